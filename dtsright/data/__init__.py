@@ -1,0 +1,1 @@
+"""Reading tiles of X from every supported source, and writing our own stores."""

@@ -1,0 +1,109 @@
+"""The one protocol through which everything reads X."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+TILE_BYTES = 16 * 2**20
+
+
+class Matrix(ABC):
+    """A samples-by-features matrix, stored as a grid of chunks. Instances are picklable."""
+
+    dtype: np.dtype
+    edges: tuple[np.ndarray, np.ndarray]  # where chunks start on each axis, and the axis length last
+    divisible = False  # whether part of a chunk can be read without paying for the rest
+    missing: int | None = None  # marks a missing value in an integer matrix; floats use NaN
+    portable = True  # whether a worker can reach the data from a small pickle
+
+    @abstractmethod
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        """A tile that lies within one chunk, in the stored type. Callers must not write to it."""
+
+    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+        """Like ``read``, for sorted column indices."""
+        return self.read(rows, slice(columns[0], columns[-1] + 1)).take(columns - columns[0], axis=1)
+
+    def verify(self, rows: slice, columns: slice) -> None:  # noqa: B027
+        """Check the chunk that holds a tile against its checksum, where ``read`` does not."""
+
+    def part(self, rows: slice, columns: slice) -> tuple["Matrix", dict[Any, Any]]:
+        """What a task needs to read this region: a matrix, and Dask futures to ``bind`` to it."""
+        return self, {}
+
+    def bind(self, inputs: dict[Any, Any]) -> "Matrix":
+        return self
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.edges[0][-1]), int(self.edges[1][-1])
+
+    @property
+    def nbytes(self) -> int:
+        return self.shape[0] * self.shape[1] * self.dtype.itemsize
+
+    @property
+    def chunk_shape(self) -> tuple[int, int]:
+        return int(np.diff(self.edges[0]).max(initial=0)), int(np.diff(self.edges[1]).max(initial=0))
+
+    @property
+    def chunk_memory(self) -> int:
+        """Bytes that one reader holds at the least: by default a chunk as stored, and as decoded."""
+        return 2 * self.chunk_shape[0] * self.chunk_shape[1] * self.dtype.itemsize
+
+    def row_tiles(self, rows: slice, tile_bytes: int = TILE_BYTES) -> Iterator[slice]:
+        """Runs of rows in which to read: whole chunks, unless parts of them cost no more."""
+        height = max(1, tile_bytes // (self.chunk_shape[1] * self.dtype.itemsize))
+        for run in cut_at(rows, self.edges[0]):
+            yield from cut_every(run, height) if self.divisible else [run]
+
+    def read_region(self, rows: slice, columns: slice) -> np.ndarray:
+        """A copy of any rectangle, checksums verified."""
+        result = np.empty((rows.stop - rows.start, columns.stop - columns.start), self.dtype)
+        for across in cut_at(columns, self.edges[1]):
+            for run in cut_at(rows, self.edges[0]):
+                self.verify(run, across)
+                for down in self.row_tiles(run):
+                    result[shifted(down, rows.start), shifted(across, columns.start)] = self.read(down, across)
+        return result
+
+
+def regular_edges(shape: tuple[int, ...], chunks: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = (
+        np.append(np.arange(0, size, max(step, 1)), size) for size, step in zip(shape, chunks, strict=True)
+    )
+    return rows, columns
+
+
+def cut_at(span: slice, edges: np.ndarray) -> list[slice]:
+    inner = edges[np.searchsorted(edges, span.start, "right") : np.searchsorted(edges, span.stop)]
+    return [slice(a, b) for a, b in pairwise([span.start, *inner.tolist(), span.stop]) if a < b]
+
+
+def cut_every(span: slice, step: int) -> list[slice]:
+    return [slice(at, min(at + step, span.stop)) for at in range(span.start, span.stop, step)]
+
+
+def shifted(span: slice, origin: int) -> slice:
+    return slice(span.start - origin, span.stop - origin)
+
+
+def chunk_index(edges: np.ndarray, position: int) -> int:
+    return int(np.searchsorted(edges, position, "right")) - 1
+
+
+def as_float(tile: np.ndarray, missing: int | None, dtype: Any = np.float64) -> np.ndarray:
+    """A floating-point copy with NaN for missing values. For pieces that fit in cache."""
+    result = tile.astype(dtype)
+    if missing is not None:
+        result[tile == missing] = np.nan
+    return result
+
+
+def require_numbers(dtype: np.dtype, what: str) -> None:
+    if dtype.kind not in "fiub":
+        problem = "Complex data not supported" if dtype.kind == "c" else f"It holds {dtype}"
+        raise ValueError(f"{what} must hold real numbers. {problem}.")

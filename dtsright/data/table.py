@@ -1,0 +1,152 @@
+"""From whatever a user passes as X to a matrix and its labels."""
+
+import logging
+import uuid
+import weakref
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+import zarr
+
+from dtsright.data.dask_array import DaskMatrix
+from dtsright.data.matrix import Matrix, as_float, require_numbers
+from dtsright.data.memory import ColumnsMatrix, DenseMatrix, SparseMatrix
+from dtsright.data.zarr_array import zarr_matrix
+
+logger = logging.getLogger("dtsright")
+
+MISSING_CALL = -127  # in int8 genotypes, as bed-reader marks it
+
+
+@dataclass(frozen=True)
+class Table:
+    matrix: Matrix
+    samples: pd.Index | None = None
+    features: pd.DataFrame | None = None  # a "name" column, and whatever else is known of each feature
+
+    @property
+    def names(self) -> np.ndarray | None:
+        return None if self.features is None else self.features["name"].to_numpy(object)
+
+
+def as_table(X: Any) -> Table:
+    if isinstance(X, Table):
+        return X
+    if isinstance(X, xr.Dataset | zarr.Group | str):
+        raise ValueError("X must be a matrix. For a store or file: data = dtsright.open_data(path), then pass data.X.")
+    if isinstance(X, xr.DataArray):
+        return _from_xarray(X)
+    if isinstance(X, pd.DataFrame):
+        named = all(isinstance(name, str) for name in X.columns)
+        samples = None if isinstance(X.index, pd.RangeIndex) else X.index
+        return Table(_from_frame(X), samples, pd.DataFrame({"name": X.columns}) if named else None)
+    return Table(_as_matrix(X))
+
+
+def _as_matrix(X: Any) -> Matrix:
+    if not (isinstance(X, np.ndarray | zarr.Array | da.Array) or scipy.sparse.issparse(X)):
+        X = np.asarray(X)
+    if isinstance(X, np.ndarray) and X.dtype == object:
+        X = X.astype(np.float64)
+    if X.ndim != 2:
+        raise ValueError(
+            f"X must have two dimensions, samples by features, but has shape {X.shape}. "
+            "Reshape your data: X.reshape(-1, 1) for one feature, X.reshape(1, -1) for one sample."
+        )
+    require_numbers(X.dtype, "X")
+    for size, axis in zip(X.shape, ("sample(s)", "feature(s)"), strict=True):
+        if size == 0:
+            raise ValueError(f"X has 0 {axis} (shape={X.shape}) while a minimum of 1 is required.")
+    if isinstance(X, da.Array):
+        return _readers[X.name].matrix if X.name in _readers else mark_missing_calls(DaskMatrix(X))
+    if isinstance(X, zarr.Array):
+        return mark_missing_calls(zarr_matrix(X))
+    if scipy.sparse.issparse(X):
+        return SparseMatrix(X)
+    return ColumnsMatrix(X) if np.ma.isMaskedArray(X) else mark_missing_calls(DenseMatrix(np.asarray(X)))
+
+
+def _from_frame(frame: pd.DataFrame) -> Matrix:
+    types = set(frame.dtypes)
+    if not all(pd.api.types.is_numeric_dtype(dtype) or pd.api.types.is_object_dtype(dtype) for dtype in types):
+        text = [name for name, dtype in frame.dtypes.items() if not pd.api.types.is_numeric_dtype(dtype)]
+        raise ValueError(f"X must hold numbers, but column {text[0]!r} does not. Pass categories as covariates.")
+    if frame.empty or (len(types) == 1 and isinstance(types.pop(), np.dtype)):
+        return _as_matrix(frame.to_numpy())
+    return ColumnsMatrix(frame)
+
+
+def _from_xarray(array: xr.DataArray) -> Table:
+    if array.ndim == 2 and (array.dims[1] == "samples" or array.dims[0] in ("features", "variants")):
+        array = array.T
+    # An array opened lazily without Dask would be loaded whole by .data.
+    matrix = _as_matrix(_with_chunks(array).data)
+    down, across = array.dims
+    features = None
+    if across in array.coords:
+        details = {name: coord.values for name, coord in array.coords.items() if coord.dims == (across,)}
+        features = pd.DataFrame({"name": [str(name) for name in details.pop(across).tolist()], **details})
+    return Table(matrix, array.indexes.get(down), features)
+
+
+def _with_chunks(array: xr.DataArray) -> xr.DataArray:
+    preferred = array.encoding.get("preferred_chunks", {})
+    if array.chunks is not None or not (preferred or "source" in array.encoding):
+        return array
+    return array.chunk({dim: preferred.get(dim, "auto") for dim in array.dims})
+
+
+def mark_missing_calls(matrix: Matrix) -> Matrix:
+    """Recognise int8 genotypes that do not declare their mark for a missing call."""
+    if matrix.dtype != np.int8 or matrix.missing is not None:
+        return matrix
+    corner = matrix.read(slice(0, min(matrix.edges[0][1], 256)), slice(0, min(matrix.edges[1][1], 1024)))
+    others = set(np.unique(corner).tolist()) - {0, 1, 2}
+    if others <= {MISSING_CALL}:
+        matrix.missing = MISSING_CALL
+    elif others in ({-1}, {-9}) and (corner == 2).any():
+        logger.warning(
+            "X looks like 0/1/2 genotypes, but its %d is being read as a number. If it marks a missing call, "
+            "use %d or NaN instead, or set the Zarr attribute _FillValue.",
+            others.pop(),
+            MISSING_CALL,
+        )
+    return matrix
+
+
+class _Reader:
+    """Lets Dask slice a matrix."""
+
+    ndim = 2
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix, self.shape = matrix, matrix.shape
+        self.dtype = matrix.dtype if matrix.missing is None else np.result_type(matrix.dtype, np.float32)
+
+    def __getitem__(self, key: tuple[slice, slice]) -> np.ndarray:
+        rows, columns = (slice(*span.indices(size)[:2]) for span, size in zip(key, self.shape, strict=True))
+        tile = self.matrix.read_region(rows, columns)
+        return tile if self.matrix.missing is None else as_float(tile, self.matrix.missing, self.dtype)
+
+
+# Any operation on a Dask array changes its name, so a name found here is still the untouched matrix.
+_readers: weakref.WeakValueDictionary[str, _Reader] = weakref.WeakValueDictionary()
+
+
+def lazy_array(matrix: Matrix) -> da.Array:
+    """A Dask array for users, from which ``as_table`` recovers the matrix and its fast reader."""
+    name = f"dtsright-{uuid.uuid4().hex}"
+    reader = _readers[name] = _Reader(matrix)
+    chunks = "auto" if matrix.divisible else tuple(tuple(np.diff(edges).tolist()) for edges in matrix.edges)
+    meta = np.empty((0, 0), reader.dtype)
+    return da.from_array(reader, chunks, name=name, fancy=False, getitem=_whole_slices, meta=meta)
+
+
+def _whole_slices(reader: _Reader, key: tuple[slice, slice]) -> np.ndarray:
+    # Dask pushes strides and integer indices into its own getter, but leaves a custom one alone.
+    return reader[key]

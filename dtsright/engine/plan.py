@@ -1,0 +1,81 @@
+"""Cutting a sweep into a few tasks that fit the memory budget."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dask.utils import format_bytes, parse_bytes
+
+from dtsright.data.matrix import TILE_BYTES, Matrix, cut_at, cut_every
+
+TASKS_PER_THREAD = 4
+SMALLEST_TASK = 8 * 2**20  # bytes of X; below this, threads cost more than they gain
+SCRATCH_BYTES = 2**16
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One task for each band of rows in each slab of columns."""
+
+    bands: list[slice]
+    slabs: list[slice]
+    lanes: int  # tasks that one process may run at once
+    tile_bytes: int
+
+
+def checked_budget(memory_budget: Any, default: int, matrix: Matrix) -> int:
+    try:
+        budget = default if memory_budget is None else parse_bytes(memory_budget)
+    except (ValueError, TypeError, AttributeError):
+        raise ValueError(f'memory_budget must be a size such as "500MB", not {memory_budget!r}.') from None
+    needed = max(matrix.chunk_memory, SCRATCH_BYTES)
+    if budget < needed:
+        raise ValueError(
+            f"A memory budget of {format_bytes(budget)} is too small for one chunk of X, which needs "
+            f"{format_bytes(needed)} ({needed} bytes). Raise memory_budget or the workers' memory limit, "
+            "or write smaller chunks with `dtsright convert`."
+        )
+    return budget
+
+
+def plan_sweep(matrix: Matrix, rows: slice, column_bytes: int, room: int, lanes: int, tasks: int) -> Plan:
+    """Plan about ``tasks`` tasks, each of which keeps ``column_bytes`` of running sums per column.
+
+    Cutting through a chunk means reading it twice, so less parallelism comes before narrower slabs.
+    """
+    chunk_width = matrix.chunk_shape[1]
+
+    def widest(readers: int, states: int) -> int:
+        return (room - readers * matrix.chunk_memory) // (states * column_bytes)
+
+    # One more state than lanes: finished tasks are merged while others run.
+    while lanes > 1 and widest(lanes, lanes + 1) < chunk_width:
+        lanes -= 1
+    width = widest(lanes, lanes + 1)
+    if width < chunk_width:
+        width = max(widest(1, 1), room // (4 * column_bytes), 1)
+        return Plan([rows], _slabs(matrix.edges[1], width), 1, min(TILE_BYTES, room // 8))
+    if len(matrix.edges[1]) > tasks or (len(matrix.edges[0]) <= tasks and not matrix.divisible):
+        width = min(width, chunk_width * -(-(len(matrix.edges[1]) - 1) // tasks))
+    slabs = _slabs(matrix.edges[1], width)
+    return Plan(split_rows(matrix, rows, tasks // len(slabs)), slabs, lanes, min(TILE_BYTES, room // (4 * lanes)))
+
+
+def split_rows(matrix: Matrix, rows: slice, count: int) -> list[slice]:
+    """About ``count`` runs of like length, cut between chunks where that is possible or necessary."""
+    runs = cut_at(rows, matrix.edges[0])
+    count = max(count, 1)
+    if matrix.divisible and len(runs) < count:
+        return [part for run in runs for part in cut_every(run, -(-(rows.stop - rows.start) // count))]
+    groups = np.array_split(np.arange(len(runs)), min(count, len(runs)))
+    return [slice(runs[group[0]].start, runs[group[-1]].stop) for group in groups]
+
+
+def _slabs(edges: np.ndarray, width: int) -> list[slice]:
+    slabs: list[slice] = []
+    for chunk in cut_at(slice(0, int(edges[-1])), edges):
+        if slabs and chunk.stop - slabs[-1].start <= width:
+            slabs[-1] = slice(slabs[-1].start, chunk.stop)
+        else:
+            slabs += cut_every(chunk, width)
+    return slabs

@@ -1,0 +1,164 @@
+"""A small regression problem on the working set. Sums over its rows run wherever those rows are held."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+
+from dtsright.data.matrix import cut_every
+from dtsright.engine.panel import Band, Panel
+from dtsright.engine.worker import bad_value
+from dtsright.stats.aggregators import Aggregator
+from dtsright.stats.losses import Loss
+
+PIECE_CELLS = 2**17
+CACHE_BYTES = 64 * 2**20
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows of X that a fit uses, and what it knows of each."""
+
+    rows: np.ndarray  # sorted
+    y: np.ndarray
+    weight: np.ndarray
+    fixed: np.ndarray  # (terms, rows): the intercept and covariates, which are always kept
+    block: np.ndarray | None = None
+
+    def take(self, index: np.ndarray | slice) -> Self:
+        block = None if self.block is None else self.block[index]
+        return type(self)(self.rows[index], self.y[index], self.weight[index], self.fixed[:, index], block)
+
+    def for_rows(self, rows: slice) -> Self:
+        return self.take(slice(*np.searchsorted(self.rows, [rows.start, rows.stop])))
+
+    def thinned(self, most: int) -> Self:
+        """At most ``most`` rows. They are drawn, as a stride could fall in step with the row order."""
+        if len(self.rows) <= most:
+            return self
+        return self.take(np.sort(np.random.default_rng(0).choice(len(self.rows), most, replace=False, shuffle=False)))
+
+    def normalised(self) -> Self:
+        """With weights that sum to Kish's effective sample size, so that their unit does not matter."""
+        return replace(self, weight=self.weight * (self.weight.sum() / (self.weight**2).sum()))
+
+    @cached_property
+    def size(self) -> float:
+        return float(self.weight.sum())
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Each column enters as (x - centre) / scale, with ``fill`` for a missing x."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+    fill: np.ndarray
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A run of a design's rows, small enough for the cache."""
+
+    x: np.ndarray  # (fixed terms + columns, rows), float64
+    y: np.ndarray
+    weight: np.ndarray
+    block: np.ndarray | None  # sorted: rows with blocks are reordered to make it so
+
+
+class Design:
+    def __init__(self, panel: Panel, sample: Sample, columns: np.ndarray, scaling: Scaling | None = None) -> None:
+        self.panel, self.sample, self.columns = panel, sample, columns
+        self.fixed = len(sample.fixed)
+        self.size = self.fixed + len(columns)
+        self._pieces = partial(
+            _pieces, columns, scaling, panel.engine.matrix.missing, min(PIECE_CELLS, panel.room // 64)
+        )
+        self._cache: list[Piece] | None = None
+
+    def sum(self, function: Callable[[Piece], tuple[Any, ...]]) -> list[Any]:
+        return _add(self._map(function, _add))
+
+    def collect(self, function: Callable[[Piece], np.ndarray]) -> np.ndarray:
+        """Join results that have one entry per row on their last axis."""
+        return _join(self._map(function, _join))
+
+    def _map(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> Iterable[Any]:
+        if self.panel.spread or 8 * self.size * len(self.sample.rows) > min(CACHE_BYTES, self.panel.room // 4):
+            results = self.panel.map(partial(_on_band, self._pieces, function, combine), self.columns, self.sample)
+            return (result for result in results if result is not None)
+        if self._cache is None:
+            self._cache = list(self._pieces(self.panel.local(self.columns), self.sample))
+        return map(function, self._cache)
+
+
+def _on_band(pieces: Callable, function: Callable, combine: Callable, band: Band, sample: Sample) -> Any:
+    with np.errstate(all="ignore"):
+        return combine(map(function, pieces(band, sample))) if len(sample.rows) else None
+
+
+def _add(results: Iterable[Any]) -> list[Any]:
+    results = iter(results)
+    totals = list(next(results))
+    for result in results:
+        totals = [total + term for total, term in zip(totals, result, strict=True)]
+    return totals
+
+
+def _join(results: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate(list(results), axis=-1)
+
+
+def _pieces(
+    columns: np.ndarray, scaling: Scaling | None, missing: int | None, cells: int, band: Band, sample: Sample
+) -> Iterator[Piece]:
+    fixed = len(sample.fixed)
+    for run in cut_every(slice(0, len(sample.rows)), max(256, cells // max(fixed + len(columns), 8))):
+        part = sample.take(run)
+        if part.block is not None and (np.diff(part.block) < 0).any():
+            part = part.take(np.argsort(part.block, kind="stable"))
+        x = np.empty((fixed + len(columns), len(part.rows)))
+        x[:fixed] = part.fixed
+        values = x[fixed:]
+        if len(columns):
+            values[:] = stored = band.values(part.rows)
+            gaps = np.isnan(stored) if missing is None else stored == missing
+            if gaps.any():
+                if scaling is None:
+                    column, row = np.argwhere(gaps)[0]
+                    raise bad_value(np.nan, part.rows[row], columns[column])
+                np.copyto(values, scaling.fill[:, None], where=gaps)
+            if scaling is not None:
+                values -= scaling.centre[:, None]
+                values *= 1 / scaling.scale[:, None]
+        yield Piece(x, part.y, part.weight, part.block)
+
+
+class BlockGradient:
+    """The aggregate of a design's per-block gradient means. Its blocks are numbered from 0."""
+
+    def __init__(self, design: Design, loss: Loss, aggregator: Aggregator) -> None:
+        assert design.sample.block is not None
+        self.design, self.loss, self.aggregator = design, loss, aggregator
+        self.sizes = np.bincount(design.sample.block, design.sample.weight)
+
+    def __call__(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
+        """The gradient, and the loss aggregated likewise."""
+        sums, losses = self.design.sum(partial(_block_sums, self.loss, theta, len(self.sizes)))
+        sizes = self.sizes[:, None]
+        return np.asarray(self.aggregator(sums / sizes)), float(self.aggregator(losses[:, None] / sizes)[0])
+
+
+def _block_sums(loss: Loss, theta: np.ndarray, blocks: int, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+    assert piece.block is not None
+    active = np.flatnonzero(theta)
+    prediction = theta[active] @ piece.x[active]
+    derivative = piece.weight * loss.derivative(prediction, piece.y)
+    sums = np.zeros((blocks, len(theta)))
+    for start, stop in pairwise([0, *(np.flatnonzero(np.diff(piece.block)) + 1).tolist(), len(derivative)]):
+        sums[piece.block[start]] = piece.x[:, start:stop] @ derivative[start:stop]
+    values = loss.value(prediction, piece.y) if loss.value else np.nan
+    return sums, np.bincount(piece.block, piece.weight * values, blocks)

@@ -1,0 +1,1 @@
+"""Losses, aggregators, thresholding and the row schedule: pure functions and small types."""
