@@ -7,18 +7,23 @@ from dtsright.version import __version__
 
 if TYPE_CHECKING:
     from dtsright.data.dataset import open_data
+    from dtsright.estimators.cv import TSRightClassifierCV, TSRightRegressorCV
     from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
-    from dtsright.estimators.model_file import load
+    from dtsright.estimators.loading import load
+    from dtsright.estimators.stability import stability_selection
     from dtsright.method.literal import ts_right
 
-__all__ = ["TSRightClassifier", "TSRightRegressor", "__version__", "load", "open_data", "ts_right"]
+__all__ = ["TSRightClassifier", "TSRightClassifierCV", "TSRightRegressor", "TSRightRegressorCV", "__version__", "load", "open_data", "stability_selection", "ts_right"]
 
 # Imported on first use: workers need none of these, and scikit-learn alone costs each a second and 60 MB.
 _HOMES = {
     "TSRightClassifier": "estimators.linear",
+    "TSRightClassifierCV": "estimators.cv",
     "TSRightRegressor": "estimators.linear",
-    "load": "estimators.model_file",
+    "TSRightRegressorCV": "estimators.cv",
+    "load": "estimators.loading",
     "open_data": "data.dataset",
+    "stability_selection": "estimators.stability",
     "ts_right": "method.literal",
 }
 

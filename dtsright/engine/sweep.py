@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from dtsright.data.matrix import TILE_BYTES, Matrix, chunk_index, cut_at
-from dtsright.engine.executors import Cluster, Task, choose_executor, free_memory
+from dtsright.engine.executors import Cluster, Task, Threads, choose_executor, free_memory
 from dtsright.engine.plan import SMALLEST_TASK, TASKS_PER_THREAD, Plan, checked_budget, plan_sweep, split_rows
 from dtsright.engine.worker import Arrays, Job, Reader, Receipt, Reduction, read_columns, reduce_region, serial_blas
 from dtsright.progress import Progress, report
@@ -20,8 +20,8 @@ Region = tuple[Callable[[Reader], Any], slice, slice]  # work, and the rows and 
 
 
 class Engine:
-    def __init__(self, matrix: Matrix, client: Any = None, memory_budget: Any = None) -> None:
-        self.executor = choose_executor(client)
+    def __init__(self, matrix: Matrix, client: Any = None, memory_budget: Any = None, here: bool = False) -> None:
+        self.executor = Threads() if here else choose_executor(client)
         self.budget = checked_budget(memory_budget, self.executor.memory, matrix)
         self.local_budget = free_memory() if memory_budget is None else self.budget
         self.matrix = self.executor.adopt(matrix)

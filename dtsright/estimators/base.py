@@ -1,0 +1,156 @@
+"""What all four estimators share: fitting through the engine, prediction, the summary and saving."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from dtsright.data.table import as_table
+from dtsright.engine.sweep import Engine
+from dtsright.estimators.model import Model, build_model, linear_prediction
+from dtsright.estimators.model_file import write_model
+from dtsright.estimators.summary import summarise
+from dtsright.estimators.training import Training, prepare
+from dtsright.files import StrPath
+from dtsright.method.search import Estimate
+from dtsright.method.two_stage import Descent
+from dtsright.method.workspace import Workspace
+from dtsright.stats.checks import seed_of
+from dtsright.stats.losses import LOGISTIC, SQUARED
+from dtsright.stats.schedule import should_shuffle
+
+# These say where a fit ran, not what it is, and may hold an address or a credential.
+UNSAVED_PARAMETERS = {"client", "memory_budget", "checkpoint"}
+SAVED_FACTS = ("n_iter_", "converged_", "shuffled_", "passes_", "n_dropped_", "n_spoiled_", "sparsity_", "shrinkage_")
+
+
+class SparseLinearModel(BaseEstimator):
+    fit_intercept: bool
+    shuffle: bool | str
+    random_state: Any
+    client: Any
+    memory_budget: int | str | None
+    checkpoint: StrPath | None
+
+    def _prepare(self, X: Any, y: Any, sample_weight: Any, covariates: Any) -> Training:
+        class_weight = getattr(self, "class_weight", None)
+        intercept, classify = bool(self.fit_intercept), is_classifier(self)
+        return prepare(X, y, sample_weight, covariates, intercept=intercept, classify=classify, class_weight=class_weight)
+
+    def _descent(self, training: Training) -> Descent:
+        seed = seed_of(self.random_state)
+        loss = SQUARED if training.classes is None else LOGISTIC
+        return Descent(loss, seed if should_shuffle(self.shuffle, training.sample.y) else None)
+
+    def _engine(self, training: Training) -> Engine:
+        return Engine(training.table.matrix, self.client, self.memory_budget)
+
+    def _record(self, training: Training, workspace: Workspace, estimate: Estimate, descent: Descent) -> Self:
+        self._adopt(build_model(training, workspace, estimate))
+        self.__dict__.pop("feature_names_in_", None)
+        if training.table.names is not None:
+            self.feature_names_in_ = training.table.names
+        self.history_ = estimate.history.frame().drop(columns=["support", "coef"])
+        self.n_iter_ = len(self.history_)
+        self.converged_ = estimate.unsettled is None
+        self.shuffled_ = descent.seed is not None
+        self.passes_ = workspace.engine.passes
+        self.n_dropped_ = training.dropped
+        self.n_spoiled_ = len(training.sample.rows) - len(estimate.sample.rows)
+        if estimate.unsettled:
+            warnings.warn(f"The fit did not converge: {estimate.unsettled}.", ConvergenceWarning, stacklevel=3)
+        return self
+
+    def _adopt(self, model: Model) -> None:
+        self._model = model
+        self.n_features_in_ = model.n_features
+        self.support_ = model.features["index"].to_numpy(np.int64)
+        self.coef_ = np.zeros(model.n_features)
+        self.coef_[self.support_] = model.features["coef"]
+        self.intercept_ = float(model.intercept)
+        self.covariate_coef_ = model.terms.set_index("name")["coef"]
+        if model.classes is not None:
+            self.classes_ = model.classes
+
+    def _linear_prediction(self, X: Any, covariates: Any) -> np.ndarray:
+        check_is_fitted(self)
+        table = as_table(X)
+        # Sending data that is already here to a cluster would cost more than the prediction.
+        with Engine(table.matrix, self.client, self.memory_budget, here=not table.matrix.portable) as engine:
+            return linear_prediction(self._model, table, covariates, engine, type(self).__name__)
+
+    def summary(self, level: float = 0.95, intercept: bool = False) -> pd.DataFrame:
+        """The selected features and the covariates: coefficient, standard error and interval.
+
+        The intervals treat the selection as given; ``attrs["note"]`` of the result, shown beneath it, says more.
+        """
+        check_is_fitted(self)
+        return summarise(self._model, level, intercept)
+
+    def save(self, path: StrPath) -> None:
+        """Write the model as JSON, which ``dtsright.load`` reads. An existing file is replaced only on success."""
+        check_is_fitted(self)
+        parameters = {name: value for name, value in self.get_params(deep=False).items() if _is_saved(name, value)}
+        if isinstance(parameters.get("class_weight"), dict):
+            parameters["class_weight"] = list(parameters["class_weight"].items())  # JSON keys can only be text
+        facts = {name.rstrip("_"): getattr(self, name) for name in SAVED_FACTS if hasattr(self, name)}
+        name = next(kind.__name__ for kind in type(self).__mro__ if kind.__module__.startswith("dtsright."))
+        write_model(path, self._model, name, parameters, facts)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags
+
+    def __sklearn_clone__(self) -> Self:
+        # A client cannot be copied, and clones should share it.
+        clone = type(self)(**self.get_params(deep=False) | {"client": None})
+        return BaseEstimator.__sklearn_clone__(clone).set_params(client=self.client)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Nor can it be pickled. The copy uses whichever client is active where it lands.
+        return {**super().__getstate__(), "client": None}
+
+
+def _is_saved(name: str, value: Any) -> bool:
+    if name in UNSAVED_PARAMETERS or (name == "cv" and not isinstance(value, int)):
+        return False
+    return value is None or isinstance(value, str | int | float | dict | list | tuple | range | np.generic | np.ndarray)
+
+
+class Regressor(RegressorMixin, SparseLinearModel):
+    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
+        """Features are matched by name if both the fit and X had names, and otherwise by position."""
+        return self._linear_prediction(X, covariates)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
+        """R squared."""
+        return float(r2_score(y, self.predict(X, covariates), sample_weight=sample_weight))
+
+
+class Classifier(ClassifierMixin, SparseLinearModel):
+    def decision_function(self, X: Any, covariates: Any = None) -> np.ndarray:
+        """The log odds of ``classes_[1]``."""
+        return self._linear_prediction(X, covariates)
+
+    def predict_proba(self, X: Any, covariates: Any = None) -> np.ndarray:
+        return expit(np.outer(self.decision_function(X, covariates), [-1, 1]))
+
+    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
+        positive = self.decision_function(X, covariates) > 0
+        return self.classes_[positive.astype(int)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
+        """Accuracy."""
+        return float(accuracy_score(y, self.predict(X, covariates), sample_weight=sample_weight))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags

@@ -1,0 +1,105 @@
+"""Covariates, numeric or categorical, as columns of numbers. The same terms serve fitting and prediction."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dtsright.data.table import Table
+from dtsright.data.vectors import check_alignment, check_length
+
+
+@dataclass(frozen=True)
+class Covariate:
+    name: str
+    fill: list[float]  # for a missing value, one per term: the mean, or the share of each level
+    levels: list[str] | None = None  # the first is the reference, and has no term
+
+    @property
+    def terms(self) -> list[str]:
+        return [self.name] if self.levels is None else [f"{self.name}={level}" for level in self.levels[1:]]
+
+
+def as_frame(covariates: Any, table: Table) -> pd.DataFrame:
+    check_alignment(covariates, "covariates", table)
+    if isinstance(covariates, xr.DataArray):
+        covariates = covariates.to_series() if covariates.ndim == 1 else covariates.to_pandas()
+    elif isinstance(covariates, xr.Dataset):
+        covariates = {name: values.values for name, values in covariates.data_vars.items()}
+    elif not isinstance(covariates, pd.DataFrame | pd.Series | dict | list):
+        covariates = np.asarray(covariates)
+    frame = pd.DataFrame(covariates).infer_objects()
+    check_length(len(frame), "covariates", table)
+    frame.columns = [name if isinstance(name, str) else f"covariate{name}" for name in frame.columns]
+    if frame.columns.has_duplicates:
+        raise ValueError(f"The covariate {frame.columns[frame.columns.duplicated()][0]!r} is given twice.")
+    return frame
+
+
+def learn(frame: pd.DataFrame) -> list[Covariate]:
+    covariates = []
+    for name, column in frame.items():
+        if column.isna().all():
+            raise ValueError(f"The covariate {name!r} has no values in the rows that have a response. Leave it out.")
+        if _is_numeric(column):
+            covariates.append(Covariate(str(name), [float(np.nanmean(_numbers(column)))]))
+            continue
+        labels = _labels(column).dropna()
+        levels = sorted(labels.unique())
+        if len(levels) > max(len(labels) // 2, 2):
+            raise ValueError(
+                f"The covariate {name!r} is text with {len(levels)} different values in {len(labels)} rows, such as "
+                f"{levels[-1]!r}: too many for a category. If it should be numeric, correct the values that are not."
+            )
+        covariates.append(Covariate(str(name), [float((labels == level).mean()) for level in levels[1:]], levels))
+    return covariates
+
+
+def encode(frame: pd.DataFrame, covariates: list[Covariate]) -> np.ndarray:
+    """A (terms, rows) array."""
+    names = [covariate.name for covariate in covariates]
+    if list(frame.columns) == [f"covariate{number}" for number in range(len(names))]:
+        frame = frame.set_axis(names, axis=1)  # unnamed, so by position
+    terms: list[np.ndarray] = []
+    for covariate in covariates:
+        if covariate.name not in frame:
+            raise ValueError(f"The model needs the covariates {names}, but {covariate.name!r} was not given.")
+        column = frame[covariate.name]
+        if covariate.levels is None:
+            values = [_numbers(column)]
+        else:
+            labels = _labels(column)
+            if len(unseen := labels[labels.notna() & ~labels.isin(covariate.levels)]):
+                raise ValueError(
+                    f"The covariate {covariate.name!r} has the level {unseen.iloc[0]!r}, which the fit never saw. "
+                    f"It knows {covariate.levels}; use one of those, or a missing value for the average."
+                )
+            values = [(labels == level).to_numpy(float) for level in covariate.levels[1:]]
+        terms += [np.where(column.isna(), fill, term) for term, fill in zip(values, covariate.fill, strict=True)]
+    return np.array(terms).reshape(len(terms), len(frame))
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    return kind in ("floating", "integer", "mixed-integer-float", "boolean")
+
+
+def _numbers(column: pd.Series) -> np.ndarray:
+    try:
+        values = column.to_numpy(np.float64, na_value=np.nan)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"The covariate {column.name!r} must hold numbers, as it did in the fit: {error}.") from None
+    if np.isinf(values).any():
+        raise ValueError(f"The covariate {column.name!r} has an infinite value. Use a number, or NaN if it is unknown.")
+    return values
+
+
+def _labels(column: pd.Series) -> pd.Series:
+    """As text, with 1 and 1.0 alike, as a gap turns a column of integers into floats."""
+
+    def label(value: Any) -> str:
+        return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+    return column.astype(object).map(label, na_action="ignore").astype(object)

@@ -1,0 +1,148 @@
+"""Estimators for prediction, which choose sparsity and shrinkage by cross-validation."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
+
+from dtsright.data.vectors import as_vector
+from dtsright.estimators.base import Classifier, Regressor, SparseLinearModel
+from dtsright.estimators.training import Training
+from dtsright.files import StrPath
+from dtsright.method.search import Settings
+from dtsright.method.validation import GridPoint, cross_validate
+from dtsright.method.workspace import Workspace
+from dtsright.stats.checks import seed_of
+
+SPARSITIES = (4, 8, 16, 32, 64, 128, 256, 512)
+SHRINKAGES = (0.03, 0.5, 2.0, 8.0)
+
+
+class CrossValidatedFit(SparseLinearModel):
+    def __init__(
+        self,
+        *,
+        sparsities: Sequence[int | str] | None = None,
+        shrinkages: Sequence[float] | None = None,
+        cv: Any = 5,
+        fit_intercept: bool = True,
+        shuffle: bool | str = "auto",
+        random_state: Any = 0,
+        client: Any = None,
+        memory_budget: int | str | None = None,
+        checkpoint: StrPath | None = None,
+    ) -> None:
+        self.sparsities = sparsities
+        self.shrinkages = shrinkages
+        self.cv = cv
+        self.fit_intercept = fit_intercept
+        self.shuffle = shuffle
+        self.random_state = random_state
+        self.client = client
+        self.memory_budget = memory_budget
+        self.checkpoint = checkpoint
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None, groups: Any = None) -> Self:
+        """As ``TSRightRegressor.fit``. Rows with the same label in ``groups``, such as a family, share a fold."""
+        training = self._prepare(X, y, sample_weight, covariates)
+        grid, folds, descent = self._grid(training), self._folds(training, groups), self._descent(training)
+        with self._engine(training) as engine:
+            workspace = Workspace(engine, training.sample, training.intercept)
+            validated = cross_validate(workspace, folds, Settings(None, True, descent), grid)
+        losses = validated.losses * training.y_scale**2
+        mean = np.average(losses, axis=1, weights=[training.sample.weight[held_out].sum() for _, held_out in folds])
+        best = int(np.argmin(mean))
+        sparsities = [sparsity or "auto" for sparsity, _ in grid]
+        self.sparsity_, self.shrinkage_ = sparsities[best], grid[best][1]
+        self.cv_results_ = pd.DataFrame(
+            {
+                "sparsity": pd.Series(sparsities, dtype=object),
+                "shrinkage": [shrinkage for _, shrinkage in grid],
+                "features": [len(estimate.columns) for estimate in validated.estimates],
+                "loss": mean,
+                "std_error": losses.std(axis=1) / np.sqrt(max(len(folds) - 1, 1)),
+            }
+        )
+        return self._record(training, workspace, validated.estimates[best], descent)
+
+    def _grid(self, training: Training) -> list[GridPoint]:
+        features = training.table.matrix.shape[1]
+        default = ["auto", *(min(sparsity, features) for sparsity in SPARSITIES)]
+        sparsities = np.array(default if self.sparsities is None else self.sparsities, dtype=object, ndmin=1)
+        shrinkages = np.array(SHRINKAGES if self.shrinkages is None else self.shrinkages, dtype=object, ndmin=1)
+        if not (len(sparsities) and len(shrinkages)):
+            raise ValueError("sparsities and shrinkages each need at least one value.")
+        pairs = [(sparsity, amount) for sparsity in sparsities for amount in ([0] if sparsity == "auto" else shrinkages)]
+        return list(dict.fromkeys(training.checked_point(*pair) for pair in pairs))
+
+    def _folds(self, training: Training, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Positions in the training sample."""
+        sample, splitter = training.sample, self.cv
+        if groups is not None:
+            groups = pd.factorize(as_vector(groups, "groups", training.table)[sample.rows])[0]
+            if (groups < 0).any():
+                raise ValueError("groups has missing labels. Give every row with a response a group, if only its own.")
+        if isinstance(splitter, Integral):
+            kinds = (KFold, GroupKFold) if training.classes is None else (StratifiedKFold, StratifiedGroupKFold)
+            splitter = kinds[groups is not None](splitter, shuffle=True, random_state=seed_of(self.random_state))
+        if hasattr(splitter, "get_n_splits"):
+            folds = [(np.sort(train), np.sort(test)) for train, test in splitter.split(sample.rows, sample.y, groups)]
+        elif np.iterable(splitter) and not isinstance(splitter, str):
+            numbers = np.arange(training.table.matrix.shape[0])
+            folds = [tuple(np.flatnonzero(np.isin(sample.rows, numbers[part])) for part in fold) for fold in splitter]  # type: ignore[misc]
+        else:
+            raise ValueError(f"cv must be a number of folds, a splitter, or a list of (train, test), not {splitter!r}.")
+        if not folds or any(len(train) <= len(sample.fixed) + 1 or not len(test) for train, test in folds):
+            raise ValueError("Too few rows for these folds: each needs rows to fit on and rows to hold out. Change cv.")
+        if training.classes is not None and any(np.ptp(sample.y[train]) == 0 for train, _ in folds):
+            raise ValueError("A fold has only one class to fit on. Use fewer folds, or other groups.")
+        return folds
+
+
+class TSRightRegressorCV(Regressor, CrossValidatedFit):
+    """TSRightRegressor with the sparsity and shrinkage that predict best, by a robust loss on held-out rows.
+
+    All folds and grid points share their passes over X.
+
+    Parameters
+    ----------
+    sparsities : by default "auto", which is tried without shrinkage, and 4, 8, ..., 512
+    shrinkages : by default 0.03, 0.5, 2 and 8; 0 is the unshrunken refit
+    cv : a number of folds, which are shuffled; a scikit-learn splitter; or a list of (train, test) row indices
+
+    The other parameters are those of TSRightRegressor.
+
+    Attributes
+    ----------
+    sparsity_, shrinkage_ : the chosen setting
+    cv_results_ : DataFrame of each setting's mean held-out loss and its standard error
+
+    The other attributes are those of TSRightRegressor, for the fit on all rows.
+    """
+
+
+class TSRightClassifierCV(Classifier, CrossValidatedFit):
+    """As TSRightRegressorCV, for TSRightClassifier. Folds are stratified, and the loss is a bounded log loss."""
+
+    def __init__(
+        self,
+        *,
+        sparsities: Sequence[int | str] | None = None,
+        shrinkages: Sequence[float] | None = None,
+        cv: Any = 5,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        shuffle: bool | str = "auto",
+        random_state: Any = 0,
+        client: Any = None,
+        memory_budget: int | str | None = None,
+        checkpoint: StrPath | None = None,
+    ) -> None:
+        super().__init__(
+            sparsities=sparsities, shrinkages=shrinkages, cv=cv, fit_intercept=fit_intercept, shuffle=shuffle,
+            random_state=random_state, client=client, memory_budget=memory_budget, checkpoint=checkpoint,
+        )  # fmt: skip
+        self.class_weight = class_weight

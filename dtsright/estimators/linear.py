@@ -1,0 +1,141 @@
+"""The regressor and the classifier."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+from dtsright.estimators.base import Classifier, Regressor, SparseLinearModel
+from dtsright.files import StrPath
+from dtsright.method.search import Settings
+from dtsright.method.validation import fit_grid
+from dtsright.method.workspace import Workspace
+from dtsright.stats.checks import positive_number, whole_number
+
+
+class SingleFit(SparseLinearModel):
+    def __init__(
+        self,
+        sparsity: int | str = "auto",
+        *,
+        shrinkage: float = 0.0,
+        refit: bool = True,
+        fit_intercept: bool = True,
+        step_size: float | None = None,
+        max_iter: int = 1000,
+        shuffle: bool | str = "auto",
+        random_state: Any = 0,
+        client: Any = None,
+        memory_budget: int | str | None = None,
+        checkpoint: StrPath | None = None,
+    ) -> None:
+        self.sparsity = sparsity
+        self.shrinkage = shrinkage
+        self.refit = refit
+        self.fit_intercept = fit_intercept
+        self.step_size = step_size
+        self.max_iter = max_iter
+        self.shuffle = shuffle
+        self.random_state = random_state
+        self.client = client
+        self.memory_budget = memory_budget
+        self.checkpoint = checkpoint
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : (samples, features) NumPy, pandas, SciPy sparse, Zarr, Dask or xarray matrix. Missing values stand at
+            their column's mean, here and in prediction.
+        y : (samples,) response. Rows where it is missing are dropped, and counted in ``n_dropped_``.
+        sample_weight : (samples,) relative weights; their unit does not matter, and 0 leaves a row out
+        covariates : (samples, k) numbers or categories, always kept and never thresholded or shrunk
+        """
+        training = self._prepare(X, y, sample_weight, covariates)
+        point = training.checked_point(self.sparsity, self.shrinkage)
+        if self.shrinkage and not self.refit:
+            raise ValueError("shrinkage applies to the refit, so it cannot go with refit=False.")
+        descent = replace(
+            self._descent(training),
+            step_size=None if self.step_size is None else positive_number("step_size", self.step_size),
+            max_iter=whole_number("max_iter", self.max_iter, 1),
+        )
+        with self._engine(training) as engine:
+            workspace = Workspace(engine, training.sample, training.intercept)
+            ((estimate,),) = fit_grid(workspace, [training.sample], Settings(None, bool(self.refit), descent), [point])
+        return self._record(training, workspace, estimate, descent)
+
+
+class TSRightRegressor(Regressor, SingleFit):
+    """Sparse linear regression for heavy-tailed data, with no tuning and no need for X to fit in memory.
+
+    It estimates b in ``E[y | x] = intercept + x @ b``. TS-RIGHT on robustly scaled columns gives a start. A refit then
+    adds and drops features by the extended BIC, and estimates their coefficients with a robust loss.
+
+    Parameters
+    ----------
+    sparsity : the number of features, or "auto" for as many as the data clearly support
+    shrinkage : above 0, a ridge penalty on standardised coefficients, with soft instead of hard thresholding.
+        It suits prediction from many small effects; TSRightRegressorCV chooses it.
+    refit : False gives the plain two-phase estimate
+    fit_intercept : whether there is an intercept
+    step_size : for TS-RIGHT's steps on scaled columns; by default it follows the data's curvature
+    max_iter : the most steps of Phase I
+    shuffle : whether rows go to blocks by a seeded permutation; "auto" does so if y varies with row order
+    random_state : seeds that permutation
+    client : a Dask client; by default the active one, or else threads in this process
+    memory_budget : what one worker, or this process, may hold for the fit, such as "500MB"
+    checkpoint : a directory from which an interrupted fit resumes
+
+    Attributes
+    ----------
+    coef_ : (features,) in the data's units
+    intercept_ : float
+    support_ : sorted indices of the selected features
+    covariate_coef_ : Series, by term
+    history_, n_iter_ : the steps of TS-RIGHT, and their number
+    converged_, shuffled_, passes_ : how the fit went; ``passes_`` is bytes read over the size of X
+    n_dropped_, n_spoiled_ : rows without a response, and rows set aside as spoiled
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_t(3, (500, 2000))
+    >>> model = TSRightRegressor().fit(X, 2 * X[:, 3] - X[:, 1500] + rng.standard_t(1.5, 500))
+    >>> model.support_.tolist(), model.coef_[model.support_].round().tolist()
+    ([3, 1500], [2.0, -1.0])
+    """
+
+
+class TSRightClassifier(Classifier, SingleFit):
+    """Sparse logistic regression for any two labels, of which ``classes_[1]`` counts as a case.
+
+    It has the parameters and attributes of TSRightRegressor, with ``coef_`` of shape (features,), and one more.
+
+    Parameters
+    ----------
+    class_weight : None, "balanced", or a dict from label to weight
+    """
+
+    def __init__(
+        self,
+        sparsity: int | str = "auto",
+        *,
+        shrinkage: float = 0.0,
+        refit: bool = True,
+        fit_intercept: bool = True,
+        class_weight: Any = None,
+        step_size: float | None = None,
+        max_iter: int = 1000,
+        shuffle: bool | str = "auto",
+        random_state: Any = 0,
+        client: Any = None,
+        memory_budget: int | str | None = None,
+        checkpoint: StrPath | None = None,
+    ) -> None:
+        super().__init__(
+            sparsity, shrinkage=shrinkage, refit=refit, fit_intercept=fit_intercept, step_size=step_size,
+            max_iter=max_iter, shuffle=shuffle, random_state=random_state, client=client,
+            memory_budget=memory_budget, checkpoint=checkpoint,
+        )  # fmt: skip
+        self.class_weight = class_weight

@@ -1,0 +1,89 @@
+"""Stability selection."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dtsright.engine.sweep import Engine
+from dtsright.estimators.training import FEWEST_ROWS, prepare
+from dtsright.files import StrPath
+from dtsright.method.search import Settings
+from dtsright.method.two_stage import Descent
+from dtsright.method.validation import selection_counts
+from dtsright.method.workspace import Workspace
+from dtsright.stats.checks import fraction, seed_of, whole_number
+from dtsright.stats.losses import LOSSES
+from dtsright.stats.schedule import should_shuffle
+
+
+def stability_selection(
+    X: Any,
+    y: Any,
+    sparsity: int | str = "auto",
+    *,
+    n_subsamples: int = 50,
+    threshold: float = 0.6,
+    loss: str = "auto",
+    sample_weight: Any = None,
+    covariates: Any = None,
+    random_state: Any = 0,
+    client: Any = None,
+    memory_budget: int | str | None = None,
+    checkpoint: StrPath | None = None,
+) -> pd.DataFrame:
+    """How often each feature is selected in fits to random halves of the rows. The fits share their passes over X.
+
+    Parameters
+    ----------
+    sparsity : features per fit. "auto" takes those that the half clearly supports, and fills up to the number at
+        which about one false feature is expected to be stable: ``sqrt((2 * threshold - 1) * features)``.
+    n_subsamples : halves, drawn in complementary pairs, and by class for the logistic loss
+    threshold : the frequency, above 0.5, from which a feature is stable
+    loss : "squared", "logistic", or "auto" for logistic when y has two values
+
+    The other parameters are those of TSRightRegressor and its ``fit``.
+
+    Returns
+    -------
+    A DataFrame with a row for each column of X, in order: ``feature``, ``frequency`` and ``stable``.
+    ``attrs["expected_false"]`` is Meinshausen and Bühlmann's bound on the expected number of false stable features,
+    which takes unrelated features to be exchangeable. ``attrs["passes"]`` is the bytes read over the size of X.
+    """
+    if loss not in ("auto", *LOSSES):
+        raise ValueError(f'loss must be "auto" or one of {sorted(LOSSES)}, not {loss!r}.')
+    if fraction("threshold", threshold) <= 0.5:
+        raise ValueError(f"threshold must be above 0.5, not {threshold}.")
+    whole_number("n_subsamples", n_subsamples, 2)
+    classify = loss == "logistic" or (loss == "auto" and pd.Series(np.asarray(y).ravel()).nunique() == 2)
+    training = prepare(X, y, sample_weight, covariates, intercept=True, classify=classify)
+    sample, table = training.sample, training.table
+    half, features = len(sample.rows) // 2, table.matrix.shape[1]
+    point, _ = training.checked_point(sparsity, 0)
+    if half < max(FEWEST_ROWS, (point or 0) + 1) + len(sample.fixed):
+        raise ValueError(f"Too few rows: each half has only {half}. Use more rows, or a lower sparsity.")
+
+    seed = seed_of(random_state)
+    descent = Descent(LOSSES["logistic" if classify else "squared"], seed if should_shuffle("auto", sample.y) else None)
+    fewest = int(np.clip(np.sqrt((2 * threshold - 1) * features), 1, min(max(half // 10, 1), 50)))
+    halves = _halves(sample.y if classify else np.zeros(len(sample.y)), n_subsamples, seed)
+    with Engine(table.matrix, client, memory_budget) as engine:
+        counts = selection_counts(Workspace(engine, sample, True), halves, Settings(point, True, descent), fewest)
+
+    details = pd.DataFrame({"name": [f"x{j}" for j in range(features)]}) if table.features is None else table.features
+    result = details.rename(columns={"name": "feature"})
+    result.insert(1, "frequency", counts / n_subsamples)
+    result.insert(2, "stable", result["frequency"] >= threshold)
+    expected_false = float((counts.sum() / n_subsamples) ** 2 / ((2 * threshold - 1) * features))
+    result.attrs.update(threshold=threshold, expected_false=expected_false, passes=engine.passes)
+    return result
+
+
+def _halves(strata: np.ndarray, count: int, seed: int) -> list[np.ndarray]:
+    rng = np.random.default_rng(seed)
+    halves: list[np.ndarray] = []
+    while len(halves) < count:
+        first = np.zeros(len(strata), bool)
+        first[np.lexsort((rng.random(len(strata)), strata))[::2]] = True
+        halves += [first, ~first]
+    return halves[:count]

@@ -1,0 +1,158 @@
+"""Lets several fits share one working set, and every sweep.
+
+A fit is a generator. It yields ``Rank`` to learn which columns go with a residual, and ``Fetch`` to have columns
+brought in. The workspace serves the requests of all fits together.
+"""
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dtsright.data.matrix import as_float, cut_every
+from dtsright.engine.panel import Band, Panel
+from dtsright.engine.scores import Scores
+from dtsright.engine.sweep import Engine
+from dtsright.method.design import Design, Piece, Sample, Scaling
+from dtsright.stats.scaling import winsorised_moments
+from dtsright.stats.threshold import largest
+
+SCALING_ROWS = 4000
+
+
+@dataclass(frozen=True)
+class Rank:
+    """Answered by a ``Ranking`` for each residual vector."""
+
+    rows: np.ndarray
+    residuals: np.ndarray  # (vectors, rows)
+    count: int
+    by_spread: bool = False  # see Scores
+
+
+@dataclass(frozen=True)
+class Ranking:
+    columns: np.ndarray  # best first
+    scores: np.ndarray
+
+
+@dataclass(frozen=True)
+class Fetch:
+    """Answered by those of the columns that are not constant, sorted."""
+
+    columns: np.ndarray
+
+
+Result = TypeVar("Result")
+Search = Generator[Rank | Fetch, Any, Result]
+
+
+class Workspace:
+    def __init__(self, engine: Engine, sample: Sample, centred: bool) -> None:
+        """``sample`` has every row that any fit uses. Columns are scaled, and imputed, from all of them."""
+        self.engine, self.sample, self.centred = engine, sample, centred
+        self.features = engine.matrix.shape[1]
+        self.panel = Panel(engine, slice(int(sample.rows[0]), int(sample.rows[-1]) + 1))
+        self._centre, self._scale, self._fill = np.zeros((3, self.features))
+
+    def scaling(self, columns: np.ndarray) -> Scaling:
+        return Scaling(self._centre[columns], self._scale[columns], self._fill[columns])
+
+    def reach(self, columns: np.ndarray) -> np.ndarray:
+        """sqrt(m4 / (3 m2)) of the central moments, in units of the robust scale.
+
+        For a normal column it is the standard deviation. It is larger for a column whose variance rests on a few
+        rows, so a penalty in these units trusts such a column less.
+        """
+        design = self.design(self.sample, columns)
+        second, fourth = design.sum(partial(_even_moments, design.fixed))
+        return np.sqrt(fourth / (3 * second))
+
+    def design(self, sample: Sample, columns: np.ndarray) -> Design:
+        return Design(self.panel, sample, columns, self.scaling(columns))
+
+    def run(self, searches: Sequence[Search[Result]]) -> list[Result]:
+        results: dict[int, Result] = {}
+        requests: dict[int, Rank | Fetch] = {}
+        answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
+        while True:
+            for number, answer in answers.items():
+                try:
+                    requests[number] = searches[number].send(answer)
+                except StopIteration as stop:
+                    results[number] = stop.value
+                    requests.pop(number, None)
+            if not requests:
+                return [results[number] for number in range(len(searches))]
+            # Fetches go first, so that the fits come back into step for the next ranking.
+            fetches = {number: request for number, request in requests.items() if isinstance(request, Fetch)}
+            ranks = {number: request for number, request in requests.items() if isinstance(request, Rank)}
+            answers = self._fetch(fetches) if fetches else self._rank(ranks)
+
+    def _fetch(self, requests: dict[int, Fetch]) -> dict[int, Any]:
+        new = np.setdiff1d(np.concatenate([request.columns for request in requests.values()]), self.panel.columns)
+        self.panel.add(new)
+        thinned = self.sample.thinned(SCALING_ROWS)
+        for group in cut_every(slice(0, len(new)), 64):
+            self._measure(new[group], thinned)
+        return {number: np.unique(request.columns[self._scale[request.columns] > 0]) for number, request in requests.items()}
+
+    def _measure(self, columns: np.ndarray, thinned: Sample) -> None:
+        missing = self.engine.matrix.missing
+        values = as_float(self.panel.values(columns, thinned.rows), missing)
+        shift = np.nan_to_num(np.fmax.reduce(values, axis=1) + np.fmin.reduce(values, axis=1)) / 2
+        count, first, second = sum(self.panel.map(partial(_moments, shift, missing), columns, self.sample))
+        mean = first / np.maximum(count, 1)
+        fill = shift + mean
+        squares = np.maximum(second - first * mean, 0) / len(self.sample.rows)
+        spread = np.sqrt(squares if self.centred else squares + fill**2)
+        centre, scale = winsorised_moments(np.where(np.isnan(values), fill[:, None], values), self.centred)
+        scale = np.where(scale > 1e-6 * spread, scale, spread)  # a variant may be too rare for the thinned rows
+        self._centre[columns], self._fill[columns] = centre, fill
+        self._scale[columns] = np.where(spread > 1e-13 * np.abs(fill), scale, 0)
+
+    def _rank(self, requests: dict[int, Rank]) -> dict[int, Any]:
+        rows = slice(min(int(r.rows[0]) for r in requests.values()), max(int(r.rows[-1]) for r in requests.values()) + 1)
+        if rows.stop - rows.start > len(self.sample.rows) // 2:
+            rows = slice(0, self.engine.matrix.shape[0])  # so that a bad value anywhere in X is seen
+        used = np.zeros(rows.stop - rows.start, bool)
+        used[self.sample.for_rows(rows).rows - rows.start] = True
+        counts = [len(request.residuals) for request in requests.values()]
+        ends = np.cumsum(counts)
+        residuals = np.zeros((ends[-1], len(used)), np.result_type(self.engine.matrix.dtype, np.float32))
+        units = np.ones(len(residuals))
+        for request, count, end in zip(requests.values(), counts, ends, strict=True):
+            units[end - count : end] = unit = np.abs(request.residuals).max() or 1  # keeps float32 squares in range
+            residuals[end - count : end, request.rows - rows.start] = request.residuals / unit
+        by_spread = np.repeat([request.by_spread for request in requests.values()], counts)
+        most = max(request.count for request in requests.values())
+        found = self.engine.sweep(Scores(rows, used, residuals, by_spread, most, self.centred), "Ranking the features")
+        scores = found["scores"] * np.where(by_spread, units, 1)[:, None]
+        answers: dict[int, Any] = {}
+        for (number, request), count, end in zip(requests.items(), counts, ends, strict=True):
+            # Rounding lets duplicate columns tie, whichever tasks they fell to.
+            best = [(row, largest(scores[row].astype(np.float32), request.count)) for row in range(end - count, end)]
+            answers[number] = [Ranking(found["columns"][row, order], scores[row, order]) for row, order in best]
+        return answers
+
+
+def _even_moments(fixed: int, piece: Piece) -> tuple:
+    squares = np.square(piece.x[fixed:])
+    return squares.sum(axis=1), np.einsum("ij,ij->i", squares, squares)
+
+
+def _moments(shift: np.ndarray, missing: int | None, band: Band, sample: Sample) -> np.ndarray:
+    """Count, sum and sum of squares of the values that are present, less ``shift``."""
+    totals = np.zeros((3, len(shift)))
+    for run in cut_every(slice(0, len(sample.rows)), 2048):
+        values = as_float(band.values(sample.rows[run]), missing)
+        values -= shift[:, None]
+        gaps = np.isnan(values)
+        totals[0] += values.shape[1]
+        if gaps.any():
+            values[gaps] = 0
+            totals[0] -= gaps.sum(axis=1)
+        totals[1:] += values.sum(axis=1), np.einsum("ij,ij->i", values, values)
+    return totals

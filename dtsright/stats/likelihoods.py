@@ -1,0 +1,96 @@
+"""The working likelihoods of the refit. Each is bounded or nearly so, which limits what one row can do."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import expit
+
+SMALLEST_SCALE = 1e-7  # of a standardised response; an exact fit would drive the scale to zero
+Terms = tuple[np.ndarray, np.ndarray, np.ndarray]  # per row: loss, minus its slope, and a positive curvature
+
+
+@dataclass(frozen=True)
+class StudentT:
+    """loss = (df + 1) / 2 * log(1 + r**2 / (df * scale**2)) + log(scale), for the residual r."""
+
+    scale: float
+    df: float = 3.0
+    fit_scale: bool = True
+    ridge = 0.0
+
+    def terms(self, prediction: np.ndarray, y: np.ndarray) -> Terms:
+        residual = y - prediction
+        ratio = residual * residual
+        ratio *= 1 / (self.df * self.scale**2)
+        near = 1 / (1 + ratio)
+        weight = near * ((self.df + 1) / (self.df * self.scale**2))
+        loss = (self.df + 1) / 2 * np.log1p(ratio) + np.log(self.scale)
+        # The true curvature turns negative in the tails; the floor keeps Newton steps downhill.
+        return loss, weight * residual, weight * np.maximum(2 * near - 1, 0.1)
+
+    @property
+    def width(self) -> float:
+        """The residual that pulls hardest."""
+        return self.scale * float(np.sqrt(self.df))
+
+    def reweighting(self, residual: np.ndarray) -> np.ndarray:
+        """The weights of reweighted least squares."""
+        return (self.df + 1) / (self.width**2 + residual**2)
+
+    def moments(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray, terms: Terms) -> np.ndarray:
+        """Minus the slope and the curvature in log(scale); the variance of the score and its mean slope."""
+        far = terms[1] * (y - prediction) * (1 / (self.df + 1))
+        mixed = far * (1 - far)
+        total, mean_far, mean_mixed = weight.sum(), weight @ far, weight @ mixed
+        unit = (self.df + 1) / (self.df * self.scale**2)
+        slope = unit * (total - mean_far - 2 * mean_mixed)
+        return np.array([(self.df + 1) * mean_far - total, 2 * (self.df + 1) * mean_mixed, unit * (self.df + 1) * mean_mixed, slope])
+
+    def scale_step(self, moments: np.ndarray) -> float:
+        """Newton's step in log(scale)."""
+        if not self.fit_scale:
+            return 0.0
+        step = np.clip(moments[0] / max(moments[1], 1e-300), -1.5, 1.5)
+        return float(max(step, np.log(SMALLEST_SCALE / self.scale)))
+
+    def rescaled(self, step: float) -> Self:
+        return replace(self, scale=self.scale * float(np.exp(step)))
+
+    def dispersion(self, moments: np.ndarray) -> float:
+        """What makes twice a difference in loss chi-squared, when the noise is not in fact Student's."""
+        return float(np.clip(moments[2] / max(moments[3], 1e-300), 0.85, 2))
+
+
+@dataclass(frozen=True)
+class Logistic:
+    """The logistic likelihood, with labels wrong at a tiny rate so that one far, mislabelled row cannot drag the fit."""
+
+    flip_rate: float
+    ridge = 1 / 25**2  # on standardised coefficients: too weak to matter, unless the classes are separable
+    fit_scale = False
+
+    def terms(self, prediction: np.ndarray, y: np.ndarray) -> Terms:
+        sign = 2 * y - 1
+        right = expit(sign * prediction)
+        unflipped = (1 - 2 * self.flip_rate) * right
+        likelihood = unflipped + self.flip_rate
+        pull = unflipped / likelihood * (1 - right)
+        return -np.log(likelihood), sign * pull, pull * right
+
+    def moments(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray, terms: Terms) -> np.ndarray:
+        information = weight * terms[2]
+        return np.array([0, 0, weight @ information, information.sum()])
+
+    def scale_step(self, moments: np.ndarray) -> float:
+        return 0.0
+
+    def rescaled(self, step: float) -> Self:
+        return self
+
+    def dispersion(self, moments: np.ndarray) -> float:
+        """1 unless rows have weights."""
+        return float(moments[2] / moments[3]) if moments[3] > 0 else 1.0
+
+
+Likelihood = StudentT | Logistic

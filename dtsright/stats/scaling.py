@@ -1,0 +1,25 @@
+"""A centre and a scale that survive heavy tails, rare variants and mostly-zero columns."""
+
+import numpy as np
+
+TAIL = 0.02  # the share of deviations that is winsorised
+
+
+def winsorised_moments(values: np.ndarray, centred: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and standard deviation of each row of ``values``, after pulling in the largest deviations.
+
+    The share is counted among the deviations that are not zero, so a column that is nearly constant keeps a scale.
+    Unless ``centred``, the centre is 0.
+    """
+    count = values.shape[1]
+    middle = np.zeros((len(values), 1))
+    if centred:
+        ordered = np.sort(values, axis=1)
+        middle = (ordered[:, [(count - 1) // 2]] + ordered[:, [count // 2]]) / 2
+    deviations = values - middle
+    sizes = np.sort(np.abs(deviations), axis=1)
+    cut = np.minimum(np.ceil(TAIL * np.count_nonzero(sizes, axis=1)), np.count_nonzero(sizes, axis=1) // 3)
+    limit = np.take_along_axis(sizes, count - 1 - cut.astype(int)[:, None], axis=1)
+    deviations = np.clip(deviations, -limit, limit)
+    offset = deviations.mean(axis=1, keepdims=True) * centred
+    return (middle + offset)[:, 0], np.sqrt(((deviations - offset) ** 2).mean(axis=1))
