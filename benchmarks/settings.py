@@ -46,7 +46,10 @@ LOGISTIC = {
     "paper's logistic, n = 3,000": replace(PAPER_LOGISTIC, n=3000),
     "5% cases, n = 20,000": Setting("gaussian", "logistic", 0.5, n=20_000, p=600, intercept=-3.5),
 }
-SKEWED = {f"skewed noise, n = {n:,}": Setting("gaussian", "skewed", n=n, p=100, intercept=2) for n in (1000, 4000, 20_000, 100_000)}
+SKEWED = {
+    f"skewed noise, n = {n:,}": Setting("gaussian", "skewed", n=n, p=100, intercept=2)
+    for n in (1000, 4000, 20_000, 100_000)
+}
 
 
 def t_rows(rng, n, p, df):

@@ -6,14 +6,24 @@ from typing import TYPE_CHECKING, Any
 from dtsright.version import __version__
 
 if TYPE_CHECKING:
-    from dtsright.data.dataset import open_data
+    from dtsright.dataset import open_data
     from dtsright.estimators.cv import TSRightClassifierCV, TSRightRegressorCV
     from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
     from dtsright.estimators.loading import load
     from dtsright.estimators.stability import stability_selection
     from dtsright.method.literal import ts_right
 
-__all__ = ["TSRightClassifier", "TSRightClassifierCV", "TSRightRegressor", "TSRightRegressorCV", "__version__", "load", "open_data", "stability_selection", "ts_right"]
+__all__ = [
+    "TSRightClassifier",
+    "TSRightClassifierCV",
+    "TSRightRegressor",
+    "TSRightRegressorCV",
+    "__version__",
+    "load",
+    "open_data",
+    "stability_selection",
+    "ts_right",
+]
 
 # Imported on first use: workers need none of these, and scikit-learn alone costs each a second and 60 MB.
 _HOMES = {
@@ -22,7 +32,7 @@ _HOMES = {
     "TSRightRegressor": "estimators.linear",
     "TSRightRegressorCV": "estimators.cv",
     "load": "estimators.loading",
-    "open_data": "data.dataset",
+    "open_data": "dataset",
     "stability_selection": "estimators.stability",
     "ts_right": "method.literal",
 }

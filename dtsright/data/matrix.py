@@ -1,5 +1,7 @@
 """The one protocol through which everything reads X."""
 
+import hashlib
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from itertools import pairwise
@@ -8,6 +10,7 @@ from typing import Any
 import numpy as np
 
 TILE_BYTES = 16 * 2**20
+MISSING_CALL = -127  # in int8 genotypes, as bed-reader marks it
 
 
 class Matrix(ABC):
@@ -29,6 +32,35 @@ class Matrix(ABC):
 
     def verify(self, rows: slice, columns: slice) -> None:  # noqa: B027
         """Check the chunk that holds a tile against its checksum, where ``read`` does not."""
+
+    def stamp(self, rows: slice, columns: slice) -> int:
+        """A number that changes when a tile's chunk is rewritten, or 0 where none is cheap to get."""
+        return 0
+
+    def check_source(self) -> None:  # noqa: B027
+        """Raise unless this process sees the data that was opened."""
+
+    def refuse_gaps(self) -> None:  # noqa: B027
+        """From now on, a missing chunk is damage."""
+
+    @property
+    def gaps(self) -> set[str]:
+        """The missing chunks that have been read as a fill value."""
+        return set()
+
+    def identity(self) -> str:
+        """A digest of the values, if this process holds them; otherwise of three chunks and every stamp."""
+        down, across = (cut_at(slice(0, size), edges) for size, edges in zip(self.shape, self.edges, strict=True))
+        chunks = [(rows, columns) for rows in down for columns in across]
+        digest = hashlib.sha256(np.array([self.stamp(*chunk) for chunk in chunks]).tobytes())
+        for rows, columns in chunks if self.hash_all else [chunks[0], chunks[len(chunks) // 2], chunks[-1]]:
+            for run in self.row_tiles(rows):
+                digest.update(np.ascontiguousarray(self.read(run, columns)).data)
+        return digest.hexdigest()
+
+    @property
+    def hash_all(self) -> bool:
+        return not self.portable
 
     def part(self, rows: slice, columns: slice) -> tuple["Matrix", dict[Any, Any]]:
         """What a task needs to read this region: a matrix, and Dask futures to ``bind`` to it."""
@@ -69,6 +101,26 @@ class Matrix(ABC):
                 for down in self.row_tiles(run):
                     result[shifted(down, rows.start), shifted(across, columns.start)] = self.read(down, across)
         return result
+
+
+def file_stamp(path: str) -> int:
+    try:
+        status = os.stat(path)
+    except FileNotFoundError:
+        return -1
+    return status.st_mtime_ns + status.st_size
+
+
+def require_visible(path: str) -> None:
+    if not os.path.exists(path):
+        raise invisible(path)
+
+
+def invisible(path: str) -> FileNotFoundError:
+    return FileNotFoundError(
+        f"A worker cannot see {path}, or it has been removed. Put the data where every worker has it under the same "
+        "path, such as a shared file system or S3."
+    )
 
 
 def regular_edges(shape: tuple[int, ...], chunks: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -14,13 +14,11 @@ import xarray as xr
 import zarr
 
 from dtsright.data.dask_array import DaskMatrix
-from dtsright.data.matrix import Matrix, as_float, require_numbers
+from dtsright.data.matrix import MISSING_CALL, Matrix, as_float, require_numbers
 from dtsright.data.memory import ColumnsMatrix, DenseMatrix, SparseMatrix
 from dtsright.data.zarr_array import zarr_matrix
 
 logger = logging.getLogger("dtsright")
-
-MISSING_CALL = -127  # in int8 genotypes, as bed-reader marks it
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Matrices that show another matrix differently, without copying it."""
 
 import copy
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,23 @@ class View(Matrix):
 
     def verify(self, rows: slice, columns: slice) -> None:
         self.base.verify(*self._in_base(rows, columns))
+
+    def stamp(self, rows: slice, columns: slice) -> int:
+        return self.base.stamp(*self._in_base(rows, columns))
+
+    def check_source(self) -> None:
+        self.base.check_source()
+
+    def refuse_gaps(self) -> None:
+        self.base.refuse_gaps()
+
+    @property
+    def gaps(self) -> set[str]:
+        return self.base.gaps
+
+    @property
+    def hash_all(self) -> bool:
+        return self.base.hash_all
 
     def part(self, rows: slice, columns: slice) -> tuple[Matrix, dict[Any, Any]]:
         part = copy.copy(self)
@@ -68,6 +86,10 @@ class Subset(View):
     def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
         stored = columns if self.columns is None else self.columns[columns]
         return self._kept_rows(self.base.take(_span(self.rows, rows), stored), rows)
+
+    def identity(self) -> str:
+        kept = b"/".join(b"" if index is None else index.tobytes() for index in (self.rows, self.columns))
+        return hashlib.sha256(self.base.identity().encode() + kept).hexdigest()
 
     def _kept_rows(self, tile: np.ndarray, rows: slice) -> np.ndarray:
         return tile if self.rows is None else tile[self.rows[rows] - self.rows[rows.start]]

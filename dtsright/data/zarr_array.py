@@ -1,18 +1,31 @@
 """Zarr arrays: uncompressed local chunks are mapped, and the Zarr API serves every other case."""
 
 import base64
+import math
 import mmap
 import os
 import struct
+import warnings
 from typing import Any
 
 import google_crc32c
 import numpy as np
 import zarr
-from zarr.storage import LocalStore
+from zarr.storage import LocalStore, MemoryStore
 
-from dtsright.data.matrix import Matrix, chunk_index, regular_edges, require_numbers, shifted
+from dtsright.data.matrix import (
+    Matrix,
+    chunk_index,
+    cut_at,
+    file_stamp,
+    invisible,
+    regular_edges,
+    require_numbers,
+    require_visible,
+    shifted,
+)
 from dtsright.data.views import Unpacked
+from dtsright.data.zarr_watch import WatchedStore, watched
 
 FORMAT_KEY = "dtsright_format"  # marks our arrays, in which every chunk is written
 CHECKSUM_BYTES = 4
@@ -31,9 +44,13 @@ def zarr_matrix(array: zarr.Array) -> Matrix:
     return matrix
 
 
-def read_whole(array: zarr.Array) -> np.ndarray:
+def read_whole(array: zarr.Array, strict: bool = False) -> np.ndarray:
     """A small array, such as a response or labels, decoded."""
-    values = np.asarray(array[...])
+    reader = ZarrMatrix(array)
+    reader.strict |= strict
+    runs = cut_at(slice(0, array.shape[0]), reader.edges[0][:: max(1, 2**16 // array.chunks[0])])
+    values = np.concatenate([reader._stored(run) for run in runs or [slice(0, 0)]])
+    warn_of_gaps(reader.gaps)
     if values.dtype.kind not in "fiu":
         return values.astype(str).astype(object) if values.dtype.kind in "SU" else values.astype(object)
     scale, offset, marks = packing(array)
@@ -74,25 +91,88 @@ def _plain_layout(array: zarr.Array) -> tuple[np.dtype, bool, bool] | None:
 
 class ZarrMatrix(Matrix):
     def __init__(self, array: zarr.Array) -> None:
-        self.array = array
-        self.dtype = array.dtype.newbyteorder("=")
-        self.edges = regular_edges(array.shape, array.chunks)
+        self.array = watched(array)
+        self.dtype = array.dtype.newbyteorder("=") if array.dtype.kind in "fiu" else array.dtype
+        self.edges = regular_edges((*array.shape, 1)[:2], (*array.chunks, 1)[:2])
+        store = self.array.store.inner
+        self.root = os.fspath(store.root) if isinstance(store, LocalStore) else None
+        self.portable = not isinstance(store, MemoryStore)
+        self.strict = FORMAT_KEY in array.attrs
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        try:
-            return np.asarray(self.array[rows, columns], dtype=self.dtype)
-        except (ValueError, RuntimeError) as error:
-            raise self._damaged(rows, columns, f"cannot be decoded ({error})") from None
+        return self._stored(rows, columns).astype(self.dtype, copy=False)
 
-    def _key(self, rows: slice, columns: slice) -> str:
-        height, width = self.array.shards or self.array.chunks
-        key = self.array.metadata.encode_chunk_key((rows.start // height, columns.start // width))
+    def stamp(self, rows: slice, columns: slice) -> int:
+        return file_stamp(os.path.join(self.root, self._key(rows.start, columns.start))) if self.root else 0
+
+    def check_source(self) -> None:
+        """Without this, a store that a worker cannot see would read as all fill values."""
+        old = self.array
+        try:
+            new = zarr.open_array(
+                WatchedStore(old.store.inner), path=old.path, mode="r", zarr_format=old.metadata.zarr_format
+            )
+        except FileNotFoundError:
+            raise invisible(self.root or "the Zarr store") from None
+        if (new.shape, new.chunks, new.dtype, new.attrs.get("id")) != (
+            old.shape,
+            old.chunks,
+            old.dtype,
+            old.attrs.get("id"),
+        ):
+            raise OSError(
+                "The Zarr store has changed since it was opened, or a worker sees another one there. Open it again."
+            )
+
+    def refuse_gaps(self) -> None:
+        self.strict = True
+
+    @property
+    def gaps(self) -> set[str]:
+        return self.array.store.absent
+
+    def identity(self) -> str:
+        return self.array.attrs.get("id", "") + super().identity()
+
+    @property
+    def chunk_memory(self) -> int:
+        return 2 * math.prod(self.array.chunks) * self.array.dtype.itemsize
+
+    def _stored(self, *selection: slice) -> np.ndarray:
+        try:
+            values = np.asarray(self.array[selection])
+        except OSError:
+            raise
+        except Exception as error:  # each codec raises its own kinds
+            raise _damaged(self._key(*(span.start for span in selection)), f"cannot be decoded ({error})") from None
+        self._check_gaps()
+        return values
+
+    def _check_gaps(self) -> None:
+        if self.strict and self.gaps:
+            missing = min(self.gaps.copy())
+            self.gaps.clear()
+            raise _damaged(missing, "is missing")
+
+    def _key(self, *position: int) -> str:
+        sizes = self.array.shards or self.array.chunks
+        key = self.array.metadata.encode_chunk_key(
+            tuple(at // size for at, size in zip((*position, 0), sizes, strict=False))
+        )
         return f"{self.array.path}/{key}".lstrip("/")
 
-    def _damaged(self, rows: slice, columns: slice, problem: str) -> OSError:
-        return OSError(
-            f"Chunk {self._key(rows, columns)} of the Zarr store {problem}. "
-            "Restore it from a copy, or write the store again."
+
+def _damaged(key: str, problem: str) -> OSError:
+    return OSError(f"Chunk {key} of the Zarr store {problem}. Restore it from a copy, or write the store again.")
+
+
+def warn_of_gaps(gaps: set[str]) -> None:
+    if gaps:
+        warnings.warn(
+            f"{len(gaps)} missing chunk(s) of the Zarr store, such as {min(gaps)}, were read as its fill value. That is "
+            "right if its writer left out empty chunks; if not, it is damaged. --strict (strict=True in open_data) "
+            "makes this an error.",
+            stacklevel=2,
         )
 
 
@@ -100,10 +180,10 @@ class MappedMatrix(ZarrMatrix):
     """Tiles are views of mapped chunk files. A map closes with its last view, as Dask counts mapped pages."""
 
     divisible = True
+    root: str
 
     def __init__(self, array: zarr.Array, stored: np.dtype, column_major: bool, checksummed: bool) -> None:
         super().__init__(array)
-        self.root = os.path.abspath(array.store.root)
         self.stored, self.column_major, self.checksummed = stored, column_major, checksummed
         self.cells = array.chunks[0] * array.chunks[1]  # edge chunks are stored at full size too
 
@@ -120,7 +200,7 @@ class MappedMatrix(ZarrMatrix):
             return
         expected = int.from_bytes(content[-CHECKSUM_BYTES:].tobytes(), "little")
         if google_crc32c.value(content[:-CHECKSUM_BYTES]) != expected:
-            raise self._damaged(rows, columns, "fails its checksum")
+            raise _damaged(self._key(rows.start, columns.start), "fails its checksum")
 
     @property
     def chunk_memory(self) -> int:
@@ -138,17 +218,15 @@ class MappedMatrix(ZarrMatrix):
         return chunk[shifted(rows, top), shifted(columns, left)]
 
     def _map(self, rows: slice, columns: slice) -> np.ndarray | None:
+        key = self._key(rows.start, columns.start)
         try:
-            with open(os.path.join(self.root, self._key(rows, columns)), "rb", buffering=0) as file:
+            with open(os.path.join(self.root, key), "rb", buffering=0) as file:
                 size, expected = os.fstat(file.fileno()).st_size, self.chunk_memory + CHECKSUM_BYTES * self.checksummed
                 if size != expected:
-                    raise self._damaged(rows, columns, f"has {size} bytes instead of {expected}")
+                    raise _damaged(key, f"has {size} bytes instead of {expected}")
                 return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
         except FileNotFoundError:
-            if not os.path.isdir(os.path.join(self.root, self.array.path)):
-                raise FileNotFoundError(
-                    f"The store {self.root} is not there. Every worker must see it under the same path."
-                ) from None
-            if FORMAT_KEY in self.array.attrs:
-                raise self._damaged(rows, columns, "is missing") from None
+            require_visible(os.path.join(self.root, self.array.path))
+            self.gaps.add(key)
+            self._check_gaps()
             return None

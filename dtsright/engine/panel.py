@@ -10,8 +10,8 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from dtsright.data.matrix import shifted
-from dtsright.engine.executors import Cluster
-from dtsright.engine.plan import split_rows
+from dtsright.engine.cluster import Cluster
+from dtsright.engine.plan import SWEEP_SHARE, split_rows
 from dtsright.engine.sweep import Engine
 
 STAGE = "Reading the working set"
@@ -77,9 +77,12 @@ class Panel:
 
     def __init__(self, engine: Engine, rows: slice) -> None:
         self.engine, self.rows = engine, rows
-        self.room = engine.local_budget // 2
+        self.room = budget = engine.local_budget // 2
+        if not isinstance(engine.executor, Cluster):  # then this process must also have room to read a chunk
+            self.room = int(np.clip(SWEEP_SHARE * engine.budget - engine.matrix.chunk_memory, budget // 4, budget))
         self.column_bytes = (rows.stop - rows.start) * engine.matrix.dtype.itemsize
         self.clear()
+        engine.at_exit(self.clear)
 
     def clear(self) -> None:
         self._places: dict[int, tuple[int, int]] = {}
@@ -143,7 +146,7 @@ class Panel:
             (partial(_on_band, function, band, places), [part, *arrays])
             for band, arrays, part in zip(self._bands, self._arrays, self._sent[id(data)][1], strict=True)
         ]
-        return cluster.run(tasks, 0)
+        return cluster.run(tasks)
 
     def _places_of(self, columns: np.ndarray) -> np.ndarray:
         return np.array([self._places[column] for column in columns.tolist()], dtype=np.int64).reshape(-1, 2).T
@@ -160,7 +163,7 @@ class Panel:
         assert isinstance(cluster, Cluster)
         regions = [engine.column_region(columns, band) for band in self._bands]
         futures = cluster.submit(engine.tasks(regions, engine.plan(self.rows, 1)))
-        for receipt in cluster.run([(itemgetter(1), future) for future in futures], 0):
+        for receipt in cluster.run([(itemgetter(1), future) for future in futures]):
             engine.record(receipt)
         for arrays, future in zip(self._arrays, futures, strict=True):
             arrays.append(future)

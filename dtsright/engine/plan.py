@@ -9,6 +9,7 @@ from dask.utils import format_bytes, parse_bytes
 from dtsright.data.matrix import TILE_BYTES, Matrix, cut_at, cut_every
 
 TASKS_PER_THREAD = 4
+SWEEP_SHARE = 0.75  # of the budget; the rest is for scratch arrays
 SMALLEST_TASK = 8 * 2**20  # bytes of X; below this, threads cost more than they gain
 SCRATCH_BYTES = 2**16
 
@@ -36,6 +37,11 @@ def checked_budget(memory_budget: Any, default: int, matrix: Matrix) -> int:
             "or write smaller chunks with `dtsright convert`."
         )
     return budget
+
+
+def task_count(size: int, threads: int, on_cluster: bool) -> int:
+    """For reading ``size`` bytes, however many chunks they are in."""
+    return int(np.clip(size // SMALLEST_TASK, threads if on_cluster else 1, TASKS_PER_THREAD * threads))
 
 
 def plan_sweep(matrix: Matrix, rows: slice, column_bytes: int, room: int, lanes: int, tasks: int) -> Plan:

@@ -52,6 +52,7 @@ class Scores:
     by_spread: np.ndarray  # per vector
     count: int
     centre: bool
+    compiled: bool = False
 
     @property
     def column_bytes(self) -> int:

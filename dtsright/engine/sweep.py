@@ -1,47 +1,86 @@
 """The engine: plans passes over one matrix, runs them, and counts what they read."""
 
+import dataclasses
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from dtsright.data.matrix import TILE_BYTES, Matrix, chunk_index, cut_at
-from dtsright.engine.executors import Cluster, Task, Threads, choose_executor, free_memory
-from dtsright.engine.plan import SMALLEST_TASK, TASKS_PER_THREAD, Plan, checked_budget, plan_sweep, split_rows
-from dtsright.engine.worker import Arrays, Job, Reader, Receipt, Reduction, read_columns, reduce_region, serial_blas
-from dtsright.progress import Progress, report
-
-SWEEP_SHARE = 0.75  # of the budget; the rest is for scratch arrays
+from dtsright.data.matrix import Matrix, chunk_index, cut_at
+from dtsright.data.zarr_array import warn_of_gaps
+from dtsright.engine.checkpoint import Checkpoint, digest
+from dtsright.engine.cluster import Cluster, LostData, find_client
+from dtsright.engine.plan import SWEEP_SHARE, Plan, checked_budget, plan_sweep, split_rows, task_count
+from dtsright.engine.threads import Task, Threads, free_memory
+from dtsright.engine.worker import (
+    Arrays,
+    Job,
+    Reader,
+    Receipt,
+    Reduction,
+    Stamps,
+    changed,
+    read_columns,
+    reduce_region,
+    serial_blas,
+)
+from dtsright.files import StrPath
+from dtsright.progress import Progress, notebook_bar, report
 
 Region = tuple[Callable[[Reader], Any], slice, slice]  # work, and the rows and columns that it reads
+RESCATTERS = 5
 
 
 class Engine:
+    """Use it as a context manager, for one fit."""
+
     def __init__(self, matrix: Matrix, client: Any = None, memory_budget: Any = None, here: bool = False) -> None:
-        self.executor = Threads() if here else choose_executor(client)
-        self.budget = checked_budget(memory_budget, self.executor.memory, matrix)
+        """With ``here``, tasks run in this process even if there is a client."""
+        client = None if here else find_client(client)
+        self.executor = Threads() if client is None else Cluster(client)
+        self.budget = checked_budget(memory_budget, self.executor.memory, matrix)  # of a process that reads
         self.local_budget = free_memory() if memory_budget is None else self.budget
         self.matrix = self.executor.adopt(matrix)
-        self.bytes_read = 0
-        self.sweeps = 0
         self.held = 0  # bytes of working set in a process that also reads
+        self.bytes_read = self.sweeps = 0
+        self._source = matrix
+        self._stamps: dict[int, dict[int, int]] = {}  # by a chunk's row and column in the grid
+        self._gaps: set[str] = set()
+        self._checkpoint: Checkpoint | None = None
         self._context = ExitStack()
-        self._verified = np.zeros([len(edges) - 1 for edges in self.matrix.edges], bool)
 
     def __enter__(self) -> Self:
+        self._context.enter_context(notebook_bar())
         self._context.enter_context(serial_blas())
         self._context.enter_context(np.errstate(all="ignore"))  # results are checked for what overflow leaves
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, error: Any, *_: Any) -> None:
         self._context.close()
+        if error is None:
+            warn_of_gaps(self._gaps)
+
+    def at_exit(self, release: Callable[[], None]) -> None:
+        self._context.callback(release)
 
     @property
     def passes(self) -> float:
         return self.bytes_read / self.matrix.nbytes
+
+    def checkpoint_to(self, directory: StrPath | None, data: dict[str, np.ndarray], settings: dict[str, Any]) -> None:
+        """``data`` has the fit's inputs other than X."""
+        if directory is not None:
+            matrix = self._source
+            about_x = {
+                "the shape of X": matrix.shape,
+                "X (its values, or its files' dates)": digest(matrix.identity(), matrix.missing),
+            }
+            self._checkpoint = Checkpoint(
+                directory, about_x | {name: digest(value) for name, value in data.items()}, settings
+            )
 
     def plan(self, rows: slice, column_bytes: int) -> Plan:
         room = int(SWEEP_SHARE * self.budget) - self.held
@@ -50,6 +89,20 @@ class Engine:
         )
 
     def sweep(self, reduction: Reduction, stage: str) -> Arrays:
+        slabs = list(self._recall(reduction, partial(self._sweep, reduction, stage)))
+        return {name: np.concatenate([slab[name] for slab in slabs], axis=-1) for name in slabs[0]}
+
+    def gather(self, columns: np.ndarray, rows: slice, stage: str) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        """Read sorted ``columns`` in pieces: yields positions in ``columns``, rows, and a (columns, rows) array."""
+        for piece in self._recall((columns, rows), partial(self._gather, columns, rows, stage)):
+            first, last, top, bottom = piece["place"].tolist()
+            yield slice(first, last), slice(top, bottom), piece["values"]
+
+    def _recall(self, request: Any, compute: Callable[[], Generator[Arrays, None, None]]) -> Iterator[Arrays]:
+        self.sweeps += 1
+        return self._checkpoint.recall(digest(*_flattened(request)), compute) if self._checkpoint else compute()
+
+    def _sweep(self, reduction: Reduction, stage: str) -> Generator[Arrays, None, None]:
         plan = self.plan(reduction.rows, reduction.column_bytes)
         whole = len(plan.bands) == 1  # then a task sees all rows of its slab, and finishes it inside the cluster
         parts = [reduction.for_rows(band) for band in plan.bands]
@@ -58,27 +111,25 @@ class Engine:
             for slab in plan.slabs
             for part, band in zip(parts, plan.bands, strict=True)
         ]
-        finished = []
         with closing(self._run(regions, plan, stage)) as results:
             for state in results:
                 for _ in plan.bands[1:]:
                     reduction.merge(state, next(results))
-                finished.append(state if whole else reduction.finish(state))
-        return {name: np.concatenate([slab[name] for slab in finished], axis=-1) for name in finished[0]}
+                yield state if whole else reduction.finish(state)
 
-    def gather(self, columns: np.ndarray, rows: slice, stage: str) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """Read sorted ``columns`` in pieces: yields positions in ``columns``, rows, and a (columns, rows) array."""
+    def _gather(self, columns: np.ndarray, rows: slice, stage: str) -> Generator[Arrays, None, None]:
         plan = self.plan(rows, 1)
         size = len(columns) * (rows.stop - rows.start) * self.matrix.dtype.itemsize
-        tasks = max(self._task_count(rows), size // min(plan.tile_bytes, TILE_BYTES))
+        tasks = max(self._task_count(rows), size // plan.tile_bytes)
         bands = split_rows(self.matrix, rows, tasks)
         starts = np.unique(np.searchsorted(columns, self.matrix.edges[1]))
         groups = cut_at(slice(0, len(columns)), starts[:: max(1, len(starts) * len(bands) // tasks)])
         places = [(group, band) for group in groups for band in bands]
-        regions = [self.column_region(columns[group], band) for group, band in places]
-        with closing(self._run(regions, plan, stage)) as results:
-            for piece, (group, band) in zip(results, places, strict=True):
-                yield group, band, piece
+        with closing(
+            self._run([self.column_region(columns[group], band) for group, band in places], plan, stage)
+        ) as results:
+            for values, (group, band) in zip(results, places, strict=True):
+                yield {"place": np.array([group.start, group.stop, band.start, band.stop]), "values": values}
 
     def column_region(self, columns: np.ndarray, band: slice) -> Region:
         return partial(read_columns, band, columns), band, slice(int(columns[0]), int(columns[-1]) + 1)
@@ -89,37 +140,54 @@ class Engine:
         for work, rows, columns in regions:
             matrix, inputs = self.matrix.part(rows, columns)
             tasks.append(
-                (Job(work, matrix, self._verified_in(rows, columns), plan.tile_bytes, sweep, plan.lanes), inputs)
+                (Job(work, matrix, self._stamps_in(rows, columns), plan.tile_bytes, sweep, plan.lanes), inputs)
             )
         return tasks
 
     def record(self, receipt: Receipt) -> None:
         self.bytes_read += receipt.bytes_read
-        for chunk in receipt.verified:
-            self._verified[chunk] = True
+        self._gaps |= receipt.gaps
+        for (i, j), stamp in receipt.stamps.items():
+            if self._stamps.setdefault(i, {}).setdefault(j, stamp) != stamp:
+                raise changed((i, j))
 
-    def _run(self, regions: Sequence[Region], plan: Plan, stage: str) -> Any:
-        self.sweeps += 1
-        report(Progress(stage, self.sweeps, 0, len(regions)))
-        with closing(self.executor.run(self.tasks(regions, plan), plan.lanes)) as results:  # type: ignore[type-var]
-            for done, (result, receipt) in enumerate(results, 1):
-                self.record(receipt)
-                report(Progress(stage, self.sweeps, done, len(regions)))
-                yield result
+    def _run(self, regions: Sequence[Region], plan: Plan, stage: str) -> Generator[Any, None, None]:
+        done = rescatters = 0
+        report(Progress(stage, self.sweeps, done, len(regions)))
+        while done < len(regions):
+            try:
+                with closing(self.executor.run(self.tasks(regions[done:], plan), plan.lanes)) as results:
+                    for result, receipt in results:
+                        self.record(receipt)
+                        done += 1
+                        report(Progress(stage, self.sweeps, done, len(regions)))
+                        yield result
+            except LostData:
+                if self._source.portable or (rescatters := rescatters + 1) > RESCATTERS:
+                    raise
+                self.matrix = self.executor.adopt(self._source)
 
     def _task_count(self, rows: slice) -> int:
         size = self.matrix.nbytes * (rows.stop - rows.start) // self.matrix.shape[0]
-        tasks = TASKS_PER_THREAD * self.executor.threads
-        if not isinstance(self.executor, Cluster):
-            return int(np.clip(size // SMALLEST_TASK, 1, tasks))
+        tasks = task_count(size, self.executor.threads, isinstance(self.executor, Cluster))
         if getattr(self.matrix, "futures", None):  # a task holds all its persisted chunks at once
-            return max(tasks, size * self.executor.threads_per_worker // (self.budget // 4))
-        return int(np.clip(size // SMALLEST_TASK, self.executor.threads, tasks))
+            tasks = max(tasks, size * self.executor.threads_per_worker // (self.budget // 4))
+        return tasks
 
-    def _verified_in(self, rows: slice, columns: slice) -> frozenset[tuple[int, int]]:
-        down, across = self.matrix.edges
-        top, left = chunk_index(down, rows.start), chunk_index(across, columns.start)
-        window = self._verified[
-            top : chunk_index(down, rows.stop - 1) + 1, left : chunk_index(across, columns.stop - 1) + 1
-        ]
-        return frozenset(map(tuple, (np.argwhere(window) + (top, left)).tolist()))
+    def _stamps_in(self, rows: slice, columns: slice) -> Stamps:
+        down, across = (
+            range(chunk_index(edges, span.start), chunk_index(edges, span.stop - 1) + 1)
+            for edges, span in zip(self.matrix.edges, (rows, columns), strict=True)
+        )
+        return {(i, j): known[j] for i in down if (known := self._stamps.get(i)) for j in across if j in known}
+
+
+def _flattened(value: Any) -> Iterator[Any]:
+    """The values in a request. Functions are left out: the checkpoint's settings vouch for those."""
+    if dataclasses.is_dataclass(value):
+        value = (type(value).__name__, *(getattr(value, field.name) for field in dataclasses.fields(value)))
+    if isinstance(value, tuple):
+        for item in value:
+            yield from _flattened(item)
+    elif not callable(value):
+        yield value

@@ -4,7 +4,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, Protocol, Self
 
@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from dtsright.data.matrix import Matrix, chunk_index, cut_at, shifted
 
 Arrays = dict[str, np.ndarray]
+Stamps = dict[tuple[int, int], int]  # by a chunk's place in the grid
 
 
 class Reduction(Protocol):
@@ -46,7 +47,7 @@ class Reader:
 
     matrix: Matrix
     tile_bytes: int
-    verified: set[tuple[int, int]] = field(default_factory=set)
+    stamps: Stamps  # of the chunks verified so far
     bytes_read: int = 0
 
     def tiles(self, rows: slice, slab: slice) -> Iterator[tuple[slice, np.ndarray]]:
@@ -64,9 +65,11 @@ class Reader:
     def _touch(self, rows: slice, columns: slice) -> None:
         down, across = self.matrix.edges
         i, j = chunk_index(down, rows.start), chunk_index(across, columns.start)
-        if (i, j) not in self.verified:
+        stamp = self.matrix.stamp(rows, columns)
+        if self.stamps.get((i, j)) != stamp:
             self.matrix.verify(rows, columns)
-            self.verified.add((i, j))
+            if self.stamps.setdefault((i, j), stamp) != stamp:
+                raise changed((i, j))
         if not self.matrix.divisible:
             rows, columns = slice(down[i], down[i + 1]), slice(across[j], across[j + 1])
         self.bytes_read += int(rows.stop - rows.start) * int(columns.stop - columns.start) * self.matrix.dtype.itemsize
@@ -74,7 +77,8 @@ class Reader:
 
 @dataclass(frozen=True)
 class Receipt:
-    verified: set[tuple[int, int]]
+    stamps: Stamps
+    gaps: set[str]
     bytes_read: int
 
 
@@ -84,16 +88,19 @@ class Job:
 
     work: Callable[[Reader], Any]
     matrix: Matrix
-    verified: frozenset[tuple[int, int]]
+    stamps: Stamps
     tile_bytes: int
     sweep: str
     lanes: int
 
     def __call__(self, inputs: dict[Any, Any]) -> tuple[Any, Receipt]:
-        reader = Reader(self.matrix.bind(inputs), self.tile_bytes, set(self.verified))
+        reader = Reader(self.matrix.bind(inputs), self.tile_bytes, dict(self.stamps))
+        reader.matrix.check_source()
         with _lanes_of(self.sweep, self.lanes), serial_blas(), np.errstate(all="ignore"):
             result = self.work(reader)
-        return result, Receipt(reader.verified - self.verified, reader.bytes_read)
+        return result, Receipt(
+            dict(reader.stamps.items() - self.stamps.items()), set(reader.matrix.gaps), reader.bytes_read
+        )
 
 
 def reduce_region(reduction: Reduction, band: slice, slab: slice, finish: bool, reader: Reader) -> Any:
@@ -115,6 +122,12 @@ def read_columns(band: slice, columns: np.ndarray, reader: Reader) -> np.ndarray
         column, row = np.argwhere(np.isinf(result))[0]
         raise bad_value(np.inf, band.start + row, columns[column])
     return result
+
+
+def changed(chunk: tuple[int, int]) -> OSError:
+    return OSError(
+        f"The data changed during the fit: chunk {chunk} was rewritten. Let the writer finish, then fit again."
+    )
 
 
 def bad_value(value: float, row: int, column: int) -> ValueError:

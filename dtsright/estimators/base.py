@@ -1,6 +1,7 @@
 """What all four estimators share: fitting through the engine, prediction, the summary and saving."""
 
 import warnings
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dtsright.data.table import as_table
 from dtsright.engine.sweep import Engine
+from dtsright.estimators.exports import write_scores
 from dtsright.estimators.model import Model, build_model, linear_prediction
 from dtsright.estimators.model_file import write_model
 from dtsright.estimators.summary import summarise
@@ -41,15 +43,24 @@ class SparseLinearModel(BaseEstimator):
     def _prepare(self, X: Any, y: Any, sample_weight: Any, covariates: Any) -> Training:
         class_weight = getattr(self, "class_weight", None)
         intercept, classify = bool(self.fit_intercept), is_classifier(self)
-        return prepare(X, y, sample_weight, covariates, intercept=intercept, classify=classify, class_weight=class_weight)
+        return prepare(
+            X, y, sample_weight, covariates, intercept=intercept, classify=classify, class_weight=class_weight
+        )
 
     def _descent(self, training: Training) -> Descent:
         seed = seed_of(self.random_state)
         loss = SQUARED if training.classes is None else LOGISTIC
         return Descent(loss, seed if should_shuffle(self.shuffle, training.sample.y) else None)
 
-    def _engine(self, training: Training) -> Engine:
-        return Engine(training.table.matrix, self.client, self.memory_budget)
+    def _workspace(self, training: Training, **data: np.ndarray) -> AbstractContextManager[Workspace]:
+        settings = {"fit": type(self).__name__, **self._saved_parameters()}
+        return training.workspace(self.client, self.memory_budget, self.checkpoint, settings, data)
+
+    def _saved_parameters(self) -> dict[str, Any]:
+        parameters = {name: value for name, value in self.get_params(deep=False).items() if _is_saved(name, value)}
+        if isinstance(parameters.get("class_weight"), dict):
+            parameters["class_weight"] = list(parameters["class_weight"].items())  # JSON keys can only be text
+        return parameters
 
     def _record(self, training: Training, workspace: Workspace, estimate: Estimate, descent: Descent) -> Self:
         self._adopt(build_model(training, workspace, estimate))
@@ -96,12 +107,14 @@ class SparseLinearModel(BaseEstimator):
     def save(self, path: StrPath) -> None:
         """Write the model as JSON, which ``dtsright.load`` reads. An existing file is replaced only on success."""
         check_is_fitted(self)
-        parameters = {name: value for name, value in self.get_params(deep=False).items() if _is_saved(name, value)}
-        if isinstance(parameters.get("class_weight"), dict):
-            parameters["class_weight"] = list(parameters["class_weight"].items())  # JSON keys can only be text
         facts = {name.rstrip("_"): getattr(self, name) for name in SAVED_FACTS if hasattr(self, name)}
         name = next(kind.__name__ for kind in type(self).__mro__ if kind.__module__.startswith("dtsright."))
-        write_model(path, self._model, name, parameters, facts)
+        write_model(path, self._model, name, self._saved_parameters(), facts)
+
+    def save_scores(self, path: StrPath) -> None:
+        """Write variant id, effect allele and weight, for ``plink --score FILE 1 2 3 header sum``."""
+        check_is_fitted(self)
+        write_scores(self._model, path)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

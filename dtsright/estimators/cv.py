@@ -14,7 +14,6 @@ from dtsright.estimators.training import Training
 from dtsright.files import StrPath
 from dtsright.method.search import Settings
 from dtsright.method.validation import GridPoint, cross_validate
-from dtsright.method.workspace import Workspace
 from dtsright.stats.checks import seed_of
 
 SPARSITIES = (4, 8, 16, 32, 64, 128, 256, 512)
@@ -49,8 +48,7 @@ class CrossValidatedFit(SparseLinearModel):
         """As ``TSRightRegressor.fit``. Rows with the same label in ``groups``, such as a family, share a fold."""
         training = self._prepare(X, y, sample_weight, covariates)
         grid, folds, descent = self._grid(training), self._folds(training, groups), self._descent(training)
-        with self._engine(training) as engine:
-            workspace = Workspace(engine, training.sample, training.intercept)
+        with self._workspace(training, folds=np.concatenate([test for _, test in folds])) as workspace:
             validated = cross_validate(workspace, folds, Settings(None, True, descent), grid)
         losses = validated.losses * training.y_scale**2
         mean = np.average(losses, axis=1, weights=[training.sample.weight[held_out].sum() for _, held_out in folds])
@@ -75,7 +73,9 @@ class CrossValidatedFit(SparseLinearModel):
         shrinkages = np.array(SHRINKAGES if self.shrinkages is None else self.shrinkages, dtype=object, ndmin=1)
         if not (len(sparsities) and len(shrinkages)):
             raise ValueError("sparsities and shrinkages each need at least one value.")
-        pairs = [(sparsity, amount) for sparsity in sparsities for amount in ([0] if sparsity == "auto" else shrinkages)]
+        pairs = [
+            (sparsity, amount) for sparsity in sparsities for amount in ([0] if sparsity == "auto" else shrinkages)
+        ]
         return list(dict.fromkeys(training.checked_point(*pair) for pair in pairs))
 
     def _folds(self, training: Training, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -7,7 +7,6 @@ from dtsright.estimators.base import Classifier, Regressor, SparseLinearModel
 from dtsright.files import StrPath
 from dtsright.method.search import Settings
 from dtsright.method.validation import fit_grid
-from dtsright.method.workspace import Workspace
 from dtsright.stats.checks import positive_number, whole_number
 
 
@@ -59,8 +58,7 @@ class SingleFit(SparseLinearModel):
             step_size=None if self.step_size is None else positive_number("step_size", self.step_size),
             max_iter=whole_number("max_iter", self.max_iter, 1),
         )
-        with self._engine(training) as engine:
-            workspace = Workspace(engine, training.sample, training.intercept)
+        with self._workspace(training) as workspace:
             ((estimate,),) = fit_grid(workspace, [training.sample], Settings(None, bool(self.refit), descent), [point])
         return self._record(training, workspace, estimate, descent)
 

@@ -6,7 +6,9 @@ from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
 from dtsright.estimators.model_file import read_model
 from dtsright.files import StrPath
 
-ESTIMATORS = {kind.__name__: kind for kind in (TSRightRegressor, TSRightClassifier, TSRightRegressorCV, TSRightClassifierCV)}
+ESTIMATORS = {
+    kind.__name__: kind for kind in (TSRightRegressor, TSRightClassifier, TSRightRegressorCV, TSRightClassifierCV)
+}
 
 
 def load(path: StrPath) -> SparseLinearModel:

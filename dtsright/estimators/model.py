@@ -76,7 +76,9 @@ def linear_prediction(model: Model, table: Table, covariates: Any, engine: Engin
         if covariates is None:
             names = [covariate.name for covariate in model.covariates]
             raise ValueError(f"The model was fitted with the covariates {names}; prediction needs them too.")
-        prediction += model.terms["coef"].to_numpy() @ coding.encode(coding.as_frame(covariates, table), model.covariates)
+        prediction += model.terms["coef"].to_numpy() @ coding.encode(
+            coding.as_frame(covariates, table), model.covariates
+        )
     elif covariates is not None:
         raise ValueError("The model was fitted without covariates, so it cannot use any.")
     if not len(columns):
@@ -109,7 +111,9 @@ def _locate(model: Model, table: Table, owner: str) -> tuple[np.ndarray, np.ndar
                 "Add them; a column of missing values stands for the average."
             )
         if repeated := [*found[found.duplicated()], *wanted[wanted.duplicated()]]:
-            raise ValueError(f"Several features are called {repeated[0]!r}, so it cannot be matched by name. Rename them.")
+            raise ValueError(
+                f"Several features are called {repeated[0]!r}, so it cannot be matched by name. Rename them."
+            )
         columns = pd.Series(found.index, found.to_numpy())[wanted].to_numpy(np.int64)
     return columns, _swapped(model.features, table.features.iloc[columns])
 
@@ -119,15 +123,23 @@ def _swapped(fitted: pd.DataFrame, given: pd.DataFrame) -> np.ndarray:
     swapped = np.zeros(len(fitted), bool)
     if not (set(alleles) <= set(fitted) and set(alleles) <= set(given)):
         return swapped
-    pairs = zip(fitted["name"], fitted[alleles].to_numpy(str).tolist(), given[alleles].to_numpy(str).tolist(), strict=True)
+    pairs = zip(
+        fitted["name"], fitted[alleles].to_numpy(str).tolist(), given[alleles].to_numpy(str).tolist(), strict=True
+    )
     for number, (name, ours, theirs) in enumerate(pairs):
         # PLINK writes 0, and VCF a dot, for an allele that no sample has.
-        same, opposite = (all(b in (a, "0", ".") for a, b in zip(order, theirs, strict=True)) for order in (ours, ours[::-1]))
+        same, opposite = (
+            all(b in (a, "0", ".") for a, b in zip(order, theirs, strict=True)) for order in (ours, ours[::-1])
+        )
         if not (same or opposite):
             strand = sorted(allele.translate(COMPLEMENT) for allele in theirs) == sorted(ours)
             raise ValueError(
                 f"The variant {name} has the alleles {'/'.join(theirs)} here, but {'/'.join(ours)} in the model. "
-                + ("It looks to be on the other strand: flip it first." if strand else "Check that it is the same variant.")
+                + (
+                    "It looks to be on the other strand: flip it first."
+                    if strand
+                    else "Check that it is the same variant."
+                )
             )
         swapped[number] = not same
     return swapped

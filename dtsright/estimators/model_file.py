@@ -61,7 +61,9 @@ def read_model(path: StrPath) -> tuple[Model, str, dict[str, Any], dict[str, Any
             return _model(document), str(document["estimator"]), dict(document["parameters"]), dict(document["fit"])
     except (ValueError, KeyError, TypeError) as error:
         problem = f"it has no {error}" if isinstance(error, KeyError) else error
-        raise ValueError(f"{path} is damaged, or is not a dtsright model file: {problem}. Restore it, or fit again.") from None
+        raise ValueError(
+            f"{path} is damaged, or is not a dtsright model file: {problem}. Restore it, or fit again."
+        ) from None
     raise ValueError(
         f"{path} has format version {version}, from a newer dtsright; this one reads up to version {FORMAT_VERSION}. "
         "Upgrade dtsright."
@@ -69,22 +71,38 @@ def read_model(path: StrPath) -> tuple[Model, str, dict[str, Any], dict[str, Any
 
 
 def _model(document: dict[str, Any]) -> Model:
-    features = _frame(document["features"], {"index": np.int64, "name": object, "coef": float, "std_error": float, "fill": float})
+    features = _frame(
+        document["features"], {"index": np.int64, "name": object, "coef": float, "std_error": float, "fill": float}
+    )
     terms = _frame(document["covariate_terms"], {"name": object, "coef": float, "std_error": float})
     covariates = [Covariate(**covariate) for covariate in document["covariates"]]
     classes, width = document["classes"], int(document["n_features"])
     intercept, error = np.array([document["intercept"], document["intercept_std_error"]], dtype=float)
     fills = [fill for covariate in covariates for fill in covariate.fill]
-    if not np.isfinite(np.array([intercept, *features["coef"], *features["fill"], *terms["coef"], *fills], float)).all():
+    if not np.isfinite(
+        np.array([intercept, *features["coef"], *features["fill"], *terms["coef"], *fills], float)
+    ).all():
         raise ValueError("a coefficient or fill value is not a number")
     if not (features["index"].between(0, width - 1).all() and features["index"].is_unique):
         raise ValueError("a feature index is repeated or out of range")
-    if terms["name"].tolist() != [term for covariate in covariates for term in covariate.terms] or len(fills) != len(terms):
+    if terms["name"].tolist() != [term for covariate in covariates for term in covariate.terms] or len(fills) != len(
+        terms
+    ):
         raise ValueError("its covariates and their terms disagree")
     if ("Classifier" in document["estimator"]) != (classes is not None and len(classes) == 2):
         raise ValueError("its classes do not suit its estimator")
     classes = None if classes is None else np.array(classes)
-    return Model(width, int(document["n_samples"]), bool(document["named"]), intercept, error, features, covariates, terms, classes)
+    return Model(
+        width,
+        int(document["n_samples"]),
+        bool(document["named"]),
+        intercept,
+        error,
+        features,
+        covariates,
+        terms,
+        classes,
+    )
 
 
 def _frame(records: list[dict[str, Any]], types: dict[str, Any]) -> pd.DataFrame:

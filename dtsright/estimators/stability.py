@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsright.engine.sweep import Engine
-from dtsright.estimators.training import FEWEST_ROWS, prepare
+from dtsright.estimators.training import FEWEST_ROWS, looks_like_classes, prepare
 from dtsright.files import StrPath
 from dtsright.method.search import Settings
 from dtsright.method.two_stage import Descent
 from dtsright.method.validation import selection_counts
-from dtsright.method.workspace import Workspace
 from dtsright.stats.checks import fraction, seed_of, whole_number
 from dtsright.stats.losses import LOSSES
 from dtsright.stats.schedule import should_shuffle
@@ -55,7 +53,7 @@ def stability_selection(
     if fraction("threshold", threshold) <= 0.5:
         raise ValueError(f"threshold must be above 0.5, not {threshold}.")
     whole_number("n_subsamples", n_subsamples, 2)
-    classify = loss == "logistic" or (loss == "auto" and pd.Series(np.asarray(y).ravel()).nunique() == 2)
+    classify = loss == "logistic" or (loss == "auto" and looks_like_classes(y))
     training = prepare(X, y, sample_weight, covariates, intercept=True, classify=classify)
     sample, table = training.sample, training.table
     half, features = len(sample.rows) // 2, table.matrix.shape[1]
@@ -67,15 +65,16 @@ def stability_selection(
     descent = Descent(LOSSES["logistic" if classify else "squared"], seed if should_shuffle("auto", sample.y) else None)
     fewest = int(np.clip(np.sqrt((2 * threshold - 1) * features), 1, min(max(half // 10, 1), 50)))
     halves = _halves(sample.y if classify else np.zeros(len(sample.y)), n_subsamples, seed)
-    with Engine(table.matrix, client, memory_budget) as engine:
-        counts = selection_counts(Workspace(engine, sample, True), halves, Settings(point, True, descent), fewest)
+    settings = {"fit": "stability_selection", "sparsity": point or fewest, "n_subsamples": n_subsamples, "seed": seed}
+    with training.workspace(client, memory_budget, checkpoint, settings, {}) as workspace:
+        counts = selection_counts(workspace, halves, Settings(point, True, descent), fewest)
 
     details = pd.DataFrame({"name": [f"x{j}" for j in range(features)]}) if table.features is None else table.features
     result = details.rename(columns={"name": "feature"})
     result.insert(1, "frequency", counts / n_subsamples)
     result.insert(2, "stable", result["frequency"] >= threshold)
     expected_false = float((counts.sum() / n_subsamples) ** 2 / ((2 * threshold - 1) * features))
-    result.attrs.update(threshold=threshold, expected_false=expected_false, passes=engine.passes)
+    result.attrs.update(threshold=threshold, expected_false=expected_false, passes=workspace.engine.passes)
     return result
 
 

@@ -13,7 +13,9 @@ ASSUMPTION = (
     "signals are clear. A feature that was only just selected has an inflated coefficient and too narrow an interval, "
     "and may stand in for a correlated one."
 )
-NO_INTERVALS = "There are no intervals: they need refit=True and no shrinkage, as other estimates are biased by selection."
+NO_INTERVALS = (
+    "There are no intervals: they need refit=True and no shrinkage, as other estimates are biased by selection."
+)
 
 
 class Summary(pd.DataFrame):
@@ -31,8 +33,12 @@ def summarise(model: Model, level: float, intercept: bool) -> Summary:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
     parts = [model.features.drop(columns=["index", "fill"]), model.terms]
     if intercept:
-        parts.append(pd.DataFrame({"name": ["(intercept)"], "coef": model.intercept, "std_error": model.intercept_error}))
-    parts = [part.astype({name: "Int64" for name in part if part[name].dtype.kind == "i"}) for part in parts if len(part)] or parts[:1]
+        parts.append(
+            pd.DataFrame({"name": ["(intercept)"], "coef": model.intercept, "std_error": model.intercept_error})
+        )
+    parts = [
+        part.astype({name: "Int64" for name in part if part[name].dtype.kind == "i"}) for part in parts if len(part)
+    ] or parts[:1]
     table = pd.concat(parts, ignore_index=True).rename(columns={"name": "feature", "coef": "coefficient"})
     spare = max(model.n_samples - len(model.features) - len(model.terms) - 1, 1)
     margin = stdtrit(spare, (1 + level) / 2) * table["std_error"]

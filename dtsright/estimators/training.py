@@ -1,6 +1,8 @@
 """From the arguments of ``fit`` to a standardised sample, and from standardised coefficients back."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +12,12 @@ from sklearn.utils.validation import column_or_1d
 
 from dtsright.data.table import Table, as_table
 from dtsright.data.vectors import as_numbers, as_vector
+from dtsright.engine.sweep import Engine
 from dtsright.estimators import covariates as coding
+from dtsright.files import StrPath
 from dtsright.method.design import Sample
 from dtsright.method.validation import GridPoint
+from dtsright.method.workspace import Workspace
 from dtsright.stats.checks import positive_number, whole_number
 from dtsright.stats.scaling import winsorised_moments
 
@@ -33,6 +38,27 @@ class Training:
     term_centre: np.ndarray
     term_scale: np.ndarray
     dropped: int  # rows without a response
+
+    @contextmanager
+    def workspace(
+        self,
+        client: Any,
+        memory_budget: Any,
+        checkpoint: StrPath | None,
+        settings: dict[str, Any],
+        data: dict[str, np.ndarray],
+    ) -> Iterator[Workspace]:
+        """``settings`` and ``data`` complete the description of the fit, for its checkpoint."""
+        sample = self.sample
+        inputs = {
+            "y": sample.y,
+            "the rows used": sample.rows,
+            "the weights": sample.weight,
+            "the covariates": sample.fixed,
+        }
+        with Engine(self.table.matrix, client, memory_budget) as engine:
+            engine.checkpoint_to(checkpoint, inputs | data, settings)
+            yield Workspace(engine, sample, self.intercept)
 
     def checked_point(self, sparsity: Any, shrinkage: Any) -> GridPoint:
         amount = 0.0 if shrinkage == 0 else positive_number("shrinkage, unless 0,", shrinkage)
@@ -97,6 +123,11 @@ def prepare(
     return Training(table, sample, intercept, classes, y_centre, y_scale, coded, term_centre, term_scale, dropped)
 
 
+def looks_like_classes(y: Any) -> bool:
+    values = pd.Series(np.asarray(y).ravel()).dropna()
+    return values.nunique() == 2 or pd.api.types.infer_dtype(values) == "string"
+
+
 def _require_rows(rows: int, terms: int) -> None:
     if rows < FEWEST_ROWS + terms:
         raise ValueError(
@@ -108,7 +139,9 @@ def _require_rows(rows: int, terms: int) -> None:
 def _weights(sample_weight: Any, table: Table) -> np.ndarray:
     weight = as_numbers(sample_weight, "sample_weight", table)
     if not (weight >= 0).all():
-        raise ValueError(f"sample_weight is negative or missing at row {np.argmin(weight >= 0)}. Use 0 to leave a row out.")
+        raise ValueError(
+            f"sample_weight is negative or missing at row {np.argmin(weight >= 0)}. Use 0 to leave a row out."
+        )
     if not weight.any():
         raise ValueError("sample_weight is zero in every row; at least one weight must be non-zero.")
     return weight
@@ -120,7 +153,9 @@ def _two_classes(labels: np.ndarray) -> np.ndarray:
     if labels.dtype.kind == "f" and np.isinf(labels).any():
         raise ValueError("y has an infinite value. Replace it with a label, or with NaN if it is unknown.")
     try:
-        classes = np.unique(np.array(labels.tolist()) if labels.dtype == object and not isinstance(labels[0], str) else labels)
+        classes = np.unique(
+            np.array(labels.tolist()) if labels.dtype == object and not isinstance(labels[0], str) else labels
+        )
     except TypeError:
         raise ValueError("y mixes labels of different types. Use only text, or only numbers.") from None
     if len(classes) == 1:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from dtsright.data.table import as_table
 from dtsright.data.vectors import as_numbers
+from dtsright.engine.checkpoint import digest
 from dtsright.engine.sweep import Engine
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.history import History
@@ -116,6 +117,14 @@ def ts_right(
 
     problem = Problem(y, loss, aggregator, schedule, sparsity, step_size, steps[0])
     with Engine(table.matrix, client, memory_budget) as engine:
+        settings = {
+            "fit": "ts_right",
+            "sparsity": sparsity,
+            "step_size": step_size,
+            "steps": steps,
+            **_signatures(problem),
+        }
+        engine.checkpoint_to(checkpoint, {"y": y, "init": theta, "the blocks": schedule.block}, settings)
         history, phase1_coef = _run(engine, problem, theta)
     return TSRightFit(history.theta, phase1_coef, history.frame(), engine.passes, seed is not None, table.names)
 
@@ -131,6 +140,18 @@ def _run(engine: Engine, problem: Problem, theta: np.ndarray) -> tuple[History, 
     if problem.loss in (SQUARED, LOGISTIC) and problem.loss.value:
         history.check_loss(float(np.median(problem.loss.value(np.zeros_like(problem.y), problem.y))))
     return history, phase1_coef
+
+
+def _signatures(problem: Problem) -> dict[str, str]:
+    """A user's functions have no stable name, so they are known by what they give."""
+    probe = np.sin(np.arange(15.0)) * np.geomspace(0.01, 20, 15)
+    derivative, aggregate = (
+        problem.loss.derivative(probe, (probe[::-1] > 0) * 1.0),
+        problem.aggregator(np.outer(probe, [1, -2])),
+    )
+    return {
+        name: digest(np.asarray(value, np.float32)) for name, value in (("loss", derivative), ("aggregator", aggregate))
+    }
 
 
 def _response(y: np.ndarray, binary: bool) -> np.ndarray:

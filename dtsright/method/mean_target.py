@@ -57,7 +57,9 @@ def target_the_mean(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
 
     offset, intercept_width = 0.0, widths[level]
     if workspace.centred and skewed:
-        offset, intercept_width = _mean_offset(design.collect(partial(_residual, fit.coef)), sample.weight, widths[level:])
+        offset, intercept_width = _mean_offset(
+            design.collect(partial(_residual, fit.coef)), sample.weight, widths[level:]
+        )
     covariance = _covariance(design, fit, widths[level], offset, intercept_width if offset else None)
     coef = fit.coef + offset * (np.arange(len(fit.coef)) == 0)
     # A lopsided tail may be signal that a larger model can explain, so a hint of one is enough to keep it in play.

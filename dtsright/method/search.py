@@ -52,11 +52,20 @@ class Estimate(Coefficients):
     unsettled: str | None  # what did not converge, and the cure
 
 
+def batch_size(rows: int) -> int:
+    """How many columns a round fetches. With many rows the ranking is sure and columns are dear, so it is fewer."""
+    return int(np.clip(2**22 // rows, 32, 128))
+
+
+def takes_all_columns(features: int, batch: int) -> bool:
+    return features <= 1.5 * batch
+
+
 def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Selection]:
     selector = Selector(workspace, sample, settings.sparsity)
     null = _null_fit(selector, settings)
-    batch = max(int(np.clip(2**22 // len(sample.rows), 32, 128)), 2 * (settings.sparsity or 0))
-    if workspace.features <= 1.5 * batch:
+    batch = max(batch_size(len(sample.rows)), 2 * (settings.sparsity or 0))
+    if takes_all_columns(workspace.features, batch):
         return _from_scratch(selector, null, (yield Fetch(np.arange(workspace.features))), settings)[0]
     pilot = len(sample.rows) > PILOT_ABOVE and settings.descent.seed is None
     rows = slice(int(PILOT_SHARE * len(sample.rows)) if pilot else None)
@@ -143,7 +152,9 @@ def _null_fit(selector: Selector, settings: Settings) -> Fit:
     return selector.fit(NO_COLUMNS, likelihood, np.zeros(len(sample.fixed)))
 
 
-def _from_scratch(selector: Selector, null: Fit, candidates: np.ndarray, settings: Settings) -> tuple[Selection, Sample]:
+def _from_scratch(
+    selector: Selector, null: Fit, candidates: np.ndarray, settings: Settings
+) -> tuple[Selection, Sample]:
     """TS-RIGHT and a first round of selection on some of the rows, none of them far; then selection on all."""
     workspace, sample = selector.workspace, selector.sample
     sizes = row_sizes(workspace, sample, candidates)
@@ -158,7 +169,9 @@ def _from_scratch(selector: Selector, null: Fit, candidates: np.ndarray, setting
     return Selection(fit, candidates, sizes, start), clean
 
 
-def _cleaned(selector: Selector, used: Sample, fit: Fit, candidates: np.ndarray, sizes: np.ndarray) -> tuple[Fit, Sample]:
+def _cleaned(
+    selector: Selector, used: Sample, fit: Fit, candidates: np.ndarray, sizes: np.ndarray
+) -> tuple[Fit, Sample]:
     """Select again on all rows but those that the fit shows to be spoiled, unless those are the rows it ``used``."""
     for _ in range(3):
         clean = without_spoiled(selector.workspace, selector.sample, fit, sizes, clusters=False)

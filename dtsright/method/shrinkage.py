@@ -40,11 +40,15 @@ def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> S
     # Along one shrinkage the largest fit has the lowest threshold, so it lets in the most columns.
     ends = list({points[number][1]: number for number in sorted(range(len(points)), key=points.__getitem__)}.values())
     for _ in range(0 if everything else REFRESHES):
-        largest, thresholds = _solve(workspace, base, columns, [points[end] for end in ends], [fits[end] for end in ends])
+        largest, thresholds = _solve(
+            workspace, base, columns, [points[end] for end in ends], [fits[end] for end in ends]
+        )
         for end, fit in zip(ends, largest, strict=True):
             fits[end] = fit
         active = np.unique(np.concatenate([base.columns, *(fit.columns for fit in largest)]))
-        scores = row_scores(workspace.design(sample, active), likelihood, np.array([fit.coef_on(active) for fit in largest]))
+        scores = row_scores(
+            workspace.design(sample, active), likelihood, np.array([fit.coef_on(active) for fit in largest])
+        )
         rankings = yield Rank(sample.rows, scores, batch, by_spread=True)
         over = [found.columns[found.scores > limit] for found, limit in zip(rankings, thresholds, strict=True)]
         if len(entering := np.setdiff1d(np.concatenate(over), columns)) <= most // 20:
@@ -76,7 +80,9 @@ def _solve(
         for sparsity in np.unique(sparsities[moving]):
             group = moving & (sparsities == sparsity)
             target = (targets[group, fixed:] - targets[group, :fixed] @ through) / reach / total
-            b, thresholds[group] = elastic_net(reduced, target, sparsity, shrinkages[group], coefs[group, fixed:] * reach)
+            b, thresholds[group] = elastic_net(
+                reduced, target, sparsity, shrinkages[group], coefs[group, fixed:] * reach
+            )
             coefs[group, fixed:] = b / reach
             coefs[group, :fixed] = solve(hessian[:fixed, :fixed], targets[group, :fixed].T).T - (b / reach) @ through.T
         moving = np.einsum("ij,ij->i", (coefs - before) @ hessian, coefs - before) > 0.1 + SETTLED * sparsities

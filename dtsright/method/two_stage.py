@@ -40,7 +40,13 @@ class TwoStage:
 
 
 def two_stage(
-    workspace: Workspace, sample: Sample, columns: np.ndarray, theta: np.ndarray, sparsity: int, descent: Descent, rough: bool
+    workspace: Workspace,
+    sample: Sample,
+    columns: np.ndarray,
+    theta: np.ndarray,
+    sparsity: int,
+    descent: Descent,
+    rough: bool,
 ) -> TwoStage:
     """A ``rough`` run is only a start for the refit, so its Phase I stops early."""
     schedule = _schedule(sample, workspace.features, sparsity, descent)
@@ -111,7 +117,9 @@ def _schedule(sample: Sample, features: int, sparsity: int, descent: Descent) ->
     batches = min(PHASE2_STEPS, rows // (6 * least))  # with fewer than three blocks a batch, all rows go to Phase I
     phase2_rows = rows // 2 if batches else 0
     sizes = rows - phase2_rows, phase2_rows // max(batches, 1)
-    first, second = paper_blocks(sizes[0] * MIN_BLOCK_ROWS // least, sizes[1] * MIN_BLOCK_ROWS // least, max(features, 20), max(sparsity, 10))
+    first, second = paper_blocks(
+        sizes[0] * MIN_BLOCK_ROWS // least, sizes[1] * MIN_BLOCK_ROWS // least, max(features, 20), max(sparsity, 10)
+    )
     return make_schedule(rows, phase2_rows, first, batches, second, descent.seed)
 
 
@@ -119,7 +127,9 @@ def _curvature(block_gradient: BlockGradient, theta: np.ndarray, sparsity: int) 
     """The top eigenvalue of the loss's Hessian, on the columns that the first steps would choose."""
     design = block_gradient.design
     size = np.abs(block_gradient(theta)[0][design.fixed :])
-    chosen = np.fromiter(chain(range(design.fixed), design.fixed + np.argsort(-size, kind="stable")[: 2 * sparsity]), int)
+    chosen = np.fromiter(
+        chain(range(design.fixed), design.fixed + np.argsort(-size, kind="stable")[: 2 * sparsity]), int
+    )
 
     def sums(piece: Piece) -> tuple:
         x = piece.x[chosen].clip(-6, 6)

@@ -23,16 +23,22 @@ class Validated:
     estimates: list[Estimate]  # on all rows, for each grid point
 
 
-def fit_grid(workspace: Workspace, samples: Sequence[Sample], settings: Settings, grid: Sequence[GridPoint]) -> list[list[Estimate]]:
+def fit_grid(
+    workspace: Workspace, samples: Sequence[Sample], settings: Settings, grid: Sequence[GridPoint]
+) -> list[list[Estimate]]:
     """For each sample, the estimate at each grid point."""
     shrunk = [point for point in grid if point[1]]
-    sparsities = list(dict.fromkeys([None] * bool(shrunk) + [sparsity for sparsity, shrinkage in grid if not shrinkage]))
+    sparsities = list(
+        dict.fromkeys([None] * bool(shrunk) + [sparsity for sparsity, shrinkage in grid if not shrinkage])
+    )
     pairs = [(number, sparsity) for number in range(len(samples)) for sparsity in sparsities]
     refits = workspace.run([estimate(workspace, samples[number], replace(settings, sparsity=s)) for number, s in pairs])
     found = {(number, (sparsity, 0.0)): refit for (number, sparsity), refit in zip(pairs, refits, strict=True)}
     if shrunk:
         bases = [found[number, (None, 0.0)] for number in range(len(samples))]
-        searches = [shrunken(workspace, base, [(s or len(base.columns), amount) for s, amount in shrunk]) for base in bases]
+        searches = [
+            shrunken(workspace, base, [(s or len(base.columns), amount) for s, amount in shrunk]) for base in bases
+        ]
         for number, estimates in enumerate(workspace.run(searches)):
             found.update({(number, point): result for point, result in zip(shrunk, estimates, strict=True)})
     return [[found[number, point] for point in grid] for number in range(len(samples))]
@@ -43,7 +49,9 @@ def cross_validate(
 ) -> Validated:
     """``folds`` holds training and held-out positions in the workspace's sample."""
     sample = workspace.sample
-    whole, *by_fold = fit_grid(workspace, [sample, *(sample.take(train).normalised() for train, _ in folds)], settings, grid)
+    whole, *by_fold = fit_grid(
+        workspace, [sample, *(sample.take(train).normalised() for train, _ in folds)], settings, grid
+    )
     # One yardstick for all folds and grid points. Its rows leave out the spoiled, which no model should be judged on.
     likelihood, unspoiled = whole[0].likelihood, np.isin(sample.rows, whole[0].sample.rows)
     losses = []
@@ -63,7 +71,9 @@ def _held_out_loss(likelihood: Likelihood, coefs: np.ndarray, piece: Piece) -> t
     return (likelihood.terms(predictions, piece.y)[0] @ piece.weight,)
 
 
-def selection_counts(workspace: Workspace, subsamples: Sequence[np.ndarray], settings: Settings, fewest: int) -> np.ndarray:
+def selection_counts(
+    workspace: Workspace, subsamples: Sequence[np.ndarray], settings: Settings, fewest: int
+) -> np.ndarray:
     """How many of the subsamples select each column. An automatic sparsity is raised to ``fewest``."""
 
     def support(index: np.ndarray) -> Search[np.ndarray]:

@@ -97,7 +97,9 @@ class Workspace:
         thinned = self.sample.thinned(SCALING_ROWS)
         for group in cut_every(slice(0, len(new)), 64):
             self._measure(new[group], thinned)
-        return {number: np.unique(request.columns[self._scale[request.columns] > 0]) for number, request in requests.items()}
+        return {
+            number: np.unique(request.columns[self._scale[request.columns] > 0]) for number, request in requests.items()
+        }
 
     def _measure(self, columns: np.ndarray, thinned: Sample) -> None:
         missing = self.engine.matrix.missing
@@ -114,7 +116,9 @@ class Workspace:
         self._scale[columns] = np.where(spread > 1e-13 * np.abs(fill), scale, 0)
 
     def _rank(self, requests: dict[int, Rank]) -> dict[int, Any]:
-        rows = slice(min(int(r.rows[0]) for r in requests.values()), max(int(r.rows[-1]) for r in requests.values()) + 1)
+        rows = slice(
+            min(int(r.rows[0]) for r in requests.values()), max(int(r.rows[-1]) for r in requests.values()) + 1
+        )
         if rows.stop - rows.start > len(self.sample.rows) // 2:
             rows = slice(0, self.engine.matrix.shape[0])  # so that a bad value anywhere in X is seen
         used = np.zeros(rows.stop - rows.start, bool)

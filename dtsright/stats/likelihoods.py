@@ -45,7 +45,9 @@ class StudentT:
         total, mean_far, mean_mixed = weight.sum(), weight @ far, weight @ mixed
         unit = (self.df + 1) / (self.df * self.scale**2)
         slope = unit * (total - mean_far - 2 * mean_mixed)
-        return np.array([(self.df + 1) * mean_far - total, 2 * (self.df + 1) * mean_mixed, unit * (self.df + 1) * mean_mixed, slope])
+        return np.array(
+            [(self.df + 1) * mean_far - total, 2 * (self.df + 1) * mean_mixed, unit * (self.df + 1) * mean_mixed, slope]
+        )
 
     def scale_step(self, moments: np.ndarray) -> float:
         """Newton's step in log(scale)."""

@@ -1,0 +1,54 @@
+"""The command. Heavy imports wait inside each subcommand, so that help is quick and workers start light."""
+
+import os
+import signal
+import sys
+from types import FrameType
+from typing import Any
+
+import click
+
+from dtsright.cli.fitting import demo, fit, predict
+from dtsright.cli.stores import convert, inspect, simulate
+from dtsright.version import __version__
+
+
+class _Terminated(KeyboardInterrupt):
+    pass
+
+
+def _terminate(number: int, frame: FrameType | None) -> None:
+    raise _Terminated
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        from dtsright.cli.terminal import messages
+
+        previous = signal.signal(signal.SIGTERM, _terminate)
+        try:
+            with messages():
+                return super().invoke(context)
+        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except KeyboardInterrupt as stop:
+            click.echo("Stopped. With --checkpoint, the same command resumes a fit.", err=True)
+            sys.exit(128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT))
+        except Exception as error:
+            if os.environ.get("DTSRIGHT_DEBUG"):
+                raise
+            if isinstance(error, ValueError | OSError | ImportError):
+                raise click.ClickException(str(error)) from None
+            raise click.ClickException(f"{type(error).__name__}: {error} (set DTSRIGHT_DEBUG=1 for details)") from None
+        finally:
+            signal.signal(signal.SIGTERM, previous)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[demo, simulate, convert, inspect, fit, predict],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(__version__)
+def main() -> None:
+    """Sparse linear and logistic models for heavy-tailed data larger than memory."""

@@ -1,0 +1,212 @@
+"""The commands that fit and predict."""
+
+import tempfile
+import time
+from contextlib import ExitStack
+from typing import Any
+
+import click
+
+from dtsright.cli import options as shared
+
+SHOWN_FEATURES = 40
+
+
+def _sparsity(context: click.Context, parameter: click.Parameter, value: str | None) -> int | str | None:
+    if value is None or value == "auto":
+        return value
+    if not value.isdigit():
+        raise click.BadParameter('must be a whole number or "auto".')
+    return int(value)
+
+
+@click.command(epilog=shared.SOURCES)
+@click.option("--out", metavar="FILE", default="model.json", show_default=True, help="Where to write the model.")
+@shared.data
+@click.option(
+    "--loss",
+    type=click.Choice(["auto", "squared", "logistic"]),
+    default="auto",
+    help="Default: logistic for text labels or two values.",
+)
+@click.option("--sparsity", metavar="N", callback=_sparsity, help="How many features to select. Default: auto.")
+@click.option("--shrinkage", type=float, help="Ridge penalty, for prediction from many small effects.")
+@click.option(
+    "--cv",
+    type=click.IntRange(2),
+    is_flag=False,
+    flag_value=5,
+    metavar="[FOLDS]",
+    help="Choose sparsity and shrinkage by cross-validation.",
+)
+@click.option(
+    "--groups", metavar="NAME", help="With --cv: a column whose groups, such as families, stay within one fold."
+)
+@click.option("--weights", metavar="NAME", help="A column of sample weights.")
+@click.option("--class-weight", type=click.Choice(["balanced"]), help="Give both classes the same total weight.")
+@click.option("--refit/--no-refit", default=None, help="--no-refit gives the plain two-phase estimate.")
+@click.option("--intercept/--no-intercept", default=True, help="Default: with an intercept.")
+@click.option("--step-size", type=float, help="Of TS-RIGHT, on scaled columns. Default: from the data.")
+@click.option("--shuffle/--no-shuffle", default=None, help="Default: shuffle if the response varies with row order.")
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, show_default=True, help="For shuffling, folds and subsamples."
+)
+@click.option("--summary", metavar="FILE", help="Also write the table of coefficients, as TSV or CSV.")
+@click.option("--stability", metavar="FILE", help="Also run stability selection, and write its frequencies.")
+@click.option("--score-file", metavar="FILE", help="Also write the weights for `plink --score`.")
+@click.option("--checkpoint", metavar="DIR", help="Keep progress here; the same command then resumes.")
+@shared.cluster
+@shared.force
+def fit(**options: Any) -> None:
+    """Fit a model, and list the selected features."""
+    shared.check_outputs(options, "out", "summary", "stability", "score_file")
+    _check_combination(options)
+    from dtsright.data.table import as_table
+    from dtsright.engine.launch import SMALL_BYTES
+    from dtsright.estimators.exports import require_alleles, write_table
+
+    columns = list(filter(None, [options["weights"], options["groups"]]))
+    with ExitStack() as stack:
+        # Filters read all of X, so a cluster that was asked for starts first. Otherwise bad input fails sooner.
+        filters = options["min_maf"] is not None or options["max_missing"] is not None
+        client = stack.enter_context(shared.connected(options, local=False)) if filters else None
+        data = shared.opened(options, columns)
+        if "y" not in data:
+            raise ValueError(
+                f"{options['source']} has no response. Name one with --column, and its table with --response."
+            )
+        table = as_table(data["X"])
+        if options["score_file"]:
+            require_alleles(table.features)
+        model = _estimator(options, data)
+        client = client or stack.enter_context(shared.connected(options, local=table.matrix.nbytes > SMALL_BYTES))
+        started = time.perf_counter()
+        weights = data[options["weights"]] if options["weights"] else None
+        inputs = {"sample_weight": weights, "covariates": data.get("covariates")}
+        model.set_params(client=client).fit(
+            table, data["y"], **inputs, **{"groups": data[options["groups"]]} if options["groups"] else {}
+        )
+        seconds = time.perf_counter() - started
+        stable = _stability(options, model, table, data["y"], inputs) if options["stability"] else None
+        # The model goes last, so that a job that is run again never finds it without the rest.
+        if stable is not None:
+            write_table(
+                stable[stable["frequency"] > 0].sort_values("frequency", ascending=False, kind="stable"),
+                options["stability"],
+            )
+        if options["summary"]:
+            write_table(model.summary(intercept=options["intercept"]), options["summary"])
+        if options["score_file"]:
+            model.save_scores(options["score_file"])
+        model.save(options["out"])
+    _show(model, len(data["y"]), seconds)
+    if stable is not None:
+        click.echo(f"Stable features: {', '.join(stable['feature'][stable['stable']]) or 'none'}.")
+    click.echo(f"Wrote {options['out']}.")
+
+
+def _check_combination(options: dict[str, Any]) -> None:
+    if options["groups"] and not options["cv"]:
+        raise click.UsageError("--groups needs --cv.")
+    if options["cv"] and (options["refit"] is False or options["step_size"] is not None):
+        raise click.UsageError("--cv cannot go with --no-refit or --step-size.")
+
+
+def _estimator(options: dict[str, Any], data: Any) -> Any:
+    import dtsright
+    from dtsright.estimators.training import looks_like_classes
+
+    classify = options["loss"] == "logistic" or (options["loss"] == "auto" and looks_like_classes(data["y"]))
+    if options["class_weight"] and not classify:
+        raise click.UsageError("--class-weight needs a response with two classes.")
+    settings = {name: options[name] for name in ("shuffle", "class_weight", "memory_budget", "checkpoint", "cv")}
+    if options["cv"]:
+        grids = {"sparsities": options["sparsity"], "shrinkages": options["shrinkage"]}
+        settings |= {name: [value] for name, value in grids.items() if value is not None}
+    else:
+        settings |= {name: options[name] for name in ("sparsity", "shrinkage", "refit", "step_size")}
+    kind = getattr(dtsright, f"TSRight{'Classifier' if classify else 'Regressor'}{'CV' if options['cv'] else ''}")
+    given = {name: value for name, value in settings.items() if value is not None}
+    return kind(fit_intercept=options["intercept"], random_state=options["seed"], **given)
+
+
+def _stability(options: dict[str, Any], model: Any, X: Any, y: Any, inputs: dict[str, Any]) -> Any:
+    from dtsright import stability_selection
+
+    return stability_selection(
+        X, y, options["sparsity"] or "auto", loss="logistic" if hasattr(model, "classes_") else "squared", **inputs,
+        random_state=options["seed"], client=model.client, memory_budget=options["memory_budget"],
+        checkpoint=options["checkpoint"] and f"{options['checkpoint']}/stability",
+    )  # fmt: skip
+
+
+def _show(model: Any, rows: int, seconds: float) -> None:
+    from dtsright.cli.terminal import print_table
+
+    count = len(model.support_)
+    click.echo(
+        f"Selected {count} of {model.n_features_in_:,} features from {rows - model.n_dropped_:,} samples, "
+        f"in {seconds:.1f} s and {model.passes_:.1f} passes."
+    )
+    if hasattr(model, "classes_"):
+        click.echo(f"Coefficients are log odds of {model.classes_[1]} against {model.classes_[0]}.")
+    if hasattr(model, "sparsity_"):
+        click.echo(f"Cross-validation chose sparsity {model.sparsity_} and shrinkage {model.shrinkage_:g}.")
+    if model.n_spoiled_:
+        click.echo(f"{model.n_spoiled_} rows were set aside as spoiled.")
+    summary = model.summary(intercept=model.fit_intercept)
+    smaller = summary["coefficient"][:count].abs().sort_values(ascending=False, kind="stable").index[SHOWN_FEATURES:]
+    table = summary.drop(index=smaller).dropna(axis=1, how="all")
+    print_table(list(table.columns), table.itertuples(index=False))
+    if len(smaller):
+        click.echo(f"{len(smaller)} features with smaller coefficients are not shown; --summary FILE writes them all.")
+    click.echo(summary.attrs["note"] if count else "No feature is clearly supported. For prediction, try --cv.")
+
+
+@click.command(epilog=shared.SOURCES)
+@click.argument("model")
+@click.option(
+    "--out", metavar="FILE", default="predictions.tsv", show_default=True, help="TSV, or CSV if it ends in .csv."
+)
+@shared.data
+@shared.cluster
+@shared.force
+def predict(**options: Any) -> None:
+    """Predict from a model file.
+
+    Features are matched by name, and only the model's are read. If it has covariates, they come from SOURCE or from
+    the table named with --response.
+    """
+    shared.check_outputs(options, "out")
+    from dtsright import load
+    from dtsright.estimators.exports import prediction_table, write_table
+
+    model = load(options["model"])
+    fitted = model._model
+    options["covariates"] = [covariate.name for covariate in fitted.covariates]
+    with shared.connected(options, local=False) as client:
+        data = shared.opened(options, features=fitted.features["name"] if fitted.named else (), need_response=False)
+        table = prediction_table(model.set_params(client=client, memory_budget=options["memory_budget"]), data)
+    write_table(table, options["out"])
+    click.echo(f"Wrote {len(table):,} predictions to {options['out']}.")
+
+
+@click.command()
+def demo() -> None:
+    """Simulate a store, fit it on a local cluster, and compare with the truth."""
+    from dtsright import TSRightRegressor, open_data
+    from dtsright.cli.terminal import print_table
+    from dtsright.data.simulate import simulate
+    from dtsright.engine.launch import local_cluster
+
+    click.echo("20,000 samples by 2,000 features, with t(2.5) rows, t(1.5) noise and 8 true coefficients.")
+    with tempfile.TemporaryDirectory() as directory:
+        true = simulate(f"{directory}/demo.zarr", 20_000, 2000, 8, seed=0)
+        data = open_data(f"{directory}/demo.zarr")
+        with local_cluster(2, None) as client:
+            model = TSRightRegressor(client=client).fit(data["X"], data["y"])
+    shown = ((true != 0) | (model.coef_ != 0)).nonzero()[0]
+    print_table(["feature", "true", "found"], [(f"x{j}", f"{true[j]:.3f}", f"{model.coef_[j]:.3f}") for j in shown])
+    click.echo(
+        f"Error {((model.coef_ - true) ** 2).sum() ** 0.5:.4f}, after {model.passes_:.1f} passes over the store."
+    )

@@ -1,0 +1,137 @@
+"""Groups of options that several commands share."""
+
+import os
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+SOURCES = """SOURCE is a Zarr store (ours, anyone's, VCF Zarr or AnnData; local or s3://), a PLINK .bed file, .h5ad,
+Parquet, or CSV, TSV or GCT, gzipped or not."""
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+force = click.option("--force", is_flag=True, help="Replace existing output.")
+compress = click.option("--compress", is_flag=True, help="Use zstd: smaller, but several times slower to fit.")
+
+data = _together(
+    click.argument("source"),
+    click.option("--response", metavar="FILE", help="Phenotype table (text, Excel or .fam), joined on sample id."),
+    click.option(
+        "--column", metavar="NAME", help="The response, in that table or in SOURCE; a number if there is no header."
+    ),
+    click.option("--covariates", metavar="A,B", help="Columns, likewise, that are always in the model."),
+    click.option("--by-position", is_flag=True, help="The phenotype table has no ids: its rows follow the samples."),
+    click.option("--keep", metavar="FILE", help="Use only the sample ids in this file."),
+    click.option(
+        "--min-maf", type=click.FloatRange(0, 0.5), help="Leave out variants with a lower minor allele frequency."
+    ),
+    click.option(
+        "--max-missing", type=click.FloatRange(0, 1), help="Leave out features with a higher share of missing values."
+    ),
+    click.option("--variable", metavar="NAME", help="The Zarr array, AnnData layer or VCF field to use as X."),
+    click.option("--samples-in", type=click.Choice(["rows", "columns"]), help="Where the ids do not show it."),
+    click.option("--encoding", metavar="NAME", help="Of text files that are neither Unicode nor Windows-1252."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where it is ambiguous."),
+    click.option("--strict", is_flag=True, help="A missing chunk in someone else's Zarr store is an error."),
+)
+
+size = _together(
+    click.option(
+        "--workers",
+        type=click.IntRange(0),
+        help="Local worker processes; 0 uses threads. Default: one a core, or 0 for small data.",
+    ),
+    click.option("--memory-limit", metavar="SIZE", help="Of each local worker, such as 2GB."),
+    click.option(
+        "--memory-budget", metavar="SIZE", help="What one process may hold for the fit. Default: from its limit."
+    ),
+)
+
+cluster = _together(
+    size,
+    click.option(
+        "--scheduler", metavar="ADDRESS", help="Join this Dask cluster. Default: DASK_SCHEDULER_ADDRESS, if set."
+    ),
+    click.option("--scheduler-file", metavar="FILE", help="Join the Dask cluster that wrote this file."),
+    click.option(
+        "--tls-ca-file", type=click.Path(exists=True), help="With --tls-cert and --tls-key, to join over TLS."
+    ),
+    click.option("--tls-cert", type=click.Path(exists=True), help="This client's certificate."),
+    click.option("--tls-key", type=click.Path(exists=True), help="Its private key, if that is not in the same file."),
+    click.option(
+        "--wait",
+        type=click.FloatRange(0),
+        metavar="SECONDS",
+        help="How long to wait while there is no worker. Default: 300.",
+    ),
+)
+
+
+def opened(
+    options: dict[str, Any], more: Collection[str] = (), features: Collection[str] = (), need_response: bool = True
+) -> "xr.Dataset":
+    """The data that the options name, with ``more`` per-sample columns."""
+    from dtsright.data.source import Request
+    from dtsright.dataset import assemble
+
+    request = Request(
+        options["source"],
+        columns=tuple(more),
+        known_features=set(features),
+        **{name: options[name] for name in ("variable", "samples_in", "encoding", "decimal", "strict")},
+    )
+    names = ("response", "column", "covariates", "keep", "min_maf", "max_missing", "by_position")
+    return assemble(request, **{name: options[name] for name in names}, need_response=need_response)
+
+
+@contextmanager
+def connected(options: dict[str, Any], local: bool) -> Iterator[Any]:
+    """The cluster that the options name; or, if ``local``, the one that they size. None where that is no cluster."""
+    import dask
+
+    from dtsright.engine import launch
+
+    address, file = options["scheduler"], options["scheduler_file"]
+    sized = options["workers"] is not None or options["memory_limit"] is not None
+    if bool(address) + bool(file) + sized > 1:
+        raise click.UsageError("Choose one of --workers and --memory-limit, --scheduler, and --scheduler-file.")
+    address = address or (None if file or sized else os.environ.get("DASK_SCHEDULER_ADDRESS"))
+    with dask.config.set({} if options["wait"] is None else {"dtsright.worker-timeout": options["wait"]}):
+        if address or file:
+            with launch.joined(
+                address, file, options["tls_ca_file"], options["tls_cert"], options["tls_key"]
+            ) as client:
+                yield client
+        elif options["workers"] != 0 and (sized or local):
+            with launch.local_cluster(options["workers"], options["memory_limit"]) as client:
+                yield client
+        else:
+            yield None
+
+
+def check_outputs(options: dict[str, Any], *names: str) -> None:
+    """Before any work, so that none is wasted."""
+    from dtsright.files import check_output
+
+    taken = [os.path.realpath(options[name]) for name in ("source", "response", "keep", "model") if options.get(name)]
+    for path in filter(None, map(options.get, names)):
+        if os.path.realpath(path) in taken:
+            raise ValueError(f"{path} is also an input or another output of this command. Choose another name.")
+        if check_output(path, options["force"]).is_dir():
+            raise IsADirectoryError(f"{path} is a directory. Name a file.")
+        taken.append(os.path.realpath(path))

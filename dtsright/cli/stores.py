@@ -1,0 +1,104 @@
+"""The commands that make and describe stores."""
+
+from typing import Any
+
+import click
+
+from dtsright.cli import options as shared
+
+
+@click.command()
+@click.argument("store")
+@click.option("--samples", type=click.IntRange(1), default=20_000, show_default=True, help="Rows of X.")
+@click.option("--features", type=click.IntRange(1), default=2000, show_default=True, help="Columns of X.")
+@click.option(
+    "--sparsity", type=click.IntRange(0), default=10, show_default=True, help="True coefficients, each 1 or -1."
+)
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, show_default=True, help="The same seed gives the same store."
+)
+@click.option(
+    "--loss", type=click.Choice(["squared", "logistic"]), default="squared", help="logistic gives a 0/1 response."
+)
+@click.option("--genotypes", is_flag=True, help="int8 values 0, 1 and 2, 1% of them missing.")
+@shared.compress
+@shared.force
+def simulate(store: str, loss: str, **options: Any) -> None:
+    """Write a store with t(2.5) rows, t(1.5) noise, and the truth as true_coef."""
+    from dtsright.data.simulate import simulate
+
+    simulate(store, logistic=loss == "logistic", **options)
+    click.echo(f"Wrote {store}: {options['samples']:,} samples by {options['features']:,} features.")
+
+
+@click.command(epilog=shared.SOURCES)
+@shared.data
+@click.argument("store")
+@click.option(
+    "--float32", is_flag=True, help="Round float64 values to float32, which halves the store and a fit's time."
+)
+@shared.compress
+@shared.force
+def convert(**options: Any) -> None:
+    """Copy data into a store that is quick to fit, with checksums."""
+    from dtsright.data.store import check_store_output
+    from dtsright.dataset import write_store
+
+    check_store_output(options["store"], options["force"], [options["source"], options["response"]])
+    data = shared.opened(options)
+    write_store(data, options["store"], options["compress"], options["float32"], options["force"])
+    samples, features = data["X"].shape
+    click.echo(
+        f"Wrote {options['store']}: {samples:,} samples by {features:,} features, {'with' if 'y' in data else 'without'} a response."
+    )
+
+
+@click.command(epilog=shared.SOURCES)
+@shared.data
+@shared.size
+def inspect(**options: Any) -> None:
+    """Describe data, and predict what a default fit would cost."""
+    import pandas as pd
+    from dask.utils import format_bytes
+
+    from dtsright.data.table import as_table
+    from dtsright.engine import launch
+    from dtsright.method.forecast import forecast
+
+    data = shared.opened(options)
+    table = as_table(data["X"])
+    matrix, response = table.matrix, "none; name one with --column"
+    if "y" in data:
+        y = pd.Series(data["y"].values)
+        spread = (
+            f"{y.nunique()} classes"
+            if y.nunique() <= 2 or y.dtype.kind not in "fiu"
+            else f"median {y.median():.4g}, kurtosis {y.kurt() + 3:.3g}"
+        )
+        response = f"{y.count():,} values, {y.isna().sum():,} missing; {spread}"
+    workers = launch.default_workers() if options["workers"] is None else max(options["workers"], 1)
+    limit = options["memory_limit"] and launch.worker_limit(options["memory_limit"])
+    cost = forecast(matrix, workers, limit, options["memory_budget"])
+    chunks = (len(matrix.edges[0]) - 1) * (len(matrix.edges[1]) - 1)
+    facts = {
+        "Samples": f"{matrix.shape[0]:,}{_first(table.samples)}",
+        "Features": f"{matrix.shape[1]:,}{_first(table.names)}",
+        "X": f"{matrix.dtype}, {format_bytes(matrix.nbytes)}, in {chunks:,} chunk(s) of {matrix.chunk_shape[0]:,} x {matrix.chunk_shape[1]:,}",
+        "Response": response,
+        "Other columns": ", ".join(
+            str(name) for name, values in data.data_vars.items() if values.ndim == 1 and name != "y"
+        )
+        or "none",
+        "Passes": f"about {cost.passes:.0f} for a few clear signals; 2 more for each further round",
+        "Memory": f"about {format_bytes(cost.worker_bytes)} a worker, and {format_bytes(cost.working_set_bytes)} for the working set",
+        "Time": f"roughly {cost.seconds:,.1f} s on {workers} worker(s) once started, at {format_bytes(int(cost.bytes_per_second))}/s each",
+        "Converting": f"would pay after about {cost.fits_to_repay} fit(s): `dtsright convert`"
+        if cost.fits_to_repay
+        else "would not speed up a fit",
+    }
+    for name, fact in facts.items():
+        click.echo(f"{name + ':':15}{fact}")
+
+
+def _first(labels: Any) -> str:
+    return "" if labels is None else f" ({', '.join(map(str, labels[:3]))}{', ...' * (len(labels) > 3)})"

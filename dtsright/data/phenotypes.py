@@ -1,0 +1,158 @@
+"""Phenotype tables: the response and covariates, with samples in rows or in columns."""
+
+import logging
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+import numpy as np
+import pandas as pd
+
+from dtsright.data.source import as_text, require_unique
+from dtsright.data.text.cells import Numbers, is_missing, is_number, is_text
+from dtsright.data.text.layout import Row, TextTable, checked_rows, is_id_name, read_rows, read_table, tabulate
+from dtsright.extras import require
+
+logger = logging.getLogger("dtsright")
+
+FAM_COLUMNS = ["FID", "IID", "father", "mother", "sex", "phenotype"]
+PLINK_MISSING = -9
+
+
+@dataclass(frozen=True)
+class Phenotypes:
+    path: str
+    keys: list[np.ndarray]  # candidates for the sample ids, the likeliest first
+    places: list[int]  # of each sample, in ``unit``
+    unit: str
+    columns: dict[str, np.ndarray]  # those of the wanted ones that the table has
+    names: list[str]  # of all that it has
+    plink: bool
+
+
+def read_phenotypes(path: str, wanted: Sequence[str] | None, encoding: str | None, decimal: str | None) -> Phenotypes:
+    """Keeps only the ``wanted`` columns; None is every one. Without a header, columns are called 1, 2, ..."""
+    if not os.path.isfile(path):
+        raise FileNotFoundError(f"There is no phenotype table at {path}. Check the path.")
+    table = _open(path, encoding)
+    names = table.header or [str(at + 1) for at in range(len(table.head[0][1]))]
+    upper = [name.lstrip("#").upper() for name in names]
+    plink = "IID" in upper[:2]
+    ids = [
+        at for at, name in enumerate(names[:50]) if table.header and name and is_id_name(name) and upper[at] != "FID"
+    ]
+    ids += [
+        at
+        for at in range(min(len(names), 50))
+        if all(is_text(cells[at]) for _, cells in table.head) and upper[at] != "FID"
+    ]
+    ids = [
+        at for at in dict.fromkeys([1] if upper[:2] == ["FID", "IID"] else [*ids, 0]) if names[at] not in (wanted or ())
+    ]
+    if wanted is None:
+        wanted = [name for at, name in enumerate(names) if at not in ids[:1] and upper[at] != "FID"]
+    if repeated := [name for name in wanted if names.count(name) > 1]:
+        raise ValueError(f"{path} has several columns called {repeated[0]!r}. Rename one.")
+    chosen = {name: names.index(name) for name in wanted if name in names}
+
+    kept: dict[int, list[str]] = {at: [] for at in (0, *ids, *chosen.values())}
+    lines, as_rows = [], {}
+    for line, cells in table.rows:
+        lines.append(line)
+        for at, values in kept.items():
+            values.append(cells[at].strip())
+        if (label := kept[0][-1]) in wanted and not chosen:
+            if label in as_rows:
+                raise ValueError(
+                    f"{path} has several rows called {label!r}, at lines {as_rows[label][0]} and {line}. Rename one."
+                )
+            as_rows[label] = line, cells[1:]
+
+    if as_rows and table.header:
+        columns = {
+            name: parse_column(cells, decimal, f"{path}, line {line}, column", range(2, len(names) + 1))
+            for name, (line, cells) in as_rows.items()
+        }
+        return Phenotypes(
+            path, [as_text(names[1:])], list(range(2, len(names) + 1)), "columns", columns, kept[0], False
+        )
+    keys = [as_text(kept[at]) for at in ids]
+    if upper[:2] == ["FID", "IID"]:
+        keys.append(as_text(kept[0]) + "_" + keys[0])
+    columns = {
+        name: parse_column(kept[at], decimal, f"{path}, column {name!r}, line", lines) for name, at in chosen.items()
+    }
+    return Phenotypes(path, keys, lines, "lines", columns, names + (kept[0] if not chosen else []), plink)
+
+
+def read_fam(path: str, encoding: str | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Sample ids, which are FID_IID where IID alone repeats, and the family, sex and phenotypes."""
+    table = read_phenotypes(path, None, encoding, ".")
+    ids = table.keys[1] if pd.Index(table.keys[0]).has_duplicates else table.keys[0]
+    require_unique(ids, path, table.places, table.unit)
+    columns = {
+        name: by_plink_rules(values, name != "sex")
+        for name, values in table.columns.items()
+        if name not in ("father", "mother")
+    }
+    families = [both.removesuffix(f"_{own}") for own, both in zip(*table.keys, strict=True)]
+    return ids, {"FID": as_text(families), **columns}
+
+
+def by_plink_rules(values: np.ndarray, response: bool) -> np.ndarray:
+    """-9 is missing. A response of 1 and 2 is control and case, which become 0 and 1, and then 0 is missing too."""
+    if values.dtype.kind != "f":
+        return np.where(values == str(PLINK_MISSING), None, values)  # type: ignore[call-overload]
+    values = np.where(values == PLINK_MISSING, np.nan, values)
+    if response and (values == 2).any() and np.isin(values[~np.isnan(values)], (0, 1, 2)).all():
+        return np.where(values == 0, np.nan, values - 1)
+    return values
+
+
+def parse_column(cells: Sequence[str], decimal: str | None, where: str, places: Sequence[int]) -> np.ndarray:
+    """Numbers, if most of the values are; otherwise labels. Missing values are NaN or None."""
+    present = [cell.strip() for cell in cells if not is_missing(cell)]
+    distinct = set(present)
+    numeric = sum(map(is_number, distinct))
+    if (
+        numeric < len(distinct)
+        and sum(map(is_number, present)) <= 0.8 * len(present)
+        and numeric <= max(len(distinct) // 2, 10)
+    ):
+        return np.array([None if is_missing(cell) else cell.strip() for cell in cells], dtype=object)
+    return Numbers(decimal).parse(list(cells), lambda at: f"{where} {places[at]}")
+
+
+def no_such_column(name: str, choices: Sequence[str], where: str) -> ValueError:
+    near = get_close_matches(name, list(choices)[:5000], 5, 0.5) or list(choices)[:10]
+    cure = f"Perhaps one of {', '.join(map(repr, near))}" if near else "Name a phenotype table with --response"
+    return ValueError(f"There is no column {name!r} in {where}. {cure}.")
+
+
+def _open(path: str, encoding: str | None) -> TextTable:
+    suffix = os.path.splitext(path)[1].lower()
+    if suffix in (".xlsx", ".xlsm", ".xls", ".ods"):
+        return tabulate(_spreadsheet_rows(path), path)
+    if suffix != ".fam":
+        return read_table(path, encoding)
+    rows = list(read_rows(path, encoding, " "))
+    width = max(len(rows[0][1]) if rows else 0, len(FAM_COLUMNS))
+    rows = list(checked_rows(rows or [(1, [""])], width, path))
+    for _, cells in rows:
+        cells[2:5] = "NA", "NA", cells[4] if cells[4] in ("1", "2") else "NA"  # any other sex is unknown
+    return TextTable(FAM_COLUMNS + [f"phenotype{number}" for number in range(2, width - 4)], rows[:1], iter(rows))
+
+
+def _spreadsheet_rows(path: str) -> Iterator[Row]:
+    calamine = require("python_calamine", "excel", "Excel")
+    try:
+        with calamine.CalamineWorkbook.from_path(path) as book:
+            sheet = book.get_sheet_by_index(0)
+            top, rows = (sheet.start or (0,))[0], sheet.to_python()
+    except calamine.CalamineError as error:
+        raise ValueError(f"{path} is damaged, or is not a spreadsheet ({error}).") from None
+    for number, values in enumerate(rows, top + 1):
+        cells = [str(int(value)) if isinstance(value, float) and value.is_integer() else str(value) for value in values]
+        if any(cell.strip() for cell in cells):
+            yield number, cells

@@ -1,0 +1,46 @@
+"""Zarr reads a missing chunk as its fill value without a word, and gives up at the first network error."""
+
+import asyncio
+import logging
+import os
+from typing import Any
+
+import zarr
+from zarr.storage import LocalStore, StorePath, WrapperStore
+
+logger = logging.getLogger("dtsright")
+
+PAUSES = (0.2, 0.5, 1, 2, 4)  # seconds before each further try
+
+
+class WatchedStore(WrapperStore):
+    """Notes the keys that are ``absent``, and tries a failed read again."""
+
+    def __init__(self, store: Any) -> None:
+        super().__init__(store)
+        self.inner = store
+        self.absent: set[str] = set()
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        for pause in (*PAUSES, None):
+            try:
+                value = await self.inner.get(key, prototype, byte_range)
+            except Exception as error:  # object stores raise their own kinds
+                if pause is None or isinstance(error, PermissionError | FileNotFoundError):
+                    raise OSError(
+                        f"Reading {key} from the store keeps failing ({type(error).__name__}: {error}). "
+                        "Check the storage and the workers' credentials, then run the fit again."
+                    ) from None
+                logger.info("Reading %s failed with %s; trying again.", key, type(error).__name__)
+                await asyncio.sleep(pause)
+            else:
+                if value is None:
+                    self.absent.add(key)
+                return value
+
+
+def watched(array: zarr.Array) -> zarr.Array:
+    store = array.store
+    if type(store) is LocalStore:
+        store = LocalStore(os.path.abspath(store.root), read_only=True)  # a worker may have another directory
+    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(WatchedStore(store), array.path)))

@@ -1,0 +1,113 @@
+"""Checkpoints. The format is described in docs/formats.md.
+
+A fit is deterministic given what its sweeps return, so a checkpoint is just those results, filed by request. Resuming
+runs the fit from its start, and finds the answers to its first requests on disk.
+"""
+
+import hashlib
+import json
+import logging
+import zipfile
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtsright.engine.worker import Arrays
+from dtsright.files import StrPath, replacing
+
+logger = logging.getLogger("dtsright")
+
+FORMAT_VERSION = 1
+MANIFEST = "checkpoint.json"
+
+
+def digest(*parts: Any) -> str:
+    """Of arrays, and of values with a stable ``repr``."""
+    total = hashlib.sha256()
+    for part in parts:
+        is_array = isinstance(part, np.ndarray)
+        total.update(repr((part.shape, part.dtype.str) if is_array else part).encode())
+        total.update(part.tobytes() if is_array else b"")
+    return total.hexdigest()[:24]
+
+
+class Checkpoint:
+    def __init__(self, directory: StrPath, data: dict[str, Any], settings: dict[str, Any]) -> None:
+        """``data`` and ``settings`` say which fit this is."""
+        self.directory = Path(directory)
+        self.directory.mkdir(parents=True, exist_ok=True)
+        text = json.dumps({"format_version": FORMAT_VERSION, "data": data, "settings": settings}, indent=1, default=str)
+        manifest = self.directory / MANIFEST
+        if manifest.exists():
+            self._require_same(manifest, json.loads(text))
+            logger.info(
+                "Resuming from %s, which holds %d sweep(s).", directory, len(list(self.directory.glob("sweep-*.npz")))
+            )
+        else:
+            if any(self.directory.glob("sweep-*.npz")):
+                raise ValueError(
+                    f"The checkpoint {directory} has lost its {MANIFEST}. Remove it, or name another directory."
+                )
+            with replacing(manifest) as draft:
+                draft.write_text(text + "\n")
+        for leftover in self.directory.glob(".sweep-*.partial"):  # of a process that was killed
+            leftover.unlink(missing_ok=True)
+
+    def _require_same(self, manifest: Path, now: dict[str, Any]) -> None:
+        cure = "Remove it, or name another directory"
+        try:
+            then = json.loads(manifest.read_bytes())
+            newer = then["format_version"] > FORMAT_VERSION
+            data = (
+                [] if newer else [name for name, value in now["data"].items() if then["data"].get(name, value) != value]
+            )
+            old = {} if newer else dict(then["settings"])
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise ValueError(f"The checkpoint's {manifest} is damaged. {cure}.") from None
+        if newer:
+            raise ValueError(
+                f"The checkpoint {self.directory} has format version {then['format_version']}, from a newer dtsright. Upgrade."
+            )
+        settings = [
+            f"{name} was {old[name]!r} and is {new!r}"
+            for name, new in now["settings"].items()
+            if old.get(name, new) != new
+        ]
+        differences = [f"the data differ in {' and '.join(data)}"] * bool(data) + settings
+        if differences:
+            raise ValueError(f"The checkpoint {self.directory} is of another fit: {'; '.join(differences)}. {cure}.")
+
+    def recall(self, request: str, compute: Callable[[], Generator[Arrays, None, None]]) -> Iterator[Arrays]:
+        """The pieces of a sweep's result: from disk, or else computed, and saved once the last has been taken."""
+        path = self.directory / f"sweep-{request}.npz"
+        if _is_whole(path):
+            with np.load(path, allow_pickle=False) as saved:
+                pieces: dict[str, list[str]] = {}
+                for member in saved.files:
+                    pieces.setdefault(member.partition("/")[0], []).append(member)
+                yield from (
+                    {member.partition("/")[2]: saved[member] for member in members} for members in pieces.values()
+                )
+            return
+        with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive, closing(compute()) as computed:
+            for number, piece in enumerate(computed):
+                for name, array in piece.items():
+                    with archive.open(f"{number}/{name}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array, allow_pickle=False)
+                yield piece
+
+
+def _is_whole(path: Path) -> bool:
+    if not path.exists():
+        return False
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.namelist() and archive.testzip() is None:
+                return True
+    except (zipfile.BadZipFile, EOFError, NotImplementedError, ValueError):
+        pass
+    logger.warning("%s is damaged, so its sweep is repeated.", path)
+    return False

@@ -1,0 +1,176 @@
+"""Tasks on a dask.distributed cluster, whose workers may come and go."""
+
+import logging
+import sys
+import time
+import uuid
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.utils import parse_timedelta
+from distributed import Client, KilledWorker, default_client
+
+from dtsright.data.dask_array import DaskMatrix
+from dtsright.data.matrix import Matrix, cut_at, cut_every
+from dtsright.engine.threads import Task
+from dtsright.version import __version__
+
+logger = logging.getLogger("dtsright")
+
+WORKER_SHARE = 0.4  # of a worker's limit; Dask pauses at 0.8, and the interpreter needs room too
+WORKER_TIMEOUT = "5 minutes"
+RETRIES = 2  # after Dask has given up on a task whose workers kept dying
+
+
+class LostData(ConnectionError):
+    """Scattered or persisted data died with a worker."""
+
+
+def worker_timeout() -> float:
+    return parse_timedelta(dask.config.get("dtsright.worker-timeout", WORKER_TIMEOUT))
+
+
+def find_client(client: Any) -> Client | None:
+    if client is None:
+        try:
+            return default_client()
+        except ValueError:
+            return None
+    if not isinstance(client, Client):
+        raise ValueError(f"client must be a distributed.Client or None, not {type(client).__name__}.")
+    return client
+
+
+class Cluster:
+    def __init__(self, client: Client) -> None:
+        self.client = client
+        workers = self._await_workers()
+        self.workers = len(workers)
+        self.threads = sum(worker["nthreads"] for worker in workers)
+        self.threads_per_worker = max(worker["nthreads"] for worker in workers)
+        self.memory = int(min(WORKER_SHARE * (worker["memory_limit"] or 0) or 2**30 for worker in workers))
+        self._check_versions()
+
+    def adopt(self, matrix: Matrix) -> Matrix:
+        """Spread a matrix that only this process holds over the workers, once."""
+        if matrix.portable:
+            return matrix
+        self._await_workers()
+        rows, columns = (slice(0, size) for size in matrix.shape)
+        bands = cut_every(rows, -(-rows.stop // (2 * self.threads))) if matrix.divisible else [rows]
+        grid = []
+        for down in (run for band in bands for run in matrix.row_tiles(band, self.memory // 16)):
+            tiles = (np.ascontiguousarray(matrix.read(down, across)) for across in cut_at(columns, matrix.edges[1]))
+            grid.append([da.from_delayed(self.client.scatter(t, hash=False), t.shape, t.dtype) for t in tiles])
+        spread = DaskMatrix(da.block(grid))
+        spread.missing = matrix.missing
+        return spread
+
+    def submit(self, tasks: Sequence[Task]) -> list[Any]:
+        self._require_scheduler()
+        name = f"dtsright-{uuid.uuid4().hex}"  # so that fits on one cluster share no key
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # residuals, which differ at every sweep
+            keys = [(name, number) for number in range(len(tasks))]
+            return self.client.map(partial(_call, __version__), *zip(*tasks, strict=True), key=keys)
+
+    def run(self, tasks: Sequence[Task], lanes: int = 0) -> Generator[Any, None, None]:
+        futures = deque(self.submit(tasks))
+        try:
+            while futures:
+                result = self._result(futures[0])
+                if isinstance(result, Exception):
+                    raise result
+                futures.popleft().release()
+                yield result
+        finally:
+            for future in futures:
+                future.release()
+
+    def _result(self, future: Any) -> Any:
+        retries = 0
+        while True:
+            try:
+                return future.result(timeout=1)
+            except TimeoutError:
+                if future.status == "error":
+                    raise
+                self._await_workers()
+            except KilledWorker:
+                if (retries := retries + 1) > RETRIES:
+                    raise ChildProcessError(
+                        "Workers keep dying in the same task, most often for lack of memory. "
+                        "Give them more, or lower memory_budget; their logs have the reason."
+                    ) from None
+                future.retry()
+            except CancelledError:
+                self._require_scheduler()
+                raise LostData(
+                    "Data that only a worker held was lost with it. Fit from a store, which can be read again."
+                ) from None
+
+    def _require_scheduler(self) -> None:
+        if self.client.status != "running":
+            raise _no_scheduler()
+
+    def _await_workers(self) -> list[dict[str, Any]]:
+        limit = worker_timeout()
+        started, said = time.monotonic(), False
+        while True:
+            self._require_scheduler()
+            try:
+                if workers := self.client.scheduler_info(n_workers=-1).get("workers"):
+                    return list(workers.values())
+            except OSError:
+                raise _no_scheduler() from None
+            if time.monotonic() - started >= limit:
+                raise TimeoutError(
+                    f"Gave up after waiting {limit:g} s for a worker. Start some, or allow longer with --wait "
+                    "(the Dask setting dtsright.worker-timeout in Python)."
+                )
+            if not said:
+                logger.warning("The cluster has no workers. Waiting up to %g s for one.", limit)
+                said = True
+            time.sleep(0.2)
+
+    def _check_versions(self) -> None:
+        # A nested function is sent by value, so it runs even where dtsright is absent or has changed. It is quick
+        # enough for the event loop, as importing dtsright imports nothing else.
+        def version() -> str:
+            try:
+                return f"dtsright {__import__('dtsright').__version__}"
+            except ImportError:
+                return "no dtsright"
+
+        for worker, found in self.client.run(version, on_error="ignore").items():
+            if found != f"dtsright {__version__}":
+                raise _other_version(f"The worker {worker} has {found}", __version__)
+
+
+def _no_scheduler() -> ConnectionError:
+    return ConnectionError(
+        "The connection to the Dask scheduler is lost. Run the fit again; with a checkpoint, it resumes."
+    )
+
+
+def _other_version(worker_has: str, version: str) -> ValueError:
+    return ValueError(f"{worker_has}, but the client has version {version}. Install the same version everywhere.")
+
+
+def _call(version: str, function: Callable[[Any], Any], argument: Any) -> Any:
+    """Faults in the data come back as values, which keeps tracebacks out of the workers' logs."""
+    if (here := sys.modules["dtsright"].__version__) != version:  # a worker that joined after the start
+        return _other_version(f"A worker has dtsright {here}", version)
+    if isinstance(argument, Exception):
+        return argument
+    try:
+        return function(argument)
+    except (ValueError, OSError, ImportError) as error:
+        return error

@@ -1,0 +1,45 @@
+"""Tasks on threads in this process."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import psutil
+from dask.system import CPU_COUNT
+from distributed.system import MEMORY_LIMIT
+
+from dtsright.data.matrix import Matrix
+
+# A function of one argument, and that argument. On a cluster, futures within the argument arrive as their values.
+Task = tuple[Callable[[Any], Any], Any]
+
+
+def free_memory() -> int:
+    """Half of what this process could still take, within any container or job limit."""
+    unused = MEMORY_LIMIT - psutil.Process().memory_info().rss
+    return max(min(psutil.virtual_memory().available, unused) // 2, 2**26)
+
+
+class Threads:
+    def __init__(self) -> None:
+        self.threads = self.threads_per_worker = CPU_COUNT
+        self.workers = 1
+        self.memory = free_memory()
+
+    def adopt(self, matrix: Matrix) -> Matrix:
+        return matrix
+
+    def run(self, tasks: Sequence[Task], lanes: int) -> Generator[Any, None, None]:
+        """Results in order, with at most ``lanes`` of them in the making or waiting."""
+        if len(tasks) == 1 or lanes == 1:
+            yield from (function(argument) for function, argument in tasks)
+            return
+        with ThreadPoolExecutor(lanes, "dtsright") as pool:
+            pending: deque[Future] = deque()
+            for task in tasks:
+                if len(pending) == lanes:
+                    yield pending.popleft().result()
+                pending.append(pool.submit(*task))
+            while pending:
+                yield pending.popleft().result()
