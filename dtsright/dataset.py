@@ -215,8 +215,8 @@ def _filtered(
         logger.info("The filters keep %d of %d features.", len(columns), matrix.shape[1])
         if not len(columns):
             raise ValueError("No feature passes the filters. Lower min_maf, or raise max_missing.")
-        if features is None:
-            features = pd.DataFrame({"name": [f"x{column}" for column in range(matrix.shape[1])]})
+        if features is None or "name" not in features:  # names keep the original positions in sight
+            features = pd.DataFrame(features).assign(name=[f"x{column}" for column in range(matrix.shape[1])])
     if features is not None:
         features = _with_distinct_names(features).iloc[slice(None) if columns is None else columns]
     if some_rows is not None or columns is not None:
@@ -227,8 +227,7 @@ def _filtered(
 
 
 def _with_distinct_names(features: pd.DataFrame) -> pd.DataFrame:
-    repeats = features["name"].duplicated()
-    if not repeats.any():
+    if "name" not in features or not (repeats := features["name"].duplicated()).any():
         return features
     logger.info("%d feature names repeat; the later ones get #2, #3 and so on.", repeats.sum())
     turn = features.groupby("name", sort=False).cumcount() + 1
@@ -249,7 +248,9 @@ def _dataset(
         table = np.array([values[name] for name in covariates], np.result_type(*(values[name] for name in covariates)))
         variables["covariates"], coords["covariate"] = (("samples", "covariate"), table.T), covariates
     variables |= {
-        name: ("samples", vector) for name, vector in values.items() if name and name not in (*RESERVED, *coords, column)
+        name: ("samples", vector)
+        for name, vector in values.items()
+        if name and name not in (*RESERVED, *coords, column)
     }
     return xr.Dataset(variables, coords, {"matched": source.matrix.shape[0], "dropped": dropped})
 

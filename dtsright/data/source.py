@@ -33,7 +33,7 @@ class Request:
 class Source:
     matrix: Matrix
     samples: np.ndarray | None = None  # ids, as text
-    features: pd.DataFrame | None = None  # "name", and whatever else is known of each
+    features: pd.DataFrame | None = None  # "name" if they have names, and whatever else is known of each
     annotations: dict[str, np.ndarray] = field(default_factory=dict)  # per sample
     response: str | None = None  # the annotation to use when none is named
     covariates: tuple[str, ...] = ()  # likewise

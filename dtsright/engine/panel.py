@@ -12,6 +12,7 @@ import numpy as np
 from dtsright.data.matrix import shifted
 from dtsright.engine.cluster import Cluster
 from dtsright.engine.plan import SWEEP_SHARE, split_rows
+from dtsright.engine.process import tuned_process
 from dtsright.engine.sweep import Engine
 
 STAGE = "Reading the working set"
@@ -179,4 +180,5 @@ def _constant(value: Any, _: None) -> Any:
 
 def _on_band(function: Callable[[Band, Any], Any], rows: slice, places: np.ndarray, inputs: list[Any]) -> Any:
     data, *gathered = inputs
-    return function(Band(rows, [array for array, _ in gathered], places), data)
+    with tuned_process():
+        return function(Band(rows, [array for array, _ in gathered], places), data)

@@ -1,15 +1,18 @@
 """The sweep behind the estimators: how strongly each column goes with each of several residual vectors."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from dtsright.data.matrix import cut_every, shifted
+from dtsright.data.matrix import Matrix, cut_every, shifted
 from dtsright.engine.worker import Arrays, Reader, bad_value
 from dtsright.stats.threshold import largest
 
 PIECE_CELLS = 2**16
+COMPILED_ABOVE = 2**28  # cells of X; for less, compiling takes longer than it saves
+MOST_COMPILED = 6  # residual vectors; for more, matrix products are quicker
+COMPILED_TYPES = ("int8", "uint8", "int16", "float32", "float64")
 
 
 @dataclass
@@ -23,6 +26,7 @@ class _Moments:
     absent: np.ndarray  # of the indicator that x is missing
     totals: np.ndarray  # of the weights themselves
     started: bool = False
+    gaps: bool = False  # whether a missing value has been seen
 
     def move_to(self, shift: np.ndarray) -> None:
         step = self.shift - shift
@@ -31,6 +35,20 @@ class _Moments:
         self.second += step * (2 * self.first[even] + step * present[even])
         self.first += step * present
         self.shift = shift
+
+
+def is_large(matrix: Matrix) -> bool:
+    return matrix.shape[0] * matrix.shape[1] > COMPILED_ABOVE
+
+
+def coarsened(residuals: np.ndarray) -> np.ndarray:
+    """Rounded to four bits, so that many rows share each value, which the genotype kernel needs for its speed.
+
+    That moves a self-normalised score by about 0.02. Scores only nominate columns, for exact fits to judge.
+    """
+    typical = np.sqrt(np.mean(np.square(residuals), axis=1, keepdims=True))
+    step = np.ldexp(np.ones(1, residuals.dtype), np.frexp(np.maximum(np.abs(residuals), typical / 2))[1] - 4)
+    return np.round(residuals / step) * step
 
 
 def _even_powers(weights: int) -> np.ndarray:
@@ -77,7 +95,10 @@ class Scores:
             if not state.started and tile.dtype.itemsize > 1:
                 state.shift[place] = _typical_row(tile, reader.matrix.missing)
             sums = state.first[:, place], state.second[:, place], state.absent[:, place]
-            _accumulate(tile, reader.matrix.missing, state.shift[place], weights, *sums)
+            if self.compiled and len(residuals) <= MOST_COMPILED and tile.dtype.name in COMPILED_TYPES:
+                _accumulate_compiled(tile, reader.matrix.missing, state, state.shift[place], weights, *sums)
+            else:
+                _accumulate(tile, reader.matrix.missing, state.shift[place], weights, *sums)
             if not np.isfinite(sums[1][0]).all():
                 raise _out_of_range(tile, rows.start, columns.start, int(np.argmin(np.isfinite(sums[1][0]))))
         state.started = True
@@ -123,17 +144,53 @@ def _accumulate(
     shift = shift.astype(weights.dtype)
     height = min(len(tile), 64 if len(weights) < 16 and tile.strides[0] > tile.strides[1] else 512)
     height = max(height, min(1024, PIECE_CELLS // tile.shape[1]))
+    # Dask's workers hand freed memory straight back, so a new array for each piece would cost more than the sums.
+    scratch, marks, flags = (
+        np.empty(PIECE_CELLS, weights.dtype),
+        np.empty(PIECE_CELLS, weights.dtype),
+        np.empty(PIECE_CELLS, bool),
+    )
+    order: Any = "C" if tile.strides[0] > tile.strides[1] else "F"
     for down in cut_every(slice(0, len(tile)), height):
         for across in cut_every(slice(0, tile.shape[1]), PIECE_CELLS // height):
             piece = tile[down, across]
-            z = np.subtract(piece, shift[across], dtype=weights.dtype)
-            gaps = np.isnan(z) if missing is None else piece == missing
-            if gaps.any():
-                z[gaps] = 0
-                absent[:, across] += weights[:, down] @ gaps.astype(weights.dtype)
+            z, lost, gaps = (array[: piece.size].reshape(piece.shape, order=order) for array in (scratch, marks, flags))
+            z[:] = piece
+            z -= shift[across]
+            if (np.isnan(z, out=gaps) if missing is None else np.equal(piece, missing, out=gaps)).any():
+                np.copyto(z, 0, where=gaps)
+                lost[:] = gaps
+                absent[:, across] += weights[:, down] @ lost
             first[:, across] += weights[:, down] @ z
             z *= z
             second[:, across] += even[:, down] @ z
+
+
+def _accumulate_compiled(
+    tile: np.ndarray,
+    missing: int | None,
+    state: _Moments,
+    shift: np.ndarray,
+    weights: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    absent: np.ndarray,
+) -> None:
+    from dtsright.engine.compiled import tile_sums  # Numba takes a second and 100 MB to load
+
+    vectors = len(weights) // 2
+    for vector in range(1, vectors + 1):
+        sums = tile_sums(tile, missing, state.gaps or missing is not None, shift, weights[0], weights[vector])
+        if not state.gaps and np.isnan(sums[0]).any():
+            state.gaps = True
+            sums = tile_sums(tile, missing, True, shift, weights[0], weights[vector])
+        if vector == 1:
+            first[0] += sums[0]
+            second[0] += sums[3]
+            absent[0] += sums[5]
+        first[vector::vectors] += sums[1:3]
+        second[vector] += sums[4]
+        absent[vector::vectors] += sums[6:]
 
 
 def _out_of_range(tile: np.ndarray, top: int, left: int, column: int) -> ValueError:

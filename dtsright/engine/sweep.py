@@ -14,6 +14,7 @@ from dtsright.data.zarr_array import warn_of_gaps
 from dtsright.engine.checkpoint import Checkpoint, digest
 from dtsright.engine.cluster import Cluster, LostData, find_client
 from dtsright.engine.plan import SWEEP_SHARE, Plan, checked_budget, plan_sweep, split_rows, task_count
+from dtsright.engine.process import tuned_process
 from dtsright.engine.threads import Task, Threads, free_memory
 from dtsright.engine.worker import (
     Arrays,
@@ -25,7 +26,6 @@ from dtsright.engine.worker import (
     changed,
     read_columns,
     reduce_region,
-    serial_blas,
 )
 from dtsright.files import StrPath
 from dtsright.progress import Progress, notebook_bar, report
@@ -54,7 +54,7 @@ class Engine:
 
     def __enter__(self) -> Self:
         self._context.enter_context(notebook_bar())
-        self._context.enter_context(serial_blas())
+        self._context.enter_context(tuned_process())
         self._context.enter_context(np.errstate(all="ignore"))  # results are checked for what overflow leaves
         return self
 

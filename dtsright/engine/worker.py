@@ -3,15 +3,13 @@
 import threading
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Protocol, Self
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from dtsright.data.matrix import Matrix, chunk_index, cut_at, shifted
+from dtsright.engine.process import tuned_process
 
 Arrays = dict[str, np.ndarray]
 Stamps = dict[tuple[int, int], int]  # by a chunk's place in the grid
@@ -96,7 +94,7 @@ class Job:
     def __call__(self, inputs: dict[Any, Any]) -> tuple[Any, Receipt]:
         reader = Reader(self.matrix.bind(inputs), self.tile_bytes, dict(self.stamps))
         reader.matrix.check_source()
-        with _lanes_of(self.sweep, self.lanes), serial_blas(), np.errstate(all="ignore"):
+        with _lanes_of(self.sweep, self.lanes), tuned_process(), np.errstate(all="ignore"):
             result = self.work(reader)
         return result, Receipt(
             dict(reader.stamps.items() - self.stamps.items()), set(reader.matrix.gaps), reader.bytes_read
@@ -139,28 +137,9 @@ def bad_value(value: float, row: int, column: int) -> ValueError:
 
 _lock = threading.Lock()
 _lanes: weakref.WeakValueDictionary[str, threading.Semaphore] = weakref.WeakValueDictionary()
-_blas_limits: list[Any] = []
 
 
 def _lanes_of(sweep: str, lanes: int) -> threading.Semaphore:
     """Keeps a worker with many threads inside the budget."""
     with _lock:
         return _lanes.setdefault(sweep, threading.Semaphore(lanes))
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Tasks are the parallelism, and only a nanny limits BLAS. The last to leave restores the limit."""
-    with _lock:
-        _blas_limits.append(None if _blas_limits else _thread_pools().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _lock:
-            if limit := _blas_limits.pop():
-                limit.restore_original_limits()

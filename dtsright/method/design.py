@@ -74,10 +74,9 @@ class Design:
         self.panel, self.sample, self.columns = panel, sample, columns
         self.fixed = len(sample.fixed)
         self.size = self.fixed + len(columns)
-        self._pieces = partial(
-            _pieces, columns, scaling, panel.engine.matrix.missing, min(PIECE_CELLS, panel.room // 64)
-        )
-        self._cache: list[Piece] | None = None
+        self._cut = partial(_piece, columns, scaling, panel.engine.matrix.missing)
+        self._height = max(256, min(PIECE_CELLS, panel.room // 64) // max(self.size, 8))
+        self._cache: dict[int, Piece] = {}
 
     def sum(self, function: Callable[[Piece], tuple[Any, ...]]) -> list[Any]:
         return _add(self._map(function, _add))
@@ -87,17 +86,32 @@ class Design:
         return _join(self._map(function, _join))
 
     def _map(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> Iterable[Any]:
-        if self.panel.spread or 8 * self.size * len(self.sample.rows) > min(CACHE_BYTES, self.panel.room // 4):
-            results = self.panel.map(partial(_on_band, self._pieces, function, combine), self.columns, self.sample)
+        panel = self.panel
+        if panel.spread:
+            results = panel.map(
+                partial(_on_band, self._cut, self._height, function, combine), self.columns, self.sample
+            )
             return (result for result in results if result is not None)
-        if self._cache is None:
-            self._cache = list(self._pieces(self.panel.local(self.columns), self.sample))
-        return map(function, self._cache)
+        runs = cut_every(slice(0, len(self.sample.rows)), self._height)
+        keep = 8 * self.size * len(self.sample.rows) <= min(CACHE_BYTES, panel.room // 4)
+
+        def on_run(run: slice) -> Any:
+            piece = self._cache.get(run.start) or self._cut(self._band, self.sample.take(run))
+            if keep:
+                self._cache[run.start] = piece
+            return function(piece)
+
+        return map(on_run, runs)
+
+    @cached_property
+    def _band(self) -> Band:
+        return self.panel.local(self.columns)
 
 
-def _on_band(pieces: Callable, function: Callable, combine: Callable, band: Band, sample: Sample) -> Any:
+def _on_band(cut: Callable, height: int, function: Callable, combine: Callable, band: Band, sample: Sample) -> Any:
+    runs = cut_every(slice(0, len(sample.rows)), height)
     with np.errstate(all="ignore"):
-        return combine(map(function, pieces(band, sample))) if len(sample.rows) else None
+        return combine(function(cut(band, sample.take(run))) for run in runs) if runs else None
 
 
 def _add(results: Iterable[Any]) -> list[Any]:
@@ -112,29 +126,24 @@ def _join(results: Iterable[np.ndarray]) -> np.ndarray:
     return np.concatenate(list(results), axis=-1)
 
 
-def _pieces(
-    columns: np.ndarray, scaling: Scaling | None, missing: int | None, cells: int, band: Band, sample: Sample
-) -> Iterator[Piece]:
-    fixed = len(sample.fixed)
-    for run in cut_every(slice(0, len(sample.rows)), max(256, cells // max(fixed + len(columns), 8))):
-        part = sample.take(run)
-        if part.block is not None and (np.diff(part.block) < 0).any():
-            part = part.take(np.argsort(part.block, kind="stable"))
-        x = np.empty((fixed + len(columns), len(part.rows)))
-        x[:fixed] = part.fixed
-        values = x[fixed:]
-        if len(columns):
-            values[:] = stored = band.values(part.rows)
-            gaps = np.isnan(stored) if missing is None else stored == missing
-            if gaps.any():
-                if scaling is None:
-                    column, row = np.argwhere(gaps)[0]
-                    raise bad_value(np.nan, part.rows[row], columns[column])
-                np.copyto(values, scaling.fill[:, None], where=gaps)
-            if scaling is not None:
-                values -= scaling.centre[:, None]
-                values *= 1 / scaling.scale[:, None]
-        yield Piece(x, part.y, part.weight, part.block)
+def _piece(columns: np.ndarray, scaling: Scaling | None, missing: int | None, band: Band, part: Sample) -> Piece:
+    if part.block is not None and (np.diff(part.block) < 0).any():
+        part = part.take(np.argsort(part.block, kind="stable"))
+    x = np.empty((len(part.fixed) + len(columns), len(part.rows)))
+    x[: len(part.fixed)] = part.fixed
+    values = x[len(part.fixed) :]
+    if len(columns):
+        values[:] = stored = band.values(part.rows)
+        gaps = np.isnan(stored) if missing is None else stored == missing
+        if gaps.any():
+            if scaling is None:
+                column, row = np.argwhere(gaps)[0]
+                raise bad_value(np.nan, part.rows[row], columns[column])
+            np.copyto(values, scaling.fill[:, None], where=gaps)
+        if scaling is not None:
+            values -= scaling.centre[:, None]
+            values *= 1 / scaling.scale[:, None]
+    return Piece(x, part.y, part.weight, part.block)
 
 
 class BlockGradient:

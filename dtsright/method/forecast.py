@@ -11,9 +11,10 @@ from dtsright.data.matrix import Matrix, cut_at
 from dtsright.data.memory import DenseMatrix
 from dtsright.engine.cluster import WORKER_SHARE
 from dtsright.engine.plan import checked_budget
-from dtsright.engine.scores import Scores
+from dtsright.engine.process import tuned_process
+from dtsright.engine.scores import Scores, is_large
 from dtsright.engine.threads import free_memory
-from dtsright.engine.worker import Reader, reduce_region, serial_blas
+from dtsright.engine.worker import Reader, reduce_region
 from dtsright.method.search import PILOT_ABOVE, PILOT_SHARE, batch_size, takes_all_columns
 
 PROBE_CHUNKS = 6
@@ -67,19 +68,19 @@ def _rates(matrix: Matrix) -> tuple[float, float]:
     for number in range(PROBE_CHUNKS):
         rows = next(matrix.row_tiles(down[number * len(down) // PROBE_CHUNKS], PROBE_BYTES))
         columns = across[number * len(across) // PROBE_CHUNKS]
-        stored.append(_rate(matrix, rows, columns))
+        stored.append(_rate(matrix, rows, columns, is_large(matrix)))
         copy = DenseMatrix(np.array(matrix.read(rows, columns), order="C"))
         copy.missing = matrix.missing
-        direct.append(_rate(copy, *(slice(0, size) for size in copy.shape)))
+        direct.append(_rate(copy, *(slice(0, size) for size in copy.shape), is_large(matrix)))
     return float(np.median(stored)), float(np.median(direct))
 
 
-def _rate(matrix: Matrix, rows: slice, columns: slice) -> float:
+def _rate(matrix: Matrix, rows: slice, columns: slice, matrix_is_large: bool) -> float:
     count = rows.stop - rows.start
     scores = Scores(
-        rows, np.ones(count, bool), np.ones((1, count), np.float32), np.zeros(1, bool), 1, True, compiled=True
+        rows, np.ones(count, bool), np.ones((1, count), np.float32), np.zeros(1, bool), 1, True, matrix_is_large
     )
     reader, started = Reader(matrix, PROBE_BYTES, {}), time.perf_counter()
-    with serial_blas(), np.errstate(all="ignore"):
+    with tuned_process(), np.errstate(all="ignore"):
         reduce_region(scores, rows, columns, False, reader)
     return reader.bytes_read / (time.perf_counter() - started)

@@ -88,7 +88,10 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 def gram(x: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    return (x * weight) @ x.T
+    if len(x) < 16 or weight.min() < 0:
+        return (x * weight) @ x.T
+    scaled = x * np.sqrt(weight)
+    return scaled @ scaled.T  # NumPy sees the symmetry, and does half the work
 
 
 def _evaluate(design: Design, likelihood: Likelihood, coef: np.ndarray) -> Fit:

@@ -13,7 +13,7 @@ import numpy as np
 
 from dtsright.data.matrix import as_float, cut_every
 from dtsright.engine.panel import Band, Panel
-from dtsright.engine.scores import Scores
+from dtsright.engine.scores import Scores, coarsened, is_large
 from dtsright.engine.sweep import Engine
 from dtsright.method.design import Design, Piece, Sample, Scaling
 from dtsright.stats.scaling import winsorised_moments
@@ -56,6 +56,7 @@ class Workspace:
         self.features = engine.matrix.shape[1]
         self.panel = Panel(engine, slice(int(sample.rows[0]), int(sample.rows[-1]) + 1))
         self._centre, self._scale, self._fill = np.zeros((3, self.features))
+        self._latest: Design | None = None
 
     def scaling(self, columns: np.ndarray) -> Scaling:
         return Scaling(self._centre[columns], self._scale[columns], self._fill[columns])
@@ -71,7 +72,10 @@ class Workspace:
         return np.sqrt(fourth / (3 * second))
 
     def design(self, sample: Sample, columns: np.ndarray) -> Design:
-        return Design(self.panel, sample, columns, self.scaling(columns))
+        """Stages often follow each other on one design, so the latest is kept, with its standardised copy."""
+        if not (self._latest and self._latest.sample is sample and np.array_equal(self._latest.columns, columns)):
+            self._latest = Design(self.panel, sample, columns, self.scaling(columns))
+        return self._latest
 
     def run(self, searches: Sequence[Search[Result]]) -> list[Result]:
         results: dict[int, Result] = {}
@@ -131,8 +135,12 @@ class Workspace:
             units[end - count : end] = unit = np.abs(request.residuals).max() or 1  # keeps float32 squares in range
             residuals[end - count : end, request.rows - rows.start] = request.residuals / unit
         by_spread = np.repeat([request.by_spread for request in requests.values()], counts)
+        if large := is_large(self.engine.matrix):
+            residuals = coarsened(residuals)
         most = max(request.count for request in requests.values())
-        found = self.engine.sweep(Scores(rows, used, residuals, by_spread, most, self.centred), "Ranking the features")
+        found = self.engine.sweep(
+            Scores(rows, used, residuals, by_spread, most, self.centred, large), "Ranking the features"
+        )
         scores = found["scores"] * np.where(by_spread, units, 1)[:, None]
         answers: dict[int, Any] = {}
         for (number, request), count, end in zip(requests.items(), counts, ends, strict=True):

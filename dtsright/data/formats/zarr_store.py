@@ -64,7 +64,8 @@ def read(node: zarr.Group | zarr.Array, request: Request) -> Source:
                 )
 
     details = {name: read_whole(vector) for name, vector in per_feature.items() if name not in per_sample}
-    features = None if names is None else pd.DataFrame({**details, "name": names})
+    details |= {} if names is None else {"name": names}
+    features = pd.DataFrame(details) if details else None
     annotations = {
         vector.attrs.get("column", name): read_whole(vector, request.strict).ravel()
         for name, vector in per_sample.items()

@@ -1,0 +1,44 @@
+"""Printing a benchmark's table, and recording it in the docs."""
+
+import argparse
+import os
+import re
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+DOCS = ROOT / "docs"
+
+
+def arguments(description: str | None, **defaults: object) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--record", action="store_true", help="also rewrite the tables in docs/")
+    for name, default in defaults.items():
+        kind: dict = {"action": "store_true"} if default is False else {"type": type(default), "default": default}
+        parser.add_argument(f"--{name}", **kind, help=f"default: {default}")
+    return parser.parse_args()
+
+
+def publish(name: str, header: list[str], rows: list[list], record: bool) -> None:
+    """With ``record``, replace what stands between <!-- name --> and <!-- end --> in the docs."""
+    lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
+    table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    print(f"\n{name}\n{table}", flush=True)
+    if not record:
+        return
+    marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+    (page,) = (page for page in DOCS.glob("*.md") if marked.search(page.read_text()))
+    page.write_text(marked.sub(lambda _: table, page.read_text()))
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
+    return "" if value is None else str(value)
+
+
+def pool() -> ProcessPoolExecutor:
+    """One process a core, for independent draws."""
+    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", PYTHONWARNINGS="ignore")
+    return ProcessPoolExecutor(mp_context=get_context("spawn"))

@@ -1,0 +1,208 @@
+"""Default fits from disk on two warm workers, beside the peers in memory and the floor."""
+
+import json
+import signal
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import psutil
+import xarray as xr
+from distributed import Client
+
+import dtsright
+from benchmarks import measure
+from benchmarks.floor import bare_sweep
+from benchmarks.peers import skglm_peer
+from benchmarks.report import DOCS, ROOT, arguments, publish
+from benchmarks.settings import Setting, draw
+from dtsright.data.table import as_table
+from dtsright.engine.scores import Scores, coarsened
+from dtsright.engine.sweep import Engine
+
+WORKLOADS = {
+    "tall": ((200_000, 5000, 10), {}, ["skglm", "adelie", "abess", "dask_glm"]),
+    "logistic": ((200_000, 5000, 10), {"logistic": True}, ["skglm", "adelie", "abess"]),
+    "zstd": ((200_000, 5000, 10), {"compress": True}, []),
+    "wide": ((20_000, 200_000, 20), {"genotypes": True}, ["adelie"]),
+}
+
+
+def export(store: Path) -> str:
+    """Column-major arrays, which is how the peers work best."""
+    prefix, data = str(store.with_suffix("")), dtsright.open_data(store)
+    if not Path(f"{prefix}.coef.npy").exists():
+        matrix = as_table(data.X).matrix
+        X = np.empty(matrix.shape, matrix.dtype, order="F")
+        for rows in matrix.row_tiles(slice(0, len(X)), 2**21):
+            X[rows] = matrix.read_region(rows, slice(0, X.shape[1]))
+        for part, values in (("X", X), ("y", data.y.values), ("coef", data.true_coef.values)):
+            np.save(f"{prefix}.{part}.npy", values)
+    return prefix
+
+
+def run_peer(python: str, name: str, prefix: str, repeats: int, cap: int) -> dict | None:
+    """None if it hit the cap."""
+    command = [python, "-m", "benchmarks.peers.run", name, prefix, str(repeats), str(cap)]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    if done.returncode == -signal.SIGALRM:
+        return None
+    if done.returncode:
+        raise RuntimeError(f"{name} ended with {done.returncode}: {done.stderr[-2000:]}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def sweep_against_floor(store: Path, client: Client) -> list[float]:
+    """GB/s of the floor, and of a ranking sweep with and without checksums. They take turns, as machines drift."""
+    data = dtsright.open_data(store)
+    matrix, y = as_table(data.X).matrix, data.y.values
+    residual = coarsened((y / (1 + (y / 3) ** 2)).astype(np.float32)[None])
+    scores = Scores(slice(0, len(y)), np.ones(len(y), bool), residual, np.zeros(1, bool), 100, True, True)
+    rounds = []
+    for _ in range(6):
+        with Engine(matrix, client) as engine:
+            works = [lambda: bare_sweep(store, client), *[lambda engine=engine: engine.sweep(scores, "")] * 2]
+            rounds.append([measure.timed(work, 1, warm_up=False)[0] for work in works])
+    return (matrix.nbytes / 1e9 / np.median(rounds[1:], axis=0)).tolist()
+
+
+def cold_command(store: Path) -> list:
+    command = [sys.executable, "-m", "dtsright", "fit", store, "--workers", "2", "--memory-limit", measure.WORKER_LIMIT]
+    with psutil.Popen(
+        [*command, "--out", store.with_suffix(".json"), "--force"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as process:
+        with measure.peak_memory(lambda: [process, *process.children()]) as peaks:
+            seconds, status = measure.timed(process.wait, 1, warm_up=False)
+    if status:
+        raise RuntimeError(f"dtsright fit ended with {status}")
+    client, model = peaks.pop(process.pid), dtsright.load(store.with_suffix(".json"))
+    return [
+        seconds,
+        model.passes_,
+        client / 1e9,
+        max(peaks.values()) / 1e9,
+        sum(peak > 1e8 for peak in peaks.values()) - 2,
+    ]
+
+
+def small(repeats: int) -> list[list]:
+    data = draw(Setting(size=5), 0)
+    X = np.asfortranarray(data.X)
+    ours, model = measure.timed(lambda: dtsright.TSRightRegressor().fit(data.X, data.y), 3 * repeats)
+    theirs, fits = measure.timed(
+        lambda: skglm_peer.path(X, data.y, skglm_peer.alphas(X, False, 20), False), 3 * repeats
+    )
+    best = min(float(np.linalg.norm(coef - data.coef)) for coef, _ in fits)
+    return [
+        [
+            "small",
+            "dtsright",
+            ours,
+            1.0,
+            None,
+            model.passes_,
+            float(np.linalg.norm(model.coef_ - data.coef)),
+            len(model.support_),
+        ],
+        ["small", "skglm, 20-point path", theirs, theirs / ours, None, None, best, None],
+    ]
+
+
+def chart(rows: list[list], cap: int) -> None:
+    import matplotlib.pyplot as plt
+
+    rows = [row for row in rows if row[0] != "small"]
+    seconds = [row[2] if isinstance(row[2], float) else cap for row in rows]
+    notes = [
+        (f"{row[2]:.1f} s" if isinstance(row[2], float) else f"{row[2]} s")
+        + (f", error {row[6]:.2g}" if row[6] else "")
+        for row in rows
+    ]
+    _, axes = plt.subplots(figsize=(8, 0.3 * len(rows) + 0.9), layout="constrained")
+    colours = ["#0072b2" if row[1] == "dtsright" else "#aaaaaa" for row in rows]
+    axes.bar_label(axes.barh([f"{row[0]}: {row[1]}" for row in rows], seconds, color=colours), notes, padding=3)
+    axes.set(xlabel="Seconds on 4 GB: dtsright from disk, the peers from memory", xlim=(0, 1.4 * max(seconds)))
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    plt.savefig(DOCS / "images" / "speed.png", dpi=110)
+
+
+def main() -> None:
+    options = arguments(__doc__, scratch=measure.SCRATCH, adelie=".venv-adelie/bin/python", repeats=3, cap=60, shrink=1)
+    warnings.simplefilter("ignore")
+    rows, sweeps, colds = [], [], []
+    with measure.cluster(2) as client:
+        for name, ((samples, features, sparsity), kind, peers) in WORKLOADS.items():
+            store = measure.store(options.scratch, name, samples // options.shrink, features, sparsity, **kind)
+            ours = measure.default_fit(store, client, options.repeats, logistic=name == "logistic")
+            rows.append([name, "dtsright", ours.seconds, 1.0, ours.worker_gb, ours.passes, ours.error, ours.size])
+            if name == "zstd":
+                total = xr.open_zarr(store).X.data.sum(axis=0)
+                seconds, _ = measure.timed(
+                    lambda total=total: client.compute(total).result(), options.repeats, warm_up=False
+                )
+                rows.append([name, "`X.sum(axis=0)`", seconds, seconds / ours.seconds, None, 1.0, None, None])
+            if name in ("tall", "wide"):
+                floor, first, later = sweep_against_floor(store, client)
+                sweeps.append([name, floor, later, f"{later / floor:.0%}", first, f"{first / floor:.0%}"])
+                with measure.cluster(1) as single:
+                    one = measure.default_fit(store, single, options.repeats)
+                rows.append(
+                    [
+                        name,
+                        "dtsright, one worker",
+                        one.seconds,
+                        one.seconds / ours.seconds,
+                        one.worker_gb,
+                        one.passes,
+                        one.error,
+                        one.size,
+                    ]
+                )
+            if name in ("tall", "zstd"):
+                colds.append([name, *cold_command(store)])
+            for peer in peers:
+                found = run_peer(
+                    options.adelie if peer == "adelie" else sys.executable,
+                    peer,
+                    export(store),
+                    options.repeats,
+                    options.cap,
+                )
+                capped = [f"over {options.cap}", f"over {options.cap / ours.seconds:.0f}", None, None, None, None]
+                figures = found and [
+                    found["seconds"],
+                    found["seconds"] / ours.seconds,
+                    found["gb"],
+                    None,
+                    found["error"],
+                    found["size"],
+                ]
+                rows.append([name, peer.replace("_", "-"), *(figures or capped)])
+            for array in Path(options.scratch).glob(f"{name}.*.npy"):
+                array.unlink()  # so that the next store has the page cache
+            print(*rows[-len(peers) - 2 :], sep="\n", flush=True)
+    rows += small(options.repeats)
+    publish(
+        "speed",
+        ["Workload", "Solver", "Seconds", "Times ours", "Peak GB", "Passes", "Error", "Features"],
+        rows,
+        options.record,
+    )
+    publish(
+        "floor",
+        ["Workload", "Floor, GB/s", "Sweep, GB/s", "Share", "With checksums, GB/s", "Share"],
+        sweeps,
+        options.record,
+    )
+    publish(
+        "cold", ["Store", "Seconds", "Passes", "Client peak GB", "Worker peak GB", "Restarts"], colds, options.record
+    )
+    if options.record:
+        chart(rows, options.cap)
+
+
+if __name__ == "__main__":
+    main()

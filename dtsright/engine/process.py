@@ -1,0 +1,61 @@
+"""Process-wide settings that tasks need. The first task to enter makes them, and the last to leave undoes them."""
+
+import ctypes
+import os
+import platform
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # glibc's names
+DEFAULT_MMAP_THRESHOLD = 128 * 2**10
+REUSED_BYTES = 32 * 2**20
+
+_lock = threading.Lock()
+_entered: list[ExitStack] = []
+
+
+@contextmanager
+def tuned_process() -> Iterator[None]:
+    with _lock:
+        changes = ExitStack()
+        if not _entered:
+            # Tasks are the parallelism, and only a nanny limits BLAS.
+            changes.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            changes.enter_context(_reusing_memory())
+        _entered.append(changes)
+    try:
+        yield
+    finally:
+        with _lock:
+            _entered.pop().close()
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _reusing_memory() -> Iterator[None]:
+    """Dask's nanny has glibc return each freed buffer to the system, which halves the speed of decoding chunks."""
+    trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if not trim.isdigit() or "MALLOC_MMAP_THRESHOLD_" in os.environ or not _is_glibc():
+        yield
+        return
+    libc = ctypes.CDLL(None)
+    libc.mallopt(M_MMAP_THRESHOLD, REUSED_BYTES)
+    libc.mallopt(M_TRIM_THRESHOLD, 2 * REUSED_BYTES)
+    try:
+        yield
+    finally:
+        libc.mallopt(M_MMAP_THRESHOLD, DEFAULT_MMAP_THRESHOLD)
+        libc.mallopt(M_TRIM_THRESHOLD, int(trim))
+
+
+@cache
+def _is_glibc() -> bool:
+    return platform.libc_ver()[0] == "glibc"
