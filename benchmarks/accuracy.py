@@ -27,17 +27,16 @@ def one_draw(setting: Setting, seed: int) -> list[float]:
     covered = ((table.lower <= true) & (true <= table.upper) & (true != 0)).sum() / setting.true
     told = ["logistic"] * 2 if logistic else ["least squares", "least squares" if skewed else "huber"]
 
-    X = np.asfortranarray(data.X)
-    alphas = skglm_peer.alphas(X, logistic, 6)
+    X, levels = data.X, np.geomspace(4, 0.25 if logistic else 0.5, 6 if logistic else 8)
     if logistic:
-        lasso = min(error(*fit) for fit in skglm_peer.path(X, data.y, alphas / 2, True, lasso=True))
+        lasso = min(error(*fit) for fit in skglm_peer.standardised_path(X, data.y, levels / 2, True, lasso=True))
     else:
         cv = LassoCV(alphas=15, eps=0.003, max_iter=100, tol=1e-3).fit(X, data.y)
         lasso = error(cv.coef_, cv.intercept_)
     return [
         error(model.coef_, model.intercept_),
         *(error(*on_true_support(data, method)) for method in told),
-        min(error(*fit) for fit in skglm_peer.path(X, data.y, alphas, logistic)),
+        min(error(*fit) for fit in skglm_peer.standardised_path(X, data.y, levels, logistic)),
         error(*abess_peer.fit_with_intercept(data.X, data.y, setting.true, logistic)),
         lasso,
         covered,

@@ -91,9 +91,7 @@ def small(repeats: int) -> list[list]:
     data = draw(Setting(size=5), 0)
     X = np.asfortranarray(data.X)
     ours, model = measure.timed(lambda: dtsright.TSRightRegressor().fit(data.X, data.y), 3 * repeats)
-    theirs, fits = measure.timed(
-        lambda: skglm_peer.path(X, data.y, skglm_peer.alphas(X, False, 20), False), 3 * repeats
-    )
+    theirs, fits = measure.timed(lambda: skglm_peer.path(X, data.y, np.geomspace(8, 1, 20), False), 3 * repeats)
     best = min(float(np.linalg.norm(coef - data.coef)) for coef, _ in fits)
     return [
         [

@@ -108,6 +108,9 @@ def assemble(
         name for name in [*filter(None, [column]), *names, *request.columns] if not (table and name in table.columns)
     )
     source = read_source(replace(request, columns=own, known_samples=known))
+    if by_position and source.samples is not None and pd.Index(source.samples).has_duplicates:
+        logger.warning("The data's sample ids repeat, so they are not used.")
+        source = replace(source, samples=None)
     if source.samples is not None:
         require_unique(source.samples, "the data")
     if covariates is None:

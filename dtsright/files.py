@@ -1,5 +1,6 @@
 """Writing outputs whole or not at all."""
 
+import errno
 import os
 import shutil
 import uuid
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 StrPath = str | os.PathLike[str]
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check_output(path: StrPath, force: bool) -> Path:
@@ -35,6 +37,12 @@ def replacing(path: StrPath) -> Iterator[Path]:
         elif target.exists():
             target.rename(old)
         draft.replace(target)
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        raise OSError(
+            f"Could not write {path}: {error.strerror}. Anything that was there is unchanged; make room."
+        ) from None
     finally:
         if old.exists() and not target.exists():
             old.rename(target)

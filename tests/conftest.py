@@ -1,5 +1,12 @@
+import os
+import subprocess
+from contextlib import ExitStack
+
 import pytest
 from distributed import Client, LocalCluster
+from helpers import command
+
+import dtsright
 
 
 def local_cluster(workers, threads=1, **options):
@@ -13,3 +20,26 @@ def client():
     """Two worker processes. It is not the default client, so other tests stay on threads."""
     with local_cluster(2, memory_limit="2GB") as cluster, Client(cluster, set_as_default=False) as client:
         yield client
+
+
+@pytest.fixture
+def cohort(tmp_path):
+    """Writes cohort.zarr, and gives the coefficients of a fit on threads."""
+    command("simulate", tmp_path / "cohort.zarr", "--samples", 6000, "--features", 2000)
+    data = dtsright.open_data(tmp_path / "cohort.zarr")
+    return dtsright.TSRightRegressor().fit(data.X, data.y).coef_
+
+
+@pytest.fixture
+def host():
+    """Makes network namespaces with only loopback up. Gives the prefix that runs a command in one."""
+    with ExitStack() as stack:
+
+        def make(name):
+            name = f"dtsright-{os.getpid()}-{name}"
+            subprocess.run(["ip", "netns", "add", name], check=True)
+            stack.callback(subprocess.run, ["ip", "netns", "delete", name], check=True)
+            subprocess.run(["ip", "-n", name, "link", "set", "lo", "up"], check=True)
+            return ["nsenter", f"--net=/run/netns/{name}"]  # `ip netns exec` would hide the cgroups that Slurm wants
+
+        yield make

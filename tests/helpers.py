@@ -1,12 +1,21 @@
 """Data and stores for the tests."""
 
 import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 import zarr
+from click.testing import CliRunner
 from zarr.storage import LocalStore, WrapperStore
+
+from dtsright.cli import main
 
 
 def heavy_tailed(n=600, p=300, size=2.0, true=5, seed=0, logistic=False, dtype=np.float64):
@@ -59,3 +68,66 @@ def real_data(name):
     if not os.environ.get("DTSRIGHT_DATA") or not path.exists():
         pytest.skip(f"set DTSRIGHT_DATA to a folder that holds {name}")
     return path
+
+
+def command(*arguments, fails=False):
+    """Run the command in this process, and return all that it printed."""
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert (result.exit_code != 0) == fails, result.output
+    assert "Traceback" not in result.output
+    return result.output
+
+
+def program(*arguments):
+    """The command line that runs the command as a process of its own."""
+    return [sys.executable, "-m", "dtsright", *map(str, arguments)]
+
+
+def eventually(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+@contextmanager
+def running(arguments, environment=None, **options):
+    """A process in a group of its own, which is ended on leaving."""
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True} | options
+    path = {"PATH": os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])}
+    environment = os.environ | path | (environment or {})
+    with subprocess.Popen(list(map(str, arguments)), env=environment, start_new_session=True, **options) as process:
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def wait_for_line(process, text):
+    seen = []
+    for line in process.stdout:
+        seen.append(line)
+        if text in line:
+            return
+    pytest.fail(f"{text!r} never came:\n{''.join(seen)}")
+
+
+def listening_addresses(processes):
+    return {link.laddr.ip for process in processes for link in process.net_connections() if link.status == "LISTEN"}
+
+
+def certificate(directory):
+    """Makes tls.key and a self-signed tls.crt, which is also ca.crt."""
+    request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=test"]
+    subprocess.run([*request, "-keyout", "tls.key", "-out", "tls.crt"], cwd=directory, check=True, capture_output=True)
+    shutil.copy(directory / "tls.crt", directory / "ca.crt")
+
+
+def needs(*programs, root=False):
+    """Skips with a reason, except in CI, where everything must be there."""
+    lacking = [name for name in programs if not shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")]
+    lacking += ["root"] * (root and os.geteuid() != 0)
+    return pytest.mark.skipif(
+        bool(lacking) and not os.environ.get("DTSRIGHT_SKIP_NOTHING"), reason=f"needs {', '.join(lacking)}"
+    )

@@ -8,32 +8,35 @@ from skglm.solvers import AndersonCD, ProxNewton
 
 
 def path(
-    X: np.ndarray, y: np.ndarray, alphas: np.ndarray, logistic: bool, lasso: bool = False
+    X: np.ndarray, y: np.ndarray, levels: np.ndarray, logistic: bool, lasso: bool = False
 ) -> list[tuple[np.ndarray, float]]:
-    """Warm-started. Huber's threshold is 1.345, which suits the simulations' noise of scale 1."""
-    solver = (
-        ProxNewton(warm_start=True, max_iter=15)
-        if logistic
-        else AndersonCD(warm_start=True, max_iter=15, max_epochs=500)
-    )
+    """Warm-started, at penalties given in units of the level at which noise starts to enter.
+
+    X must be centred, with a robust scale near 1. Huber's threshold of 1.345 suits the simulations' noise.
+    """
+    solver = ProxNewton(warm_start=True, max_iter=10, max_pn_iter=30) if logistic else AndersonCD(warm_start=True)
     # MCP's gamma must exceed the inverse curvature, which is much lower for the logistic loss.
     penalty = L1(1.0) if lasso else MCPenalty(1.0, 30 if logistic else 3)
     model = GeneralizedLinearEstimator(Logistic() if logistic else Huber(1.345), penalty, solver)
     offset = 0 if logistic else np.median(y)
     fits = []
-    for alpha in alphas:
-        model.penalty.alpha = alpha
+    for level in levels:
+        model.penalty.alpha = level * np.sqrt(2 * np.log(X.shape[1]) / len(X)) * (0.3 if logistic else 1)
         model.fit(X, (y - offset).astype(X.dtype))
         fits.append((model.coef_.ravel().copy(), float(np.ravel(model.intercept_)[0] + offset)))
     return fits
 
 
-def alphas(X: np.ndarray, logistic: bool, count: int) -> np.ndarray:
-    """Around the level at which noise starts to enter."""
-    level = np.sqrt(2 * np.log(X.shape[1]) / len(X)) * (0.3 if logistic else 1) * np.median(X[:2000].std(axis=0))
-    return level * (np.geomspace(4, 0.5, count) if count > 1 else np.array([3.0]))
+def standardised_path(
+    X: np.ndarray, y: np.ndarray, levels: np.ndarray, logistic: bool, lasso: bool = False
+) -> list[tuple[np.ndarray, float]]:
+    low, high = np.quantile(X[:2000], [0.02, 0.98], axis=0)
+    clipped = X[:2000].clip(low, high)
+    centre, scale = clipped.mean(axis=0), clipped.std(axis=0)
+    fits = path(np.asfortranarray((X - centre) / scale), y, levels, logistic, lasso)
+    return [(coef / scale, intercept - centre @ (coef / scale)) for coef, intercept in fits]
 
 
 def fit(X: np.ndarray, y: np.ndarray, sparsity: int, logistic: bool) -> np.ndarray:
     """One fit, at a penalty that selects the true support."""
-    return path(X, y, alphas(X, logistic, 1), logistic)[0][0]
+    return path(X, y, np.array([4.0]), logistic)[0][0]

@@ -155,6 +155,14 @@ def as_float(tile: np.ndarray, missing: int | None, dtype: Any = np.float64) -> 
     return result
 
 
+def as_genotypes(values: np.ndarray) -> np.ndarray | None:
+    """Floats as int8, if they are all 0, 1, 2 or missing."""
+    gaps = np.isnan(values)
+    if not (gaps | (values == 0) | (values == 1) | (values == 2)).all():
+        return None
+    return np.where(gaps, MISSING_CALL, values).astype(np.int8)
+
+
 def require_numbers(dtype: np.dtype, what: str) -> None:
     if dtype.kind not in "fiub":
         problem = "Complex data not supported" if dtype.kind == "c" else f"It holds {dtype}"

@@ -113,13 +113,9 @@ def by_plink_rules(values: np.ndarray, response: bool) -> np.ndarray:
 def parse_column(cells: Sequence[str], decimal: str | None, where: str, places: Sequence[int]) -> np.ndarray:
     """Numbers, if most of the values are; otherwise labels. Missing values are NaN or None."""
     present = [cell.strip() for cell in cells if not is_missing(cell)]
-    distinct = set(present)
-    numeric = sum(map(is_number, distinct))
-    if (
-        numeric < len(distinct)
-        and sum(map(is_number, present)) <= 0.8 * len(present)
-        and numeric <= max(len(distinct) // 2, 10)
-    ):
+    numbers = [cell for cell in present if is_number(cell)]
+    measured = len(set(numbers)) > 10 or any("." in cell or "," in cell for cell in numbers)  # not just codes
+    if len(numbers) < (0.5 if measured else 0.9) * len(present):
         return np.array([None if is_missing(cell) else cell.strip() for cell in cells], dtype=object)
     return Numbers(decimal).parse(list(cells), lambda at: f"{where} {places[at]}")
 

@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from dtsright.data.matrix import MISSING_CALL, Matrix, as_float, regular_edges
+from dtsright.data.matrix import MISSING_CALL, Matrix, as_float, as_genotypes, regular_edges
 from dtsright.data.memory import DenseMatrix
 
 CHUNK_BYTES = 8 * 2**20
@@ -44,13 +44,10 @@ class Spool:
         self._open()
 
     def append(self, values: np.ndarray) -> None:
-        if self.dtype == np.int8:
-            gaps = np.isnan(values)
-            if (gaps | (values == 0) | (values == 1) | (values == 2)).all():
-                values = np.where(gaps, MISSING_CALL, values)
-            else:
-                self._widen()
-        self._file.write(values.astype(self.dtype).tobytes())
+        calls = as_genotypes(values) if self.dtype == np.int8 else None
+        if calls is None and self.dtype == np.int8:
+            self._widen()
+        self._file.write((values.astype(self.dtype) if calls is None else calls).tobytes())
         self.rows += values.size // self.width
 
     def matrix(self) -> Matrix:

@@ -5,7 +5,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +14,14 @@ import pandas as pd
 import zarr
 from dask.system import CPU_COUNT
 
-from dtsright.data.matrix import Matrix, cut_every
+from dtsright.data.matrix import MISSING_CALL, Matrix, as_genotypes, cut_every
 from dtsright.data.zarr_array import FORMAT_KEY
 from dtsright.files import StrPath, check_output, replacing
 from dtsright.progress import Progress, report
 
 FORMAT_VERSION = 1
 CHUNK_BYTES = 8 * 2**20
-REGION_BYTES = 96 * 2**20  # that one writer holds
+REGION_BYTES = 64 * 2**20  # that one writer holds
 WIDEST_ROW_CHUNK = 16_384  # wider data are chunked along both axes
 COLUMN_CHUNK = 1024
 RESERVED = ("X", "samples", "features")
@@ -105,10 +105,24 @@ def in_parallel(stage: str, work: Callable[[Any], None], items: Sequence[Any], t
         pool.shutdown(cancel_futures=True)
 
 
+class _NotGenotypes(Exception):
+    pass
+
+
 def copy_matrix(group: zarr.Group, matrix: Matrix, compress: bool, dtype: np.dtype) -> None:
+    """Floats that are all 0, 1, 2 or missing become int8. Other data nearly always show it in their first chunk."""
+    if dtype.kind == "f":
+        with suppress(_NotGenotypes):
+            return _copy(group, matrix, compress, np.dtype(np.int8))
+        del group["X"]
+    _copy(group, matrix, compress, dtype)
+
+
+def _copy(group: zarr.Group, matrix: Matrix, compress: bool, dtype: np.dtype) -> None:
+    packing = matrix.dtype.kind == "f" and dtype == np.int8
     by_columns = not matrix.divisible and matrix.chunk_shape[1] < matrix.shape[1]
     height, width = chunks = chunk_shape(matrix.shape, dtype, by_columns)
-    array = create_matrix(group, matrix.shape, chunks, dtype, matrix.missing, compress)
+    array = create_matrix(group, matrix.shape, chunks, dtype, MISSING_CALL if packing else matrix.missing, compress)
     # A region covers a source chunk, if it can, so that none is decoded many times over.
     if not matrix.divisible:
         room = max(REGION_BYTES // (height * width * matrix.dtype.itemsize), 1)
@@ -116,8 +130,11 @@ def copy_matrix(group: zarr.Group, matrix: Matrix, compress: bool, dtype: np.dty
         height, width = height * down, width * min(-(-matrix.chunk_shape[1] // width), room // down)
 
     def copy(region: tuple[slice, slice]) -> None:
+        values = matrix.read_region(*region)
+        if packing and (values := as_genotypes(values)) is None:  # type: ignore[assignment]
+            raise _NotGenotypes
         with np.errstate(over="ignore"):
-            values = matrix.read_region(*region).astype(dtype, copy=False)
+            values = values.astype(dtype, copy=False)
         if values.dtype.kind == "f" and np.isinf(values).any():
             row, column = np.argwhere(np.isinf(values))[0] + [region[0].start, region[1].start]
             raise ValueError(

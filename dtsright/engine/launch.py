@@ -44,6 +44,8 @@ def local_cluster(workers: int | None, memory_limit: str | None) -> Iterator[Cli
         # The host alone would leave the dashboard on every interface.
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
+        # Ctrl-C reaches the whole process group, but it is for this process to stop the workers.
+        "preload": ["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
         "silence_logs": logging.CRITICAL,  # Dask logs tracebacks for a worker's loss, which a fit survives
     }
     with LocalCluster(**options) as cluster, Client(cluster, direct_to_workers=True) as client:

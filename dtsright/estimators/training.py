@@ -97,11 +97,11 @@ def prepare(
         logger.warning("Dropped %d of %d rows, which have no response.", dropped, len(known))
     rows = np.flatnonzero(known & (weight > 0))
     response, weight = response[rows], weight[rows]
+    classes = _two_classes(response) if classify and len(rows) > 1 else None
     _require_rows(len(rows), 0)
 
-    classes, y_centre, y_scale = None, 0.0, 1.0
-    if classify:
-        classes = _two_classes(response)
+    y_centre, y_scale = 0.0, 1.0
+    if classes is not None:
         target = (response == classes[1]).astype(np.float64)
         if class_weight is not None:
             weight = weight * _class_weights(class_weight, classes, response, weight)[target.astype(int)]

@@ -79,11 +79,11 @@ def _residual(coef: np.ndarray, piece: Piece) -> np.ndarray:
 
 def _most_precise(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> int:
     variances = []
-    for width in widths[:4]:
+    for width in widths[:5]:
         pull, slope = _pull(residual, width)
         variances.append(weight @ pull**2 / max(weight @ slope, 1e-300) ** 2)
-    # A wider loss is less robust, so it must gain clearly.
-    return int(np.argmin(variances * 1.01 ** np.arange(4)))
+    # A wider loss is less robust, so a tie goes to the narrower.
+    return int(np.argmin(variances * 1.002 ** np.arange(5)))
 
 
 def _contrasts(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> np.ndarray:

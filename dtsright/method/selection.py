@@ -24,9 +24,12 @@ class Selector:
     sparsity: int | None  # None lets the criterion choose
 
     def penalty(self, size: int) -> float:
-        """The extended BIC's price for going from ``size`` columns to one more: log n + 2 log((p - k) / (k + 1))."""
+        """The price of going from k columns to k + 1: the extended BIC's, log n + 2 log((p - k) / (k + 1)).
+
+        Up to 2 more is added, as with that price alone one fit in 25 keeps a false feature beside a few true ones.
+        """
         choices = max((self.workspace.features - size) / (size + 1), 1)
-        return float(max(np.log(self.sample.size), 3) + 2 * np.log(choices))
+        return float(max(np.log(self.sample.size), 3) + 2 * np.log(choices) + min(np.log(size + 1), 2))
 
     @property
     def largest_size(self) -> int:
@@ -83,7 +86,7 @@ class Selector:
     def _gain(self, before: Fit, after: Fit) -> float:
         """The fall in loss, on a chi-squared scale, with a correction for few rows per coefficient."""
         larger = max(before, after, key=lambda fit: len(fit.coef))
-        spare = max(1 - len(larger.coef) / self.sample.size, 0.1) if larger.likelihood.fit_scale else 1
+        spare = larger.likelihood.spare_share(larger.moments, len(larger.coef), self.sample.size)
         return 2 * (before.loss - after.loss) * spare**2 / larger.dispersion
 
     def _elimination(self, fit: Fit) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:

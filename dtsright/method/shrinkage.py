@@ -34,8 +34,8 @@ def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> S
     if not everything:
         scores = row_scores(workspace.design(sample, base.columns), likelihood, base.coef[None])
         (ranking,) = yield Rank(sample.rows, scores, batch, by_spread=True)
-        wanted, strongest = np.union1d(base.columns, ranking.columns), ranking.columns[: batch // 4]
-    columns = yield Fetch(wanted)
+        wanted, strongest = ranking.columns, ranking.columns[: batch // 4]
+    columns = np.union1d(base.columns, (yield Fetch(wanted)))
     fits: list[Coefficients] = [base] * len(points)
     # Along one shrinkage the largest fit has the lowest threshold, so it lets in the most columns.
     ends = list({points[number][1]: number for number in sorted(range(len(points)), key=points.__getitem__)}.values())
@@ -53,7 +53,7 @@ def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> S
         over = [found.columns[found.scores > limit] for found, limit in zip(rankings, thresholds, strict=True)]
         if len(entering := np.setdiff1d(np.concatenate(over), columns)) <= most // 20:
             break
-        columns = yield Fetch(np.concatenate([strongest, active, entering]))
+        columns = np.union1d(active, (yield Fetch(np.concatenate([strongest, active, entering]))))
     fits, _ = _solve(workspace, base, columns, points, fits)
     return [replace(base, columns=fit.columns, coef=fit.coef, covariance=None) for fit in fits]
 

@@ -40,7 +40,7 @@ class Ranking:
 
 @dataclass(frozen=True)
 class Fetch:
-    """Answered by those of the columns that are not constant, sorted."""
+    """Answered by those of the columns that are not constant and do not repeat an earlier one, sorted."""
 
     columns: np.ndarray
 
@@ -56,6 +56,7 @@ class Workspace:
         self.features = engine.matrix.shape[1]
         self.panel = Panel(engine, slice(int(sample.rows[0]), int(sample.rows[-1]) + 1))
         self._centre, self._scale, self._fill = np.zeros((3, self.features))
+        self._signature: dict[int, tuple] = {}  # the same for columns that are the same once standardised
         self._latest: Design | None = None
 
     def scaling(self, columns: np.ndarray) -> Scaling:
@@ -101,15 +102,19 @@ class Workspace:
         thinned = self.sample.thinned(SCALING_ROWS)
         for group in cut_every(slice(0, len(new)), 64):
             self._measure(new[group], thinned)
-        return {
-            number: np.unique(request.columns[self._scale[request.columns] > 0]) for number, request in requests.items()
-        }
+        return {number: self._distinct(request.columns) for number, request in requests.items()}
+
+    def _distinct(self, columns: np.ndarray) -> np.ndarray:
+        """Genotypes often have exact duplicates. Left to the fit, rounding would choose among them."""
+        latest_first = np.unique(columns[self._scale[columns] > 0])[::-1].tolist()
+        return np.array(sorted({self._signature[column]: column for column in latest_first}.values()), np.int64)
 
     def _measure(self, columns: np.ndarray, thinned: Sample) -> None:
         missing = self.engine.matrix.missing
         values = as_float(self.panel.values(columns, thinned.rows), missing)
         shift = np.nan_to_num(np.fmax.reduce(values, axis=1) + np.fmin.reduce(values, axis=1)) / 2
-        count, first, second = sum(self.panel.map(partial(_moments, shift, missing), columns, self.sample))
+        totals = sum(self.panel.map(partial(_moments, shift, missing), columns, self.sample))
+        count, first, second = totals[:3]
         mean = first / np.maximum(count, 1)
         fill = shift + mean
         squares = np.maximum(second - first * mean, 0) / len(self.sample.rows)
@@ -118,6 +123,9 @@ class Workspace:
         scale = np.where(scale > 1e-6 * spread, scale, spread)  # a variant may be too rare for the thinned rows
         self._centre[columns], self._fill[columns] = centre, fill
         self._scale[columns] = np.where(spread > 1e-13 * np.abs(fill), scale, 0)
+        projections = totals[3:5] - mean * totals[5:7] + (0 if self.centred else fill * np.sqrt(count))
+        signatures = np.abs(projections / (spread * np.sqrt(len(self.sample.rows)))).round(8)
+        self._signature.update(zip(columns.tolist(), map(tuple, signatures.T.tolist()), strict=True))
 
     def _rank(self, requests: dict[int, Rank]) -> dict[int, Any]:
         rows = slice(
@@ -156,15 +164,19 @@ def _even_moments(fixed: int, piece: Piece) -> tuple:
 
 
 def _moments(shift: np.ndarray, missing: int | None, band: Band, sample: Sample) -> np.ndarray:
-    """Count, sum and sum of squares of the values that are present, less ``shift``."""
-    totals = np.zeros((3, len(shift)))
+    """Over the values that are present, less ``shift``: count, sum, squares, products with two waves, and the waves."""
+    totals = np.zeros((7, len(shift)))
     for run in cut_every(slice(0, len(sample.rows)), 2048):
         values = as_float(band.values(sample.rows[run]), missing)
         values -= shift[:, None]
         gaps = np.isnan(values)
+        waves = np.sin(np.outer([1.0, np.e], sample.rows[run] ** 1.5))
         totals[0] += values.shape[1]
+        totals[5:] += waves.sum(axis=1, keepdims=True)
         if gaps.any():
             values[gaps] = 0
             totals[0] -= gaps.sum(axis=1)
-        totals[1:] += values.sum(axis=1), np.einsum("ij,ij->i", values, values)
+            totals[5:] -= waves @ gaps.T
+        totals[1:3] += values.sum(axis=1), np.einsum("ij,ij->i", values, values)
+        totals[3:5] += waves @ values.T
     return totals

@@ -63,6 +63,10 @@ class StudentT:
         """What makes twice a difference in loss chi-squared, when the noise is not in fact Student's."""
         return float(np.clip(moments[2] / max(moments[3], 1e-300), 0.85, 2))
 
+    def spare_share(self, moments: np.ndarray, coefficients: int, rows: float) -> float:
+        """The share of the rows' evidence that the coefficients have not used up."""
+        return max(1 - coefficients / rows, 0.1)
+
 
 @dataclass(frozen=True)
 class Logistic:
@@ -93,6 +97,10 @@ class Logistic:
     def dispersion(self, moments: np.ndarray) -> float:
         """1 unless rows have weights."""
         return float(moments[2] / moments[3]) if moments[3] > 0 else 1.0
+
+    def spare_share(self, moments: np.ndarray, coefficients: int, rows: float) -> float:
+        """Only rows near the boundary between the classes are evidence, and there may be few."""
+        return max(1 - coefficients / max(4 * float(moments[3]), 1), 0.8)
 
 
 Likelihood = StudentT | Logistic

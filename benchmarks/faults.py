@@ -1,0 +1,108 @@
+"""Fits whose workers are killed, added and retired at seeded moments, against an undisturbed fit."""
+
+import logging
+import os
+import signal
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from distributed import Client
+
+import dtsright
+from benchmarks import measure
+from benchmarks.report import arguments, publish
+from dtsright.progress import Progress, reporting_to
+
+Fit = Callable[[Client], np.ndarray]
+
+
+def kill(client: Client, count: int) -> None:
+    for nanny in list(client.cluster.workers.values())[:count]:
+        with suppress(ProcessLookupError, TypeError):  # it may be between two lives
+            os.kill(nanny.pid, signal.SIGKILL)
+
+
+FAULTS: dict[str, Callable[[Client], object]] = {
+    "kill one worker": lambda client: kill(client, 1),
+    "kill all workers": lambda client: kill(client, 2),
+    "retire a worker": lambda client: client.cluster.scale(1),
+    "add a worker": lambda client: client.cluster.scale(3),
+}
+
+
+def fits(store: Path) -> dict[str, Fit]:
+    data = dtsright.open_data(store)
+    tight = data.X.nbytes // 20  # too little for the working set, which then stays on the workers
+    return {
+        "estimator": lambda client: dtsright.TSRightRegressor(client=client).fit(data.X, data.y).coef_,
+        "ts_right": lambda client: dtsright.ts_right(data.X, data.y, client=client).coef,
+        "spread working set": lambda client: (
+            dtsright.TSRightRegressor(client=client, memory_budget=tight, max_iter=70).fit(data.X, data.y).coef_
+        ),
+        "scattered X": lambda client: (
+            dtsright.TSRightRegressor(client=client).fit(data.X.compute(scheduler="sync"), data.y).coef_
+        ),
+    }
+
+
+def undisturbed(fit: Fit, client: Client) -> tuple[np.ndarray, int]:
+    """The coefficients, and how many moments the fit has."""
+    moments: list[Progress] = []
+    with reporting_to(moments.append):
+        return fit(client), len(moments)
+
+
+def disturbed(fit: Fit, client: Client, fault: str, moment: int) -> tuple[np.ndarray, str]:
+    """The coefficients, and the stage in which the fault struck."""
+    stages: list[str] = []
+
+    def strike(progress: Progress) -> None:
+        if len(stages) == moment:
+            FAULTS[fault](client)
+        stages.append(progress.stage)
+
+    client.cluster.scale(2)
+    client.wait_for_workers(2)
+    with reporting_to(strike):
+        return fit(client), stages[moment]
+
+
+def small_store(path: Path) -> Path:
+    import zarr
+
+    rng = np.random.default_rng(0)
+    X = rng.standard_t(3, (4000, 1000)).astype(np.float32)
+    group = zarr.create_group(path, overwrite=True)
+    group.create_array("X", data=X, chunks=(100, 1000), compressors=None)
+    group.create_array("y", data=X[:, ::200].sum(axis=1) + rng.standard_t(1.5, len(X)))
+    return path
+
+
+def main() -> None:
+    options = arguments(__doc__, scratch=measure.SCRATCH, fits=100)
+    logging.disable(logging.CRITICAL)
+    rng, outcomes, stages = np.random.default_rng(0), {fault: [] for fault in FAULTS}, set()
+    with measure.cluster(2) as client:
+        kinds = [
+            (fit, *undisturbed(fit, client))
+            for fit in fits(small_store(Path(options.scratch) / "faults.zarr")).values()
+        ]
+        for _ in range(options.fits):
+            fit, expected, moments = kinds[rng.choice(4, p=[0.4, 0.45, 0.05, 0.1])]
+            fault = rng.choice(list(FAULTS), p=[0.6, 0.15, 0.15, 0.1])
+            coef, stage = disturbed(fit, client, fault, int(rng.integers(0.8 * moments)))
+            outcomes[fault].append([np.array_equal(coef != 0, expected != 0), np.abs(coef - expected).max()])
+            stages.add(stage)
+    print("Struck in:", ", ".join(sorted(stages)))
+    rows = [
+        [fault, len(found), sum(same for same, _ in found), max(gap for _, gap in found)]
+        for fault, found in outcomes.items()
+        if found
+    ]
+    publish("faults", ["Fault", "Fits", "Same support", "Largest change in a coefficient"], rows, options.record)
+
+
+if __name__ == "__main__":
+    main()

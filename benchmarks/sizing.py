@@ -1,0 +1,86 @@
+"""The formulas of docs/sizing.md against what one ranking sweep really reads, sends and submits."""
+
+import pickle
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+import dtsright
+from benchmarks import measure
+from benchmarks.report import arguments, publish
+from dtsright.data.table import as_table
+from dtsright.engine.scores import Scores
+from dtsright.engine.sweep import Engine
+
+CANDIDATES = 512
+
+
+def formulas(n: int, p: int, height: int, width: int, threads: int) -> list[int]:
+    """Tasks, bytes to the workers and bytes back."""
+    across, down = -(-p // width), -(-n // height)
+    if across >= 4 * threads:
+        return [
+            4 * threads,
+            4 * threads * 5 * n + 10 * across * down,
+            4 * threads * 16 * CANDIDATES + 20 * across * down,
+        ]
+    return [4 * threads, 5 * n, 4 * threads * 72 * p + 20 * across * down]
+
+
+def counts(matrix: Any, client: Any) -> list[int]:
+    """Bytes read, then as ``formulas``. Sizes are those of the pickled tasks and results."""
+    n, totals = matrix.shape[0], [0, 0, 0]
+    with Engine(matrix, client) as engine:
+        run = engine.executor.run
+
+        def counting(tasks: list, lanes: int) -> Iterator[Any]:
+            totals[0] += len(tasks)
+            totals[1] += sum(len(pickle.dumps(task)) for task in tasks)
+            for result in run(tasks, lanes):
+                totals[2] += len(pickle.dumps(result))
+                yield result
+
+        engine.executor.run = counting
+        engine.sweep(
+            Scores(
+                slice(0, n), np.ones(n, bool), np.ones((1, n), np.float32), np.zeros(1, bool), CANDIDATES, True, True
+            ),
+            "",
+        )
+    return [engine.bytes_read, *totals]
+
+
+def main() -> None:
+    options = arguments(__doc__, scratch=measure.SCRATCH)
+    stores = (
+        measure.store(options.scratch, "tall", 200_000, 5000),
+        measure.store(options.scratch, "wide", 20_000, 200_000, 20, genotypes=True),
+    )
+    rows = []
+    with measure.cluster(1) as client:
+        for workers in (1, 2, 4, 8):
+            client.cluster.scale(workers)
+            client.wait_for_workers(workers)
+            for store in stores:
+                matrix = as_table(dtsright.open_data(store).X).matrix
+                (read, tasks, out, back), predicted = (
+                    counts(matrix, client),
+                    formulas(*matrix.shape, *matrix.chunk_shape, workers),
+                )
+                pairs = [f"{read / 1e9:g} / {matrix.nbytes / 1e9:g}", f"{tasks} / {predicted[0]}"]
+                rows.append(
+                    [
+                        store.stem,
+                        workers,
+                        *pairs,
+                        *(f"{a / 1e6:.2f} / {b / 1e6:.2f}" for a, b in zip((out, back), predicted[1:], strict=True)),
+                    ]
+                )
+    publish(
+        "sizing", ["Store", "Workers", "GB read", "Tasks", "MB to the workers", "MB back"], sorted(rows), options.record
+    )
+
+
+if __name__ == "__main__":
+    main()
