@@ -39,6 +39,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module("dtsright.plots")
     if name not in _HOMES:
         raise AttributeError(f"module 'dtsright' has no attribute {name!r}")
     return getattr(import_module(f"dtsright.{_HOMES[name]}"), name)

@@ -7,7 +7,6 @@ import resource
 import shutil
 import signal
 import socket
-import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -60,6 +59,7 @@ def fragile():
         ("estimator", "add a worker", 0.3),
     ],
 )
+@pytest.mark.system
 def test_losing_and_gaining_workers(kind, fault, when, store, fragile):
     run = faults.fits(store)[kind]
     expected, moments = faults.undisturbed(run, fragile)
@@ -125,6 +125,7 @@ def test_a_checkpoint_of_another_fit_is_refused_and_a_damaged_sweep_repeated(tmp
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+@pytest.mark.system
 def test_a_stopped_command_leaves_no_worker_and_resumes(stop, store, expected, tmp_path):
     arguments = ["fit", store, "--out", tmp_path / "model.json", "--checkpoint", tmp_path / "checkpoint"]
     with running(program(*arguments, "--workers", 1)) as process:
@@ -140,6 +141,7 @@ def test_a_stopped_command_leaves_no_worker_and_resumes(stop, store, expected, t
     np.testing.assert_allclose(dtsright.load(tmp_path / "model.json").coef_, expected, atol=1e-6)
 
 
+@pytest.mark.system
 def test_a_killed_scheduler_is_a_clear_error_and_the_fit_resumes(store, expected, tmp_path):
     servers = [
         "--scheduler-file",
@@ -313,6 +315,7 @@ def test_a_full_disk_loses_no_earlier_output(arguments, tmp_path, monkeypatch):
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
 
 
+@pytest.mark.system
 def test_fits_share_a_cluster_and_fifty_leave_nothing_behind(store, expected, client, tmp_path):
     source = as_zarr(tmp_path, X0, (100, 600))
 

@@ -5,6 +5,7 @@ import sys
 from contextlib import ExitStack
 
 import numpy as np
+import pytest
 from helpers import certificate, eventually, needs, program, running, wait_for_line
 
 import dtsright
@@ -16,6 +17,7 @@ IMPATIENT = {
 }
 
 
+@pytest.mark.system
 @needs("ip", "openssl", root=True)
 def test_a_worker_is_cut_off_and_a_stranger_is_refused(host, cohort, tmp_path):
     def ip(where, line):

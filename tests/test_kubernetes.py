@@ -18,7 +18,7 @@ from helpers import certificate, needs, running
 
 import dtsright
 
-pytestmark = needs("kubectl", "openssl")
+pytestmark = [pytest.mark.system, needs("kubectl", "openssl")]
 DEPLOY = Path(__file__).parents[1] / "deploy"
 
 

@@ -13,7 +13,7 @@ from helpers import eventually, needs, running
 
 import dtsright
 
-pytestmark = needs("ip", "munged", "slurmctld", "slurmd", "sbatch", "openssl", root=True)
+pytestmark = [pytest.mark.system, needs("ip", "munged", "slurmctld", "slurmd", "sbatch", "openssl", root=True)]
 DEPLOY = Path(__file__).parents[1] / "deploy" / "slurm"
 
 
@@ -96,7 +96,6 @@ def test_the_batch_script_resumes_after_a_requeue(slurm, cohort, tmp_path):
     eventually(
         lambda: "Restarts=1" in slurm("scontrol", "show", "job", job) and "PENDING" in slurm("squeue", "--format=%T")
     )
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now", check=False)
     eventually(lambda: not slurm("squeue", "--noheader"), 180)
     assert "JobState=COMPLETED" in slurm("scontrol", "show", "job", job), log.read_text()
     assert "Resuming from" in log.read_text()

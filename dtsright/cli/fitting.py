@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from dtsright.cli import options as shared
+from dtsright.extras import require
 
 SHOWN_FEATURES = 40
 
@@ -54,12 +55,13 @@ def _sparsity(context: click.Context, parameter: click.Parameter, value: str | N
 @click.option("--summary", metavar="FILE", help="Also write the table of coefficients, as TSV or CSV.")
 @click.option("--stability", metavar="FILE", help="Also run stability selection, and write its frequencies.")
 @click.option("--score-file", metavar="FILE", help="Also write the weights for `plink --score`.")
+@click.option("--report", metavar="FILE", help="Also write a self-contained HTML page, with pictures.")
 @click.option("--checkpoint", metavar="DIR", help="Keep progress here; the same command then resumes.")
 @shared.cluster
 @shared.force
 def fit(**options: Any) -> None:
     """Fit a model, and list the selected features."""
-    shared.check_outputs(options, "out", "summary", "stability", "score_file")
+    shared.check_outputs(options, "out", "summary", "stability", "score_file", "report")
     _check_combination(options)
     from dtsright.data.table import as_table
     from dtsright.engine.launch import SMALL_BYTES
@@ -98,14 +100,20 @@ def fit(**options: Any) -> None:
             write_table(model.summary(intercept=options["intercept"]), options["summary"])
         if options["score_file"]:
             model.save_scores(options["score_file"])
+        if options["report"]:
+            from dtsright.cli.report import write_report
+
+            write_report(options["report"], model, data, stable)
         model.save(options["out"])
-    _show(model, len(data["y"]), seconds)
+    _show(model)
     if stable is not None:
         click.echo(f"Stable features: {', '.join(stable['feature'][stable['stable']]) or 'none'}.")
-    click.echo(f"Wrote {options['out']}.")
+    click.echo(f"Wrote {options['out']}. The fit took {seconds:.1f} s.")
 
 
 def _check_combination(options: dict[str, Any]) -> None:
+    if options["report"]:
+        require("matplotlib", "plots", "--report")
     if options["groups"] and not options["cv"]:
         raise click.UsageError("--groups needs --cv.")
     if options["cv"] and (options["refit"] is False or options["step_size"] is not None):
@@ -140,24 +148,16 @@ def _stability(options: dict[str, Any], model: Any, X: Any, y: Any, inputs: dict
     )  # fmt: skip
 
 
-def _show(model: Any, rows: int, seconds: float) -> None:
+def _show(model: Any) -> None:
     from dtsright.cli.terminal import print_table
+    from dtsright.estimators.view import as_cell, describe
 
+    click.echo("\n".join(describe(model)))
     count = len(model.support_)
-    click.echo(
-        f"Selected {count} of {model.n_features_in_:,} features from {rows - model.n_dropped_:,} samples, "
-        f"in {seconds:.1f} s and {model.passes_:.1f} passes."
-    )
-    if hasattr(model, "classes_"):
-        click.echo(f"Coefficients are log odds of {model.classes_[1]} against {model.classes_[0]}.")
-    if hasattr(model, "sparsity_"):
-        click.echo(f"Cross-validation chose sparsity {model.sparsity_} and shrinkage {model.shrinkage_:g}.")
-    if model.n_spoiled_:
-        click.echo(f"{model.n_spoiled_} rows were set aside as spoiled.")
     summary = model.summary(intercept=model.fit_intercept)
     smaller = summary["coefficient"][:count].abs().sort_values(ascending=False, kind="stable").index[SHOWN_FEATURES:]
     table = summary.drop(index=smaller).dropna(axis=1, how="all")
-    print_table(list(table.columns), table.itertuples(index=False))
+    print_table(list(table.columns), (list(map(as_cell, row)) for row in table.itertuples(index=False)))
     if len(smaller):
         click.echo(f"{len(smaller)} features with smaller coefficients are not shown; --summary FILE writes them all.")
     click.echo(summary.attrs["note"] if count else "No feature is clearly supported. For prediction, try --cv.")

@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from rich import box
 from rich.console import Console
@@ -37,19 +36,13 @@ def messages() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False)
     for number, name in enumerate(header):
         table.add_column(Text(name), justify="right" if number else "left", overflow="fold")
     for row in rows:
-        table.add_row(*(Text(_cell(value)) for value in row))  # as Text, so that a name is never read as markup
+        table.add_row(*(Text(_printable(value)) for value in row))  # as Text, so that a name is never read as markup
     Console(width=None if sys.stdout.isatty() else 1000).print(table)
-
-
-def _cell(value: Any) -> str:
-    if str(value) in ("nan", "<NA>", "None"):
-        return ""
-    return f"{value:.4g}" if isinstance(value, float) else _printable(str(value))
 
 
 def _printable(text: str) -> str:

@@ -1,7 +1,9 @@
 """What all four estimators share: fitting through the engine, prediction, the summary and saving."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +21,7 @@ from dtsright.estimators.model import Model, build_model, linear_prediction
 from dtsright.estimators.model_file import write_model
 from dtsright.estimators.summary import summarise
 from dtsright.estimators.training import Training, prepare
+from dtsright.estimators.view import as_html
 from dtsright.files import StrPath
 from dtsright.method.search import Estimate
 from dtsright.method.two_stage import Descent
@@ -120,6 +123,13 @@ class SparseLinearModel(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        return partial(as_html, self) if hasattr(self, "_model") else super()._repr_html_
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        return {"text/plain": repr(self)} | ({"text/html": self._repr_html_()} if hasattr(self, "_repr_html_") else {})
 
     def __sklearn_clone__(self) -> Self:
         # A client cannot be copied, and clones should share it.

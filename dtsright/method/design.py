@@ -1,6 +1,6 @@
 """A small regression problem on the working set. Sums over its rows run wherever those rows are held."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise

@@ -77,13 +77,15 @@ def _residual(coef: np.ndarray, piece: Piece) -> np.ndarray:
     return piece.y - coef @ piece.x
 
 
+def location_variances(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The variance of the estimate of a location, at each width."""
+    pulls = (_pull(residual, width) for width in widths)
+    return np.array([weight @ pull**2 / max(weight @ slope, 1e-100) ** 2 for pull, slope in pulls])
+
+
 def _most_precise(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> int:
-    variances = []
-    for width in widths[:5]:
-        pull, slope = _pull(residual, width)
-        variances.append(weight @ pull**2 / max(weight @ slope, 1e-300) ** 2)
     # A wider loss is less robust, so a tie goes to the narrower.
-    return int(np.argmin(variances * 1.002 ** np.arange(5)))
+    return int(np.argmin(location_variances(residual, weight, widths[:5]) * 1.002 ** np.arange(5)))
 
 
 def _contrasts(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> np.ndarray:

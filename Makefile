@@ -1,0 +1,50 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+# uv is much quicker, but does not read pip's configuration, so pip is the fallback.
+install = { $(BIN)/python -m pip install -q uv && $(BIN)/uv pip install -q --compile-bytecode --python $(1) $(2); } \
+	|| $(1) -m pip install -q $(2)
+
+.PHONY: demo test lint notebooks benchmarks paper
+.SECONDARY:
+
+demo: $(VENV)/installed
+	$(BIN)/dtsright demo
+
+test: $(VENV)/installed-test
+	$(BIN)/pytest $(ARGS)
+
+lint: $(VENV)/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/installed-notebooks
+	mkdir -p build/notebooks
+	cp notebooks/*.ipynb build/notebooks
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace build/notebooks/*.ipynb
+
+benchmarks: $(VENV)/installed-benchmarks .venv-adelie/installed-adelie
+	for name in $(or $(NAMES),accuracy real_data passes speed scale sizing faults convert); do \
+		$(BIN)/python -m benchmarks.$$name $(ARGS) || exit; \
+	done
+
+paper: $(VENV)/installed-benchmarks
+	$(BIN)/python -m benchmarks.paper $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/python
+	$(call install,$(BIN)/python,-e .)
+	touch $@
+
+$(VENV)/installed-%: pyproject.toml | $(BIN)/python
+	$(call install,$(BIN)/python,-e ".[$*]")
+	touch $@
+
+# adelie needs NumPy 1, so it has an environment of its own.
+.venv-adelie/installed-adelie: | $(BIN)/python
+	$(PYTHON) -m venv .venv-adelie
+	$(call install,.venv-adelie/bin/python,adelie)
+	touch $@

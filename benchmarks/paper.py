@@ -1,0 +1,210 @@
+"""The experiments of Zhou, Zhang, Zhang and Wang. --share is the share of the paper's repetitions to run."""
+
+import logging
+import os
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from sklearn.model_selection import train_test_split
+
+from benchmarks import baselines, real_data
+from benchmarks.report import arguments, pool, publish
+from benchmarks.settings import PAPER_LOGISTIC, Setting, draw
+from dtsright import TSRightClassifier, TSRightRegressor, ts_right
+
+logging.getLogger("dtsright").setLevel(logging.ERROR)
+
+THETA = np.r_[5.0, -5, 6, -6, 7, np.zeros(595)]
+# Degrees of freedom: the tail index, and the paper's empirical and theoretical slopes.
+NOISE = {1.2: (0.15, -0.108, -0.130), 1.4: (0.35, -0.259, -0.259), 1.6: (0.55, -0.321, -0.355), 1.8: (0.75, -0.376, -0.429), 2.5: (1.45, -0.427, -0.5), 6: (4.95, -0.433, -0.5)}  # fmt: skip
+DESIGN = {2.2: (0.09, -0.112, -0.083), 2.4: (0.19, -0.213, -0.160), 2.8: (0.39, -0.329, -0.281), 3.2: (0.59, -0.373, -0.371), 3.6: (0.79, -0.396, -0.441), 22: (9.99, -0.450, -0.5), 32: (15.99, -0.452, -0.5)}  # fmt: skip
+NOISE_ROWS, DESIGN_ROWS = (300, 857, 2450, 7000, 20_006), (300, 702, 1643, 3846, 9000)
+MATCHED = {150: (0.428, 0.330, 0.752), 175: (0.390, 0.315, 0.522), 200: (0.403, 0.305, 0.410)}
+Table = tuple[list[str], list[list]]
+
+
+def literal(X: np.ndarray, y: np.ndarray, steps: int = 150, step_size: float = 0.02, **options: object) -> np.ndarray:
+    try:
+        return ts_right(X, y, step_size=step_size, phase1_steps=steps, shuffle=False, **options).coef
+    except ValueError as error:
+        if "diverged" not in str(error):
+            raise
+        return np.full(X.shape[1], np.inf)
+
+
+def noise_errors(seed: int) -> list[list[float]]:
+    rng = np.random.default_rng(seed)
+    blocks = {"phase1_blocks": 15, "phase2_blocks": 5}  # fixed, as the rule would leave Phase II one block at n = 300
+    X = rng.standard_normal((max(NOISE_ROWS), 600), np.float32)
+    return [
+        [np.linalg.norm(literal(X[:n], X[:n] @ THETA + rng.standard_t(df, n), 60, 0.1, **blocks) - THETA) for n in NOISE_ROWS]
+        for df in NOISE
+    ]
+
+
+def gradient_errors(seed: int) -> list[list[float]]:
+    """One step that keeps every coordinate moves by the step size times the median-of-means gradient."""
+    rng, at = np.random.default_rng(seed), np.roll(THETA, 5)
+    normal, errors = rng.standard_normal((max(DESIGN_ROWS), 600)), []
+    one_step = {"sparsity": 600, "phase1_blocks": 7, "phase2_steps": 0, "phase2_fraction": 0, "init": at}
+    for df in DESIGN:
+        X = normal / np.sqrt(rng.chisquare(df, (len(normal), 1)) / df)
+        y, exact = X @ THETA + rng.standard_normal(len(X)), df / (df - 2) * (at - THETA)
+        errors.append(
+            [np.linalg.norm(at - literal(X[:n], y[:n], 1, 1e-6, **one_step) - 1e-6 * exact) * 1e6 for n in DESIGN_ROWS]
+        )
+    return errors
+
+
+def slopes(errors: np.ndarray, sizes: tuple[int, ...], paper: dict) -> Table:
+    found = np.polyfit(np.log(sizes), np.log(errors.T), 1)[0]
+    rows = [
+        [f"{index:g}", f"{ours:.3f}", f"{theirs:.3f}", f"{ours - theirs:+.3f}", f"{theory:.3f}"]
+        for (index, theirs, theory), ours in zip(paper.values(), found, strict=True)
+    ]
+    return ["Tail index", "Our slope", "The paper's", "Difference", "Theory"], rows
+
+
+def tuned(setting: Setting, pilots: int, method: str) -> tuple:
+    logistic = setting.noise == "logistic"
+    data = [baselines.split(one.X, one.y) for one in (draw(setting, 10_000 + seed) for seed in range(pilots))]
+    if logistic:  # the paper gives no grid here
+        fit = partial(literal, loss="logistic") if method == "ts_right" else partial(baselines.iht, logistic=True)
+        return baselines.pilot_tuned(fit, [(200, 0.1), (200, 0.5)], data, True)
+    return baselines.pilot_tuned(
+        *((literal, [(150, 0.02), (200, 0.02)]) if method == "ts_right" else (baselines.iht, baselines.IHT_GRID)), data
+    )
+
+
+def comparison_errors(setting: Setting, ours: tuple, iht: tuple, seed: int) -> list[float]:
+    data, logistic = draw(setting, seed), setting.noise == "logistic"
+    X, y = data.X, data.y
+    coefs = [
+        literal(X, y, *ours, loss="logistic" if logistic else "squared"),
+        (TSRightClassifier if logistic else TSRightRegressor)().fit(X, y).coef_,
+        baselines.iht(X, y, *iht, logistic),
+        baselines.lasso(X, y, logistic),
+        baselines.shrinkage(X, y, logistic),
+        *([] if logistic else [baselines.adaptive_huber(X, y)]),
+    ]
+    return [np.linalg.norm(coef - data.coef) for coef in coefs]
+
+
+METHODS = ["`ts_right`", "Our default estimator", "IHT", "Lasso", "Shrinkage", "Adaptive Huber"]
+
+
+def quartiles(values: np.ndarray) -> list[str]:
+    low, middle, high = np.quantile(
+        values, [0.25, 0.5, 0.75], axis=0, method="closest_observation" if np.isinf(values).any() else "linear"
+    )
+    return [f"{b:.3g} ({a:.3g} to {c:.3g})" for a, b, c in zip(low, middle, high, strict=True)]
+
+
+def comparison(workers: Executor, base: Setting, sizes: tuple[int, ...], draws: int, pilots: int) -> Table:
+    columns = []
+    for n in sizes:
+        setting = replace(base, n=n)
+        frozen = workers.map(partial(tuned, setting, pilots), ["ts_right", "iht"])
+        columns.append(
+            quartiles(np.array(list(workers.map(partial(comparison_errors, setting, *frozen), range(draws)))))
+        )
+    return ["Method", *(f"n = {n:,}" for n in sizes)], [list(row) for row in zip(METHODS, *columns, strict=False)]
+
+
+def no_splitting(X: np.ndarray, y: np.ndarray, steps: int, **options: object) -> np.ndarray:
+    return literal(X, y, steps, phase2_steps=0, phase2_fraction=0, **options)
+
+
+def matched_errors(seed: int) -> list[list[float]]:
+    data = draw(Setting(size=5), seed)
+    fits = [ts_right(data.X, data.y, phase1_steps=steps, shuffle=False) for steps in MATCHED]
+    coefs = [
+        (fit.phase1_coef, fit.coef, no_splitting(data.X, data.y, (steps + 8) // 2))
+        for fit, steps in zip(fits, MATCHED, strict=True)
+    ]
+    return np.linalg.norm(np.array(coefs) - data.coef, axis=2).tolist()
+
+
+def sparsity_errors(true: int, seed: int) -> list[float]:
+    data = draw(Setting(size=5, n=1800, p=1800, true=true), seed)
+    X, y, options = data.X, data.y, {"sparsity": 2 * true}
+    coefs = [
+        literal(X, y, 192, **options),
+        no_splitting(X, y, 100, **options),
+        literal(X, y, 0, phase2_steps=100, phase2_blocks=3, phase2_fraction=1, **options),
+        TSRightRegressor().fit(X, y).coef_,
+    ]
+    return [np.linalg.norm(coef - data.coef) for coef in coefs]
+
+
+def linifanib_errors(seed: int) -> list[float]:
+    X, X_test, y, y_test = train_test_split(*real_data.load(real_data.LINIFANIB), test_size=0.2, random_state=seed)
+    # The paper scales by the MAD, which is zero for a fifth of the methylation features.
+    centre, scale, middle = X.mean(axis=0), X.std(axis=0) + 1e-12, np.median(y)
+    Z, residual = (X - centre) / scale, y - middle
+    pilot = [baselines.split(Z, residual)]
+    coefs = [
+        literal(Z, residual),
+        baselines.iht(Z, residual, *baselines.pilot_tuned(baselines.iht, baselines.IHT_GRID, pilot)),
+        *(method(Z, residual) for method in (baselines.lasso, baselines.shrinkage, baselines.adaptive_huber)),
+    ]
+    predictions = [middle + (X_test - centre) / scale @ coef for coef in coefs]
+    predictions.insert(1, TSRightRegressor().fit(X, y).predict(X_test))
+    return [np.sqrt(np.mean((prediction - y_test) ** 2)) for prediction in (*predictions, y.mean())]
+
+
+def experiments(workers: Executor, share: float, quick: bool) -> dict[str, Callable[[], Table]]:
+    def count(papers: int) -> int:
+        return 2 if quick else max(round(share * papers), 2)
+
+    def repeated(trial: Callable, papers: int) -> np.ndarray:
+        return np.array(list(workers.map(trial, range(count(papers)))))
+
+    def matched() -> Table:
+        found = np.median(repeated(matched_errors, 100), axis=0)
+        rows = [
+            [steps, *(f"{a:.3f} / {b:.3f}" for a, b in zip(ours, MATCHED[steps], strict=True))]
+            for steps, ours in zip(MATCHED, found, strict=True)
+        ]
+        return ["Phase I steps", "After Phase I", "After Phase II", "No splitting"], rows
+
+    def sparsity() -> Table:
+        sizes = (5, 30) if quick else (5, 10, 15, 20, 25, 30)
+        columns = [np.median(repeated(partial(sparsity_errors, true), 100), axis=0).tolist() for true in sizes]
+        names = ["`ts_right`, two-stage", "`ts_right`, no splitting", "`ts_right`, equal splitting", METHODS[1]]
+        return ["True features", *map(str, sizes)], [list(row) for row in zip(names, *columns, strict=True)]
+
+    def linifanib() -> Table:
+        found = quartiles(repeated(linifanib_errors, 100))
+        return ["Method", "Held-out RMSE"], [list(row) for row in zip([*METHODS, "The mean"], found, strict=True)]
+
+    return {
+        "noise": lambda: slopes(np.median(repeated(noise_errors, 100), axis=0), NOISE_ROWS, NOISE),
+        "design": lambda: slopes(repeated(gradient_errors, 200).mean(axis=0), DESIGN_ROWS, DESIGN),
+        "linear": lambda: comparison(
+            workers, Setting(size=5), (800,) if quick else (800, 1200, 1600, 2000, 2400), count(100), 2 if quick else 15
+        ),
+        "logistic": lambda: comparison(
+            workers, PAPER_LOGISTIC, (1000,) if quick else (1000, 3000), count(100), 2 if quick else 5
+        ),
+        "matched": matched,
+        "sparsity": sparsity,
+        "linifanib": linifanib,
+    }
+
+
+def main() -> None:
+    options = arguments(__doc__, share=1.0, quick=False, only="")
+    with pool() as workers:
+        for name, experiment in experiments(workers, options.share, options.quick).items():
+            if name == "linifanib" and "DTSRIGHT_DATA" not in os.environ:
+                print("Linifanib is left out: set DTSRIGHT_DATA, as docs/benchmarks.md describes.")
+            elif not options.only or name in options.only.split(","):
+                publish(f"paper-{name}", *experiment(), options.record)
+
+
+if __name__ == "__main__":
+    main()

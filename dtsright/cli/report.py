@@ -1,0 +1,59 @@
+"""The report: one page, with its pictures inside it."""
+
+import base64
+import html
+import io
+from typing import Any
+
+from dtsright import plots
+from dtsright.estimators.view import describe, html_table
+from dtsright.extras import require
+from dtsright.files import replacing
+from dtsright.version import __version__
+
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 52rem; margin: 2rem auto; padding: 0 1rem; }
+img { max-width: 100%; } h2 { margin: 2rem 0 0.3rem; font-size: 1.2rem; } small, footer { color: #666; }
+section { overflow-x: auto; } table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums; }
+th, td { padding: 0.15rem 0.6rem; text-align: right; border-bottom: 1px solid #ddd; }
+th:first-child, td:first-child { text-align: left; }
+"""
+
+
+def write_report(path: str, model: Any, data: Any, stable: Any) -> None:
+    pyplot = require("matplotlib.pyplot", "plots", "The report")
+    pyplot.switch_backend("agg")
+
+    def section(title: str, text: str, axes: Any) -> str:
+        image = io.BytesIO()
+        axes.figure.savefig(image, dpi=130, metadata={"Software": None})
+        pyplot.close(axes.figure)
+        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+        return f'<h2>{title}</h2><p>{text}</p><img alt="{title}" src="{source}">'
+
+    parts = [section("What was selected", "Effects are in the data's own units.", plots.coefficients(model))]
+    if {"chromosome", "position"} <= set(data.coords):
+        parts.append(
+            section(
+                "Where", "A variant may stand in for others that are correlated with it.", plots.genome(model, data)
+            )
+        )
+    if stable is not None:
+        text = "How often each feature is selected from a random half of the samples."
+        parts.append(section("How stable it is", text, plots.stability(stable)))
+    if hasattr(model, "cv_results_"):
+        parts.append(section("How the setting was chosen", "Lower is better.", plots.cv_surface(model)))
+    text = "A curve that stays above the normal one is a heavy tail."
+    parts.append(
+        section("Was a robust fit needed?", text, plots.tails(data["X"], data["y"], model, data.get("covariates")))
+    )
+    text = "Phase I should settle. Phase II moves more again, as each of its steps sees new rows."
+    parts.append(section("How the search began", text, plots.convergence(model)))
+    page = (
+        '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        f"<title>dtsright fit</title><style>{STYLE}</style><h1>dtsright fit</h1><p>{html.escape(' '.join(describe(model)))}</p>"
+        f"{''.join(parts)}<h2>All coefficients</h2><section>{html_table(model, None)}</section>"
+        f"<footer>dtsright {__version__}</footer></html>"
+    )
+    with replacing(path) as draft:
+        draft.write_text(page, encoding="utf-8")

@@ -1,0 +1,63 @@
+"""Whether data need a robust fit at all."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier
+
+from dtsright.data.matrix import as_float
+from dtsright.data.table import as_table
+from dtsright.data.vectors import as_numbers
+from dtsright.engine.sweep import Engine
+from dtsright.method.mean_target import WIDTHS, location_variances
+from dtsright.stats.scaling import winsorised_moments
+
+SAMPLE_SHAPE = (5000, 200)  # of X that is looked at
+EXTREME = 6  # standard deviations; a normal value is beyond it once in 500 million
+EXTREME_SHARE = 0.001
+WORTHWHILE = 1.2  # times the rows
+
+
+@dataclass(frozen=True)
+class Tails:
+    """Sizes of values, in robust standard deviations."""
+
+    features: np.ndarray
+    residuals: np.ndarray | None  # None for a classifier
+    verdict: str
+
+
+def diagnose(model: Any, X: Any, y: Any, covariates: Any) -> Tails:
+    table = as_table(X)
+    matrix = table.matrix
+    rows, count = np.minimum(matrix.shape, SAMPLE_SHAPE).tolist()
+    values = np.empty((count, rows))
+    with Engine(matrix, here=not matrix.portable) as engine:
+        for group, band, piece in engine.gather(
+            np.arange(count) * matrix.shape[1] // count, slice(0, rows), "Sampling X"
+        ):
+            values[group, band] = as_float(piece, matrix.missing)
+    features = np.concatenate([_sizes(column) for column in values])
+    extreme = float(np.mean(features > EXTREME)) if len(features) else 0.0
+    notes = [f"{extreme:.2%} of feature values lie beyond {EXTREME} standard deviations"]
+    residuals, cost = None, 1.0
+    if not is_classifier(model):
+        errors = as_numbers(y, "y", table) - model.predict(X, covariates)
+        errors = errors[~np.isnan(errors)]
+        if len(residuals := _sizes(errors)):
+            errors = errors - np.median(errors)
+            robust = location_variances(errors, np.ones(len(errors)), 2 * np.abs(errors).mean() * WIDTHS / 4).min()
+            cost = max(errors.var() / len(errors) / robust, 1)
+        notes.insert(0, f"least squares would need {cost:.1f} times the rows")
+    needed = cost > WORTHWHILE or extreme > EXTREME_SHARE
+    verdict = "A robust fit is needed" if needed else "The tails are light: an ordinary fit would do"
+    return Tails(features, residuals, f"{verdict}:\n{', and '.join(notes)}")
+
+
+def _sizes(values: np.ndarray) -> np.ndarray:
+    values = values[~np.isnan(values)]
+    if not len(values) or not np.ptp(values):
+        return np.empty(0)
+    (centre,), (scale,) = winsorised_moments(values[None])
+    return np.abs(values - centre) / scale

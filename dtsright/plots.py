@@ -1,0 +1,185 @@
+"""Pictures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from dtsright.estimators.diagnostics import diagnose
+from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
+from dtsright.estimators.training import looks_like_classes
+from dtsright.extras import require
+
+__all__ = ["coefficients", "convergence", "cv_surface", "genome", "stability", "tails"]
+
+_BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#999999"  # told apart by colour-blind eyes too
+_MOST_NAMES = 25
+
+
+def convergence(fit: Any, ax: Any = None) -> Any:
+    """How far each step of TS-RIGHT moved the coefficients, for a ``ts_right`` result or a fitted estimator."""
+    history = (
+        fit.history
+        if hasattr(fit, "history")
+        else _attribute(fit, "history_", "an estimator that was fitted, not loaded")
+    )
+    ax = _axes(ax, "Convergence of TS-RIGHT", "Step", "Change in the coefficients")
+    for phase, label, colour in ((1, "Phase I: the same rows", _BLUE), (2, "Phase II: fresh rows", _ORANGE)):
+        steps = history[history["phase"] == phase]
+        if len(steps):
+            ax.plot(steps["step"], steps["change"], ".-", color=colour, label=label)
+    ax.set_yscale("log" if (history["change"] > 0).any() else "linear")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.legend(frameon=False)
+    return ax
+
+
+def coefficients(model: Any, ax: Any = None) -> Any:
+    """The largest coefficients, with their 95% intervals where there are any."""
+    table = pd.DataFrame(model.summary()[: len(model.support_)])
+    shown = table.loc[table["coefficient"].abs().nlargest(_MOST_NAMES).index].sort_values(
+        "coefficient", ascending=False
+    )
+    title = f"The {len(shown)} largest of {len(table)} coefficients" if len(shown) < len(table) else "Coefficients"
+    ax = _axes(
+        ax,
+        title + ", with 95% intervals" * bool(shown["lower"].notna().any()),
+        "Effect of one unit of the feature",
+        "",
+        len(shown),
+    )
+    ax.axvline(0, color=_GREY, linewidth=0.8)
+    ax.hlines(range(len(shown)), shown["lower"], shown["upper"], color=_BLUE)
+    ax.plot(shown["coefficient"], range(len(shown)), "o", color=_BLUE, markersize=4)
+    return _named_rows(ax, shown["feature"])
+
+
+def genome(model: Any, data: Any = None, ax: Any = None) -> Any:
+    """The selected variants along the genome. ``data``, from ``open_data``, adds the chromosomes that have none."""
+    table = pd.DataFrame(model.summary()[: len(model.support_)])
+    if not {"chromosome", "position"} <= set(table if data is None else data.coords):
+        raise ValueError(
+            "The genome plot needs chromosomes and positions, so the data must come from PLINK or VCF Zarr."
+        )
+    table = table.reindex(columns=table.columns.union(["chromosome", "position"]))
+    placed = table[table["position"] > 0]
+    every = placed if data is None else pd.DataFrame({name: data[name].values for name in ("chromosome", "position")})
+    lengths = every[every["position"] > 0].groupby("chromosome", sort=False)["position"].max().astype(float) * 1.05
+    starts = lengths.cumsum() - lengths
+    tested = placed["std_error"].notna().all()
+    height = (placed["coefficient"] / (placed["std_error"] if tested else 1)).abs().astype(float)
+    title = "Selected variants" + f" ({len(table) - len(placed)} without a position are not shown)" * (
+        len(placed) < len(table)
+    )
+    ax = _axes(ax, title, "Chromosome", "Size of effect" + " / standard error" * bool(tested))
+    for start, length in zip(starts.iloc[1::2], lengths.iloc[1::2], strict=True):
+        ax.axvspan(start, start + length, color="#f0f0f0", linewidth=0)
+    x = placed["position"].astype(float) + placed["chromosome"].map(starts)
+    ax.vlines(x, 0, height, color=_BLUE, linewidth=0.8)
+    ax.plot(x, height, "o", color=_BLUE, markersize=4)
+    labelled: list[float] = []
+    for row in height.nlargest(5).index:
+        if all(abs(x[row] - other) > lengths.sum() / 7 for other in labelled):
+            labelled.append(x[row])
+            ax.annotate(
+                placed["feature"][row],
+                (x[row], height[row]),
+                (0, 5),
+                textcoords="offset points",
+                ha="center",
+                fontsize=8,
+                parse_math=False,
+            )
+    ax.set_xticks(starts + lengths / 2, lengths.index, fontsize=8, parse_math=False)
+    ax.set(xlim=(0, lengths.sum() or 1), ylim=(0, 1.12 * np.max(height.to_numpy(), initial=1e-9)))
+    return ax
+
+
+def cv_surface(model: Any, ax: Any = None) -> Any:
+    """Held-out loss against the number of features, a line for each shrinkage."""
+    results = _attribute(model, "cv_results_", "a CV estimator that was fitted, not loaded")
+    ax = _axes(ax, "Cross-validation", "Features", "Held-out loss")
+    automatic = results["sparsity"] == "auto"
+    for shrinkage, line in results[~automatic].groupby("shrinkage"):
+        ax.plot(line["sparsity"].astype(int), line["loss"], ".-", label=f"shrinkage {shrinkage:g}")
+    for loss in results["loss"][automatic]:
+        ax.axhline(loss, color=_GREY, linestyle="--", label='sparsity "auto"')
+    best = results.loc[results["loss"].idxmin()]
+    size = max(best["features"], 1) if best["sparsity"] == "auto" else best["sparsity"]
+    ax.plot(size, best["loss"], "*", color="black", markersize=12, label="chosen")
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
+def stability(frequencies: pd.DataFrame, ax: Any = None) -> Any:
+    """The most often selected features, from ``stability_selection``."""
+    shown = frequencies[frequencies["frequency"] > 0].nlargest(_MOST_NAMES, "frequency")
+    threshold = frequencies.attrs["threshold"]
+    ax = _axes(
+        ax,
+        f"Stability: {frequencies['stable'].sum()} selected in {threshold:.0%} of halves or more",
+        "Share of random halves",
+        "",
+        len(shown),
+    )
+    ax.barh(range(len(shown)), shown["frequency"], color=[_BLUE if stable else _GREY for stable in shown["stable"]])
+    ax.axvline(threshold, color=_ORANGE, linestyle="--")
+    ax.set_xlim(0, 1)
+    return _named_rows(ax, shown["feature"])
+
+
+def tails(X: Any, y: Any, model: Any = None, covariates: Any = None, ax: Any = None) -> Any:
+    """The tails of the features and of the residuals against a normal's, and whether a robust fit is needed.
+
+    Residuals are those of ``model``, or of a default fit.
+    """
+    if model is None:
+        model = (TSRightClassifier if looks_like_classes(y) else TSRightRegressor)().fit(X, y, covariates=covariates)
+    found = diagnose(model, X, y, covariates)
+    ax = _axes(ax, found.verdict, "Size, in robust standard deviations", "Share of values that are larger")
+    fewest = 1.0
+    for sizes, label, colour in ((found.residuals, "residuals", _ORANGE), (found.features, "features", _BLUE)):
+        if sizes is not None and len(sizes):
+            ranks = np.unique(np.geomspace(1, len(sizes), 300).astype(int))
+            ax.plot(np.sort(sizes)[-ranks], ranks / len(sizes), color=colour, label=label)
+            fewest = min(fewest, 1 / len(sizes))
+    normal = np.linspace(0.5, 6)
+    ax.plot(normal, 2 * ndtr(-normal), "--", color=_GREY, label="normal")
+    ax.set(xscale="log", yscale="log", xlim=(0.5, None), ylim=(fewest / 2, 1))
+    ax.xaxis.set_major_locator(require("matplotlib.ticker", "plots", "Plotting").LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _attribute(model: Any, name: str, needed: str) -> Any:
+    if not hasattr(model, name):
+        raise ValueError(f"This plot needs {needed}.")
+    return getattr(model, name)
+
+
+def _axes(ax: Any, title: str, across: str, up: str, rows: int | None = None) -> Any:
+    if ax is None:
+        size = (7.5, 3.6 if rows is None else max(1.2 + 0.2 * rows, 2))
+        ax = require("matplotlib.pyplot", "plots", "Plotting").figure(figsize=size, layout="constrained").add_subplot()
+    ax.set_title(title, loc="left", fontsize=10)
+    ax.set(xlabel=across, ylabel=up)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _named_rows(ax: Any, names: pd.Series) -> Any:
+    ax.set_yticks(
+        range(len(names)),
+        [name if len(name) <= 36 else f"{name[:35]}…" for name in names],
+        fontsize=8,
+        parse_math=False,
+    )
+    ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
+    if not len(names):
+        ax.text(0.5, 0.5, "No feature was selected", ha="center", transform=ax.transAxes, backgroundcolor="white")
+    return ax
