@@ -43,12 +43,12 @@ def export(store: Path) -> str:
     return prefix
 
 
-def run_peer(python: str, name: str, prefix: str, repeats: int, cap: int) -> dict | None:
-    """None if it hit the cap."""
+def run_peer(python: str, name: str, prefix: str, repeats: int, cap: int) -> dict | str:
+    """Its figures, or why there are none."""
     command = [python, "-m", "benchmarks.peers.run", name, prefix, str(repeats), str(cap)]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-    if done.returncode == -signal.SIGALRM:
-        return None
+    if done.returncode in (-signal.SIGALRM, -signal.SIGKILL):
+        return f"over {cap} s" if done.returncode == -signal.SIGALRM else "out of memory"
     if done.returncode:
         raise RuntimeError(f"{name} ended with {done.returncode}: {done.stderr[-2000:]}")
     return json.loads(done.stdout.splitlines()[-1])
@@ -114,7 +114,7 @@ def chart(rows: list[list], cap: int) -> None:
     rows = [row for row in rows if row[0] != "small"]
     seconds = [row[2] if isinstance(row[2], float) else cap for row in rows]
     notes = [
-        (f"{row[2]:.1f} s" if isinstance(row[2], float) else f"{row[2]} s")
+        (f"{row[2]:.1f} s" if isinstance(row[2], float) else row[2])
         + (f", error {row[6]:.2g}" if row[6] else "")
         for row in rows
     ]
@@ -128,7 +128,7 @@ def chart(rows: list[list], cap: int) -> None:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=measure.SCRATCH, adelie=".venv-adelie/bin/python", repeats=3, cap=60, shrink=1)
+    options = arguments(__doc__, scratch=measure.SCRATCH, adelie=".venv-adelie/bin/python", repeats=3, cap=45, shrink=1)
     warnings.simplefilter("ignore")
     rows, sweeps, colds = [], [], []
     with measure.cluster(2) as client:
@@ -169,16 +169,10 @@ def main() -> None:
                     options.repeats,
                     options.cap,
                 )
-                capped = [f"over {options.cap}", f"over {options.cap / ours.seconds:.0f}", None, None, None, None]
-                figures = found and [
-                    found["seconds"],
-                    found["seconds"] / ours.seconds,
-                    found["gb"],
-                    None,
-                    found["error"],
-                    found["size"],
-                ]
-                rows.append([name, peer.replace("_", "-"), *(figures or capped)])
+                figures = [found, *[None] * 5]
+                if isinstance(found, dict):
+                    figures = [found["seconds"], found["seconds"] / ours.seconds, found["gb"], None, found["error"], found["size"]]
+                rows.append([name, peer.replace("_", "-"), *figures])
             for array in Path(options.scratch).glob(f"{name}.*.npy"):
                 array.unlink()  # so that the next store has the page cache
             print(*rows[-len(peers) - 2 :], sep="\n", flush=True)

@@ -16,7 +16,8 @@ def main(name: str, prefix: str, repeats: str, cap: str) -> None:
     X, y, true = (np.load(f"{prefix}.{part}.npy") for part in ("X", "y", "coef"))
     task = int(np.count_nonzero(true)), bool(np.isin(y, (0, 1)).all())
     prepare = getattr(peer, "prepare", lambda X: X)
-    peer.fit(prepare(np.array(X[:500, :100], order="F")), y[:500], *task)  # compiles, where the peer does
+    few = np.union1d(np.flatnonzero(true), range(100))
+    peer.fit(prepare(np.array(X[:3000, few], order="F")), y[:3000], *task)  # compiles, where the peer does
     X = prepare(X)
     seconds: list[float] = []
     while len(seconds) < int(repeats) and sum(seconds) < int(cap) / 2:
