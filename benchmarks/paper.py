@@ -19,8 +19,23 @@ logging.getLogger("dtsright").setLevel(logging.ERROR)
 
 THETA = np.r_[5.0, -5, 6, -6, 7, np.zeros(595)]
 # Degrees of freedom: the tail index, and the paper's empirical and theoretical slopes.
-NOISE = {1.2: (0.15, -0.108, -0.130), 1.4: (0.35, -0.259, -0.259), 1.6: (0.55, -0.321, -0.355), 1.8: (0.75, -0.376, -0.429), 2.5: (1.45, -0.427, -0.5), 6: (4.95, -0.433, -0.5)}  # fmt: skip
-DESIGN = {2.2: (0.09, -0.112, -0.083), 2.4: (0.19, -0.213, -0.160), 2.8: (0.39, -0.329, -0.281), 3.2: (0.59, -0.373, -0.371), 3.6: (0.79, -0.396, -0.441), 22: (9.99, -0.450, -0.5), 32: (15.99, -0.452, -0.5)}  # fmt: skip
+NOISE = {
+    1.2: (0.15, -0.108, -0.130),
+    1.4: (0.35, -0.259, -0.259),
+    1.6: (0.55, -0.321, -0.355),
+    1.8: (0.75, -0.376, -0.429),
+    2.5: (1.45, -0.427, -0.5),
+    6: (4.95, -0.433, -0.5),
+}
+DESIGN = {
+    2.2: (0.09, -0.112, -0.083),
+    2.4: (0.19, -0.213, -0.160),
+    2.8: (0.39, -0.329, -0.281),
+    3.2: (0.59, -0.373, -0.371),
+    3.6: (0.79, -0.396, -0.441),
+    22: (9.99, -0.450, -0.5),
+    32: (15.99, -0.452, -0.5),
+}
 NOISE_ROWS, DESIGN_ROWS = (300, 857, 2450, 7000, 20_006), (300, 702, 1643, 3846, 9000)
 MATCHED = {150: (0.428, 0.330, 0.752), 175: (0.390, 0.315, 0.522), 200: (0.403, 0.305, 0.410)}
 Table = tuple[list[str], list[list]]
@@ -40,7 +55,10 @@ def noise_errors(seed: int) -> list[list[float]]:
     blocks = {"phase1_blocks": 15, "phase2_blocks": 5}  # fixed, as the rule would leave Phase II one block at n = 300
     X = rng.standard_normal((max(NOISE_ROWS), 600), np.float32)
     return [
-        [np.linalg.norm(literal(X[:n], X[:n] @ THETA + rng.standard_t(df, n), 60, 0.1, **blocks) - THETA) for n in NOISE_ROWS]
+        [
+            np.linalg.norm(literal(X[:n], X[:n] @ THETA + rng.standard_t(df, n), 60, 0.1, **blocks) - THETA)
+            for n in NOISE_ROWS
+        ]
         for df in NOISE
     ]
 

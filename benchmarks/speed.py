@@ -70,11 +70,15 @@ def sweep_against_floor(store: Path, client: Client) -> list[float]:
 
 def cold_command(store: Path) -> list:
     command = [sys.executable, "-m", "dtsright", "fit", store, "--workers", "2", "--memory-limit", measure.WORKER_LIMIT]
-    with psutil.Popen(
-        [*command, "--out", store.with_suffix(".json"), "--force"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    ) as process:
-        with measure.peak_memory(lambda: [process, *process.children()]) as peaks:
-            seconds, status = measure.timed(process.wait, 1, warm_up=False)
+    with (
+        psutil.Popen(
+            [*command, "--out", store.with_suffix(".json"), "--force"],
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        ) as process,
+        measure.peak_memory(lambda: [process, *process.children()]) as peaks,
+    ):
+        seconds, status = measure.timed(process.wait, 1, warm_up=False)
     if status:
         raise RuntimeError(f"dtsright fit ended with {status}")
     client, model = peaks.pop(process.pid), dtsright.load(store.with_suffix(".json"))
@@ -114,8 +118,7 @@ def chart(rows: list[list], cap: int) -> None:
     rows = [row for row in rows if row[0] != "small"]
     seconds = [row[2] if isinstance(row[2], float) else cap for row in rows]
     notes = [
-        (f"{row[2]:.1f} s" if isinstance(row[2], float) else row[2])
-        + (f", error {row[6]:.2g}" if row[6] else "")
+        (f"{row[2]:.1f} s" if isinstance(row[2], float) else row[2]) + (f", error {row[6]:.2g}" if row[6] else "")
         for row in rows
     ]
     _, axes = plt.subplots(figsize=(8, 0.3 * len(rows) + 0.9), layout="constrained")
@@ -171,7 +174,14 @@ def main() -> None:
                 )
                 figures = [found, *[None] * 5]
                 if isinstance(found, dict):
-                    figures = [found["seconds"], found["seconds"] / ours.seconds, found["gb"], None, found["error"], found["size"]]
+                    figures = [
+                        found["seconds"],
+                        found["seconds"] / ours.seconds,
+                        found["gb"],
+                        None,
+                        found["error"],
+                        found["size"],
+                    ]
                 rows.append([name, peer.replace("_", "-"), *figures])
             for array in Path(options.scratch).glob(f"{name}.*.npy"):
                 array.unlink()  # so that the next store has the page cache

@@ -164,7 +164,8 @@ def _sample_values(
             vector = by_plink_rules(vector, table.plink and name == column)
         elif (vector == PLINK_MISSING).sum() > 1 and not ((vector < -5) & (vector != PLINK_MISSING)).any():
             logger.warning("-9 in %r is being read as a number. If it marks a missing value, write NA instead.", name)
-        values[name] = np.where(places >= 0, vector[places], None if vector.dtype == object else np.nan)  # type: ignore[arg-type]
+        values[name] = vector[places]
+        values[name][places < 0] = None if vector.dtype == object else np.nan
     matched = places >= 0
     if column is None:
         return values, np.ones(count, bool)  # for prediction, where missing covariates stand at their average

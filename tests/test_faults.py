@@ -69,9 +69,13 @@ def test_losing_and_gaining_workers(kind, fault, when, store, fragile):
 
 
 def test_without_workers_it_says_that_it_waits_and_then_gives_up(store, caplog):
-    with local_cluster(0) as cluster, Client(cluster, set_as_default=False) as client:
-        with dask.config.set({"dtsright.worker-timeout": "0.5s"}), pytest.raises(TimeoutError, match=r"0\.5 s"):
-            fit(store, client=client)
+    with (
+        local_cluster(0) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        dask.config.set({"dtsright.worker-timeout": "0.5s"}),
+        pytest.raises(TimeoutError, match=r"0\.5 s"),
+    ):
+        fit(store, client=client)
     assert "Waiting up to 0.5 s" in caplog.text
 
 
@@ -196,7 +200,7 @@ def test_gaps_in_another_store_are_counted_or_refused(compressors, tmp_path, cli
     group.create_array("y", data=Y0)
     with pytest.warns(UserWarning, match="2 missing chunk"):
         fit(tmp_path, client=client)
-    with pytest.raises(OSError, match="X/c/0/0 .* is missing"):
+    with pytest.raises(OSError, match=r"X/c/0/0 .* is missing"):
         fit(tmp_path, strict=True)
 
 
@@ -249,7 +253,7 @@ def test_passing_errors_are_retried_and_lasting_ones_reported(tmp_path, monkeypa
     FlakyStore.failures = 3
     np.testing.assert_allclose(dtsright.TSRightRegressor().fit(source, Y0).coef_, FITS["estimator"](), atol=1e-8)
     FlakyStore.failures = 4
-    with pytest.raises(OSError, match="c/1/0 .* keeps failing.*Slow Down"):
+    with pytest.raises(OSError, match=r"c/1/0 .* keeps failing.*Slow Down"):
         dtsright.TSRightRegressor().fit(source, Y0)
 
 

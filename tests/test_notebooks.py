@@ -45,7 +45,7 @@ BAR = """
 import numpy as np, dtsright, dtsright.progress as progress, IPython
 progress.PATIENCE = progress.REFRESH = 0
 shown = []
-get_ipython().display_pub.register_hook(lambda message: shown.append(message["content"]["data"]["text/html"]) or message)
+get_ipython().display_pub.register_hook(lambda sent: shown.append(sent["content"]["data"]["text/html"]) or sent)
 X = np.random.default_rng(0).standard_normal((200, 500))
 dtsright.TSRightRegressor().fit(X, X[:, 0])
 print(*shown, sep="\\n")

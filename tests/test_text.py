@@ -100,7 +100,7 @@ def test_limits(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="limit of 5,000,000 columns"):
         opened(tmp_path, "1," * layout.MOST_COLUMNS)
     monkeypatch.setattr(lines, "LONGEST_LINE", 1000)
-    with pytest.raises(ValueError, match="Line 2 .* limit of 1,000 characters"):
+    with pytest.raises(ValueError, match=r"Line 2 .* limit of 1,000 characters"):
         opened(tmp_path, "a\n" + "1" * 2000)
 
 

@@ -51,7 +51,8 @@ def write_report(path: str, model: Any, data: Any, stable: Any) -> None:
     parts.append(section("How the search began", text, plots.convergence(model)))
     page = (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        f"<title>dtsright fit</title><style>{STYLE}</style><h1>dtsright fit</h1><p>{html.escape(' '.join(describe(model)))}</p>"
+        f"<title>dtsright fit</title><style>{STYLE}</style><h1>dtsright fit</h1>"
+        f"<p>{html.escape(' '.join(describe(model)))}</p>"
         f"{''.join(parts)}<h2>All coefficients</h2><section>{html_table(model, None)}</section>"
         f"<footer>dtsright {__version__}</footer></html>"
     )

@@ -48,9 +48,8 @@ def convert(**options: Any) -> None:
     data = shared.opened(options)
     write_store(data, options["store"], options["compress"], options["float32"], options["force"])
     samples, features = data["X"].shape
-    click.echo(
-        f"Wrote {options['store']}: {samples:,} samples by {features:,} features, {'with' if 'y' in data else 'without'} a response."
-    )
+    response = "with a response" if "y" in data else "without a response"
+    click.echo(f"Wrote {options['store']}: {samples:,} samples by {features:,} features, {response}.")
 
 
 @click.command(epilog=shared.SOURCES)
@@ -80,18 +79,19 @@ def inspect(**options: Any) -> None:
     limit = options["memory_limit"] and launch.worker_limit(options["memory_limit"])
     cost = forecast(matrix, workers, limit, options["memory_budget"])
     chunks = (len(matrix.edges[0]) - 1) * (len(matrix.edges[1]) - 1)
+    height, width = matrix.chunk_shape
+    others = [str(name) for name, values in data.data_vars.items() if values.ndim == 1 and name != "y"]
     facts = {
         "Samples": f"{matrix.shape[0]:,}{_first(table.samples)}",
         "Features": f"{matrix.shape[1]:,}{_first(table.names)}",
-        "X": f"{matrix.dtype}, {format_bytes(matrix.nbytes)}, in {chunks:,} chunk(s) of {matrix.chunk_shape[0]:,} x {matrix.chunk_shape[1]:,}",
+        "X": f"{matrix.dtype}, {format_bytes(matrix.nbytes)}, in {chunks:,} chunk(s) of {height:,} x {width:,}",
         "Response": response,
-        "Other columns": ", ".join(
-            str(name) for name, values in data.data_vars.items() if values.ndim == 1 and name != "y"
-        )
-        or "none",
+        "Other columns": ", ".join(others) or "none",
         "Passes": f"about {cost.passes:.0f} for a few clear signals; 2 more for each further round",
-        "Memory": f"about {format_bytes(cost.worker_bytes)} a worker, and {format_bytes(cost.working_set_bytes)} for the working set",
-        "Time": f"roughly {cost.seconds:,.1f} s on {workers} worker(s) once started, at {format_bytes(int(cost.bytes_per_second))}/s each",
+        "Memory": f"about {format_bytes(cost.worker_bytes)} a worker, "
+        f"and {format_bytes(cost.working_set_bytes)} for the working set",
+        "Time": f"roughly {cost.seconds:,.1f} s on {workers} worker(s) once started, "
+        f"at {format_bytes(int(cost.bytes_per_second))}/s each",
         "Converting": f"would pay after about {cost.fits_to_repay} fit(s): `dtsright convert`"
         if cost.fits_to_repay
         else "would not speed up a fit",

@@ -37,7 +37,7 @@ class ColumnsMatrix(DenseMatrix):
 
     def read(self, rows: slice, columns: slice | np.ndarray) -> np.ndarray:
         if isinstance(self.table, np.ma.MaskedArray):
-            return self.table[rows][:, columns].astype(np.float64).filled(np.nan)
+            return np.ma.filled(self.table[rows][:, columns].astype(np.float64), np.nan)
         return self.table.iloc[rows, columns].to_numpy(np.float64, na_value=np.nan)
 
     take = read

@@ -57,7 +57,8 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, encoding: str | Non
     chosen = {name: names.index(name) for name in wanted if name in names}
 
     kept: dict[int, list[str]] = {at: [] for at in (0, *ids, *chosen.values())}
-    lines, as_rows = [], {}
+    lines: list[int] = []
+    as_rows: dict[str, Row] = {}
     for line, cells in table.rows:
         lines.append(line)
         for at, values in kept.items():

@@ -42,7 +42,7 @@ def simulate(
             shape, true = (count, columns.stop - columns.start), np.flatnonzero(coef[columns])
             if genotypes:
                 draw, rate = rng.random(shape, np.float32), frequency[columns]
-                tile = (draw < rate**2).astype(np.int8) + (draw < rate * (2 - rate))
+                tile: np.ndarray = (draw < rate**2).astype(np.int8) + (draw < rate * (2 - rate))
                 signal += (tile[:, true] - 2 * rate[true]) @ coef[columns][true]
                 tile.ravel()[rng.integers(tile.size, size=rng.binomial(tile.size, MISSING_RATE))] = MISSING_CALL
             else:

@@ -1,7 +1,7 @@
 """What a format is asked for, and what it gives back."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -45,7 +45,7 @@ def as_text(values: Any) -> np.ndarray:
 
 
 def samples_are_rows(
-    request: Request, down: Sequence[str] | None, across: Sequence[str] | None, guess: bool | None
+    request: Request, down: Iterable[str] | None, across: Iterable[str] | None, guess: bool | None
 ) -> bool:
     """From the flag; or else from where known ids and names match; or else the format's ``guess``, if it has one."""
     if request.samples_in is not None:

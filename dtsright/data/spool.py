@@ -26,7 +26,8 @@ class SpooledMatrix(Matrix):
     def check_source(self) -> None:
         if not os.path.exists(self.path):
             raise FileNotFoundError(
-                "A worker cannot see the table's temporary copy. Run `dtsright convert` to a shared store, and fit that."
+                "A worker cannot see the table's temporary copy. "
+                "Run `dtsright convert` to a shared store, and fit that."
             )
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:

@@ -138,7 +138,8 @@ def _copy(group: zarr.Group, matrix: Matrix, compress: bool, dtype: np.dtype) ->
         if values.dtype.kind == "f" and np.isinf(values).any():
             row, column = np.argwhere(np.isinf(values))[0] + [region[0].start, region[1].start]
             raise ValueError(
-                f"X has a value that is infinite in {dtype}, at row {row}, column {column} (counting from 0). Replace it."
+                f"X has a value that is infinite in {dtype}, at row {row}, column {column} (counting from 0). "
+                "Replace it."
             )
         for rows in cut_every(slice(0, len(values)), chunks[0]):
             array[region[0].start + rows.start : region[0].start + rows.stop, region[1]] = values[rows]

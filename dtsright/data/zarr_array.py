@@ -169,9 +169,9 @@ def _damaged(key: str, problem: str) -> OSError:
 def warn_of_gaps(gaps: set[str]) -> None:
     if gaps:
         warnings.warn(
-            f"{len(gaps)} missing chunk(s) of the Zarr store, such as {min(gaps)}, were read as its fill value. That is "
-            "right if its writer left out empty chunks; if not, it is damaged. --strict (strict=True in open_data) "
-            "makes this an error.",
+            f"{len(gaps)} missing chunk(s) of the Zarr store, such as {min(gaps)}, were read as its fill value. "
+            "That is right if its writer left out empty chunks; if not, it is damaged. "
+            "--strict (strict=True in open_data) makes this an error.",
             stacklevel=2,
         )
 

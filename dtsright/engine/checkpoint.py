@@ -69,7 +69,8 @@ class Checkpoint:
             raise ValueError(f"The checkpoint's {manifest} is damaged. {cure}.") from None
         if newer:
             raise ValueError(
-                f"The checkpoint {self.directory} has format version {then['format_version']}, from a newer dtsright. Upgrade."
+                f"The checkpoint {self.directory} has format version {then['format_version']}, "
+                "from a newer dtsright. Upgrade it."
             )
         settings = [
             f"{name} was {old[name]!r} and is {new!r}"

@@ -25,7 +25,7 @@ def tile_sums(
     if tile.itemsize not in tile.strides or min(tile.strides) <= 0 or max(tile.strides) % tile.itemsize:
         tile = tile.copy()
     by_rows = tile.strides[1] == tile.itemsize
-    real = np.result_type(tile.dtype, np.float32).type
+    real: Any = np.result_type(tile.dtype, np.float32).type
     stride, width = tile.strides[not by_rows] // tile.itemsize, tile.shape[1]
     totals = np.zeros((SUMS, width))
     sums = np.zeros((SUMS, width + 24), real)  # padding keeps its rows off each other's cache sets

@@ -78,9 +78,10 @@ class Panel:
 
     def __init__(self, engine: Engine, rows: slice) -> None:
         self.engine, self.rows = engine, rows
-        self.room = budget = engine.local_budget // 2
+        self.room = engine.local_budget // 2
         if not isinstance(engine.executor, Cluster):  # then this process must also have room to read a chunk
-            self.room = int(np.clip(SWEEP_SHARE * engine.budget - engine.matrix.chunk_memory, budget // 4, budget))
+            spare = int(SWEEP_SHARE * engine.budget) - engine.matrix.chunk_memory
+            self.room = min(max(spare, self.room // 4), self.room)
         self.column_bytes = (rows.stop - rows.start) * engine.matrix.dtype.itemsize
         self.clear()
         engine.at_exit(self.clear)

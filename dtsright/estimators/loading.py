@@ -21,5 +21,7 @@ def load(path: StrPath) -> SparseLinearModel:
         parameters["class_weight"] = dict(parameters["class_weight"])
     estimator.set_params(**{key: value for key, value in parameters.items() if key in estimator.get_params()})
     estimator._adopt(model)
-    vars(estimator).update({fact: facts[fact.rstrip("_")] for fact in SAVED_FACTS if fact.rstrip("_") in facts})
+    for fact in SAVED_FACTS:
+        if fact.rstrip("_") in facts:
+            setattr(estimator, fact, facts[fact.rstrip("_")])
     return estimator

@@ -71,7 +71,7 @@ def _rates(matrix: Matrix) -> tuple[float, float]:
         stored.append(_rate(matrix, rows, columns, is_large(matrix)))
         copy = DenseMatrix(np.array(matrix.read(rows, columns), order="C"))
         copy.missing = matrix.missing
-        direct.append(_rate(copy, *(slice(0, size) for size in copy.shape), is_large(matrix)))
+        direct.append(_rate(copy, slice(0, copy.shape[0]), slice(0, copy.shape[1]), is_large(matrix)))
     return float(np.median(stored)), float(np.median(direct))
 
 

@@ -6,7 +6,7 @@ brought in. The workspace serves the requests of all fits together.
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -113,7 +113,7 @@ class Workspace:
         missing = self.engine.matrix.missing
         values = as_float(self.panel.values(columns, thinned.rows), missing)
         shift = np.nan_to_num(np.fmax.reduce(values, axis=1) + np.fmin.reduce(values, axis=1)) / 2
-        totals = sum(self.panel.map(partial(_moments, shift, missing), columns, self.sample))
+        totals = reduce(np.add, self.panel.map(partial(_moments, shift, missing), columns, self.sample))
         count, first, second = totals[:3]
         mean = first / np.maximum(count, 1)
         fill = shift + mean

@@ -27,5 +27,5 @@ def fraction(name: str, value: Any) -> float:
 def seed_of(random_state: Any) -> int:
     """One integer for any of scikit-learn's forms of ``random_state``, so that every use of it agrees."""
     if random_state is None or isinstance(random_state, np.random.Generator | np.random.RandomState):
-        return int(np.random.default_rng(random_state).integers(2**32))  # type: ignore[arg-type]
+        return int(np.random.default_rng(random_state).integers(2**32))
     return whole_number("random_state", random_state, 0)

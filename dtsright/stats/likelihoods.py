@@ -70,7 +70,7 @@ class StudentT:
 
 @dataclass(frozen=True)
 class Logistic:
-    """The logistic likelihood, with labels wrong at a tiny rate so that one far, mislabelled row cannot drag the fit."""
+    """The logistic likelihood, with a tiny rate of wrong labels so that one far, mislabelled row cannot drag a fit."""
 
     flip_rate: float
     ridge = 1 / 25**2  # on standardised coefficients: too weak to matter, unless the classes are separable

@@ -48,7 +48,7 @@ def as_source(grid: Grid, request: Request, samples_in_rows: bool | None = None)
     key = _key_column(labels, request)
     down, across = (None if key is None else labels[key]), grid.column_names
     guess = not FEATURE_NAME.fullmatch(key or "") if samples_in_rows is None else samples_in_rows
-    if samples_are_rows(request, None if down is None else list(down), across, guess):
+    if samples_are_rows(request, down, across, guess):
         if down is not None:
             require_unique(down, request.path, grid.lines, "lines" if grid.lines else "rows")
         annotations = {name: values for name, values in grid.labels.items() if name != key}

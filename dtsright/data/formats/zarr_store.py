@@ -48,9 +48,9 @@ def read(node: zarr.Group | zarr.Array, request: Request) -> Source:
         return None if name is None else as_text(read_whole(found.pop(name)))
 
     either = re.compile(f"{SAMPLE_AXIS.pattern}|{FEATURE_AXIS.pattern}", re.IGNORECASE)
-    evidence = [labels(axis, either, along(axis, re.compile(""))) if dims else None for axis in (0, 1)]
+    down, across = (labels(axis, either, along(axis, re.compile(""))) if dims else None for axis in (0, 1))
     guess = _guess(array, dims, next((vectors[name] for name in (*request.columns, "y") if name in vectors), None))
-    axis = 0 if version or samples_are_rows(request, *evidence, guess) else 1  # type: ignore[arg-type]
+    axis = 0 if version or samples_are_rows(request, down, across, guess) else 1
     per_sample, per_feature = along(axis, FEATURE_AXIS), along(1 - axis, SAMPLE_AXIS)
     if "y" in vectors:
         per_feature.pop("y", None)
@@ -60,7 +60,8 @@ def read(node: zarr.Group | zarr.Array, request: Request) -> Source:
         for name, vector in found.items():
             if vector.shape[0] != size:
                 raise ValueError(
-                    f"Mismatched lengths in {request.path}: {name} has {vector.shape[0]} entries, but X has {size} on that axis."
+                    f"Mismatched lengths in {request.path}: {name} has {vector.shape[0]} entries, "
+                    f"but X has {size} on that axis."
                 )
 
     details = {name: read_whole(vector) for name, vector in per_feature.items() if name not in per_sample}

@@ -65,11 +65,13 @@ class Numbers:
             return np.nan
         if not is_number(cell):
             raise ValueError(
-                f"Text where a number should be: {cell[:40]!r} in {place(at)}. Correct it, or write NA if it is missing."
+                f"Text where a number should be: {cell[:40]!r} in {place(at)}. "
+                "Correct it, or write NA if it is missing."
             )
         if ("." if self.decimal == "," else ",") in cell:
             raise ValueError(
-                f"{cell!r} in {place(at)} does not have the decimal mark {self.decimal!r} of the rest. Correct it, or pass --decimal."
+                f"{cell!r} in {place(at)} does not have the decimal mark {self.decimal!r} of the rest. "
+                "Correct it, or pass --decimal."
             )
         value = float(cell.replace(",", ".").replace("\u2212", "-"))
         if np.isinf(value):

@@ -15,7 +15,8 @@ DELIMITERS = ("\t", ";", ",", "|", " ")  # a semicolon outranks the commas that 
 HEAD_ROWS = 60
 HEAD_CELLS = 500_000
 ID_NAME = re.compile(
-    r"#?(|f?i?id|ids|index|name|unnamed: 0|eid|barcode|(sample|subject|patient|individual|cell|cell.?line|participant|person|donor|animal|mouse)s?(.?(id|name))?|.+[ _.]id)",
+    r"#?(|f?i?id|ids|index|name|unnamed: 0|eid|barcode|.+[ _.]id"
+    r"|(sample|subject|patient|individual|cell|cell.?line|participant|person|donor|animal|mouse)s?(.?(id|name))?)",
     re.IGNORECASE,
 )
 

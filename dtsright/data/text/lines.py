@@ -41,7 +41,8 @@ def read_lines(path: str, encoding: str | None, quiet: bool = False) -> Iterator
                     line = line.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
                     if not warned:
                         logger.warning(
-                            "Line %d of %s is not UTF-8; reading it as Windows-1252. If names look wrong, pass --encoding.",
+                            "Line %d of %s is not UTF-8; reading it as Windows-1252. "
+                            "If names look wrong, pass --encoding.",
                             number,
                             path,
                         )
@@ -54,7 +55,8 @@ def read_lines(path: str, encoding: str | None, quiet: bool = False) -> Iterator
             raise ValueError(f"{path} is truncated or damaged after line {number} ({error}). Copy it again.") from None
         except UnicodeError as error:
             raise ValueError(
-                f"{path} is truncated, or is not in the expected encoding, after line {number} ({error}). Check it, or pass --encoding."
+                f"{path} is truncated, or is not in the expected encoding, after line {number} ({error}). "
+                "Check it, or pass --encoding."
             ) from None
 
 
