@@ -4,6 +4,8 @@ import json
 import signal
 import subprocess
 import sys
+import tempfile
+import time
 import warnings
 from pathlib import Path
 
@@ -22,6 +24,8 @@ from dtsright.data.table import as_table
 from dtsright.engine.scores import Scores, coarsened
 from dtsright.engine.sweep import Engine
 
+# A peer that copies X several times would otherwise take down a machine without swap.
+PEER_MEMORY = 0.6 * psutil.virtual_memory().total
 WORKLOADS = {
     "tall": ((200_000, 5000, 10), {}, ["skglm", "adelie", "abess", "dask_glm"]),
     "logistic": ((200_000, 5000, 10), {"logistic": True}, ["skglm", "adelie", "abess"]),
@@ -46,12 +50,19 @@ def export(store: Path) -> str:
 def run_peer(python: str, name: str, prefix: str, repeats: int, cap: int) -> dict | str:
     """Its figures, or why there are none."""
     command = [python, "-m", "benchmarks.peers.run", name, prefix, str(repeats), str(cap)]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-    if done.returncode in (-signal.SIGALRM, -signal.SIGKILL):
-        return f"over {cap} s" if done.returncode == -signal.SIGALRM else "out of memory"
-    if done.returncode:
-        raise RuntimeError(f"{name} ended with {done.returncode}: {done.stderr[-2000:]}")
-    return json.loads(done.stdout.splitlines()[-1])
+    with tempfile.TemporaryFile("w+") as log, psutil.Popen(command, cwd=ROOT, stdout=log, stderr=log) as process:
+        while process.poll() is None:
+            if process.memory_info().rss > PEER_MEMORY:
+                process.kill()
+                return f"over {PEER_MEMORY / 1e9:.0f} GB"
+            time.sleep(0.02)
+        log.seek(0)
+        output = log.read()
+    if process.returncode == -signal.SIGALRM:
+        return f"over {cap} s"
+    if process.returncode:
+        raise RuntimeError(f"{name} ended with {process.returncode}: {output[-2000:]}")
+    return json.loads(output.splitlines()[-1])
 
 
 def sweep_against_floor(store: Path, client: Client) -> list[float]:
@@ -127,6 +138,7 @@ def chart(rows: list[list], cap: int) -> None:
     axes.set(xlabel="Seconds on 4 GB: dtsright from disk, the peers from memory", xlim=(0, 1.4 * max(seconds)))
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
+    (DOCS / "images").mkdir(exist_ok=True)
     plt.savefig(DOCS / "images" / "speed.png", dpi=110)
 
 
