@@ -37,7 +37,7 @@ def write_bed(path, table=GENOTYPES, alleles=("T", "C")):
         "chromosome": ["2"] * count,
         "bp_position": 100 + np.arange(count),
     }
-    to_bed(path, table.to_numpy(), properties | {"allele_1": [alleles[0]] * count, "allele_2": [alleles[1]] * count})
+    to_bed(path, np.array(table), properties | {"allele_1": [alleles[0]] * count, "allele_2": [alleles[1]] * count})
 
 
 def write_vcf_zarr(path, samples=GENOTYPES.index, records=None):

@@ -23,7 +23,7 @@ def stand_in(folder):
         (folder / name).mkdir()
     X.to_csv(folder / "gdsc/methylation.csv")
     y.to_frame("GDSC:277").T.to_csv(folder / "gdsc/ic50.csv")
-    to_bed(folder / "mouse/mouse_hs1940.bed", X.to_numpy(float), {"sex": [1, 2] * 75, "bp_position": range(1, 41)})
+    to_bed(folder / "mouse/mouse_hs1940.bed", np.array(X, float), {"sex": [1, 2] * 75, "bp_position": range(1, 41)})
     np.savetxt(folder / "mouse/mouse_hs1940.pheno.txt", np.column_stack([y, y]), delimiter="\t")
     return folder
 

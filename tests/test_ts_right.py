@@ -90,6 +90,7 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.filterwarnings("ignore:1 missing chunk")
 def test_zarr_layouts(layout, tmp_path):
     X, y, _ = heavy_tailed()
     X[128:256, :128] = 0  # a chunk that Zarr leaves unwritten

@@ -118,9 +118,9 @@ class Engine:
                 yield state if whole else reduction.finish(state)
 
     def _gather(self, columns: np.ndarray, rows: slice, stage: str) -> Generator[Arrays, None, None]:
-        plan = self.plan(rows, 1)
         size = len(columns) * (rows.stop - rows.start) * self.matrix.dtype.itemsize
-        tasks = max(self._task_count(rows), size // plan.tile_bytes)
+        tasks = max(self._task_count(rows), size // self.plan(rows, 1).tile_bytes)
+        plan = self.plan(rows, 1 + size // tasks // self.matrix.chunk_shape[1])  # results take room too
         bands = split_rows(self.matrix, rows, tasks)
         starts = np.unique(np.searchsorted(columns, self.matrix.edges[1]))
         groups = cut_at(slice(0, len(columns)), starts[:: max(1, len(starts) * len(bands) // tasks)])

@@ -26,6 +26,7 @@ from dtsright.stats.threshold import largest
 
 FIRST_SIZE = 128
 LARGEST_SIZE = 1600
+OVERFLOW = 3  # a refreshed set may be this many times the room; the panel spreads or spills it
 STREAMING_PASSES = 1.5  # beyond this, Phase II is cheaper on the working set
 ROUNDING = 1e-9  # a column this close to entering is treated as entering
 
@@ -85,7 +86,9 @@ class ExactGradient:
     def _run_ahead(self, theta: np.ndarray) -> None:
         problem, panel = self.problem, self._panel
         assert panel is not None and self._priority is not None  # noqa: PT018
-        size = max(min(self._size, panel.room // panel.column_bytes), 2 * problem.sparsity + 8)
+        # Steps are slower on a set that this process cannot hold, but that is cheaper than one more failed check.
+        room = panel.room * (OVERFLOW if len(self._columns) else 1)
+        size = max(min(self._size, room // panel.column_bytes), 2 * problem.sparsity + 8)
         self._size = max(self._size, min(2 * self._size, LARGEST_SIZE))
         self._priority[theta != 0] = np.inf
         self._columns = np.sort(largest(self._priority, size))
