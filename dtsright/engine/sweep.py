@@ -118,12 +118,13 @@ class Engine:
                 yield state if whole else reduction.finish(state)
 
     def _gather(self, columns: np.ndarray, rows: slice, stage: str) -> Generator[Arrays, None, None]:
+        plan = self.plan(rows, 1)
         size = len(columns) * (rows.stop - rows.start) * self.matrix.dtype.itemsize
-        tasks = max(self._task_count(rows), size // self.plan(rows, 1).tile_bytes)
-        plan = self.plan(rows, 1 + size // tasks // self.matrix.chunk_shape[1])  # results take room too
+        tasks = max(self._task_count(rows), size // plan.tile_bytes)
         bands = split_rows(self.matrix, rows, tasks)
         starts = np.unique(np.searchsorted(columns, self.matrix.edges[1]))
-        groups = cut_at(slice(0, len(columns)), starts[:: max(1, len(starts) * len(bands) // tasks)])
+        evenly = np.linspace(0, len(columns), max(tasks // len(bands), 1), endpoint=False)
+        groups = cut_at(slice(0, len(columns)), np.unique(starts[np.searchsorted(starts, evenly)]))
         places = [(group, band) for group in groups for band in bands]
         with closing(
             self._run([self.column_region(columns[group], band) for group, band in places], plan, stage)
