@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -79,6 +80,23 @@ def sweep_against_floor(store: Path, client: Client) -> list[float]:
     return (matrix.nbytes / 1e9 / np.median(rounds[1:], axis=0)).tolist()
 
 
+def two_against_one(store: Path, client: Client) -> list[float]:
+    """Seconds on one worker and on two, their ratio, and that ratio for the floor. They take turns too."""
+    with measure.cluster(1) as single:
+        rounds = [
+            [
+                (
+                    measure.default_fit(store, side, 1, False).seconds,
+                    measure.timed(partial(bare_sweep, store, side), 1, False)[0],
+                )
+                for side in (single, client)
+            ]
+            for _ in range(8)
+        ]
+    (one, floor_one), (two, floor_two) = np.median(rounds[1:], axis=0).tolist()
+    return [one, two, one / two, floor_one / floor_two]
+
+
 def cold_command(store: Path) -> list:
     command = [sys.executable, "-m", "dtsright", "fit", store, "--workers", "2", "--memory-limit", measure.WORKER_LIMIT]
     with (
@@ -145,7 +163,7 @@ def chart(rows: list[list], cap: int) -> None:
 def main() -> None:
     options = arguments(__doc__, scratch=measure.SCRATCH, adelie=".venv-adelie/bin/python", repeats=3, cap=45, shrink=1)
     warnings.simplefilter("ignore")
-    rows, sweeps, colds = [], [], []
+    rows, sweeps, speedups, colds = [], [], [], []
     with measure.cluster(2) as client:
         for name, ((samples, features, sparsity), kind, peers) in WORKLOADS.items():
             store = measure.store(options.scratch, name, samples // options.shrink, features, sparsity, **kind)
@@ -160,20 +178,7 @@ def main() -> None:
             if name in ("tall", "wide"):
                 floor, first, later = sweep_against_floor(store, client)
                 sweeps.append([name, floor, later, f"{later / floor:.0%}", first, f"{first / floor:.0%}"])
-                with measure.cluster(1) as single:
-                    one = measure.default_fit(store, single, options.repeats)
-                rows.append(
-                    [
-                        name,
-                        "dtsright, one worker",
-                        one.seconds,
-                        one.seconds / ours.seconds,
-                        one.worker_gb,
-                        one.passes,
-                        one.error,
-                        one.size,
-                    ]
-                )
+                speedups.append([name, *two_against_one(store, client)])
             if name in ("tall", "zstd"):
                 colds.append([name, *cold_command(store)])
             for peer in peers:
@@ -211,6 +216,7 @@ def main() -> None:
         sweeps,
         options.record,
     )
+    publish("workers", ["Workload", "One worker, s", "Two, s", "Ratio", "The floor's ratio"], speedups, options.record)
     publish(
         "cold", ["Store", "Seconds", "Passes", "Client peak GB", "Worker peak GB", "Restarts"], colds, options.record
     )
