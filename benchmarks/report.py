@@ -29,7 +29,7 @@ def publish(name: str, header: list[str], rows: list[list], record: bool) -> Non
         return
     marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     (page,) = (page for page in DOCS.glob("*.md") if marked.search(page.read_text()))
-    page.write_text(marked.sub(lambda _: table, page.read_text()))
+    page.write_text(marked.sub(lambda _: table, page.read_text(), count=1))
 
 
 def _cell(value: object) -> str:
