@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import zarr
 from distributed import Client
 
 import dtsright
@@ -70,8 +71,6 @@ def disturbed(fit: Fit, client: Client, fault: str, moment: int) -> tuple[np.nda
 
 
 def small_store(path: Path) -> Path:
-    import zarr
-
     rng = np.random.default_rng(0)
     X = rng.standard_t(3, (4000, 1000)).astype(np.float32)
     group = zarr.create_group(path, overwrite=True)

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import threading
 import time
 from pathlib import Path
 
@@ -110,8 +111,6 @@ def small_chunks(scratch: str, client: Client) -> list:
 
 def slow_worker(scratch: str, client: Client) -> list:
     """One worker is stopped for four fifths of the time."""
-    import threading
-
     store, slow, done = (
         measure.store(scratch, "tall", 200_000, 5000),
         measure.worker_processes(client)[0],

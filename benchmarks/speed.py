@@ -55,7 +55,7 @@ def run_peer(python: str, name: str, prefix: str, repeats: int, cap: int) -> dic
         while process.poll() is None:
             if process.memory_info().rss > PEER_MEMORY:
                 process.kill()
-                return f"over {PEER_MEMORY / 1e9:.0f} GB"
+                return f"stopped at {PEER_MEMORY / 1e9:.0f} GB"
             time.sleep(0.02)
         log.seek(0)
         output = log.read()
@@ -145,14 +145,16 @@ def chart(rows: list[list], cap: int) -> None:
     import matplotlib.pyplot as plt
 
     rows = [row for row in rows if row[0] != "small"]
-    seconds = [row[2] if isinstance(row[2], float) else cap for row in rows]
+    seconds = [row[2] if isinstance(row[2], float) else cap * row[2].endswith(" s") for row in rows]
     notes = [
         (f"{row[2]:.1f} s" if isinstance(row[2], float) else row[2]) + (f", error {row[6]:.2g}" if row[6] else "")
         for row in rows
     ]
     _, axes = plt.subplots(figsize=(8, 0.3 * len(rows) + 0.9), layout="constrained")
     colours = ["#0072b2" if row[1] == "dtsright" else "#aaaaaa" for row in rows]
-    axes.bar_label(axes.barh([f"{row[0]}: {row[1]}" for row in rows], seconds, color=colours), notes, padding=3)
+    axes.bar_label(
+        axes.barh([f"{row[0]}: {row[1].strip('`')}" for row in rows], seconds, color=colours), notes, padding=3
+    )
     axes.set(xlabel="Seconds on 4 GB: dtsright from disk, the peers from memory", xlim=(0, 1.4 * max(seconds)))
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
