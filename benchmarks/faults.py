@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -55,6 +56,19 @@ def undisturbed(fit: Fit, client: Client) -> tuple[np.ndarray, int]:
         return fit(client), len(moments)
 
 
+def resize(client: Client, count: int) -> None:
+    """Scaling can race with a nanny that is restarting or retiring its worker; then start again from none."""
+    for attempt in ([count], [0, count], [0, count]):
+        for size in attempt:
+            client.cluster.scale(size)
+            deadline = time.monotonic() + 15
+            while (len(client.nthreads()), len(client.cluster.workers)) != (size, size) and time.monotonic() < deadline:
+                time.sleep(0.05)
+        if len(client.nthreads()) == count:
+            return
+    raise TimeoutError(f"The cluster did not come back to {count} workers.")
+
+
 def disturbed(fit: Fit, client: Client, fault: str, moment: int) -> tuple[np.ndarray, str]:
     """The coefficients, and the stage in which the fault struck."""
     stages: list[str] = []
@@ -64,8 +78,7 @@ def disturbed(fit: Fit, client: Client, fault: str, moment: int) -> tuple[np.nda
             FAULTS[fault](client)
         stages.append(progress.stage)
 
-    client.cluster.scale(2)
-    client.wait_for_workers(2)
+    resize(client, 2)
     with reporting_to(strike):
         return fit(client), stages[moment]
 
@@ -94,6 +107,7 @@ def main() -> None:
             coef, stage = disturbed(fit, client, fault, int(rng.integers(0.8 * moments)))
             outcomes[fault].append([np.array_equal(coef != 0, expected != 0), np.abs(coef - expected).max()])
             stages.add(stage)
+            print(fault, stage, outcomes[fault][-1], flush=True)
     print("Struck in:", ", ".join(sorted(stages)))
     rows = [
         [fault, len(found), sum(same for same, _ in found), max(gap for _, gap in found)]

@@ -18,7 +18,7 @@ from dtsright.data.store import copy_matrix, new_store, write_vector
 from dtsright.data.table import as_table, lazy_array, mark_missing_calls
 from dtsright.data.text.layout import read_rows
 from dtsright.data.views import Subset
-from dtsright.data.zarr_array import warn_of_gaps
+from dtsright.data.zarr_watch import warn_of_gaps
 from dtsright.engine.counts import ColumnCounts
 from dtsright.engine.sweep import Engine
 from dtsright.files import StrPath
@@ -49,7 +49,7 @@ def open_data(
     """Open data as ``X(samples, features)``, ``y(samples)`` and, if asked for, ``covariates(samples, covariate)``.
 
     X stays on disk. Pass ``data.X`` to a fit as it is: it then reads the file directly, where slicing or arithmetic
-    would send it through a slower Dask graph.
+    would send it through a slower Dask graph. The attributes ``matched`` and ``dropped`` count the samples.
 
     Parameters
     ----------
@@ -103,7 +103,7 @@ def assemble(
         if column is not None and column not in table.columns:
             raise no_such_column(column, table.names, table.path)
     kept_ids = _sample_list(keep, request.encoding)
-    known = {*(kept_ids or ()), *(np.concatenate([[], *table.keys]) if table and not by_position else ())}
+    known = {*(kept_ids or ()), *(np.concatenate([[], *table.keys.values()]) if table and not by_position else ())}
     own = tuple(
         name for name in [*filter(None, [column]), *names, *request.columns] if not (table and name in table.columns)
     )
@@ -158,24 +158,30 @@ def _sample_values(
             values[name] = np.where(vector == "", None, vector)  # type: ignore[call-overload]
     if table is None:
         return values, np.ones(count, bool)
-    places = match(source, table, by_position)
+    places, key = match(source, table, by_position)
+    plink = table.is_plink(key)
     for name, vector in table.columns.items():
-        if table.plink or source.plink:
-            vector = by_plink_rules(vector, table.plink and name == column)
+        if plink or source.plink:
+            vector = by_plink_rules(vector, plink and name == column)
         elif (vector == PLINK_MISSING).sum() > 1 and not ((vector < -5) & (vector != PLINK_MISSING)).any():
             logger.warning("-9 in %r is being read as a number. If it marks a missing value, write NA instead.", name)
         values[name] = vector[places]
         values[name][places < 0] = None if vector.dtype == object else np.nan
     matched = places >= 0
-    if column is None:
-        return values, np.ones(count, bool)  # for prediction, where missing covariates stand at their average
+    if column is None:  # for prediction
+        if table.columns and not matched.all():
+            logger.warning(
+                "%d of %d samples are not in %s, so their covariates stand at the average.",
+                (~matched).sum(), count, table.path,
+            )  # fmt: skip
+        return values, np.ones(count, bool)
     wanted = pd.notna(values[column])
     logger.log(
         logging.INFO if wanted.all() else logging.WARNING,
         "Matched %d of %d samples%s. Dropped %d that are not in the table and %d without a response, which leaves %d; "
         "%d of the table's samples have no data.",
-        matched.sum(), count, " by position" * by_position, (~matched).sum(), (matched & ~wanted).sum(), wanted.sum(),
-        len(table.places) - matched.sum(),
+        matched.sum(), count, " by position" if key is None else f" on {key!r}" * (len(table.keys) > 1),
+        (~matched).sum(), (matched & ~wanted).sum(), wanted.sum(), len(table.places) - matched.sum(),
     )  # fmt: skip
     return values, wanted
 

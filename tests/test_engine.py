@@ -5,7 +5,7 @@ import pytest
 from helpers import as_zarr, heavy_tailed
 from threadpoolctl import threadpool_info
 
-from dtsright import TSRightRegressor
+from dtsright import TSRightRegressor, ts_right
 from dtsright.data.table import as_table
 from dtsright.engine.plan import plan_sweep
 from dtsright.engine.scores import Scores, coarsened
@@ -85,6 +85,18 @@ def test_a_chunk_beyond_the_budget_is_refused_with_the_size_needed(tmp_path):
     X, y, _ = heavy_tailed()
     with pytest.raises(ValueError, match=r"too small for one chunk.*1440000 bytes"):
         TSRightRegressor(memory_budget="1MB").fit(as_zarr(tmp_path, X, (300, 300)), y)
+
+
+def test_blas_has_one_thread_in_a_task_even_without_a_nanny():
+    X, y, _ = heavy_tailed()
+    seen = []
+
+    def derivative(prediction, y):
+        seen.append(max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"))
+        return prediction - y
+
+    ts_right(X, y, loss=derivative, phase1_steps=1, phase2_steps=1)
+    assert set(seen[2:]) == {1}  # the first two calls only probe the function
 
 
 def test_blas_threads_are_restored():

@@ -112,6 +112,51 @@ def test_a_resumed_fit_repeats_only_the_interrupted_sweep(kind, tmp_path):
             assert all(array.dtype.kind in "fi" for array in arrays.values())
 
 
+@pytest.mark.parametrize("kind", ["cv", "stability"])
+@pytest.mark.system
+def test_fits_that_share_sweeps_survive_a_killed_worker(kind, fragile):
+    def run(client):
+        return FITS[kind](client=client)
+
+    expected, moments = faults.undisturbed(run, fragile)
+    np.testing.assert_allclose(faults.disturbed(run, fragile, "kill one worker", moments // 2)[0], expected, atol=1e-6)
+
+
+@pytest.mark.system
+def test_workers_that_join_late_get_work(store, fragile):
+    tasks = {}
+
+    def grow(progress):
+        if not tasks:
+            faults.resize(fragile, 3)
+        tasks[progress.sweep] = progress.total
+
+    faults.resize(fragile, 1)
+    with reporting_to(grow):
+        fit(store, client=fragile)
+    assert (tasks[1], tasks[max(tasks)]) == (1, 3)
+
+
+def test_an_output_that_appears_during_the_fit_stays_and_so_does_the_model(store, expected, tmp_path, monkeypatch):
+    real = dtsright.TSRightRegressor.fit
+
+    def slower_than_another_job(*arguments, **options):
+        (tmp_path / "model.json").write_text("theirs")
+        return real(*arguments, **options)
+
+    monkeypatch.setattr(dtsright.TSRightRegressor, "fit", slower_than_another_job)
+    output = command("fit", store, "--out", tmp_path / "model.json", fails=True)
+    assert (tmp_path / "model.json").read_text() == "theirs"
+    (spare,) = tmp_path.glob("unsaved-model-*.json")
+    assert spare.name in output
+    np.testing.assert_allclose(dtsright.load(spare).coef_, expected)
+
+
+def test_messages_hide_the_credentials_in_a_url():
+    error = OSError("403 for https://me:secret@host/a.zarr/X/c/0?signature=secret (again)")
+    assert zarr_watch.described(error) == "OSError: 403 for https://host/a.zarr/X/c/0 (again)"
+
+
 def test_a_checkpoint_of_another_fit_is_refused_and_a_damaged_sweep_repeated(tmp_path, caplog):
     expected = FITS["estimator"](checkpoint=tmp_path)
     changed = X0.copy()
@@ -192,16 +237,20 @@ def test_damage_to_our_store_names_the_chunk(damage, options, chunk, tmp_path, c
 
 
 @pytest.mark.parametrize("compressors", [None, "auto"])
-def test_gaps_in_another_store_are_counted_or_refused(compressors, tmp_path, client):
+def test_gaps_in_another_store_are_counted_or_refused(compressors, tmp_path, tmp_path_factory, client):
+    checkpoint = tmp_path_factory.mktemp("checkpoint")
     group = zarr.create_group(tmp_path)
     group.create_array(
         "X", data=np.where(np.arange(400)[:, None] < 200, 0, X0), chunks=(100, 600), compressors=compressors
     )
     group.create_array("y", data=Y0)
-    with pytest.warns(UserWarning, match="2 missing chunk"):
-        fit(tmp_path, client=client)
+    for _ in ("fresh", "resumed"):
+        with pytest.warns(UserWarning, match="2 missing chunk"):
+            fit(tmp_path, client=client, checkpoint=checkpoint)
     with pytest.raises(OSError, match=r"X/c/0/0 .* is missing"):
         fit(tmp_path, strict=True)
+    with pytest.raises((OSError, ValueError), match=r"is missing|strict was False"):
+        fit(tmp_path, strict=True, checkpoint=checkpoint)
 
 
 @pytest.mark.parametrize("compressors", [None, "auto"])

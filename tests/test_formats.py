@@ -12,6 +12,7 @@ import xarray as xr
 import zarr
 from bed_reader import to_bed
 from helpers import command, needs, real_data
+from numcodecs import Delta
 
 from dtsright import TSRightRegressor, open_data
 from dtsright.data.table import as_table
@@ -173,6 +174,39 @@ def test_a_bare_group_and_a_fill_value_of_zero(tmp_path):
         data = open_data(tmp_path / "a")
         np.testing.assert_array_equal(data.X, np.eye(4))
         np.testing.assert_array_equal(data.y, np.arange(4))
+
+
+def test_zeros_that_xarray_has_masked_get_a_warning(tmp_path):
+    group = zarr.create_group(tmp_path, zarr_format=2)
+    group.create_array("X", data=np.eye(4, dtype="i1"), fill_value=0, attributes={"_ARRAY_DIMENSIONS": ["i", "j"]})
+    with pytest.warns(UserWarning, match="every 0 in X"):
+        as_table(xr.open_zarr(tmp_path, consolidated=False).X)
+
+
+def test_zarr_filters_and_stale_consolidated_metadata(tmp_path):
+    values = np.arange(24, dtype="i4").reshape(6, 4)
+    group = zarr.create_group(tmp_path, zarr_format=2)
+    array = group.create_array("X", data=values[:4], chunks=(2, 4), filters=[Delta("i4")], compressors=None)
+    zarr.consolidate_metadata(tmp_path)
+    array.append(values[4:])
+    np.testing.assert_array_equal(open_data(tmp_path).X, values)
+
+
+@pytest.mark.parametrize("array", ["X/data", "obs/trait"])
+def test_a_missing_chunk_of_sparse_anndata(array, tmp_path, client):
+    cells = annotated()
+    cells.X = scipy.sparse.csr_matrix(cells.X)
+    cells.write_zarr(tmp_path)
+    min(path for path in (tmp_path / array).rglob("[0-9]*") if path.is_file()).unlink()
+
+    def fit(strict):
+        data = open_data(tmp_path, column="trait", strict=strict)
+        return TSRightRegressor(client=client).fit(data.X, np.arange(len(data.y)) % 7)
+
+    with pytest.warns(UserWarning, match=f"1 missing chunk.*{array}"):
+        fit(strict=False)
+    with pytest.raises(OSError, match=f"{array}.* is missing"):
+        fit(strict=True)
 
 
 def test_the_lazy_array_slices_like_any_other_and_untouched_keeps_its_reader(tmp_path):

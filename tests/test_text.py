@@ -6,8 +6,9 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import command
 
-from dtsright import open_data
+from dtsright import TSRightRegressor, open_data
 from dtsright.data import spool
 from dtsright.data.text import layout, lines
 
@@ -169,3 +170,49 @@ def test_never_silently_by_position(tmp_path):
 def test_join_faults(message, table, source, tmp_path):
     with pytest.raises(ValueError, match=message):
         joined(tmp_path, table, source, column="trait")
+
+
+NUMBERED = "id,g1,g2\n1,1,2\n2,3,4\n3,5,6\n4,7,8\n"
+
+
+def test_row_numbers_never_beat_a_column_of_ids(tmp_path):
+    table = '"",id,trait\n1,4,10.5\n2,3,11.5\n3,9,12.5\n'
+    assert joined(tmp_path, table, NUMBERED, column="trait") == {"3": 11.5, "4": 10.5}
+    source = ",id,g1,g2\n0,2,1,2\n1,8,3,4\n2,9,5,6\n"
+    (tmp_path / "traits.csv").write_text("id,trait\n0,1.5\n1,2.5\n2,3.5\n")
+    assert opened(tmp_path, source, response=tmp_path / "traits.csv").X.values.tolist() == [[1, 2]]
+    with pytest.raises(ValueError, match="both match the ids, and disagree"):
+        joined(tmp_path, "sample_id,patient_id,trait\n1,2,0.5\n2,3,1.5\n3,1,2.5\n", NUMBERED, column="trait")
+
+
+def test_a_plink_table_needs_no_header(tmp_path):
+    assert joined(tmp_path, "1 1 2\n1 2 1\n2 3 0\n2 4 1\n", NUMBERED, column=3) == {"1": 1, "2": 0, "4": 0}
+
+
+def test_covariates_read_alike_in_the_source_and_beside_it(tmp_path):
+    table = "id,drug,g,y\na,None,1,2\nb,Statin,3,4\nc,NA,5,6\n"
+    (tmp_path / "traits.csv").write_text(table)
+    for response in (None, tmp_path / "traits.csv"):
+        drug = opened(tmp_path, table, response=response, column="y", covariates="drug").covariates.to_pandas().drug
+        assert drug.fillna("unknown").tolist() == ["None", "Statin", "unknown"]
+
+
+def test_gct_rows_that_describe_the_samples(tmp_path):
+    gct = "#1.3\n2\t3\t1\t1\nid\tabout\ta\tb\tc\nage\tna\t50\tNA\t61.5\ng1\tx\t1\t2\t3\ng2\tx\t4\t5\t6\n"
+    data = opened(tmp_path, gct, "a.gct", covariates="age")
+    np.testing.assert_array_equal(data.covariates[:, 0], [50, np.nan, 61.5])
+    assert data.X.values.tolist() == [[1, 4], [2, 5], [3, 6]]
+
+
+def test_a_store_converted_the_wrong_way_round_follows_the_ids(tmp_path):
+    (tmp_path / "genes.csv").write_text(",a,b,c\ng1,1.5,2,3\ng2,4,5,6\n")
+    (tmp_path / "traits.csv").write_text("id,trait\nc,3.5\na,1.5\n")
+    command("convert", tmp_path / "genes.csv", tmp_path / "store")
+    data = open_data(tmp_path / "store", tmp_path / "traits.csv")
+    assert data.X.to_pandas().to_dict("index") == {"a": {"g1": 1.5, "g2": 4}, "c": {"g1": 3, "g2": 6}}
+
+
+@pytest.mark.parametrize("ids", [[9, 8, 7], pd.RangeIndex(9, 6, -1)])
+def test_ids_that_pandas_made_numbers_of_are_still_checked(ids, tmp_path):
+    with pytest.raises(ValueError, match="Align them first"):
+        TSRightRegressor().fit(opened(tmp_path, CLEAN).X, pd.Series([1.0, 2, 3], pd.Index(ids, name="eid")))

@@ -5,7 +5,8 @@
 #   sbatch fit.sbatch cohort.zarr --out model.json          # the arguments go to `dtsright fit`
 #   sbatch --ntasks=32 --time=8:00:00 fit.sbatch ...
 #
-# Shortly before its time runs out the job requeues itself, and then resumes from its checkpoint.
+# Shortly before its time runs out the job requeues itself, and then resumes from its checkpoint. So does the same
+# command, submitted again after a failure.
 #
 #SBATCH --job-name=dtsright
 #SBATCH --ntasks=2
@@ -17,7 +18,7 @@
 #SBATCH --open-mode=append
 set -euo pipefail
 
-state=$PWD/dtsright-$SLURM_JOB_ID # a requeued job keeps its id
+state=$PWD/dtsright-$(printf '%s\0' "$@" | sha256sum | cut -c1-12) # the same arguments find the same checkpoint
 mkdir -p "$state"
 secrets=$(mktemp -d "$state/tls.XXXXXX") # readable by its owner alone
 pids=()
@@ -55,6 +56,5 @@ pids+=($!)
 dtsright fit "${cluster[@]}" --memory-budget "$((task_memory / 4))MiB" --checkpoint "$state/checkpoint" "$@" &
 pids+=($!)
 wait $!
-rm -rf "$state/checkpoint"
 finish
-rmdir "$state"
+rm -rf "$state"

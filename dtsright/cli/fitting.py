@@ -1,5 +1,6 @@
 """The commands that fit and predict."""
 
+import os
 import tempfile
 import time
 from contextlib import ExitStack
@@ -11,6 +12,7 @@ from dtsright.cli import options as shared
 from dtsright.extras import require
 
 SHOWN_FEATURES = 40
+OUTPUTS = ("out", "summary", "stability", "score_file", "report")
 
 
 def _sparsity(context: click.Context, parameter: click.Parameter, value: str | None) -> int | str | None:
@@ -61,11 +63,11 @@ def _sparsity(context: click.Context, parameter: click.Parameter, value: str | N
 @shared.force
 def fit(**options: Any) -> None:
     """Fit a model, and list the selected features."""
-    shared.check_outputs(options, "out", "summary", "stability", "score_file", "report")
+    shared.check_outputs(options, *OUTPUTS)
     _check_combination(options)
     from dtsright.data.table import as_table
     from dtsright.engine.launch import SMALL_BYTES
-    from dtsright.estimators.exports import require_alleles, write_table
+    from dtsright.estimators.exports import require_alleles
 
     columns = list(filter(None, [options["weights"], options["groups"]]))
     with ExitStack() as stack:
@@ -74,9 +76,7 @@ def fit(**options: Any) -> None:
         client = stack.enter_context(shared.connected(options, local=False)) if filters else None
         data = shared.opened(options, columns)
         if "y" not in data:
-            raise ValueError(
-                f"{options['source']} has no response. Name one with --column, and its table with --response."
-            )
+            raise ValueError("The data have no response. Name one with --column, and its table with --response.")
         table = as_table(data["X"])
         if options["score_file"]:
             require_alleles(table.features)
@@ -89,26 +89,36 @@ def fit(**options: Any) -> None:
             table, data["y"], **inputs, **{"groups": data[options["groups"]]} if options["groups"] else {}
         )
         seconds = time.perf_counter() - started
-        stable = _stability(options, model, table, data["y"], inputs) if options["stability"] else None
-        # The model goes last, so that a job that is run again never finds it without the rest.
-        if stable is not None:
-            write_table(
-                stable[stable["frequency"] > 0].sort_values("frequency", ascending=False, kind="stable"),
-                options["stability"],
-            )
-        if options["summary"]:
-            write_table(model.summary(intercept=options["intercept"]), options["summary"])
-        if options["score_file"]:
-            model.save_scores(options["score_file"])
-        if options["report"]:
-            from dtsright.cli.report import write_report
-
-            write_report(options["report"], model, data, stable)
-        model.save(options["out"])
+        try:
+            stable = _stability(options, model, table, data["y"], inputs) if options["stability"] else None
+            _write(options, model, data, stable)
+        except (ValueError, FileExistsError) as error:
+            handle, spare = tempfile.mkstemp(".json", "unsaved-model-", os.path.dirname(options["out"]) or ".")
+            os.close(handle)
+            model.save(spare)
+            raise ValueError(f"{error} The fit itself succeeded, and its model is in {spare}.") from error
     _show(model)
     if stable is not None:
         click.echo(f"Stable features: {', '.join(stable['feature'][stable['stable']]) or 'none'}.")
     click.echo(f"Wrote {options['out']}. The fit took {seconds:.1f} s.")
+
+
+def _write(options: dict[str, Any], model: Any, data: Any, stable: Any) -> None:
+    from dtsright.estimators.exports import write_table
+
+    shared.check_outputs(options, *OUTPUTS)  # another job may have written there meanwhile
+    if options["score_file"]:
+        model.save_scores(options["score_file"])
+    if stable is not None:
+        selected = stable[stable["frequency"] > 0]
+        write_table(selected.sort_values("frequency", ascending=False, kind="stable"), options["stability"])
+    if options["summary"]:
+        write_table(model.summary(intercept=options["intercept"]), options["summary"])
+    if options["report"]:
+        from dtsright.cli.report import write_report
+
+        write_report(options["report"], model, data, stable)
+    model.save(options["out"])  # last, so that a job that is run again never finds it without the rest
 
 
 def _check_combination(options: dict[str, Any]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+CHUNK_BYTES = 8 * 2**20  # where we choose the chunks
 TILE_BYTES = 16 * 2**20
 MISSING_CALL = -127  # in int8 genotypes, as bed-reader marks it
 
@@ -21,6 +22,7 @@ class Matrix(ABC):
     divisible = False  # whether part of a chunk can be read without paying for the rest
     missing: int | None = None  # marks a missing value in an integer matrix; floats use NaN
     portable = True  # whether a worker can reach the data from a small pickle
+    strict = False  # whether a missing chunk is damage
 
     @abstractmethod
     def read(self, rows: slice, columns: slice) -> np.ndarray:
@@ -40,8 +42,8 @@ class Matrix(ABC):
     def check_source(self) -> None:  # noqa: B027
         """Raise unless this process sees the data that was opened."""
 
-    def refuse_gaps(self) -> None:  # noqa: B027
-        """From now on, a missing chunk is damage."""
+    def refuse_gaps(self) -> None:
+        self.strict = True
 
     @property
     def gaps(self) -> set[str]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.data.source import as_text, require_unique
-from dtsright.data.text.cells import Numbers, is_missing, is_number, is_text
+from dtsright.data.text.cells import is_text, parse_column
 from dtsright.data.text.layout import Row, TextTable, checked_rows, is_id_name, read_rows, read_table, tabulate
 from dtsright.extras import require
 
@@ -23,12 +23,16 @@ PLINK_MISSING = -9
 @dataclass(frozen=True)
 class Phenotypes:
     path: str
-    keys: list[np.ndarray]  # candidates for the sample ids, the likeliest first
+    keys: dict[str, np.ndarray]  # candidates for the sample ids, the likeliest first
     places: list[int]  # of each sample, in ``unit``
     unit: str
     columns: dict[str, np.ndarray]  # those of the wanted ones that the table has
     names: list[str]  # of all that it has
-    plink: bool
+    plink: bool  # whether it has a column IID
+
+    def is_plink(self, key: str | None) -> bool:
+        """Without a header, PLINK's tables show themselves by their ids, which stand second."""
+        return self.plink or (key == "2" and self.names[:2] == ["1", "2"])
 
 
 def read_phenotypes(path: str, wanted: Sequence[str] | None, encoding: str | None, decimal: str | None) -> Phenotypes:
@@ -50,6 +54,8 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, encoding: str | Non
     ids = [
         at for at in dict.fromkeys([1] if upper[:2] == ["FID", "IID"] else [*ids, 0]) if names[at] not in (wanted or ())
     ]
+    if wanted is not None and not table.header and len(names) > 2 and names[1] not in wanted:
+        ids = list(dict.fromkeys([1, *ids]))  # PLINK's FID and IID need no header
     if wanted is None:
         wanted = [name for at, name in enumerate(names) if at not in ids[:1] and upper[at] != "FID"]
     if repeated := [name for name in wanted if names.count(name) > 1]:
@@ -76,11 +82,11 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, encoding: str | Non
             for name, (line, cells) in as_rows.items()
         }
         return Phenotypes(
-            path, [as_text(names[1:])], list(range(2, len(names) + 1)), "columns", columns, kept[0], False
+            path, {"header": as_text(names[1:])}, list(range(2, len(names) + 1)), "columns", columns, kept[0], False
         )
-    keys = [as_text(kept[at]) for at in ids]
+    keys = {names[at] if names.count(names[at]) == 1 else f"column {at + 1}": as_text(kept[at]) for at in ids}
     if upper[:2] == ["FID", "IID"]:
-        keys.append(as_text(kept[0]) + "_" + keys[0])
+        keys["FID_IID"] = as_text(kept[0]) + "_" + as_text(kept[1])
     columns = {
         name: parse_column(kept[at], decimal, f"{path}, column {name!r}, line", lines) for name, at in chosen.items()
     }
@@ -90,14 +96,14 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, encoding: str | Non
 def read_fam(path: str, encoding: str | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Sample ids, which are FID_IID where IID alone repeats, and the family, sex and phenotypes."""
     table = read_phenotypes(path, None, encoding, ".")
-    ids = table.keys[1] if pd.Index(table.keys[0]).has_duplicates else table.keys[0]
+    ids = table.keys["FID_IID" if pd.Index(table.keys["IID"]).has_duplicates else "IID"]
     require_unique(ids, path, table.places, table.unit)
     columns = {
         name: by_plink_rules(values, name != "sex")
         for name, values in table.columns.items()
         if name not in ("father", "mother")
     }
-    families = [both.removesuffix(f"_{own}") for own, both in zip(*table.keys, strict=True)]
+    families = [both.removesuffix(f"_{own}") for own, both in zip(*table.keys.values(), strict=True)]
     return ids, {"FID": as_text(families), **columns}
 
 
@@ -109,16 +115,6 @@ def by_plink_rules(values: np.ndarray, response: bool) -> np.ndarray:
     if response and (values == 2).any() and np.isin(values[~np.isnan(values)], (0, 1, 2)).all():
         return np.where(values == 0, np.nan, values - 1)
     return values
-
-
-def parse_column(cells: Sequence[str], decimal: str | None, where: str, places: Sequence[int]) -> np.ndarray:
-    """Numbers, if most of the values are; otherwise labels. Missing values are NaN or None."""
-    present = [cell.strip() for cell in cells if not is_missing(cell)]
-    numbers = [cell for cell in present if is_number(cell)]
-    measured = len(set(numbers)) > 10 or any("." in cell or "," in cell for cell in numbers)  # not just codes
-    if len(numbers) < (0.5 if measured else 0.9) * len(present):
-        return np.array([None if is_missing(cell) else cell.strip() for cell in cells], dtype=object)
-    return Numbers(decimal).parse(list(cells), lambda at: f"{where} {places[at]}")
 
 
 def no_such_column(name: str, choices: Sequence[str], where: str) -> ValueError:

@@ -1,6 +1,7 @@
 """What a format is asked for, and what it gives back."""
 
 import logging
+import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,7 @@ from dtsright.data.matrix import Matrix
 logger = logging.getLogger("dtsright")
 
 FLAG = "--samples-in rows or --samples-in columns (samples_in= in Python)"
+UNNAMED = re.compile(r"|x|index|unnamed: 0", re.IGNORECASE)  # as R and pandas head their row numbers
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,29 @@ def samples_are_rows(
             f"It is unclear whether the rows or the columns of {request.path} are samples. Say so with {FLAG}."
         )
     return guess
+
+
+def matching_column(columns: dict[str, np.ndarray], known: Collection[str], where: str) -> str | None:
+    """The column that holds most of the ``known`` ids; of equals, the first. Numbers easily match by accident."""
+    shared = {name: ids for name, values in columns.items() if (ids := set(values).intersection(known))}
+    real = {name: ids for name, ids in shared.items() if not _is_row_numbers(name, columns[name])} or shared
+    best = max(real, key=lambda name: len(real[name]), default=None)
+    if best is None:
+        return None
+    for name, ids in real.items():
+        values, both = columns[name], pd.Index(columns[name]).isin(ids & real[best])
+        rival = 2 * len(ids) >= len(real[best]) and len(set(values)) == len(values)
+        if rival and (values != columns[best])[both].any():
+            raise ValueError(
+                f"The columns {best!r} and {name!r} of {where} both match the ids, and disagree. "
+                "Remove the one that does not hold them."
+            )
+    return best
+
+
+def _is_row_numbers(name: str, values: np.ndarray) -> bool:
+    counts = (all(value == str(row) for row, value in enumerate(values, first)) for first in (0, 1))
+    return bool(UNNAMED.fullmatch(name)) and any(counts)
 
 
 def require_unique(

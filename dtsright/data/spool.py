@@ -7,10 +7,9 @@ from typing import IO
 
 import numpy as np
 
-from dtsright.data.matrix import MISSING_CALL, Matrix, as_float, as_genotypes, regular_edges
+from dtsright.data.matrix import CHUNK_BYTES, MISSING_CALL, Matrix, as_float, as_genotypes, regular_edges
 from dtsright.data.memory import DenseMatrix
 
-CHUNK_BYTES = 8 * 2**20
 MEMORY_BYTES = 16 * 2**20  # smaller tables stay in memory
 
 

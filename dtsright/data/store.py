@@ -14,17 +14,16 @@ import pandas as pd
 import zarr
 from dask.system import CPU_COUNT
 
-from dtsright.data.matrix import MISSING_CALL, Matrix, as_genotypes, cut_every
+from dtsright.data.matrix import CHUNK_BYTES, MISSING_CALL, Matrix, as_genotypes, cut_every
 from dtsright.data.zarr_array import FORMAT_KEY
 from dtsright.files import StrPath, check_output, replacing
 from dtsright.progress import Progress, report
 
 FORMAT_VERSION = 1
-CHUNK_BYTES = 8 * 2**20
 REGION_BYTES = 64 * 2**20  # that one writer holds
 WIDEST_ROW_CHUNK = 16_384  # wider data are chunked along both axes
 COLUMN_CHUNK = 1024
-RESERVED = ("X", "samples", "features")
+OWN_ARRAYS = ("X", "samples", "features")
 
 
 def check_store_output(path: StrPath, force: bool, inputs: Sequence[str | None] = ()) -> None:
@@ -52,6 +51,7 @@ def new_store(path: StrPath, force: bool, **attrs: Any) -> Iterator[zarr.Group]:
         warnings.filterwarnings("ignore", "Consolidated metadata")  # xarray warns if there is none
         yield zarr.create_group(os.fspath(draft), attributes={FORMAT_KEY: FORMAT_VERSION, **attrs})
         zarr.consolidate_metadata(os.fspath(draft))
+        check_store_output(path, force)  # another job may have written there meanwhile
 
 
 def create_matrix(
@@ -66,7 +66,7 @@ def write_vector(group: zarr.Group, name: str, axis: str, values: np.ndarray) ->
     text = values.dtype.kind not in "fiub"
     if text:
         values = np.array(["" if pd.isna(value) else str(value) for value in values.tolist()], dtype=object)
-    usable = name == axis or (name.isascii() and name.isidentifier() and name not in RESERVED and name[:2] != "__")
+    usable = name == axis or (name.isascii() and name.isidentifier() and name not in OWN_ARRAYS and name[:2] != "__")
     key = name if usable and name not in group else f"column{len(group)}"
     attrs = {} if key == name else {"column": name}
     array = _create(

@@ -2,6 +2,7 @@
 
 import logging
 import uuid
+import warnings
 import weakref
 from dataclasses import dataclass
 from typing import Any
@@ -41,9 +42,13 @@ def as_table(X: Any) -> Table:
         return _from_xarray(X)
     if isinstance(X, pd.DataFrame):
         named = all(isinstance(name, str) for name in X.columns)
-        samples = None if isinstance(X.index, pd.RangeIndex) else X.index
+        samples = None if only_numbers_rows(X.index) else X.index
         return Table(_from_frame(X), samples, pd.DataFrame({"name": X.columns}) if named else None)
     return Table(_as_matrix(X))
+
+
+def only_numbers_rows(index: pd.Index) -> bool:
+    return isinstance(index, pd.RangeIndex) and index.name is None
 
 
 def _as_matrix(X: Any) -> Matrix:
@@ -82,6 +87,12 @@ def _from_frame(frame: pd.DataFrame) -> Matrix:
 def _from_xarray(array: xr.DataArray) -> Table:
     if array.ndim == 2 and (array.dims[1] == "samples" or array.dims[0] in ("features", "variants")):
         array = array.T
+    if array.encoding.get("_FillValue") == 0:
+        warnings.warn(
+            "xarray has turned every 0 in X into a missing value, as 0 is its store's fill value. If zeros are data, "
+            "open the store with dtsright.open_data, or with mask_and_scale=False.",
+            stacklevel=2,
+        )
     # An array opened lazily without Dask would be loaded whole by .data.
     matrix = _as_matrix(_with_chunks(array).data)
     down, across = array.dims

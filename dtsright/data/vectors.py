@@ -9,7 +9,8 @@ import xarray as xr
 import zarr
 
 from dtsright.data.matrix import require_numbers
-from dtsright.data.table import Table
+from dtsright.data.source import as_text
+from dtsright.data.table import Table, only_numbers_rows
 from dtsright.data.zarr_array import read_whole
 
 
@@ -58,17 +59,15 @@ def check_alignment(values: Any, name: str, table: Table) -> None:
         labels = values.indexes.get(values.dims[0]) if values.ndim else None
     else:
         labels = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
-    if (
-        labels is None
-        or table.samples is None
-        or isinstance(labels, pd.RangeIndex)
-        or len(labels) != len(table.samples)
-    ):
+    if labels is None or table.samples is None or only_numbers_rows(labels) or len(labels) != len(table.samples):
         return
-    if not np.array_equal(labels, table.samples) and labels.isin(table.samples).any():
+    samples, unnamed_numbers = table.samples, labels.name is None and pd.api.types.is_numeric_dtype(labels)
+    if labels.dtype != samples.dtype:  # open_data keeps ids as text, and pandas makes numbers of them
+        labels, samples = (pd.Index(as_text(index)).str.lstrip("0") for index in (labels, samples))
+    if not np.array_equal(labels, samples) and labels.isin(samples).any():
         problem = (
             f"X and {name} have sample labels that differ in order or content. Align them first, with .loc or .sel."
         )
-        if not pd.api.types.is_numeric_dtype(labels):
+        if not unnamed_numbers:
             raise ValueError(problem)
         warnings.warn(problem, stacklevel=4)  # row numbers left over from pandas operations are often harmless

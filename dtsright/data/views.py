@@ -28,6 +28,7 @@ class View(Matrix):
         self.base.check_source()
 
     def refuse_gaps(self) -> None:
+        super().refuse_gaps()
         self.base.refuse_gaps()
 
     @property

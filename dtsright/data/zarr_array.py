@@ -5,7 +5,6 @@ import math
 import mmap
 import os
 import struct
-import warnings
 from typing import Any
 
 import google_crc32c
@@ -25,7 +24,7 @@ from dtsright.data.matrix import (
     shifted,
 )
 from dtsright.data.views import Unpacked
-from dtsright.data.zarr_watch import WatchedStore, watched
+from dtsright.data.zarr_watch import WatchedStore, check_gaps, damaged, warn_of_gaps, watched
 
 FORMAT_KEY = "dtsright_format"  # marks our arrays, in which every chunk is written
 CHECKSUM_BYTES = 4
@@ -124,9 +123,6 @@ class ZarrMatrix(Matrix):
                 "The Zarr store has changed since it was opened, or a worker sees another one there. Open it again."
             )
 
-    def refuse_gaps(self) -> None:
-        self.strict = True
-
     @property
     def gaps(self) -> set[str]:
         return self.array.store.absent
@@ -144,15 +140,9 @@ class ZarrMatrix(Matrix):
         except OSError:
             raise
         except Exception as error:  # each codec raises its own kinds
-            raise _damaged(self._key(*(span.start for span in selection)), f"cannot be decoded ({error})") from None
-        self._check_gaps()
+            raise damaged(self._key(*(span.start for span in selection)), f"cannot be decoded ({error})") from None
+        check_gaps(self.gaps, self.strict)
         return values
-
-    def _check_gaps(self) -> None:
-        if self.strict and self.gaps:
-            missing = min(self.gaps.copy())
-            self.gaps.clear()
-            raise _damaged(missing, "is missing")
 
     def _key(self, *position: int) -> str:
         sizes = self.array.shards or self.array.chunks
@@ -160,20 +150,6 @@ class ZarrMatrix(Matrix):
             tuple(at // size for at, size in zip((*position, 0), sizes, strict=False))
         )
         return f"{self.array.path}/{key}".lstrip("/")
-
-
-def _damaged(key: str, problem: str) -> OSError:
-    return OSError(f"Chunk {key} of the Zarr store {problem}. Restore it from a copy, or write the store again.")
-
-
-def warn_of_gaps(gaps: set[str]) -> None:
-    if gaps:
-        warnings.warn(
-            f"{len(gaps)} missing chunk(s) of the Zarr store, such as {min(gaps)}, were read as its fill value. "
-            "That is right if its writer left out empty chunks; if not, it is damaged. "
-            "--strict (strict=True in open_data) makes this an error.",
-            stacklevel=2,
-        )
 
 
 class MappedMatrix(ZarrMatrix):
@@ -200,7 +176,7 @@ class MappedMatrix(ZarrMatrix):
             return
         expected = int.from_bytes(content[-CHECKSUM_BYTES:].tobytes(), "little")
         if google_crc32c.value(content[:-CHECKSUM_BYTES]) != expected:
-            raise _damaged(self._key(rows.start, columns.start), "fails its checksum")
+            raise damaged(self._key(rows.start, columns.start), "fails its checksum")
 
     @property
     def chunk_memory(self) -> int:
@@ -223,10 +199,10 @@ class MappedMatrix(ZarrMatrix):
             with open(os.path.join(self.root, key), "rb", buffering=0) as file:
                 size, expected = os.fstat(file.fileno()).st_size, self.chunk_memory + CHECKSUM_BYTES * self.checksummed
                 if size != expected:
-                    raise _damaged(key, f"has {size} bytes instead of {expected}")
+                    raise damaged(key, f"has {size} bytes instead of {expected}")
                 return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
         except FileNotFoundError:
             require_visible(os.path.join(self.root, self.array.path))
             self.gaps.add(key)
-            self._check_gaps()
+            check_gaps(self.gaps, self.strict)
             return None

@@ -3,6 +3,8 @@
 import asyncio
 import logging
 import os
+import re
+import warnings
 from typing import Any
 
 import zarr
@@ -11,10 +13,11 @@ from zarr.storage import LocalStore, StorePath, WrapperStore
 logger = logging.getLogger("dtsright")
 
 PAUSES = (0.2, 0.5, 1, 2, 4)  # seconds before each further try
+METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
 
 
 class WatchedStore(WrapperStore):
-    """Notes the keys that are ``absent``, and tries a failed read again."""
+    """Notes the chunks that are ``absent``, and tries a failed read again."""
 
     def __init__(self, store: Any) -> None:
         super().__init__(store)
@@ -28,19 +31,62 @@ class WatchedStore(WrapperStore):
             except Exception as error:  # object stores raise their own kinds
                 if pause is None or isinstance(error, PermissionError | FileNotFoundError):
                     raise OSError(
-                        f"Reading {key} from the store keeps failing ({type(error).__name__}: {error}). "
+                        f"Reading {key} from the store keeps failing ({described(error)}). "
                         "Check the storage and the workers' credentials, then run the fit again."
                     ) from None
                 logger.info("Reading %s failed with %s; trying again.", key, type(error).__name__)
                 await asyncio.sleep(pause)
             else:
-                if value is None:
+                if value is None and not key.endswith(METADATA):
                     self.absent.add(key)
                 return value
 
 
 def watched(array: zarr.Array) -> zarr.Array:
-    store = array.store
+    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(_watching(array.store), array.path)))
+
+
+def watched_group(group: zarr.Group) -> zarr.Group:
+    return zarr.open_group(
+        _watching(group.store),
+        path=group.path,
+        mode="r",
+        zarr_format=group.metadata.zarr_format,
+        use_consolidated=False,
+    )
+
+
+def _watching(store: Any) -> WatchedStore:
     if type(store) is LocalStore:
         store = LocalStore(os.path.abspath(store.root), read_only=True)  # a worker may have another directory
-    return zarr.Array(zarr.AsyncArray(array.metadata, StorePath(WatchedStore(store), array.path)))
+    return WatchedStore(store)
+
+
+def without_credentials(text: str) -> str:
+    """Takes the user, password and query out of every URL."""
+    return re.sub(r"://(?:[^/\s]*@)?([^?\s]*)(?:\?\S*)?", r"://\1", text)
+
+
+def described(error: Exception) -> str:
+    return without_credentials(f"{type(error).__name__}: {error}")
+
+
+def damaged(key: str, problem: str) -> OSError:
+    return OSError(f"Chunk {key} of the Zarr store {problem}. Restore it from a copy, or write the store again.")
+
+
+def check_gaps(gaps: set[str], strict: bool) -> None:
+    if strict and gaps:
+        missing = min(gaps.copy())
+        gaps.clear()
+        raise damaged(missing, "is missing")
+
+
+def warn_of_gaps(gaps: set[str]) -> None:
+    if gaps:
+        warnings.warn(
+            f"{len(gaps)} missing chunk(s) of the Zarr store, such as {min(gaps)}, were read as its fill value. "
+            "That is right if its writer left out empty chunks; if not, it is damaged. "
+            "--strict (strict=True in open_data) makes this an error.",
+            stacklevel=2,
+        )

@@ -22,6 +22,7 @@ logger = logging.getLogger("dtsright")
 
 FORMAT_VERSION = 1
 MANIFEST = "checkpoint.json"
+GAPS = "gaps.txt"
 
 
 def digest(*parts: Any) -> str:
@@ -80,6 +81,15 @@ class Checkpoint:
         differences = [f"the data differ in {' and '.join(data)}"] * bool(data) + settings
         if differences:
             raise ValueError(f"The checkpoint {self.directory} is of another fit: {'; '.join(differences)}. {cure}.")
+
+    def gaps(self) -> set[str]:
+        """The missing chunks behind the saved sweeps, so that a resumed fit warns of them too."""
+        path = self.directory / GAPS
+        return set(path.read_text("utf-8", "replace").splitlines()) if path.exists() else set()
+
+    def save_gaps(self, gaps: set[str]) -> None:
+        with replacing(self.directory / GAPS) as draft:
+            draft.write_text("\n".join(sorted(gaps)), "utf-8")
 
     def recall(self, request: str, compute: Callable[[], Generator[Arrays, None, None]]) -> Iterator[Arrays]:
         """The pieces of a sweep's result: from disk, or else computed, and saved once the last has been taken."""

@@ -26,6 +26,7 @@ logger = logging.getLogger("dtsright")
 
 WORKER_SHARE = 0.4  # of a worker's limit; Dask pauses at 0.8, and the interpreter needs room too
 WORKER_TIMEOUT = "5 minutes"
+FETCH_SECONDS = 15  # doubled at each try; it ends the wait for a finished result whose worker has just died
 RETRIES = 2  # after Dask has given up on a task whose workers kept dying
 
 
@@ -51,12 +52,17 @@ def find_client(client: Any) -> Client | None:
 class Cluster:
     def __init__(self, client: Client) -> None:
         self.client = client
+        workers = self.count_workers()
+        self.memory = int(min(WORKER_SHARE * (worker["memory_limit"] or 0) or 2**30 for worker in workers))
+        self._check_versions()
+
+    def count_workers(self) -> list[dict[str, Any]]:
+        """Before each sweep, as a fit starts with the first worker and a queue delivers the rest one by one."""
         workers = self._await_workers()
         self.workers = len(workers)
         self.threads = sum(worker["nthreads"] for worker in workers)
         self.threads_per_worker = max(worker["nthreads"] for worker in workers)
-        self.memory = int(min(WORKER_SHARE * (worker["memory_limit"] or 0) or 2**30 for worker in workers))
-        self._check_versions()
+        return workers
 
     def adopt(self, matrix: Matrix) -> Matrix:
         """Spread a matrix that only this process holds over the workers, once."""
@@ -95,12 +101,16 @@ class Cluster:
                 future.release()
 
     def _result(self, future: Any) -> Any:
-        retries = 0
+        retries, patience = 0, FETCH_SECONDS
         while True:
             try:
-                return future.result(timeout=1)
+                # A timeout on result() also cancels the transfer, which can break the client for good.
+                if not future.done():
+                    future.exception(timeout=1)
+                patience *= 2
+                return future.result(timeout=patience)
             except TimeoutError:
-                if future.status == "error":
+                if future.status == "error" and isinstance(future.exception(), TimeoutError):
                     raise
                 self._await_workers()
             except KilledWorker:

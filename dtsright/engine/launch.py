@@ -69,7 +69,8 @@ def joined(
             if time.monotonic() > deadline:
                 raise FileNotFoundError(f"There is no scheduler file at {file}. Check the path, and the scheduler.")
             time.sleep(0.1)
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "distributed.client"):  # they log tracebacks for faults that we report in a line
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         with dask.config.set({"scheduler-address": None}):
             client = Client(address, scheduler_file=file, security=security)

@@ -11,6 +11,7 @@ from dtsright.data.matrix import TILE_BYTES, Matrix, cut_at, cut_every
 TASKS_PER_THREAD = 4
 SWEEP_SHARE = 0.75  # of the budget; the rest is for scratch arrays
 SMALLEST_TASK = 8 * 2**20  # bytes of X; below this, threads cost more than they gain
+LARGEST_TASK = 2**31  # so that workers that join during a long sweep find tasks to take
 SCRATCH_BYTES = 2**16
 
 
@@ -41,7 +42,8 @@ def checked_budget(memory_budget: Any, default: int, matrix: Matrix) -> int:
 
 def task_count(size: int, threads: int, on_cluster: bool) -> int:
     """For reading ``size`` bytes, however many chunks they are in."""
-    return int(np.clip(size // SMALLEST_TASK, threads if on_cluster else 1, TASKS_PER_THREAD * threads))
+    most = max(TASKS_PER_THREAD * threads, size // LARGEST_TASK)
+    return int(np.clip(size // SMALLEST_TASK, threads if on_cluster else 1, most))
 
 
 def plan_sweep(matrix: Matrix, rows: slice, column_bytes: int, room: int, lanes: int, tasks: int) -> Plan:

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from dtsright.data.matrix import Matrix, chunk_index, cut_at
-from dtsright.data.zarr_array import warn_of_gaps
+from dtsright.data.zarr_watch import warn_of_gaps
 from dtsright.engine.checkpoint import Checkpoint, digest
 from dtsright.engine.cluster import Cluster, LostData, find_client
 from dtsright.engine.plan import SWEEP_SHARE, Plan, checked_budget, plan_sweep, split_rows, task_count
@@ -78,11 +78,13 @@ class Engine:
                 "the shape of X": matrix.shape,
                 "X (its values, or its files' dates)": digest(matrix.identity(), matrix.missing),
             }
-            self._checkpoint = Checkpoint(
-                directory, about_x | {name: digest(value) for name, value in data.items()}, settings
-            )
+            digests = {name: digest(value) for name, value in data.items()}
+            self._checkpoint = Checkpoint(directory, about_x | digests, settings | {"strict": matrix.strict})
+            self._gaps |= self._checkpoint.gaps()
 
     def plan(self, rows: slice, column_bytes: int) -> Plan:
+        if isinstance(self.executor, Cluster):
+            self.executor.count_workers()
         room = int(SWEEP_SHARE * self.budget) - self.held
         return plan_sweep(
             self.matrix, rows, column_bytes, room, self.executor.threads_per_worker, self._task_count(rows)
@@ -147,7 +149,10 @@ class Engine:
 
     def record(self, receipt: Receipt) -> None:
         self.bytes_read += receipt.bytes_read
-        self._gaps |= receipt.gaps
+        if not receipt.gaps <= self._gaps:
+            self._gaps |= receipt.gaps
+            if self._checkpoint:
+                self._checkpoint.save_gaps(self._gaps)
         for (i, j), stamp in receipt.stamps.items():
             if self._stamps.setdefault(i, {}).setdefault(j, stamp) != stamp:
                 raise changed((i, j))

@@ -14,8 +14,9 @@ FORMULA = re.compile(r"\s*[=+\-@].|[\t\r]", re.DOTALL)
 PLAIN_NUMBER = re.compile(r"[-+]\d+\.?\d*")
 
 
-def write_table(table: pd.DataFrame, path: StrPath) -> None:
-    """CSV if the name says so, and otherwise TSV."""
+def write_table(table: pd.DataFrame, path: StrPath, tabs: bool = False) -> None:
+    """CSV if the name says so and ``tabs`` does not insist, and otherwise TSV."""
+    commas = str(path).lower().endswith(".csv") and not tabs
     table = pd.DataFrame(
         {
             _inert(name): column if pd.api.types.is_numeric_dtype(column) else column.map(_inert)
@@ -23,7 +24,7 @@ def write_table(table: pd.DataFrame, path: StrPath) -> None:
         }
     )
     with replacing(path) as draft:
-        table.to_csv(draft, sep="," if str(path).lower().endswith(".csv") else "\t", index=False, lineterminator="\n")
+        table.to_csv(draft, sep="," if commas else "\t", index=False, lineterminator="\n")
 
 
 def _inert(value: Any) -> Any:
@@ -62,4 +63,4 @@ def write_scores(model: Model, path: StrPath) -> None:
                 f"PLINK cannot score the variant {name!r} (allele {allele}): it needs one effect allele and an id of "
                 "its own, without spaces. Split multi-allelic sites and make ids unique, then fit again."
             )
-    write_table(table, path)
+    write_table(table, path, tabs=True)

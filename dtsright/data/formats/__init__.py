@@ -10,6 +10,7 @@ import zarr
 
 from dtsright.data.formats import ann_data, delimited, gct, parquet, plink, vcf_zarr, zarr_store
 from dtsright.data.source import Request, Source
+from dtsright.data.zarr_watch import described, without_credentials
 from dtsright.extras import require
 
 BY_SUFFIX: dict[str, Callable[[Request], Source]] = {
@@ -56,7 +57,7 @@ def _resolved(path: Path) -> Path:
 
 def _read_zarr(request: Request) -> Source:
     location = request.path
-    request = replace(request, path=re.sub(r"(?<=://)[^/]*@|\?.*", "", location))  # messages must not show a credential
+    request = replace(request, path=without_credentials(location))  # for messages
     if location.startswith("s3://"):
         require("s3fs", "s3", "S3")
     try:
@@ -65,8 +66,7 @@ def _read_zarr(request: Request) -> Source:
     except FileNotFoundError:
         raise FileNotFoundError(f"There is no Zarr store at {request.path}. Check the path.") from None
     except Exception as error:  # object stores raise their own kinds
-        reason = str(error).replace(location, request.path)
-        raise OSError(f"Cannot open {request.path} as a Zarr store ({type(error).__name__}: {reason}).") from None
+        raise OSError(f"Cannot open {request.path} as a Zarr store ({described(error)}).") from None
     for dialect in ZARR_DIALECTS:
         if isinstance(node, zarr.Group) and dialect.recognises(node):
             return dialect.read(node, request)

@@ -9,20 +9,19 @@ import numpy as np
 import pandas as pd
 import zarr
 
-from dtsright.data.matrix import Matrix, file_stamp, invisible, regular_edges, require_visible
+from dtsright.data.matrix import CHUNK_BYTES, Matrix, file_stamp, invisible, regular_edges, require_visible
 from dtsright.data.memory import sparse_edges
 from dtsright.data.source import Request, Source, as_text
 from dtsright.data.zarr_array import zarr_matrix
+from dtsright.data.zarr_watch import check_gaps, warn_of_gaps, watched_group
 from dtsright.extras import require
-
-CHUNK_BYTES = 8 * 2**20
 
 
 class StoredMatrix(Matrix):
     """Opens its file at each read, as an open HDF5 file cannot be sent to a worker."""
 
     def __init__(self, container: str | zarr.Group, key: str) -> None:
-        self.container, self.key = container, key
+        self.container, self.key = _watched(container), key
         with _opened(container) as root:
             element = root[key]
             self.layout = {"csr_matrix": "csr", "csc_matrix": "csc"}.get(element.attrs.get("encoding-type"))
@@ -44,7 +43,13 @@ class StoredMatrix(Matrix):
             if not self.layout:
                 return root[self.key][rows, columns].astype(self.dtype, copy=False)
             sparse = require("anndata.io", "anndata", "AnnData").sparse_dataset(root[self.key])
-            return (sparse[rows][:, columns] if self.layout == "csr" else sparse[:, columns][rows]).toarray()
+            tile = sparse[rows][:, columns] if self.layout == "csr" else sparse[:, columns][rows]
+        check_gaps(self.gaps, self.strict)
+        return tile.toarray()
+
+    @property
+    def gaps(self) -> set[str]:
+        return _gaps(self.container)
 
     def stamp(self, rows: slice, columns: slice) -> int:
         return file_stamp(self.container) if isinstance(self.container, str) else super().stamp(rows, columns)
@@ -54,6 +59,14 @@ class StoredMatrix(Matrix):
             require_visible(self.container)
         elif self.key not in self.container:
             raise invisible("the AnnData store")
+
+
+def _watched(container: str | zarr.Group) -> str | zarr.Group:
+    return container if isinstance(container, str) else watched_group(container)
+
+
+def _gaps(watched: Any) -> set[str]:
+    return set() if isinstance(watched, str) else watched.store.absent
 
 
 @contextmanager
@@ -84,8 +97,15 @@ def read(container: str | zarr.Group, request: Request) -> Source:
         key = "X" if request.variable in (None, "X") else f"layers/{request.variable}"
         if key not in root or "obs" not in root:
             raise ValueError(f"{request.path} has no {key}. Its layers are {layers}; name one with --variable.")
-        obs, var = read_elem(root["obs"]), read_elem(root["var"])
+        var = read_elem(root["var"])
         matrix = zarr_matrix(root[key]) if isinstance(root[key], zarr.Array) else StoredMatrix(container, key)
+    with _opened(watched := _watched(container)) as root:
+        obs = read_elem(root["obs"])
+    # A mask of missing values is often empty, and so is left out by its writer.
+    used = tuple(f"obs/{name}/" for name in (*request.columns, "y"))
+    gaps = {chunk for chunk in _gaps(watched) if chunk.startswith(used) and "/mask/" not in chunk}
+    check_gaps(gaps, request.strict)
+    warn_of_gaps(gaps)
     annotations = {str(name): _values(column) for name, column in obs.items()}
     return Source(
         matrix, as_text(obs.index), pd.DataFrame({"name": as_text(var.index)}), annotations, "y" if "y" in obs else None

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dtsright.data.matrix import Matrix, as_float
-from dtsright.data.source import Request, Source, as_text, require_unique, samples_are_rows
+from dtsright.data.source import Request, Source, as_text, matching_column, require_unique, samples_are_rows
+from dtsright.data.text.cells import parse_column
 from dtsright.data.text.layout import is_id_name
 from dtsright.data.views import Subset, Transposed
 
@@ -43,12 +44,11 @@ def label_columns(names: list[str], holds_text: list[bool], first_values: list[s
     ]
 
 
-def as_source(grid: Grid, request: Request, samples_in_rows: bool | None = None) -> Source:
+def as_source(grid: Grid, request: Request) -> Source:
     labels = {name: values for name, values in grid.labels.items() if name not in request.columns}
     key = _key_column(labels, request)
     down, across = (None if key is None else labels[key]), grid.column_names
-    guess = not FEATURE_NAME.fullmatch(key or "") if samples_in_rows is None else samples_in_rows
-    if samples_are_rows(request, down, across, guess):
+    if samples_are_rows(request, down, across, not FEATURE_NAME.fullmatch(key or "")):
         if down is not None:
             require_unique(down, request.path, grid.lines, "lines" if grid.lines else "rows")
         annotations = {name: values for name, values in grid.labels.items() if name != key}
@@ -62,13 +62,15 @@ def as_source(grid: Grid, request: Request, samples_in_rows: bool | None = None)
 
 def _key_column(labels: dict[str, np.ndarray], request: Request) -> str | None:
     """The column of ids: the one that matches best, and then one that is named as ids are."""
-    known = {*request.known_samples, *request.known_features}
 
-    def merit(name: str) -> tuple[int, bool, bool]:
+    def merit(name: str) -> tuple[bool, bool]:
         named = bool(name) and is_id_name(name) and name.lstrip("#").upper() != "FID"
-        return len(known.intersection(labels[name])), named and not pd.Index(labels[name]).has_duplicates, named
+        return named and not pd.Index(labels[name]).has_duplicates, named
 
-    key = max(labels, key=merit, default=None)
+    ranked = {name: labels[name] for name in sorted(labels, key=merit, reverse=True)}
+    key = matching_column(ranked, {*request.known_samples, *request.known_features}, request.path)
+    if key is None:
+        key = next(iter(ranked), None)
     # A few labels, repeated, are a category such as sex, and no ids at all.
     if key is None or (not is_id_name(key) and len(set(labels[key])) < len(labels[key]) / 2):
         return None
@@ -83,7 +85,7 @@ def _without_annotations(
     request: Request,
 ) -> Source:
     """Take the response and covariates out of X. A column called y is never a feature."""
-    annotations, features = dict(annotations), None
+    annotations, features = {name: _typed(name, cells, request) for name, cells in annotations.items()}, None
     if names is not None:
         names = as_text(names)
         aside = np.flatnonzero(pd.Index(names).isin([*request.columns, "y"]))
@@ -103,3 +105,15 @@ def _without_annotations(
         features = pd.DataFrame({"name": names})
     ids = None if samples is None else as_text(samples)
     return Source(matrix, ids, features, annotations, "y" if "y" in annotations else None)
+
+
+def _typed(name: str, cells: np.ndarray, request: Request) -> np.ndarray:
+    """As in a phenotype table. A fault matters only in a column that was asked for."""
+    if is_id_name(name):
+        return cells
+    try:
+        return parse_column(list(cells), request.decimal, f"{request.path}, {name!r}, sample", range(1, len(cells) + 1))
+    except ValueError:
+        if name in request.columns:
+            raise
+        return cells

@@ -1,17 +1,18 @@
 """PLINK 1 filesets, read in place. Genotypes count allele 1."""
 
+import io
 import os
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from dtsright.data.matrix import MISSING_CALL, Matrix, file_stamp, regular_edges, require_visible
+from dtsright.data.matrix import CHUNK_BYTES, MISSING_CALL, Matrix, file_stamp, regular_edges, require_visible
 from dtsright.data.phenotypes import read_fam
 from dtsright.data.source import Request, Source, variants
+from dtsright.data.text.lines import read_lines
 from dtsright.extras import require
 
-CHUNK_BYTES = 8 * 2**20
 MAGIC = b"\x6c\x1b\x01"
 
 
@@ -41,8 +42,11 @@ def read(request: Request) -> Source:
     require("bed_reader", "plink", "PLINK")
     bed, bim, fam = (_sibling(Path(request.path), suffix) for suffix in (".bed", ".bim", ".fam"))
     ids, annotations = read_fam(str(fam), request.encoding)
+    text = io.BytesIO()
+    text.writelines(line.encode() for line in read_lines(str(bim), request.encoding))
+    text.seek(0)
     try:
-        table = pd.read_csv(bim, sep=r"\s+", header=None, dtype=str, na_filter=False, encoding_errors="replace")
+        table = pd.read_csv(text, sep=r"\s+", header=None, dtype=str, na_filter=False)
         chromosome, name, _, position, effect, other = (table[column] for column in table)
         if (other == "").any():
             raise ValueError(f"line {np.argmax(other == '') + 1} is short")

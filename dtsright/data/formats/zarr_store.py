@@ -50,7 +50,8 @@ def read(node: zarr.Group | zarr.Array, request: Request) -> Source:
     either = re.compile(f"{SAMPLE_AXIS.pattern}|{FEATURE_AXIS.pattern}", re.IGNORECASE)
     down, across = (labels(axis, either, along(axis, re.compile(""))) if dims else None for axis in (0, 1))
     guess = _guess(array, dims, next((vectors[name] for name in (*request.columns, "y") if name in vectors), None))
-    axis = 0 if version or samples_are_rows(request, down, across, guess) else 1
+    # Without a response, even our own store may have been converted the wrong way round.
+    axis = 0 if (version and "y" in vectors) or samples_are_rows(request, down, across, guess) else 1
     per_sample, per_feature = along(axis, FEATURE_AXIS), along(1 - axis, SAMPLE_AXIS)
     if "y" in vectors:
         per_feature.pop("y", None)

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 MISSING = frozenset(["", ".", "na", "n/a", "nan", "-nan", "null", "none", "#n/a", "#nv", "<na>"])
+MISSING_LABEL = MISSING - {"none", "null"}  # which are levels of a treatment, or of a genotype
 COMMON_MISSING = frozenset(["", ".", "NA"])
 NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
 THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -77,3 +78,14 @@ class Numbers:
         if np.isinf(value):
             raise ValueError(f"An infinite value, {cell!r}, in {place(at)}. Replace it with a number, or with NA.")
         return value
+
+
+def parse_column(cells: Sequence[str], decimal: str | None, where: str, places: Sequence[int]) -> np.ndarray:
+    """Numbers, if most of the values are; otherwise labels. Missing values are NaN or None."""
+    present = [cell.strip() for cell in cells if not is_missing(cell)]
+    numbers = [cell for cell in present if is_number(cell)]
+    measured = len(set(numbers)) > 10 or any("." in cell or "," in cell for cell in numbers)  # not just codes
+    if len(numbers) < (0.5 if measured else 0.9) * len(present):
+        labels = (cell.strip() for cell in cells)
+        return np.array([None if label.lower() in MISSING_LABEL else label for label in labels], dtype=object)
+    return Numbers(decimal).parse(list(cells), lambda at: f"{where} {places[at]}")
