@@ -1,5 +1,7 @@
 """The sweeps against plain NumPy, and what they cost."""
 
+import time
+
 import numpy as np
 import pytest
 from helpers import as_zarr, heavy_tailed
@@ -7,6 +9,7 @@ from threadpoolctl import threadpool_info
 
 from dtsright import TSRightRegressor, ts_right
 from dtsright.data.table import as_table
+from dtsright.engine.cluster import Cluster
 from dtsright.engine.plan import plan_sweep
 from dtsright.engine.scores import Scores, coarsened
 from dtsright.engine.sweep import Engine
@@ -79,6 +82,15 @@ def test_a_weak_signal_that_the_pilot_misses_is_found_by_the_check(monkeypatch):
     monkeypatch.setattr(search, "PILOT_ABOVE", 1000)
     X, y, coef = heavy_tailed(6000, 1500, size=0.12, dtype=np.float32)
     assert TSRightRegressor().fit(X, y).support_.tolist() == np.flatnonzero(coef).tolist()
+
+
+def test_a_result_that_is_slow_to_fetch_arrives(client):
+    class Slow:
+        def __reduce__(self):
+            time.sleep(1.2)
+            return str, ("here",)
+
+    assert list(Cluster(client).run([(lambda _: Slow(), None)])) == ["here"]
 
 
 def test_a_chunk_beyond_the_budget_is_refused_with_the_size_needed(tmp_path):
