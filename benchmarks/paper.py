@@ -1,6 +1,7 @@
 """The experiments of Zhou, Zhang, Zhang and Wang. --share is the share of the paper's repetitions to run."""
 
 import logging
+import math
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -63,27 +64,31 @@ def noise_errors(seed: int) -> list[list[float]]:
     ]
 
 
-def gradient_errors(seed: int) -> list[list[float]]:
+def gradient_errors(seed: int) -> list[list[list[float]]]:
     """One step that keeps every coordinate moves by the step size times the median-of-means gradient."""
     rng, at = np.random.default_rng(seed), np.roll(THETA, 5)
     normal, errors = rng.standard_normal((max(DESIGN_ROWS), 600)), []
-    one_step = {"sparsity": 600, "phase1_blocks": 7, "phase2_steps": 0, "phase2_fraction": 0, "init": at}
+    one_step = {"sparsity": 600, "phase2_steps": 0, "phase2_fraction": 0, "init": at}
+
+    def error(X: np.ndarray, y: np.ndarray, df: float, blocks: int) -> float:
+        gradient = (at - literal(X, y, 1, 1e-6, phase1_blocks=blocks, **one_step)) * 1e6
+        return np.linalg.norm(gradient - df / (df - 2) * (at - THETA))
+
     for df in DESIGN:
         X = normal / np.sqrt(rng.chisquare(df, (len(normal), 1)) / df)
-        y, exact = X @ THETA + rng.standard_normal(len(X)), df / (df - 2) * (at - THETA)
-        errors.append(
-            [np.linalg.norm(at - literal(X[:n], y[:n], 1, 1e-6, **one_step) - 1e-6 * exact) * 1e6 for n in DESIGN_ROWS]
-        )
+        y = X @ THETA + rng.standard_normal(len(X))
+        errors.append([[error(X[:n], y[:n], df, K) for K in (7, math.ceil(math.log(n)))] for n in DESIGN_ROWS])
     return errors
 
 
-def slopes(errors: np.ndarray, sizes: tuple[int, ...], paper: dict) -> Table:
-    found = np.polyfit(np.log(sizes), np.log(errors.T), 1)[0]
+def slope_table(paper: dict, found: dict[str, tuple[tuple[int, ...], np.ndarray]]) -> Table:
+    """``found`` has, under each heading, the sizes and a (tail indices, sizes) array of errors."""
+    slopes = [np.polyfit(np.log(sizes), np.log(errors.T), 1)[0] for sizes, errors in found.values()]
     rows = [
-        [f"{index:g}", f"{ours:.3f}", f"{theirs:.3f}", f"{ours - theirs:+.3f}", f"{theory:.3f}"]
-        for (index, theirs, theory), ours in zip(paper.values(), found, strict=True)
+        [f"{index:g}", f"{theory:.3f}", f"{theirs:.3f}", *(f"{slope:.3f} ({slope - theirs:+.3f})" for slope in ours)]
+        for (index, theirs, theory), *ours in zip(paper.values(), *slopes, strict=True)
     ]
-    return ["Tail index", "Our slope", "The paper's", "Difference", "Theory"], rows
+    return ["Tail index", "Theory", "The paper's", *found], rows
 
 
 def tuned(setting: Setting, pilots: int, method: str) -> tuple:
@@ -181,6 +186,14 @@ def experiments(workers: Executor, share: float, quick: bool) -> dict[str, Calla
     def repeated(trial: Callable, papers: int) -> np.ndarray:
         return np.array(list(workers.map(trial, range(count(papers)))))
 
+    def noise() -> Table:
+        errors = np.median(repeated(noise_errors, 100), axis=0)
+        return slope_table(NOISE, {"Ours": (NOISE_ROWS, errors), "Without n = 300": (NOISE_ROWS[1:], errors[:, 1:])})
+
+    def design() -> Table:
+        fixed, growing = np.moveaxis(repeated(gradient_errors, 200).mean(axis=0), 2, 0)
+        return slope_table(DESIGN, {"Ours, 7 blocks": (DESIGN_ROWS, fixed), "log n blocks": (DESIGN_ROWS, growing)})
+
     def matched() -> Table:
         found = np.median(repeated(matched_errors, 100), axis=0)
         rows = [
@@ -200,8 +213,8 @@ def experiments(workers: Executor, share: float, quick: bool) -> dict[str, Calla
         return ["Method", "Held-out RMSE"], [list(row) for row in zip([*METHODS, "The mean"], found, strict=True)]
 
     return {
-        "noise": lambda: slopes(np.median(repeated(noise_errors, 100), axis=0), NOISE_ROWS, NOISE),
-        "design": lambda: slopes(repeated(gradient_errors, 200).mean(axis=0), DESIGN_ROWS, DESIGN),
+        "noise": noise,
+        "design": design,
         "linear": lambda: comparison(
             workers, Setting(size=5), (800,) if quick else (800, 1200, 1600, 2000, 2400), count(100), 2 if quick else 15
         ),
