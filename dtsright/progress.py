@@ -49,7 +49,7 @@ def progress_bar() -> Iterator[None]:
     from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeRemainingColumn
     from rich.progress import Progress as Bars
 
-    console = Console(stderr=True)
+    console = Console(stderr=True, force_terminal=sys.stderr.isatty())  # Jupyter sets FORCE_COLOR for subprocesses
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
     bars = Bars(*columns, console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal)
     task, label = bars.add_task(""), ""

@@ -38,6 +38,8 @@ SAVED = {
     "trailing delimiter": CLEAN.replace("\n", ",\n").encode(),
     "trailing delimiter in rows": CLEAN.replace("\n", ",\n").replace("y,", "y").encode(),
     "no final newline": CLEAN.strip().encode(),
+    "separate accents": CLEAN.replace("ü", "u\u0308").encode(),
+    "no-break spaces": CLEAN.replace(",", "\xa0").encode(),
     "true minus": CLEAN.replace(",-", ",\u2212").encode(),
 }
 
@@ -54,6 +56,11 @@ def test_every_form_reads_the_same(form, tmp_path):
     assert data.y.values.tolist() == [10.5, 11, -12]
     assert data.samples.values.tolist() == ["007", "08", "9"]
     assert data.features.values.tolist() == ["Müller", "TP53"]
+
+
+def test_a_header_above_a_row_of_units_is_not_skipped_silently(tmp_path, caplog):
+    opened(tmp_path, "id,a,b\nunit,mg,ml\ns,1,2\nt,3,4\nu,5,6\n")
+    assert "Line 1" in caplog.text
 
 
 def test_a_code_page_can_be_named(tmp_path):

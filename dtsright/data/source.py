@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -43,7 +44,7 @@ class Source:
 
 
 def as_text(values: Any) -> np.ndarray:
-    return np.array([str(value).strip() for value in np.asarray(values).tolist()], dtype=object)
+    return np.array([normalize("NFC", str(value).strip()) for value in np.asarray(values).tolist()], dtype=object)
 
 
 def samples_are_rows(

@@ -54,6 +54,8 @@ def learn(frame: pd.DataFrame) -> list[Covariate]:
                 f"The covariate {name!r} is text with {len(levels)} different values in {len(labels)} rows, such as "
                 f"{levels[-1]!r}: too many for a category. If it should be numeric, correct the values that are not."
             )
+        if len({level.casefold() for level in levels}) < len(levels):
+            warnings.warn(f"Levels of the covariate {name!r} differ only in case: {levels[:10]}.", stacklevel=2)
         if len(levels) == 1:
             warnings.warn(f"The covariate {name!r} has only the level {levels[0]!r}, so it does nothing.", stacklevel=2)
         covariates.append(Covariate(str(name), [float((labels == level).mean()) for level in levels[1:]], levels))

@@ -51,8 +51,8 @@ def diagnose(model: Any, X: Any, y: Any, covariates: Any) -> Tails:
             cost = max(errors.var() / len(errors) / robust, 1)
         notes.insert(0, f"least squares would need {cost:.1f} times the rows")
     needed = cost > WORTHWHILE or extreme > EXTREME_SHARE
-    verdict = "A robust fit is needed" if needed else "The tails are light: an ordinary fit would do"
-    return Tails(features, residuals, f"{verdict}:\n{', and '.join(notes)}")
+    verdict = "A robust fit is needed" if needed else "The tails are light, so an ordinary fit would do"
+    return Tails(features, residuals, f"{verdict}:\n" + ",\nand ".join(notes))
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:

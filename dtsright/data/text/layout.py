@@ -1,6 +1,7 @@
 """From lines to a header and rows of cells: the delimiter, titles, blank rows and R's short header."""
 
 import csv
+import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -9,6 +10,8 @@ from itertools import chain, islice
 
 from dtsright.data.text.cells import is_missing, is_number, is_text
 from dtsright.data.text.lines import read_lines
+
+logger = logging.getLogger("dtsright")
 
 MOST_COLUMNS = 5_000_000
 DELIMITERS = ("\t", ";", ",", "|", " ")  # a semicolon outranks the commas that may be decimal marks beside it
@@ -61,7 +64,7 @@ def _delimiter(path: str, encoding: str | None) -> str:
 def _split(lines: Iterable[str], delimiter: str, path: str) -> Iterator[Row]:
     def checked(number: int, line: str) -> str:
         if delimiter == " ":
-            line = line.strip().replace("\t", " ")
+            line = line.strip().replace("\t", " ").replace("\xa0", " ")
         if len(line) > MOST_COLUMNS and line.count(delimiter) >= MOST_COLUMNS:
             raise ValueError(
                 f"Line {number} of {path} has more than the limit of {MOST_COLUMNS:,} columns. "
@@ -90,7 +93,13 @@ def tabulate(rows: Iterator[Row], path: str) -> TextTable:
         raise ValueError(f"{path} is empty.")
     width = Counter(len(cells) for _, cells in head[len(head) // 3 :]).most_common(1)[0][0]
     while len(head) > 1 and _is_title(head, width):
-        head.pop(0)
+        number, cells = head.pop(0)
+        if len(cells) == width > 1 and all(cell.strip() for cell in cells[1:]) and not cells[0].startswith("#"):
+            logger.warning(
+                "Line %d of %s is taken as a title, as the next line holds text too. "
+                "If it is the header, remove that next line.",
+                number, path,
+            )  # fmt: skip
     names = [cell.strip() for cell in head[0][1]]
     header = names if len(head) == 1 or _is_header(names, head[1:], width) else None
     body = head[1:] if header else head

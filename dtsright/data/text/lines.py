@@ -5,6 +5,7 @@ import gzip
 import io
 import logging
 import os
+import unicodedata
 import zlib
 from collections.abc import Iterator
 
@@ -50,7 +51,7 @@ def read_lines(path: str, encoding: str | None, quiet: bool = False) -> Iterator
                 if not quiet and (number % 1024 == 0 or len(line) > 2**16) and 200 * stored.tell() // size > done:
                     done = 200 * stored.tell() // size
                     report(Progress(f"Reading {os.path.basename(path)}", 0, done, 200))
-                yield line
+                yield line if line.isascii() else unicodedata.normalize("NFC", line)  # an accent has two spellings
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise ValueError(f"{path} is truncated or damaged after line {number} ({error}). Copy it again.") from None
         except UnicodeError as error:
