@@ -12,6 +12,7 @@ from dtsright.data.table import as_table
 from dtsright.engine.cluster import Cluster
 from dtsright.engine.plan import plan_sweep
 from dtsright.engine.scores import Scores, coarsened
+from dtsright.engine.spill import Spilled
 from dtsright.engine.sweep import Engine
 from dtsright.method import search
 from dtsright.progress import reporting_to
@@ -91,6 +92,19 @@ def test_a_result_that_is_slow_to_fetch_arrives(client):
             return str, ("here",)
 
     assert list(Cluster(client).run([(lambda _: Slow(), None)])) == ["here"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_spilled_columns_read_as_an_array_does(seed):
+    rng = np.random.default_rng(seed)
+    values = rng.standard_normal((300, 1000)).astype(np.float32)
+    spilled, cut = Spilled(values.shape, values.dtype), int(rng.integers(1, 1000))
+    for columns in (slice(70, 300), slice(0, 70)):
+        for rows in (slice(cut, 1000), slice(0, cut)):
+            spilled[columns, rows] = values[columns, rows]
+    columns, rows = rng.choice(300, 20), rng.choice(1000, 400, replace=False)
+    for index in (rows, np.sort(rows)):
+        np.testing.assert_array_equal(spilled.read(columns, index), values[np.ix_(columns, index)])
 
 
 def test_a_chunk_beyond_the_budget_is_refused_with_the_size_needed(tmp_path):

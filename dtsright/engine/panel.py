@@ -1,6 +1,5 @@
 """The working set: a few columns of X, kept so that steps need no pass over the store."""
 
-import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +12,7 @@ from dtsright.data.matrix import shifted
 from dtsright.engine.cluster import Cluster
 from dtsright.engine.plan import SWEEP_SHARE, split_rows
 from dtsright.engine.process import tuned_process
+from dtsright.engine.spill import Spilled
 from dtsright.engine.sweep import Engine
 
 STAGE = "Reading the working set"
@@ -31,27 +31,6 @@ class _Rows:
         return _Rows(self.index[slice(*np.searchsorted(self.index, [rows.start, rows.stop]))])
 
 
-class _Spilled:
-    """A (columns, rows) array in an unnamed temporary file, mapped only while it is read or written."""
-
-    def __init__(self, shape: tuple[int, int], dtype: np.dtype) -> None:
-        self.shape, self.dtype = shape, dtype
-        self.file = tempfile.TemporaryFile()  # noqa: SIM115
-
-    def __getitem__(self, key: tuple[Any, Any]) -> np.ndarray:
-        return np.asarray(np.memmap(self.file, self.dtype, "r", shape=self.shape)[key])
-
-    def __setitem__(self, key: tuple[slice, slice], values: np.ndarray) -> None:
-        # Plain writes report a full disk, where a mapped write would crash the process.
-        for column, run in enumerate(values, key[0].start):
-            self.file.seek((column * self.shape[1] + key[1].start) * self.dtype.itemsize)
-            self.file.write(run.tobytes())
-        self.file.flush()
-
-    def __del__(self) -> None:
-        self.file.close()
-
-
 @dataclass(frozen=True)
 class Band:
     """Some columns of the working set, over a run of rows."""
@@ -68,9 +47,19 @@ class Band:
         result = np.empty((self.places.shape[1], len(rows)), self.arrays[0].dtype)
         for number in np.unique(self.places[0]):
             chosen = self.places[0] == number
-            wanted = self.places[1, chosen]
-            result[chosen] = self.arrays[number][(wanted, run) if run else np.ix_(wanted, own)]
+            array, wanted = self.arrays[number], self.places[1, chosen]
+            if isinstance(array, Spilled):
+                result[chosen] = array.read(wanted, own)
+            else:
+                result[chosen] = array[wanted, run] if run else _scattered(array, wanted, own)
         return result
+
+
+def _scattered(array: np.ndarray, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
+    first, last = own.min(), own.max()
+    if last - first > 4 * len(own):
+        return array[np.ix_(wanted, own)]
+    return array[wanted, first : last + 1].take(own - first, axis=1)  # as for a fold: two plain copies beat one index
 
 
 class Panel:
@@ -155,7 +144,7 @@ class Panel:
 
     def _read_here(self, columns: np.ndarray, fits: bool) -> None:
         shape, dtype = (len(columns), self.rows.stop - self.rows.start), self.engine.matrix.dtype
-        array: Any = np.empty(shape, dtype) if fits else _Spilled(shape, dtype)
+        array: Any = np.empty(shape, dtype) if fits else Spilled(shape, dtype)
         for group, rows, piece in self.engine.gather(columns, self.rows, STAGE):
             array[group, shifted(rows, self.rows.start)] = piece
         self._arrays[0].append(array)

@@ -1,0 +1,57 @@
+"""Columns of the working set that do not fit in memory, in an unnamed temporary file."""
+
+import tempfile
+from itertools import pairwise
+
+import numpy as np
+
+from dtsright.data.matrix import cut_at, shifted
+
+TILE_CELLS = 2**16
+FEWEST_ROWS = 256
+
+
+class Spilled:
+    """A (columns, rows) array, stored in tiles of a few rows, so that a run of rows is a run of the file.
+
+    Plain reads and writes keep it out of the process's memory, and report a full disk where a map would crash.
+    """
+
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype) -> None:
+        self.columns, self.dtype = shape[0], dtype
+        self.height = max(TILE_CELLS // self.columns, FEWEST_ROWS)
+        self.edges = np.arange(0, shape[1], self.height)
+        self.file = tempfile.TemporaryFile()  # noqa: SIM115
+
+    def __setitem__(self, key: tuple[slice, slice], values: np.ndarray) -> None:
+        columns, rows = key
+        for run in cut_at(rows, self.edges):
+            number = run.start // self.height
+            tile = self._tile(number, columns)
+            tile[:, shifted(run, number * self.height)] = values[:, shifted(run, rows.start)]
+            self._seek(number, columns.start)
+            self.file.write(tile.data)
+        self.file.flush()
+
+    def read(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        span = slice(int(columns.min()), int(columns.max()) + 1)
+        numbers, within = np.divmod(rows, self.height)
+        result = np.empty((len(columns), len(rows)), self.dtype)
+        order = np.argsort(numbers, kind="stable")
+        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(numbers[order])) + 1).tolist(), len(rows)]):
+            at = order[start:stop]
+            place = slice(at[0], at[-1] + 1) if at[-1] - at[0] == len(at) - 1 else at
+            result[:, place] = self._tile(int(numbers[at[0]]), span)[columns - span.start].take(within[at], axis=1)
+        return result
+
+    def _tile(self, number: int, columns: slice) -> np.ndarray:
+        tile = np.zeros((columns.stop - columns.start, self.height), self.dtype)  # the file may end within it
+        self._seek(number, columns.start)
+        self.file.readinto(tile.data)
+        return tile
+
+    def _seek(self, number: int, column: int) -> None:
+        self.file.seek((number * self.columns + column) * self.height * self.dtype.itemsize)
+
+    def __del__(self) -> None:
+        self.file.close()
