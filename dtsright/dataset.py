@@ -123,7 +123,7 @@ def assemble(
             raise no_such_column(
                 name,
                 [*(table.names if table else ()), *values],
-                "the phenotype table or the data" if table else "the data",
+                "the phenotype table or the data" if table else "the data, and no --response table is named",
             )
     if kept_ids is not None:
         wanted &= _listed(source, kept_ids)
@@ -162,7 +162,9 @@ def _sample_values(
     plink = table.is_plink(key)
     for name, vector in table.columns.items():
         if plink or source.plink:
-            vector = by_plink_rules(vector, plink and name == column)
+            had_twos, vector = (vector == 2).any(), by_plink_rules(vector, plink and name == column)
+            if had_twos and not (vector == 2).any():
+                logger.info("In %r, PLINK's 1 (control) becomes 0, and 2 (case) becomes 1.", name)
         elif (vector == PLINK_MISSING).sum() > 1 and not ((vector < -5) & (vector != PLINK_MISSING)).any():
             logger.warning("-9 in %r is being read as a number. If it marks a missing value, write NA instead.", name)
         values[name] = vector[places]
@@ -247,7 +249,8 @@ def _with_distinct_names(features: pd.DataFrame) -> pd.DataFrame:
 def _dataset(
     source: Source, values: dict[str, np.ndarray], column: str | None, covariates: list[str], dropped: int
 ) -> xr.Dataset:
-    variables: dict[str, Any] = {"X": (("samples", "features"), lazy_array(source.matrix))}
+    attrs = {"has_covariates": 1} if covariates else {}
+    variables: dict[str, Any] = {"X": (("samples", "features"), lazy_array(source.matrix), attrs)}
     coords: dict[str, Any] = {} if source.samples is None else {"samples": source.samples}
     if source.features is not None:
         details = source.features.rename(columns={"name": "features"})

@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from dtsright import TSRightClassifier, TSRightClassifierCV, TSRightRegressor, TSRightRegressorCV
+from dtsright import TSRightClassifier, TSRightClassifierCV, TSRightRegressor, TSRightRegressorCV, load
 
 
 def gaussian(n, p, size=1.0, true=4, seed=0):
@@ -319,3 +319,23 @@ def test_pipeline_grid_search_and_pickle_with_a_client(client):
     assert search.best_params_ == {"tsrightregressor__sparsity": 5}
     assert clone(search.best_estimator_)[-1].client is client
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(search.best_estimator_)).predict(X), search.predict(X))
+
+
+def test_a_covariate_coded_another_way_is_refused(tmp_path):
+    X, y, _ = heavy_tailed(200, 20)
+    sex = pd.DataFrame({"sex": np.arange(200) % 2})
+    TSRightRegressor().fit(X, y, covariates=sex).save(tmp_path / "model.json")
+    with pytest.raises(ValueError, match="coded 0 and 1 in the fit, but has 2"):
+        load(tmp_path / "model.json").predict(X, sex + 1)
+
+
+def test_score_treats_rows_as_fit_does():
+    X, y, _ = heavy_tailed(200, 20)
+    X = pd.DataFrame(X).rename(index="s{}".format)
+    y = pd.Series(y, X.index).mask(np.arange(200) < 10)
+    model = TSRightRegressor().fit(X, y)
+    assert model.score(X, y) == pytest.approx(1 - ((y - model.predict(X)) ** 2).sum() / (y.var(ddof=0) * 190))
+    with pytest.raises(ValueError, match="Align them"):
+        model.score(X, y[::-1])
+    with pytest.raises(ValueError, match="column 'index' does not"):
+        model.fit(X.reset_index(), y.values)

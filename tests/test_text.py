@@ -223,3 +223,14 @@ def test_a_store_converted_the_wrong_way_round_follows_the_ids(tmp_path):
 def test_ids_that_pandas_made_numbers_of_are_still_checked(ids, tmp_path):
     with pytest.raises(ValueError, match="Align them first"):
         TSRightRegressor().fit(opened(tmp_path, CLEAN).X, pd.Series([1.0, 2, 3], pd.Index(ids, name="eid")))
+
+
+def test_ids_that_contradict_by_position_and_unused_covariates_get_a_warning(tmp_path, caplog):
+    joined(tmp_path, "id,trait\nd,1\nc,2\n7,3\n007,4\n", column="trait", by_position=True)
+    assert "in another order" in caplog.text
+    data = opened(tmp_path, LONG, column="a")
+    TSRightRegressor().fit(data.X, data.y)
+    assert "covariates=data.covariates" not in caplog.text
+    data = opened(tmp_path, LONG.replace("\n", ",1\n").replace("b,1", "b,c"), column="a", covariates="c")
+    TSRightRegressor().fit(data.X, data.y)
+    assert "covariates=data.covariates" in caplog.text

@@ -199,6 +199,8 @@ def predict(**options: Any) -> None:
         table = prediction_table(model.set_params(client=client, memory_budget=options["memory_budget"]), data)
     write_table(table, options["out"])
     click.echo(f"Wrote {len(table):,} predictions to {options['out']}.")
+    if fitted.classes is not None:
+        click.echo(f"The probability is that of the class {fitted.classes.tolist()[1]!r}.")
 
 
 @click.command()

@@ -1,10 +1,14 @@
 """Matching the rows of a phenotype table to the samples of X."""
 
+import logging
+
 import numpy as np
 import pandas as pd
 
 from dtsright.data.phenotypes import Phenotypes
 from dtsright.data.source import Source, matching_column, require_unique
+
+logger = logging.getLogger("dtsright")
 
 BY_POSITION = "If its rows are in the order of the samples, say so with --by-position (by_position=True in Python)."
 
@@ -17,6 +21,9 @@ def match(source: Source, table: Phenotypes, by_position: bool) -> tuple[np.ndar
             raise ValueError(
                 f"Mismatched lengths: the data have {count} samples, but {table.path} has {len(table.places)}."
             )
+        for name, key in table.keys.items() if source.samples is not None else ():
+            if (pd.Index(key).isin(source.samples) & (key != source.samples)).sum() > count / 2:
+                logger.warning("Pairing by position, though column %r has the sample ids in another order.", name)
         return np.arange(count), None
     if source.samples is None:
         raise ValueError(f"The data have no sample ids to match with {table.path}. {BY_POSITION}")

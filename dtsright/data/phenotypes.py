@@ -118,7 +118,8 @@ def by_plink_rules(values: np.ndarray, response: bool) -> np.ndarray:
 
 
 def no_such_column(name: str, choices: Sequence[str], where: str) -> ValueError:
-    near = get_close_matches(name, list(choices)[:5000], 5, 0.5) or list(choices)[:10]
+    spelled = {choice.casefold(): choice for choice in list(choices)[:5000]}
+    near = [spelled[found] for found in get_close_matches(name.casefold(), spelled, 5, 0.5)] or list(choices)[:10]
     cure = f"Perhaps one of {', '.join(map(repr, near))}" if near else "Name a phenotype table with --response"
     return ValueError(f"There is no column {name!r} in {where}. {cure}.")
 

@@ -76,9 +76,13 @@ def _as_matrix(X: Any) -> Matrix:
 
 def _from_frame(frame: pd.DataFrame) -> Matrix:
     types = set(frame.dtypes)
-    if not all(pd.api.types.is_numeric_dtype(dtype) or pd.api.types.is_object_dtype(dtype) for dtype in types):
-        text = [name for name, dtype in frame.dtypes.items() if not pd.api.types.is_numeric_dtype(dtype)]
-        raise ValueError(f"X must hold numbers, but column {text[0]!r} does not. Pass categories as covariates.")
+    for at in np.flatnonzero(~frame.dtypes.isin([dtype for dtype in types if pd.api.types.is_numeric_dtype(dtype)])):
+        column = frame.iloc[:, at]
+        if column.dtype != object or pd.to_numeric(column, errors="coerce").count() < column.count():
+            raise ValueError(
+                f"X must hold numbers, but column {column.name!r} does not. "
+                "Put ids in the index, and pass categories as covariates."
+            )
     if frame.empty or (len(types) == 1 and isinstance(types.pop(), np.dtype)):
         return _as_matrix(frame.to_numpy())
     return ColumnsMatrix(frame)

@@ -104,7 +104,7 @@ class Cluster:
         retries, patience = 0, FETCH_SECONDS
         while True:
             try:
-                # A timeout on result() also cancels the transfer, which can break the client for good.
+                # A timeout on result() also cancels the transfer, which can break the client (dask/distributed#8514).
                 if not future.done():
                     future.exception(timeout=1)
                 patience *= 2

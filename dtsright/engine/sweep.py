@@ -11,7 +11,7 @@ import numpy as np
 
 from dtsright.data.matrix import Matrix, chunk_index, cut_at
 from dtsright.data.zarr_watch import warn_of_gaps
-from dtsright.engine.checkpoint import Checkpoint, digest
+from dtsright.engine.checkpoint import SHAPE, Checkpoint, digest
 from dtsright.engine.cluster import Cluster, LostData, find_client
 from dtsright.engine.plan import SWEEP_SHARE, Plan, checked_budget, plan_sweep, split_rows, task_count
 from dtsright.engine.process import tuned_process
@@ -75,7 +75,7 @@ class Engine:
         if directory is not None:
             matrix = self._source
             about_x = {
-                "the shape of X": matrix.shape,
+                SHAPE: matrix.shape,
                 "X (its values, or its files' dates)": digest(matrix.identity(), matrix.missing),
             }
             digests = {name: digest(value) for name, value in data.items()}

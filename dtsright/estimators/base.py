@@ -15,6 +15,7 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from dtsright.data.table import as_table
+from dtsright.data.vectors import as_numbers, as_vector
 from dtsright.engine.sweep import Engine
 from dtsright.estimators.exports import write_scores
 from dtsright.estimators.model import Model, build_model, linear_prediction
@@ -99,6 +100,14 @@ class SparseLinearModel(BaseEstimator):
         with Engine(table.matrix, self.client, self.memory_budget, here=not table.matrix.portable) as engine:
             return linear_prediction(self._model, table, covariates, engine, type(self).__name__)
 
+    def _score(self, metric: Callable[..., float], X: Any, y: Any, sample_weight: Any, covariates: Any) -> float:
+        """Rows are checked, and left out, as in a fit."""
+        table = as_table(X)
+        y = as_vector(y, "y", table)
+        known = pd.notna(y)
+        weight = None if sample_weight is None else as_numbers(sample_weight, "sample_weight", table)[known]
+        return float(metric(y[known].tolist(), self.predict(table, covariates)[known].tolist(), sample_weight=weight))
+
     def summary(self, level: float = 0.95, intercept: bool = False) -> pd.DataFrame:
         """The selected features and the covariates: coefficient, standard error and interval.
 
@@ -154,7 +163,7 @@ class Regressor(RegressorMixin, SparseLinearModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
         """R squared."""
-        return float(r2_score(y, self.predict(X, covariates), sample_weight=sample_weight))
+        return self._score(r2_score, X, y, sample_weight, covariates)
 
 
 class Classifier(ClassifierMixin, SparseLinearModel):
@@ -171,7 +180,7 @@ class Classifier(ClassifierMixin, SparseLinearModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
         """Accuracy."""
-        return float(accuracy_score(y, self.predict(X, covariates), sample_weight=sample_weight))
+        return self._score(accuracy_score, X, y, sample_weight, covariates)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

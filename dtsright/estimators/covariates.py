@@ -11,12 +11,15 @@ import xarray as xr
 from dtsright.data.table import Table
 from dtsright.data.vectors import check_alignment, check_length
 
+SOURCE = "The command takes covariates from the --response table, and otherwise from the data or its .fam file."
+
 
 @dataclass(frozen=True)
 class Covariate:
     name: str
     fill: list[float]  # for a missing value, one per term: the mean, or the share of each level
     levels: list[str] | None = None  # the first is the reference, and has no term
+    codes: list[float] | None = None  # its values, if they are two neighbouring whole numbers
 
     @property
     def terms(self) -> list[str]:
@@ -45,7 +48,10 @@ def learn(frame: pd.DataFrame) -> list[Covariate]:
         if column.isna().all():
             raise ValueError(f"The covariate {name!r} has no values in the rows that have a response. Leave it out.")
         if _is_numeric(column):
-            covariates.append(Covariate(str(name), [float(np.nanmean(_numbers(column)))]))
+            known = _numbers(column.dropna())
+            codes = [float(np.floor(known.min())) + step for step in (0, 1)]
+            coded = np.array_equal(np.unique(known), codes)
+            covariates.append(Covariate(str(name), [float(known.mean())], codes=codes if coded else None))
             continue
         labels = _labels(column).dropna()
         levels = sorted(labels.unique())
@@ -74,16 +80,28 @@ def encode(frame: pd.DataFrame, covariates: list[Covariate]) -> np.ndarray:
         column = frame[covariate.name]
         if covariate.levels is None:
             values = [_numbers(column)]
+            _check_codes(covariate, values[0])
         else:
             labels = _labels(column)
             if len(unseen := labels[labels.notna() & ~labels.isin(covariate.levels)]):
                 raise ValueError(
                     f"The covariate {covariate.name!r} has the level {unseen.iloc[0]!r}, which the fit never saw. "
-                    f"It knows {covariate.levels}; use one of those, or a missing value for the average."
+                    f"It knows {covariate.levels}; use one of those, or a missing value for the average. {SOURCE}"
                 )
             values = [(labels == level).to_numpy(float) for level in covariate.levels[1:]]
         terms += [np.where(column.isna(), fill, term) for term, fill in zip(values, covariate.fill, strict=True)]
     return np.array(terms).reshape(len(terms), len(frame))
+
+
+def _check_codes(covariate: Covariate, values: np.ndarray) -> None:
+    """Sex, for one, is 0 and 1 in some files and 1 and 2 in others."""
+    if covariate.codes:
+        low, high = covariate.codes
+        if len(strays := values[(values < low) | (values > high)]):
+            raise ValueError(
+                f"The covariate {covariate.name!r} was coded {low:g} and {high:g} in the fit, but has {strays[0]:g} "
+                f"here. Code it the same way. {SOURCE}"
+            )
 
 
 def _is_numeric(column: pd.Series) -> bool:

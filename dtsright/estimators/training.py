@@ -86,6 +86,8 @@ def prepare(
     X: Any, y: Any, sample_weight: Any, covariates: Any, *, intercept: bool, classify: bool, class_weight: Any = None
 ) -> Training:
     table = as_table(X)
+    if covariates is None and getattr(X, "attrs", {}).get("has_covariates"):
+        logger.warning("The data have covariates, but this fit has none. To use them, pass covariates=data.covariates.")
     if y is None:
         raise ValueError("The fit requires y to be passed, but the target y is None.")
     if len(getattr(y, "shape", ())) == 2 and y.shape[1] == 1:

@@ -14,7 +14,8 @@ def describe(model: Any) -> list[str]:
         f"in {model.passes_:.1f} passes over X."
     ]
     if fitted.classes is not None:
-        sentences.append(f"Coefficients are log odds of {fitted.classes[1]} against {fitted.classes[0]}.")
+        first, second = map(as_cell, fitted.classes)
+        sentences.append(f"Coefficients are log odds of {second} against {first}.")
     if hasattr(model, "sparsity_"):
         sentences.append(f"Cross-validation chose sparsity {model.sparsity_} and shrinkage {model.shrinkage_:g}.")
     if model.n_dropped_:
