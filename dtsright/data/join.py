@@ -21,9 +21,9 @@ def match(source: Source, table: Phenotypes, by_position: bool) -> tuple[np.ndar
             raise ValueError(
                 f"Mismatched lengths: the data have {count} samples, but {table.path} has {len(table.places)}."
             )
-        for name, key in table.keys.items() if source.samples is not None else ():
+        for column, key in table.keys.items() if source.samples is not None else ():
             if (pd.Index(key).isin(source.samples) & (key != source.samples)).sum() > count / 2:
-                logger.warning("Pairing by position, though column %r has the sample ids in another order.", name)
+                logger.warning("Pairing by position, though column %r has the sample ids in another order.", column)
         return np.arange(count), None
     if source.samples is None:
         raise ValueError(f"The data have no sample ids to match with {table.path}. {BY_POSITION}")
