@@ -9,6 +9,7 @@ import signal
 import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import dask
 import numpy as np
@@ -177,11 +178,15 @@ def test_a_checkpoint_of_another_fit_is_refused_and_a_damaged_sweep_repeated(tmp
 @pytest.mark.system
 def test_a_stopped_command_leaves_no_worker_and_resumes(stop, store, expected, tmp_path):
     arguments = ["fit", store, "--out", tmp_path / "model.json", "--checkpoint", tmp_path / "checkpoint"]
-    with running(program(*arguments, "--workers", 1)) as process:
+    # A shell's background job, as CI may be, ignores SIGINT, and its children inherit that.
+    interruptible = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with running(program(*arguments, "--workers", 1), preexec_fn=interruptible) as process:
         wait_for_line(process, "Pass 2")
+        process.send_signal(signal.SIGSTOP)  # so that it cannot finish while we look
         family = psutil.Process(process.pid).children(recursive=True)
         assert listening_addresses([psutil.Process(process.pid), *family]) == {"127.0.0.1"}
         os.killpg(process.pid, stop) if stop == signal.SIGINT else process.send_signal(stop)  # Ctrl-C reaches the group
+        process.send_signal(signal.SIGCONT)
         output = process.communicate(timeout=60)[0]
         assert process.returncode != 0
         assert "Traceback" not in output
