@@ -47,7 +47,7 @@ def write_report(path: str, model: Any, data: Any, stable: Any) -> None:
     parts.append(
         section("Was a robust fit needed?", text, plots.tails(data["X"], data["y"], model, data.get("covariates")))
     )
-    text = "Phase I should settle. Phase II moves more again, as each of its steps sees new rows."
+    text = "Phase I should settle; it jumps when a feature enters. Phase II keeps moving, as each step sees new rows."
     parts.append(section("How the search began", text, plots.convergence(model)))
     page = (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
