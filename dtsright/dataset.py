@@ -208,8 +208,7 @@ def _filtered(
     source: Source, rows: np.ndarray, min_maf: float | None, max_missing: float | None, strict: bool
 ) -> Source:
     matrix, features = mark_missing_calls(source.matrix), source.features
-    if strict:
-        matrix.refuse_gaps()
+    matrix.strict |= strict
     some_rows = rows if len(rows) < matrix.shape[0] else None
     columns = None
     if min_maf is not None or max_missing is not None:

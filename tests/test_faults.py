@@ -258,6 +258,22 @@ def test_gaps_in_another_store_are_counted_or_refused(compressors, tmp_path, tmp
         fit(tmp_path, strict=True, checkpoint=checkpoint)
 
 
+def test_a_strict_fit_of_some_samples_refuses_a_lenient_checkpoint(tmp_path):
+    group = zarr.create_group(tmp_path / "store")
+    group.create_array("X", data=np.where(np.arange(400)[:, None] // 100 == 1, 0, X0), chunks=(100, 600))
+    group.create_array("y", data=Y0)
+    group.create_array("samples", shape=(400,), dtype=str)[:] = ids = [f"s{row}" for row in range(400)]
+
+    def fit_some(strict):
+        data = dtsright.open_data(tmp_path / "store", keep=ids[1:], strict=strict)
+        dtsright.TSRightRegressor(checkpoint=tmp_path / "checkpoint").fit(data.X, data.y)
+
+    with pytest.warns(UserWarning, match="1 missing chunk"):
+        fit_some(strict=False)
+    with pytest.raises(ValueError, match="strict was False"):
+        fit_some(strict=True)
+
+
 @pytest.mark.parametrize("compressors", [None, "auto"])
 def test_a_store_that_changes_between_sweeps(compressors, tmp_path):
     source = as_zarr(tmp_path, X0, (100, 600), compressors=compressors)

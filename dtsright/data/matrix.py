@@ -42,9 +42,6 @@ class Matrix(ABC):
     def check_source(self) -> None:  # noqa: B027
         """Raise unless this process sees the data that was opened."""
 
-    def refuse_gaps(self) -> None:
-        self.strict = True
-
     @property
     def gaps(self) -> set[str]:
         """The missing chunks that have been read as a fill value."""

@@ -27,9 +27,13 @@ class View(Matrix):
     def check_source(self) -> None:
         self.base.check_source()
 
-    def refuse_gaps(self) -> None:
-        super().refuse_gaps()
-        self.base.refuse_gaps()
+    @property
+    def strict(self) -> bool:
+        return self.base.strict
+
+    @strict.setter
+    def strict(self, strict: bool) -> None:
+        self.base.strict = strict
 
     @property
     def gaps(self) -> set[str]:
