@@ -77,9 +77,10 @@ def matching_column(columns: dict[str, np.ndarray], known: Collection[str], wher
     best = max(real, key=lambda name: len(real[name]), default=None)
     if best is None:
         return None
+    matched = real.pop(best)
     for name, ids in real.items():
-        values, both = columns[name], pd.Index(columns[name]).isin(ids & real[best])
-        rival = 2 * len(ids) >= len(real[best]) and len(set(values)) == len(values)
+        values, both = columns[name], pd.Index(columns[name]).isin(ids & matched)
+        rival = 2 * len(ids) >= len(matched) and len(set(values)) == len(values)
         if rival and (values != columns[best])[both].any():
             raise ValueError(
                 f"The columns {best!r} and {name!r} of {where} both match the ids, and disagree. "

@@ -79,7 +79,7 @@ class Checkpoint:
             for name, new in now["settings"].items()
             if old.get(name, new) != new
         ]
-        data = data[:1] if SHAPE in data else data  # then all else differs too
+        data = [SHAPE] if SHAPE in data else data  # then all else differs too
         differences = [f"the data differ in {' and '.join(data)}"] * bool(data) + settings
         if differences:
             raise ValueError(f"The checkpoint {self.directory} is of another fit: {'; '.join(differences)}. {cure}.")

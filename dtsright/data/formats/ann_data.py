@@ -61,12 +61,12 @@ class StoredMatrix(Matrix):
             raise invisible("the AnnData store")
 
 
-def _watched(container: str | zarr.Group) -> str | zarr.Group:
-    return container if isinstance(container, str) else watched_group(container)
+def _watched(container: Any) -> Any:
+    return watched_group(container) if isinstance(container, zarr.Group) else container
 
 
 def _gaps(watched: Any) -> set[str]:
-    return set() if isinstance(watched, str) else watched.store.absent
+    return watched.store.absent if isinstance(watched, zarr.Group) else set()
 
 
 @contextmanager
@@ -97,10 +97,9 @@ def read(container: str | zarr.Group, request: Request) -> Source:
         key = "X" if request.variable in (None, "X") else f"layers/{request.variable}"
         if key not in root or "obs" not in root:
             raise ValueError(f"{request.path} has no {key}. Its layers are {layers}; name one with --variable.")
-        var = read_elem(root["var"])
+        watched = _watched(root)
+        obs, var = read_elem(watched["obs"]), read_elem(root["var"])
         matrix = zarr_matrix(root[key]) if isinstance(root[key], zarr.Array) else StoredMatrix(container, key)
-    with _opened(watched := _watched(container)) as root:
-        obs = read_elem(root["obs"])
     # A mask of missing values is often empty, and so is left out by its writer.
     used = tuple(f"obs/{name}/" for name in (*request.columns, "y"))
     gaps = {chunk for chunk in _gaps(watched) if chunk.startswith(used) and "/mask/" not in chunk}
