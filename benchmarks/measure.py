@@ -14,7 +14,7 @@ import psutil
 from distributed import Client, LocalCluster
 
 import dtsright
-from dtsright.data.simulate import simulate
+from dtsright.inputs.simulate import simulate
 
 SCRATCH = str(Path(__file__).parent / "scratch")
 WORKER_LIMIT = "700MB"

@@ -9,9 +9,9 @@ import numpy as np
 import dtsright
 from benchmarks import measure
 from benchmarks.report import arguments, publish
-from dtsright.data.table import as_table
-from dtsright.engine.scores import Scores
-from dtsright.engine.sweep import Engine
+from dtsright.engine.engine import Engine
+from dtsright.engine.sweeps.scores import Scores
+from dtsright.inputs.arrays import as_labelled
 
 CANDIDATES = 512
 
@@ -63,7 +63,7 @@ def main() -> None:
             client.cluster.scale(workers)
             client.wait_for_workers(workers)
             for store in stores:
-                matrix = as_table(dtsright.open_data(store).X).matrix
+                matrix = as_labelled(dtsright.open_data(store).X).matrix
                 (read, tasks, out, back), predicted = (
                     counts(matrix, client),
                     formulas(*matrix.shape, *matrix.chunk_shape, workers),

@@ -21,9 +21,9 @@ from benchmarks.floor import bare_sweep
 from benchmarks.peers import skglm_peer
 from benchmarks.report import DOCS, ROOT, arguments, publish
 from benchmarks.settings import Setting, draw
-from dtsright.data.table import as_table
-from dtsright.engine.scores import Scores, coarsened
-from dtsright.engine.sweep import Engine
+from dtsright.engine.engine import Engine
+from dtsright.engine.sweeps.scores import Scores, coarsened
+from dtsright.inputs.arrays import as_labelled
 
 # A peer that copies X several times would otherwise take down a machine without swap.
 PEER_MEMORY = 0.6 * psutil.virtual_memory().total
@@ -39,7 +39,7 @@ def export(store: Path) -> str:
     """Column-major arrays, which is how the peers work best."""
     prefix, data = str(store.with_suffix("")), dtsright.open_data(store)
     if not Path(f"{prefix}.coef.npy").exists():
-        matrix = as_table(data.X).matrix
+        matrix = as_labelled(data.X).matrix
         X = np.empty(matrix.shape, matrix.dtype, order="F")
         for rows in matrix.row_tiles(slice(0, len(X)), 2**21):
             X[rows] = matrix.read_region(rows, slice(0, X.shape[1]))
@@ -69,7 +69,7 @@ def run_peer(python: str, name: str, prefix: str, repeats: int, cap: int) -> dic
 def sweep_against_floor(store: Path, client: Client) -> list[float]:
     """GB/s of the floor, and of a ranking sweep with and without checksums. They take turns, as machines drift."""
     data = dtsright.open_data(store)
-    matrix, y = as_table(data.X).matrix, data.y.values
+    matrix, y = as_labelled(data.X).matrix, data.y.values
     residual = coarsened((y / (1 + (y / 3) ** 2)).astype(np.float32)[None])
     scores = Scores(slice(0, len(y)), np.ones(len(y), bool), residual, np.zeros(1, bool), 100, True, True)
     rounds = []

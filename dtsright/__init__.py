@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 from dtsright.version import __version__
 
 if TYPE_CHECKING:
-    from dtsright.dataset import open_data
     from dtsright.estimators.cv import TSRightClassifierCV, TSRightRegressorCV
     from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
     from dtsright.estimators.loading import load
     from dtsright.estimators.stability import stability_selection
+    from dtsright.inputs.opening import open_data
     from dtsright.method.literal import ts_right
 
 __all__ = [
@@ -32,7 +32,7 @@ _HOMES = {
     "TSRightRegressor": "estimators.linear",
     "TSRightRegressorCV": "estimators.cv",
     "load": "estimators.loading",
-    "open_data": "dataset",
+    "open_data": "inputs.opening",
     "stability_selection": "estimators.stability",
     "ts_right": "method.literal",
 }

@@ -4,12 +4,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import ndtr
 
+from dtsright.arguments import Axes, Covariates, MatrixLike, OptionalAxes, VectorLike
+from dtsright.estimators.base import SparseLinearModel
 from dtsright.estimators.diagnostics import diagnose
 from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
 from dtsright.estimators.training import looks_like_classes
 from dtsright.extras import require
+from dtsright.method.literal import TSRightFit
 
 __all__ = ["coefficients", "convergence", "cv_surface", "genome", "stability", "tails"]
 
@@ -17,7 +21,7 @@ _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#999999"  # told apart by colour-
 _MOST_NAMES = 25
 
 
-def convergence(fit: Any, ax: Any = None) -> Any:
+def convergence(fit: TSRightFit | SparseLinearModel, ax: OptionalAxes = None) -> Axes:
     """How far each step of TS-RIGHT moved the coefficients, for a ``ts_right`` result or a fitted estimator."""
     history = (
         fit.history
@@ -30,12 +34,12 @@ def convergence(fit: Any, ax: Any = None) -> Any:
         if len(steps):
             ax.plot(steps["step"], steps["change"], ".-", color=colour, label=label)
     ax.set_yscale("log" if (history["change"] > 0).any() else "linear")
-    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.locator_params("x", integer=True)
     ax.legend(frameon=False)
     return ax
 
 
-def coefficients(model: Any, ax: Any = None) -> Any:
+def coefficients(model: SparseLinearModel, ax: OptionalAxes = None) -> Axes:
     """The largest coefficients, with their 95% intervals where there are any."""
     table = pd.DataFrame(model.summary()[: len(model.support_)])
     shown = table.loc[table["coefficient"].abs().nlargest(_MOST_NAMES).index].sort_values(
@@ -55,7 +59,7 @@ def coefficients(model: Any, ax: Any = None) -> Any:
     return _named_rows(ax, shown["feature"])
 
 
-def genome(model: Any, data: Any = None, ax: Any = None) -> Any:
+def genome(model: SparseLinearModel, data: "xr.Dataset | None" = None, ax: OptionalAxes = None) -> Axes:
     """The selected variants along the genome. ``data``, from ``open_data``, adds the chromosomes that have none."""
     table = pd.DataFrame(model.summary()[: len(model.support_)])
     if not {"chromosome", "position"} <= set(table if data is None else data.coords):
@@ -96,7 +100,7 @@ def genome(model: Any, data: Any = None, ax: Any = None) -> Any:
     return ax
 
 
-def cv_surface(model: Any, ax: Any = None) -> Any:
+def cv_surface(model: SparseLinearModel, ax: OptionalAxes = None) -> Axes:
     """Held-out loss against the number of features, a line for each shrinkage."""
     results = _attribute(model, "cv_results_", "a CV estimator that was fitted, not loaded")
     ax = _axes(ax, "Cross-validation", "Features", "Held-out loss")
@@ -114,7 +118,7 @@ def cv_surface(model: Any, ax: Any = None) -> Any:
     return ax
 
 
-def stability(frequencies: pd.DataFrame, ax: Any = None) -> Any:
+def stability(frequencies: pd.DataFrame, ax: OptionalAxes = None) -> Axes:
     """The most often selected features, from ``stability_selection``."""
     shown = frequencies[frequencies["frequency"] > 0].nlargest(_MOST_NAMES, "frequency")
     threshold = frequencies.attrs["threshold"]
@@ -131,7 +135,13 @@ def stability(frequencies: pd.DataFrame, ax: Any = None) -> Any:
     return _named_rows(ax, shown["feature"])
 
 
-def tails(X: Any, y: Any, model: Any = None, covariates: Any = None, ax: Any = None) -> Any:
+def tails(
+    X: MatrixLike,
+    y: VectorLike,
+    model: SparseLinearModel | None = None,
+    covariates: Covariates = None,
+    ax: OptionalAxes = None,
+) -> Axes:
     """The tails of the features and of the residuals against a normal's, and whether a robust fit is needed.
 
     Residuals are those of ``model``, or of a default fit.
@@ -156,13 +166,13 @@ def tails(X: Any, y: Any, model: Any = None, covariates: Any = None, ax: Any = N
     return ax
 
 
-def _attribute(model: Any, name: str, needed: str) -> Any:
+def _attribute(model: object, name: str, needed: str) -> Any:
     if not hasattr(model, name):
         raise ValueError(f"This plot needs {needed}.")
     return getattr(model, name)
 
 
-def _axes(ax: Any, title: str, across: str, up: str, rows: int | None = None) -> Any:
+def _axes(ax: OptionalAxes, title: str, across: str, up: str, rows: int | None = None) -> Axes:
     if ax is None:
         size = (7.5, 3.6 if rows is None else max(1.2 + 0.2 * rows, 2))
         ax = require("matplotlib.pyplot", "plots", "Plotting").figure(figsize=size, layout="constrained").add_subplot()
@@ -172,7 +182,7 @@ def _axes(ax: Any, title: str, across: str, up: str, rows: int | None = None) ->
     return ax
 
 
-def _named_rows(ax: Any, names: pd.Series) -> Any:
+def _named_rows(ax: Axes, names: pd.Series) -> Axes:
     ax.set_yticks(
         range(len(names)),
         [name if len(name) <= 36 else f"{name[:35]}…" for name in names],

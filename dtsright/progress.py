@@ -15,31 +15,48 @@ REFRESH = 0.1
 @dataclass(frozen=True)
 class Progress:
     stage: str
-    sweep: int  # counts from 1 within a fit; 0 for work that is no sweep
+    sweep: int  # counts a fit's reads of X, however small, from 1; 0 for other work
     done: int
     total: int
+    passes: int = 0  # which pass over X this is, since listening began; 0 for work that reads little of X
 
     @property
     def label(self) -> str:
-        return f"Pass {self.sweep}: {self.stage}" if self.sweep else self.stage
+        return f"Pass {self.passes}: {self.stage}" if self.passes else self.stage
 
 
 Listener = Callable[[Progress], None]
-_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+
+
+@dataclass
+class _Audience:
+    listener: Listener
+    passes: float = 0.0
+
+
+_audience: ContextVar[_Audience | None] = ContextVar("audience", default=None)
+
+
+def count_pass(share: float) -> int:
+    """Note that this share of X is about to be read. Gives the number of the pass, or 0 if it is too little for one."""
+    if not (audience := _audience.get()):
+        return 0
+    before, audience.passes = round(audience.passes), audience.passes + share
+    return round(audience.passes) if round(audience.passes) > before else 0
 
 
 def report(progress: Progress) -> None:
-    if listener := _listener.get():
-        listener(progress)
+    if audience := _audience.get():
+        audience.listener(progress)
 
 
 @contextmanager
 def reporting_to(listener: Listener) -> Iterator[None]:
-    token = _listener.set(listener)
+    token = _audience.set(_Audience(listener))
     try:
         yield
     finally:
-        _listener.reset(token)
+        _audience.reset(token)
 
 
 @contextmanager
@@ -77,7 +94,7 @@ def progress_bar() -> Iterator[None]:
 def notebook_bar() -> Iterator[None]:
     """A bar in the running cell, if there is one and nothing else is listening. It needs no widget extension."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    if _listener.get() or not hasattr(shell, "kernel"):
+    if _audience.get() or not hasattr(shell, "kernel"):
         yield
         return
     bar = _NotebookBar()

@@ -3,16 +3,10 @@ import subprocess
 from contextlib import ExitStack
 
 import pytest
-from distributed import Client, LocalCluster
-from helpers import command
+from distributed import Client
+from helpers import command, local_cluster
 
 import dtsright
-
-
-def local_cluster(workers, threads=1, **options):
-    return LocalCluster(
-        n_workers=workers, threads_per_worker=threads, host="127.0.0.1", dashboard_address="127.0.0.1:0", **options
-    )
 
 
 @pytest.fixture(scope="session")

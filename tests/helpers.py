@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import zarr
 from click.testing import CliRunner
+from distributed import LocalCluster
 from zarr.storage import LocalStore, WrapperStore
 
 from dtsright.cli import main
@@ -130,4 +131,10 @@ def needs(*programs, root=False):
     lacking += ["root"] * (root and os.geteuid() != 0)
     return pytest.mark.skipif(
         bool(lacking) and not os.environ.get("DTSRIGHT_SKIP_NOTHING"), reason=f"needs {', '.join(lacking)}"
+    )
+
+
+def local_cluster(workers, threads=1, **options):
+    return LocalCluster(
+        n_workers=workers, threads_per_worker=threads, host="127.0.0.1", dashboard_address="127.0.0.1:0", **options
     )

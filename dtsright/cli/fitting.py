@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from dtsright.arguments import MatrixLike, VectorLike
 from dtsright.cli import options as shared
 from dtsright.extras import require
 
@@ -65,9 +66,9 @@ def fit(**options: Any) -> None:
     """Fit a model, and list the selected features."""
     shared.check_outputs(options, *OUTPUTS)
     _check_combination(options)
-    from dtsright.data.table import as_table
     from dtsright.engine.launch import SMALL_BYTES
     from dtsright.estimators.exports import require_alleles
+    from dtsright.inputs.arrays import as_labelled
 
     columns = list(filter(None, [options["weights"], options["groups"]]))
     with ExitStack() as stack:
@@ -77,7 +78,7 @@ def fit(**options: Any) -> None:
         data = shared.opened(options, columns)
         if "y" not in data:
             raise ValueError("The data have no response. Name one with --column, and its table with --response.")
-        table = as_table(data["X"])
+        table = as_labelled(data["X"])
         if options["score_file"]:
             require_alleles(table.features)
         model = _estimator(options, data)
@@ -148,7 +149,7 @@ def _estimator(options: dict[str, Any], data: Any) -> Any:
     return kind(fit_intercept=options["intercept"], random_state=options["seed"], **given)
 
 
-def _stability(options: dict[str, Any], model: Any, X: Any, y: Any, inputs: dict[str, Any]) -> Any:
+def _stability(options: dict[str, Any], model: Any, X: MatrixLike, y: VectorLike, inputs: dict[str, Any]) -> Any:
     from dtsright import stability_selection
 
     return stability_selection(
@@ -208,8 +209,8 @@ def demo() -> None:
     """Simulate a store, fit it on a local cluster, and compare with the truth."""
     from dtsright import TSRightRegressor, open_data
     from dtsright.cli.terminal import print_table
-    from dtsright.data.simulate import simulate
     from dtsright.engine.launch import local_cluster
+    from dtsright.inputs.simulate import simulate
 
     click.echo("20,000 samples by 2,000 features, with t(2.5) rows, t(1.5) noise and 8 true coefficients.")
     with tempfile.TemporaryDirectory() as directory:

@@ -86,8 +86,8 @@ def opened(
     options: dict[str, Any], more: Collection[str] = (), features: Collection[str] = (), need_response: bool = True
 ) -> "xr.Dataset":
     """The data that the options name, with ``more`` per-sample columns."""
-    from dtsright.data.source import Request
-    from dtsright.dataset import assemble
+    from dtsright.inputs.opening import assemble
+    from dtsright.inputs.request import Request
 
     request = Request(
         options["source"],

@@ -25,7 +25,7 @@ from dtsright.cli import options as shared
 @shared.force
 def simulate(store: str, loss: str, **options: Any) -> None:
     """Write a store with t(2.5) rows, t(1.5) noise, and the truth as true_coef."""
-    from dtsright.data.simulate import simulate
+    from dtsright.inputs.simulate import simulate
 
     simulate(store, logistic=loss == "logistic", **options)
     click.echo(f"Wrote {store}: {options['samples']:,} samples by {options['features']:,} features.")
@@ -41,8 +41,8 @@ def simulate(store: str, loss: str, **options: Any) -> None:
 @shared.force
 def convert(**options: Any) -> None:
     """Copy data into a store that is quick to fit, with checksums."""
-    from dtsright.data.store import check_store_output
-    from dtsright.dataset import write_store
+    from dtsright.inputs.dataset import write_store
+    from dtsright.inputs.store import check_store_output
 
     check_store_output(options["store"], options["force"], [options["source"], options["response"]])
     data = shared.opened(options)
@@ -60,12 +60,12 @@ def inspect(**options: Any) -> None:
     import pandas as pd
     from dask.utils import format_bytes
 
-    from dtsright.data.table import as_table
     from dtsright.engine import launch
-    from dtsright.method.forecast import forecast
+    from dtsright.inputs.arrays import as_labelled
+    from dtsright.refit.forecast import forecast
 
     data = shared.opened(options)
-    table = as_table(data["X"])
+    table = as_labelled(data["X"])
     matrix, response = table.matrix, "none; name one with --column"
     if "y" in data:
         y = pd.Series(data["y"].values)

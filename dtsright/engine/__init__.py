@@ -1,1 +1,1 @@
-"""The sweep: one planned pass over X, on threads or on a Dask cluster."""
+"""Planned passes over X, on threads or on a Dask cluster, and the working set that they fill."""

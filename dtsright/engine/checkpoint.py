@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from dtsright.engine.worker import Arrays
+from dtsright.engine.tasks import Arrays
 from dtsright.files import StrPath, replacing
 
 logger = logging.getLogger("dtsright")

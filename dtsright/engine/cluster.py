@@ -17,9 +17,11 @@ import numpy as np
 from dask.utils import parse_timedelta
 from distributed import Client, KilledWorker, default_client
 
-from dtsright.data.dask_array import DaskMatrix
-from dtsright.data.matrix import Matrix, cut_at, cut_every
+from dtsright.arguments import DaskClient
 from dtsright.engine.threads import Task
+from dtsright.matrix.base import Matrix
+from dtsright.matrix.dask_array import DaskMatrix
+from dtsright.matrix.spans import cut_at, cut_every
 from dtsright.version import __version__
 
 logger = logging.getLogger("dtsright")
@@ -38,7 +40,7 @@ def worker_timeout() -> float:
     return parse_timedelta(dask.config.get("dtsright.worker-timeout", WORKER_TIMEOUT))
 
 
-def find_client(client: Any) -> Client | None:
+def find_client(client: DaskClient) -> Client | None:
     if client is None:
         try:
             return default_client()

@@ -1,12 +1,13 @@
 """Cutting a sweep into a few tasks that fit the memory budget."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from dask.utils import format_bytes, parse_bytes
 
-from dtsright.data.matrix import TILE_BYTES, Matrix, cut_at, cut_every
+from dtsright.arguments import Size
+from dtsright.matrix.base import TILE_BYTES, Matrix
+from dtsright.matrix.spans import cut_at, cut_every
 
 TASKS_PER_THREAD = 4
 SWEEP_SHARE = 0.75  # of the budget; the rest is for scratch arrays
@@ -25,7 +26,7 @@ class Plan:
     tile_bytes: int
 
 
-def checked_budget(memory_budget: Any, default: int, matrix: Matrix) -> int:
+def checked_budget(memory_budget: Size, default: int, matrix: Matrix) -> int:
     try:
         budget = default if memory_budget is None else parse_bytes(memory_budget)
     except (ValueError, TypeError, AttributeError):

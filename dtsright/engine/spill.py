@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dtsright.data.matrix import cut_at, shifted
+from dtsright.matrix.spans import cut_at, shifted
 
 TILE_CELLS = 2**16
 FEWEST_ROWS = 256

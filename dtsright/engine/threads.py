@@ -9,7 +9,7 @@ import psutil
 from dask.system import CPU_COUNT
 from distributed.system import MEMORY_LIMIT
 
-from dtsright.data.matrix import Matrix
+from dtsright.matrix.base import Matrix
 
 # A function of one argument, and that argument. On a cluster, futures within the argument arrive as their values.
 Task = tuple[Callable[[Any], Any], Any]

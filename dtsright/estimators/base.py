@@ -14,9 +14,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from dtsright.data.table import as_table
-from dtsright.data.vectors import as_numbers, as_vector
-from dtsright.engine.sweep import Engine
+from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
+from dtsright.engine.engine import Engine
 from dtsright.estimators.exports import write_scores
 from dtsright.estimators.model import Model, build_model, linear_prediction
 from dtsright.estimators.model_file import write_model
@@ -24,9 +23,11 @@ from dtsright.estimators.summary import summarise
 from dtsright.estimators.training import Training, prepare
 from dtsright.estimators.view import as_html
 from dtsright.files import StrPath
-from dtsright.method.search import Estimate
-from dtsright.method.two_stage import Descent
-from dtsright.method.workspace import Workspace
+from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.vectors import as_numbers, as_vector
+from dtsright.refit.estimate import Estimate
+from dtsright.refit.start import Descent
+from dtsright.refit.workspace import Workspace
 from dtsright.stats.checks import seed_of
 from dtsright.stats.losses import LOGISTIC, SQUARED
 from dtsright.stats.schedule import should_shuffle
@@ -39,12 +40,12 @@ SAVED_FACTS = ("n_iter_", "converged_", "shuffled_", "passes_", "n_dropped_", "n
 class SparseLinearModel(BaseEstimator):
     fit_intercept: bool
     shuffle: bool | str
-    random_state: Any
-    client: Any
-    memory_budget: int | str | None
+    random_state: Seed
+    client: DaskClient
+    memory_budget: Size
     checkpoint: StrPath | None
 
-    def _prepare(self, X: Any, y: Any, sample_weight: Any, covariates: Any) -> Training:
+    def _prepare(self, X: MatrixLike, y: VectorLike, sample_weight: PerRow, covariates: Covariates) -> Training:
         class_weight = getattr(self, "class_weight", None)
         intercept, classify = bool(self.fit_intercept), is_classifier(self)
         return prepare(
@@ -93,16 +94,18 @@ class SparseLinearModel(BaseEstimator):
         if model.classes is not None:
             self.classes_ = model.classes
 
-    def _linear_prediction(self, X: Any, covariates: Any) -> np.ndarray:
+    def _linear_prediction(self, X: MatrixLike, covariates: Covariates) -> np.ndarray:
         check_is_fitted(self)
-        table = as_table(X)
+        table = as_labelled(X)
         # Sending data that is already here to a cluster would cost more than the prediction.
         with Engine(table.matrix, self.client, self.memory_budget, here=not table.matrix.portable) as engine:
             return linear_prediction(self._model, table, covariates, engine, type(self).__name__)
 
-    def _score(self, metric: Callable[..., float], X: Any, y: Any, sample_weight: Any, covariates: Any) -> float:
+    def _score(
+        self, metric: Callable[..., float], X: MatrixLike, y: VectorLike, sample_weight: PerRow, covariates: Covariates
+    ) -> float:
         """Rows are checked, and left out, as in a fit."""
-        table = as_table(X)
+        table = as_labelled(X)
         y = as_vector(y, "y", table)
         known = pd.notna(y)
         weight = None if sample_weight is None else as_numbers(sample_weight, "sample_weight", table)[known]
@@ -157,28 +160,28 @@ def _is_saved(name: str, value: Any) -> bool:
 
 
 class Regressor(RegressorMixin, SparseLinearModel):
-    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
+    def predict(self, X: MatrixLike, covariates: Covariates = None) -> np.ndarray:
         """Features are matched by name if both the fit and X had names, and otherwise by position."""
         return self._linear_prediction(X, covariates)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
+    def score(self, X: MatrixLike, y: VectorLike, sample_weight: PerRow = None, covariates: Covariates = None) -> float:
         """R squared."""
         return self._score(r2_score, X, y, sample_weight, covariates)
 
 
 class Classifier(ClassifierMixin, SparseLinearModel):
-    def decision_function(self, X: Any, covariates: Any = None) -> np.ndarray:
+    def decision_function(self, X: MatrixLike, covariates: Covariates = None) -> np.ndarray:
         """The log odds of ``classes_[1]``."""
         return self._linear_prediction(X, covariates)
 
-    def predict_proba(self, X: Any, covariates: Any = None) -> np.ndarray:
+    def predict_proba(self, X: MatrixLike, covariates: Covariates = None) -> np.ndarray:
         return expit(np.outer(self.decision_function(X, covariates), [-1, 1]))
 
-    def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
+    def predict(self, X: MatrixLike, covariates: Covariates = None) -> np.ndarray:
         positive = self.decision_function(X, covariates) > 0
         return self.classes_[positive.astype(int)]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
+    def score(self, X: MatrixLike, y: VectorLike, sample_weight: PerRow = None, covariates: Covariates = None) -> float:
         """Accuracy."""
         return self._score(accuracy_score, X, y, sample_weight, covariates)
 

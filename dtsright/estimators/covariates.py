@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dtsright.data.table import Table
-from dtsright.data.vectors import check_alignment, check_length
+from dtsright.inputs.vectors import check_alignment, check_length
+from dtsright.matrix.labelled import LabelledMatrix
 
 SOURCE = "The command takes covariates from the --response table, and otherwise from the data or its .fam file."
 
@@ -26,7 +26,7 @@ class Covariate:
         return [self.name] if self.levels is None else [f"{self.name}={level}" for level in self.levels[1:]]
 
 
-def as_frame(covariates: Any, table: Table) -> pd.DataFrame:
+def as_frame(covariates: Any, table: LabelledMatrix) -> pd.DataFrame:
     check_alignment(covariates, "covariates", table)
     if isinstance(covariates, xr.DataArray):
         covariates = covariates.to_series() if covariates.ndim == 1 else covariates.to_pandas()

@@ -1,20 +1,23 @@
 """Estimators for prediction, which choose sparsity and shrinkage by cross-validation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral
-from typing import Any, Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
-from sklearn.model_selection import GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
+from sklearn.model_selection import BaseCrossValidator, GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
 
-from dtsright.data.vectors import as_vector
+from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
 from dtsright.estimators.base import Classifier, Regressor, SparseLinearModel
 from dtsright.estimators.training import Training
 from dtsright.files import StrPath
-from dtsright.method.search import Settings
-from dtsright.method.validation import GridPoint, cross_validate
+from dtsright.inputs.vectors import as_vector
+from dtsright.refit.estimate import Settings
+from dtsright.refit.validation import GridPoint, cross_validate
 from dtsright.stats.checks import seed_of
+
+Folds: TypeAlias = int | BaseCrossValidator | Iterable[tuple[np.ndarray, np.ndarray]]
 
 SPARSITIES = (4, 8, 16, 32, 64, 128, 256, 512)
 SHRINKAGES = (0.03, 0.5, 2.0, 8.0)
@@ -26,12 +29,12 @@ class CrossValidatedFit(SparseLinearModel):
         *,
         sparsities: Sequence[int | str] | None = None,
         shrinkages: Sequence[float] | None = None,
-        cv: Any = 5,
+        cv: Folds = 5,
         fit_intercept: bool = True,
         shuffle: bool | str = "auto",
-        random_state: Any = 0,
-        client: Any = None,
-        memory_budget: int | str | None = None,
+        random_state: Seed = 0,
+        client: DaskClient = None,
+        memory_budget: Size = None,
         checkpoint: StrPath | None = None,
     ) -> None:
         self.sparsities = sparsities
@@ -44,7 +47,14 @@ class CrossValidatedFit(SparseLinearModel):
         self.memory_budget = memory_budget
         self.checkpoint = checkpoint
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self,
+        X: MatrixLike,
+        y: VectorLike,
+        sample_weight: PerRow = None,
+        covariates: Covariates = None,
+        groups: PerRow = None,
+    ) -> Self:
         """As ``TSRightRegressor.fit``. Rows with the same label in ``groups``, such as a family, share a fold."""
         training = self._prepare(X, y, sample_weight, covariates)
         grid, folds, descent = self._grid(training), self._folds(training, groups), self._descent(training)
@@ -78,12 +88,12 @@ class CrossValidatedFit(SparseLinearModel):
         ]
         return list(dict.fromkeys(training.checked_point(*pair) for pair in pairs))
 
-    def _folds(self, training: Training, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _folds(self, training: Training, groups: PerRow) -> list[tuple[np.ndarray, np.ndarray]]:
         """Positions in the training sample."""
         sample, splitter = training.sample, self.cv
         if groups is not None:
-            groups = pd.factorize(as_vector(groups, "groups", training.table)[sample.rows])[0]
-            if (groups < 0).any():
+            groups = codes = pd.factorize(as_vector(groups, "groups", training.table)[sample.rows])[0]
+            if (codes < 0).any():
                 raise ValueError("groups has missing labels. Give every row with a response a group, if only its own.")
         if isinstance(splitter, Integral):
             kinds = (KFold, GroupKFold) if training.classes is None else (StratifiedKFold, StratifiedGroupKFold)
@@ -132,13 +142,13 @@ class TSRightClassifierCV(Classifier, CrossValidatedFit):
         *,
         sparsities: Sequence[int | str] | None = None,
         shrinkages: Sequence[float] | None = None,
-        cv: Any = 5,
+        cv: Folds = 5,
         fit_intercept: bool = True,
-        class_weight: Any = None,
+        class_weight: ClassWeight = None,
         shuffle: bool | str = "auto",
-        random_state: Any = 0,
-        client: Any = None,
-        memory_budget: int | str | None = None,
+        random_state: Seed = 0,
+        client: DaskClient = None,
+        memory_budget: Size = None,
         checkpoint: StrPath | None = None,
     ) -> None:
         super().__init__(

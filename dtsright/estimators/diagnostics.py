@@ -1,16 +1,17 @@
 """Whether data need a robust fit at all."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from sklearn.base import is_classifier
 
-from dtsright.data.matrix import as_float
-from dtsright.data.table import as_table
-from dtsright.data.vectors import as_numbers
-from dtsright.engine.sweep import Engine
-from dtsright.method.mean_target import WIDTHS, location_variances
+from dtsright.arguments import Covariates, MatrixLike, VectorLike
+from dtsright.engine.engine import Engine
+from dtsright.estimators.base import SparseLinearModel
+from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.vectors import as_numbers
+from dtsright.matrix.values import as_float
+from dtsright.refit.mean_target import WIDTHS, location_variances
 from dtsright.stats.scaling import winsorised_moments
 
 SAMPLE_SHAPE = (5000, 200)  # of X that is looked at
@@ -28,8 +29,8 @@ class Tails:
     verdict: str
 
 
-def diagnose(model: Any, X: Any, y: Any, covariates: Any) -> Tails:
-    table = as_table(X)
+def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates: Covariates) -> Tails:
+    table = as_labelled(X)
     matrix = table.matrix
     rows, count = np.minimum(matrix.shape, SAMPLE_SHAPE).tolist()
     values = np.empty((count, rows))

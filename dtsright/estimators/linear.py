@@ -1,12 +1,13 @@
 """The regressor and the classifier."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
+from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
 from dtsright.estimators.base import Classifier, Regressor, SparseLinearModel
 from dtsright.files import StrPath
-from dtsright.method.search import Settings
-from dtsright.method.validation import fit_grid
+from dtsright.refit.estimate import Settings
+from dtsright.refit.validation import fit_grid
 from dtsright.stats.checks import positive_number, whole_number
 
 
@@ -21,9 +22,9 @@ class SingleFit(SparseLinearModel):
         step_size: float | None = None,
         max_iter: int = 1000,
         shuffle: bool | str = "auto",
-        random_state: Any = 0,
-        client: Any = None,
-        memory_budget: int | str | None = None,
+        random_state: Seed = 0,
+        client: DaskClient = None,
+        memory_budget: Size = None,
         checkpoint: StrPath | None = None,
     ) -> None:
         self.sparsity = sparsity
@@ -38,7 +39,7 @@ class SingleFit(SparseLinearModel):
         self.memory_budget = memory_budget
         self.checkpoint = checkpoint
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: VectorLike, sample_weight: PerRow = None, covariates: Covariates = None) -> Self:
         """Fit the model.
 
         Parameters
@@ -122,13 +123,13 @@ class TSRightClassifier(Classifier, SingleFit):
         shrinkage: float = 0.0,
         refit: bool = True,
         fit_intercept: bool = True,
-        class_weight: Any = None,
+        class_weight: ClassWeight = None,
         step_size: float | None = None,
         max_iter: int = 1000,
         shuffle: bool | str = "auto",
-        random_state: Any = 0,
-        client: Any = None,
-        memory_budget: int | str | None = None,
+        random_state: Seed = 0,
+        client: DaskClient = None,
+        memory_budget: Size = None,
         checkpoint: StrPath | None = None,
     ) -> None:
         super().__init__(

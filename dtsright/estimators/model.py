@@ -1,18 +1,18 @@
 """A fitted linear model in the data's own units: all that prediction, the summary and a model file need."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dtsright.data.matrix import as_float
-from dtsright.data.table import Table
-from dtsright.engine.sweep import Engine
+from dtsright.arguments import Covariates
+from dtsright.engine.engine import Engine
 from dtsright.estimators import covariates as coding
 from dtsright.estimators.training import Training
-from dtsright.method.search import Estimate
-from dtsright.method.workspace import Workspace
+from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.matrix.values import as_float
+from dtsright.refit.estimate import Estimate
+from dtsright.refit.workspace import Workspace
 
 COMPLEMENT = str.maketrans("ACGT", "TGCA")
 
@@ -67,7 +67,9 @@ def build_model(training: Training, workspace: Workspace, estimate: Estimate) ->
     )
 
 
-def linear_prediction(model: Model, table: Table, covariates: Any, engine: Engine, owner: str) -> np.ndarray:
+def linear_prediction(
+    model: Model, table: LabelledMatrix, covariates: Covariates, engine: Engine, owner: str
+) -> np.ndarray:
     """Reads only the selected columns."""
     rows = table.matrix.shape[0]
     columns, swapped = _locate(model, table, owner)
@@ -94,7 +96,7 @@ def linear_prediction(model: Model, table: Table, covariates: Any, engine: Engin
     return prediction
 
 
-def _locate(model: Model, table: Table, owner: str) -> tuple[np.ndarray, np.ndarray]:
+def _locate(model: Model, table: LabelledMatrix, owner: str) -> tuple[np.ndarray, np.ndarray]:
     """Where the model's features are in ``table``, and which of them count the other allele there."""
     columns, width = model.features["index"].to_numpy(np.int64), table.matrix.shape[1]
     if not model.named or table.features is None:

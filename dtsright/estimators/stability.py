@@ -1,33 +1,32 @@
 """Stability selection."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
 from dtsright.estimators.training import FEWEST_ROWS, looks_like_classes, prepare
 from dtsright.files import StrPath
-from dtsright.method.search import Settings
-from dtsright.method.two_stage import Descent
-from dtsright.method.validation import selection_counts
+from dtsright.refit.estimate import Settings
+from dtsright.refit.start import Descent
+from dtsright.refit.validation import selection_counts
 from dtsright.stats.checks import fraction, seed_of, whole_number
 from dtsright.stats.losses import LOSSES
 from dtsright.stats.schedule import should_shuffle
 
 
 def stability_selection(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     sparsity: int | str = "auto",
     *,
     n_subsamples: int = 50,
     threshold: float = 0.6,
     loss: str = "auto",
-    sample_weight: Any = None,
-    covariates: Any = None,
-    random_state: Any = 0,
-    client: Any = None,
-    memory_budget: int | str | None = None,
+    sample_weight: PerRow = None,
+    covariates: Covariates = None,
+    random_state: Seed = 0,
+    client: DaskClient = None,
+    memory_budget: Size = None,
     checkpoint: StrPath | None = None,
 ) -> pd.DataFrame:
     """How often each feature is selected in fits to random halves of the rows. The fits share their passes over X.

@@ -10,14 +10,16 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
-from dtsright.data.table import Table, as_table
-from dtsright.data.vectors import as_numbers, as_vector
-from dtsright.engine.sweep import Engine
+from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Size, VectorLike
+from dtsright.engine.design import Sample
+from dtsright.engine.engine import Engine
 from dtsright.estimators import covariates as coding
 from dtsright.files import StrPath
-from dtsright.method.design import Sample
-from dtsright.method.validation import GridPoint
-from dtsright.method.workspace import Workspace
+from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.vectors import as_numbers, as_vector
+from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.refit.validation import GridPoint
+from dtsright.refit.workspace import Workspace
 from dtsright.stats.checks import positive_number, whole_number
 from dtsright.stats.scaling import winsorised_moments
 
@@ -28,7 +30,7 @@ FEWEST_ROWS = 8
 
 @dataclass(frozen=True)
 class Training:
-    table: Table
+    table: LabelledMatrix
     sample: Sample
     intercept: bool
     classes: np.ndarray | None
@@ -42,8 +44,8 @@ class Training:
     @contextmanager
     def workspace(
         self,
-        client: Any,
-        memory_budget: Any,
+        client: DaskClient,
+        memory_budget: Size,
         checkpoint: StrPath | None,
         settings: dict[str, Any],
         data: dict[str, np.ndarray],
@@ -83,14 +85,21 @@ class Training:
 
 
 def prepare(
-    X: Any, y: Any, sample_weight: Any, covariates: Any, *, intercept: bool, classify: bool, class_weight: Any = None
+    X: MatrixLike,
+    y: VectorLike,
+    sample_weight: PerRow,
+    covariates: Covariates,
+    *,
+    intercept: bool,
+    classify: bool,
+    class_weight: ClassWeight = None,
 ) -> Training:
-    table = as_table(X)
+    table = as_labelled(X)
     if covariates is None and getattr(X, "attrs", {}).get("has_covariates"):
         logger.warning("The data have covariates, but this fit has none. To use them, pass covariates=data.covariates.")
     if y is None:
         raise ValueError("The fit requires y to be passed, but the target y is None.")
-    if len(getattr(y, "shape", ())) == 2 and y.shape[1] == 1:
+    if tuple(getattr(y, "shape", ()))[1:] == (1,):
         column_or_1d(np.zeros((2, 1)), warn=True)  # scikit-learn's own warning about column vectors
     response = as_vector(y, "y", table) if classify else as_numbers(y, "y", table)
     weight = np.ones(len(response)) if sample_weight is None else _weights(sample_weight, table)
@@ -125,7 +134,7 @@ def prepare(
     return Training(table, sample, intercept, classes, y_centre, y_scale, coded, term_centre, term_scale, dropped)
 
 
-def looks_like_classes(y: Any) -> bool:
+def looks_like_classes(y: VectorLike) -> bool:
     values = pd.Series(np.asarray(y).ravel()).dropna()
     return values.nunique() == 2 or pd.api.types.infer_dtype(values) == "string"
 
@@ -138,7 +147,7 @@ def _require_rows(rows: int, terms: int) -> None:
         )
 
 
-def _weights(sample_weight: Any, table: Table) -> np.ndarray:
+def _weights(sample_weight: PerRow, table: LabelledMatrix) -> np.ndarray:
     weight = as_numbers(sample_weight, "sample_weight", table)
     if not (weight >= 0).all():
         raise ValueError(
@@ -172,7 +181,9 @@ def _two_classes(labels: np.ndarray) -> np.ndarray:
     return classes
 
 
-def _class_weights(class_weight: Any, classes: np.ndarray, labels: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _class_weights(
+    class_weight: ClassWeight, classes: np.ndarray, labels: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
     if isinstance(class_weight, str) and class_weight == "balanced":
         return 1 / np.array([weight[labels == label].sum() for label in classes])
     if not isinstance(class_weight, dict):

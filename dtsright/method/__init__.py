@@ -1,1 +1,1 @@
-"""Algorithm 1, the working set, the refit and selection: NumPy over what the engine returns."""
+"""The paper's method alone: Algorithm 1, ``ts_right``, and the replay that makes it cheap."""

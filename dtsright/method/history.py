@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-GRADIENT_GROWTH = 1e4
+GRADIENT_GROWTH = 1e4  # far beyond what a heavy-tailed batch gives by chance
 LOSS_GROWTH = {1: 10, 2: 1e3}  # by phase; a small fresh batch can be unlucky
 COLUMNS = ["phase", "step", "loss", "gradient_norm", "change", "support", "coef"]
 

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsright.data.table import as_table
-from dtsright.data.vectors import as_numbers
+from dtsright.arguments import DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
 from dtsright.engine.checkpoint import digest
-from dtsright.engine.sweep import Engine
+from dtsright.engine.engine import Engine
+from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.vectors import as_numbers
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.history import History
-from dtsright.method.working_set import ExactGradient, Problem
-from dtsright.stats.aggregators import as_aggregator, mean
+from dtsright.method.replay import Problem, Replay
+from dtsright.stats.aggregators import Aggregator, as_aggregator, mean
 from dtsright.stats.checks import fraction, positive_number, seed_of, whole_number
-from dtsright.stats.losses import LOGISTIC, SQUARED, as_loss
+from dtsright.stats.losses import LOGISTIC, SQUARED, HasDerivative, RowFunction, as_loss
 from dtsright.stats.schedule import MIN_BLOCK_ROWS, Schedule, make_schedule, paper_blocks, should_shuffle
 
 PAPER_STEPS = (150, 8)
@@ -40,8 +41,8 @@ class TSRightFit:
 
 
 def ts_right(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: VectorLike,
     sparsity: int = 10,
     step_size: float = 0.02,
     *,
@@ -50,13 +51,13 @@ def ts_right(
     phase1_blocks: int | None = None,
     phase2_blocks: int | None = None,
     phase2_fraction: float = 0.5,
-    loss: Any = "squared",
-    aggregator: Any = "median",
-    init: Any = None,
+    loss: str | RowFunction | HasDerivative = "squared",
+    aggregator: str | Aggregator = "median",
+    init: PerRow = None,
     shuffle: bool | str = "auto",
-    random_state: Any = 0,
-    client: Any = None,
-    memory_budget: int | str | None = None,
+    random_state: Seed = 0,
+    client: DaskClient = None,
+    memory_budget: Size = None,
     checkpoint: Any = None,
 ) -> TSRightFit:
     """The paper's Algorithm 1, literally: no scaling, no intercept, no refit.
@@ -94,10 +95,10 @@ def ts_right(
     >>> np.flatnonzero(fit.coef), fit.coef.max().round()
     (array([7]), np.float64(3.0))
     """
-    table = as_table(X)
+    table = as_labelled(X)
     rows, features = table.matrix.shape
-    loss, aggregator = as_loss(loss), as_aggregator(aggregator)
-    y = _response(as_numbers(y, "y", table), loss is LOGISTIC)
+    row_loss, aggregate = as_loss(loss), as_aggregator(aggregator)
+    y = _response(as_numbers(y, "y", table), row_loss is LOGISTIC)
     if whole_number("sparsity", sparsity, 1) > features:
         raise ValueError(f"sparsity is {sparsity}, but X has only {features} features.")
     step_size = positive_number("step_size", step_size)
@@ -112,10 +113,10 @@ def ts_right(
         raise ValueError(f"init must hold {features} finite numbers, one per feature; its shape is {theta.shape}.")
     seed = seed_of(random_state) if should_shuffle(shuffle, y) else None
     phase2_rows = math.floor(fraction("phase2_fraction", phase2_fraction) * rows)
-    blocks = (1, 1) if aggregator is mean else (phase1_blocks, phase2_blocks)
+    blocks = (1, 1) if aggregate is mean else (phase1_blocks, phase2_blocks)
     schedule = _schedule(table.matrix.shape, phase2_rows, steps, blocks, sparsity, seed)
 
-    problem = Problem(y, loss, aggregator, schedule, sparsity, step_size, steps[0])
+    problem = Problem(y, row_loss, aggregate, schedule, sparsity, step_size, steps[0])
     with Engine(table.matrix, client, memory_budget) as engine:
         settings = {
             "fit": "ts_right",
@@ -130,7 +131,7 @@ def ts_right(
 
 
 def _run(engine: Engine, problem: Problem, theta: np.ndarray) -> tuple[History, np.ndarray]:
-    exact = ExactGradient(engine, problem)
+    exact = Replay(engine, problem)
     history, phase1_coef = History(theta, problem.step_size), theta
     sizes = [problem.step_size] * problem.phase1_steps, [problem.step_size] * len(problem.schedule.phase2)
     for step, after in enumerate(iterates(exact, theta, problem.schedule, problem.sparsity, *sizes), 1):
@@ -170,7 +171,12 @@ def _response(y: np.ndarray, binary: bool) -> np.ndarray:
 
 
 def _schedule(
-    shape: tuple[int, int], phase2_rows: int, steps: list[int], blocks: tuple[Any, Any], sparsity: int, seed: int | None
+    shape: tuple[int, int],
+    phase2_rows: int,
+    steps: list[int],
+    blocks: tuple[int | None, int | None],
+    sparsity: int,
+    seed: int | None,
 ) -> Schedule:
     sizes = shape[0] - phase2_rows, phase2_rows // max(steps[1], 1)
     rules = paper_blocks(*sizes, shape[1], sparsity)

@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -30,13 +29,13 @@ def mean(block_means: np.ndarray) -> np.ndarray:
 AGGREGATORS: dict[str, Aggregator] = {"median": median, "trimmed_mean": trimmed_mean, "mean": mean}
 
 
-def as_aggregator(aggregator: Any) -> Aggregator:
+def as_aggregator(aggregator: str | Aggregator) -> Aggregator:
     if isinstance(aggregator, str) and aggregator in AGGREGATORS:
         return AGGREGATORS[aggregator]
     if not callable(aggregator):
         raise ValueError(f"aggregator must be one of {sorted(AGGREGATORS)} or a function, not {aggregator!r}.")
     if "axis" in inspect.signature(aggregator).parameters:
-        aggregator = partial(aggregator, axis=0)
+        aggregator = partial(aggregator, axis=0)  # type: ignore[call-arg]
     probe = np.random.default_rng(0).standard_normal((15, 12))
     whole = np.asarray(aggregator(probe.copy()))
     if whole.shape != (12,):

@@ -7,6 +7,10 @@ import numpy as np
 from scipy.special import expit
 
 SMALLEST_SCALE = 1e-7  # of a standardised response; an exact fit would drive the scale to zero
+LEAST_CURVATURE = 0.1  # the true one turns negative in the tails; a floor keeps Newton steps downhill
+LONGEST_SCALE_STEP = 1.5  # in log(scale), where the loss is far from quadratic
+DISPERSION = (0.85, 2)  # its range from normal to very heavy tails; beyond that, the estimate is noise
+LEAST_SPARE, LEAST_SPARE_LOGISTIC = 0.1, 0.8  # separable classes have no rows near the boundary, yet are clear evidence
 Terms = tuple[np.ndarray, np.ndarray, np.ndarray]  # per row: loss, minus its slope, and a positive curvature
 
 
@@ -26,8 +30,7 @@ class StudentT:
         near = 1 / (1 + ratio)
         weight = near * ((self.df + 1) / (self.df * self.scale**2))
         loss = (self.df + 1) / 2 * np.log1p(ratio) + np.log(self.scale)
-        # The true curvature turns negative in the tails; the floor keeps Newton steps downhill.
-        return loss, weight * residual, weight * np.maximum(2 * near - 1, 0.1)
+        return loss, weight * residual, weight * np.maximum(2 * near - 1, LEAST_CURVATURE)
 
     @property
     def width(self) -> float:
@@ -53,7 +56,7 @@ class StudentT:
         """Newton's step in log(scale)."""
         if not self.fit_scale:
             return 0.0
-        step = np.clip(moments[0] / max(moments[1], 1e-300), -1.5, 1.5)
+        step = np.clip(moments[0] / max(moments[1], 1e-300), -LONGEST_SCALE_STEP, LONGEST_SCALE_STEP)
         return float(max(step, np.log(SMALLEST_SCALE / self.scale)))
 
     def rescaled(self, step: float) -> Self:
@@ -61,11 +64,11 @@ class StudentT:
 
     def dispersion(self, moments: np.ndarray) -> float:
         """What makes twice a difference in loss chi-squared, when the noise is not in fact Student's."""
-        return float(np.clip(moments[2] / max(moments[3], 1e-300), 0.85, 2))
+        return float(np.clip(moments[2] / max(moments[3], 1e-300), *DISPERSION))
 
     def spare_share(self, moments: np.ndarray, coefficients: int, rows: float) -> float:
         """The share of the rows' evidence that the coefficients have not used up."""
-        return max(1 - coefficients / rows, 0.1)
+        return max(1 - coefficients / rows, LEAST_SPARE)
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,7 @@ class Logistic:
 
     def spare_share(self, moments: np.ndarray, coefficients: int, rows: float) -> float:
         """Only rows near the boundary between the classes are evidence, and there may be few."""
-        return max(1 - coefficients / max(4 * float(moments[3]), 1), 0.8)
+        return max(1 - coefficients / max(4 * float(moments[3]), 1), LEAST_SPARE_LOGISTIC)
 
 
 Likelihood = StudentT | Logistic

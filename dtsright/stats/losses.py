@@ -2,12 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from scipy.special import expit
 
 RowFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class HasDerivative(Protocol):
+    """A user's loss. It may have ``value`` too."""
+
+    def derivative(self, prediction: np.ndarray, y: np.ndarray, /) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,7 @@ LOGISTIC = Loss(_logistic_derivative, _logistic_value)
 LOSSES = {"squared": SQUARED, "logistic": LOGISTIC}
 
 
-def as_loss(loss: Any) -> Loss:
+def as_loss(loss: str | RowFunction | HasDerivative) -> Loss:
     """A name, a function for the derivative, or an object with ``derivative`` and perhaps ``value``."""
     if isinstance(loss, str) and loss in LOSSES:
         return LOSSES[loss]

@@ -3,7 +3,6 @@
 import logging
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
@@ -66,7 +65,7 @@ def _even_sizes(total: int, parts: int) -> list[int]:
     return [total // parts + (part < total % parts) for part in range(parts)]
 
 
-def should_shuffle(shuffle: Any, y: np.ndarray) -> bool:
+def should_shuffle(shuffle: bool | str, y: np.ndarray) -> bool:
     if isinstance(shuffle, bool | np.bool_):
         return bool(shuffle)
     if shuffle != "auto":

@@ -1,1 +1,0 @@
-"""Reading tiles of X from every supported source, and writing our own stores."""

@@ -1,0 +1,145 @@
+"""A small regression problem on the working set. Sums over its rows run wherever those rows are held."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+
+from dtsright.engine.tasks import bad_value
+from dtsright.engine.working_set import Band, WorkingSet
+from dtsright.matrix.spans import cut_every
+
+PIECE_CELLS = 2**17
+CACHE_BYTES = 64 * 2**20
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows of X that a fit uses, and what it knows of each."""
+
+    rows: np.ndarray  # sorted
+    y: np.ndarray
+    weight: np.ndarray
+    fixed: np.ndarray  # (terms, rows): the intercept and covariates, which are always kept
+    block: np.ndarray | None = None
+
+    def take(self, index: np.ndarray | slice) -> Self:
+        block = None if self.block is None else self.block[index]
+        return type(self)(self.rows[index], self.y[index], self.weight[index], self.fixed[:, index], block)
+
+    def for_rows(self, rows: slice) -> Self:
+        return self.take(slice(*np.searchsorted(self.rows, [rows.start, rows.stop])))
+
+    def thinned(self, most: int) -> Self:
+        """At most ``most`` rows. They are drawn, as a stride could fall in step with the row order."""
+        if len(self.rows) <= most:
+            return self
+        return self.take(np.sort(np.random.default_rng(0).choice(len(self.rows), most, replace=False, shuffle=False)))
+
+    def normalised(self) -> Self:
+        """With weights that sum to Kish's effective sample size, so that their unit does not matter."""
+        return replace(self, weight=self.weight * (self.weight.sum() / (self.weight**2).sum()))
+
+    @cached_property
+    def size(self) -> float:
+        return float(self.weight.sum())
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Each column enters as (x - centre) / scale, with ``fill`` for a missing x."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+    fill: np.ndarray
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A run of a design's rows, small enough for the cache."""
+
+    x: np.ndarray  # (fixed terms + columns, rows), float64
+    y: np.ndarray
+    weight: np.ndarray
+    block: np.ndarray | None  # sorted: rows with blocks are reordered to make it so
+
+
+class Design:
+    def __init__(
+        self, working_set: WorkingSet, sample: Sample, columns: np.ndarray, scaling: Scaling | None = None
+    ) -> None:
+        self.working_set, self.sample, self.columns = working_set, sample, columns
+        self.fixed = len(sample.fixed)
+        self.size = self.fixed + len(columns)
+        self._cut = partial(_piece, columns, scaling, working_set.engine.matrix.missing)
+        self._height = max(256, min(PIECE_CELLS, working_set.room // 64) // max(self.size, 8))
+        self._cache: dict[int, Piece] = {}
+
+    def sum(self, function: Callable[[Piece], tuple[Any, ...]]) -> list[Any]:
+        return _add(self._map(function, _add))
+
+    def collect(self, function: Callable[[Piece], np.ndarray]) -> np.ndarray:
+        """Join results that have one entry per row on their last axis."""
+        return _join(self._map(function, _join))
+
+    def _map(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> Iterable[Any]:
+        working_set = self.working_set
+        if working_set.spread:
+            results = working_set.map(
+                partial(_on_band, self._cut, self._height, function, combine), self.columns, self.sample
+            )
+            return (result for result in results if result is not None)
+        runs = cut_every(slice(0, len(self.sample.rows)), self._height)
+        keep = 8 * self.size * len(self.sample.rows) <= min(CACHE_BYTES, working_set.room // 4)
+
+        def on_run(run: slice) -> Any:
+            piece = self._cache.get(run.start) or self._cut(self._band, self.sample.take(run))
+            if keep:
+                self._cache[run.start] = piece
+            return function(piece)
+
+        return map(on_run, runs)
+
+    @cached_property
+    def _band(self) -> Band:
+        return self.working_set.local(self.columns)
+
+
+def _on_band(cut: Callable, height: int, function: Callable, combine: Callable, band: Band, sample: Sample) -> Any:
+    runs = cut_every(slice(0, len(sample.rows)), height)
+    with np.errstate(all="ignore"):
+        return combine(function(cut(band, sample.take(run))) for run in runs) if runs else None
+
+
+def _add(results: Iterable[Any]) -> list[Any]:
+    results = iter(results)
+    totals = list(next(results))
+    for result in results:
+        totals = [total + term for total, term in zip(totals, result, strict=True)]
+    return totals
+
+
+def _join(results: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate(list(results), axis=-1)
+
+
+def _piece(columns: np.ndarray, scaling: Scaling | None, missing: int | None, band: Band, part: Sample) -> Piece:
+    if part.block is not None and (np.diff(part.block) < 0).any():
+        part = part.take(np.argsort(part.block, kind="stable"))
+    x = np.empty((len(part.fixed) + len(columns), len(part.rows)))
+    x[: len(part.fixed)] = part.fixed
+    values = x[len(part.fixed) :]
+    if len(columns):
+        values[:] = stored = band.values(part.rows)
+        gaps = np.isnan(stored) if missing is None else stored == missing
+        if gaps.any():
+            if scaling is None:
+                column, row = np.argwhere(gaps)[0]
+                raise bad_value(np.nan, part.rows[row], columns[column])
+            np.copyto(values, scaling.fill[:, None], where=gaps)
+        if scaling is not None:
+            values -= scaling.centre[:, None]
+            values *= 1 / scaling.scale[:, None]
+    return Piece(x, part.y, part.weight, part.block)

@@ -1,0 +1,211 @@
+"""The engine: plans passes over one matrix, runs them, and counts what they read."""
+
+import dataclasses
+import uuid
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, closing
+from functools import partial
+from operator import itemgetter
+from typing import Any, Self
+
+import numpy as np
+
+from dtsright.arguments import DaskClient, Size
+from dtsright.engine.checkpoint import SHAPE, Checkpoint, digest
+from dtsright.engine.cluster import Cluster, LostData, find_client
+from dtsright.engine.plan import SWEEP_SHARE, Plan, checked_budget, plan_sweep, split_rows, task_count
+from dtsright.engine.process import tuned_process
+from dtsright.engine.tasks import Arrays, Job, Reader, Receipt, Reduction, Stamps, changed, read_columns, reduce_region
+from dtsright.engine.threads import Task, Threads, free_memory
+from dtsright.files import StrPath
+from dtsright.matrix.base import Matrix
+from dtsright.matrix.spans import chunk_index, cut_at
+from dtsright.matrix.zarr_watch import warn_of_gaps
+from dtsright.progress import Progress, count_pass, notebook_bar, report
+
+Region = tuple[Callable[[Reader], Any], slice, slice]  # work, and the rows and columns that it reads
+RESCATTERS = 5
+
+
+class Engine:
+    """Use it as a context manager, for one fit."""
+
+    def __init__(
+        self, matrix: Matrix, client: DaskClient = None, memory_budget: Size = None, here: bool = False
+    ) -> None:
+        """With ``here``, tasks run in this process even if there is a client."""
+        client = None if here else find_client(client)
+        self.executor = Threads() if client is None else Cluster(client)
+        self.budget = checked_budget(memory_budget, self.executor.memory, matrix)  # of a process that reads
+        self.local_budget = free_memory() if memory_budget is None else self.budget
+        self.matrix = self.executor.adopt(matrix)
+        self.held = 0  # bytes of working set in a process that also reads
+        self.bytes_read = self.sweeps = self._pass = 0
+        self._source = matrix
+        self._stamps: dict[int, dict[int, int]] = {}  # by a chunk's row and column in the grid
+        self._gaps: set[str] = set()
+        self._checkpoint: Checkpoint | None = None
+        self._context = ExitStack()
+
+    def __enter__(self) -> Self:
+        self._context.enter_context(notebook_bar())
+        self._context.enter_context(tuned_process())
+        self._context.enter_context(np.errstate(all="ignore"))  # results are checked for what overflow leaves
+        return self
+
+    def __exit__(self, error: Any, *_: Any) -> None:
+        self._context.close()
+        if error is None:
+            warn_of_gaps(self._gaps)
+
+    def at_exit(self, release: Callable[[], None]) -> None:
+        self._context.callback(release)
+
+    @property
+    def passes(self) -> float:
+        return self.bytes_read / self.matrix.nbytes
+
+    def checkpoint_to(self, directory: StrPath | None, data: dict[str, np.ndarray], settings: dict[str, Any]) -> None:
+        """``data`` has the fit's inputs other than X."""
+        if directory is not None:
+            matrix = self._source
+            about_x = {
+                SHAPE: matrix.shape,
+                "X (its values, or its files' dates)": digest(matrix.identity(), matrix.missing),
+            }
+            digests = {name: digest(value) for name, value in data.items()}
+            self._checkpoint = Checkpoint(directory, about_x | digests, settings | {"strict": matrix.strict})
+            self._gaps |= self._checkpoint.gaps()
+
+    def plan(self, rows: slice, column_bytes: int) -> Plan:
+        if isinstance(self.executor, Cluster):
+            self.executor.count_workers()
+        room = int(SWEEP_SHARE * self.budget) - self.held
+        return plan_sweep(
+            self.matrix, rows, column_bytes, room, self.executor.threads_per_worker, self._task_count(rows)
+        )
+
+    def sweep(self, reduction: Reduction, stage: str) -> Arrays:
+        self._begin(self.matrix.share_read(reduction.rows))
+        slabs = list(self._recall(reduction, partial(self._sweep, reduction, stage)))
+        return {name: np.concatenate([slab[name] for slab in slabs], axis=-1) for name in slabs[0]}
+
+    def gather(self, columns: np.ndarray, rows: slice, stage: str) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        """Read sorted ``columns`` in pieces: yields positions in ``columns``, rows, and a (columns, rows) array."""
+        self._begin(self.matrix.share_read(rows, columns))
+        for piece in self._recall((columns, rows), partial(self._gather, columns, rows, stage)):
+            first, last, top, bottom = piece["place"].tolist()
+            yield slice(first, last), slice(top, bottom), piece["values"]
+
+    def _begin(self, share: float) -> None:
+        """Count a sweep that reads this share of X, even if a checkpoint has its result."""
+        self.sweeps += 1
+        self._pass = count_pass(share)
+
+    def _recall(self, request: Any, compute: Callable[[], Generator[Arrays, None, None]]) -> Iterator[Arrays]:
+        return self._checkpoint.recall(digest(*_flattened(request)), compute) if self._checkpoint else compute()
+
+    def _sweep(self, reduction: Reduction, stage: str) -> Generator[Arrays, None, None]:
+        plan = self.plan(reduction.rows, reduction.column_bytes)
+        whole = len(plan.bands) == 1  # then a task sees all rows of its slab, and finishes it inside the cluster
+        parts = [reduction.for_rows(band) for band in plan.bands]
+        regions = [
+            (partial(reduce_region, part, band, slab, whole), band, slab)
+            for slab in plan.slabs
+            for part, band in zip(parts, plan.bands, strict=True)
+        ]
+        with closing(self._run(regions, plan, stage)) as results:
+            for state in results:
+                for _ in plan.bands[1:]:
+                    reduction.merge(state, next(results))
+                yield state if whole else reduction.finish(state)
+
+    def _gather(self, columns: np.ndarray, rows: slice, stage: str) -> Generator[Arrays, None, None]:
+        plan = self.plan(rows, 1)
+        size = len(columns) * (rows.stop - rows.start) * self.matrix.dtype.itemsize
+        tasks = max(self._task_count(rows), size // plan.tile_bytes)
+        bands = split_rows(self.matrix, rows, tasks)
+        starts = np.unique(np.searchsorted(columns, self.matrix.edges[1]))
+        evenly = np.linspace(0, len(columns), max(tasks // len(bands), 1), endpoint=False)
+        groups = cut_at(slice(0, len(columns)), np.unique(starts[np.searchsorted(starts, evenly)]))
+        places = [(group, band) for group in groups for band in bands]
+        with closing(
+            self._run([self.column_region(columns[group], band) for group, band in places], plan, stage)
+        ) as results:
+            for values, (group, band) in zip(results, places, strict=True):
+                yield {"place": np.array([group.start, group.stop, band.start, band.stop]), "values": values}
+
+    def keep(self, regions: Sequence[Region], rows: slice, share: float, stage: str) -> list[Any]:
+        """Futures of results that stay on the workers, each with its receipt. Dask makes a lost one again."""
+        assert isinstance(self.executor, Cluster)
+        self._begin(share)
+        futures = self.executor.submit(self._tasks(regions, self.plan(rows, 1)))
+        report(Progress(stage, self.sweeps, 0, len(regions), self._pass))
+        for done, receipt in enumerate(self.executor.run([(itemgetter(1), future) for future in futures]), 1):
+            self._record(receipt)
+            report(Progress(stage, self.sweeps, done, len(regions), self._pass))
+        return futures
+
+    def column_region(self, columns: np.ndarray, band: slice) -> Region:
+        return partial(read_columns, band, columns), band, slice(int(columns[0]), int(columns[-1]) + 1)
+
+    def _tasks(self, regions: Sequence[Region], plan: Plan) -> list[Task]:
+        sweep = uuid.uuid4().hex
+        tasks: list[Task] = []
+        for work, rows, columns in regions:
+            matrix, inputs = self.matrix.part(rows, columns)
+            tasks.append(
+                (Job(work, matrix, self._stamps_in(rows, columns), plan.tile_bytes, sweep, plan.lanes), inputs)
+            )
+        return tasks
+
+    def _record(self, receipt: Receipt) -> None:
+        self.bytes_read += receipt.bytes_read
+        if not receipt.gaps <= self._gaps:
+            self._gaps |= receipt.gaps
+            if self._checkpoint:
+                self._checkpoint.save_gaps(self._gaps)
+        for (i, j), stamp in receipt.stamps.items():
+            if self._stamps.setdefault(i, {}).setdefault(j, stamp) != stamp:
+                raise changed((i, j))
+
+    def _run(self, regions: Sequence[Region], plan: Plan, stage: str) -> Generator[Any, None, None]:
+        done = rescatters = 0
+        report(Progress(stage, self.sweeps, done, len(regions), self._pass))
+        while done < len(regions):
+            try:
+                with closing(self.executor.run(self._tasks(regions[done:], plan), plan.lanes)) as results:
+                    for result, receipt in results:
+                        self._record(receipt)
+                        done += 1
+                        report(Progress(stage, self.sweeps, done, len(regions), self._pass))
+                        yield result
+            except LostData:
+                if self._source.portable or (rescatters := rescatters + 1) > RESCATTERS:
+                    raise
+                self.matrix = self.executor.adopt(self._source)
+
+    def _task_count(self, rows: slice) -> int:
+        size = self.matrix.nbytes * (rows.stop - rows.start) // self.matrix.shape[0]
+        tasks = task_count(size, self.executor.threads, isinstance(self.executor, Cluster))
+        if getattr(self.matrix, "futures", None):  # a task holds all its persisted chunks at once
+            tasks = max(tasks, size * self.executor.threads_per_worker // (self.budget // 4))
+        return tasks
+
+    def _stamps_in(self, rows: slice, columns: slice) -> Stamps:
+        down, across = (
+            range(chunk_index(edges, span.start), chunk_index(edges, span.stop - 1) + 1)
+            for edges, span in zip(self.matrix.edges, (rows, columns), strict=True)
+        )
+        return {(i, j): known[j] for i in down if (known := self._stamps.get(i)) for j in across if j in known}
+
+
+def _flattened(value: Any) -> Iterator[Any]:
+    """The values in a request. Functions are left out: the checkpoint's settings vouch for those."""
+    if dataclasses.is_dataclass(value):
+        value = (type(value).__name__, *(getattr(value, field.name) for field in dataclasses.fields(value)))
+    if isinstance(value, tuple):
+        for item in value:
+            yield from _flattened(item)
+    elif not callable(value):
+        yield value

@@ -1,0 +1,146 @@
+"""What a task does, on a thread or on a Dask worker alike."""
+
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from dtsright.engine.process import tuned_process
+from dtsright.matrix.base import Matrix
+from dtsright.matrix.spans import chunk_index, cut_at, shifted
+
+Arrays = dict[str, np.ndarray]
+Stamps = dict[tuple[int, int], int]  # by a chunk's place in the grid
+
+
+class Reduction(Protocol):
+    """A sweep as data: a step per tile, a merge across rows, and a finish per slab of columns."""
+
+    @property
+    def rows(self) -> slice:
+        """The rows of X that it needs."""
+
+    @property
+    def column_bytes(self) -> int:
+        """The size of the state, per column."""
+
+    def for_rows(self, rows: slice) -> Self:
+        """A copy that carries only what these rows need."""
+
+    def start(self, slab: slice) -> Any: ...
+
+    def add(self, state: Any, reader: "Reader", rows: slice) -> None: ...
+
+    def merge(self, state: Any, later: Any) -> None: ...
+
+    def finish(self, state: Any) -> Arrays:
+        """Results for the slab. Those of all slabs are joined along their last axis."""
+
+
+@dataclass
+class Reader:
+    """Reads tiles for one task, verifies each chunk on first use, and counts bytes."""
+
+    matrix: Matrix
+    tile_bytes: int
+    stamps: Stamps  # of the chunks verified so far
+    bytes_read: int = 0
+
+    def tiles(self, rows: slice, slab: slice) -> Iterator[tuple[slice, np.ndarray]]:
+        for columns in cut_at(slab, self.matrix.edges[1]):
+            yield columns, self.read(rows, columns)
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        self._touch(rows, columns)
+        return self.matrix.read(rows, columns)
+
+    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+        self._touch(rows, slice(int(columns[0]), int(columns[-1]) + 1))
+        return self.matrix.take(rows, columns)
+
+    def _touch(self, rows: slice, columns: slice) -> None:
+        down, across = self.matrix.edges
+        i, j = chunk_index(down, rows.start), chunk_index(across, columns.start)
+        stamp = self.matrix.stamp(rows, columns)
+        if self.stamps.get((i, j)) != stamp:
+            self.matrix.verify(rows, columns)
+            if self.stamps.setdefault((i, j), stamp) != stamp:
+                raise changed((i, j))
+        if not self.matrix.divisible:
+            rows, columns = slice(down[i], down[i + 1]), slice(across[j], across[j + 1])
+        self.bytes_read += int(rows.stop - rows.start) * int(columns.stop - columns.start) * self.matrix.dtype.itemsize
+
+
+@dataclass(frozen=True)
+class Receipt:
+    stamps: Stamps
+    gaps: set[str]
+    bytes_read: int
+
+
+@dataclass(frozen=True)
+class Job:
+    """A task's work with all that it needs. Calling it with the matrix's inputs runs it."""
+
+    work: Callable[[Reader], Any]
+    matrix: Matrix
+    stamps: Stamps
+    tile_bytes: int
+    sweep: str
+    lanes: int
+
+    def __call__(self, inputs: dict[Any, Any]) -> tuple[Any, Receipt]:
+        reader = Reader(self.matrix.bind(inputs), self.tile_bytes, dict(self.stamps))
+        reader.matrix.check_source()
+        with _lanes_of(self.sweep, self.lanes), tuned_process(), np.errstate(all="ignore"):
+            result = self.work(reader)
+        return result, Receipt(
+            dict(reader.stamps.items() - self.stamps.items()), set(reader.matrix.gaps), reader.bytes_read
+        )
+
+
+def reduce_region(reduction: Reduction, band: slice, slab: slice, finish: bool, reader: Reader) -> Any:
+    state = reduction.start(slab)
+    for rows in reader.matrix.row_tiles(band, reader.tile_bytes):
+        reduction.add(state, reader, rows)
+    return reduction.finish(state) if finish else state
+
+
+def read_columns(band: slice, columns: np.ndarray, reader: Reader) -> np.ndarray:
+    """The sorted ``columns`` of a band, one to a row, in the stored type."""
+    matrix = reader.matrix
+    result = np.empty((len(columns), band.stop - band.start), matrix.dtype)
+    groups = cut_at(slice(0, len(columns)), np.unique(np.searchsorted(columns, matrix.edges[1])))
+    for rows in matrix.row_tiles(band, reader.tile_bytes):
+        for group in groups:
+            result[group, shifted(rows, band.start)] = reader.take(rows, columns[group]).T
+    if result.dtype.kind == "f" and np.isinf(result).any():
+        column, row = np.argwhere(np.isinf(result))[0]
+        raise bad_value(np.inf, band.start + row, columns[column])
+    return result
+
+
+def changed(chunk: tuple[int, int]) -> OSError:
+    return OSError(
+        f"The data changed during the fit: chunk {chunk} was rewritten. Let the writer finish, then fit again."
+    )
+
+
+def bad_value(value: float, row: int, column: int) -> ValueError:
+    place = f"at row {row}, column {column} (counting from 0)"
+    if np.isnan(value):
+        return ValueError(f"X has a missing value (NaN) {place}. ts_right needs complete data; the estimators impute.")
+    return ValueError(f"X has an infinite value {place}. Replace it with a number, or with NaN if it is unknown.")
+
+
+_lock = threading.Lock()
+_lanes: weakref.WeakValueDictionary[str, threading.Semaphore] = weakref.WeakValueDictionary()
+
+
+def _lanes_of(sweep: str, lanes: int) -> threading.Semaphore:
+    """Keeps a worker with many threads inside the budget."""
+    with _lock:
+        return _lanes.setdefault(sweep, threading.Semaphore(lanes))

@@ -1,0 +1,170 @@
+"""The working set: a few columns of X, kept so that steps need no pass over the store."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from dtsright.engine.cluster import Cluster
+from dtsright.engine.engine import Engine
+from dtsright.engine.plan import SWEEP_SHARE, split_rows
+from dtsright.engine.process import tuned_process
+from dtsright.engine.spill import Spilled
+from dtsright.matrix.spans import shifted
+
+STAGE = "Reading the working set"
+BAND_BYTES = 32 * 2**20
+
+
+class RowData(Protocol):
+    def for_rows(self, rows: slice) -> Self: ...
+
+
+@dataclass(frozen=True)
+class _Rows:
+    index: np.ndarray
+
+    def for_rows(self, rows: slice) -> "_Rows":
+        return _Rows(self.index[slice(*np.searchsorted(self.index, [rows.start, rows.stop]))])
+
+
+@dataclass(frozen=True)
+class Band:
+    """Some columns of the working set, over a run of rows."""
+
+    rows: slice
+    arrays: list[Any]  # one (columns, rows) array for each time that columns were added
+    places: np.ndarray  # (2, chosen columns): which array, and which row of it
+
+    def values(self, rows: np.ndarray) -> np.ndarray:
+        """A (chosen columns, rows) array in the stored type."""
+        own = rows - self.rows.start
+        # A slice is several times quicker than an index.
+        run = slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else None
+        result = np.empty((self.places.shape[1], len(rows)), self.arrays[0].dtype)
+        for number in np.unique(self.places[0]):
+            chosen = self.places[0] == number
+            array, wanted = self.arrays[number], self.places[1, chosen]
+            if isinstance(array, Spilled):
+                result[chosen] = array.read(wanted, own)
+            else:
+                result[chosen] = array[wanted, run] if run else _scattered(array, wanted, own)
+        return result
+
+
+def _scattered(array: np.ndarray, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
+    first, last = own.min(), own.max()
+    if last - first > 4 * len(own):
+        return array[np.ix_(wanted, own)]
+    return array[wanted, first : last + 1].take(own - first, axis=1)  # as for a fold: two plain copies beat one index
+
+
+class WorkingSet:
+    """Held by this process while it fits the budget. Beyond that it stays on the workers, or spills to disk."""
+
+    def __init__(self, engine: Engine, rows: slice) -> None:
+        self.engine, self.rows = engine, rows
+        self.room = engine.local_budget // 2
+        if not isinstance(engine.executor, Cluster):  # then this process must also have room to read a chunk
+            spare = int(SWEEP_SHARE * engine.budget) - engine.matrix.chunk_memory
+            self.room = min(max(spare, self.room // 4), self.room)
+        self.column_bytes = (rows.stop - rows.start) * engine.matrix.dtype.itemsize
+        self.clear()
+        engine.at_exit(self.clear)
+
+    def clear(self) -> None:
+        self._places: dict[int, tuple[int, int]] = {}
+        self._bands = [self.rows]
+        self._arrays: list[list[Any]] = [[]]  # by band
+        self._sent: dict[int, tuple[RowData, list[Any]]] = {}
+        self.spread = False
+        self.engine.held = 0
+
+    @property
+    def columns(self) -> np.ndarray:
+        return np.array(sorted(self._places), dtype=np.int64)
+
+    def add(self, columns: np.ndarray) -> None:
+        new = np.setdiff1d(columns, self.columns).astype(np.int64)
+        if not len(new):
+            return
+        executor = self.engine.executor
+        fits = (len(self._places) + len(new)) * self.column_bytes <= self.room
+        if isinstance(executor, Cluster) and not fits and not self.spread:
+            new = np.union1d(new, self.columns)
+            self.clear()
+            self.spread = True
+            bands = max(executor.threads, len(new) * self.column_bytes // min(BAND_BYTES, self.engine.budget // 8))
+            self._bands = split_rows(self.engine.matrix, self.rows, bands)
+            self._arrays = [[] for _ in self._bands]
+        if self.spread or (fits and not isinstance(executor, Cluster)):
+            size = (len(self._places) + len(new)) * self.column_bytes
+            self.engine.held = min(size // executor.workers, self.engine.budget // 2)
+        if self.spread:
+            self._read_on_workers(new)
+        else:
+            self._read_here(new, fits)
+        self._places.update({column: (len(self._arrays[0]) - 1, row) for row, column in enumerate(new.tolist())})
+
+    def holds(self, columns: np.ndarray, rows: slice) -> bool:
+        return (
+            self.rows.start <= rows.start and rows.stop <= self.rows.stop and bool(np.isin(columns, self.columns).all())
+        )
+
+    def values(self, columns: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+        """Bring a (columns, rows) array here, in the stored type. An index of rows must be sorted."""
+        index = _Rows(np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows)
+        return np.concatenate([part for part in self.map(_values, columns, index) if part is not None], axis=1)
+
+    def local(self, columns: np.ndarray) -> Band:
+        return Band(self.rows, self._arrays[0], self._places_of(columns))
+
+    def map(self, function: Callable[[Band, Any], Any], columns: np.ndarray, data: RowData) -> Iterator[Any]:
+        """``function(band, data for its rows)`` for each band, in row order, wherever the band is."""
+        if not self.spread:
+            return iter([function(self.local(columns), data)])
+        cluster = self.engine.executor
+        assert isinstance(cluster, Cluster)
+        if id(data) not in self._sent:
+            # Tasks, unlike scattered data, are run again when their worker dies.
+            sent = cluster.submit([(partial(_constant, data.for_rows(band)), None) for band in self._bands])
+            self._sent = dict([*list(self._sent.items())[-2:], (id(data), (data, sent))])
+        places = self._places_of(columns)
+        tasks = [
+            (partial(_on_band, function, band, places), [part, *arrays])
+            for band, arrays, part in zip(self._bands, self._arrays, self._sent[id(data)][1], strict=True)
+        ]
+        return cluster.run(tasks)
+
+    def _places_of(self, columns: np.ndarray) -> np.ndarray:
+        return np.array([self._places[column] for column in columns.tolist()], dtype=np.int64).reshape(-1, 2).T
+
+    def _read_here(self, columns: np.ndarray, fits: bool) -> None:
+        shape, dtype = (len(columns), self.rows.stop - self.rows.start), self.engine.matrix.dtype
+        array: Any = np.empty(shape, dtype) if fits else Spilled(shape, dtype)
+        for group, rows, piece in self.engine.gather(columns, self.rows, STAGE):
+            array[group, shifted(rows, self.rows.start)] = piece
+        self._arrays[0].append(array)
+
+    def _read_on_workers(self, columns: np.ndarray) -> None:
+        engine = self.engine
+        regions = [engine.column_region(columns, band) for band in self._bands]
+        futures = engine.keep(regions, self.rows, engine.matrix.share_read(self.rows, columns), STAGE)
+        for arrays, future in zip(self._arrays, futures, strict=True):
+            arrays.append(future)
+
+
+def _values(band: Band, rows: _Rows) -> np.ndarray | None:
+    return band.values(rows.index) if len(rows.index) else None
+
+
+def _constant(value: Any, _: None) -> Any:
+    return value
+
+
+def _on_band(function: Callable[[Band, Any], Any], rows: slice, places: np.ndarray, inputs: list[Any]) -> Any:
+    data, *gathered = inputs
+    with tuned_process():
+        return function(Band(rows, [array for array, _ in gathered], places), data)

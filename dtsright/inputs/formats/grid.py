@@ -1,0 +1,122 @@
+"""What text and Parquet tables have in common: labelled numbers, with samples along either axis."""
+
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from dtsright.inputs.ids import as_text, matching_column, require_unique
+from dtsright.inputs.request import Request, samples_are_rows
+from dtsright.inputs.text.cells import parse_column
+from dtsright.inputs.text.layout import is_id_name
+from dtsright.matrix.base import Matrix
+from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.matrix.values import as_float
+from dtsright.matrix.views import Subset, Transposed
+
+logger = logging.getLogger("dtsright")
+
+FEATURE_NAME = re.compile(
+    r"(gene|probe|probeset|feature|transcript|snp|rs|variant|marker|protein|symbol|ensembl|cpg|hugo)s?(.?(id|name|symbol))?|id_ref",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Unoriented:
+    matrix: Matrix
+    column_names: list[str] | None
+    labels: dict[str, np.ndarray]  # the columns that hold text or ids, by name
+    lines: Sequence[int] | None = None  # of each row, for messages
+    column_labels: dict[str, np.ndarray] = field(default_factory=dict)  # rows that describe the columns
+
+
+def label_columns(names: list[str], holds_text: list[bool], first_values: list[str], request: Request) -> list[int]:
+    """Positions of the columns that are not data. Ids may be numeric, so a name or a match can tell as well."""
+    known = {*request.known_samples, *request.known_features}
+    distinct = len(set(first_values)) == len(first_values) > 1
+    first_is_id = bool(FEATURE_NAME.fullmatch(names[0])) or any(re.fullmatch(r"0\d+", value) for value in first_values)
+    first_is_id |= distinct and sum(value in known for value in first_values) > len(first_values) / 2
+    return [
+        at
+        for at, (name, text) in enumerate(zip(names, holds_text, strict=True))
+        if name not in request.known_features and (text or (at < 2 and is_id_name(name)) or (at == 0 and first_is_id))
+    ]
+
+
+def as_source(grid: Unoriented, request: Request) -> LabelledMatrix:
+    labels = {name: values for name, values in grid.labels.items() if name not in request.columns}
+    key = _key_column(labels, request)
+    down, across = (None if key is None else labels[key]), grid.column_names
+    if samples_are_rows(request, down, across, not FEATURE_NAME.fullmatch(key or "")):
+        if down is not None:
+            require_unique(down, request.path, grid.lines, "lines" if grid.lines else "rows")
+        annotations = {name: values for name, values in grid.labels.items() if name != key}
+        if unused := [name for name in labels if name != key and name]:
+            logger.warning("Left out of X, as they hold text or ids: %s.", ", ".join(unused[:10]))
+        return _without_annotations(grid.matrix, down, across, annotations, request)
+    if across is not None:
+        require_unique(across, f"the header of {request.path}", unit="data columns")
+    return _without_annotations(Transposed(grid.matrix), across, down, grid.column_labels, request)
+
+
+def _key_column(labels: dict[str, np.ndarray], request: Request) -> str | None:
+    """The column of ids: the one that matches best, and then one that is named as ids are."""
+
+    def merit(name: str) -> tuple[bool, bool]:
+        named = bool(name) and is_id_name(name) and name.lstrip("#").upper() != "FID"
+        return named and not pd.Index(labels[name]).has_duplicates, named
+
+    ranked = {name: labels[name] for name in sorted(labels, key=merit, reverse=True)}
+    key = matching_column(ranked, {*request.known_samples, *request.known_features}, request.path)
+    if key is None:
+        key = next(iter(ranked), None)
+    # A few labels, repeated, are a category such as sex, and no ids at all.
+    if key is None or (not is_id_name(key) and len(set(labels[key])) < len(labels[key]) / 2):
+        return None
+    return key
+
+
+def _without_annotations(
+    matrix: Matrix,
+    samples: Sequence[str] | np.ndarray | None,
+    names: Sequence[str] | np.ndarray | None,
+    annotations: dict[str, np.ndarray],
+    request: Request,
+) -> LabelledMatrix:
+    """Take the response and covariates out of X. A column called y is never a feature."""
+    annotations, features = {name: _typed(name, cells, request) for name, cells in annotations.items()}, None
+    if names is not None:
+        names = as_text(names)
+        aside = np.flatnonzero(pd.Index(names).isin([*request.columns, "y"]))
+        if len(aside) == len(names):
+            raise ValueError(f"{request.path} has no columns left to use as features.")
+        if pd.Index(names[aside]).has_duplicates:
+            raise ValueError(
+                f"{request.path} has several columns with one of the names {sorted(set(names[aside]))}. Rename them."
+            )
+        if len(aside):
+            values = as_float(
+                Subset(matrix, None, aside).read_region(slice(0, matrix.shape[0]), slice(0, len(aside))), matrix.missing
+            )
+            annotations.update(zip(names[aside], values.T, strict=True))
+            kept = np.delete(np.arange(len(names)), aside)
+            matrix, names = Subset(matrix, None, kept), names[kept]
+        features = pd.DataFrame({"name": names})
+    ids = None if samples is None else as_text(samples)
+    return LabelledMatrix(matrix, ids, features, annotations, "y" if "y" in annotations else None)
+
+
+def _typed(name: str, cells: np.ndarray, request: Request) -> np.ndarray:
+    """As in a phenotype table. A fault matters only in a column that was asked for."""
+    if is_id_name(name):
+        return cells
+    try:
+        return parse_column(list(cells), request.decimal, f"{request.path}, {name!r}, sample", range(1, len(cells) + 1))
+    except ValueError:
+        if name in request.columns:
+            raise
+        return cells

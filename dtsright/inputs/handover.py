@@ -1,0 +1,51 @@
+"""The hand-over from ``open_data`` to a fit.
+
+Users get X as a Dask array. While they leave it untouched, ``matrix_behind`` gives a fit the matrix that it reads.
+"""
+
+import uuid
+import weakref
+
+import dask.array as da
+import numpy as np
+
+from dtsright.matrix.base import Matrix
+from dtsright.matrix.values import as_float
+
+
+class _Reader:
+    """Lets Dask slice a matrix."""
+
+    ndim = 2
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix, self.shape = matrix, matrix.shape
+        self.dtype = matrix.dtype if matrix.missing is None else np.result_type(matrix.dtype, np.float32)
+
+    def __getitem__(self, key: tuple[slice, slice]) -> np.ndarray:
+        rows, columns = (slice(*span.indices(size)[:2]) for span, size in zip(key, self.shape, strict=True))
+        tile = self.matrix.read_region(rows, columns)
+        return tile if self.matrix.missing is None else as_float(tile, self.matrix.missing, self.dtype)
+
+
+# Any operation on a Dask array changes its name, so a name found here is still the untouched matrix.
+_readers: weakref.WeakValueDictionary[str, _Reader] = weakref.WeakValueDictionary()
+
+
+def lazy_array(matrix: Matrix) -> da.Array:
+    """A Dask array for users."""
+    name = f"dtsright-{uuid.uuid4().hex}"
+    reader = _readers[name] = _Reader(matrix)
+    chunks = "auto" if matrix.divisible else tuple(tuple(np.diff(edges).tolist()) for edges in matrix.edges)
+    meta = np.empty((0, 0), reader.dtype)
+    return da.from_array(reader, chunks, name=name, fancy=False, getitem=_whole_slices, meta=meta)
+
+
+def _whole_slices(reader: _Reader, key: tuple[slice, slice]) -> np.ndarray:
+    # Dask pushes strides and integer indices into its own getter, but leaves a custom one alone.
+    return reader[key]
+
+
+def matrix_behind(array: da.Array) -> Matrix | None:
+    reader = _readers.get(array.name)
+    return None if reader is None else reader.matrix

@@ -1,0 +1,44 @@
+"""What a format is asked for, and how it tells which axis holds the samples."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+FLAG = "--samples-in rows or --samples-in columns (samples_in= in Python)"
+
+
+@dataclass(frozen=True)
+class Request:
+    path: str
+    variable: str | None = None  # which array or layer is X
+    samples_in: str | None = None  # "rows" or "columns"
+    columns: tuple[str, ...] = ()  # per-sample values that the source itself should supply
+    known_samples: Collection[str] = ()  # these two are evidence for the orientation
+    known_features: Collection[str] = ()
+    encoding: str | None = None
+    decimal: str | None = None
+    strict: bool = False
+    storage_options: dict[str, Any] | None = None
+
+
+def samples_are_rows(
+    request: Request, down: Iterable[str] | None, across: Iterable[str] | None, guess: bool | None
+) -> bool:
+    """From the flag; or else from where known ids and names match; or else the format's ``guess``, if it has one."""
+    if request.samples_in is not None:
+        return request.samples_in == "rows"
+    rows, columns = (set() if labels is None else set(labels) for labels in (down, across))
+    samples, others = set(request.known_samples), {*request.known_features, *request.columns}
+    as_rows = len(rows & samples) + len(columns & others)
+    as_columns = len(columns & samples) + len(rows & others)
+    if as_rows and as_columns and max(as_rows, as_columns) < 10 * min(as_rows, as_columns):
+        raise ValueError(
+            f"Ids match both the rows and the columns of {request.path}. Say which are samples with {FLAG}."
+        )
+    if as_rows or as_columns:
+        return as_rows > as_columns
+    if guess is None:
+        raise ValueError(
+            f"It is unclear whether the rows or the columns of {request.path} are samples. Say so with {FLAG}."
+        )
+    return guess

@@ -1,0 +1,172 @@
+"""From lines to a header and rows of cells: the delimiter, titles, blank rows and R's short header."""
+
+import csv
+import logging
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+
+from dtsright.inputs.text.cells import is_missing, is_number, is_text
+from dtsright.inputs.text.lines import read_lines
+
+logger = logging.getLogger("dtsright")
+
+MOST_COLUMNS = 5_000_000
+DELIMITERS = ("\t", ";", ",", "|", " ")  # a semicolon outranks the commas that may be decimal marks beside it
+HEAD_ROWS = 60
+HEAD_CELLS = 500_000
+ID_NAME = re.compile(
+    r"#?(|f?i?id|ids|index|name|unnamed: 0|eid|barcode|.+[ _.]id"
+    r"|(sample|subject|patient|individual|cell|cell.?line|participant|person|donor|animal|mouse)s?(.?(id|name))?)",
+    re.IGNORECASE,
+)
+
+Row = tuple[int, list[str]]  # line number and cells
+
+
+@dataclass(frozen=True)
+class TextRows:
+    header: list[str] | None
+    head: list[Row]  # the first rows, to look at
+    rows: Iterator[Row]  # all rows, the first too, each as long as the header
+
+
+def is_id_name(name: str) -> bool:
+    return ID_NAME.fullmatch(name) is not None
+
+
+def read_table(path: str, encoding: str | None) -> TextRows:
+    return tabulate(read_rows(path, encoding), path)
+
+
+def read_rows(path: str, encoding: str | None, delimiter: str | None = None) -> Iterator[Row]:
+    """The rows that are not blank. A space as the delimiter stands for any white space."""
+    return _split(read_lines(path, encoding), delimiter or _delimiter(path, encoding), path)
+
+
+def _delimiter(path: str, encoding: str | None) -> str:
+    sample, size = [], 0
+    for line in read_lines(path, encoding, quiet=True):
+        if line.strip() and not line.startswith("##"):
+            sample.append(line)
+            size += len(line)
+        if len(sample) == HEAD_ROWS or (size > 2**22 and len(sample) > 4) or size > 2**26:
+            break
+    unquoted = [re.sub(r'"[^"]*"', "x", line) if '"' in line else line for line in sample[len(sample) // 3 :]]
+    for delimiter in DELIMITERS[:-1]:
+        if sum(delimiter in line for line in unquoted) > 0.7 * len(unquoted):
+            return delimiter
+    return " "
+
+
+def _split(lines: Iterable[str], delimiter: str, path: str) -> Iterator[Row]:
+    def checked(number: int, line: str) -> str:
+        if delimiter == " ":
+            line = line.strip().replace("\t", " ").replace("\xa0", " ")
+        if len(line) > MOST_COLUMNS and line.count(delimiter) >= MOST_COLUMNS:
+            raise ValueError(
+                f"Line {number} of {path} has more than the limit of {MOST_COLUMNS:,} columns. "
+                "Save the table with the longer axis in rows, or as Zarr."
+            )
+        return line
+
+    reader = csv.reader(map(checked, range(1, 2**62), lines), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise ValueError(
+            f"Line {reader.line_num} of {path} cannot be split ({error}). Look for an unclosed quote before it."
+        ) from None
+
+
+def tabulate(rows: Iterator[Row], path: str) -> TextRows:
+    head: list[Row] = []
+    for row in islice(rows, HEAD_ROWS):
+        head.append(row)
+        if len(head) > 5 and len(head) * len(row[1]) > HEAD_CELLS:
+            break
+    if not head:
+        raise ValueError(f"{path} is empty.")
+    width = Counter(len(cells) for _, cells in head[len(head) // 3 :]).most_common(1)[0][0]
+    while len(head) > 1 and _is_title(head, width):
+        number, cells = head.pop(0)
+        if len(cells) == width > 1 and all(cell.strip() for cell in cells[1:]) and not cells[0].startswith("#"):
+            logger.warning(
+                "Line %d of %s is taken as a title, as the next line holds text too. "
+                "If it is the header, remove that next line.",
+                number, path,
+            )  # fmt: skip
+    names = [cell.strip() for cell in head[0][1]]
+    header = names if len(head) == 1 or _is_header(names, head[1:], width) else None
+    body = head[1:] if header else head
+    if not body:
+        raise ValueError(f"{path} has a header but no rows of data.")
+    # Spreadsheets leave empty columns at the right, and some programs end each row with a delimiter.
+    used = width
+    while used > 1 and not any(cell.strip() for _, cells in head for cell in cells[used - 1 : used]):
+        used -= 1
+    if header and len(header) == used - 1:
+        header = ["", *header]  # R leaves out the name of its row names
+    elif header and (len(header) < used or any(header[used:])):
+        raise ValueError(
+            f"The header of {path} (line {head[0][0]}) has {len(header)} fields, but its rows have {used}."
+        )
+    body = list(checked_rows(body, used, path))
+    return TextRows(header and header[:used], body, chain(body, checked_rows(rows, used, path)))
+
+
+def checked_rows(rows: Iterable[Row], width: int, path: str) -> Iterator[Row]:
+    for number, cells in rows:
+        if len(cells) != width:
+            if cells[0].startswith("#") and len(cells) < width:
+                continue
+            if len(cells) < width or any(cell.strip() for cell in cells[width:]):
+                cause = "Is the file truncated?" if len(cells) < width else "Is there a stray delimiter?"
+                raise ValueError(f"Line {number} of {path} has {len(cells)} fields where {width} are expected. {cause}")
+            cells = cells[:width]
+        yield number, cells
+
+
+def _is_title(head: list[Row], width: int) -> bool:
+    cells, following = head[0][1], head[1][1]
+    filled = sum(bool(cell.strip()) for cell in cells)
+    if cells[0].startswith("##") or (cells[0].startswith("#") and len(cells) != width):
+        return True
+    if any(map(is_number, cells[1:])) and len(cells) == width:
+        return False
+    if filled == 1 and cells[0].strip() and (width > 2 or len(cells) == 2):
+        return True
+    # A longer title gives itself away when the real header, or another title, comes next.
+    below = [cells for _, cells in head[2:] if len(cells) == width][-5:]
+    numeric = [at for at in range(max(width - 200, 0), width) if below and all(is_number(cells[at]) for cells in below)]
+    if len(following) not in (width, width - 1):
+        return len(cells) not in (width, width - 1)
+    return bool(numeric) and all(at - width >= -len(following) and is_text(following[at - width]) for at in numeric)
+
+
+def _is_header(names: list[str], body: list[Row], width: int) -> bool:
+    if len(names) != width:
+        return True
+    columns = list(zip(*(cells[:200] for _, cells in body if len(cells) == width), strict=True))
+    if any(
+        is_text(name) and not all(is_text(cell) or is_missing(cell) for cell in column)
+        for name, column in zip(names, columns, strict=False)
+    ):
+        return True
+    if is_id_name(names[0]) or (
+        width > 1
+        and all(map(is_text, names))
+        and not any(name in column for name, column in zip(names, columns, strict=False))
+    ):
+        return bool(names[0]) or width > 1
+    # Numbered columns, or numeric sample ids, above values that look nothing like them.
+    rest = names[1:]
+    distinct_integers = len(rest) > 2 and all(name.isdigit() for name in rest) and len(set(rest)) == len(rest)
+    return distinct_integers and not all(
+        all(cell.strip().isdigit() for cell in cells[1:]) and len(set(cells[1:])) > len(rest) // 2
+        for _, cells in body[:5]
+    )

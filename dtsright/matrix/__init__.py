@@ -1,0 +1,1 @@
+"""The protocol for reading a tile of X, and its kinds."""

@@ -1,0 +1,29 @@
+"""Runs of rows or columns, as slices, and the edges between chunks."""
+
+from itertools import pairwise
+
+import numpy as np
+
+
+def regular_edges(shape: tuple[int, ...], chunks: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = (
+        np.append(np.arange(0, size, max(step, 1)), size) for size, step in zip(shape, chunks, strict=True)
+    )
+    return rows, columns
+
+
+def cut_at(span: slice, edges: np.ndarray) -> list[slice]:
+    inner = edges[np.searchsorted(edges, span.start, "right") : np.searchsorted(edges, span.stop)]
+    return [slice(a, b) for a, b in pairwise([span.start, *inner.tolist(), span.stop]) if a < b]
+
+
+def cut_every(span: slice, step: int) -> list[slice]:
+    return [slice(at, min(at + step, span.stop)) for at in range(span.start, span.stop, step)]
+
+
+def shifted(span: slice, origin: int) -> slice:
+    return slice(span.start - origin, span.stop - origin)
+
+
+def chunk_index(edges: np.ndarray, position: int) -> int:
+    return int(np.searchsorted(edges, position, "right")) - 1

@@ -1,0 +1,29 @@
+"""What the cells of a tile mean: numbers, missing values and genotype calls."""
+
+from typing import Any
+
+import numpy as np
+
+MISSING_CALL = -127  # in int8 genotypes, as bed-reader marks it
+
+
+def as_float(tile: np.ndarray, missing: int | None, dtype: Any = np.float64) -> np.ndarray:
+    """A floating-point copy with NaN for missing values. For pieces that fit in cache."""
+    result = tile.astype(dtype)
+    if missing is not None:
+        result[tile == missing] = np.nan
+    return result
+
+
+def as_genotypes(values: np.ndarray) -> np.ndarray | None:
+    """Floats as int8, if they are all 0, 1, 2 or missing."""
+    gaps = np.isnan(values)
+    if not (gaps | (values == 0) | (values == 1) | (values == 2)).all():
+        return None
+    return np.where(gaps, MISSING_CALL, values).astype(np.int8)
+
+
+def require_numbers(dtype: np.dtype, what: str) -> None:
+    if dtype.kind not in "fiub":
+        problem = "Complex data not supported" if dtype.kind == "c" else f"It holds {dtype}"
+        raise ValueError(f"{what} must hold real numbers. {problem}.")

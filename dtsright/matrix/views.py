@@ -1,0 +1,137 @@
+"""Matrices that show another matrix differently, without copying it."""
+
+import copy
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from dtsright.matrix.base import Matrix
+from dtsright.matrix.values import as_float
+
+
+class View(Matrix):
+    def __init__(self, base: Matrix) -> None:
+        self.base = base
+        self.dtype, self.edges, self.missing = base.dtype, base.edges, base.missing
+        self.divisible, self.portable = base.divisible, base.portable
+
+    def _in_base(self, rows: slice, columns: slice) -> tuple[slice, slice]:
+        return rows, columns
+
+    def verify(self, rows: slice, columns: slice) -> None:
+        self.base.verify(*self._in_base(rows, columns))
+
+    def stamp(self, rows: slice, columns: slice) -> int:
+        return self.base.stamp(*self._in_base(rows, columns))
+
+    def check_source(self) -> None:
+        self.base.check_source()
+
+    @property
+    def strict(self) -> bool:
+        return self.base.strict
+
+    @strict.setter
+    def strict(self, strict: bool) -> None:
+        self.base.strict = strict
+
+    @property
+    def gaps(self) -> set[str]:
+        return self.base.gaps
+
+    @property
+    def hash_all(self) -> bool:
+        return self.base.hash_all
+
+    def part(self, rows: slice, columns: slice) -> tuple[Matrix, dict[Any, Any]]:
+        part = copy.copy(self)
+        part.base, inputs = self.base.part(*self._in_base(rows, columns))
+        return part, inputs
+
+    def bind(self, inputs: dict[Any, Any]) -> Matrix:
+        bound = copy.copy(self)
+        bound.base = self.base.bind(inputs)
+        return bound
+
+    @property
+    def chunk_memory(self) -> int:
+        return self.base.chunk_memory
+
+
+class Transposed(View):
+    """For files that keep features in rows."""
+
+    def __init__(self, base: Matrix) -> None:
+        super().__init__(base)
+        self.edges = base.edges[::-1]
+
+    def _in_base(self, rows: slice, columns: slice) -> tuple[slice, slice]:
+        return columns, rows
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        return self.base.read(columns, rows).T
+
+
+class Subset(View):
+    """Some rows and columns, given as sorted indices; ``None`` keeps the whole axis."""
+
+    def __init__(self, base: Matrix, rows: np.ndarray | None, columns: np.ndarray | None) -> None:
+        super().__init__(base)
+        self.rows, self.columns = rows, columns
+        self.edges = (_kept_edges(base.edges[0], rows), _kept_edges(base.edges[1], columns))
+
+    def _in_base(self, rows: slice, columns: slice) -> tuple[slice, slice]:
+        return _span(self.rows, rows), _span(self.columns, columns)
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        if self.columns is not None:
+            return self.take(rows, np.arange(columns.start, columns.stop))
+        return self._kept_rows(self.base.read(_span(self.rows, rows), columns), rows)
+
+    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+        stored = columns if self.columns is None else self.columns[columns]
+        return self._kept_rows(self.base.take(_span(self.rows, rows), stored), rows)
+
+    def identity(self) -> str:
+        kept = b"/".join(b"" if index is None else index.tobytes() for index in (self.rows, self.columns))
+        return hashlib.sha256(self.base.identity().encode() + kept).hexdigest()
+
+    def _kept_rows(self, tile: np.ndarray, rows: slice) -> np.ndarray:
+        return tile if self.rows is None else tile[self.rows[rows] - self.rows[rows.start]]
+
+
+def _kept_edges(edges: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
+    return edges if kept is None else np.unique(np.searchsorted(kept, edges))
+
+
+def _span(kept: np.ndarray | None, span: slice) -> slice:
+    return span if kept is None else slice(int(kept[span.start]), int(kept[span.stop - 1]) + 1)
+
+
+class Unpacked(View):
+    """Values stored as ``(value - offset) / scale``, with marks for missing ones, as the CF conventions pack them."""
+
+    def __init__(self, base: Matrix, scale: float, offset: float, marks: list[float]) -> None:
+        super().__init__(base)
+        self.scale, self.offset, self.marks = scale, offset, marks
+        self.dtype = np.dtype(np.float64) if offset else np.result_type(base.dtype, np.float32)
+        self.missing = None
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        return self._unpack(self.base.read(rows, columns))
+
+    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+        return self._unpack(self.base.take(rows, columns))
+
+    def _unpack(self, tile: np.ndarray) -> np.ndarray:
+        values = as_float(tile, None, self.dtype)
+        for mark in self.marks:
+            values[tile == mark] = np.nan
+        values *= self.scale
+        values += self.offset
+        return values
+
+    @property
+    def chunk_memory(self) -> int:
+        return self.base.chunk_memory + super(View, self).chunk_memory // 2

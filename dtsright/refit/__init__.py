@@ -1,0 +1,1 @@
+"""Our method: the search for a support, the final estimate, shrinkage and validation."""

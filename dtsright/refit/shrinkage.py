@@ -1,0 +1,109 @@
+"""Shrunken fits, for traits with many small effects, where a small refitted support predicts badly.
+
+The fit minimises the mean robust loss + shrinkage / 2 * sum(b**2) + t * sum(|b|), with t as small as keeps ``sparsity``
+features. Here b is a coefficient times its column's reach (see Workspace.reach). The problem is solved on a quadratic
+model, whose gradient is then corrected a few times.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dtsright.engine.design import Piece
+from dtsright.refit.estimate import Estimate
+from dtsright.refit.newton import Coefficients, gram, piece_scores, row_scores, solve
+from dtsright.refit.workspace import Fetch, Rank, Search, Workspace
+from dtsright.stats.elastic_net import elastic_net
+from dtsright.stats.likelihoods import Likelihood, StudentT
+
+CORRECTIONS = 10
+SETTLED = 0.005  # a fit has settled when a round moves it by less than this, in squared standard errors a feature
+REFRESHES = 2  # of the working set; each costs up to two passes
+SPARE_SHARE, SPARE_COLUMNS = 0.5, 32  # fetched beyond the sparsity, as a marginal ranking misses some that will enter
+NEARLY_ALL = 1.25  # with no more than this many times a batch, reading every column beats ranking them
+FEW_ENTERING = 1 / 20  # of the sparsity: so few new columns would hardly change a prediction
+STILL = 0.1  # squared standard errors: a move that no fit needs to follow
+SPREAD_OF_RISK = 3  # a shrunken fit seldom gives a row over this many times the average curvature
+Point = tuple[int, float]  # sparsity and shrinkage
+
+
+def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> Search[list[Estimate]]:
+    """Fits at each point. ``base`` supplies the unspoiled rows, the width of the loss and the start."""
+    sample, likelihood = base.sample, base.likelihood
+    most = max(sparsity for sparsity, _ in points)
+    batch = int(most * (1 + SPARE_SHARE)) + SPARE_COLUMNS
+    everything = workspace.features <= NEARLY_ALL * batch
+    wanted = strongest = np.arange(workspace.features)
+    if not everything:
+        scores = row_scores(workspace.design(sample, base.columns), likelihood, base.coef[None])
+        (ranking,) = yield Rank(sample.rows, scores, batch, by_spread=True)
+        wanted, strongest = ranking.columns, ranking.columns[: batch // 4]
+    columns = np.union1d(base.columns, (yield Fetch(wanted)))
+    fits: list[Coefficients] = [base] * len(points)
+    # Along one shrinkage the largest fit has the lowest threshold, so it lets in the most columns.
+    ends = list({points[number][1]: number for number in sorted(range(len(points)), key=points.__getitem__)}.values())
+    for _ in range(0 if everything else REFRESHES):
+        largest, thresholds = _solve(
+            workspace, base, columns, [points[end] for end in ends], [fits[end] for end in ends]
+        )
+        for end, fit in zip(ends, largest, strict=True):
+            fits[end] = fit
+        active = np.unique(np.concatenate([base.columns, *(fit.columns for fit in largest)]))
+        scores = row_scores(
+            workspace.design(sample, active), likelihood, np.array([fit.coef_on(active) for fit in largest])
+        )
+        rankings = yield Rank(sample.rows, scores, batch, by_spread=True)
+        over = [found.columns[found.scores > limit] for found, limit in zip(rankings, thresholds, strict=True)]
+        if len(entering := np.setdiff1d(np.concatenate(over), columns)) <= FEW_ENTERING * most:
+            break
+        columns = np.union1d(active, (yield Fetch(np.concatenate([strongest, active, entering]))))
+    fits, _ = _solve(workspace, base, columns, points, fits)
+    return [replace(base, columns=fit.columns, coef=fit.coef, covariance=None) for fit in fits]
+
+
+def _solve(
+    workspace: Workspace, base: Estimate, columns: np.ndarray, points: Sequence[Point], starts: Sequence[Coefficients]
+) -> tuple[list[Coefficients], np.ndarray]:
+    """The fits, and for each the bound t on the gradient of the summed loss."""
+    design, likelihood = workspace.design(base.sample, columns), base.likelihood
+    fixed, reach = design.fixed, workspace.reach(columns)
+    share = base.sample.weight @ base.sample.y / base.sample.size
+    hessian, total = design.sum(partial(_curvature_bound, likelihood, base.coef_on(columns), share))
+
+    # The fixed terms are not penalised, so they are solved for exactly, and leave the problem.
+    through = solve(hessian[:fixed, :fixed], hessian[:fixed, fixed:])
+    reduced = (hessian[fixed:, fixed:] - hessian[fixed:, :fixed] @ through) / np.outer(reach, reach) / total
+    sparsities, shrinkages = (np.array(values) for values in zip(*points, strict=True))
+    coefs, thresholds = np.array([start.coef_on(columns) for start in starts]), np.zeros(len(points))
+    moving = np.ones(len(points), bool)
+    for _ in range(CORRECTIONS):
+        before = coefs.copy()
+        (descents,) = design.sum(partial(_descents, likelihood, coefs))
+        targets = coefs @ hessian + descents
+        for sparsity in np.unique(sparsities[moving]):
+            group = moving & (sparsities == sparsity)
+            target = (targets[group, fixed:] - targets[group, :fixed] @ through) / reach / total
+            b, thresholds[group] = elastic_net(
+                reduced, target, sparsity, shrinkages[group], coefs[group, fixed:] * reach
+            )
+            coefs[group, fixed:] = b / reach
+            coefs[group, :fixed] = solve(hessian[:fixed, :fixed], targets[group, :fixed].T).T - (b / reach) @ through.T
+        moving = np.einsum("ij,ij->i", (coefs - before) @ hessian, coefs - before) > STILL + SETTLED * sparsities
+        if not moving.any():
+            break
+    return [Coefficients(columns, coef).nonzero() for coef in coefs], thresholds * total
+
+
+def _curvature_bound(likelihood: Likelihood, coef: np.ndarray, share: float, piece: Piece) -> tuple:
+    """Curvatures high enough that steps on the quadratic model do not overshoot."""
+    if isinstance(likelihood, StudentT):
+        weight = piece.weight * likelihood.reweighting(piece.y - coef @ piece.x)
+    else:
+        weight = piece.weight * min(0.25, SPREAD_OF_RISK * share * (1 - share))
+    return gram(piece.x, weight), weight.sum()
+
+
+def _descents(likelihood: Likelihood, coefs: np.ndarray, piece: Piece) -> tuple:
+    return (piece_scores(likelihood, coefs, piece) @ piece.x.T,)

@@ -1,0 +1,86 @@
+"""Rows that are no part of the noise's tail. Left in, they would pass for skew, or draw in columns that fit them."""
+
+from functools import partial
+
+import numpy as np
+from scipy.special import bdtrc
+
+from dtsright.engine.design import Piece, Sample
+from dtsright.refit.newton import Fit
+from dtsright.refit.workspace import Workspace
+from dtsright.stats.likelihoods import StudentT
+
+GROSS = 5  # residuals beyond this many scales
+FAR = (12, 6, 3)  # leverage, in units of the median row's
+MOST_SPOILED = 0.3  # of the rows; more than that is a second population, not a fault
+SIZE_COLUMNS = (8, 16)  # fewest and most from which a row's size is judged
+SIZE_FLOOR = 0.3  # added to each cell, so that a zero does not make the geometric mean zero
+MEDIAN_ROWS = 10_000
+EXCESS, CHANCE = 3, 0.01  # far rows are suspect if gross this many times as often, and that is this unlikely
+TAIL_START = 3  # scales
+FEWEST_IN_CLUSTER = 8
+OUTNUMBERS = 5  # times the rows in the gap; under a Cauchy tail the two counts are about equal
+
+
+def row_sizes(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> np.ndarray:
+    """How large each row is throughout, in units of the typical row. With few columns, all count as typical."""
+    if len(candidates) < SIZE_COLUMNS[0]:
+        return np.ones(len(sample.rows))
+    columns = candidates[:: -(-len(candidates) // SIZE_COLUMNS[1])]
+    sizes = workspace.design(sample, columns).collect(partial(_mean_size, len(sample.fixed)))
+    return sizes / (_typical(sizes) or np.inf)
+
+
+def without_spoiled(workspace: Workspace, sample: Sample, fit: Fit, sizes: np.ndarray, clusters: bool) -> Sample:
+    """Drop far rows that fail to follow the fit and, with ``clusters``, residuals that lie beyond a gap.
+
+    The latter must wait until selection is over: they may be the carriers of a variant that is still to be found.
+    """
+    if not isinstance(fit.likelihood, StudentT):
+        return sample
+    residual, norm = workspace.design(sample, fit.columns).collect(partial(_residual_and_norm, fit.coef, fit.fixed))
+    residual /= fit.likelihood.scale
+    leverage = np.maximum(norm / max(_typical(norm), 1), sizes)  # the norm on the support shows single wild cells
+    spoiled = _bad_leverage(np.abs(residual) > GROSS, leverage)
+    if clusters:
+        spoiled |= _beyond_gap(np.where(spoiled, 0, residual)) | _beyond_gap(np.where(spoiled, 0, -residual))
+    return sample.take(~spoiled) if 0 < spoiled.mean() < MOST_SPOILED else sample
+
+
+def _typical(values: np.ndarray) -> float:
+    return float(np.median(values[:: 1 + len(values) // MEDIAN_ROWS]))
+
+
+def _mean_size(fixed: int, piece: Piece) -> np.ndarray:
+    # A geometric mean, which the few large cells of a sparse or genotype row hardly move.
+    return np.exp(np.log(np.abs(piece.x[fixed:]) + SIZE_FLOOR).mean(axis=0))
+
+
+def _residual_and_norm(coef: np.ndarray, fixed: int, piece: Piece) -> np.ndarray:
+    return np.array([piece.y - coef @ piece.x, np.sqrt(np.einsum("ij,ij->j", piece.x[fixed:], piece.x[fixed:]))])
+
+
+def _bad_leverage(gross: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+    """Far rows whose residuals are gross much more often than the others'."""
+    near = leverage <= FAR[-1]
+    usual = (gross[near].sum() + 1) / (near.sum() + 2)
+    spoiled = np.zeros(len(gross), bool)
+    for distance in FAR:
+        far = (leverage > distance) & ~spoiled
+        count, total = int((far & gross).sum()), int(far.sum())
+        if count > EXCESS * usual * total and bdtrc(count - 1, total, usual) < CHANCE:
+            # Where many are, the rest follow the fit by luck, or because it has bent to them.
+            spoiled |= far if count > total / 3 else far & gross
+    return spoiled
+
+
+def _beyond_gap(residual: np.ndarray) -> np.ndarray:
+    """A cluster of large positive residuals with few before it. A real tail thins out as it goes."""
+    tail = residual[residual > TAIL_START]
+    for edge in TAIL_START * 2 ** np.arange(0, 64, 0.5):
+        beyond = int((tail > 2 * edge).sum())
+        if not beyond:
+            break
+        if beyond >= FEWEST_IN_CLUSTER + OUTNUMBERS * ((tail > edge).sum() - beyond):
+            return residual > 2 * edge
+    return np.zeros(len(residual), bool)

@@ -1,0 +1,187 @@
+"""Lets several fits share one working set, and every sweep.
+
+A fit is a generator. It yields ``Rank`` to learn which columns go with a residual, and ``Fetch`` to have columns
+brought in. The workspace serves the requests of all fits together.
+"""
+
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dtsright.engine.design import Design, Piece, Sample, Scaling
+from dtsright.engine.engine import Engine
+from dtsright.engine.sweeps.scores import Scores, coarsened, is_large
+from dtsright.engine.working_set import Band, WorkingSet
+from dtsright.matrix.spans import cut_every
+from dtsright.matrix.values import as_float
+from dtsright.stats.scaling import winsorised_moments
+from dtsright.stats.threshold import largest
+
+SCALING_ROWS = 4000  # enough for a robust scale, which needs a sort
+MEASURED_COLUMNS, MEASURED_ROWS = 64, 2048  # at a time, to stay in cache
+CONSTANT = 1e-13  # a spread below this share of the mean is rounding
+COLLAPSED = 1e-6  # a robust scale below this share of the spread saw no variation
+SIGNATURE_DIGITS = 8
+
+
+@dataclass(frozen=True)
+class Rank:
+    """Answered by a ``Ranking`` for each residual vector."""
+
+    rows: np.ndarray
+    residuals: np.ndarray  # (vectors, rows)
+    count: int
+    by_spread: bool = False  # see Scores
+
+
+@dataclass(frozen=True)
+class Ranking:
+    columns: np.ndarray  # best first
+    scores: np.ndarray
+
+
+@dataclass(frozen=True)
+class Fetch:
+    """Answered by those of the columns that are not constant and do not repeat an earlier one, sorted."""
+
+    columns: np.ndarray
+
+
+Result = TypeVar("Result")
+Search = Generator[Rank | Fetch, Any, Result]
+
+
+class Workspace:
+    def __init__(self, engine: Engine, sample: Sample, centred: bool) -> None:
+        """``sample`` has every row that any fit uses. Columns are scaled, and imputed, from all of them."""
+        self.engine, self.sample, self.centred = engine, sample, centred
+        self.features = engine.matrix.shape[1]
+        self.working_set = WorkingSet(engine, slice(int(sample.rows[0]), int(sample.rows[-1]) + 1))
+        self._centre, self._scale, self._fill = np.zeros((3, self.features))
+        self._signature: dict[int, tuple] = {}  # the same for columns that are the same once standardised
+        self._latest: Design | None = None
+
+    def scaling(self, columns: np.ndarray) -> Scaling:
+        return Scaling(self._centre[columns], self._scale[columns], self._fill[columns])
+
+    def reach(self, columns: np.ndarray) -> np.ndarray:
+        """sqrt(m4 / (3 m2)) of the central moments, in units of the robust scale.
+
+        For a normal column it is the standard deviation. It is larger for a column whose variance rests on a few
+        rows, so a penalty in these units trusts such a column less.
+        """
+        design = self.design(self.sample, columns)
+        second, fourth = design.sum(partial(_even_moments, design.fixed))
+        return np.sqrt(fourth / (3 * second))
+
+    def design(self, sample: Sample, columns: np.ndarray) -> Design:
+        """Stages often follow each other on one design, so the latest is kept, with its standardised copy."""
+        if not (self._latest and self._latest.sample is sample and np.array_equal(self._latest.columns, columns)):
+            self._latest = Design(self.working_set, sample, columns, self.scaling(columns))
+        return self._latest
+
+    def run(self, searches: Sequence[Search[Result]]) -> list[Result]:
+        results: dict[int, Result] = {}
+        requests: dict[int, Rank | Fetch] = {}
+        answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
+        while True:
+            for number, answer in answers.items():
+                try:
+                    requests[number] = searches[number].send(answer)
+                except StopIteration as stop:
+                    results[number] = stop.value
+                    requests.pop(number, None)
+            if not requests:
+                return [results[number] for number in range(len(searches))]
+            # Fetches go first, so that the fits come back into step for the next ranking.
+            fetches = {number: request for number, request in requests.items() if isinstance(request, Fetch)}
+            ranks = {number: request for number, request in requests.items() if isinstance(request, Rank)}
+            answers = self._fetch(fetches) if fetches else self._rank(ranks)
+
+    def _fetch(self, requests: dict[int, Fetch]) -> dict[int, Any]:
+        new = np.setdiff1d(np.concatenate([request.columns for request in requests.values()]), self.working_set.columns)
+        self.working_set.add(new)
+        thinned = self.sample.thinned(SCALING_ROWS)
+        for group in cut_every(slice(0, len(new)), MEASURED_COLUMNS):
+            self._measure(new[group], thinned)
+        return {number: self._distinct(request.columns) for number, request in requests.items()}
+
+    def _distinct(self, columns: np.ndarray) -> np.ndarray:
+        """Genotypes often have exact duplicates. Left to the fit, rounding would choose among them."""
+        latest_first = np.unique(columns[self._scale[columns] > 0])[::-1].tolist()
+        return np.array(sorted({self._signature[column]: column for column in latest_first}.values()), np.int64)
+
+    def _measure(self, columns: np.ndarray, thinned: Sample) -> None:
+        missing = self.engine.matrix.missing
+        values = as_float(self.working_set.values(columns, thinned.rows), missing)
+        shift = np.nan_to_num(np.fmax.reduce(values, axis=1) + np.fmin.reduce(values, axis=1)) / 2
+        totals = reduce(np.add, self.working_set.map(partial(_moments, shift, missing), columns, self.sample))
+        count, first, second = totals[:3]
+        mean = first / np.maximum(count, 1)
+        fill = shift + mean
+        squares = np.maximum(second - first * mean, 0) / len(self.sample.rows)
+        spread = np.sqrt(squares if self.centred else squares + fill**2)
+        centre, scale = winsorised_moments(np.where(np.isnan(values), fill[:, None], values), self.centred)
+        scale = np.where(scale > COLLAPSED * spread, scale, spread)  # a variant may be too rare for the thinned rows
+        self._centre[columns], self._fill[columns] = centre, fill
+        self._scale[columns] = np.where(spread > CONSTANT * np.abs(fill), scale, 0)
+        projections = totals[3:5] - mean * totals[5:7] + (0 if self.centred else fill * np.sqrt(count))
+        signatures = np.abs(projections / (spread * np.sqrt(len(self.sample.rows)))).round(SIGNATURE_DIGITS)
+        self._signature.update(zip(columns.tolist(), map(tuple, signatures.T.tolist()), strict=True))
+
+    def _rank(self, requests: dict[int, Rank]) -> dict[int, Any]:
+        rows = slice(
+            min(int(r.rows[0]) for r in requests.values()), max(int(r.rows[-1]) for r in requests.values()) + 1
+        )
+        if rows.stop - rows.start > len(self.sample.rows) // 2:
+            rows = slice(0, self.engine.matrix.shape[0])  # so that a bad value anywhere in X is seen
+        used = np.zeros(rows.stop - rows.start, bool)
+        used[self.sample.for_rows(rows).rows - rows.start] = True
+        counts = [len(request.residuals) for request in requests.values()]
+        ends = np.cumsum(counts)
+        residuals = np.zeros((ends[-1], len(used)), np.result_type(self.engine.matrix.dtype, np.float32))
+        units = np.ones(len(residuals))
+        for request, count, end in zip(requests.values(), counts, ends, strict=True):
+            units[end - count : end] = unit = np.abs(request.residuals).max() or 1  # keeps float32 squares in range
+            residuals[end - count : end, request.rows - rows.start] = request.residuals / unit
+        by_spread = np.repeat([request.by_spread for request in requests.values()], counts)
+        if large := is_large(self.engine.matrix):
+            residuals = coarsened(residuals)
+        most = max(request.count for request in requests.values())
+        found = self.engine.sweep(
+            Scores(rows, used, residuals, by_spread, most, self.centred, large), "Ranking the features"
+        )
+        scores = found["scores"] * np.where(by_spread, units, 1)[:, None]
+        answers: dict[int, Any] = {}
+        for (number, request), count, end in zip(requests.items(), counts, ends, strict=True):
+            # Rounding lets duplicate columns tie, whichever tasks they fell to.
+            best = [(row, largest(scores[row].astype(np.float32), request.count)) for row in range(end - count, end)]
+            answers[number] = [Ranking(found["columns"][row, order], scores[row, order]) for row, order in best]
+        return answers
+
+
+def _even_moments(fixed: int, piece: Piece) -> tuple:
+    squares = np.square(piece.x[fixed:])
+    return squares.sum(axis=1), np.einsum("ij,ij->i", squares, squares)
+
+
+def _moments(shift: np.ndarray, missing: int | None, band: Band, sample: Sample) -> np.ndarray:
+    """Over the values that are present, less ``shift``: count, sum, squares, products with two waves, and the waves."""
+    totals = np.zeros((7, len(shift)))
+    for run in cut_every(slice(0, len(sample.rows)), MEASURED_ROWS):
+        values = as_float(band.values(sample.rows[run]), missing)
+        values -= shift[:, None]
+        gaps = np.isnan(values)
+        waves = np.sin(np.outer([1.0, np.e], sample.rows[run] ** 1.5))
+        totals[0] += values.shape[1]
+        totals[5:] += waves.sum(axis=1, keepdims=True)
+        if gaps.any():
+            values[gaps] = 0
+            totals[0] -= gaps.sum(axis=1)
+            totals[5:] -= waves @ gaps.T
+        totals[1:3] += values.sum(axis=1), np.einsum("ij,ij->i", values, values)
+        totals[3:5] += waves @ values.T
+    return totals

@@ -1,0 +1,55 @@
+"""Imports run one way, between packages and between files."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import dtsright
+
+PACKAGE = Path(dtsright.__file__).parent
+LAYERS = ["__main__", "cli", "plots", "estimators", "inputs", "refit", "method", "engine", "matrix", "stats"]
+MATHEMATICS = ("stats", "method", "refit")
+FRONT_DOOR = "method.literal"  # it takes users' arrays, and their pickles name its path
+
+
+def imported(path):
+    names = set()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level
+            folder = PACKAGE.parent.joinpath(*node.module.split("."))
+            is_file = {alias.name: (folder / f"{alias.name}.py").exists() for alias in node.names}
+            names |= {f"{node.module}.{name}" if is_file[name] else node.module for name in is_file}
+    return names
+
+
+def depth(module):
+    package = module.partition(".")[0]
+    return LAYERS.index(package) if package in LAYERS else len(LAYERS)
+
+
+FILES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): imported(path)
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "__init__.py"
+}
+OURS = {
+    module: {name.removeprefix("dtsright.") for name in names if name.startswith("dtsright.")} & FILES.keys() - {module}
+    for module, names in FILES.items()
+}
+
+
+def test_no_import_runs_upwards():
+    upwards = {(module, name) for module, names in OURS.items() for name in names if depth(name) < depth(module)}
+    assert {pair for pair in upwards if pair[0] != FRONT_DOOR or not pair[1].startswith("inputs.")} == set()
+
+
+def test_no_files_import_each_other():
+    assert set(TopologicalSorter(OURS).static_order()) == FILES.keys()
+
+
+def test_the_mathematics_knows_nothing_of_dask_or_zarr():
+    for module in filter(lambda module: module.startswith(MATHEMATICS), FILES):
+        assert not {name.partition(".")[0] for name in FILES[module]} & {"dask", "distributed", "zarr", "xarray"}

@@ -1,0 +1,85 @@
+"""What users keep: model files, stores and checkpoints. tests/fixtures holds one of each format version."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import heavy_tailed
+
+import dtsright
+from dtsright.engine.checkpoint import Checkpoint
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def test_version_1_store_and_model():
+    data, model = dtsright.open_data(FIXTURES / "store-v1.zarr"), dtsright.load(FIXTURES / "model-v1.json")
+    table = pd.read_csv(FIXTURES / "table.csv", index_col=0, dtype={"id": str})
+    np.testing.assert_array_equal(data.X, table.filter(like="rs"))
+    assert data.samples.values.tolist() == table.index.tolist()
+    assert data.covariates.values[:, 0].tolist() == table.sex.tolist()
+    document = json.loads((FIXTURES / "model-v1.json").read_text())
+    (feature,), (term,) = document["features"], document["covariate_terms"]
+    expected = (
+        document["intercept"] + feature["coef"] * table.rs2.fillna(feature["fill"]) + term["coef"] * (table.sex == "M")
+    )
+    np.testing.assert_allclose(model.predict(data.X, data.covariates), expected)
+
+
+def test_version_1_checkpoint(tmp_path):
+    directory = shutil.copytree(FIXTURES / "checkpoint-v1", tmp_path / "checkpoint")
+    manifest = json.loads((directory / "checkpoint.json").read_text())
+    (sweep,) = directory.glob("sweep-*.npz")
+    checkpoint = Checkpoint(directory, manifest["data"], manifest["settings"])
+    (piece,) = checkpoint.recall(sweep.stem.removeprefix("sweep-"), compute=None)
+    table = pd.read_csv(FIXTURES / "table.csv", index_col=0, dtype={"id": str})
+    np.testing.assert_array_equal(piece["values"].T, table.filter(like="rs"))
+    resumed = dtsright.TSRightRegressor(checkpoint=directory).fit(dtsright.open_data(FIXTURES / "table.csv").X, table.y)
+    assert resumed.passes_ == 0
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        dtsright.TSRightRegressor(np.int64(3), refit=False),
+        dtsright.TSRightClassifier(class_weight={0: 2.0}),
+        dtsright.TSRightRegressorCV(sparsities=[4], shrinkages=[1.0]),
+    ],
+    ids=repr,
+)
+@pytest.mark.parametrize("size", [0, 2])
+def test_a_saved_model_is_the_same_model(model, size, tmp_path):
+    X, y, _ = heavy_tailed(300, 40, size=size, logistic=True)
+    X[0] = np.nan
+    model.fit(X, y.astype(int)).save(tmp_path / "model.json")
+    loaded = dtsright.load(tmp_path / "model.json")
+    assert (type(loaded), loaded.get_params()) == (type(model), model.get_params())
+    np.testing.assert_array_equal(loaded.predict(X), model.predict(X))
+    pd.testing.assert_frame_equal(loaded.summary(), model.summary(), check_dtype=False)
+
+
+@pytest.mark.parametrize(
+    ("message", "damage"),
+    [
+        ("damaged", lambda text: text[:-40]),
+        ("damaged", lambda text: "[]"),
+        ("no 'intercept'", lambda text: text.replace('"intercept"', '"i"')),
+        ("out of range", lambda text: text.replace('"index": 2', '"index": 200')),
+        ("not a number", lambda text: json.dumps(json.loads(text) | {"intercept": None})),
+        ("newer dtsright", lambda text: '{"format_version": 2}'),
+    ],
+)
+def test_damaged_and_newer_models(message, damage, tmp_path):
+    (tmp_path / "model.json").write_text(damage((FIXTURES / "model-v1.json").read_text()))
+    with pytest.raises(ValueError, match=message):
+        dtsright.load(tmp_path / "model.json")
+
+
+def test_a_newer_store(tmp_path):
+    metadata = shutil.copytree(FIXTURES / "store-v1.zarr", tmp_path / "store") / "zarr.json"
+    metadata.write_text(metadata.read_text().replace('"dtsright_format": 1', '"dtsright_format": 2'))
+    with pytest.raises(ValueError, match="Upgrade"):
+        dtsright.open_data(tmp_path / "store")
