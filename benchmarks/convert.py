@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 
 from benchmarks import measure
-from benchmarks.report import arguments, publish
+from benchmarks.report import SCRATCH, arguments, publish
 
 ROWS, COLUMNS = 20_000, 8400
 
@@ -34,7 +34,7 @@ def convert(table: Path, samples_in: str) -> list:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=measure.SCRATCH)
+    options = arguments(__doc__, scratch=SCRATCH)
     table = Path(options.scratch) / "table.csv"
     table.parent.mkdir(exist_ok=True)
     write_table(table)

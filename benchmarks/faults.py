@@ -14,7 +14,7 @@ from distributed import Client
 
 import dtsright
 from benchmarks import measure
-from benchmarks.report import arguments, publish
+from benchmarks.report import SCRATCH, arguments, publish
 from dtsright.progress import Progress, reporting_to
 
 Fit = Callable[[Client], np.ndarray]
@@ -93,7 +93,7 @@ def small_store(path: Path) -> Path:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=measure.SCRATCH, fits=100)
+    options = arguments(__doc__, scratch=SCRATCH, fits=100)
     logging.disable(logging.CRITICAL)
     rng, outcomes, stages = np.random.default_rng(0), {fault: [] for fault in FAULTS}, set()
     with measure.cluster(2) as client:

@@ -16,7 +16,6 @@ from distributed import Client, LocalCluster
 import dtsright
 from dtsright.inputs.simulate import simulate
 
-SCRATCH = str(Path(__file__).parent / "scratch")
 WORKER_LIMIT = "700MB"
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
+SCRATCH = str(ROOT / "benchmarks" / "scratch")
 
 
 def arguments(description: str | None, **defaults: object) -> argparse.Namespace:

@@ -13,7 +13,7 @@ from distributed import Client
 
 import dtsright
 from benchmarks import measure
-from benchmarks.report import arguments, publish
+from benchmarks.report import SCRATCH, arguments, publish
 from dtsright.progress import reporting_to
 
 SHAPES = [((100_000, 100), (1_000_000, 100), (10_000_000, 100)), ((1000, 100_000), (1000, 1_000_000))]
@@ -138,7 +138,7 @@ def slow_worker(scratch: str, client: Client) -> list:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=measure.SCRATCH, parts="growth,uneven,disk")
+    options = arguments(__doc__, scratch=SCRATCH, parts="growth,uneven,disk")
     Path(options.scratch).mkdir(exist_ok=True)
     with measure.cluster(2) as client:
         if "growth" in options.parts:

@@ -8,7 +8,7 @@ import numpy as np
 
 import dtsright
 from benchmarks import measure
-from benchmarks.report import arguments, publish
+from benchmarks.report import SCRATCH, arguments, publish
 from dtsright.engine.engine import Engine
 from dtsright.engine.sweeps.scores import Scores
 from dtsright.inputs.arrays import as_labelled
@@ -52,7 +52,7 @@ def counts(matrix: Any, client: Any) -> list[int]:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=measure.SCRATCH)
+    options = arguments(__doc__, scratch=SCRATCH)
     stores = (
         measure.store(options.scratch, "tall", 200_000, 5000),
         measure.store(options.scratch, "wide", 20_000, 200_000, 20, genotypes=True),

@@ -19,7 +19,7 @@ import dtsright
 from benchmarks import measure
 from benchmarks.floor import bare_sweep
 from benchmarks.peers import skglm_peer
-from benchmarks.report import DOCS, ROOT, arguments, publish
+from benchmarks.report import DOCS, ROOT, SCRATCH, arguments, publish
 from benchmarks.settings import Setting, draw
 from dtsright.engine.engine import Engine
 from dtsright.engine.sweeps.scores import Scores, coarsened
@@ -163,7 +163,7 @@ def chart(rows: list[list], cap: int) -> None:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=measure.SCRATCH, adelie=".venv-adelie/bin/python", repeats=3, cap=45, shrink=1)
+    options = arguments(__doc__, scratch=SCRATCH, adelie=".venv-adelie/bin/python", repeats=3, cap=45, shrink=1)
     warnings.simplefilter("ignore")
     rows, sweeps, speedups, colds = [], [], [], []
     with measure.cluster(2) as client:

@@ -1,7 +1,8 @@
-"""Writing outputs whole or not at all."""
+"""Paths, and writing outputs whole or not at all."""
 
 import errno
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -50,3 +51,8 @@ def replacing(path: StrPath) -> Iterator[Path]:
             if leftover.is_dir():
                 shutil.rmtree(leftover)
             leftover.unlink(missing_ok=True)
+
+
+def natural_order(path: StrPath) -> list[str | int]:
+    """A key that puts chr2 before chr10."""
+    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", os.fspath(path)))]

@@ -13,6 +13,8 @@ from dtsright.estimators.diagnostics import diagnose
 from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
 from dtsright.estimators.training import looks_like_classes
 from dtsright.extras import require
+from dtsright.inputs.arrays import as_labelled
+from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.method.literal import TSRightFit
 
 __all__ = ["coefficients", "convergence", "cv_surface", "genome", "stability", "tails"]
@@ -59,16 +61,19 @@ def coefficients(model: SparseLinearModel, ax: OptionalAxes = None) -> Axes:
     return _named_rows(ax, shown["feature"])
 
 
-def genome(model: SparseLinearModel, data: "xr.Dataset | None" = None, ax: OptionalAxes = None) -> Axes:
+def genome(
+    model: SparseLinearModel, data: "xr.Dataset | LabelledMatrix | None" = None, ax: OptionalAxes = None
+) -> Axes:
     """The selected variants along the genome. ``data``, from ``open_data``, adds the chromosomes that have none."""
     table = pd.DataFrame(model.summary()[: len(model.support_)])
-    if not {"chromosome", "position"} <= set(table if data is None else data.coords):
+    features = None if data is None else as_labelled(data if isinstance(data, LabelledMatrix) else data["X"]).features
+    if not {"chromosome", "position"} <= set(table if data is None else pd.DataFrame(features)):
         raise ValueError(
             "The genome plot needs chromosomes and positions, so the data must come from PLINK or VCF Zarr."
         )
     table = table.reindex(columns=table.columns.union(["chromosome", "position"]))
     placed = table[table["position"] > 0]
-    every = placed if data is None else pd.DataFrame({name: data[name].values for name in ("chromosome", "position")})
+    every = placed if features is None else features
     lengths = every[every["position"] > 0].groupby("chromosome", sort=False)["position"].max().astype(float) * 1.05
     starts = lengths.cumsum() - lengths
     tested = placed["std_error"].notna().all()

@@ -37,3 +37,9 @@ def host():
             return ["nsenter", f"--net=/run/netns/{name}"]  # `ip netns exec` would hide the cgroups that Slurm wants
 
         yield make
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

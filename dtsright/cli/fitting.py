@@ -48,6 +48,9 @@ def _sparsity(context: click.Context, parameter: click.Parameter, value: str | N
 )
 @click.option("--weights", metavar="NAME", help="A column of sample weights.")
 @click.option("--class-weight", type=click.Choice(["balanced"]), help="Give both classes the same total weight.")
+@click.option(
+    "--keep-spoiled", is_flag=True, help="Never set aside rows that look like faults, such as a code of -999."
+)
 @click.option("--refit/--no-refit", default=None, help="--no-refit gives the plain two-phase estimate.")
 @click.option("--intercept/--no-intercept", default=True, help="Default: with an intercept.")
 @click.option("--step-size", type=float, help="Of TS-RIGHT, on scaled columns. Default: from the data.")
@@ -68,7 +71,6 @@ def fit(**options: Any) -> None:
     _check_combination(options)
     from dtsright.engine.launch import SMALL_BYTES
     from dtsright.estimators.exports import require_alleles
-    from dtsright.inputs.arrays import as_labelled
 
     columns = list(filter(None, [options["weights"], options["groups"]]))
     with ExitStack() as stack:
@@ -76,22 +78,21 @@ def fit(**options: Any) -> None:
         filters = options["min_maf"] is not None or options["max_missing"] is not None
         client = stack.enter_context(shared.connected(options, local=False)) if filters else None
         data = shared.opened(options, columns)
-        if "y" not in data:
+        if data.y is None:
             raise ValueError("The data have no response. Name one with --column, and its table with --response.")
-        table = as_labelled(data["X"])
         if options["score_file"]:
-            require_alleles(table.features)
+            require_alleles(data.features)
         model = _estimator(options, data)
-        client = client or stack.enter_context(shared.connected(options, local=table.matrix.nbytes > SMALL_BYTES))
+        client = client or stack.enter_context(shared.connected(options, local=data.matrix.nbytes > SMALL_BYTES))
         started = time.perf_counter()
-        weights = data[options["weights"]] if options["weights"] else None
-        inputs = {"sample_weight": weights, "covariates": data.get("covariates")}
+        weights = data.annotations[options["weights"]] if options["weights"] else None
+        inputs = {"sample_weight": weights, "covariates": data.covariate_frame()}
         model.set_params(client=client).fit(
-            table, data["y"], **inputs, **{"groups": data[options["groups"]]} if options["groups"] else {}
+            data, data.y, **inputs, **{"groups": data.annotations[options["groups"]]} if options["groups"] else {}
         )
         seconds = time.perf_counter() - started
         try:
-            stable = _stability(options, model, table, data["y"], inputs) if options["stability"] else None
+            stable = _stability(options, model, data, data.y, inputs) if options["stability"] else None
             _write(options, model, data, stable)
         except (ValueError, FileExistsError) as error:
             handle, spare = tempfile.mkstemp(".json", "unsaved-model-", os.path.dirname(options["out"]) or ".")
@@ -135,7 +136,7 @@ def _estimator(options: dict[str, Any], data: Any) -> Any:
     import dtsright
     from dtsright.estimators.training import looks_like_classes
 
-    classify = options["loss"] == "logistic" or (options["loss"] == "auto" and looks_like_classes(data["y"]))
+    classify = options["loss"] == "logistic" or (options["loss"] == "auto" and looks_like_classes(data.y))
     if options["class_weight"] and not classify:
         raise click.UsageError("--class-weight needs a response with two classes.")
     settings = {name: options[name] for name in ("shuffle", "class_weight", "memory_budget", "checkpoint", "cv")}
@@ -144,6 +145,8 @@ def _estimator(options: dict[str, Any], data: Any) -> Any:
         settings |= {name: [value] for name, value in grids.items() if value is not None}
     else:
         settings |= {name: options[name] for name in ("sparsity", "shrinkage", "refit", "step_size")}
+    if not classify:
+        settings["drop_spoiled"] = not options["keep_spoiled"]
     kind = getattr(dtsright, f"TSRight{'Classifier' if classify else 'Regressor'}{'CV' if options['cv'] else ''}")
     given = {name: value for name, value in settings.items() if value is not None}
     return kind(fit_intercept=options["intercept"], random_state=options["seed"], **given)
@@ -185,8 +188,8 @@ def _show(model: Any) -> None:
 def predict(**options: Any) -> None:
     """Predict from a model file.
 
-    Features are matched by name, and only the model's are read. If it has covariates, they come from SOURCE or from
-    the table named with --response.
+    Variants are matched by place and alleles, other features by name, and only the model's are read. If it has
+    covariates, they come from --covariate-file, the --response table or SOURCE.
     """
     shared.check_outputs(options, "out")
     from dtsright import load
@@ -197,9 +200,10 @@ def predict(**options: Any) -> None:
     options["covariates"] = [covariate.name for covariate in fitted.covariates]
     with shared.connected(options, local=False) as client:
         data = shared.opened(options, features=fitted.features["name"] if fitted.named else (), need_response=False)
-        table = prediction_table(model.set_params(client=client, memory_budget=options["memory_budget"]), data)
-    write_table(table, options["out"])
-    click.echo(f"Wrote {len(table):,} predictions to {options['out']}.")
+        model.set_params(client=client, memory_budget=options["memory_budget"])
+        linear = model._linear_prediction(data, data.covariate_frame())
+    write_table(prediction_table(fitted, data, linear), options["out"])
+    click.echo(f"Wrote {len(linear):,} predictions to {options['out']}.")
     if fitted.classes is not None:
         click.echo(f"The probability is that of the class {fitted.classes.tolist()[1]!r}.")
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 if TYPE_CHECKING:
-    import xarray as xr
+    from dtsright.matrix.labelled import LabelledMatrix
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -35,6 +35,12 @@ data = _together(
         "--column", metavar="NAME", help="The response, in that table or in SOURCE; a number if there is no header."
     ),
     click.option("--covariates", metavar="A,B", help="Columns, likewise, that are always in the model."),
+    click.option("--covariate-file", metavar="FILE", help="A table of covariates: all its columns, or --covariates."),
+    click.option("--categorical", metavar="A,B", help="Covariates whose numbers or dates are levels."),
+    click.option("--case", metavar="LABEL", help="The response's label that counts as 1."),
+    click.option(
+        "--quantitative", is_flag=True, help="0, 1 and 2 in a PLINK table are a score, as with --loss squared."
+    ),
     click.option("--by-position", is_flag=True, help="The phenotype table has no ids: its rows follow the samples."),
     click.option("--keep", metavar="FILE", help="Use only the sample ids in this file."),
     click.option(
@@ -84,19 +90,29 @@ cluster = _together(
 
 def opened(
     options: dict[str, Any], more: Collection[str] = (), features: Collection[str] = (), need_response: bool = True
-) -> "xr.Dataset":
+) -> "LabelledMatrix":
     """The data that the options name, with ``more`` per-sample columns."""
+    from dtsright.inputs.columns import Columns, as_names
+    from dtsright.inputs.filters import Filters
     from dtsright.inputs.opening import assemble
     from dtsright.inputs.request import Request
+
+    def given(*names: str) -> dict[str, Any]:
+        return {name: options[name] for name in names}
 
     request = Request(
         options["source"],
         columns=tuple(more),
         known_features=set(features),
-        **{name: options[name] for name in ("variable", "samples_in", "encoding", "decimal", "strict")},
+        categorical=tuple(as_names(options["categorical"])),
+        **given("variable", "samples_in", "encoding", "decimal", "strict"),
     )
-    names = ("response", "column", "covariates", "keep", "min_maf", "max_missing", "by_position")
-    return assemble(request, **{name: options[name] for name in names}, need_response=need_response)
+    columns = Columns(
+        quantitative=options["quantitative"] or options.get("loss") == "squared",
+        need_response=need_response,
+        **given("response", "column", "covariates", "covariate_file", "case", "by_position"),
+    )
+    return assemble(request, columns, Filters(**given("keep", "min_maf", "max_missing")))
 
 
 @contextmanager
@@ -128,7 +144,11 @@ def check_outputs(options: dict[str, Any], *names: str) -> None:
     """Before any work, so that none is wasted."""
     from dtsright.files import check_output
 
-    taken = [os.path.realpath(options[name]) for name in ("source", "response", "keep", "model") if options.get(name)]
+    taken = [
+        os.path.realpath(options[name])
+        for name in ("source", "response", "covariate_file", "keep", "model")
+        if options.get(name)
+    ]
     for path in filter(None, map(options.get, names)):
         if os.path.realpath(path) in taken:
             raise ValueError(f"{path} is also an input or another output of this command. Choose another name.")

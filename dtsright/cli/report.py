@@ -32,7 +32,7 @@ def write_report(path: str, model: Any, data: Any, stable: Any) -> None:
         return f'<h2>{title}</h2><p>{text}</p><img alt="{title}" src="{source}">'
 
     parts = [section("What was selected", "Effects are in the data's own units.", plots.coefficients(model))]
-    if {"chromosome", "position"} <= set(data.coords):
+    if {"chromosome", "position"} <= set(() if data.features is None else data.features):
         parts.append(
             section(
                 "Where", "A variant may stand in for others that are correlated with it.", plots.genome(model, data)
@@ -44,9 +44,7 @@ def write_report(path: str, model: Any, data: Any, stable: Any) -> None:
     if hasattr(model, "cv_results_"):
         parts.append(section("How the setting was chosen", "Lower is better.", plots.cv_surface(model)))
     text = "A curve that stays above the normal one is a heavy tail."
-    parts.append(
-        section("Was a robust fit needed?", text, plots.tails(data["X"], data["y"], model, data.get("covariates")))
-    )
+    parts.append(section("Was a robust fit needed?", text, plots.tails(data, data.y, model, data.covariate_frame())))
     text = "Phase I should settle; it jumps when a feature enters. Phase II keeps moving, as each step sees new rows."
     parts.append(section("How the search began", text, plots.convergence(model)))
     page = (

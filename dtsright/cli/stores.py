@@ -41,14 +41,15 @@ def simulate(store: str, loss: str, **options: Any) -> None:
 @shared.force
 def convert(**options: Any) -> None:
     """Copy data into a store that is quick to fit, with checksums."""
-    from dtsright.inputs.dataset import write_store
-    from dtsright.inputs.store import check_store_output
+    from dtsright.inputs.store import check_store_output, write_store
 
-    check_store_output(options["store"], options["force"], [options["source"], options["response"]])
+    check_store_output(
+        options["store"], options["force"], [options[name] for name in ("source", "response", "covariate_file", "keep")]
+    )
     data = shared.opened(options)
     write_store(data, options["store"], options["compress"], options["float32"], options["force"])
-    samples, features = data["X"].shape
-    response = "with a response" if "y" in data else "without a response"
+    samples, features = data.matrix.shape
+    response = "with a response" if data.response else "without a response"
     click.echo(f"Wrote {options['store']}: {samples:,} samples by {features:,} features, {response}.")
 
 
@@ -61,14 +62,12 @@ def inspect(**options: Any) -> None:
     from dask.utils import format_bytes
 
     from dtsright.engine import launch
-    from dtsright.inputs.arrays import as_labelled
     from dtsright.refit.forecast import forecast
 
-    data = shared.opened(options)
-    table = as_labelled(data["X"])
+    table = shared.opened(options)
     matrix, response = table.matrix, "none; name one with --column"
-    if "y" in data:
-        y = pd.Series(data["y"].values)
+    if table.response:
+        y = pd.Series(table.y)
         spread = (
             f"{y.nunique()} classes"
             if y.nunique() <= 2 or y.dtype.kind not in "fiu"
@@ -80,7 +79,7 @@ def inspect(**options: Any) -> None:
     cost = forecast(matrix, workers, limit, options["memory_budget"])
     chunks = (len(matrix.edges[0]) - 1) * (len(matrix.edges[1]) - 1)
     height, width = matrix.chunk_shape
-    others = [str(name) for name, values in data.data_vars.items() if values.ndim == 1 and name != "y"]
+    others = [name for name in table.annotations if name and name != table.response]
     facts = {
         "Samples": f"{matrix.shape[0]:,}{_first(table.samples)}",
         "Features": f"{matrix.shape[1]:,}{_first(table.names)}",

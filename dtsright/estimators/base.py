@@ -24,8 +24,9 @@ from dtsright.estimators.training import Training, prepare
 from dtsright.estimators.view import as_html
 from dtsright.files import StrPath
 from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.variants import listing
 from dtsright.inputs.vectors import as_numbers, as_vector
-from dtsright.refit.estimate import Estimate
+from dtsright.refit.estimate import Estimate, Settings
 from dtsright.refit.start import Descent
 from dtsright.refit.workspace import Workspace
 from dtsright.stats.checks import seed_of
@@ -44,6 +45,7 @@ class SparseLinearModel(BaseEstimator):
     client: DaskClient
     memory_budget: Size
     checkpoint: StrPath | None
+    drop_spoiled = True  # for estimators that were pickled without it
 
     def _prepare(self, X: MatrixLike, y: VectorLike, sample_weight: PerRow, covariates: Covariates) -> Training:
         class_weight = getattr(self, "class_weight", None)
@@ -56,6 +58,9 @@ class SparseLinearModel(BaseEstimator):
         seed = seed_of(self.random_state)
         loss = SQUARED if training.classes is None else LOGISTIC
         return Descent(loss, seed if should_shuffle(self.shuffle, training.sample.y) else None)
+
+    def _settings(self, training: Training, descent: Descent, refit: bool = True) -> Settings:
+        return Settings(None, refit, descent, bool(self.drop_spoiled), training.codes)
 
     def _workspace(self, training: Training, **data: np.ndarray) -> AbstractContextManager[Workspace]:
         settings = {"fit": type(self).__name__, **self._saved_parameters()}
@@ -79,6 +84,8 @@ class SparseLinearModel(BaseEstimator):
         self.passes_ = workspace.engine.passes
         self.n_dropped_ = training.dropped
         self.n_spoiled_ = len(training.sample.rows) - len(estimate.sample.rows)
+        if self.n_spoiled_:
+            warnings.warn(_spoiled(training, estimate), stacklevel=3)
         if estimate.unsettled:
             warnings.warn(f"The fit did not converge: {estimate.unsettled}.", ConvergenceWarning, stacklevel=3)
         return self
@@ -151,6 +158,19 @@ class SparseLinearModel(BaseEstimator):
     def __getstate__(self) -> dict[str, Any]:
         # Nor can it be pickled. The copy uses whichever client is active where it lands.
         return {**super().__getstate__(), "client": None}
+
+
+def _spoiled(training: Training, estimate: Estimate) -> str:
+    aside = training.sample.take(~np.isin(training.sample.rows, estimate.sample.rows))
+    values = np.unique((training.y_centre + training.y_scale * aside.y).round(9))
+    shown = (
+        ", ".join(f"{value:.6g}" for value in values) if len(values) <= 5 else f"{values[0]:.6g} to {values[-1]:.6g}"
+    )
+    return (
+        f"{len(aside.rows)} of {len(training.sample.rows)} rows were set aside as spoiled, with responses of {shown} "
+        f"(rows {listing(map(str, aside.rows))}, counting from 0). If they are real, pass drop_spoiled=False "
+        "(--keep-spoiled)."
+    )
 
 
 def _is_saved(name: str, value: Any) -> bool:

@@ -1,17 +1,22 @@
 """Covariates, numeric or categorical, as columns of numbers. The same terms serve fitting and prediction."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
+from dtsright.extras import is_a
+from dtsright.inputs.arrays import row_labels
+from dtsright.inputs.ids import as_label
 from dtsright.inputs.vectors import check_alignment, check_length
 from dtsright.matrix.labelled import LabelledMatrix
 
-SOURCE = "The command takes covariates from the --response table, and otherwise from the data or its .fam file."
+ISO_DATE = r"\d{4}[-/]\d\d[-/]\d\d([ T][\d:.]+(Z|[-+][\d:]+)?)?"
+LOCAL_DATE = r"\d\d?[-/.]\d\d?[-/.](\d\d){1,2}"
+REPEATS = 1e-9  # the share of a term's variance that rounding leaves, once others explain all of it
+SOURCE = "The command looks in --covariate-file, then the --response table, then the data or its .fam file."
 
 
 @dataclass(frozen=True)
@@ -27,19 +32,29 @@ class Covariate:
 
 
 def as_frame(covariates: Any, table: LabelledMatrix) -> pd.DataFrame:
-    check_alignment(covariates, "covariates", table)
-    if isinstance(covariates, xr.DataArray):
+    levels = getattr(covariates, "attrs", {}).get("categorical", ())
+    if is_a(covariates, "xarray", "Dataset"):
+        covariates = dict(covariates.data_vars)
+    elif is_a(covariates, "polars", "DataFrame"):
+        levels = [name for name, dtype in covariates.schema.items() if str(dtype).startswith(("Categorical", "Enum"))]
+        covariates = {column.name: column.to_numpy() for column in covariates}
+    elif is_a(covariates, "dask.dataframe", "DataFrame"):
+        covariates = covariates.compute()
+    for part in covariates.values() if isinstance(covariates, dict) else [covariates]:
+        check_alignment(part, "covariates", table)
+        table = table if table.samples is not None else replace(table, samples=row_labels(part))
+    if isinstance(covariates, dict):  # pandas would sort them by their labels
+        covariates = {name: getattr(part, "values", part) for name, part in covariates.items()}
+    elif is_a(covariates, "xarray", "DataArray"):
         covariates = covariates.to_series() if covariates.ndim == 1 else covariates.to_pandas()
-    elif isinstance(covariates, xr.Dataset):
-        covariates = {name: values.values for name, values in covariates.data_vars.items()}
-    elif not isinstance(covariates, pd.DataFrame | pd.Series | dict | list):
+    elif not isinstance(covariates, pd.DataFrame | pd.Series | list):
         covariates = np.asarray(covariates)
     frame = pd.DataFrame(covariates).infer_objects()
     check_length(len(frame), "covariates", table)
     frame.columns = [name if isinstance(name, str) else f"covariate{name}" for name in frame.columns]
     if frame.columns.has_duplicates:
         raise ValueError(f"The covariate {frame.columns[frame.columns.duplicated()][0]!r} is given twice.")
-    return frame
+    return frame.astype({name: "category" for name in levels if name in frame})
 
 
 def learn(frame: pd.DataFrame) -> list[Covariate]:
@@ -51,6 +66,7 @@ def learn(frame: pd.DataFrame) -> list[Covariate]:
             known = _numbers(column.dropna())
             codes = [float(np.floor(known.min())) + step for step in (0, 1)]
             coded = np.array_equal(np.unique(known), codes)
+            coded &= _days(column) is None
             covariates.append(Covariate(str(name), [float(known.mean())], codes=codes if coded else None))
             continue
         labels = _labels(column).dropna()
@@ -106,12 +122,28 @@ def _check_codes(covariate: Covariate, values: np.ndarray) -> None:
 
 def _is_numeric(column: pd.Series) -> bool:
     kind = pd.api.types.infer_dtype(column, skipna=True)
-    return kind in ("floating", "integer", "mixed-integer-float", "boolean")
+    if kind == "string" and column.dropna().str.fullmatch(LOCAL_DATE).all():
+        raise ValueError(
+            f"The covariate {column.name!r} has dates such as {column.dropna().iloc[0]!r}, in which day and month "
+            "cannot be told apart. Write them as 2024-01-31, or name it as categorical if each is a batch."
+        )
+    return kind in ("floating", "integer", "mixed-integer-float", "boolean", "decimal") or _days(column) is not None
+
+
+def _days(column: pd.Series) -> pd.Series | None:
+    """Dates as days since 1970, and durations as days; None for anything else."""
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind.startswith("timedelta"):
+        return pd.to_timedelta(column) / pd.Timedelta(days=1)
+    if kind.startswith("date") or (kind == "string" and column.dropna().str.fullmatch(ISO_DATE).all()):
+        dates = pd.to_datetime(column, utc=True, format="ISO8601" if kind == "string" else None)
+        return (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+    return None
 
 
 def _numbers(column: pd.Series) -> np.ndarray:
     try:
-        values = column.to_numpy(np.float64, na_value=np.nan)
+        values = (column if (days := _days(column)) is None else days).to_numpy(np.float64, na_value=np.nan)
     except (ValueError, TypeError) as error:
         raise ValueError(f"The covariate {column.name!r} must hold numbers, as it did in the fit: {error}.") from None
     if np.isinf(values).any():
@@ -120,9 +152,25 @@ def _numbers(column: pd.Series) -> np.ndarray:
 
 
 def _labels(column: pd.Series) -> pd.Series:
-    """As text, with 1 and 1.0 alike, as a gap turns a column of integers into floats."""
+    return column.astype(object).map(as_label, na_action="ignore").astype(object)
 
-    def label(value: Any) -> str:
-        return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
-    return column.astype(object).map(label, na_action="ignore").astype(object)
+def repeated_terms(fixed: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows of ``fixed`` follow from earlier ones, and which are tangled with those. It warns of each."""
+    products = fixed @ fixed.T
+    repeats, tangled = np.zeros((2, len(fixed)), bool)
+    for term, name in enumerate(names):
+        earlier = np.flatnonzero(~repeats[:term])
+        shares = np.linalg.solve(products[np.ix_(earlier, earlier)], products[earlier, term])
+        if products[term, term] - shares @ products[earlier, term] <= REPEATS * products[term, term]:
+            partners = earlier[shares**2 * np.diag(products)[earlier] > REPEATS * products[term, term]]
+            repeats[term] = tangled[term] = True
+            others = [names[at] for at in partners if names[at]]
+            tangled[partners] |= bool(others)
+            cause = f"follows from {', '.join(map(repr, others))}" if others else "is constant"
+            warnings.warn(
+                f"The covariate {name!r} {cause}, so it is left out, and its effect cannot be told from "
+                f"{'theirs' if others else 'the intercept'}. They get no standard errors; remove one of them.",
+                stacklevel=2,
+            )
+    return repeats, tangled

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ from dtsright.estimators.base import Classifier, Regressor, SparseLinearModel
 from dtsright.estimators.training import Training
 from dtsright.files import StrPath
 from dtsright.inputs.vectors import as_vector
-from dtsright.refit.estimate import Settings
 from dtsright.refit.validation import GridPoint, cross_validate
 from dtsright.stats.checks import seed_of
 
@@ -31,6 +30,7 @@ class CrossValidatedFit(SparseLinearModel):
         shrinkages: Sequence[float] | None = None,
         cv: Folds = 5,
         fit_intercept: bool = True,
+        drop_spoiled: bool = True,
         shuffle: bool | str = "auto",
         random_state: Seed = 0,
         client: DaskClient = None,
@@ -41,6 +41,7 @@ class CrossValidatedFit(SparseLinearModel):
         self.shrinkages = shrinkages
         self.cv = cv
         self.fit_intercept = fit_intercept
+        self.drop_spoiled = drop_spoiled
         self.shuffle = shuffle
         self.random_state = random_state
         self.client = client
@@ -59,7 +60,7 @@ class CrossValidatedFit(SparseLinearModel):
         training = self._prepare(X, y, sample_weight, covariates)
         grid, folds, descent = self._grid(training), self._folds(training, groups), self._descent(training)
         with self._workspace(training, folds=np.concatenate([test for _, test in folds])) as workspace:
-            validated = cross_validate(workspace, folds, Settings(None, True, descent), grid)
+            validated = cross_validate(workspace, folds, self._settings(training, descent), grid)
         losses = validated.losses * training.y_scale**2
         mean = np.average(losses, axis=1, weights=[training.sample.weight[held_out].sum() for _, held_out in folds])
         best = int(np.argmin(mean))
@@ -90,22 +91,36 @@ class CrossValidatedFit(SparseLinearModel):
 
     def _folds(self, training: Training, groups: PerRow) -> list[tuple[np.ndarray, np.ndarray]]:
         """Positions in the training sample."""
-        sample, splitter = training.sample, self.cv
-        if groups is not None:
-            groups = codes = pd.factorize(as_vector(groups, "groups", training.table)[sample.rows])[0]
-            if (codes < 0).any():
-                raise ValueError("groups has missing labels. Give every row with a response a group, if only its own.")
+        sample, count = training.sample, training.table.matrix.shape[0]
+        splitter: Any = self.cv
+        labels = None if groups is None else as_vector(groups, "groups", training.table)
+        if labels is not None and pd.isna(labels[sample.rows]).any():
+            raise ValueError("groups has missing labels. Give every row with a response a group, if only its own.")
         if isinstance(splitter, Integral):
             kinds = (KFold, GroupKFold) if training.classes is None else (StratifiedKFold, StratifiedGroupKFold)
-            splitter = kinds[groups is not None](splitter, shuffle=True, random_state=seed_of(self.random_state))
-        if hasattr(splitter, "get_n_splits"):
-            folds = [(np.sort(train), np.sort(test)) for train, test in splitter.split(sample.rows, sample.y, groups)]
-        elif np.iterable(splitter) and not isinstance(splitter, str):
-            numbers = np.arange(training.table.matrix.shape[0])
-            folds = [tuple(np.flatnonzero(np.isin(sample.rows, numbers[part])) for part in fold) for fold in splitter]  # type: ignore[misc]
+            splitter = kinds[labels is not None](splitter, shuffle=True, random_state=seed_of(self.random_state))
+            codes = None if labels is None else pd.factorize(labels[sample.rows])[0]
+            folds = [(np.sort(train), np.sort(test)) for train, test in splitter.split(sample.rows, sample.y, codes)]
         else:
-            raise ValueError(f"cv must be a number of folds, a splitter, or a list of (train, test), not {splitter!r}.")
-        if not folds or any(len(train) <= len(sample.fixed) + 1 or not len(test) for train, test in folds):
+            numbers = np.arange(count)
+            if hasattr(splitter, "get_n_splits"):
+                # It sees the rows as they were passed. One without a response borrows its neighbour's y and group.
+                near = np.searchsorted(sample.rows, numbers).clip(max=len(sample.rows) - 1)
+                labels = None if labels is None else np.where(pd.isna(labels), labels[sample.rows][near], labels)
+                splitter = splitter.split(numbers, sample.y[near], labels)
+            elif not np.iterable(splitter) or isinstance(splitter, str):
+                raise ValueError(
+                    f"cv must be a number of folds, a splitter, or a list of (train, test), not {splitter!r}."
+                )
+            folds = [
+                (
+                    np.flatnonzero(np.isin(sample.rows, numbers[train])),
+                    np.flatnonzero(np.isin(sample.rows, numbers[test])),
+                )
+                for train, test in splitter
+            ]
+            folds = [(train, test) for train, test in folds if len(test)]
+        if not folds or any(len(train) <= len(sample.fixed) + 1 for train, _ in folds):
             raise ValueError("Too few rows for these folds: each needs rows to fit on and rows to hold out. Change cv.")
         if training.classes is not None and any(np.ptp(sample.y[train]) == 0 for train, _ in folds):
             raise ValueError("A fold has only one class to fit on. Use fewer folds, or other groups.")

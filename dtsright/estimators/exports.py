@@ -1,14 +1,17 @@
 """Tables for other programs: predictions, summaries, and weights for PLINK."""
 
 import re
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from dtsright.estimators.model import Model
 from dtsright.files import StrPath, replacing
+from dtsright.inputs.ids import family_ids
+from dtsright.inputs.variants import listing, may_be_haploid, original_ids
+from dtsright.matrix.labelled import LabelledMatrix
 
 FORMULA = re.compile(r"\s*[=+\-@].|[\t\r]", re.DOTALL)
 PLAIN_NUMBER = re.compile(r"[-+]\d+\.?\d*")
@@ -34,15 +37,19 @@ def _inert(value: Any) -> Any:
     )
 
 
-def prediction_table(estimator: Any, data: xr.Dataset) -> pd.DataFrame:
-    samples, covariates = data["samples"].values, data.get("covariates")
-    if not hasattr(estimator, "classes_"):
-        return pd.DataFrame({"sample": samples, "prediction": estimator.predict(data["X"], covariates)})
-    probability = estimator.predict_proba(data["X"], covariates)[:, 1]
-    labels = estimator.classes_[(probability > 0.5).astype(int)]
-    if labels.dtype.kind == "f" and (labels % 1 == 0).all():
-        labels = labels.astype(np.int64)
-    return pd.DataFrame({"sample": samples, "prediction": labels, "probability": probability})
+def prediction_table(model: Model, source: LabelledMatrix, linear: np.ndarray) -> pd.DataFrame:
+    table = pd.DataFrame(
+        {"sample": np.arange(len(linear)) if source.samples is None else source.samples, "prediction": linear}
+    )
+    if model.classes is not None:
+        labels = model.classes[(linear > 0).astype(int)]
+        table["prediction"] = (
+            labels.astype(np.int64) if labels.dtype.kind == "f" and (labels % 1 == 0).all() else labels
+        )
+        table["probability"] = np.exp(-np.logaddexp(0, -linear))
+    if ids := family_ids(source):
+        table["FID"], table["IID"] = ids
+    return table
 
 
 def require_alleles(features: pd.DataFrame | None) -> None:
@@ -54,13 +61,33 @@ def require_alleles(features: pd.DataFrame | None) -> None:
 
 def write_scores(model: Model, path: StrPath) -> None:
     features = model.features
-    if len(features):
-        require_alleles(features)
-    table = features.reindex(columns=["name", "effect_allele", "coef"]).set_axis(["ID", "A1", "BETA"], axis=1)
-    for name, allele in zip(table["ID"], table["A1"], strict=True):
-        if "," in allele or re.search(r"\s|#\d+$", name):
-            raise ValueError(
-                f"PLINK cannot score the variant {name!r} (allele {allele}): it needs one effect allele and an id of "
-                "its own, without spaces. Split multi-allelic sites and make ids unique, then fit again."
-            )
+    if not len(features):
+        return write_table(pd.DataFrame(columns=["ID", "A1", "BETA"]), path, tabs=True)
+    require_alleles(features)
+    ids = original_ids(features)
+    table = pd.DataFrame(
+        {"ID": ids.where(ids != ".", features["name"]), "A1": features["effect_allele"], "BETA": features["coef"]}
+    )
+    if len(bad := table[table["A1"].str.contains(",") | table["ID"].str.contains(r"\s")]):
+        raise ValueError(
+            f"PLINK cannot score the variant {bad['ID'].iloc[0]!r} (allele {bad['A1'].iloc[0]}): it needs one effect "
+            "allele and an id without spaces. Split multi-allelic sites and rename such ids, then fit again."
+        )
     write_table(table, path, tabs=True)
+    place = features.reindex(columns=["chromosome", "position", "namesakes", "copies"])
+    faults = {
+        "have no id in the data, so it skips them. Name them as the score file does, with "
+        "`plink2 --set-missing-var-ids '@:#:$1:$2'`": ids == ".",
+        "share their ids with other variants, so it stops or scores the wrong one. Make the ids unique with "
+        "`plink2 --set-all-var-ids`, and fit again": (ids != ".")
+        & ((place["namesakes"] > 1) | (ids != features["name"])),
+        "have negative positions, so PLINK 1.9 drops them. Set those positions to 0": place["position"] < 0,
+        "may have haploid calls, such as a male's X, which count 0 or 1 in some programs and 0 or 2 in others. "
+        "Score them with `dtsright predict`": may_be_haploid(place["chromosome"]) | (place["copies"] < 2),
+    }
+    for fault, found in faults.items():
+        if found.any():
+            names = listing(features["name"][found])
+            warnings.warn(
+                f"PLINK will not read {path} as meant: {found.sum()} variant(s) ({names}) {fault}.", stacklevel=3
+            )

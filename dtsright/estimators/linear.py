@@ -6,7 +6,6 @@ from typing import Self
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
 from dtsright.estimators.base import Classifier, Regressor, SparseLinearModel
 from dtsright.files import StrPath
-from dtsright.refit.estimate import Settings
 from dtsright.refit.validation import fit_grid
 from dtsright.stats.checks import positive_number, whole_number
 
@@ -21,6 +20,7 @@ class SingleFit(SparseLinearModel):
         fit_intercept: bool = True,
         step_size: float | None = None,
         max_iter: int = 1000,
+        drop_spoiled: bool = True,
         shuffle: bool | str = "auto",
         random_state: Seed = 0,
         client: DaskClient = None,
@@ -33,6 +33,7 @@ class SingleFit(SparseLinearModel):
         self.fit_intercept = fit_intercept
         self.step_size = step_size
         self.max_iter = max_iter
+        self.drop_spoiled = drop_spoiled
         self.shuffle = shuffle
         self.random_state = random_state
         self.client = client
@@ -60,7 +61,9 @@ class SingleFit(SparseLinearModel):
             max_iter=whole_number("max_iter", self.max_iter, 1),
         )
         with self._workspace(training) as workspace:
-            ((estimate,),) = fit_grid(workspace, [training.sample], Settings(None, bool(self.refit), descent), [point])
+            ((estimate,),) = fit_grid(
+                workspace, [training.sample], self._settings(training, descent, bool(self.refit)), [point]
+            )
         return self._record(training, workspace, estimate, descent)
 
 
@@ -79,6 +82,7 @@ class TSRightRegressor(Regressor, SingleFit):
     fit_intercept : whether there is an intercept
     step_size : for TS-RIGHT's steps on scaled columns; by default it follows the data's curvature
     max_iter : the most steps of Phase I
+    drop_spoiled : whether rows that look like faults, such as a response of -999, are set aside, with a warning
     shuffle : whether rows go to blocks by a seeded permutation; "auto" does so if y varies with row order
     random_state : seeds that permutation
     client : a Dask client; by default the active one, or else threads in this process
@@ -109,7 +113,8 @@ class TSRightRegressor(Regressor, SingleFit):
 class TSRightClassifier(Classifier, SingleFit):
     """Sparse logistic regression for any two labels, of which ``classes_[1]`` counts as a case.
 
-    It has the parameters and attributes of TSRightRegressor, with ``coef_`` of shape (features,), and one more.
+    It has the parameters and attributes of TSRightRegressor, with ``coef_`` of shape (features,). It sets no rows
+    aside, so it has no ``drop_spoiled``, and it has one more.
 
     Parameters
     ----------

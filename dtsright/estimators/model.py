@@ -8,13 +8,14 @@ import pandas as pd
 from dtsright.arguments import Covariates
 from dtsright.engine.engine import Engine
 from dtsright.estimators import covariates as coding
+from dtsright.estimators.matching import check_ploidy, locate
 from dtsright.estimators.training import Training
+from dtsright.inputs.ploidy import mean_copies
+from dtsright.inputs.variants import namesakes
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import as_float
 from dtsright.refit.estimate import Estimate
 from dtsright.refit.workspace import Workspace
-
-COMPLEMENT = str.maketrans("ACGT", "TGCA")
 
 
 @dataclass(frozen=True)
@@ -53,11 +54,16 @@ def build_model(training: Training, workspace: Workspace, estimate: Estimate) ->
     if table.features is not None:
         for name in table.features.columns.difference(features.columns.drop("name"), sort=False):
             features[name] = table.features[name].to_numpy()[estimate.columns]
+        if table.names is not None:
+            features["namesakes"] = namesakes(table.features)[estimate.columns]
+        if ((copies := mean_copies(table, estimate.columns)) != 2).any():
+            features["copies"] = copies
+    error[np.flatnonzero(training.tangled)] = np.nan
     names = [term for covariate in training.covariates for term in covariate.terms]
     return Model(
         n_features=table.matrix.shape[1],
         n_samples=len(training.sample.rows),
-        named=table.features is not None,
+        named=table.names is not None,
         intercept=float(coef[0] + training.y_centre) if lead else 0.0,
         intercept_error=float(error[0]) if lead else np.nan,
         features=features,
@@ -72,7 +78,14 @@ def linear_prediction(
 ) -> np.ndarray:
     """Reads only the selected columns."""
     rows = table.matrix.shape[0]
-    columns, swapped = _locate(model, table, owner)
+    columns, swapped = model.features["index"].to_numpy(np.int64), np.zeros(len(model.features), bool)
+    copies = np.full(len(columns), 2.0)
+    if model.named and table.features is not None and table.names is not None:
+        columns, swapped = locate(model.features, table.features)
+        if "effect_allele" in model.features and "effect_allele" in table.features:
+            check_ploidy(model.features, copies := mean_copies(table, columns), swapped)
+    elif (width := table.matrix.shape[1]) != model.n_features:
+        raise ValueError(f"X has {width} features, but {owner} is expecting {model.n_features} features as input.")
     prediction = np.full(rows, model.intercept)
     if model.covariates:
         if covariates is None:
@@ -86,62 +99,11 @@ def linear_prediction(
     if not len(columns):
         return prediction
     coef, fill = model.features["coef"].to_numpy(), model.features["fill"].to_numpy()
-    # Where the data count the other allele, x there is 2 - x here.
-    prediction += 2 * coef[swapped].sum()
+    # Where the data count the other allele, x there is copies - x here.
+    prediction += coef[swapped] @ copies[swapped]
     order = np.argsort(columns)
-    coef, fill = np.where(swapped, -coef, coef)[order], np.where(swapped, 2 - fill, fill)[order]
+    coef, fill = np.where(swapped, -coef, coef)[order], np.where(swapped, copies - fill, fill)[order]
     for group, band, piece in engine.gather(columns[order], slice(0, rows), "Predicting"):
         values = as_float(piece, table.matrix.missing)
         prediction[band] += coef[group] @ np.where(np.isnan(values), fill[group, None], values)
     return prediction
-
-
-def _locate(model: Model, table: LabelledMatrix, owner: str) -> tuple[np.ndarray, np.ndarray]:
-    """Where the model's features are in ``table``, and which of them count the other allele there."""
-    columns, width = model.features["index"].to_numpy(np.int64), table.matrix.shape[1]
-    if not model.named or table.features is None:
-        if width != model.n_features:
-            raise ValueError(f"X has {width} features, but {owner} is expecting {model.n_features} features as input.")
-        return columns, np.zeros(len(columns), bool)
-    names, wanted = table.features["name"], model.features["name"]
-    if width != model.n_features or not np.array_equal(names.to_numpy()[columns], wanted):
-        found = names[names.isin(wanted)]
-        if absent := wanted[~wanted.isin(found)].tolist():
-            listed = ", ".join(absent[:20]) + (", ..." if len(absent) > 20 else "")
-            raise ValueError(
-                f"The data lack {len(absent)} of the model's {len(wanted)} features: {listed}. "
-                "Add them; a column of missing values stands for the average."
-            )
-        if repeated := [*found[found.duplicated()], *wanted[wanted.duplicated()]]:
-            raise ValueError(
-                f"Several features are called {repeated[0]!r}, so it cannot be matched by name. Rename them."
-            )
-        columns = pd.Series(found.index, found.to_numpy())[wanted].to_numpy(np.int64)
-    return columns, _swapped(model.features, table.features.iloc[columns])
-
-
-def _swapped(fitted: pd.DataFrame, given: pd.DataFrame) -> np.ndarray:
-    alleles = ["effect_allele", "other_allele"]
-    swapped = np.zeros(len(fitted), bool)
-    if not (set(alleles) <= set(fitted) and set(alleles) <= set(given)):
-        return swapped
-    pairs = zip(
-        fitted["name"], fitted[alleles].to_numpy(str).tolist(), given[alleles].to_numpy(str).tolist(), strict=True
-    )
-    for number, (name, ours, theirs) in enumerate(pairs):
-        # PLINK writes 0, and VCF a dot, for an allele that no sample has.
-        same, opposite = (
-            all(b in (a, "0", ".") for a, b in zip(order, theirs, strict=True)) for order in (ours, ours[::-1])
-        )
-        if not (same or opposite):
-            strand = sorted(allele.translate(COMPLEMENT) for allele in theirs) == sorted(ours)
-            raise ValueError(
-                f"The variant {name} has the alleles {'/'.join(theirs)} here, but {'/'.join(ours)} in the model. "
-                + (
-                    "It looks to be on the other strand: flip it first."
-                    if strand
-                    else "Check that it is the same variant."
-                )
-            )
-        swapped[number] = not same
-    return swapped

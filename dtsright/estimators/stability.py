@@ -6,6 +6,7 @@ import pandas as pd
 from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
 from dtsright.estimators.training import FEWEST_ROWS, looks_like_classes, prepare
 from dtsright.files import StrPath
+from dtsright.inputs.variants import BOOKKEEPING
 from dtsright.refit.estimate import Settings
 from dtsright.refit.start import Descent
 from dtsright.refit.validation import selection_counts
@@ -68,8 +69,8 @@ def stability_selection(
     with training.workspace(client, memory_budget, checkpoint, settings, {}) as workspace:
         counts = selection_counts(workspace, halves, Settings(point, True, descent), fewest)
 
-    details = pd.DataFrame({"name": [f"x{j}" for j in range(features)]}) if table.features is None else table.features
-    result = details.rename(columns={"name": "feature"})
+    details = pd.DataFrame({"name": [f"x{j}" for j in range(features)]}) if table.names is None else table.features
+    result = pd.DataFrame(details).drop(columns=BOOKKEEPING, errors="ignore").rename(columns={"name": "feature"})
     result.insert(1, "frequency", counts / n_subsamples)
     result.insert(2, "stable", result["frequency"] >= threshold)
     expected_false = float((counts.sum() / n_subsamples) ** 2 / ((2 * threshold - 1) * features))

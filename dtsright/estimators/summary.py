@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from dtsright.estimators.model import Model
+from dtsright.inputs.variants import BOOKKEEPING
 
 ASSUMPTION = (
     "The {level:g}% intervals treat the selected features as if they had been chosen in advance. That holds where "
@@ -31,7 +32,7 @@ class Summary(pd.DataFrame):
 def summarise(model: Model, level: float, intercept: bool) -> Summary:
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-    parts = [model.features.drop(columns=["index", "fill"]), model.terms]
+    parts = [model.features.drop(columns=["index", "fill", *BOOKKEEPING], errors="ignore"), model.terms]
     if intercept:
         parts.append(
             pd.DataFrame({"name": ["(intercept)"], "coef": model.intercept, "std_error": model.intercept_error})

@@ -1,9 +1,11 @@
 """From the arguments of ``fit`` to a standardised sample, and from standardised coefficients back."""
 
 import logging
+import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from dtsright.engine.design import Sample
 from dtsright.engine.engine import Engine
 from dtsright.estimators import covariates as coding
 from dtsright.files import StrPath
-from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.arrays import as_labelled, row_labels
 from dtsright.inputs.vectors import as_numbers, as_vector
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.refit.validation import GridPoint
@@ -26,6 +28,12 @@ from dtsright.stats.scaling import winsorised_moments
 logger = logging.getLogger("dtsright")
 
 FEWEST_ROWS = 8
+MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
+CONTROL = re.compile(
+    r"(healthy.?)?(control|ctrl|ctl)s?|healthy|normal|unaffected|well|neg(ative)?|no|none|no[nt].+|benign|wild.?type|wt|false"
+    r"|placebo|untreated",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +48,12 @@ class Training:
     term_centre: np.ndarray
     term_scale: np.ndarray
     dropped: int  # rows without a response
+    tangled: np.ndarray  # the fixed terms that repeat each other
+
+    @property
+    def codes(self) -> tuple[float, ...]:
+        """The numbers that often stand for a missing response, standardised as it is."""
+        return tuple((code - self.y_centre) / self.y_scale for code in MISSING_CODES)
 
     @contextmanager
     def workspace(
@@ -102,6 +116,8 @@ def prepare(
     if tuple(getattr(y, "shape", ()))[1:] == (1,):
         column_or_1d(np.zeros((2, 1)), warn=True)  # scikit-learn's own warning about column vectors
     response = as_vector(y, "y", table) if classify else as_numbers(y, "y", table)
+    if table.samples is None:  # the other inputs must then at least agree with y
+        table = replace(table, samples=row_labels(y))
     weight = np.ones(len(response)) if sample_weight is None else _weights(sample_weight, table)
     known = ~pd.isna(response)
     if dropped := int((~known).sum()):
@@ -114,6 +130,15 @@ def prepare(
     y_centre, y_scale = 0.0, 1.0
     if classes is not None:
         target = (response == classes[1]).astype(np.float64)
+        if table.classes:  # a case was chosen when the data were opened
+            classes = np.array(table.classes, dtype=object)
+            response = classes[target.astype(int)]
+        elif CONTROL.fullmatch(str(classes[1])) and not CONTROL.fullmatch(str(classes[0])):
+            warnings.warn(
+                f"The model is of the odds of '{classes[1]}', the later label, which looks like a control. To model "
+                f"'{classes[0]}', pass --case {classes[0]} (case= in open_data, or y == '{classes[0]}').",
+                stacklevel=4,
+            )
         if class_weight is not None:
             weight = weight * _class_weights(class_weight, classes, response, weight)[target.astype(int)]
     else:
@@ -130,8 +155,12 @@ def prepare(
     term_centre, term_scale = winsorised_moments(terms, intercept)
     term_scale[term_scale == 0] = 1
     fixed = np.vstack([np.ones((int(intercept), len(rows))), (terms - term_centre[:, None]) / term_scale[:, None]])
+    repeats, tangled = coding.repeated_terms(fixed, [""] * intercept + [term for each in coded for term in each.terms])
+    fixed[repeats] = 0
     sample = Sample(rows, target, weight / weight.max(), fixed).normalised()
-    return Training(table, sample, intercept, classes, y_centre, y_scale, coded, term_centre, term_scale, dropped)
+    return Training(
+        table, sample, intercept, classes, y_centre, y_scale, coded, term_centre, term_scale, dropped, tangled
+    )
 
 
 def looks_like_classes(y: VectorLike) -> bool:

@@ -2,8 +2,10 @@
 
 import logging
 import warnings
+from dataclasses import replace
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -11,7 +13,9 @@ import scipy.sparse
 import xarray as xr
 import zarr
 
+from dtsright.extras import is_a
 from dtsright.inputs.handover import matrix_behind
+from dtsright.inputs.text.layout import is_id_name
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.dask_array import DaskMatrix
 from dtsright.matrix.labelled import LabelledMatrix
@@ -30,14 +34,51 @@ def as_labelled(X: Any) -> LabelledMatrix:
     if isinstance(X, xr.DataArray):
         return _from_xarray(X)
     if isinstance(X, pd.DataFrame):
-        named = all(isinstance(name, str) for name in X.columns)
-        samples = None if only_numbers_rows(X.index) else X.index
-        return LabelledMatrix(_from_frame(X), samples, pd.DataFrame({"name": X.columns}) if named else None)
+        return LabelledMatrix(_from_frame(X), X.index, _named(X.columns))
+    if is_a(X, "dask.dataframe", "DataFrame"):
+        return _from_dask_frame(X)
+    if is_a(X, "polars", "LazyFrame"):
+        raise ValueError("X is a lazy polars frame. Pass X.collect(), or write it as Parquet for dtsright.open_data.")
+    if is_a(X, "polars", "DataFrame"):
+        return replace(
+            as_labelled(pd.DataFrame({column.name: column.to_numpy() for column in X}, copy=False)), samples=None
+        )
+    if is_a(X, "pyarrow", "Table"):
+        return as_labelled(X.to_pandas())
     return LabelledMatrix(_as_matrix(X))
 
 
-def only_numbers_rows(index: pd.Index) -> bool:
-    return isinstance(index, pd.RangeIndex) and index.name is None
+def _named(columns: pd.Index) -> pd.DataFrame | None:
+    return pd.DataFrame({"name": columns}) if all(isinstance(name, str) for name in columns) else None
+
+
+def row_labels(values: Any) -> pd.Index | None:
+    """The ids that a pandas, Dask or xarray object has for its rows."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values.index
+    if is_a(values, "dask.dataframe", "Series") or is_a(values, "dask.dataframe", "DataFrame"):
+        return values.index.compute()
+    if not is_a(values, "xarray", "DataArray") or not values.ndim:
+        return None
+    axis = "samples" if "samples" in values.dims else values.dims[0]
+    ids = (c.to_index() for name, c in values.coords.items() if c.dims == (axis,) and is_id_name(str(name)))
+    return values.indexes[axis] if axis in values.indexes else next((index for index in ids if index.is_unique), None)
+
+
+def _from_dask_frame(frame: Any) -> LabelledMatrix:
+    if others := [name for name, dtype in frame.dtypes.items() if not pd.api.types.is_numeric_dtype(dtype)]:
+        raise _not_numbers(others[0])
+    types = set(frame.dtypes)
+    numbers = frame if len(types) == 1 and isinstance(types.pop(), np.dtype) else frame.astype(np.float64)
+    indexes = dask.compute(*frame.index.to_delayed())
+    array = numbers.to_dask_array(lengths=[len(index) for index in indexes])
+    return LabelledMatrix(_as_matrix(array), indexes[0].append(list(indexes[1:])), _named(frame.columns))
+
+
+def _not_numbers(name: object) -> ValueError:
+    return ValueError(
+        f"X must hold numbers, but column {name!r} does not. Put ids in the index, and pass categories as covariates."
+    )
 
 
 def _as_matrix(X: Any) -> Matrix:
@@ -68,10 +109,7 @@ def _from_frame(frame: pd.DataFrame) -> Matrix:
     for at in np.flatnonzero(~frame.dtypes.isin([dtype for dtype in types if pd.api.types.is_numeric_dtype(dtype)])):
         column = frame.iloc[:, at]
         if column.dtype != object or pd.to_numeric(column, errors="coerce").count() < column.count():
-            raise ValueError(
-                f"X must hold numbers, but column {column.name!r} does not. "
-                "Put ids in the index, and pass categories as covariates."
-            )
+            raise _not_numbers(column.name)
     if frame.empty or (len(types) == 1 and isinstance(types.pop(), np.dtype)):
         return _as_matrix(frame.to_numpy())
     return ColumnsMatrix(frame)
@@ -88,12 +126,12 @@ def _from_xarray(array: xr.DataArray) -> LabelledMatrix:
         )
     # An array opened lazily without Dask would be loaded whole by .data.
     matrix = _as_matrix(_with_chunks(array).data)
-    down, across = array.dims
+    across = array.dims[1]
     features = None
     if across in array.coords:
         details = {name: coord.values for name, coord in array.coords.items() if coord.dims == (across,)}
         features = pd.DataFrame({"name": [str(name) for name in details.pop(across).tolist()], **details})
-    return LabelledMatrix(matrix, array.indexes.get(down), features)
+    return LabelledMatrix(matrix, row_labels(array), features)
 
 
 def _with_chunks(array: xr.DataArray) -> xr.DataArray:

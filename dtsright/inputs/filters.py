@@ -2,77 +2,108 @@
 
 import logging
 import os
-from collections.abc import Collection, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from dtsright.engine.engine import Engine
-from dtsright.engine.sweeps.counts import ColumnCounts
 from dtsright.files import StrPath
-from dtsright.inputs.arrays import mark_missing_calls
-from dtsright.inputs.ids import as_text
+from dtsright.inputs.ids import as_text, family_ids, has_families
+from dtsright.inputs.ploidy import allele_frequencies, count_columns
 from dtsright.inputs.text.layout import read_rows
+from dtsright.inputs.variants import with_distinct_names
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import Subset
 from dtsright.stats.checks import fraction
 
 logger = logging.getLogger("dtsright")
 
-
-def sample_list(keep: StrPath | Sequence[str] | None, encoding: str | None) -> Collection[str] | None:
-    if not isinstance(keep, str | os.PathLike):
-        return None if keep is None else set(as_text(list(keep)))
-    rows = [[cell.strip() for cell in cells] for _, cells in read_rows(os.fspath(keep), encoding)]
-    # Two fields are PLINK's FID and IID, or one id with a space in it.
-    return {name for cells in rows for name in (cells[:2][-1], "_".join(cells[:2]), " ".join(cells))}
+IdList = StrPath | Sequence[str] | Sequence[tuple[str, str]] | None
+ROUNDING = 1e-12  # a frequency that is exactly at a limit passes
 
 
-def listed_samples(source: LabelledMatrix, ids: Collection[str]) -> np.ndarray:
+@dataclass(frozen=True)
+class Filters:
+    """See ``open_data``."""
+
+    keep: IdList = None
+    min_maf: float | None = None
+    max_missing: float | None = None
+
+
+def read_list(ids: IdList, encoding: str | None) -> list[list[str]] | None:
+    """The fields of each entry."""
+    if isinstance(ids, str | os.PathLike):
+        if not os.path.isfile(ids):
+            raise FileNotFoundError(f"There is no list of ids at {ids}. Check the path.")
+        return [[cell.strip() for cell in cells] for _, cells in read_rows(os.fspath(ids), encoding)]
+    return (
+        None
+        if ids is None
+        else [list(as_text(list(entry) if isinstance(entry, tuple | list) else [entry])) for entry in ids]
+    )
+
+
+def spellings(entries: list[list[str]]) -> set[str]:
+    """Two fields are PLINK's FID and IID, or one id with a space in it."""
+    return {name for cells in entries for name in (cells[:2][-1], "_".join(cells[:2]), " ".join(cells))}
+
+
+def listed_samples(source: LabelledMatrix, entries: list[list[str]]) -> np.ndarray:
     if source.samples is None:
         raise ValueError("The data have no sample ids, so a list of samples to keep cannot apply.")
-    listed = pd.Index(source.samples).isin(list(ids))
+    ours, pairs = family_ids(source), [cells for cells in entries if len(cells) > 1]
+    if ours and has_families(ours[0]) and has_families(as_text([cells[0] for cells in pairs])):
+        listed = pd.Index(ours[0] + "\t" + ours[1]).isin(["\t".join(cells[:2]) for cells in pairs])
+        entries = [cells for cells in entries if len(cells) == 1]
+    else:
+        listed = np.zeros(len(source.samples), bool)
+    names = list(spellings(entries))
+    listed |= pd.Index(source.samples).isin(names)
+    if ours and (by_iid := pd.Index(ours[1]).isin(names) & ~listed).any():
+        if (repeated := by_iid & pd.Index(ours[1]).duplicated(keep=False)).any():
+            raise ValueError(
+                f"The list to keep has the IID {ours[1][repeated][0]!r}, which several families have. Give FID and IID."
+            )
+        listed |= by_iid
     logger.info("The list keeps %d of %d samples.", listed.sum(), len(listed))
     return listed
 
 
-def filtered(
-    source: LabelledMatrix, rows: np.ndarray, min_maf: float | None, max_missing: float | None, strict: bool
-) -> LabelledMatrix:
-    matrix, features = mark_missing_calls(source.matrix), source.features
-    matrix.strict |= strict
-    some_rows = rows if len(rows) < matrix.shape[0] else None
-    columns = None
-    if min_maf is not None or max_missing is not None:
-        least, most = (
-            fraction("min_maf", min_maf or 0),
-            fraction("max_missing", 1 if max_missing is None else max_missing),
-        )
-        with Engine(Subset(matrix, some_rows, None), here=not matrix.portable) as engine:
-            counts = engine.sweep(ColumnCounts(slice(0, len(rows))), "Filtering the features")
-        if least and counts["outside"].any():
+def filtered(source: LabelledMatrix, rows: np.ndarray, filters: Filters) -> LabelledMatrix:
+    source = replace(source, features=with_distinct_names(source.features))
+    kept = _subset(source, rows, None)
+    if filters.min_maf is None and filters.max_missing is None:
+        return kept
+    least = fraction("min_maf", filters.min_maf or 0)
+    most = fraction("max_missing", 1 if filters.max_missing is None else filters.max_missing)
+    counts = count_columns(kept.matrix, "Filtering the features")
+    passing = 1 - counts["present"] / len(rows) <= most + ROUNDING
+    if least:
+        if counts["outside"].any():
             raise ValueError("min_maf needs genotypes or dosages from 0 to 2, but X has other values.")
-        frequency = counts["sum"] / (2 * np.maximum(counts["present"], 1))
-        common = np.minimum(frequency, 1 - frequency) >= least - 1e-12 if least else True
-        columns = np.flatnonzero(common & (1 - counts["present"] / len(rows) <= most + 1e-12))
-        logger.info("The filters keep %d of %d features.", len(columns), matrix.shape[1])
-        if not len(columns):
-            raise ValueError("No feature passes the filters. Lower min_maf, or raise max_missing.")
+        frequency = allele_frequencies(kept, counts)
+        passing &= np.minimum(frequency, 1 - frequency) >= least - ROUNDING
+    logger.info("The filters keep %d of %d features.", passing.sum(), len(passing))
+    if not passing.any():
+        raise ValueError("No feature passes the filters. Lower min_maf, or raise max_missing.")
+    return _subset(source, rows, np.flatnonzero(passing))
+
+
+def _subset(source: LabelledMatrix, rows: np.ndarray, columns: np.ndarray | None) -> LabelledMatrix:
+    (height, width), features = source.matrix.shape, source.features
+    if len(rows) == height and columns is None:
+        return source
+    if columns is not None:
         if features is None or "name" not in features:  # names keep the original positions in sight
-            features = pd.DataFrame(features).assign(name=[f"x{column}" for column in range(matrix.shape[1])])
-    if features is not None:
-        features = _with_distinct_names(features).iloc[slice(None) if columns is None else columns]
-    if some_rows is not None or columns is not None:
-        matrix = Subset(matrix, some_rows, columns)
+            features = pd.DataFrame(features).assign(name=[f"x{column}" for column in range(width)])
+        features = features.iloc[columns].reset_index(drop=True)
     return replace(
-        source, matrix=matrix, features=features, samples=None if source.samples is None else source.samples[rows]
+        source,
+        matrix=Subset(source.matrix, rows if len(rows) < height else None, columns),
+        samples=None if source.samples is None else source.samples[rows],
+        features=features,
+        annotations={name: values[rows] for name, values in source.annotations.items()},
+        dropped=height - len(rows),
     )
-
-
-def _with_distinct_names(features: pd.DataFrame) -> pd.DataFrame:
-    if "name" not in features or not (repeats := features["name"].duplicated()).any():
-        return features
-    logger.info("%d feature names repeat; the later ones get #2, #3 and so on.", repeats.sum())
-    turn = features.groupby("name", sort=False).cumcount() + 1
-    return features.assign(name=features["name"].where(~repeats, features["name"] + "#" + turn.astype(str)))

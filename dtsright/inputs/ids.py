@@ -2,17 +2,65 @@
 
 import re
 from collections.abc import Collection, Sequence
-from typing import Any
+from dataclasses import replace
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+
+from dtsright.inputs.text.layout import is_id_name
+from dtsright.matrix.labelled import LabelledMatrix
 
 UNNAMED = re.compile(r"|x|index|unnamed: 0", re.IGNORECASE)  # as R and pandas head their row numbers
 
 
-def as_text(values: Any) -> np.ndarray:
-    return np.array([normalize("NFC", str(value).strip()) for value in np.asarray(values).tolist()], dtype=object)
+def as_text(values: ArrayLike) -> np.ndarray:
+    cells = np.asarray(values, dtype=object if isinstance(values, list) else None).tolist()
+    texts = [(cell if type(cell) is str else as_label(cell)).strip() for cell in cells]
+    return np.array(texts if "".join(texts).isascii() else [normalize("NFC", text) for text in texts], dtype=object)
+
+
+def as_label(value: object) -> str:
+    """With 1 and 1.0 alike, as a gap turns a column of integers into floats."""
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "replace")
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def as_labels(values: ArrayLike) -> np.ndarray:
+    """As text, with None where missing."""
+    return np.where(pd.isna(values), None, as_text(values))  # type: ignore[call-overload]
+
+
+def sample_ids(families: np.ndarray, individuals: np.ndarray) -> np.ndarray:
+    """What PLINK's samples are called: IID, or FID_IID where IID alone repeats."""
+    return families + "_" + individuals if pd.Index(individuals).has_duplicates else individuals
+
+
+def family_ids(source: LabelledMatrix) -> tuple[np.ndarray, np.ndarray] | None:
+    """FID and IID, if the source has both: the inverse of ``sample_ids``."""
+    if source.samples is None or "FID" not in source.annotations:
+        return None
+    families, samples = as_text(source.annotations["FID"]), as_text(source.samples)
+    if "IID" in source.annotations:
+        return families, as_text(source.annotations["IID"])
+    bare = as_text([name.removeprefix(f"{family}_") for family, name in zip(families, samples, strict=True)])
+    return families, bare if (bare != samples).all() and pd.Index(bare).has_duplicates else samples
+
+
+def has_families(families: np.ndarray) -> bool:
+    """PLINK writes 0 where there is none."""
+    return not set(families) <= {"0", ""}
+
+
+def with_real_ids(source: LabelledMatrix) -> LabelledMatrix:
+    """Row numbers, such as AnnData makes up, give way to a column of ids."""
+    if source.samples is None or all(name == str(row) for row, name in enumerate(source.samples)):
+        for name, values in source.annotations.items():
+            if name.upper() not in ("", "FID") and is_id_name(name) and not pd.Index(values).has_duplicates:
+                return replace(source, samples=as_text(values))
+    return source
 
 
 def matching_column(columns: dict[str, np.ndarray], known: Collection[str], where: str) -> str | None:

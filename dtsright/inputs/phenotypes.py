@@ -3,21 +3,24 @@
 import logging
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 
 import numpy as np
-import pandas as pd
 
 from dtsright.extras import require
-from dtsright.inputs.ids import as_text, require_unique
+from dtsright.inputs.ids import as_text, require_unique, sample_ids
+from dtsright.inputs.request import Request, spelled_as
 from dtsright.inputs.text.cells import is_text, parse_column
 from dtsright.inputs.text.layout import Row, TextRows, checked_rows, is_id_name, read_rows, read_table, tabulate
 
 logger = logging.getLogger("dtsright")
 
+BOTH = "FID and IID"
 FAM_COLUMNS = ["FID", "IID", "father", "mother", "sex", "phenotype"]
 PLINK_MISSING = -9
+NOT_VALUES = ("FID", "SID", "PAT", "MAT")  # PLINK's further ids
+ID_COLUMNS = 50  # how far to the right ids are looked for
 
 
 @dataclass(frozen=True)
@@ -29,94 +32,102 @@ class PhenotypeFile:
     columns: dict[str, np.ndarray]  # those of the wanted ones that the table has
     names: list[str]  # of all that it has
     plink: bool  # whether it has a column IID
+    pairs: tuple[np.ndarray, np.ndarray] | None = None  # FID and IID; without a header, perhaps so
 
     def is_plink(self, key: str | None) -> bool:
         """Without a header, PLINK's tables show themselves by their ids, which stand second."""
-        return self.plink or (key == "2" and self.names[:2] == ["1", "2"])
+        return self.plink or (key in ("2", "FID_IID", BOTH) and self.pairs is not None)
 
 
-def read_phenotypes(
-    path: str, wanted: Sequence[str] | None, encoding: str | None, decimal: str | None
-) -> PhenotypeFile:
+def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request) -> PhenotypeFile:
     """Keeps only the ``wanted`` columns; None is every one. Without a header, columns are called 1, 2, ..."""
     if not os.path.isfile(path):
         raise FileNotFoundError(f"There is no phenotype table at {path}. Check the path.")
-    table = _open(path, encoding)
+    table = _open(path, request.encoding)
     names = table.header or [str(at + 1) for at in range(len(table.head[0][1]))]
+    names = spelled_as(wanted or (), names)
     upper = [name.lstrip("#").upper() for name in names]
-    plink = "IID" in upper[:2]
-    ids = [
-        at for at, name in enumerate(names[:50]) if table.header and name and is_id_name(name) and upper[at] != "FID"
-    ]
-    ids += [
-        at
-        for at in range(min(len(names), 50))
-        if all(is_text(cells[at]) for _, cells in table.head) and upper[at] != "FID"
-    ]
-    ids = [
-        at for at in dict.fromkeys([1] if upper[:2] == ["FID", "IID"] else [*ids, 0]) if names[at] not in (wanted or ())
-    ]
-    if wanted is not None and not table.header and len(names) > 2 and names[1] not in wanted:
-        ids = list(dict.fromkeys([1, *ids]))  # PLINK's FID and IID need no header
+    pair = [upper.index(name) for name in ("FID", "IID")] if {"FID", "IID"} <= set(upper) else []
+    ids = pair[1:] or _id_columns(table, names, upper, wanted)
+    if not table.header and ids[:1] == [1]:
+        pair = [0, 1]
     if wanted is None:
-        wanted = [name for at, name in enumerate(names) if at not in ids[:1] and upper[at] != "FID"]
+        wanted = [name for at, name in enumerate(names) if at not in (*ids[:1], *pair) and upper[at] not in NOT_VALUES]
     if repeated := [name for name in wanted if names.count(name) > 1]:
         raise ValueError(f"{path} has several columns called {repeated[0]!r}. Rename one.")
     chosen = {name: names.index(name) for name in wanted if name in names}
 
-    kept: dict[int, list[str]] = {at: [] for at in (0, *ids, *chosen.values())}
+    kept: dict[int, list[str]] = {at: [] for at in (0, *pair, *ids, *chosen.values())}
     lines: list[int] = []
     as_rows: dict[str, Row] = {}
+    by_case = {name.casefold(): name for name in wanted}
     for line, cells in table.rows:
         lines.append(line)
         for at, values in kept.items():
             values.append(cells[at].strip())
-        if (label := kept[0][-1]) in wanted and not chosen:
+        if not chosen and (label := by_case.get(kept[0][-1].casefold())):
             if label in as_rows:
                 raise ValueError(
                     f"{path} has several rows called {label!r}, at lines {as_rows[label][0]} and {line}. Rename one."
                 )
             as_rows[label] = line, cells[1:]
 
+    def parse(name: str, cells: list[str], where: str, places: Sequence[int]) -> np.ndarray:
+        return parse_column(cells, request.decimal, where, places, levels=name in request.categorical)
+
     if as_rows and table.header:
+        places = list(range(2, len(names) + 1))
         columns = {
-            name: parse_column(cells, decimal, f"{path}, line {line}, column", range(2, len(names) + 1))
-            for name, (line, cells) in as_rows.items()
+            name: parse(name, cells, f"{path}, line {line}, column", places) for name, (line, cells) in as_rows.items()
         }
-        return PhenotypeFile(
-            path, {"header": as_text(names[1:])}, list(range(2, len(names) + 1)), "columns", columns, kept[0], False
-        )
+        return PhenotypeFile(path, {"header": as_text(names[1:])}, places, "columns", columns, kept[0], False)
     keys = {names[at] if names.count(names[at]) == 1 else f"column {at + 1}": as_text(kept[at]) for at in ids}
-    if upper[:2] == ["FID", "IID"]:
-        keys["FID_IID"] = as_text(kept[0]) + "_" + as_text(kept[1])
-    columns = {
-        name: parse_column(kept[at], decimal, f"{path}, column {name!r}, line", lines) for name, at in chosen.items()
-    }
-    return PhenotypeFile(path, keys, lines, "lines", columns, names + (kept[0] if not chosen else []), plink)
+    pairs = (as_text(kept[pair[0]]), as_text(kept[pair[1]])) if pair else None
+    if pairs:
+        keys["FID_IID"] = pairs[0] + "_" + pairs[1]
+    columns = {name: parse(name, kept[at], f"{path}, column {name!r}, line", lines) for name, at in chosen.items()}
+    plink = "IID" in upper[:2] or bool(pair and table.header)
+    return PhenotypeFile(path, keys, lines, "lines", columns, names + (kept[0] if not chosen else []), plink, pairs)
 
 
-def read_fam(path: str, encoding: str | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Sample ids, which are FID_IID where IID alone repeats, and the family, sex and phenotypes."""
-    table = read_phenotypes(path, None, encoding, ".")
-    ids = table.keys["FID_IID" if pd.Index(table.keys["IID"]).has_duplicates else "IID"]
+def _id_columns(table: TextRows, names: list[str], upper: list[str], wanted: Sequence[str] | None) -> list[int]:
+    """The columns that may hold sample ids, the likeliest first."""
+    if len(names) == 1:
+        return []
+    early = [at for at in range(min(len(names), ID_COLUMNS)) if upper[at] != "FID"]
+    ids = [at for at in early if table.header and names[at] and is_id_name(names[at])]
+    ids += [at for at in early if all(is_text(cells[at]) for _, cells in table.head)]
+    ids = [at for at in (*ids, 0) if names[at] not in (wanted or ())]
+    if not table.header and len(names) > 2:  # PLINK's FID and IID need no header
+        second = [cells[1].strip() for _, cells in table.head]
+        distinct = len({(cells[0], cells[1]) for _, cells in table.head}) == len(second)
+        repeats = len({cells[0] for _, cells in table.head}) < len(second)
+        alike = all(map(is_text, second)) or second == [cells[0].strip() for _, cells in table.head]
+        if names[1] not in wanted if wanted is not None else distinct and (repeats or alike):
+            ids = [1, *ids]
+    return list(dict.fromkeys(ids))
+
+
+def read_samples(path: str, request: Request) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The ids in one of PLINK's sample files, and its other columns, with -9 as missing."""
+    table = read_phenotypes(path, None, replace(request, decimal="."))
+    individuals = next(iter(table.keys.values()))
+    ids = sample_ids(*table.pairs) if table.pairs else individuals
     require_unique(ids, path, table.places, table.unit)
-    columns = {
-        name: by_plink_rules(values, name != "sex")
-        for name, values in table.columns.items()
-        if name not in ("father", "mother")
-    }
-    families = [both.removesuffix(f"_{own}") for own, both in zip(*table.keys.values(), strict=True)]
-    return ids, {"FID": as_text(families), **columns}
+    columns = {name: without_minus_nine(values) for name, values in table.columns.items()}
+    if table.pairs:
+        columns = {
+            "FID": table.pairs[0],
+            **({} if np.array_equal(ids, individuals) else {"IID": individuals}),
+            **columns,
+        }
+    return ids, {name: values for name, values in columns.items() if name not in ("father", "mother")}
 
 
-def by_plink_rules(values: np.ndarray, response: bool) -> np.ndarray:
-    """-9 is missing. A response of 1 and 2 is control and case, which become 0 and 1, and then 0 is missing too."""
+def without_minus_nine(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind != "f":
         return np.where(values == str(PLINK_MISSING), None, values)  # type: ignore[call-overload]
-    values = np.where(values == PLINK_MISSING, np.nan, values)
-    if response and (values == 2).any() and np.isin(values[~np.isnan(values)], (0, 1, 2)).all():
-        return np.where(values == 0, np.nan, values - 1)
-    return values
+    return np.where(values == PLINK_MISSING, np.nan, values)
 
 
 def no_such_column(name: str, choices: Sequence[str], where: str) -> ValueError:

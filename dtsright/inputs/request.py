@@ -1,8 +1,11 @@
 """What a format is asked for, and how it tells which axis holds the samples."""
 
+import logging
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
+
+logger = logging.getLogger("dtsright")
 
 FLAG = "--samples-in rows or --samples-in columns (samples_in= in Python)"
 
@@ -19,6 +22,8 @@ class Request:
     decimal: str | None = None
     strict: bool = False
     storage_options: dict[str, Any] | None = None
+    response: str | None = None  # which of ``columns`` is that
+    categorical: tuple[str, ...] = ()  # columns that are levels, whatever they look like
 
 
 def samples_are_rows(
@@ -42,3 +47,14 @@ def samples_are_rows(
             f"It is unclear whether the rows or the columns of {request.path} are samples. Say so with {FLAG}."
         )
     return guess
+
+
+def spelled_as(wanted: Collection[str], names: Iterable[str]) -> list[str]:
+    """``names``, with one that differs from a wanted name only in case respelled, unless there is a choice."""
+    names = list(names)
+    for name in set(wanted).difference(names):
+        alike = [at for at, other in enumerate(names) if other.casefold() == name.casefold() and other not in wanted]
+        if len(alike) == 1:
+            logger.info("The column %r is taken for %r.", names[alike[0]], name)
+            names[alike[0]] = name
+    return names

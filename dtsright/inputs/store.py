@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,13 @@ import zarr
 from dask.system import CPU_COUNT
 
 from dtsright.files import StrPath, check_output, replacing
+from dtsright.inputs.ploidy import mean_copies
 from dtsright.matrix.base import CHUNK_BYTES, Matrix
+from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.spans import cut_every
 from dtsright.matrix.values import MISSING_CALL, as_genotypes
 from dtsright.matrix.zarr_array import FORMAT_KEY
+from dtsright.matrix.zarr_watch import warn_of_gaps
 from dtsright.progress import Progress, report
 
 FORMAT_VERSION = 1
@@ -148,3 +152,17 @@ def _copy(group: zarr.Group, matrix: Matrix, compress: bool, dtype: np.dtype) ->
 
     rows, columns = (cut_every(slice(0, size), step) for size, step in zip(matrix.shape, (height, width), strict=True))
     in_parallel("Writing the store", copy, [(down, across) for down in rows for across in columns], min(CPU_COUNT, 3))
+
+
+def write_store(source: LabelledMatrix, path: StrPath, compress: bool, single: bool, force: bool) -> None:
+    """``single`` rounds float64 to float32."""
+    matrix = source.matrix
+    if source.features is not None and ((copies := mean_copies(source, np.arange(matrix.shape[1]))) != 2).any():
+        source = replace(source, features=source.features.assign(copies=copies))
+    with new_store(path, force, covariates=list(source.covariates), categorical=list(source.categorical)) as group:
+        copy_matrix(
+            group, matrix, compress, np.dtype(np.float32) if single and matrix.dtype == np.float64 else matrix.dtype
+        )
+        for name, axis, values in source.vectors():
+            write_vector(group, name, axis, values)
+    warn_of_gaps(matrix.gaps)

@@ -1,14 +1,14 @@
 """Responses and weights: one value for each row of X."""
 
 import warnings
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 import zarr
 
-from dtsright.inputs.arrays import only_numbers_rows
+from dtsright.inputs.arrays import row_labels
 from dtsright.inputs.ids import as_text
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import require_numbers
@@ -56,19 +56,32 @@ def check_length(length: int, name: str, table: LabelledMatrix) -> None:
 
 def check_alignment(values: Any, name: str, table: LabelledMatrix) -> None:
     """Rows are paired by position, as in scikit-learn, so refuse labels that plainly say otherwise."""
-    if isinstance(values, xr.DataArray):
-        labels = values.indexes.get(values.dims[0]) if values.ndim else None
-    else:
-        labels = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
-    if labels is None or table.samples is None or only_numbers_rows(labels) or len(labels) != len(table.samples):
+    labels, samples = row_labels(values), None if table.samples is None else pd.Index(table.samples)
+    if labels is None or samples is None or len(labels) != len(samples) or labels.equals(samples):
         return
-    samples, unnamed_numbers = table.samples, labels.name is None and pd.api.types.is_numeric_dtype(labels)
-    if labels.dtype != samples.dtype:  # open_data keeps ids as text, and pandas makes numbers of them
-        labels, samples = (pd.Index(as_text(index)).str.lstrip("0") for index in (labels, samples))
-    if not np.array_equal(labels, samples) and labels.isin(samples).any():
-        problem = (
-            f"X and {name} have sample labels that differ in order or content. Align them first, with .loc or .sel."
-        )
-        if not unnamed_numbers:
-            raise ValueError(problem)
-        warnings.warn(problem, stacklevel=4)  # row numbers left over from pandas operations are often harmless
+    numbered = [index.name is None and pd.api.types.is_numeric_dtype(index) for index in (labels, samples)]
+    default = any(isinstance(index, pd.RangeIndex) and index.name is None for index in (labels, samples))
+    for ours, theirs in product(_spellings(samples, labels), _spellings(labels, samples)):
+        if np.array_equal(ours, theirs):
+            return
+        # Default row numbers say nothing, unless the other side has the very same ones.
+        shared = theirs.isin(ours)
+        if shared.all() and ours.isin(theirs).all() if default else shared.any():
+            problem = (
+                f"The sample labels of {name} differ from X's in order or content. Align them first, with .loc or .sel."
+            )
+            if not (numbered[0] or default):
+                raise ValueError(problem)
+            warnings.warn(problem, stacklevel=4)  # row numbers left over from pandas operations are often harmless
+            return
+
+
+def _spellings(index: pd.Index, other: pd.Index) -> list[pd.Index]:
+    """The forms in which these labels could equal the others."""
+    if isinstance(index, pd.MultiIndex) and not isinstance(other, pd.MultiIndex):  # such as FID and IID
+        levels = [as_text(index.get_level_values(level)) for level in range(index.nlevels)]
+        forms = [pd.Index(level) for level in (levels[0] + "_" + levels[-1], *levels[::-1])]
+        return [form.str.lstrip("0") for form in forms if form.is_unique]
+    if index.dtype == other.dtype and index.nlevels == other.nlevels:
+        return [index]
+    return [pd.Index(as_text(index)).str.lstrip("0")]  # open_data keeps ids as text, and pandas makes numbers of them

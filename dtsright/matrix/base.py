@@ -23,6 +23,7 @@ class Matrix(ABC):
     missing: int | None = None  # marks a missing value in an integer matrix; floats use NaN
     portable = True  # whether a worker can reach the data from a small pickle
     strict = False  # whether a missing chunk is damage
+    ploidy: int | None = None  # the most copies in a call, if ``copies`` tells each call's
 
     @abstractmethod
     def read(self, rows: slice, columns: slice) -> np.ndarray:
@@ -31,6 +32,10 @@ class Matrix(ABC):
     def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
         """Like ``read``, for sorted column indices."""
         return self.read(rows, slice(columns[0], columns[-1] + 1)).take(columns - columns[0], axis=1)
+
+    def copies(self, rows: slice, columns: slice) -> np.ndarray:
+        """Like ``read``, for how many alleles each call has. Only a matrix with a ``ploidy`` knows."""
+        raise NotImplementedError
 
     def verify(self, rows: slice, columns: slice) -> None:  # noqa: B027
         """Check the chunk that holds a tile against its checksum, where ``read`` does not."""

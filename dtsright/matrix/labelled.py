@@ -1,11 +1,14 @@
 """A matrix with its labels: what every format gives, and every fit takes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from dtsright.matrix.base import Matrix
+
+RESERVED = ("", "X", "y", "samples", "features", "covariates", "covariate")
 
 
 @dataclass(frozen=True)
@@ -16,8 +19,31 @@ class LabelledMatrix:
     annotations: dict[str, np.ndarray] = field(default_factory=dict)  # further values for each sample
     response: str | None = None  # the annotation to use when none is named
     covariates: tuple[str, ...] = ()  # likewise
-    plink: bool = False  # whether PLINK's codes hold for tables beside it
+    categorical: tuple[str, ...] = ()  # annotations that are levels, whatever they look like
+    plink: bool = False  # whether PLINK's codes hold for its annotations, and for tables beside it
+    classes: tuple[str, str] | None = None  # what 0 and 1 stand for, where a case was chosen
+    dropped: int = 0  # samples of the source that were left out
 
     @property
     def names(self) -> np.ndarray | None:
         return None if self.features is None or "name" not in self.features else self.features["name"].to_numpy(object)
+
+    @property
+    def y(self) -> np.ndarray | None:
+        return None if self.response is None else self.annotations[self.response]
+
+    def covariate_frame(self) -> pd.DataFrame | None:
+        frame = pd.DataFrame({name: self.annotations[name] for name in self.covariates})
+        return frame.astype(dict.fromkeys(self.categorical, "category")) if self.covariates else None
+
+    def vectors(self) -> Iterator[tuple[str, str, np.ndarray]]:
+        """The name, axis and values of each array that stands beside X in a Dataset or a store."""
+        details = pd.DataFrame(self.features).rename(columns={"name": "features"})
+        if self.y is not None:
+            yield "y", "samples", self.y
+        for name, values in self.annotations.items():
+            if name not in (*RESERVED, *details, self.response):
+                yield name, "samples", values
+        if self.samples is not None:
+            yield "samples", "samples", np.asarray(self.samples)
+        yield from ((str(name), "features", np.asarray(values)) for name, values in details.items())

@@ -1,8 +1,10 @@
 """What the cells of a tile mean: numbers, missing values and genotype calls."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 MISSING_CALL = -127  # in int8 genotypes, as bed-reader marks it
 
@@ -27,3 +29,26 @@ def require_numbers(dtype: np.dtype, what: str) -> None:
     if dtype.kind not in "fiub":
         problem = "Complex data not supported" if dtype.kind == "c" else f"It holds {dtype}"
         raise ValueError(f"{what} must hold real numbers. {problem}.")
+
+
+@dataclass(frozen=True)
+class Packing:
+    """Values stored as ``(value - offset) / scale``, with marks for missing ones, as the CF conventions pack them."""
+
+    scale: float
+    offset: float
+    marks: list[float]
+    meant: np.dtype | None  # the type that the stored bits stand for, if it has the other sign
+
+    @property
+    def changes_values(self) -> bool:
+        return (self.scale, self.offset) != (1, 0) or self.meant is not None
+
+    def unpack(self, stored: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+        tile = stored if self.meant is None else stored.astype(self.meant)
+        values = tile.astype(dtype)
+        for mark in self.marks:
+            values[(stored == mark) | (tile == mark)] = np.nan
+        values *= self.scale
+        values += self.offset
+        return values

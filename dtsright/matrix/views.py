@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.values import as_float
+from dtsright.matrix.values import Packing
 
 
 class View(Matrix):
     def __init__(self, base: Matrix) -> None:
         self.base = base
         self.dtype, self.edges, self.missing = base.dtype, base.edges, base.missing
-        self.divisible, self.portable = base.divisible, base.portable
+        self.divisible, self.portable, self.ploidy = base.divisible, base.portable, base.ploidy
 
     def _in_base(self, rows: slice, columns: slice) -> tuple[slice, slice]:
         return rows, columns
@@ -72,6 +72,9 @@ class Transposed(View):
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         return self.base.read(columns, rows).T
 
+    def copies(self, rows: slice, columns: slice) -> np.ndarray:
+        return self.base.copies(columns, rows).T
+
 
 class Subset(View):
     """Some rows and columns, given as sorted indices; ``None`` keeps the whole axis."""
@@ -93,6 +96,10 @@ class Subset(View):
         stored = columns if self.columns is None else self.columns[columns]
         return self._kept_rows(self.base.take(_span(self.rows, rows), stored), rows)
 
+    def copies(self, rows: slice, columns: slice) -> np.ndarray:
+        tile = self._kept_rows(self.base.copies(*self._in_base(rows, columns)), rows)
+        return tile if self.columns is None else tile[:, self.columns[columns] - self.columns[columns.start]]
+
     def identity(self) -> str:
         kept = b"/".join(b"" if index is None else index.tobytes() for index in (self.rows, self.columns))
         return hashlib.sha256(self.base.identity().encode() + kept).hexdigest()
@@ -110,27 +117,19 @@ def _span(kept: np.ndarray | None, span: slice) -> slice:
 
 
 class Unpacked(View):
-    """Values stored as ``(value - offset) / scale``, with marks for missing ones, as the CF conventions pack them."""
+    """The values that packed ones stand for."""
 
-    def __init__(self, base: Matrix, scale: float, offset: float, marks: list[float]) -> None:
+    def __init__(self, base: Matrix, packing: Packing) -> None:
         super().__init__(base)
-        self.scale, self.offset, self.marks = scale, offset, marks
-        self.dtype = np.dtype(np.float64) if offset else np.result_type(base.dtype, np.float32)
+        self.packing = packing
+        self.dtype = np.dtype(np.float64) if packing.offset else np.result_type(base.dtype, np.float32)
         self.missing = None
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        return self._unpack(self.base.read(rows, columns))
+        return self.packing.unpack(self.base.read(rows, columns), self.dtype)
 
     def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
-        return self._unpack(self.base.take(rows, columns))
-
-    def _unpack(self, tile: np.ndarray) -> np.ndarray:
-        values = as_float(tile, None, self.dtype)
-        for mark in self.marks:
-            values[tile == mark] = np.nan
-        values *= self.scale
-        values += self.offset
-        return values
+        return self.packing.unpack(self.base.take(rows, columns), self.dtype)
 
     @property
     def chunk_memory(self) -> int:

@@ -9,17 +9,19 @@ from typing import Any
 
 import google_crc32c
 import numpy as np
+import pandas as pd
 import zarr
 from zarr.storage import LocalStore, MemoryStore
 
 from dtsright.matrix.base import Matrix, file_stamp, invisible, require_visible
 from dtsright.matrix.spans import chunk_index, cut_at, regular_edges, shifted
-from dtsright.matrix.values import require_numbers
+from dtsright.matrix.values import Packing, require_numbers
 from dtsright.matrix.views import Unpacked
 from dtsright.matrix.zarr_watch import WatchedStore, check_gaps, damaged, warn_of_gaps, watched
 
 FORMAT_KEY = "dtsright_format"  # marks our arrays, in which every chunk is written
 CHECKSUM_BYTES = 4
+TIME_UNITS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
 
 
 def zarr_matrix(array: zarr.Array) -> Matrix:
@@ -27,40 +29,49 @@ def zarr_matrix(array: zarr.Array) -> Matrix:
     require_numbers(array.dtype, "X")
     layout = _plain_layout(array)
     matrix = MappedMatrix(array, *layout) if layout else ZarrMatrix(array)
-    scale, offset, marks = packing(array)
-    if (scale, offset) == (1, 0) and len(marks) == 1 and matrix.dtype.kind in "iu":
-        matrix.missing = int(marks[0])
-    elif (scale, offset) != (1, 0) or marks:
-        return Unpacked(matrix, scale, offset, marks)
+    packing = _packing(array)
+    if not packing.changes_values and len(packing.marks) == 1 and matrix.dtype.kind in "iu":
+        matrix.missing = int(packing.marks[0])
+    elif packing.changes_values or packing.marks:
+        return Unpacked(matrix, packing)
     return matrix
 
 
-def read_whole(array: zarr.Array, strict: bool = False) -> np.ndarray:
-    """A small array, such as a response or labels, decoded."""
+def read_whole(array: zarr.Array, strict: bool = False, quiet: bool = False) -> np.ndarray:
+    """A small array, such as a response or labels, decoded. ``quiet`` is for one whose chunks are often empty."""
     reader = ZarrMatrix(array)
     reader.strict |= strict
     runs = cut_at(slice(0, array.shape[0]), reader.edges[0][:: max(1, 2**16 // array.chunks[0])])
     values = np.concatenate([reader._stored(run) for run in runs or [slice(0, 0)]])
-    warn_of_gaps(reader.gaps)
+    warn_of_gaps(set() if quiet else reader.gaps)
     if values.dtype.kind not in "fiu":
-        return values.astype(str).astype(object) if values.dtype.kind in "SU" else values.astype(object)
-    scale, offset, marks = packing(array)
-    if (scale, offset) == (1, 0) and not np.isin(values, marks).any():
-        return values
-    return np.where(np.isin(values, marks), np.nan, values * float(scale) + offset)
+        return (np.char.decode(values, "utf-8") if values.dtype.kind == "S" else values).astype(object)
+    packing = _packing(array)
+    if packing.changes_values or np.isin(values, packing.marks).any():
+        values = packing.unpack(values, np.float64)
+    unit, since, origin = str(array.attrs.get("units", "")).partition(" since ")
+    if since and unit in TIME_UNITS:  # each store counts from a date of its own
+        known = np.where(values == np.iinfo(np.int64).min, np.nan, values)
+        dates = pd.Timestamp(origin) + pd.to_timedelta(known, unit)
+        return np.where(dates.isna(), "", dates.astype(str)).astype(object)
+    return values
 
 
-def packing(array: zarr.Array) -> tuple[float, float, list[float]]:
+def _packing(array: zarr.Array) -> Packing:
     """Scale, offset and missing-value marks, which plain Zarr ignores."""
     attrs = array.attrs
     marks = [attrs.get("_FillValue"), *np.atleast_1d(attrs.get("missing_value", [])).tolist()]
-    # In Zarr v2 xarray keeps its mark as the fill value. A fill value of 0 is only Zarr's default, and real data.
-    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attrs and array.fill_value:
+    # In Zarr v2 xarray keeps its mark as the fill value. Unless values are packed, 0 is only Zarr's default, and data.
+    packed = "scale_factor" in attrs or "add_offset" in attrs
+    is_mark = array.fill_value is not None and (packed or array.fill_value)
+    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attrs and is_mark:
         marks.append(array.fill_value.item())
     # In Zarr v3 xarray writes a floating-point mark as base64.
     marks = [struct.unpack("<d", base64.b64decode(mark))[0] if isinstance(mark, str) else mark for mark in marks]
     marks = sorted({mark for mark in marks if mark is not None and not np.isnan(mark)})
-    return attrs.get("scale_factor", 1), attrs.get("add_offset", 0), marks
+    kind = {"true": "u", "false": "i"}.get(str(attrs.get("_Unsigned")).lower(), array.dtype.kind)
+    meant = np.dtype(f"{kind}{array.dtype.itemsize}") if {kind, array.dtype.kind} == {"i", "u"} else None
+    return Packing(attrs.get("scale_factor", 1), attrs.get("add_offset", 0), marks, meant)
 
 
 def _plain_layout(array: zarr.Array) -> tuple[np.dtype, bool, bool] | None:

@@ -10,7 +10,7 @@ from dtsright.method.history import History
 from dtsright.refit.mean_target import Final, target_the_mean
 from dtsright.refit.newton import EXACT, Coefficients, Fit, gram, inverse, minimise, row_scores
 from dtsright.refit.search import Selector
-from dtsright.refit.spoiled import row_sizes, without_spoiled
+from dtsright.refit.spoiled import judge_clusters, row_sizes, without_far_rows
 from dtsright.refit.start import Descent, Start, localise
 from dtsright.refit.workspace import Fetch, Rank, Ranking, Search, Workspace
 from dtsright.stats.likelihoods import Likelihood, Logistic, StudentT
@@ -30,6 +30,9 @@ class Settings:
     sparsity: int | None  # None is automatic
     refit: bool
     descent: Descent
+    drop_spoiled: bool = True
+    codes: tuple[float, ...] = ()  # values of y that may stand for a missing one
+    eventful: bool = False  # whether far responses are known to be real, so that the loss must not discount them
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,7 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
         candidates = np.union1d(candidates, (yield Fetch(_worth_fetching(ranking, batch, penalty))))
         if len(fit.columns):
             improved = replace(selector, sample=clean).improve(fit, candidates)
-            improved, clean = _cleaned(selector, clean, improved, candidates, selection.sizes)
+            improved, clean = _cleaned(selector, clean, improved, candidates, selection.sizes, settings)
             selection = replace(selection, fit=improved, candidates=candidates)
         else:
             selection, clean = _from_scratch(selector, null, candidates, settings)
@@ -100,6 +103,15 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
 
 def estimate(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Estimate]:
     selection = yield from select(workspace, sample, settings)
+    if settings.refit and isinstance(selection.fit.likelihood, StudentT):
+        if settings.drop_spoiled:
+            sample = without_far_rows(workspace, sample, selection.fit, selection.sizes)
+        spoiled, real = yield from judge_clusters(workspace, sample, selection.fit, settings.codes)
+        if settings.drop_spoiled and spoiled.any():
+            sample = sample.take(~spoiled)
+        if (real if settings.drop_spoiled else real | spoiled).any():
+            # The features behind them are part of the mean, and a robust search has passed them over.
+            selection = yield from select(workspace, sample, replace(settings, eventful=True, drop_spoiled=False))
     fit, run, covariance = selection.fit, selection.start, None
     result: Coefficients
     likelihood = fit.likelihood
@@ -112,7 +124,6 @@ def estimate(workspace: Workspace, sample: Sample, settings: Settings) -> Search
     elif isinstance(likelihood, Logistic):
         result, covariance = _final_logistic(workspace, sample, fit)
     else:
-        sample = without_spoiled(workspace, sample, fit, selection.sizes, clusters=True)
         final = _final_regression(Selector(workspace, sample, settings.sparsity), fit)
         result, covariance, likelihood = final, final.covariance, final.likelihood
     unsettled = None
@@ -148,6 +159,7 @@ def _null_fit(selector: Selector, settings: Settings) -> Fit:
     if settings.descent.loss is not LOGISTIC:
         # With few degrees of freedom, the scale would collapse onto a response that mostly takes one value.
         tied = np.unique(sample.thinned(START_ROWS).y, return_counts=True)[1].max() / min(len(sample.y), START_ROWS)
+        tied = 1 if settings.eventful else tied
         likelihood = StudentT(scale=1.0, df=float(np.clip(5 * tied / max(1 - tied, 1e-9), 3, 1e4)))
     return selector.fit(NO_COLUMNS, likelihood, np.zeros(len(sample.fixed)))
 
@@ -165,16 +177,20 @@ def _from_scratch(
     start = localise(workspace, near, candidates, null.coef_on(candidates), sparsity, settings.descent, rough=True)
     first = replace(selector, sample=near)
     fit = first.improve(first.fit(start.result.columns, null.likelihood, start.result.coef), candidates)
-    fit, clean = _cleaned(selector, near, fit, candidates, sizes)
+    fit, clean = _cleaned(selector, near, fit, candidates, sizes, settings)
     return Selection(fit, candidates, sizes, start), clean
 
 
 def _cleaned(
-    selector: Selector, used: Sample, fit: Fit, candidates: np.ndarray, sizes: np.ndarray
+    selector: Selector, used: Sample, fit: Fit, candidates: np.ndarray, sizes: np.ndarray, settings: Settings
 ) -> tuple[Fit, Sample]:
     """Select again on all rows but those that the fit shows to be spoiled, unless those are the rows it ``used``."""
     for _ in range(3):
-        clean = without_spoiled(selector.workspace, selector.sample, fit, sizes, clusters=False)
+        clean = (
+            without_far_rows(selector.workspace, selector.sample, fit, sizes)
+            if settings.drop_spoiled
+            else selector.sample
+        )
         if np.array_equal(clean.rows, used.rows):
             break
         used, again = clean, replace(selector, sample=clean)

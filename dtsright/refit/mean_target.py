@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dtsright.engine.design import Design, Piece, Sample
-from dtsright.refit.newton import EXACT, Coefficients, Fit, gram, inverse, minimise
+from dtsright.refit.newton import EXACT, Coefficients, Fit, gram, inverse, minimise, residuals
 from dtsright.refit.workspace import Workspace
 from dtsright.stats.likelihoods import StudentT
 
@@ -44,7 +44,7 @@ def target_the_mean(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
     base = fit.likelihood
     assert isinstance(base, StudentT)
     widths = base.width * WIDTHS
-    residual = design.collect(partial(_residual, fit.coef))
+    residual = design.collect(partial(residuals, fit.coef))
     level = _most_precise(residual, sample.weight, widths)
     location = _location_sums(residual, sample.weight, widths, 0)
     skewed = _biased(location, FALSE_ALARMS)
@@ -68,7 +68,7 @@ def target_the_mean(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
     offset, intercept_width = 0.0, widths[level]
     if workspace.centred and skewed:
         offset, intercept_width = _mean_offset(
-            design.collect(partial(_residual, fit.coef)), sample.weight, widths[level:]
+            design.collect(partial(residuals, fit.coef)), sample.weight, widths[level:]
         )
     covariance = _covariance(design, fit, widths[level], offset, intercept_width if offset else None)
     coef = fit.coef + offset * (np.arange(len(fit.coef)) == 0)
@@ -81,10 +81,6 @@ def _pull(residual: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
     """r / (1 + (r / width)**2), and its slope."""
     near = 1 / (1 + np.square(residual * (1 / width)))
     return residual * near, near * (2 * near - 1)
-
-
-def _residual(coef: np.ndarray, piece: Piece) -> np.ndarray:
-    return piece.y - coef @ piece.x
 
 
 def location_variances(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -117,7 +113,7 @@ def _location_sums(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray,
 
 
 def _slope_sums(coef: np.ndarray, widths: np.ndarray, slopes: slice, piece: Piece) -> tuple:
-    contrasts = _contrasts(_residual(coef, piece), piece.weight, widths)
+    contrasts = _contrasts(residuals(coef, piece), piece.weight, widths)
     x = piece.x[slopes]
     return contrasts @ x.T, np.square(contrasts) @ np.square(x).T
 
@@ -157,17 +153,17 @@ def _covariance(design: Design, fit: Fit, width: float, offset: float, intercept
     covariance = bread @ meat @ bread
     if intercept_width is not None:
         # The columns are centred, so the intercept is all but independent of the slopes.
-        pull, slope = _pull(design.collect(partial(_residual, fit.coef)) - offset, intercept_width)
+        pull, slope = _pull(design.collect(partial(residuals, fit.coef)) - offset, intercept_width)
         weight = design.sample.weight
         covariance[0, 0] = max(covariance[0, 0], np.square(weight * pull).sum() / (weight @ slope) ** 2)
     return covariance
 
 
 def _bread(coef: np.ndarray, width: float, piece: Piece) -> tuple:
-    return (gram(piece.x, piece.weight * _pull(_residual(coef, piece), width)[1]),)
+    return (gram(piece.x, piece.weight * _pull(residuals(coef, piece), width)[1]),)
 
 
 def _meat(coef: np.ndarray, width: float, bread: np.ndarray, piece: Piece) -> tuple:
-    pull, slope = _pull(_residual(coef, piece), width)
+    pull, slope = _pull(residuals(coef, piece), width)
     leverage = piece.weight * slope * np.einsum("ij,ij->j", bread @ piece.x, piece.x)
     return (gram(piece.x, np.square(piece.weight * pull / (1 - leverage.clip(0, MOST_LEVERAGE)))),)

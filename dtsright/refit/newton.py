@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
+from scipy.special import expit
 
-from dtsright.engine.design import Design, Piece
+from dtsright.engine.design import Design, Piece, Sample
 from dtsright.stats.likelihoods import Likelihood
 
 MOST_STEPS = 200
@@ -60,6 +61,10 @@ def piece_scores(likelihood: Likelihood, coefs: np.ndarray, piece: Piece) -> np.
     return piece.weight * likelihood.terms(coefs @ piece.x, piece.y)[1]
 
 
+def residuals(coef: np.ndarray, piece: Piece) -> np.ndarray:
+    return piece.y - coef @ piece.x
+
+
 def minimise(design: Design, likelihood: Likelihood, coef: np.ndarray, tolerance: float = ROUGH) -> Fit:
     """Damped Newton steps, until the next would move less than ``sqrt(tolerance)`` standard errors."""
     fit = _evaluate(design, likelihood, coef)
@@ -76,6 +81,18 @@ def minimise(design: Design, likelihood: Likelihood, coef: np.ndarray, tolerance
             break
         fit = trial
     return fit
+
+
+def logistic_with_offset(sample: Sample, offset: np.ndarray, coef: np.ndarray) -> np.ndarray:
+    """The fixed terms' coefficients. With an intercept, the mean probability is then the share of cases."""
+    for _ in range(MOST_STEPS):
+        chance = expit(offset + coef @ sample.fixed)
+        descent = sample.fixed @ (sample.weight * (sample.y - chance))
+        step = solve(gram(sample.fixed, sample.weight * chance * (1 - chance)), descent)
+        coef = coef + step / max(np.abs(step @ sample.fixed).max(), 1)  # the curvature holds for about one log odds
+        if step @ descent < EXACT**0.5:
+            break
+    return coef
 
 
 def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from dtsright.engine.design import Piece
+from dtsright.engine.design import Piece, Sample
 from dtsright.refit.estimate import Estimate
-from dtsright.refit.newton import Coefficients, gram, piece_scores, row_scores, solve
+from dtsright.refit.newton import Coefficients, gram, logistic_with_offset, piece_scores, row_scores, solve
 from dtsright.refit.workspace import Fetch, Rank, Search, Workspace
 from dtsright.stats.elastic_net import elastic_net
-from dtsright.stats.likelihoods import Likelihood, StudentT
+from dtsright.stats.likelihoods import Likelihood, Logistic, StudentT
 
 CORRECTIONS = 10
 SETTLED = 0.005  # a fit has settled when a round moves it by less than this, in squared standard errors a feature
@@ -60,7 +60,20 @@ def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> S
             break
         columns = np.union1d(active, (yield Fetch(np.concatenate([strongest, active, entering]))))
     fits, _ = _solve(workspace, base, columns, points, fits)
+    if isinstance(likelihood, Logistic):
+        fits = calibrated(workspace, sample, fits)
     return [replace(base, columns=fit.columns, coef=fit.coef, covariance=None) for fit in fits]
+
+
+def calibrated(workspace: Workspace, sample: Sample, fits: Sequence[Coefficients]) -> list[Coefficients]:
+    """With the fixed terms refitted, as steps on a bound of the curvature leave them far short."""
+    columns, fixed = np.unique(np.concatenate([fit.columns for fit in fits])), len(sample.fixed)
+    coefs = np.array([fit.coef_on(columns) for fit in fits])
+    slopes = np.where(np.arange(coefs.shape[1]) < fixed, 0, coefs)
+    offsets = workspace.design(sample, columns).collect(lambda piece: slopes @ piece.x)
+    for coef, offset in zip(coefs, offsets, strict=True):
+        coef[:fixed] = logistic_with_offset(sample, offset, coef[:fixed])
+    return [Coefficients(columns, coef).nonzero() for coef in coefs]
 
 
 def _solve(

@@ -3,11 +3,11 @@
 from functools import partial
 
 import numpy as np
-from scipy.special import bdtrc
+from scipy.special import bdtrc, ndtri
 
 from dtsright.engine.design import Piece, Sample
-from dtsright.refit.newton import Fit
-from dtsright.refit.workspace import Workspace
+from dtsright.refit.newton import Fit, residuals
+from dtsright.refit.workspace import Fetch, Rank, Search, Workspace
 from dtsright.stats.likelihoods import StudentT
 
 GROSS = 5  # residuals beyond this many scales
@@ -19,6 +19,8 @@ MEDIAN_ROWS = 10_000
 EXCESS, CHANCE = 3, 0.01  # far rows are suspect if gross this many times as often, and that is this unlikely
 TAIL_START = 3  # scales
 FEWEST_IN_CLUSTER = 8
+FALSE_PREDICTION = 0.001  # the chance that a random cluster seems to be predicted
+SUSPECTS = 8  # columns that are looked at closely for that
 OUTNUMBERS = 5  # times the rows in the gap; under a Cauchy tail the two counts are about equal
 
 
@@ -31,20 +33,63 @@ def row_sizes(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> n
     return sizes / (_typical(sizes) or np.inf)
 
 
-def without_spoiled(workspace: Workspace, sample: Sample, fit: Fit, sizes: np.ndarray, clusters: bool) -> Sample:
-    """Drop far rows that fail to follow the fit and, with ``clusters``, residuals that lie beyond a gap.
-
-    The latter must wait until selection is over: they may be the carriers of a variant that is still to be found.
-    """
+def without_far_rows(workspace: Workspace, sample: Sample, fit: Fit, sizes: np.ndarray) -> Sample:
+    """Drop the rows that are far out among the features, and fail to follow the fit."""
     if not isinstance(fit.likelihood, StudentT):
         return sample
     residual, norm = workspace.design(sample, fit.columns).collect(partial(_residual_and_norm, fit.coef, fit.fixed))
-    residual /= fit.likelihood.scale
     leverage = np.maximum(norm / max(_typical(norm), 1), sizes)  # the norm on the support shows single wild cells
-    spoiled = _bad_leverage(np.abs(residual) > GROSS, leverage)
-    if clusters:
-        spoiled |= _beyond_gap(np.where(spoiled, 0, residual)) | _beyond_gap(np.where(spoiled, 0, -residual))
-    return sample.take(~spoiled) if 0 < spoiled.mean() < MOST_SPOILED else sample
+    spoiled = _bad_leverage(np.abs(residual) > GROSS * fit.likelihood.scale, leverage)
+    return sample.take(~spoiled) if 0 < spoiled.mean() < MOST_SPOILED and _varies(sample.y[~spoiled]) else sample
+
+
+def judge_clusters(
+    workspace: Workspace, sample: Sample, fit: Fit, codes: tuple[float, ...]
+) -> Search[tuple[np.ndarray, np.ndarray]]:
+    """Of the rows whose residuals lie beyond a gap: those that are spoiled, and those that are real events.
+
+    This must wait until selection is over: they may be the carriers of a variant that is still to be found.
+    """
+    assert isinstance(fit.likelihood, StudentT)
+    residual = workspace.design(sample, fit.columns).collect(partial(residuals, fit.coef)) / fit.likelihood.scale
+    spoiled, real = np.zeros((2, len(residual)), bool)
+    for side in (residual, -residual):
+        cluster = _beyond_gap(side)
+        coded = cluster & np.isin(sample.y, codes)
+        if coded.any():
+            spoiled |= coded
+            cluster = _beyond_gap(np.where(coded, 0, side))
+        if cluster.any():
+            faulty = cluster.mean() < MOST_SPOILED and _varies(sample.y[~cluster & ~spoiled])
+            (spoiled if faulty and not (yield from _is_predicted(workspace, sample, fit, cluster)) else real)[
+                cluster
+            ] = True
+    return spoiled, real
+
+
+def _varies(y: np.ndarray) -> bool:
+    """Not so if most rows have one value: the others are then the events, and no faults."""
+    return bool((y == np.median(y)).mean() <= 0.5)
+
+
+def _is_predicted(workspace: Workspace, sample: Sample, fit: Fit, cluster: np.ndarray) -> Search[bool]:
+    """Whether the fit's own prediction, a covariate or any one feature tells which rows are in the cluster."""
+    member = cluster - cluster.mean()
+    fitted = sample.y - workspace.design(sample, fit.columns).collect(partial(residuals, fit.coef))
+    for values in (fitted, *sample.fixed):
+        # A few members give a self-normalised score long tails, so it must hold against the plain spread too.
+        centred = values - values.mean()
+        spread = max(np.square(centred) @ np.square(member), centred.var() * (member @ member))
+        if np.ptp(values) and (centred @ member) ** 2 > ndtri(FALSE_PREDICTION / (2 * len(fit.coef))) ** 2 * spread:
+            return True
+    bar = -ndtri(FALSE_PREDICTION / (2 * workspace.features))
+    (ranking,) = yield Rank(sample.rows, member[None], SUSPECTS)
+    suspects = yield Fetch(ranking.columns[ranking.scores > bar])
+    if not len(suspects):
+        return False
+    values = workspace.design(sample, suspects).collect(lambda piece: piece.x[len(sample.fixed) :])
+    values -= values.mean(axis=1, keepdims=True)
+    return bool(((values @ member) ** 2 > bar**2 * values.var(axis=1) * (member @ member)).any())
 
 
 def _typical(values: np.ndarray) -> float:

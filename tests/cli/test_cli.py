@@ -13,10 +13,8 @@ import dtsright
 
 
 @pytest.fixture(autouse=True)
-def here(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def store(here):
     command("simulate", "s.zarr", "--samples", 600, "--features", 250, "--sparsity", 3)
-    return tmp_path
 
 
 def test_demo():

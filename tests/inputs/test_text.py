@@ -58,9 +58,26 @@ def test_every_form_reads_the_same(form, tmp_path):
     assert data.features.values.tolist() == ["Müller", "TP53"]
 
 
-def test_a_header_above_a_row_of_units_is_not_skipped_silently(tmp_path, caplog):
-    opened(tmp_path, "id,a,b\nunit,mg,ml\ns,1,2\nt,3,4\nu,5,6\n")
-    assert "Line 1" in caplog.text
+@pytest.mark.parametrize("units", ["unit,mg,ml", ",(years),", ",mmol/L,%"])
+def test_rows_of_units_and_totals_are_skipped_with_a_word(units, tmp_path, caplog):
+    data = opened(tmp_path, f"id,a,b\n{units}\ns,1,2\nt,3,4\nu,5,6\nTotal,9,12\n")
+    assert data.X.to_pandas().to_dict("index") == {"s": {"a": 1, "b": 2}, "t": {"a": 3, "b": 4}, "u": {"a": 5, "b": 6}}
+    assert "row of units" in caplog.text
+    assert "row of totals" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "cells", ["1,234.5;12,000;7", "1.234,5;12.000;7", "1 234,5;12 000;7", "1'234.5;12'000;7", "1,234.50;12,000.00;7.00"]
+)
+def test_thousands_separators(cells, tmp_path):
+    table = "id;trait\n" + "".join(f"{name};{cell}\n" for name, cell in zip("7cd", cells.split(";"), strict=True))
+    assert joined(tmp_path, table) == {"7": 1234.5, "c": 12000, "d": 7}
+
+
+def test_a_name_in_another_case_is_found(tmp_path):
+    assert joined(tmp_path, "id,Trait\nc,1.5\nd,2\n", column="trait") == {"c": 1.5, "d": 2}
+    data = opened(tmp_path, "id,Sex,a,LDL\ns,F,1,2\nt,M,3,4\n", column="ldl", covariates="sex")
+    assert (data.y.values.tolist(), data.features.values.tolist()) == ([2, 4], ["a"])
 
 
 def test_a_code_page_can_be_named(tmp_path):
@@ -170,7 +187,7 @@ def test_never_silently_by_position(tmp_path):
     [
         ("Duplicate sample id 'c'.*lines 2 and 4", "id,trait\nc,1\nd,2\nc,3\n", SAMPLES),
         ("'oops'.*line 4", "id,trait\nc,1.5\nd,2.5\n7,oops\n007,3.5\n", SAMPLES),
-        ("no column 'trait'.*'Trait'", "id,Trait\nc,1\nd,2\n", SAMPLES),
+        ("no column 'trait'.*'traits'", "id,traits\nc,1\nd,2\n", SAMPLES),
         ("both the rows and the columns.*--samples-in", "id,trait\na,1\nb,2\n", "id,a,b\na,1,2\nb,3,4\n"),
     ],
 )

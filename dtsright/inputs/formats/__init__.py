@@ -2,6 +2,7 @@
 
 import os
 import re
+import zipfile
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,21 @@ from dtsright.extras import require
 from dtsright.inputs.formats import ann_data, delimited, gct, parquet, plink, vcf_zarr, zarr_store
 from dtsright.inputs.request import Request
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.matrix.zarr_watch import described, without_credentials
+from dtsright.matrix.zarr_watch import METADATA, described, without_credentials
+
+
+def _read_zip(request: Request) -> LabelledMatrix:
+    """The store may be the whole archive, or one folder in it."""
+    try:
+        with zipfile.ZipFile(request.path) as archive:
+            roots = [name.rpartition("/")[0] for name in archive.namelist() if name.rpartition("/")[2] in METADATA]
+    except zipfile.BadZipFile:
+        raise ValueError(f"{request.path} is truncated, or is not a zip archive. Copy it again.") from None
+    if not roots:
+        raise ValueError(f"{request.path} holds no Zarr store. Unzip it, and name the file within.")
+    store = zarr.storage.ZipStore(os.path.abspath(request.path), mode="r")
+    return _read_node(zarr.open(store=store, path=min(roots, key=len), mode="r", use_consolidated=False), request)
+
 
 BY_SUFFIX: dict[str, Callable[[Request], LabelledMatrix]] = {
     ".bed": plink.read,
@@ -20,8 +35,8 @@ BY_SUFFIX: dict[str, Callable[[Request], LabelledMatrix]] = {
     ".fam": plink.read,
     ".gct": gct.read,
     ".h5ad": ann_data.read_h5ad,
-    ".parquet": parquet.read,
-    ".pq": parquet.read,
+    ".zip": _read_zip,
+    **dict.fromkeys(parquet.SUFFIXES, parquet.read),
 }
 ZARR_DIALECTS = (vcf_zarr, ann_data)
 ELSEWHERE = {
@@ -38,6 +53,8 @@ def read_source(request: Request) -> LabelledMatrix:
     path = _resolved(Path(request.path).expanduser())
     request = replace(request, path=str(path))
     if path.is_dir():
+        if not any((path / name).exists() for name in METADATA) and parquet.parts(path):
+            return parquet.read(request)
         return _read_zarr(replace(request, path=os.path.abspath(path)))
     plain = Path(re.sub(r"\.b?gz$", "", str(path), flags=re.IGNORECASE))
     if cure := ELSEWHERE.get(plain.suffix.lower()):
@@ -68,6 +85,10 @@ def _read_zarr(request: Request) -> LabelledMatrix:
         raise FileNotFoundError(f"There is no Zarr store at {request.path}. Check the path.") from None
     except Exception as error:  # object stores raise their own kinds
         raise OSError(f"Cannot open {request.path} as a Zarr store ({described(error)}).") from None
+    return _read_node(node, request)
+
+
+def _read_node(node: zarr.Group | zarr.Array, request: Request) -> LabelledMatrix:
     for dialect in ZARR_DIALECTS:
         if isinstance(node, zarr.Group) and dialect.recognises(node):
             return dialect.read(node, request)

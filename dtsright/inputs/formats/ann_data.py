@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import zarr
+from scipy.sparse import csr_array
 
 from dtsright.extras import require
-from dtsright.inputs.ids import as_text
+from dtsright.inputs.ids import as_labels, as_text
 from dtsright.inputs.request import Request
 from dtsright.matrix.base import CHUNK_BYTES, Matrix, file_stamp, invisible, require_visible
 from dtsright.matrix.labelled import LabelledMatrix
@@ -27,10 +28,10 @@ class StoredMatrix(Matrix):
         self.container, self.key = _watched(container), key
         with _opened(container) as root:
             element = root[key]
-            self.layout = {"csr_matrix": "csr", "csc_matrix": "csc"}.get(element.attrs.get("encoding-type"))
+            self.layout = {"csr_matrix": "csr", "csc_matrix": "csc"}.get(_encoding(element))
             if self.layout:
                 self.dtype = element["data"].dtype
-                self.edges = sparse_edges(tuple(element.attrs["shape"]), self.layout, self.dtype)
+                self.edges = sparse_edges(tuple(np.ravel(element.attrs["shape"]).tolist()), self.layout, self.dtype)
             else:
                 self.dtype = element.dtype.newbyteorder("=")
                 unit, width = (element.chunks or (1,))[0], element.shape[1]
@@ -45,10 +46,13 @@ class StoredMatrix(Matrix):
         with _opened(self.container) as root:
             if not self.layout:
                 return root[self.key][rows, columns].astype(self.dtype, copy=False)
-            sparse = require("anndata.io", "anndata", "AnnData").sparse_dataset(root[self.key])
-            tile = sparse[rows][:, columns] if self.layout == "csr" else sparse[:, columns][rows]
+            major, minor = (rows, columns) if self.layout == "csr" else (columns, rows)
+            element, length = root[self.key], self.shape[self.layout == "csr"]
+            starts = element["indptr"][major.start : major.stop + 1]
+            parts = (element[name][int(starts[0]) : int(starts[-1])] for name in ("data", "indices"))
+            tile = csr_array((*parts, starts - starts[0]), (len(starts) - 1, length))[:, minor].toarray()
         check_gaps(self.gaps, self.strict)
-        return tile.toarray()
+        return tile if self.layout == "csr" else tile.T
 
     @property
     def gaps(self) -> set[str]:
@@ -62,6 +66,11 @@ class StoredMatrix(Matrix):
             require_visible(self.container)
         elif self.key not in self.container:
             raise invisible("the AnnData store")
+
+
+def _encoding(element: Any) -> str:
+    """R's writers, among others, store it as bytes of a fixed length, or in an array of one."""
+    return as_text(np.ravel(element.attrs.get("encoding-type", element.attrs.get("h5sparse_format", ""))))[0]
 
 
 def _watched(container: Any) -> Any:
@@ -86,7 +95,7 @@ def _opened(container: str | zarr.Group) -> Iterator[Any]:
 
 
 def recognises(group: zarr.Group) -> bool:
-    return group.attrs.get("encoding-type") == "anndata"
+    return _encoding(group) == "anndata"
 
 
 def read_h5ad(request: Request) -> LabelledMatrix:
@@ -94,27 +103,45 @@ def read_h5ad(request: Request) -> LabelledMatrix:
 
 
 def read(container: str | zarr.Group, request: Request) -> LabelledMatrix:
-    read_elem = require("anndata.io", "anndata", "AnnData").read_elem
     with _opened(container) as root:
         layers = sorted(root["layers"]) if "layers" in root else []
         key = "X" if request.variable in (None, "X") else f"layers/{request.variable}"
         if key not in root or "obs" not in root:
             raise ValueError(f"{request.path} has no {key}. Its layers are {layers}; name one with --variable.")
         watched = _watched(root)
-        obs, var = read_elem(watched["obs"]), read_elem(root["var"])
+        obs, var = _frame(watched["obs"]), _frame(watched["var"])
+        indexes = [f"{axis}/{_index_name(root[axis])}/" for axis in ("obs", "var")]
         matrix = zarr_matrix(root[key]) if isinstance(root[key], zarr.Array) else StoredMatrix(container, key)
     # A mask of missing values is often empty, and so is left out by its writer.
-    used = tuple(f"obs/{name}/" for name in (*request.columns, "y"))
+    used = (*indexes, *(f"obs/{name}/" for name in (*request.columns, "y")))
     gaps = {chunk for chunk in _gaps(watched) if chunk.startswith(used) and "/mask/" not in chunk}
     check_gaps(gaps, request.strict)
     warn_of_gaps(gaps)
     annotations = {str(name): _values(column) for name, column in obs.items()}
     return LabelledMatrix(
-        matrix, as_text(obs.index), pd.DataFrame({"name": as_text(var.index)}), annotations, "y" if "y" in obs else None
+        matrix,
+        as_text(obs.index),
+        pd.DataFrame({"name": as_text(var.index)}),
+        annotations,
+        "y" if "y" in obs else None,
+        categorical=tuple(str(name) for name in obs if isinstance(obs[name].dtype, pd.CategoricalDtype)),
     )
+
+
+def _index_name(element: Any) -> str:
+    return as_text(np.ravel(element.attrs.get("_index", "_index")))[0]
+
+
+def _frame(element: Any) -> pd.DataFrame:
+    """Column by column, as anndata cannot follow the names of columns if they are bytes."""
+    read_elem = require("anndata.io", "anndata", "AnnData").read_elem
+    if "_index" not in element.attrs or isinstance(element.attrs["_index"], str):
+        return read_elem(element)
+    columns = {name: read_elem(element[name]) for name in as_text(np.ravel(element.attrs.get("column-order", [])))}
+    return pd.DataFrame(columns, as_text(read_elem(element[_index_name(element)])))
 
 
 def _values(column: pd.Series) -> np.ndarray:
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(np.float64, na_value=np.nan)
-    return np.where(column.isna(), None, as_text(column))  # type: ignore[call-overload]
+    return as_labels(column.astype(object))

@@ -24,7 +24,7 @@ def read(request: Request) -> LabelledMatrix:
             holds_text[at] = not any(is_number(cells[at]) for _, cells in table.head)
     # Ids may be a mixture, such as 17 and 17b; one stray word among numbers is an error instead.
     holds_text[0] = sum(is_text(cells[0]) for _, cells in table.head) > len(table.head) / 3
-    labelled = label_columns(names, holds_text, [cells[0].strip() for _, cells in table.head], request)
+    labelled = label_columns(names, holds_text, lambda at: [cells[at].strip() for _, cells in table.head], request)
     return as_source(spool_rows(table.rows, table.head, names, labelled, bool(table.header), request), request)
 
 

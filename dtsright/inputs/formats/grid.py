@@ -2,14 +2,14 @@
 
 import logging
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from dtsright.inputs.ids import as_text, matching_column, require_unique
-from dtsright.inputs.request import Request, samples_are_rows
+from dtsright.inputs.ids import as_labels, as_text, matching_column, require_unique, sample_ids
+from dtsright.inputs.request import Request, samples_are_rows, spelled_as
 from dtsright.inputs.text.cells import parse_column
 from dtsright.inputs.text.layout import is_id_name
 from dtsright.matrix.base import Matrix
@@ -32,32 +32,62 @@ class Unoriented:
     labels: dict[str, np.ndarray]  # the columns that hold text or ids, by name
     lines: Sequence[int] | None = None  # of each row, for messages
     column_labels: dict[str, np.ndarray] = field(default_factory=dict)  # rows that describe the columns
+    categorical: tuple[str, ...] = ()  # the labels that the file declares to be levels
 
 
-def label_columns(names: list[str], holds_text: list[bool], first_values: list[str], request: Request) -> list[int]:
-    """Positions of the columns that are not data. Ids may be numeric, so a name or a match can tell as well."""
-    known = {*request.known_samples, *request.known_features}
-    distinct = len(set(first_values)) == len(first_values) > 1
-    first_is_id = bool(FEATURE_NAME.fullmatch(names[0])) or any(re.fullmatch(r"0\d+", value) for value in first_values)
-    first_is_id |= distinct and sum(value in known for value in first_values) > len(first_values) / 2
+def label_columns(
+    names: list[str], holds_text: list[bool], head: Callable[[int], list[str]], request: Request
+) -> list[int]:
+    """Positions of the columns that are not data. Ids may be numeric, so a name or a match can tell as well.
+
+    ``head`` gives a column's first values.
+    """
+    known, first = {*request.known_samples, *request.known_features}, head(0)
+    first_is_id = bool(FEATURE_NAME.fullmatch(names[0])) or any(re.fullmatch(r"0\d+", value) for value in first)
+    first_is_id |= len(set(first)) == len(first) > 1 and sum(value in known for value in first) > len(first) / 2
+
+    def is_id(at: int, name: str) -> bool:
+        if at < 2:
+            return is_id_name(name) or (at == 0 and first_is_id)
+        return bool(name) and is_id_name(name) and len({*filter(str.isdigit, values := head(at))}) == len(values) > 2
+
     return [
         at
         for at, (name, text) in enumerate(zip(names, holds_text, strict=True))
-        if name not in request.known_features and (text or (at < 2 and is_id_name(name)) or (at == 0 and first_is_id))
+        if name not in request.known_features and (text or is_id(at, name))
     ]
 
 
 def as_source(grid: Unoriented, request: Request) -> LabelledMatrix:
+    spelled = spelled_as(request.columns, [*grid.labels, *(grid.column_names or ())])
+    levels = tuple(new for new, old in zip(spelled, grid.labels, strict=False) if old in grid.categorical)
+    grid = replace(
+        grid,
+        labels=dict(zip(spelled, grid.labels.values(), strict=False)),
+        column_names=grid.column_names and spelled[len(grid.labels) :],
+    )
     labels = {name: values for name, values in grid.labels.items() if name not in request.columns}
     key = _key_column(labels, request)
     down, across = (None if key is None else labels[key]), grid.column_names
     if samples_are_rows(request, down, across, not FEATURE_NAME.fullmatch(key or "")):
+        annotations = {name: values for name, values in grid.labels.items() if name != key}
+        plink = {name.lstrip("#").upper(): as_text(values) for name, values in grid.labels.items()}
+        if "FID" in plink and "IID" in plink and key and key.lstrip("#").upper() in ("FID", "IID"):
+            down, annotations = (
+                sample_ids(plink["FID"], plink["IID"]),
+                annotations | {name: plink[name] for name in ("FID", "IID")},
+            )
         if down is not None:
             require_unique(down, request.path, grid.lines, "lines" if grid.lines else "rows")
-        annotations = {name: values for name, values in grid.labels.items() if name != key}
         if unused := [name for name in labels if name != key and name]:
             logger.warning("Left out of X, as they hold text or ids: %s.", ", ".join(unused[:10]))
-        return _without_annotations(grid.matrix, down, across, annotations, request)
+        source = _without_annotations(grid.matrix, down, across, annotations, request)
+        # A category keeps its own spelling, such as 01, unless it is the response, for which digits are numbers.
+        own = [name for name in levels if name in annotations and name not in ("y", request.response)]
+        as_levels = {
+            name: as_labels(np.array([cell or None for cell in annotations[name]], dtype=object)) for name in own
+        }
+        return replace(source, annotations=source.annotations | as_levels, categorical=tuple(as_levels))
     if across is not None:
         require_unique(across, f"the header of {request.path}", unit="data columns")
     return _without_annotations(Transposed(grid.matrix), across, down, grid.column_labels, request)
@@ -90,7 +120,7 @@ def _without_annotations(
     """Take the response and covariates out of X. A column called y is never a feature."""
     annotations, features = {name: _typed(name, cells, request) for name, cells in annotations.items()}, None
     if names is not None:
-        names = as_text(names)
+        names = as_text(spelled_as([name for name in request.columns if name not in annotations], names))
         aside = np.flatnonzero(pd.Index(names).isin([*request.columns, "y"]))
         if len(aside) == len(names):
             raise ValueError(f"{request.path} has no columns left to use as features.")
@@ -115,7 +145,13 @@ def _typed(name: str, cells: np.ndarray, request: Request) -> np.ndarray:
     if is_id_name(name):
         return cells
     try:
-        return parse_column(list(cells), request.decimal, f"{request.path}, {name!r}, sample", range(1, len(cells) + 1))
+        return parse_column(
+            list(cells),
+            request.decimal,
+            f"{request.path}, {name!r}, sample",
+            range(1, len(cells) + 1),
+            name in request.categorical,
+        )
     except ValueError:
         if name in request.columns:
             raise

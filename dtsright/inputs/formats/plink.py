@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.extras import require
-from dtsright.inputs.phenotypes import read_fam
+from dtsright.inputs.phenotypes import read_samples
 from dtsright.inputs.request import Request
 from dtsright.inputs.text.lines import read_lines
 from dtsright.inputs.variants import variants
@@ -45,20 +45,8 @@ class BedMatrix(Matrix):
 def read(request: Request) -> LabelledMatrix:
     require("bed_reader", "plink", "PLINK")
     bed, bim, fam = (_sibling(Path(request.path), suffix) for suffix in (".bed", ".bim", ".fam"))
-    ids, annotations = read_fam(str(fam), request.encoding)
-    text = io.BytesIO()
-    text.writelines(line.encode() for line in read_lines(str(bim), request.encoding))
-    text.seek(0)
-    try:
-        table = pd.read_csv(text, sep=r"\s+", header=None, dtype=str, na_filter=False)
-        chromosome, name, _, position, effect, other = (table[column] for column in table)
-        if (other == "").any():
-            raise ValueError(f"line {np.argmax(other == '') + 1} is short")
-        features = variants(name, chromosome, position.astype(np.int64), effect, other)
-    except ValueError as error:
-        raise ValueError(
-            f"{bim} should have six fields in each line, the fourth a position ({error}). Is it truncated?"
-        ) from None
+    ids, annotations = read_samples(str(fam), request)
+    features = read_bim(bim, request.encoding)
     with open(bed, "rb") as file:
         if file.read(3) != MAGIC:
             raise ValueError(f"{bed} is not a variant-major PLINK 1 file. Write it again with `plink --make-bed`.")
@@ -72,6 +60,23 @@ def read(request: Request) -> LabelledMatrix:
     return LabelledMatrix(
         BedMatrix(str(bed), len(ids), len(features)), ids, features, annotations, response, plink=True
     )
+
+
+def read_bim(path: Path, encoding: str | None) -> pd.DataFrame:
+    text = io.BytesIO("".join(read_lines(str(path), encoding)).encode())
+    try:
+        table = pd.read_csv(text, sep=r"\s+", header=None, dtype=str, na_filter=False, quoting=3)
+        chromosome, name, *distance, position, effect, other = (table[column] for column in table)
+        if len(distance) > 1:
+            raise ValueError(f"it has {table.shape[1]}")
+        if (other == "").any():
+            raise ValueError(f"line {np.argmax(other == '') + 1} is short")
+        return variants(name, chromosome, position.astype(np.int64), effect, other)
+    except ValueError as error:
+        raise ValueError(
+            f"{path} should have five or six fields in each line, with a position before the alleles ({error}). "
+            "Is it truncated?"
+        ) from None
 
 
 def _sibling(path: Path, suffix: str) -> Path:

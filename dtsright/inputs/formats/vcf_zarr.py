@@ -1,5 +1,7 @@
 """VCF Zarr, as bio2zarr writes it, read in place. Genotypes count the alleles other than the reference."""
 
+from functools import reduce
+
 import numpy as np
 import zarr
 
@@ -9,9 +11,10 @@ from dtsright.inputs.variants import variants
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import MISSING_CALL
 from dtsright.matrix.views import Transposed
-from dtsright.matrix.zarr_array import ZarrMatrix
+from dtsright.matrix.zarr_array import ZarrMatrix, read_whole
 
 CALLS = ("call_genotype", "call_DS", "call_dosage")
+OFTEN_EMPTY = ("variant_contig", "variant_id", "variant_allele")  # so their writer may leave chunks out
 MISSING, PADDING = -1, -2
 
 
@@ -22,7 +25,10 @@ class AlleleCounts(ZarrMatrix):
 
     def __init__(self, array: zarr.Array) -> None:
         super().__init__(array)
-        self.dtype = np.dtype(np.int8)
+        self.dtype, self.ploidy = np.dtype(np.int8), array.shape[2]
+
+    def copies(self, rows: slice, columns: slice) -> np.ndarray:
+        return reduce(np.add, np.moveaxis((self._stored(rows, columns) != PADDING).view(np.int8), 2, 0))
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         calls = self._stored(rows, columns)
@@ -37,9 +43,13 @@ class AlleleCounts(ZarrMatrix):
 class Dosages(ZarrMatrix):
     """Variants by samples, from one dosage per call or per alternate allele. NaN is both padding and missing."""
 
-    def __init__(self, array: zarr.Array) -> None:
+    def __init__(self, array: zarr.Array, calls: AlleleCounts | None) -> None:
         super().__init__(array)
-        self.dtype = np.dtype(np.float32)
+        self.dtype, self.calls, self.ploidy = np.dtype(np.float32), calls, calls.ploidy if calls else None
+
+    def copies(self, rows: slice, columns: slice) -> np.ndarray:
+        assert self.calls
+        return self.calls.copies(rows, columns)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         values = np.atleast_3d(self._stored(rows, columns))
@@ -57,14 +67,22 @@ def read(group: zarr.Group, request: Request) -> LabelledMatrix:
     if name is None:
         found = sorted(name for name in group.array_keys() if name.startswith("call_"))
         raise ValueError(f"{request.path} has no {' or '.join(choices)}. Name one of {found} with --variable.")
-    calls = group[name]
-    matrix = Transposed(AlleleCounts(calls) if name == "call_genotype" else Dosages(calls))
-    alleles = [[allele for allele in row if allele] or ["."] for row in group["variant_allele"][...].tolist()]
-    features = variants(
-        group["variant_id"][...] if "variant_id" in group else ["."] * len(alleles),
-        group["contig_id"][...][group["variant_contig"][...]] if "variant_contig" in group else ["0"] * len(alleles),
-        group["variant_position"][...],
-        [",".join(row[1:]) or "." for row in alleles],
-        [row[0] for row in alleles],
-    )
-    return LabelledMatrix(matrix, as_text(group["sample_id"][...]), features)
+    calls = AlleleCounts(group["call_genotype"]) if "call_genotype" in group else None
+    matrix = Transposed(calls if calls and name == "call_genotype" else Dosages(group[name], calls))
+
+    def labels(name: str) -> np.ndarray:
+        return read_whole(group[name], request.strict, quiet=name in OFTEN_EMPTY)
+
+    alleles = labels("variant_allele")
+    if alleles.shape[1] == 2:
+        effect = np.where(alleles[:, 1] == "", ".", alleles[:, 1])
+    else:
+        effect = as_text([",".join(filter(None, as_text(row[1:]))) or "." for row in alleles])
+    chromosomes = np.full(len(alleles), "0")
+    if "variant_contig" in group:
+        contigs = labels("contig_id") if "contig_id" in group else np.array(group.attrs["contigs"])  # version 0.1
+        chromosomes = contigs[labels("variant_contig")]
+    ids = labels("variant_id") if "variant_id" in group else np.full(len(alleles), ".")
+    other = np.where(alleles[:, 0] == "", ".", alleles[:, 0])
+    features = variants(ids, chromosomes, labels("variant_position"), effect, other)
+    return LabelledMatrix(matrix, as_text(labels("sample_id")), features.assign(ref_known=True))

@@ -47,7 +47,7 @@ def read(node: zarr.Group | zarr.Array, request: Request) -> LabelledMatrix:
     def labels(axis: int, names: re.Pattern[str], found: dict[str, zarr.Array]) -> np.ndarray | None:
         texts = [name for name in found if names.fullmatch(name) and found[name].dtype.kind not in "fiu"]
         name = dims[axis] if dims and dims[axis] in found else next(iter(texts), None)
-        return None if name is None else as_text(read_whole(found.pop(name)))
+        return None if name is None else as_text(read_whole(found.pop(name), request.strict))
 
     either = re.compile(f"{SAMPLE_AXIS.pattern}|{FEATURE_AXIS.pattern}", re.IGNORECASE)
     down, across = (labels(axis, either, along(axis, re.compile(""))) if dims else None for axis in (0, 1))
@@ -67,7 +67,9 @@ def read(node: zarr.Group | zarr.Array, request: Request) -> LabelledMatrix:
                     f"but X has {size} on that axis."
                 )
 
-    details = {name: read_whole(vector) for name, vector in per_feature.items() if name not in per_sample}
+    details = {
+        name: read_whole(vector, request.strict) for name, vector in per_feature.items() if name not in per_sample
+    }
     details |= {} if names is None else {"name": names}
     features = pd.DataFrame(details) if details else None
     annotations = {
@@ -83,6 +85,7 @@ def read(node: zarr.Group | zarr.Array, request: Request) -> LabelledMatrix:
         annotations,
         "y" if "y" in annotations else None,
         covariates,
+        tuple(node.attrs.get("categorical", ())) if version else (),
     )
 
 

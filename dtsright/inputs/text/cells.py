@@ -9,7 +9,16 @@ MISSING = frozenset(["", ".", "na", "n/a", "nan", "-nan", "null", "none", "#n/a"
 MISSING_LABEL = MISSING - {"none", "null"}  # which are levels of a treatment, or of a genotype
 COMMON_MISSING = frozenset(["", ".", "NA"])
 NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?", re.IGNORECASE)
-THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# Forms that can only have thousands separators, by their decimal mark. A lone 1,234 or 1.234 could be either.
+SPACED = r"[1-9]\d{0,2}(?:[ '\u2019\xa0\u202f\u2009]\d{3})+"
+GROUPED = {
+    ".": re.compile(
+        rf"[-+\u2212]?(?:[1-9]\d{{0,2}}(?:(?:,\d{{2,3}})*,\d{{3}}\.\d+|(?:,\d{{2,3}})+,\d{{3}})|{SPACED}\.\d+)"
+    ),
+    ",": re.compile(rf"[-+\u2212]?(?:[1-9]\d{{0,2}}(?:(?:\.\d{{3}})+,\d+|(?:\.\d{{3}}){{2,}})|{SPACED},\d+)"),
+    "": re.compile(rf"[-+\u2212]?{SPACED}"),
+}
+THOUSANDS = {mark: re.compile(rf"[-+\u2212]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
 
 
 def is_missing(cell: str) -> bool:
@@ -17,7 +26,13 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return NUMBER.fullmatch(cell.strip()) is not None
+    cell = cell.strip()
+    return NUMBER.fullmatch(cell) is not None or _grouped(cell) is not None
+
+
+def _grouped(cell: str) -> str | None:
+    """The decimal mark that a number with thousands separators implies; None for any other cell."""
+    return next((mark for mark, form in GROUPED.items() if form.fullmatch(cell)), None) if cell[-1:].isdigit() else None
 
 
 def is_text(cell: str) -> bool:
@@ -31,16 +46,20 @@ class Numbers:
         if decimal not in (None, ".", ","):
             raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
         self.decimal = decimal
+        self.grouped = decimal is not None  # whether the other mark may separate thousands
 
     def learn(self, cells: Iterable[str], where: str) -> None:
         if self.decimal:
             return
         marked = [cell.strip() for cell in cells if ("." in cell or "," in cell) and is_number(cell)]
+        if mark := next(filter(None, map(_grouped, marked)), None):
+            self.decimal, self.grouped = mark, True
+            return
         commas = [cell for cell in marked if "," in cell]
-        if commas and len(commas) >= len(marked) / 2 and all(THOUSANDS.fullmatch(cell) for cell in commas):
+        if commas and len(commas) >= len(marked) / 2 and all(THOUSANDS[","].fullmatch(cell) for cell in commas):
             raise ValueError(
                 f"In {where}, {commas[0]!r} could have a decimal comma or a thousands separator. "
-                "Pass --decimal , for the first, or save the file without separators."
+                "Pass --decimal , for the first, or --decimal . for the second."
             )
         if marked:
             self.decimal = "," if len(commas) >= len(marked) / 2 else "."
@@ -69,7 +88,10 @@ class Numbers:
                 f"Text where a number should be: {cell[:40]!r} in {place(at)}. "
                 "Correct it, or write NA if it is missing."
             )
-        if ("." if self.decimal == "," else ",") in cell:
+        other = "." if self.decimal == "," else ","
+        if _grouped(cell) in ("", self.decimal or "") or (self.grouped and THOUSANDS[other].fullmatch(cell)):
+            cell = re.sub(rf"[^-+\u2212\d{self.decimal or ''}]", "", cell)
+        if other in cell:
             raise ValueError(
                 f"{cell!r} in {place(at)} does not have the decimal mark {self.decimal!r} of the rest. "
                 "Correct it, or pass --decimal."
@@ -80,12 +102,14 @@ class Numbers:
         return value
 
 
-def parse_column(cells: Sequence[str], decimal: str | None, where: str, places: Sequence[int]) -> np.ndarray:
-    """Numbers, if most of the values are; otherwise labels. Missing values are NaN or None."""
+def parse_column(
+    cells: Sequence[str], decimal: str | None, where: str, places: Sequence[int], levels: bool = False
+) -> np.ndarray:
+    """Numbers, if most of the values are, or for ``levels`` all; otherwise labels. Missing values are NaN or None."""
     present = [cell.strip() for cell in cells if not is_missing(cell)]
     numbers = [cell for cell in present if is_number(cell)]
     measured = len(set(numbers)) > 10 or any("." in cell or "," in cell for cell in numbers)  # not just codes
-    if len(numbers) < (0.5 if measured else 0.9) * len(present):
+    if len(numbers) < (1 if levels else 0.5 if measured else 0.9) * len(present):
         labels = (cell.strip() for cell in cells)
         return np.array([None if label.lower() in MISSING_LABEL else label for label in labels], dtype=object)
     return Numbers(decimal).parse(list(cells), lambda at: f"{where} {places[at]}")

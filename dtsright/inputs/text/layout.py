@@ -23,6 +23,13 @@ ID_NAME = re.compile(
     re.IGNORECASE,
 )
 
+TOTAL = re.compile(r"(grand |sub.?)?(totals?|sum|summe|gesamt|mean|average|median)\s*:?", re.IGNORECASE)
+UNIT = re.compile(
+    r"[(\[].*[)\]]|units?|[-%°].?|\w+(/[\w^²]+)+|[fpnuµμmcdk]?(g|l|m|mol|s|hz|pa|cal)[23²³]?|mmhg|bp|kb|bpm|iu|u|ppm|au|h|min|d"
+    r"|(hour|day|week|month|year|yr|count|piece|point)s?|pcs|eur|usd|log2?.?(tpm|cpm|fc)|tpm|cpm|fpkm|rpkm|score|ratio|z",
+    re.IGNORECASE,
+)
+
 Row = tuple[int, list[str]]  # line number and cells
 
 
@@ -93,6 +100,9 @@ def tabulate(rows: Iterator[Row], path: str) -> TextRows:
         raise ValueError(f"{path} is empty.")
     width = Counter(len(cells) for _, cells in head[len(head) // 3 :]).most_common(1)[0][0]
     while len(head) > 1 and _is_title(head, width):
+        if _is_units(head[0][1], head[1][1], width):
+            logger.warning("Line %d of %s is taken as a row of units, and skipped.", head.pop(1)[0], path)
+            continue
         number, cells = head.pop(0)
         if len(cells) == width > 1 and all(cell.strip() for cell in cells[1:]) and not cells[0].startswith("#"):
             logger.warning(
@@ -116,7 +126,35 @@ def tabulate(rows: Iterator[Row], path: str) -> TextRows:
             f"The header of {path} (line {head[0][0]}) has {len(header)} fields, but its rows have {used}."
         )
     body = list(checked_rows(body, used, path))
-    return TextRows(header and header[:used], body, chain(body, checked_rows(rows, used, path)))
+    every = _without_totals(chain(body, checked_rows(rows, used, path)), path)
+    shown = [row for row in body if not TOTAL.fullmatch(row[1][0].strip())] or body
+    return TextRows(header and header[:used], shown, every)
+
+
+def _without_totals(rows: Iterable[Row], path: str) -> Iterator[Row]:
+    """A spreadsheet's last rows may sum up the others. Anywhere else, such a name is just a name."""
+    held: list[Row] = []
+    count = 0
+    for row in rows:
+        if TOTAL.fullmatch(row[1][0].strip() or "".join(row[1][1:2]).strip()) and count > 1:
+            held.append(row)
+            continue
+        yield from (*held, row)
+        held, count = [], count + 1
+    for number, cells in held:
+        logger.warning(
+            "Line %d of %s, %r, is taken as a row of totals, and skipped.", number, path, cells[0] or cells[1]
+        )
+
+
+def _is_units(names: list[str], following: list[str], width: int) -> bool:
+    if len(following) != width or len(names) not in (width, width - 1) or not all(name.strip() for name in names[1:]):
+        return False
+    cells = [cell.strip() for cell in following[1:] if cell.strip()]
+    units = sum(UNIT.fullmatch(cell) is not None for cell in cells)
+    # Names of columns do not repeat, and are not left blank.
+    unlike_names = len(set(cells)) < width - 1 or not is_id_name(following[0].strip() or "?")
+    return 2 * units >= len(cells) > 0 and unlike_names and not any(map(is_number, cells))
 
 
 def checked_rows(rows: Iterable[Row], width: int, path: str) -> Iterator[Row]:
@@ -145,6 +183,8 @@ def _is_title(head: list[Row], width: int) -> bool:
     numeric = [at for at in range(max(width - 200, 0), width) if below and all(is_number(cells[at]) for cells in below)]
     if len(following) not in (width, width - 1):
         return len(cells) not in (width, width - 1)
+    if numeric and _is_units(cells, following, width) and not any(is_number(following[at]) for at in numeric):
+        return True
     return bool(numeric) and all(at - width >= -len(following) and is_text(following[at - width]) for at in numeric)
 
 

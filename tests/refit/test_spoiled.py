@@ -1,0 +1,48 @@
+"""Faults are set aside, and real events are not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import command
+
+import dtsright
+from dtsright import TSRightClassifier, TSRightRegressor
+
+RNG = np.random.default_rng(0)
+X = RNG.binomial(2, 0.3, (6000, 300)).astype(float)
+Y = 50 + X[:, 3] + RNG.standard_normal(6000)
+CODED = np.arange(6000) % 50 == 0
+
+
+@pytest.mark.parametrize("rate", [0.005, 0.02, 0.2])
+@pytest.mark.parametrize("coded", [False, True])
+def test_a_rare_count_keeps_its_events(rate, coded):
+    y = np.random.default_rng(1).poisson(rate * np.exp((X[:, [3, 50]] - 0.6) @ [0.7, -0.7]))
+    model = TSRightRegressor().fit(X, np.where(CODED & coded, -999, y))
+    assert model.n_spoiled_ == coded * CODED.sum()
+    assert model.predict(X).mean() == pytest.approx(y.mean(), rel=0.1)
+
+
+def test_zeros_that_a_feature_predicts_are_part_of_the_mean():
+    y = np.where(np.random.default_rng(2).random(6000) < 0.02 + 0.1 * X[:, 200], 0, Y)
+    model = TSRightRegressor().fit(X, y)
+    assert model.n_spoiled_ == 0
+    assert model.coef_[200] == pytest.approx(-5, abs=1)
+    assert model.predict(X).mean() == pytest.approx(y.mean(), abs=0.1)
+
+
+@pytest.mark.parametrize("value", [-999, 0])
+def test_a_cluster_that_nothing_predicts_is_set_aside_with_a_warning_unless_kept(value, here):
+    y = np.where(CODED, value, Y)
+    with pytest.warns(UserWarning, match=f"120 of 6000 rows .* responses of {value} "):
+        assert TSRightRegressor().fit(X, y).intercept_ == pytest.approx(50, abs=0.1)
+    pd.DataFrame(X[:, :9]).add_prefix("v").assign(y=y).to_csv("a.csv", index=False)
+    assert "spoiled" not in command("fit", "a.csv", "--keep-spoiled")
+    assert dtsright.load("model.json").predict(X[:, :9]).mean() == pytest.approx(y.mean(), abs=0.2 * abs(50 - y.mean()))
+
+
+@pytest.mark.parametrize("shrinkage", [0.03, 8])
+def test_a_shrunken_classifier_is_calibrated(shrinkage):
+    y = np.random.default_rng(3).logistic(size=6000) < 4 * X[:, 3] - 2 * X[:, 10] - 6
+    chance = TSRightClassifier(20, shrinkage=shrinkage).fit(X, y).predict_proba(X)[:, 1]
+    assert chance.mean() == pytest.approx(y.mean(), rel=1e-3)
