@@ -15,6 +15,8 @@ import pandas as pd
 from bed_reader import open_bed
 
 from benchmarks.report import SCRATCH, arguments, pool
+from dtsright.engine.engine import Engine
+from dtsright.inputs.arrays import as_labelled
 
 CHROMOSOMES, VARIANTS, TRAIN, TEST = 20, 5000, 20_000, 4000
 MISSING_RATE = 0.005
@@ -29,9 +31,11 @@ def packed(calls: np.ndarray) -> bytes:
     return (codes[:, ::4] | codes[:, 1::4] << 2 | codes[:, 2::4] << 4 | codes[:, 3::4] << 6).tobytes()
 
 
-def write_labels(prefix: Path, samples: range, chromosomes: np.ndarray, positions: np.ndarray) -> None:
+def write_labels(prefix: Path, samples: range, chromosomes: np.ndarray, positions: np.ndarray, first: int = 0) -> None:
     prefix.with_suffix(".fam").write_text("".join(f"s{i} s{i} 0 0 0 -9\n" for i in samples))
-    lines = (f"{c}\trs{j}\t0\t{at}\tA\tG\n" for j, (c, at) in enumerate(zip(chromosomes, positions, strict=True)))
+    lines = (
+        f"{c}\trs{j}\t0\t{at}\tA\tG\n" for j, (c, at) in enumerate(zip(chromosomes, positions, strict=True), first)
+    )
     prefix.with_suffix(".bim").write_text("".join(lines))
 
 
@@ -114,6 +118,30 @@ def trait(folder: Path, effects: int, noise: str = "normal", seed: int = 0) -> T
     genetic = (genetic - genetic.mean()).astype(float) / genetic.std() * np.sqrt(0.5)
     y = genetic[:count] + np.sqrt(0.5) * (rng.standard_t(2.2, count) if noise == "t" else rng.standard_normal(count))
     return Trait(causal, (y > np.quantile(y, 0.9)).astype(float) if noise == "cases" else y, genetic[count:])
+
+
+def mosaic(source: Path, prefix: Path, samples: int, variants: range) -> None:
+    """A .bed of any size. Each run of 1,000 variants is one of the source's, from samples drawn anew, four at a time."""
+    width, labels = TRAIN // 4, pd.read_csv(source.with_suffix(".bim"), sep="\t", header=None)
+    with open(prefix.with_suffix(".bed"), "wb") as file:
+        file.write(MAGIC)
+        for start in variants[::1000]:
+            codes = np.fromfile(source, np.uint8, 1000 * width, offset=3 + start % len(labels) * width).reshape(
+                -1, width
+            )
+            file.write(codes.take(np.random.default_rng(start).integers(width, size=samples // 4), axis=1).data)
+    turn, at = np.divmod(variants, len(labels))
+    write_labels(prefix, range(samples), labels[0].values[at], labels[3].values[at] + 13_000_000 * turn, variants.start)
+
+
+def planted(X: object, effects: int, seed: int = 0) -> np.ndarray:
+    """A trait like those of ``trait``, on any lazy matrix from ``open_data``."""
+    rng = np.random.default_rng(seed)
+    matrix = as_labelled(X).matrix
+    columns = np.sort(rng.choice(matrix.shape[1], effects, replace=False))
+    with Engine(matrix) as engine:
+        (genetic,) = engine.predict(columns, rng.standard_normal((1, effects)), np.zeros((1, effects)))
+    return (genetic - genetic.mean()) / genetic.std() + rng.standard_normal(len(genetic))
 
 
 def write_traits(path: Path, **traits: np.ndarray) -> Path:

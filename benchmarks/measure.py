@@ -1,5 +1,8 @@
 """Stores, clusters and meters for the speed and memory benchmarks."""
 
+import subprocess
+import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -14,9 +17,13 @@ import psutil
 from distributed import Client, LocalCluster
 
 import dtsright
+from benchmarks.report import ROOT
+from dtsright.engine.sweeps.scores import Scores, whole_numbers
 from dtsright.inputs.simulate import simulate
 
 WORKER_LIMIT = "700MB"
+FIRST_RELEASE = "9afb8cf"
+DTSRIGHT = (sys.executable, "-m", "dtsright")
 
 
 def store(scratch: str, name: str, samples: int, features: int, sparsity: int = 10, **options: bool) -> Path:
@@ -98,3 +105,42 @@ def default_fit(
         raise RuntimeError("a worker restarted")
     error = float(np.linalg.norm(model.coef_ - dtsright.open_data(path).true_coef.values))
     return Measured(seconds, max(peaks.values()) / 1e9, model.passes_, error, len(model.support_))
+
+
+def ranking(y: np.ndarray, count: int = 100) -> Scores:
+    """A sweep like a fit's first."""
+    residual, _ = whole_numbers(y / (1 + (y / 3) ** 2))
+    return Scores(
+        slice(0, len(y)), np.ones((1, len(y)), bool), residual[None], np.zeros(1, int), np.zeros(1, bool), count, True
+    )
+
+
+def command(*arguments: object, repeats: int = 1, **options: Any) -> tuple[float, float]:
+    """Median seconds of a whole process, and its peak memory in GB."""
+    seconds, peak = [], 0
+    for _ in range(repeats):
+        started = time.perf_counter()
+        with (
+            tempfile.TemporaryFile() as log,
+            psutil.Popen(list(map(str, arguments)), stdout=log, stderr=log, **options) as process,
+        ):
+            with peak_memory(lambda process=process: [process]) as peaks:
+                status = process.wait()
+                seconds.append(time.perf_counter() - started)
+            if status:
+                log.seek(0)
+                raise RuntimeError(log.read().decode())
+        peak = max([peak, *peaks.values()])
+    return median(seconds), peak / 1e9
+
+
+def released(scratch: str) -> Path:
+    """A folder in which ``python -m dtsright`` is the first release."""
+    folder = Path(scratch) / FIRST_RELEASE
+    if not folder.exists():
+        archive = subprocess.run(
+            ["git", "archive", FIRST_RELEASE, "dtsright"], cwd=ROOT, capture_output=True, check=True
+        )
+        folder.mkdir(parents=True)
+        subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
+    return folder

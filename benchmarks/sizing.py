@@ -10,7 +10,6 @@ import dtsright
 from benchmarks import measure
 from benchmarks.report import SCRATCH, arguments, publish
 from dtsright.engine.engine import Engine
-from dtsright.engine.sweeps.scores import Scores
 from dtsright.inputs.arrays import as_labelled
 
 CANDIDATES = 512
@@ -43,9 +42,7 @@ def counts(matrix: Any, client: Any) -> list[int]:
 
         engine.executor.run = counting
         engine.sweep(
-            Scores(
-                slice(0, n), np.ones(n, bool), np.ones((1, n), np.float32), np.zeros(1, bool), CANDIDATES, True, True
-            ),
+            measure.ranking(np.sin(np.arange(n)), CANDIDATES),
             "",
         )
     return [engine.bytes_read, *totals]

@@ -22,7 +22,6 @@ from benchmarks.peers import skglm_peer
 from benchmarks.report import DOCS, ROOT, SCRATCH, arguments, publish
 from benchmarks.settings import Setting, draw
 from dtsright.engine.engine import Engine
-from dtsright.engine.sweeps.scores import Scores, coarsened
 from dtsright.inputs.arrays import as_labelled
 
 # A peer that copies X several times would otherwise take down a machine without swap.
@@ -70,8 +69,7 @@ def sweep_against_floor(store: Path, client: Client) -> list[float]:
     """GB/s of the floor, and of a ranking sweep with and without checksums. They take turns, as machines drift."""
     data = dtsright.open_data(store)
     matrix, y = as_labelled(data.X).matrix, data.y.values
-    residual = coarsened((y / (1 + (y / 3) ** 2)).astype(np.float32)[None])
-    scores = Scores(slice(0, len(y)), np.ones(len(y), bool), residual, np.zeros(1, bool), 100, True, True)
+    scores = measure.ranking(y)
     rounds = []
     for _ in range(6):
         with Engine(matrix, client) as engine:

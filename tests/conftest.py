@@ -43,3 +43,10 @@ def host():
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def large(monkeypatch):
+    """Sends small data down the paths for large data, in this process."""
+    monkeypatch.setattr("dtsright.matrix.base.LARGE_CELLS", 0)
+    monkeypatch.setattr("dtsright.matrix.stored_file.CHUNK_BYTES", 7000)

@@ -50,9 +50,7 @@ class Cohort:
         to_bed(path.with_suffix(".bed"), np.ascontiguousarray(self.calls), fields)
         prefix = path.with_suffix("")
         if output := {".pgen": ["--make-pgen"], ".bgen": ["--export", "bgen-1.2", "bits=8"]}.get(path.suffix):
-            subprocess.run(
-                ["plink2", "--silent", "--memory", "640", "--bfile", prefix, "--out", prefix, *output], check=True
-            )
+            plink2("--bfile", prefix, "--out", prefix, *output)
         if path.suffix == ".zarr":
             command("convert", path.with_suffix(".bed"), path)
         return path
@@ -92,3 +90,7 @@ def small_cohort(n=401, p=60, seed=0, gaps=0.02):
 def table(path, header=True, **columns):
     pd.DataFrame(columns).to_csv(path, sep="\t", index=False, header=header, na_rep="NA")
     return path
+
+
+def plink2(*arguments):
+    subprocess.run(["plink2", "--silent", "--memory", "640", *arguments], check=True)

@@ -69,7 +69,7 @@ def fit(**options: Any) -> None:
     """Fit a model, and list the selected features."""
     shared.check_outputs(options, *OUTPUTS)
     _check_combination(options)
-    from dtsright.engine.launch import SMALL_BYTES
+    from dtsright.engine.plan import processes_pay
     from dtsright.estimators.exports import require_alleles
 
     columns = list(filter(None, [options["weights"], options["groups"]]))
@@ -83,7 +83,7 @@ def fit(**options: Any) -> None:
         if options["score_file"]:
             require_alleles(data.features)
         model = _estimator(options, data)
-        client = client or stack.enter_context(shared.connected(options, local=data.matrix.nbytes > SMALL_BYTES))
+        client = client or stack.enter_context(shared.connected(options, local=processes_pay(data.matrix)))
         started = time.perf_counter()
         weights = data.annotations[options["weights"]] if options["weights"] else None
         inputs = {"sample_weight": weights, "covariates": data.covariate_frame()}
@@ -192,16 +192,15 @@ def predict(**options: Any) -> None:
     covariates, they come from --covariate-file, the --response table or SOURCE.
     """
     shared.check_outputs(options, "out")
-    from dtsright import load
     from dtsright.estimators.exports import prediction_table, write_table
+    from dtsright.estimators.model_file import read_model
+    from dtsright.estimators.prediction import linear_predictions
 
-    model = load(options["model"])
-    fitted = model._model
+    fitted = read_model(options["model"])[0]
     options["covariates"] = [covariate.name for covariate in fitted.covariates]
     with shared.connected(options, local=False) as client:
         data = shared.opened(options, features=fitted.features["name"] if fitted.named else (), need_response=False)
-        model.set_params(client=client, memory_budget=options["memory_budget"])
-        linear = model._linear_prediction(data, data.covariate_frame())
+        (linear,) = linear_predictions([fitted], data, data.covariate_frame(), client, options["memory_budget"])
     write_table(prediction_table(fitted, data, linear), options["out"])
     click.echo(f"Wrote {len(linear):,} predictions to {options['out']}.")
     if fitted.classes is not None:

@@ -12,8 +12,11 @@ if TYPE_CHECKING:
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-SOURCES = """SOURCE is a Zarr store (ours, anyone's, VCF Zarr or AnnData; local or s3://), a PLINK .bed file, .h5ad,
-Parquet, or CSV, TSV or GCT, gzipped or not."""
+SOURCES = """SOURCE is a Zarr store (ours, anyone's, VCF Zarr or AnnData; local or s3://), .bed, .pgen, .bgen,
+.h5ad, Parquet, or CSV, TSV or GCT, gzipped or not. Several files, or a pattern such as "chr*.bed", are one matrix."""
+
+
+FILESET = (".bed", ".bim", ".fam", ".pgen", ".pvar", ".pvar.zst", ".psam", ".bgen", ".sample")
 
 
 def _together(*decorators: Decorator) -> Decorator:
@@ -29,7 +32,7 @@ force = click.option("--force", is_flag=True, help="Replace existing output.")
 compress = click.option("--compress", is_flag=True, help="Use zstd: smaller, but several times slower to fit.")
 
 data = _together(
-    click.argument("source"),
+    click.argument("source", nargs=-1, required=True),
     click.option("--response", metavar="FILE", help="Phenotype table (text, Excel or .fam), joined on sample id."),
     click.option(
         "--column", metavar="NAME", help="The response, in that table or in SOURCE; a number if there is no header."
@@ -43,6 +46,7 @@ data = _together(
     ),
     click.option("--by-position", is_flag=True, help="The phenotype table has no ids: its rows follow the samples."),
     click.option("--keep", metavar="FILE", help="Use only the sample ids in this file."),
+    click.option("--extract", metavar="FILE", help="Use only the feature ids in this file."),
     click.option(
         "--min-maf", type=click.FloatRange(0, 0.5), help="Leave out variants with a lower minor allele frequency."
     ),
@@ -60,7 +64,7 @@ size = _together(
     click.option(
         "--workers",
         type=click.IntRange(0),
-        help="Local worker processes; 0 uses threads. Default: one a core, or 0 for small data.",
+        help="Local worker processes; 0 uses threads. Default: 0, unless the format is quicker on processes.",
     ),
     click.option("--memory-limit", metavar="SIZE", help="Of each local worker, such as 2GB."),
     click.option(
@@ -101,7 +105,7 @@ def opened(
         return {name: options[name] for name in names}
 
     request = Request(
-        options["source"],
+        "",
         columns=tuple(more),
         known_features=set(features),
         categorical=tuple(as_names(options["categorical"])),
@@ -112,46 +116,52 @@ def opened(
         need_response=need_response,
         **given("response", "column", "covariates", "covariate_file", "case", "by_position"),
     )
-    return assemble(request, columns, Filters(**given("keep", "min_maf", "max_missing")))
+    return assemble(options["source"], request, columns, Filters(**given("keep", "extract", "min_maf", "max_missing")))
 
 
 @contextmanager
 def connected(options: dict[str, Any], local: bool) -> Iterator[Any]:
     """The cluster that the options name; or, if ``local``, the one that they size. None where that is no cluster."""
-    import dask
-
-    from dtsright.engine import launch
-
     address, file = options["scheduler"], options["scheduler_file"]
     sized = options["workers"] is not None or options["memory_limit"] is not None
     if bool(address) + bool(file) + sized > 1:
         raise click.UsageError("Choose one of --workers and --memory-limit, --scheduler, and --scheduler-file.")
     address = address or (None if file or sized else os.environ.get("DASK_SCHEDULER_ADDRESS"))
-    with dask.config.set({} if options["wait"] is None else {"dtsright.worker-timeout": options["wait"]}):
-        if address or file:
-            with launch.joined(
-                address, file, options["tls_ca_file"], options["tls_cert"], options["tls_key"]
-            ) as client:
-                yield client
-        elif options["workers"] != 0 and (sized or local):
-            with launch.local_cluster(options["workers"], options["memory_limit"]) as client:
-                yield client
-        else:
-            yield None
+    if not (address or file or (options["workers"] != 0 and (sized or local))):
+        yield None
+        return
+    import dask
+
+    from dtsright.engine import launch
+
+    with (
+        dask.config.set({} if options["wait"] is None else {"dtsright.worker-timeout": options["wait"]}),
+        launch.joined(address, file, options["tls_ca_file"], options["tls_cert"], options["tls_key"])
+        if address or file
+        else launch.local_cluster(options["workers"], options["memory_limit"]) as client,
+    ):
+        yield client
 
 
 def check_outputs(options: dict[str, Any], *names: str) -> None:
     """Before any work, so that none is wasted."""
     from dtsright.files import check_output
 
-    taken = [
-        os.path.realpath(options[name])
-        for name in ("source", "response", "covariate_file", "keep", "model")
-        if options.get(name)
-    ]
+    taken = [os.path.realpath(path) for path in input_paths(options)]
     for path in filter(None, map(options.get, names)):
         if os.path.realpath(path) in taken:
             raise ValueError(f"{path} is also an input or another output of this command. Choose another name.")
         if check_output(path, options["force"]).is_dir():
             raise IsADirectoryError(f"{path} is a directory. Name a file.")
         taken.append(os.path.realpath(path))
+
+
+def input_paths(options: dict[str, Any]) -> list[str]:
+    """With the files that belong to a set of genotypes."""
+    from dtsright.inputs.sources import expand
+
+    sources = expand(options["source"])
+    stems = {stem for path in sources for stem in (path, os.path.splitext(path)[0])}
+    beside = [stem + suffix for stem in stems for suffix in FILESET if os.path.exists(stem + suffix)]
+    others = (options.get(name) for name in ("response", "covariate_file", "keep", "extract", "model"))
+    return [*sources, *beside, *filter(None, others)]

@@ -43,9 +43,7 @@ def convert(**options: Any) -> None:
     """Copy data into a store that is quick to fit, with checksums."""
     from dtsright.inputs.store import check_store_output, write_store
 
-    check_store_output(
-        options["store"], options["force"], [options[name] for name in ("source", "response", "covariate_file", "keep")]
-    )
+    check_store_output(options["store"], options["force"], shared.input_paths(options))
     data = shared.opened(options)
     write_store(data, options["store"], options["compress"], options["float32"], options["force"])
     samples, features = data.matrix.shape
@@ -62,6 +60,8 @@ def inspect(**options: Any) -> None:
     from dask.utils import format_bytes
 
     from dtsright.engine import launch
+    from dtsright.engine.plan import processes_pay
+    from dtsright.machine import cores
     from dtsright.refit.forecast import forecast
 
     table = shared.opened(options)
@@ -76,7 +76,9 @@ def inspect(**options: Any) -> None:
         response = f"{y.count():,} values, {y.isna().sum():,} missing; {spread}"
     workers = launch.default_workers() if options["workers"] is None else max(options["workers"], 1)
     limit = options["memory_limit"] and launch.worker_limit(options["memory_limit"])
-    cost = forecast(matrix, workers, limit, options["memory_budget"])
+    threads = options["workers"] == 0 or not (options["workers"] or limit or processes_pay(matrix))
+    workers = cores() if threads else workers
+    cost = forecast(matrix, workers, limit, options["memory_budget"], threads)
     chunks = (len(matrix.edges[0]) - 1) * (len(matrix.edges[1]) - 1)
     height, width = matrix.chunk_shape
     others = [name for name in table.annotations if name and name != table.response]
@@ -89,7 +91,7 @@ def inspect(**options: Any) -> None:
         "Passes": f"about {cost.passes:.0f} for a few clear signals; 2 more for each further round",
         "Memory": f"about {format_bytes(cost.worker_bytes)} a worker, "
         f"and {format_bytes(cost.working_set_bytes)} for the working set",
-        "Time": f"roughly {cost.seconds:,.1f} s on {workers} worker(s) once started, "
+        "Time": f"roughly {cost.seconds:,.1f} s on {workers} {'thread' if threads else 'worker'}(s) once started, "
         f"at {format_bytes(int(cost.bytes_per_second))}/s each",
         "Converting": f"would pay after about {cost.fits_to_repay} fit(s): `dtsright convert`"
         if cost.fits_to_repay

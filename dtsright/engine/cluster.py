@@ -18,6 +18,7 @@ from dask.utils import parse_timedelta
 from distributed import Client, KilledWorker, default_client
 
 from dtsright.arguments import DaskClient
+from dtsright.engine.tasks import LostData
 from dtsright.engine.threads import Task
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.dask_array import DaskMatrix
@@ -30,10 +31,6 @@ WORKER_SHARE = 0.4  # of a worker's limit; Dask pauses at 0.8, and the interpret
 WORKER_TIMEOUT = "5 minutes"
 FETCH_SECONDS = 15  # doubled at each try; it ends the wait for a finished result whose worker has just died
 RETRIES = 2  # after Dask has given up on a task whose workers kept dying
-
-
-class LostData(ConnectionError):
-    """Scattered or persisted data died with a worker."""
 
 
 def worker_timeout() -> float:
@@ -52,6 +49,8 @@ def find_client(client: DaskClient) -> Client | None:
 
 
 class Cluster:
+    remote = True
+
     def __init__(self, client: Client) -> None:
         self.client = client
         workers = self.count_workers()

@@ -1,30 +1,49 @@
 """The engine: plans passes over one matrix, runs them, and counts what they read."""
 
 import dataclasses
+import sys
 import uuid
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from operator import itemgetter
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
 from dtsright.arguments import DaskClient, Size
 from dtsright.engine.checkpoint import SHAPE, Checkpoint, digest
-from dtsright.engine.cluster import Cluster, LostData, find_client
 from dtsright.engine.plan import SWEEP_SHARE, Plan, checked_budget, plan_sweep, split_rows, task_count
 from dtsright.engine.process import tuned_process
-from dtsright.engine.tasks import Arrays, Job, Reader, Receipt, Reduction, Stamps, changed, read_columns, reduce_region
-from dtsright.engine.threads import Task, Threads, free_memory
+from dtsright.engine.sweeps.predictions import predict_region
+from dtsright.engine.tasks import (
+    Arrays,
+    Job,
+    LostData,
+    Reader,
+    Receipt,
+    Reduction,
+    Stamps,
+    changed,
+    read_columns,
+    reduce_region,
+)
+from dtsright.engine.threads import Task, Threads
 from dtsright.files import StrPath
+from dtsright.machine import free_memory
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.spans import chunk_index, cut_at
-from dtsright.matrix.zarr_watch import warn_of_gaps
+from dtsright.matrix.gaps import warn_of_gaps
+from dtsright.matrix.remembered import Remembered
+from dtsright.matrix.spans import chunk_index, cut_at, span_of
 from dtsright.progress import Progress, count_pass, notebook_bar, report
+
+if TYPE_CHECKING:
+    from dtsright.engine.cluster import Cluster
 
 Region = tuple[Callable[[Reader], Any], slice, slice]  # work, and the rows and columns that it reads
 RESCATTERS = 5
+REMEMBERED_SHARE = 0.4  # of the budget, for decoded calls
+READER_CHUNKS = 4  # but this many chunks' worth stays for the sweeps
 
 
 class Engine:
@@ -34,11 +53,14 @@ class Engine:
         self, matrix: Matrix, client: DaskClient = None, memory_budget: Size = None, here: bool = False
     ) -> None:
         """With ``here``, tasks run in this process even if there is a client."""
-        client = None if here else find_client(client)
-        self.executor = Threads() if client is None else Cluster(client)
+        self.executor = _executor(None, False) if here else _executor(client, "distributed" in sys.modules)
         self.budget = checked_budget(memory_budget, self.executor.memory, matrix)  # of a process that reads
         self.local_budget = free_memory() if memory_budget is None else self.budget
         self.matrix = self.executor.adopt(matrix)
+        if not self.executor.remote and matrix.packs and not matrix.packed and matrix.is_large:
+            room = min(int(REMEMBERED_SHARE * self.budget), self.budget - READER_CHUNKS * matrix.chunk_memory)
+            self.matrix = Remembered(matrix, room)
+            self.budget = self.local_budget = self.budget - max(room, 0)
         self.held = 0  # bytes of working set in a process that also reads
         self.bytes_read = self.sweeps = self._pass = 0
         self._source = matrix
@@ -62,6 +84,11 @@ class Engine:
         self._context.callback(release)
 
     @property
+    def cluster(self) -> "Cluster":
+        assert self.executor.remote
+        return cast("Cluster", self.executor)
+
+    @property
     def passes(self) -> float:
         return self.bytes_read / self.matrix.nbytes
 
@@ -78,8 +105,7 @@ class Engine:
             self._gaps |= self._checkpoint.gaps()
 
     def plan(self, rows: slice, column_bytes: int) -> Plan:
-        if isinstance(self.executor, Cluster):
-            self.executor.count_workers()
+        self.executor.count_workers()
         room = int(SWEEP_SHARE * self.budget) - self.held
         return plan_sweep(
             self.matrix, rows, column_bytes, room, self.executor.threads_per_worker, self._task_count(rows)
@@ -123,25 +149,45 @@ class Engine:
     def _gather(self, columns: np.ndarray, rows: slice, stage: str) -> Generator[Arrays, None, None]:
         plan = self.plan(rows, 1)
         size = len(columns) * (rows.stop - rows.start) * self.matrix.dtype.itemsize
-        tasks = max(self._task_count(rows), size // plan.tile_bytes)
+        places = self._cut(columns, rows, max(self._task_count(rows), size // plan.tile_bytes))
+        regions = [self.column_region(columns[group], band) for group, band in places]
+        with closing(self._run(regions, plan, stage)) as results:
+            for values, (group, band) in zip(results, places, strict=True):
+                yield {"place": np.array([group.start, group.stop, band.start, band.stop]), "values": values}
+
+    def predict(self, columns: np.ndarray, coefs: np.ndarray, fills: np.ndarray) -> np.ndarray:
+        """X[:, columns] @ coefs.T, as (models, rows). It reads only those sorted columns."""
+        rows = slice(0, self.matrix.shape[0])
+        self._begin(self.matrix.share_read(rows, columns))
+        places = self._cut(columns, rows, self._task_count(rows))
+        regions = [
+            (
+                partial(predict_region, coefs[:, group], fills[:, group], band, columns[group]),
+                band,
+                span_of(columns[group]),
+            )
+            for group, band in places
+        ]
+        totals = np.zeros((len(coefs), rows.stop))
+        with closing(self._run(regions, self.plan(rows, 1), "Predicting")) as results:
+            for part, (_, band) in zip(results, places, strict=True):
+                totals[:, band] += part
+        return totals
+
+    def _cut(self, columns: np.ndarray, rows: slice, tasks: int) -> list[tuple[slice, slice]]:
+        """About ``tasks`` pairs of positions in ``columns`` and rows, cut between chunks."""
         bands = split_rows(self.matrix, rows, tasks)
         starts = np.unique(np.searchsorted(columns, self.matrix.edges[1]))
         evenly = np.linspace(0, len(columns), max(tasks // len(bands), 1), endpoint=False)
         groups = cut_at(slice(0, len(columns)), np.unique(starts[np.searchsorted(starts, evenly)]))
-        places = [(group, band) for group in groups for band in bands]
-        with closing(
-            self._run([self.column_region(columns[group], band) for group, band in places], plan, stage)
-        ) as results:
-            for values, (group, band) in zip(results, places, strict=True):
-                yield {"place": np.array([group.start, group.stop, band.start, band.stop]), "values": values}
+        return [(group, band) for group in groups for band in bands]
 
     def keep(self, regions: Sequence[Region], rows: slice, share: float, stage: str) -> list[Any]:
         """Futures of results that stay on the workers, each with its receipt. Dask makes a lost one again."""
-        assert isinstance(self.executor, Cluster)
         self._begin(share)
-        futures = self.executor.submit(self._tasks(regions, self.plan(rows, 1)))
+        futures = self.cluster.submit(self._tasks(regions, self.plan(rows, 1)))
         report(Progress(stage, self.sweeps, 0, len(regions), self._pass))
-        for done, receipt in enumerate(self.executor.run([(itemgetter(1), future) for future in futures]), 1):
+        for done, receipt in enumerate(self.cluster.run([(itemgetter(1), future) for future in futures]), 1):
             self._record(receipt)
             report(Progress(stage, self.sweeps, done, len(regions), self._pass))
         return futures
@@ -187,7 +233,7 @@ class Engine:
 
     def _task_count(self, rows: slice) -> int:
         size = self.matrix.nbytes * (rows.stop - rows.start) // self.matrix.shape[0]
-        tasks = task_count(size, self.executor.threads, isinstance(self.executor, Cluster))
+        tasks = task_count(size, self.executor.threads, self.executor.remote)
         if getattr(self.matrix, "futures", None):  # a task holds all its persisted chunks at once
             tasks = max(tasks, size * self.executor.threads_per_worker // (self.budget // 4))
         return tasks
@@ -198,6 +244,14 @@ class Engine:
             for edges, span in zip(self.matrix.edges, (rows, columns), strict=True)
         )
         return {(i, j): known[j] for i in down if (known := self._stamps.get(i)) for j in across if j in known}
+
+
+def _executor(client: DaskClient, may_be_active: bool) -> "Threads | Cluster":
+    if client is None and not may_be_active:  # Dask takes half a second to import
+        return Threads()
+    from dtsright.engine.cluster import Cluster, find_client
+
+    return Threads() if (client := find_client(client)) is None else Cluster(client)
 
 
 def _flattened(value: Any) -> Iterator[Any]:

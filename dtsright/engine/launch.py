@@ -15,7 +15,6 @@ from dtsright.engine.cluster import worker_timeout
 
 logger = logging.getLogger("dtsright")
 
-SMALL_BYTES = 256 * 2**20  # less than this is read sooner than a cluster starts
 SMALLEST_WORKER = 250 * 10**6
 MOST_WORKERS = 8  # by default; further cores become threads
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from dask.utils import format_bytes, parse_bytes
 
 from dtsright.arguments import Size
+from dtsright.machine import cores
 from dtsright.matrix.base import TILE_BYTES, Matrix
 from dtsright.matrix.spans import cut_at, cut_every
 
@@ -14,6 +14,7 @@ SWEEP_SHARE = 0.75  # of the budget; the rest is for scratch arrays
 SMALLEST_TASK = 8 * 2**20  # bytes of X; below this, threads cost more than they gain
 LARGEST_TASK = 2**31  # so that workers that join during a long sweep find tasks to take
 SCRATCH_BYTES = 2**16
+CLUSTER_CELLS = 2**33  # about twenty seconds of decoding
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,15 @@ class Plan:
 
 
 def checked_budget(memory_budget: Size, default: int, matrix: Matrix) -> int:
+    needed = max(matrix.chunk_memory, SCRATCH_BYTES)
+    if memory_budget is None and default >= needed:
+        return default
+    from dask.utils import format_bytes, parse_bytes
+
     try:
         budget = default if memory_budget is None else parse_bytes(memory_budget)
     except (ValueError, TypeError, AttributeError):
         raise ValueError(f'memory_budget must be a size such as "500MB", not {memory_budget!r}.') from None
-    needed = max(matrix.chunk_memory, SCRATCH_BYTES)
     if budget < needed:
         raise ValueError(
             f"A memory budget of {format_bytes(budget)} is too small for one chunk of X, which needs "
@@ -88,3 +93,8 @@ def _slabs(edges: np.ndarray, width: int) -> list[slice]:
         else:
             slabs += cut_every(chunk, width)
     return slabs
+
+
+def processes_pay(matrix: Matrix) -> bool:
+    """Whether a local cluster would beat threads: only if they must take turns, for longer than it takes to start."""
+    return matrix.holds_gil and matrix.portable and matrix.shape[0] * matrix.shape[1] * (cores() - 1) > CLUSTER_CELLS

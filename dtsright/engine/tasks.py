@@ -10,7 +10,8 @@ import numpy as np
 
 from dtsright.engine.process import tuned_process
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.spans import chunk_index, cut_at, shifted
+from dtsright.matrix.packed import Calls, Index
+from dtsright.matrix.spans import chunk_index, cut_at, shifted, span_of
 
 Arrays = dict[str, np.ndarray]
 Stamps = dict[tuple[int, int], int]  # by a chunk's place in the grid
@@ -57,11 +58,23 @@ class Reader:
         self._touch(rows, columns)
         return self.matrix.read(rows, columns)
 
+    def calls(self, rows: slice, columns: Index) -> Calls | np.ndarray:
+        """Packed, if the matrix holds genotypes and is large enough for the kernels."""
+        self._touch(rows, columns)
+        if self.matrix.packs and self.matrix.is_large:
+            return self.matrix.calls(rows, columns)
+        return self.matrix.read(rows, columns) if isinstance(columns, slice) else self.matrix.take(rows, columns)
+
+    def groups(self, columns: np.ndarray) -> list[slice]:
+        """Runs of sorted ``columns`` that share a chunk."""
+        return cut_at(slice(0, len(columns)), np.unique(np.searchsorted(columns, self.matrix.edges[1])))
+
     def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
-        self._touch(rows, slice(int(columns[0]), int(columns[-1]) + 1))
+        self._touch(rows, columns)
         return self.matrix.take(rows, columns)
 
-    def _touch(self, rows: slice, columns: slice) -> None:
+    def _touch(self, rows: slice, wanted: Index) -> None:
+        columns = span_of(wanted)
         down, across = self.matrix.edges
         i, j = chunk_index(down, rows.start), chunk_index(across, columns.start)
         stamp = self.matrix.stamp(rows, columns)
@@ -71,6 +84,8 @@ class Reader:
                 raise changed((i, j))
         if not self.matrix.divisible:
             rows, columns = slice(down[i], down[i + 1]), slice(across[j], across[j + 1])
+        if self.matrix.by_column:
+            columns = wanted if isinstance(wanted, slice) else slice(0, len(wanted))
         self.bytes_read += int(rows.stop - rows.start) * int(columns.stop - columns.start) * self.matrix.dtype.itemsize
 
 
@@ -113,7 +128,7 @@ def read_columns(band: slice, columns: np.ndarray, reader: Reader) -> np.ndarray
     """The sorted ``columns`` of a band, one to a row, in the stored type."""
     matrix = reader.matrix
     result = np.empty((len(columns), band.stop - band.start), matrix.dtype)
-    groups = cut_at(slice(0, len(columns)), np.unique(np.searchsorted(columns, matrix.edges[1])))
+    groups = reader.groups(columns)
     for rows in matrix.row_tiles(band, reader.tile_bytes):
         for group in groups:
             result[group, shifted(rows, band.start)] = reader.take(rows, columns[group]).T
@@ -144,3 +159,7 @@ def _lanes_of(sweep: str, lanes: int) -> threading.Semaphore:
     """Keeps a worker with many threads inside the budget."""
     with _lock:
         return _lanes.setdefault(sweep, threading.Semaphore(lanes))
+
+
+class LostData(ConnectionError):
+    """Scattered or persisted data died with a worker."""

@@ -5,27 +5,23 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-import psutil
-from dask.system import CPU_COUNT
-from distributed.system import MEMORY_LIMIT
-
+from dtsright.machine import cores, free_memory
 from dtsright.matrix.base import Matrix
 
 # A function of one argument, and that argument. On a cluster, futures within the argument arrive as their values.
 Task = tuple[Callable[[Any], Any], Any]
 
 
-def free_memory() -> int:
-    """Half of what this process could still take, within any container or job limit."""
-    unused = MEMORY_LIMIT - psutil.Process().memory_info().rss
-    return max(min(psutil.virtual_memory().available, unused) // 2, 2**26)
-
-
 class Threads:
+    remote = False
+
     def __init__(self) -> None:
-        self.threads = self.threads_per_worker = CPU_COUNT
+        self.threads = self.threads_per_worker = cores()
         self.workers = 1
         self.memory = free_memory()
+
+    def count_workers(self) -> None:
+        """They never change."""
 
     def adopt(self, matrix: Matrix) -> Matrix:
         return matrix

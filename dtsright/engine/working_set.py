@@ -7,7 +7,6 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from dtsright.engine.cluster import Cluster
 from dtsright.engine.engine import Engine
 from dtsright.engine.plan import SWEEP_SHARE, split_rows
 from dtsright.engine.process import tuned_process
@@ -67,7 +66,7 @@ class WorkingSet:
     def __init__(self, engine: Engine, rows: slice) -> None:
         self.engine, self.rows = engine, rows
         self.room = engine.local_budget // 2
-        if not isinstance(engine.executor, Cluster):  # then this process must also have room to read a chunk
+        if not engine.executor.remote:  # then this process must also have room to read a chunk
             spare = int(SWEEP_SHARE * engine.budget) - engine.matrix.chunk_memory
             self.room = min(max(spare, self.room // 4), self.room)
         self.column_bytes = (rows.stop - rows.start) * engine.matrix.dtype.itemsize
@@ -92,14 +91,14 @@ class WorkingSet:
             return
         executor = self.engine.executor
         fits = (len(self._places) + len(new)) * self.column_bytes <= self.room
-        if isinstance(executor, Cluster) and not fits and not self.spread:
+        if executor.remote and not fits and not self.spread:
             new = np.union1d(new, self.columns)
             self.clear()
             self.spread = True
             bands = max(executor.threads, len(new) * self.column_bytes // min(BAND_BYTES, self.engine.budget // 8))
             self._bands = split_rows(self.engine.matrix, self.rows, bands)
             self._arrays = [[] for _ in self._bands]
-        if self.spread or (fits and not isinstance(executor, Cluster)):
+        if self.spread or (fits and not executor.remote):
             size = (len(self._places) + len(new)) * self.column_bytes
             self.engine.held = min(size // executor.workers, self.engine.budget // 2)
         if self.spread:
@@ -125,8 +124,7 @@ class WorkingSet:
         """``function(band, data for its rows)`` for each band, in row order, wherever the band is."""
         if not self.spread:
             return iter([function(self.local(columns), data)])
-        cluster = self.engine.executor
-        assert isinstance(cluster, Cluster)
+        cluster = self.engine.cluster
         if id(data) not in self._sent:
             # Tasks, unlike scattered data, are run again when their worker dies.
             sent = cluster.submit([(partial(_constant, data.for_rows(band)), None) for band in self._bands])

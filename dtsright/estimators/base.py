@@ -11,14 +11,14 @@ import pandas as pd
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
-from dtsright.engine.engine import Engine
+from dtsright.estimators.building import build_model
 from dtsright.estimators.exports import write_scores
-from dtsright.estimators.model import Model, build_model, linear_prediction
+from dtsright.estimators.model import Model
 from dtsright.estimators.model_file import write_model
+from dtsright.estimators.prediction import linear_predictions
 from dtsright.estimators.summary import summarise
 from dtsright.estimators.training import Training, prepare
 from dtsright.estimators.view import as_html
@@ -103,10 +103,8 @@ class SparseLinearModel(BaseEstimator):
 
     def _linear_prediction(self, X: MatrixLike, covariates: Covariates) -> np.ndarray:
         check_is_fitted(self)
-        table = as_labelled(X)
-        # Sending data that is already here to a cluster would cost more than the prediction.
-        with Engine(table.matrix, self.client, self.memory_budget, here=not table.matrix.portable) as engine:
-            return linear_prediction(self._model, table, covariates, engine, type(self).__name__)
+        owner = type(self).__name__
+        return linear_predictions([self._model], as_labelled(X), covariates, self.client, self.memory_budget, owner)[0]
 
     def _score(
         self, metric: Callable[..., float], X: MatrixLike, y: VectorLike, sample_weight: PerRow, covariates: Covariates
@@ -186,6 +184,8 @@ class Regressor(RegressorMixin, SparseLinearModel):
 
     def score(self, X: MatrixLike, y: VectorLike, sample_weight: PerRow = None, covariates: Covariates = None) -> float:
         """R squared."""
+        from sklearn.metrics import r2_score
+
         return self._score(r2_score, X, y, sample_weight, covariates)
 
 
@@ -203,6 +203,8 @@ class Classifier(ClassifierMixin, SparseLinearModel):
 
     def score(self, X: MatrixLike, y: VectorLike, sample_weight: PerRow = None, covariates: Covariates = None) -> float:
         """Accuracy."""
+        from sklearn.metrics import accuracy_score
+
         return self._score(accuracy_score, X, y, sample_weight, covariates)
 
     def __sklearn_tags__(self) -> Any:

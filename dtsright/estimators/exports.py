@@ -55,7 +55,7 @@ def prediction_table(model: Model, source: LabelledMatrix, linear: np.ndarray) -
 def require_alleles(features: pd.DataFrame | None) -> None:
     if features is None or "effect_allele" not in features:
         raise ValueError(
-            "A scoring file needs each variant's effect allele, so the data must come from PLINK or VCF Zarr."
+            "A scoring file needs each variant's effect allele, so the data must come from PLINK, BGEN or VCF Zarr."
         )
 
 

@@ -3,25 +3,20 @@
 import logging
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import dask
-import dask.array as da
 import numpy as np
 import pandas as pd
-import scipy.sparse
-import xarray as xr
-import zarr
 
 from dtsright.extras import is_a
-from dtsright.inputs.handover import matrix_behind
 from dtsright.inputs.text.layout import is_id_name
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.dask_array import DaskMatrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.memory import ColumnsMatrix, DenseMatrix, SparseMatrix
 from dtsright.matrix.values import MISSING_CALL, require_numbers
-from dtsright.matrix.zarr_array import zarr_matrix
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 logger = logging.getLogger("dtsright")
 
@@ -29,9 +24,9 @@ logger = logging.getLogger("dtsright")
 def as_labelled(X: Any) -> LabelledMatrix:
     if isinstance(X, LabelledMatrix):
         return X
-    if isinstance(X, xr.Dataset | zarr.Group | str):
+    if is_a(X, "xarray", "Dataset") or is_a(X, "zarr", "Group") or isinstance(X, str):
         raise ValueError("X must be a matrix. For a store or file: data = dtsright.open_data(path), then pass data.X.")
-    if isinstance(X, xr.DataArray):
+    if is_a(X, "xarray", "DataArray"):
         return _from_xarray(X)
     if isinstance(X, pd.DataFrame):
         return LabelledMatrix(_from_frame(X), X.index, _named(X.columns))
@@ -70,6 +65,8 @@ def _from_dask_frame(frame: Any) -> LabelledMatrix:
         raise _not_numbers(others[0])
     types = set(frame.dtypes)
     numbers = frame if len(types) == 1 and isinstance(types.pop(), np.dtype) else frame.astype(np.float64)
+    import dask
+
     indexes = dask.compute(*frame.index.to_delayed())
     array = numbers.to_dask_array(lengths=[len(index) for index in indexes])
     return LabelledMatrix(_as_matrix(array), indexes[0].append(list(indexes[1:])), _named(frame.columns))
@@ -82,7 +79,10 @@ def _not_numbers(name: object) -> ValueError:
 
 
 def _as_matrix(X: Any) -> Matrix:
-    if not (isinstance(X, np.ndarray | zarr.Array | da.Array) or scipy.sparse.issparse(X)):
+    # The libraries are imported only if X is theirs, so that the command starts quickly.
+    is_dask, is_zarr = is_a(X, "dask.array", "Array"), is_a(X, "zarr", "Array")
+    is_sparse = is_a(X, "scipy.sparse", "sparray") or is_a(X, "scipy.sparse", "spmatrix")
+    if not (isinstance(X, np.ndarray) or is_dask or is_zarr or is_sparse):
         X = np.asarray(X)
     if isinstance(X, np.ndarray) and X.dtype == object:
         X = X.astype(np.float64)
@@ -95,11 +95,16 @@ def _as_matrix(X: Any) -> Matrix:
     for size, axis in zip(X.shape, ("sample(s)", "feature(s)"), strict=True):
         if size == 0:
             raise ValueError(f"X has 0 {axis} (shape={X.shape}) while a minimum of 1 is required.")
-    if isinstance(X, da.Array):
+    if is_dask:
+        from dtsright.inputs.handover import matrix_behind
+        from dtsright.matrix.dask_array import DaskMatrix
+
         return matrix_behind(X) or mark_missing_calls(DaskMatrix(X))
-    if isinstance(X, zarr.Array):
+    if is_zarr:
+        from dtsright.matrix.zarr_array import zarr_matrix
+
         return mark_missing_calls(zarr_matrix(X))
-    if scipy.sparse.issparse(X):
+    if is_sparse:
         return SparseMatrix(X)
     return ColumnsMatrix(X) if np.ma.isMaskedArray(X) else mark_missing_calls(DenseMatrix(np.asarray(X)))
 
@@ -115,7 +120,7 @@ def _from_frame(frame: pd.DataFrame) -> Matrix:
     return ColumnsMatrix(frame)
 
 
-def _from_xarray(array: xr.DataArray) -> LabelledMatrix:
+def _from_xarray(array: "xr.DataArray") -> LabelledMatrix:
     if array.ndim == 2 and (array.dims[1] == "samples" or array.dims[0] in ("features", "variants")):
         array = array.T
     if array.encoding.get("_FillValue") == 0:
@@ -134,7 +139,7 @@ def _from_xarray(array: xr.DataArray) -> LabelledMatrix:
     return LabelledMatrix(matrix, row_labels(array), features)
 
 
-def _with_chunks(array: xr.DataArray) -> xr.DataArray:
+def _with_chunks(array: "xr.DataArray") -> "xr.DataArray":
     preferred = array.encoding.get("preferred_chunks", {})
     if array.chunks is not None or not (preferred or "source" in array.encoding):
         return array

@@ -19,7 +19,7 @@ from dtsright.matrix.labelled import LabelledMatrix
 logger = logging.getLogger("dtsright")
 
 Names = Sequence[str] | str | None  # as a list, or separated by commas
-PLINK_PHENOTYPE = re.compile(r"phenotype\d*")
+PLINK_PHENOTYPE = re.compile(r"phenotype\d*|PHENO\d+")
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def read_tables(asked: Columns, request: Request) -> Tables:
 
 
 def _only_column(path: str, others: list[str], request: Request) -> str:
-    choices = [name for name in read_phenotypes(path, None, request).columns if name not in others]
+    choices = [name for name in read_phenotypes(path, None, request, head=True).columns if name not in others]
     if len(choices) != 1 and "phenotype" not in choices:
         raise ValueError(f"Name the response with --column (column= in Python). {path} has {', '.join(choices[:10])}.")
     return choices[0] if len(choices) == 1 else "phenotype"

@@ -12,7 +12,7 @@ from dtsright.files import StrPath
 from dtsright.inputs.ids import as_text, family_ids, has_families
 from dtsright.inputs.ploidy import allele_frequencies, count_columns
 from dtsright.inputs.text.layout import read_rows
-from dtsright.inputs.variants import with_distinct_names
+from dtsright.inputs.variants import original_ids, with_distinct_names
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import Subset
 from dtsright.stats.checks import fraction
@@ -28,6 +28,7 @@ class Filters:
     """See ``open_data``."""
 
     keep: IdList = None
+    extract: IdList = None
     min_maf: float | None = None
     max_missing: float | None = None
 
@@ -71,9 +72,27 @@ def listed_samples(source: LabelledMatrix, entries: list[list[str]]) -> np.ndarr
     return listed
 
 
-def filtered(source: LabelledMatrix, rows: np.ndarray, filters: Filters) -> LabelledMatrix:
+def _listed_features(source: LabelledMatrix, entries: list[list[str]]) -> np.ndarray:
+    """As in PLINK, a line may have several ids, and an id picks every variant that has it."""
+    if source.features is None or source.names is None:
+        raise ValueError("The data have no feature ids, so a list of features to extract cannot apply.")
+    wanted = list({name for cells in entries for name in (*cells, " ".join(cells))} - {"."})
+    listed = source.features["name"].isin(wanted) | original_ids(source.features).isin(wanted)
+    if not listed.any():
+        raise ValueError(
+            f"None of the features to extract is in the data, whose ids are like {list(source.names[:3])}."
+        )
+    level = logging.WARNING if listed.sum() < len(entries) else logging.INFO
+    logger.log(level, "The list of %d keeps %d of %d features.", len(entries), listed.sum(), len(listed))
+    return np.flatnonzero(listed)
+
+
+def filtered(
+    source: LabelledMatrix, rows: np.ndarray, extract: list[list[str]] | None, filters: Filters
+) -> LabelledMatrix:
     source = replace(source, features=with_distinct_names(source.features))
-    kept = _subset(source, rows, None)
+    columns = None if extract is None else _listed_features(source, extract)
+    kept = _subset(source, rows, columns)
     if filters.min_maf is None and filters.max_missing is None:
         return kept
     least = fraction("min_maf", filters.min_maf or 0)
@@ -88,7 +107,7 @@ def filtered(source: LabelledMatrix, rows: np.ndarray, filters: Filters) -> Labe
     logger.info("The filters keep %d of %d features.", passing.sum(), len(passing))
     if not passing.any():
         raise ValueError("No feature passes the filters. Lower min_maf, or raise max_missing.")
-    return _subset(source, rows, np.flatnonzero(passing))
+    return _subset(source, rows, np.flatnonzero(passing) if columns is None else columns[passing])
 
 
 def _subset(source: LabelledMatrix, rows: np.ndarray, columns: np.ndarray | None) -> LabelledMatrix:

@@ -17,7 +17,10 @@ UNNAMED = re.compile(r"|x|index|unnamed: 0", re.IGNORECASE)  # as R and pandas h
 
 def as_text(values: ArrayLike) -> np.ndarray:
     cells = np.asarray(values, dtype=object if isinstance(values, list) else None).tolist()
-    texts = [(cell if type(cell) is str else as_label(cell)).strip() for cell in cells]
+    try:
+        texts = list(map(str.strip, cells))
+    except TypeError:
+        texts = [as_label(cell).strip() for cell in cells]
     return np.array(texts if "".join(texts).isascii() else [normalize("NFC", text) for text in texts], dtype=object)
 
 
@@ -45,6 +48,8 @@ def family_ids(source: LabelledMatrix) -> tuple[np.ndarray, np.ndarray] | None:
     families, samples = as_text(source.annotations["FID"]), as_text(source.samples)
     if "IID" in source.annotations:
         return families, as_text(source.annotations["IID"])
+    if not samples[0].startswith(f"{families[0]}_"):
+        return families, samples
     bare = as_text([name.removeprefix(f"{family}_") for family, name in zip(families, samples, strict=True)])
     return families, bare if (bare != samples).all() and pd.Index(bare).has_duplicates else samples
 

@@ -1,29 +1,28 @@
 """``open_data``: from a genotype or expression file and a phenotype table to one labelled, lazy dataset."""
 
 import logging
-import os
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from dtsright.files import StrPath
-from dtsright.inputs.arrays import mark_missing_calls
 from dtsright.inputs.columns import Columns, Names, as_names, read_tables, with_columns
-from dtsright.inputs.dataset import as_dataset
 from dtsright.inputs.filters import Filters, IdList, filtered, listed_samples, read_list, spellings
-from dtsright.inputs.formats import read_source
-from dtsright.inputs.ids import require_unique, with_real_ids
+from dtsright.inputs.ids import require_unique
 from dtsright.inputs.request import Request
+from dtsright.inputs.sources import Sources, read_sources
 from dtsright.matrix.labelled import LabelledMatrix
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 logger = logging.getLogger("dtsright")
 
 
 def open_data(
-    source: StrPath,
+    source: Sources,
     response: StrPath | None = None,
     column: str | int | None = None,
     covariates: Names = None,
@@ -33,6 +32,7 @@ def open_data(
     case: str | float | None = None,
     quantitative: bool = False,
     keep: IdList = None,
+    extract: IdList = None,
     min_maf: float | None = None,
     max_missing: float | None = None,
     variable: str | None = None,
@@ -42,7 +42,7 @@ def open_data(
     decimal: str | None = None,
     strict: bool = False,
     storage_options: dict[str, Any] | None = None,
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Open data as ``X(samples, features)``, ``y(samples)`` and, if asked for, ``covariates(samples, covariate)``.
 
     X stays on disk. Pass ``data.X`` to a fit as it is: it then reads the file directly, where slicing or arithmetic
@@ -50,7 +50,8 @@ def open_data(
 
     Parameters
     ----------
-    source : a Zarr store (ours, anyone's, VCF Zarr or AnnData; local or s3://), .bed, .h5ad, Parquet, CSV, TSV or GCT
+    source : a Zarr store (ours, anyone's, VCF Zarr or AnnData; local or s3://), .bed, .pgen, .bgen, .h5ad, Parquet,
+        CSV, TSV or GCT. A list or a pattern of files is one matrix, with their features in natural order.
     response : a phenotype table, joined on sample id. Samples without a response in it are left out.
     column : the response's name, in that table or else in the source; its number if the table has no header
     covariates : names, likewise
@@ -59,6 +60,7 @@ def open_data(
     case : the response's label that becomes 1; its other label becomes 0
     quantitative : 0, 1 and 2 in one of PLINK's tables are a score, and not missing, control and case
     keep : sample ids to keep, or (FID, IID) pairs, or a file with one to a line
+    extract : feature ids to keep, or a file of them
     min_maf, max_missing : leave out features with a lower minor allele frequency, or a higher share of missing values,
         among the kept samples. This takes one pass.
     variable : the Zarr array, AnnData layer or VCF field (such as "call_DS") to use as X
@@ -68,21 +70,23 @@ def open_data(
     strict : treat a missing chunk in someone else's Zarr store as damage, rather than as its fill value
     storage_options : for fsspec. They travel to the workers, so keep credentials in the environment instead.
     """
-    request = Request(os.fspath(source), variable, samples_in, (), (), (), encoding, decimal, strict, storage_options)
+    request = Request("", variable, samples_in, (), (), (), encoding, decimal, strict, storage_options)
     columns = Columns(response, column, covariates, covariate_file, case, quantitative, by_position)
-    filters = Filters(keep, min_maf, max_missing)
-    return as_dataset(assemble(replace(request, categorical=tuple(as_names(categorical))), columns, filters))
+    filters = Filters(keep, extract, min_maf, max_missing)
+    from dtsright.inputs.dataset import as_dataset  # the command does without it, and so without Dask and xarray
+
+    return as_dataset(assemble(source, replace(request, categorical=tuple(as_names(categorical))), columns, filters))
 
 
-def assemble(request: Request, columns: Columns, filters: Filters) -> LabelledMatrix:
+def assemble(paths: Sources, request: Request, columns: Columns, filters: Filters) -> LabelledMatrix:
     """``open_data``, before it becomes a Dataset."""
     if request.samples_in not in (None, "rows", "columns"):
         raise ValueError(f'samples_in must be "rows" or "columns", not {request.samples_in!r}.')
     tables, keep = read_tables(columns, request), read_list(filters.keep, request.encoding)
+    extract = read_list(filters.extract, request.encoding)
     known = tables.samples | spellings(keep or [])
     own = tables.lacking(request.columns)
-    source = with_real_ids(read_source(replace(request, columns=own, response=tables.column, known_samples=known)))
-    mark_missing_calls(source.matrix).strict |= request.strict
+    source = read_sources(paths, replace(request, columns=own, response=tables.column, known_samples=known))
     if columns.by_position and source.samples is not None and pd.Index(source.samples).has_duplicates:
         logger.warning("The data's sample ids repeat, so they are not used.")
         source = replace(source, samples=None)
@@ -93,4 +97,4 @@ def assemble(request: Request, columns: Columns, filters: Filters) -> LabelledMa
         wanted &= listed_samples(source, keep)
     if not wanted.any():
         raise ValueError("No samples are left: none has both data and a response, and is on the list to keep.")
-    return filtered(source, np.flatnonzero(wanted), filters)
+    return filtered(source, np.flatnonzero(wanted), extract, filters)

@@ -3,16 +3,17 @@
 import logging
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from difflib import get_close_matches
 
 import numpy as np
 
 from dtsright.extras import require
-from dtsright.inputs.ids import as_text, require_unique, sample_ids
+from dtsright.inputs.ids import as_text
 from dtsright.inputs.request import Request, spelled_as
 from dtsright.inputs.text.cells import is_text, parse_column
 from dtsright.inputs.text.layout import Row, TextRows, checked_rows, is_id_name, read_rows, read_table, tabulate
+from dtsright.inputs.text.lines import read_lines
 
 logger = logging.getLogger("dtsright")
 
@@ -39,8 +40,11 @@ class PhenotypeFile:
         return self.plink or (key in ("2", "FID_IID", BOTH) and self.pairs is not None)
 
 
-def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request) -> PhenotypeFile:
-    """Keeps only the ``wanted`` columns; None is every one. Without a header, columns are called 1, 2, ..."""
+def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request, head: bool = False) -> PhenotypeFile:
+    """Keeps only the ``wanted`` columns; None is every one. Without a header, columns are called 1, 2, ...
+
+    ``head`` reads only the first rows.
+    """
     if not os.path.isfile(path):
         raise FileNotFoundError(f"There is no phenotype table at {path}. Check the path.")
     table = _open(path, request.encoding)
@@ -61,7 +65,7 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request) -
     lines: list[int] = []
     as_rows: dict[str, Row] = {}
     by_case = {name.casefold(): name for name in wanted}
-    for line, cells in table.rows:
+    for line, cells in table.head if head else table.rows:
         lines.append(line)
         for at, values in kept.items():
             values.append(cells[at].strip())
@@ -92,8 +96,8 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request) -
 
 def _id_columns(table: TextRows, names: list[str], upper: list[str], wanted: Sequence[str] | None) -> list[int]:
     """The columns that may hold sample ids, the likeliest first."""
-    if len(names) == 1:
-        return []
+    if "IID" in upper or len(names) == 1:
+        return [at for at, name in enumerate(upper) if name == "IID"]
     early = [at for at in range(min(len(names), ID_COLUMNS)) if upper[at] != "FID"]
     ids = [at for at in early if table.header and names[at] and is_id_name(names[at])]
     ids += [at for at in early if all(is_text(cells[at]) for _, cells in table.head)]
@@ -106,22 +110,6 @@ def _id_columns(table: TextRows, names: list[str], upper: list[str], wanted: Seq
         if names[1] not in wanted if wanted is not None else distinct and (repeats or alike):
             ids = [1, *ids]
     return list(dict.fromkeys(ids))
-
-
-def read_samples(path: str, request: Request) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The ids in one of PLINK's sample files, and its other columns, with -9 as missing."""
-    table = read_phenotypes(path, None, replace(request, decimal="."))
-    individuals = next(iter(table.keys.values()))
-    ids = sample_ids(*table.pairs) if table.pairs else individuals
-    require_unique(ids, path, table.places, table.unit)
-    columns = {name: without_minus_nine(values) for name, values in table.columns.items()}
-    if table.pairs:
-        columns = {
-            "FID": table.pairs[0],
-            **({} if np.array_equal(ids, individuals) else {"IID": individuals}),
-            **columns,
-        }
-    return ids, {name: values for name, values in columns.items() if name not in ("father", "mother")}
 
 
 def without_minus_nine(values: np.ndarray) -> np.ndarray:
@@ -141,7 +129,8 @@ def _open(path: str, encoding: str | None) -> TextRows:
     suffix = os.path.splitext(path)[1].lower()
     if suffix in (".xlsx", ".xlsm", ".xls", ".ods"):
         return tabulate(_spreadsheet_rows(path), path)
-    if suffix != ".fam":
+    has_header = suffix == ".psam" and next(read_lines(path, encoding, quiet=True), "").startswith("#")
+    if suffix not in (".fam", ".psam") or has_header:
         return read_table(path, encoding)
     rows = list(read_rows(path, encoding, " "))
     width = max(len(rows[0][1]) if rows else 0, len(FAM_COLUMNS))

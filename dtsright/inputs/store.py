@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import zarr
-from dask.system import CPU_COUNT
 
 from dtsright.files import StrPath, check_output, replacing
 from dtsright.inputs.ploidy import mean_copies
+from dtsright.machine import cores
 from dtsright.matrix.base import CHUNK_BYTES, Matrix
+from dtsright.matrix.gaps import warn_of_gaps
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.spans import cut_every
 from dtsright.matrix.values import MISSING_CALL, as_genotypes
 from dtsright.matrix.zarr_array import FORMAT_KEY
-from dtsright.matrix.zarr_watch import warn_of_gaps
 from dtsright.progress import Progress, report
 
 FORMAT_VERSION = 1
@@ -101,8 +101,8 @@ def _create(
     )
 
 
-def in_parallel(stage: str, work: Callable[[Any], None], items: Sequence[Any], threads: int = CPU_COUNT) -> None:
-    pool = ThreadPoolExecutor(threads)
+def in_parallel(stage: str, work: Callable[[Any], None], items: Sequence[Any], threads: int | None = None) -> None:
+    pool = ThreadPoolExecutor(threads or cores())
     try:
         report(Progress(stage, 0, 0, len(items)))
         for done, _ in enumerate(pool.map(work, items), 1):
@@ -151,7 +151,7 @@ def _copy(group: zarr.Group, matrix: Matrix, compress: bool, dtype: np.dtype) ->
             array[region[0].start + rows.start : region[0].start + rows.stop, region[1]] = values[rows]
 
     rows, columns = (cut_every(slice(0, size), step) for size, step in zip(matrix.shape, (height, width), strict=True))
-    in_parallel("Writing the store", copy, [(down, across) for down in rows for across in columns], min(CPU_COUNT, 3))
+    in_parallel("Writing the store", copy, [(down, across) for down in rows for across in columns], min(cores(), 3))
 
 
 def write_store(source: LabelledMatrix, path: StrPath, compress: bool, single: bool, force: bool) -> None:

@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import zarr
 
+from dtsright.extras import is_a
 from dtsright.inputs.arrays import row_labels
 from dtsright.inputs.ids import as_text
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import require_numbers
-from dtsright.matrix.zarr_array import read_whole
 
 
 def as_vector(values: Any, name: str, table: LabelledMatrix) -> np.ndarray:
     check_alignment(values, name, table)
-    vector = read_whole(values) if isinstance(values, zarr.Array) else np.asarray(values)
+    if is_a(values, "zarr", "Array"):
+        from dtsright.matrix.zarr_array import read_whole
+
+        values = read_whole(values)
+    vector = np.asarray(values)
     if np.ma.isMaskedArray(values):
         vector = np.where(np.ma.getmaskarray(values), np.nan if vector.dtype.kind in "fiub" else None, vector)  # type: ignore[arg-type]
     if vector.ndim == 2 and vector.shape[1] == 1:

@@ -1,17 +1,18 @@
 """The one protocol through which everything reads X."""
 
 import hashlib
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from dtsright.matrix.spans import chunk_index, cut_at, cut_every, shifted
+from dtsright.matrix.packed import Calls, Index, pack
+from dtsright.matrix.spans import chunk_index, cut_at, cut_every, relative, shifted, span_of
 
 CHUNK_BYTES = 8 * 2**20  # where we choose the chunks
 TILE_BYTES = 16 * 2**20
+LARGE_CELLS = 2**25
 
 
 class Matrix(ABC):
@@ -23,6 +24,10 @@ class Matrix(ABC):
     missing: int | None = None  # marks a missing value in an integer matrix; floats use NaN
     portable = True  # whether a worker can reach the data from a small pickle
     strict = False  # whether a missing chunk is damage
+    by_column = False  # whether a column can be read without paying for the rest of its chunk
+    packs = False  # whether ``calls`` is worth asking for
+    packed = False  # whether it is stored so
+    holds_gil = False  # whether threads must take turns to read it
     ploidy: int | None = None  # the most copies in a call, if ``copies`` tells each call's
 
     @abstractmethod
@@ -32,6 +37,13 @@ class Matrix(ABC):
     def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
         """Like ``read``, for sorted column indices."""
         return self.read(rows, slice(columns[0], columns[-1] + 1)).take(columns - columns[0], axis=1)
+
+    def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
+        """Like ``read`` or ``take``, but packed, unless the tile holds something other than whole calls."""
+        run = span_of(rows)
+        tile = self.read(run, columns) if isinstance(columns, slice) else self.take(run, columns)
+        codes = pack(tile, self.missing)
+        return tile[relative(rows, run.start)] if codes is None else Calls(codes, relative(rows, run.start))
 
     def copies(self, rows: slice, columns: slice) -> np.ndarray:
         """Like ``read``, for how many alleles each call has. Only a matrix with a ``ploidy`` knows."""
@@ -78,6 +90,11 @@ class Matrix(ABC):
         return int(self.edges[0][-1]), int(self.edges[1][-1])
 
     @property
+    def is_large(self) -> bool:
+        """Whether compiled kernels save more time than they take to load."""
+        return self.shape[0] * self.shape[1] > LARGE_CELLS
+
+    @property
     def nbytes(self) -> int:
         return self.shape[0] * self.shape[1] * self.dtype.itemsize
 
@@ -102,7 +119,9 @@ class Matrix(ABC):
         if not self.divisible:
             rows = slice(down[chunk_index(down, rows.start)], down[chunk_index(down, rows.stop - 1) + 1])
         width = self.shape[1]
-        if columns is not None:
+        if columns is not None and self.by_column:
+            width = len(columns)
+        elif columns is not None:
             chunks, first, count = np.unique(np.searchsorted(across, columns, "right") - 1, True, return_counts=True)
             spans = columns[first + count - 1] - columns[first] + 1
             width = int((spans if self.divisible else np.diff(across)[chunks]).sum())
@@ -117,23 +136,3 @@ class Matrix(ABC):
                 for down in self.row_tiles(run):
                     result[shifted(down, rows.start), shifted(across, columns.start)] = self.read(down, across)
         return result
-
-
-def file_stamp(path: str) -> int:
-    try:
-        status = os.stat(path)
-    except FileNotFoundError:
-        return -1
-    return status.st_mtime_ns + status.st_size
-
-
-def require_visible(path: str) -> None:
-    if not os.path.exists(path):
-        raise invisible(path)
-
-
-def invisible(path: str) -> FileNotFoundError:
-    return FileNotFoundError(
-        f"A worker cannot see {path}, or it has been removed. Put the data where every worker has it under the same "
-        "path, such as a shared file system or S3."
-    )

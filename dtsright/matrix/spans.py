@@ -27,3 +27,12 @@ def shifted(span: slice, origin: int) -> slice:
 
 def chunk_index(edges: np.ndarray, position: int) -> int:
     return int(np.searchsorted(edges, position, "right")) - 1
+
+
+def span_of(index: slice | np.ndarray) -> slice:
+    """The run that covers a slice, or indices in any order."""
+    return index if isinstance(index, slice) else slice(int(index.min()), int(index.max()) + 1)
+
+
+def relative(index: slice | np.ndarray, origin: int) -> slice | np.ndarray:
+    return shifted(index, origin) if isinstance(index, slice) else index - origin

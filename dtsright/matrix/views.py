@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.matrix.base import Matrix
+from dtsright.matrix.packed import Calls, Index
 from dtsright.matrix.values import Packing
 
 
@@ -15,6 +16,7 @@ class View(Matrix):
         self.base = base
         self.dtype, self.edges, self.missing = base.dtype, base.edges, base.missing
         self.divisible, self.portable, self.ploidy = base.divisible, base.portable, base.ploidy
+        self.holds_gil = base.holds_gil
 
     def _in_base(self, rows: slice, columns: slice) -> tuple[slice, slice]:
         return rows, columns
@@ -64,7 +66,7 @@ class Transposed(View):
 
     def __init__(self, base: Matrix) -> None:
         super().__init__(base)
-        self.edges = base.edges[::-1]
+        self.edges, self.packs = base.edges[::-1], base.packs  # a format that holds a variant in each row
 
     def _in_base(self, rows: slice, columns: slice) -> tuple[slice, slice]:
         return columns, rows
@@ -83,6 +85,7 @@ class Subset(View):
         super().__init__(base)
         self.rows, self.columns = rows, columns
         self.edges = (_kept_edges(base.edges[0], rows), _kept_edges(base.edges[1], columns))
+        self.packs, self.packed, self.by_column = base.packs, base.packed, base.by_column
 
     def _in_base(self, rows: slice, columns: slice) -> tuple[slice, slice]:
         return _span(self.rows, rows), _span(self.columns, columns)
@@ -96,6 +99,11 @@ class Subset(View):
         stored = columns if self.columns is None else self.columns[columns]
         return self._kept_rows(self.base.take(_span(self.rows, rows), stored), rows)
 
+    def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
+        return self.base.calls(
+            rows if self.rows is None else self.rows[rows], columns if self.columns is None else self.columns[columns]
+        )
+
     def copies(self, rows: slice, columns: slice) -> np.ndarray:
         tile = self._kept_rows(self.base.copies(*self._in_base(rows, columns)), rows)
         return tile if self.columns is None else tile[:, self.columns[columns] - self.columns[columns.start]]
@@ -105,7 +113,10 @@ class Subset(View):
         return hashlib.sha256(self.base.identity().encode() + kept).hexdigest()
 
     def _kept_rows(self, tile: np.ndarray, rows: slice) -> np.ndarray:
-        return tile if self.rows is None else tile[self.rows[rows] - self.rows[rows.start]]
+        if self.rows is None:
+            return tile
+        index = self.rows[rows] - self.rows[rows.start]
+        return tile.T.take(index, axis=1).T if tile.strides[0] < tile.strides[1] else tile[index]
 
 
 def _kept_edges(edges: np.ndarray, kept: np.ndarray | None) -> np.ndarray:

@@ -13,11 +13,13 @@ import pandas as pd
 import zarr
 from zarr.storage import LocalStore, MemoryStore
 
-from dtsright.matrix.base import Matrix, file_stamp, invisible, require_visible
+from dtsright.matrix.base import Matrix
+from dtsright.matrix.gaps import check_gaps, damaged, warn_of_gaps
 from dtsright.matrix.spans import chunk_index, cut_at, regular_edges, shifted
+from dtsright.matrix.stored_file import file_stamp, invisible, require_visible
 from dtsright.matrix.values import Packing, require_numbers
 from dtsright.matrix.views import Unpacked
-from dtsright.matrix.zarr_watch import WatchedStore, check_gaps, damaged, warn_of_gaps, watched
+from dtsright.matrix.zarr_watch import WatchedStore, watched
 
 FORMAT_KEY = "dtsright_format"  # marks our arrays, in which every chunk is written
 CHECKSUM_BYTES = 4

@@ -70,7 +70,7 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
     batch = max(batch_size(len(sample.rows)), 2 * (settings.sparsity or 0))
     if takes_all_columns(workspace.features, batch):
         return _from_scratch(selector, null, (yield Fetch(np.arange(workspace.features))), settings)[0]
-    pilot = len(sample.rows) > PILOT_ABOVE and settings.descent.seed is None
+    pilot = len(sample.rows) > PILOT_ABOVE and settings.descent.seed is None and not workspace.engine.matrix.by_column
     rows = slice(int(PILOT_SHARE * len(sample.rows)) if pilot else None)
     (ranking,) = yield Rank(sample.rows[rows], _scores(workspace, sample, null)[None, rows], 4 * batch)
     candidates = yield Fetch(_worth_fetching(ranking, batch, selector.penalty(0)))

@@ -8,20 +8,24 @@ import numpy as np
 
 from dtsright.arguments import Size
 from dtsright.engine.cluster import WORKER_SHARE
+from dtsright.engine.engine import REMEMBERED_SHARE
 from dtsright.engine.plan import checked_budget
 from dtsright.engine.process import tuned_process
-from dtsright.engine.sweeps.scores import Scores, is_large
+from dtsright.engine.sweeps.scores import Scores, whole_numbers
 from dtsright.engine.tasks import Reader, reduce_region
-from dtsright.engine.threads import free_memory
+from dtsright.machine import free_memory
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.memory import DenseMatrix
 from dtsright.matrix.spans import cut_at
 from dtsright.refit.estimate import PILOT_ABOVE, PILOT_SHARE, batch_size, takes_all_columns
 
 PROBE_CHUNKS = 6
+PACKED_CHUNKS = 8  # one is over before the kernel's preparation is repaid
+FEW_ROWS = 5000
+WORTH_SAVING = 0.5  # of a fit's time; a probe is too rough to promise less
 PROBE_BYTES = 16 * 2**20
 INTERPRETER_BYTES = 200 * 10**6
-SECONDS_PER_ROW = 3e-6  # of the refit, with about ten features
+SECONDS_PER_ROW = 5e-6  # of the refit, with about ten features
 SECONDS_PER_FIT = 0.2
 WRITE_RATE = 300 * 10**6  # bytes a second
 
@@ -36,20 +40,27 @@ class Forecast:
     fits_to_repay: int | None  # the cost of converting; None if that gains little
 
 
-def forecast(matrix: Matrix, workers: int, worker_limit: int | None, memory_budget: Size) -> Forecast:
-    checked_budget(
-        memory_budget, int(WORKER_SHARE * worker_limit) if worker_limit else free_memory() // workers, matrix
+def forecast(matrix: Matrix, workers: int, worker_limit: int | None, memory_budget: Size, threads: bool) -> Forecast:
+    """For ``workers`` processes, or ``threads`` in this one."""
+    budget = checked_budget(
+        memory_budget,
+        int(WORKER_SHARE * worker_limit) if worker_limit else free_memory() // (1 if threads else workers),
+        matrix,
     )
     rows, features = matrix.shape
     batch = batch_size(rows)
     # Rank, read the working set, and check it. With few rows the check nearly always brings in more.
-    passes = 2 + PILOT_SHARE if rows > PILOT_ABOVE else 3.0 if rows > 5000 else 4.0
+    rounds = 1 if rows > FEW_ROWS else 1.5
+    reading = rounds * matrix.share_read(slice(0, rows), np.unique(np.arange(batch) * features // batch))
+    passes = (PILOT_SHARE if rows > PILOT_ABOVE and not matrix.by_column else 1) + reading + rounds
     if takes_all_columns(features, batch):
         passes, batch = 1.0, features
     rate, direct_rate = _rates(matrix)
-    sweeping = passes * matrix.nbytes / workers
-    saved = sweeping / rate - sweeping / direct_rate
-    converting = matrix.nbytes * (1 / rate / workers + 1 / WRITE_RATE)
+    seconds_a_pass = matrix.nbytes / rate / (1 if threads and matrix.holds_gil else workers)
+    decoded_once = threads and matrix.packs and not matrix.packed and rows * features / 4 < REMEMBERED_SHARE * budget
+    sweeping = seconds_a_pass * (1 if decoded_once else passes)
+    saved = sweeping - passes * matrix.nbytes / direct_rate / workers
+    converting = seconds_a_pass + matrix.nbytes / WRITE_RATE
     return Forecast(
         passes=passes,
         worker_bytes=INTERPRETER_BYTES
@@ -57,8 +68,10 @@ def forecast(matrix: Matrix, workers: int, worker_limit: int | None, memory_budg
         + 72 * max(matrix.chunk_shape[1], features // (4 * workers)),
         working_set_bytes=batch * rows * matrix.dtype.itemsize,
         bytes_per_second=rate,
-        seconds=SECONDS_PER_FIT + SECONDS_PER_ROW * rows + sweeping / rate,
-        fits_to_repay=math.ceil(converting / saved) if not matrix.divisible and direct_rate > 1.5 * rate else None,
+        seconds=SECONDS_PER_FIT + SECONDS_PER_ROW * rows + sweeping,
+        fits_to_repay=math.ceil(converting / saved)
+        if not matrix.divisible and saved > WORTH_SAVING * sweeping
+        else None,
     )
 
 
@@ -68,18 +81,22 @@ def _rates(matrix: Matrix) -> tuple[float, float]:
     stored, direct = [], []
     for number in range(PROBE_CHUNKS):
         rows = next(matrix.row_tiles(down[number * len(down) // PROBE_CHUNKS], PROBE_BYTES))
-        columns = across[number * len(across) // PROBE_CHUNKS]
-        stored.append(_rate(matrix, rows, columns, is_large(matrix)))
-        copy = DenseMatrix(np.array(matrix.read(rows, columns), order="C"))
-        copy.missing = matrix.missing
-        direct.append(_rate(copy, slice(0, copy.shape[0]), slice(0, copy.shape[1]), is_large(matrix)))
+        run = across[number * len(across) // PROBE_CHUNKS :][: PACKED_CHUNKS if matrix.packed else 1]
+        stored.append(_rate(matrix, rows, slice(run[0].start, run[-1].stop)))
+        copy = _Probe(np.array(matrix.read(rows, run[0]), order="C"))
+        copy.missing, copy.is_large = matrix.missing, matrix.is_large
+        direct.append(_rate(copy, slice(0, copy.shape[0]), slice(0, copy.shape[1])))
     return float(np.median(stored)), float(np.median(direct))
 
 
-def _rate(matrix: Matrix, rows: slice, columns: slice, matrix_is_large: bool) -> float:
-    count = rows.stop - rows.start
+class _Probe(DenseMatrix):
+    is_large = False  # as the whole matrix is, so that the same kernel runs
+
+
+def _rate(matrix: Matrix, rows: slice, columns: slice) -> float:
+    residual, _ = whole_numbers(np.sin(np.arange(1.0, rows.stop - rows.start + 1)))
     scores = Scores(
-        rows, np.ones(count, bool), np.ones((1, count), np.float32), np.zeros(1, bool), 1, True, matrix_is_large
+        rows, np.ones((1, len(residual)), bool), residual[None], np.zeros(1, int), np.zeros(1, bool), 1, True
     )
     reader, started = Reader(matrix, PROBE_BYTES, {}), time.perf_counter()
     with tuned_process(), np.errstate(all="ignore"):

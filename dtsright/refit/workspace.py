@@ -7,13 +7,14 @@ brought in. The workspace serves the requests of all fits together.
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
 
 from dtsright.engine.design import Design, Piece, Sample, Scaling
 from dtsright.engine.engine import Engine
-from dtsright.engine.sweeps.scores import Scores, coarsened, is_large
+from dtsright.engine.sweeps.scores import Scores, whole_numbers
 from dtsright.engine.working_set import Band, WorkingSet
 from dtsright.matrix.spans import cut_every
 from dtsright.matrix.values import as_float
@@ -133,34 +134,32 @@ class Workspace:
         self._signature.update(zip(columns.tolist(), map(tuple, signatures.T.tolist()), strict=True))
 
     def _rank(self, requests: dict[int, Rank]) -> dict[int, Any]:
+        matrix = self.engine.matrix
         rows = slice(
             min(int(r.rows[0]) for r in requests.values()), max(int(r.rows[-1]) for r in requests.values()) + 1
         )
         if rows.stop - rows.start > len(self.sample.rows) // 2:
-            rows = slice(0, self.engine.matrix.shape[0])  # so that a bad value anywhere in X is seen
-        used = np.zeros(rows.stop - rows.start, bool)
-        used[self.sample.for_rows(rows).rows - rows.start] = True
-        counts = [len(request.residuals) for request in requests.values()]
-        ends = np.cumsum(counts)
-        residuals = np.zeros((ends[-1], len(used)), np.result_type(self.engine.matrix.dtype, np.float32))
-        units = np.ones(len(residuals))
-        for request, count, end in zip(requests.values(), counts, ends, strict=True):
-            units[end - count : end] = unit = np.abs(request.residuals).max() or 1  # keeps float32 squares in range
-            residuals[end - count : end, request.rows - rows.start] = request.residuals / unit
-        by_spread = np.repeat([request.by_spread for request in requests.values()], counts)
-        if large := is_large(self.engine.matrix):
-            residuals = coarsened(residuals)
+            rows = slice(0, matrix.shape[0])  # so that a bad value anywhere in X is seen
+        used = np.zeros((1, rows.stop - rows.start), bool)
+        used[0, self.sample.for_rows(rows).rows - rows.start] = True
+        vectors = [(request, residual) for request in requests.values() for residual in request.residuals]
+        residuals = np.zeros((len(vectors), used.shape[1]), np.result_type(matrix.dtype, np.float32))
+        units = np.ones(len(vectors))
+        for number, (request, residual) in enumerate(vectors):
+            unit = np.abs(residual).max() or 1  # keeps float32 squares in range
+            values, units[number] = whole_numbers(residual) if matrix.is_large else (residual / unit, unit)
+            residuals[number, request.rows - rows.start] = values
+        by_spread = np.array([request.by_spread for request, _ in vectors])
         most = max(request.count for request in requests.values())
+        masks = np.zeros(len(vectors), int)
         found = self.engine.sweep(
-            Scores(rows, used, residuals, by_spread, most, self.centred, large), "Ranking the features"
+            Scores(rows, used, residuals, masks, by_spread, most, self.centred), "Ranking the features"
         )
         scores = found["scores"] * np.where(by_spread, units, 1)[:, None]
-        answers: dict[int, Any] = {}
-        for (number, request), count, end in zip(requests.items(), counts, ends, strict=True):
-            # Rounding lets duplicate columns tie, whichever tasks they fell to.
-            best = [(row, largest(scores[row].astype(np.float32), request.count)) for row in range(end - count, end)]
-            answers[number] = [Ranking(found["columns"][row, order], scores[row, order]) for row, order in best]
-        return answers
+        # Rounding lets duplicate columns tie, whichever tasks they fell to.
+        best = (largest(scores[row].astype(np.float32), request.count) for row, (request, _) in enumerate(vectors))
+        rankings = (Ranking(found["columns"][row, order], scores[row, order]) for row, order in enumerate(best))
+        return {number: list(islice(rankings, len(request.residuals))) for number, request in requests.items()}
 
 
 def _even_moments(fixed: int, piece: Piece) -> tuple:

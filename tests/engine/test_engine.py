@@ -12,7 +12,7 @@ from dtsright.engine.cluster import Cluster
 from dtsright.engine.engine import Engine
 from dtsright.engine.plan import plan_sweep
 from dtsright.engine.spill import Spilled
-from dtsright.engine.sweeps.scores import Scores, coarsened
+from dtsright.engine.sweeps.scores import Scores, whole_numbers
 from dtsright.inputs.arrays import as_labelled
 from dtsright.progress import reporting_to
 from dtsright.refit import estimate
@@ -28,7 +28,8 @@ def reference_scores(X, used, residuals, centre):
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("kind", ["float32", "genotypes", "small integers"])
-def test_scores(kind, order, compiled, tmp_path):
+def test_scores(kind, order, compiled, tmp_path, monkeypatch):
+    monkeypatch.setattr("dtsright.matrix.base.LARGE_CELLS", 0 if compiled else np.inf)
     rng = np.random.default_rng(0)
     gaps = rng.random((3003, 70)) < 0.05
     if kind == "float32":
@@ -36,25 +37,29 @@ def test_scores(kind, order, compiled, tmp_path):
     else:
         values = np.where(gaps, np.nan, rng.binomial(2 if kind == "genotypes" else 9, 0.3, gaps.shape))
         stored = np.nan_to_num(values, nan=-1).astype(np.int8)
-    used = rng.random(3003) < 0.9
-    residuals = coarsened((used * np.tanh(rng.standard_normal((2, 3003)))).astype(np.float32))
+    used, masks = rng.random((2, 3003)) < 0.9, np.array([0, 1, 0])
+    residuals = np.array([whole_numbers(r)[0] for r in used[masks] * np.tanh(rng.standard_normal((3, 3003)))])
     attributes = {} if kind == "float32" else {"_FillValue": -1}
     source = as_zarr(tmp_path, stored, (1200, 40), compressors=None, zarr_format=2, order=order, attributes=attributes)
     for centre in (True, False):
         with Engine(as_labelled(source).matrix) as engine:
             engine._task_count = lambda rows: 6  # so that partial sums are merged
-            found = engine.sweep(Scores(slice(0, 3003), used, residuals, np.zeros(2, bool), 70, centre, compiled), "")
+            found = engine.sweep(Scores(slice(0, 3003), used, residuals, masks, np.zeros(3, bool), 70, centre), "")
         scores = np.take_along_axis(found["scores"], np.argsort(found["columns"]), axis=1)
-        np.testing.assert_allclose(scores, reference_scores(values, used, residuals, centre), atol=1e-3)
+        expected = [
+            reference_scores(values, used[m], r[None], centre)[0] for m, r in zip(masks, residuals, strict=True)
+        ]
+        np.testing.assert_allclose(scores, expected, atol=1e-3)
 
 
-def test_coarsening_hardly_moves_a_score():
+def test_rounding_hardly_moves_a_score():
     rng = np.random.default_rng(0)
     X, used = rng.standard_normal((5000, 200)), np.ones(5000, bool)
     residuals = np.array([np.tanh(rng.standard_normal(5000)), (rng.random(5000) < 0.02) - 0.02])
-    exact, coarse = (reference_scores(X, used, r, True) for r in (residuals, coarsened(residuals)))
-    assert np.abs(exact - coarse).max() < 0.15
-    assert len(np.unique(coarsened(residuals))) < 100
+    rounded = np.array([whole_numbers(residual)[0] for residual in residuals])
+    exact, coarse = (reference_scores(X, used, r, True) for r in (residuals, rounded))
+    assert np.abs(exact - coarse).max() < 0.2
+    assert len(np.unique(rounded)) < 100
 
 
 def test_many_small_chunks_make_few_tasks(client, tmp_path):

@@ -261,10 +261,10 @@ def test_truncated_files(name, tmp_path):
 
 
 def test_a_missing_extra_names_its_install_command(tmp_path, monkeypatch):
-    write_bed(tmp_path / "a.bed")
-    monkeypatch.setitem(sys.modules, "bed_reader", None)
-    with pytest.raises(ImportError, match=r'pip install "\.\[plink\]"'):
-        open_data(tmp_path / "a.bed")
+    (tmp_path / "a.pgen").touch()
+    monkeypatch.setitem(sys.modules, "pgenlib", None)
+    with pytest.raises(ImportError, match=r'pip install "\.\[pgen\]"'):
+        open_data(tmp_path / "a.pgen")
 
 
 def test_linifanib_by_way_of_a_store_and_two_workers(tmp_path):

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from genotypes import small_cohort
-from helpers import command
+from helpers import command, needs
 
 from dtsright import TSRightRegressor, open_data
 from dtsright.inputs.arrays import as_labelled
 
 pytestmark = pytest.mark.usefixtures("here")
 C = small_cohort()
-FORMATS = [".bed", ".vcz", ".zarr"]
+FORMATS = [".bed", ".pgen", ".bgen", ".vcz", ".zarr"]
 
 
 def fitted(cohort, name="fit.bed", **options):
@@ -25,6 +25,7 @@ def predicted(model, cohort, name="new.bed", **options):
     return model.predict(open_data(cohort.write(name, **options)).X)
 
 
+@needs("plink2")
 @pytest.mark.parametrize(("seed", "formats"), list(enumerate(product(FORMATS, FORMATS))))
 def test_rearranged_cohorts_get_the_same_predictions_or_an_error(seed, formats):
     rng = np.random.default_rng(seed)

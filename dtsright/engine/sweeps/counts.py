@@ -5,17 +5,18 @@ from typing import Self
 
 import numpy as np
 
+from dtsright.engine.sweeps.packed_sums import PackedSums
 from dtsright.engine.tasks import Arrays, Reader
-from dtsright.matrix.spans import shifted
+from dtsright.matrix.packed import Calls
+from dtsright.matrix.spans import cut_at, shifted
 
 
 @dataclass(frozen=True)
 class ColumnCounts:
-    """Per column: how many values are ``present``, their ``sum``, how many lie ``outside`` 0 to 2, and the ``copies``
-    of the variant that they hold.
-    """
+    """Per column: how many values are ``present``, their ``sum``, and how many lie ``outside`` 0 to 2."""
 
     rows: slice
+    copies: bool = False  # whether to count the ``copies`` of the variant that those calls hold, too
     column_bytes = 32
 
     def for_rows(self, rows: slice) -> Self:
@@ -25,15 +26,22 @@ class ColumnCounts:
         return slab, np.zeros((4, slab.stop - slab.start))
 
     def add(self, state: tuple[slice, np.ndarray], reader: Reader, rows: slice) -> None:
-        slab, totals = state
-        for columns, tile in reader.tiles(rows, slab):
-            present = ~np.isnan(tile) if reader.matrix.missing is None else tile != reader.matrix.missing
+        slab, matrix = state[0], reader.matrix
+        packed = PackedSums(np.ones((1, rows.stop - rows.start), np.int8))
+        for columns in cut_at(slab, matrix.edges[1]):
+            totals = state[1][:, shifted(columns, slab.start)]
+            tile = reader.read(rows, columns) if self.copies else reader.calls(rows, columns)
+            if isinstance(tile, Calls):
+                ones, twos, gaps = packed(tile)[:, 0]
+                totals[:2] += rows.stop - rows.start - gaps, ones + 2 * twos
+                continue
+            present = ~np.isnan(tile) if matrix.missing is None else tile != matrix.missing
             values = np.where(present, tile, 0)
-            outside = (values < 0) | (values > 2)
-            copies = present * (reader.matrix.copies(rows, columns) if reader.matrix.ploidy else np.int8(2))
-            totals[:, shifted(columns, slab.start)] += [
-                part.sum(axis=0, dtype=np.float64) for part in (present, values, outside, copies)
+            totals[:3] += [
+                part.sum(axis=0, dtype=np.float64) for part in (present, values, (values < 0) | (values > 2))
             ]
+            if self.copies:
+                totals[3] += (present * matrix.copies(rows, columns)).sum(axis=0)
 
     def merge(self, state: tuple[slice, np.ndarray], later: tuple[slice, np.ndarray]) -> None:
         np.add(state[1], later[1], out=state[1])

@@ -1,8 +1,4 @@
-"""The ranking sweep's sums for one residual vector, in one pass over a tile. NumPy needs five.
-
-Kernels are serial and release the GIL, as Numba's own threads do not survive a fork or two callers. They are compiled
-on first use and not cached on disk, which fails in read-only containers and races on shared file systems.
-"""
+"""The ranking sweep's sums for one residual vector, in one pass over a tile. NumPy needs five."""
 
 from collections.abc import Callable
 from functools import cache, lru_cache
@@ -11,11 +7,12 @@ from typing import Any
 import numba
 import numpy as np
 
+from dtsright.compiling import FAST, kernel
+
 SUMS = 8  # z, z r, z r**2; z**2, z**2 r**2; and over missing values 1, r, r**2
 PIECE_ROWS = 4096  # float32 sums stay accurate over this many
 ROWS_AT_ONCE = 8
 COUNTING_ROWS = 1000  # in a shorter tile, too few rows share a residual
-FAST = {"reassoc", "contract", "nsz"}  # not "nnan": NaN marks missing values
 
 
 def tile_sums(
@@ -33,12 +30,12 @@ def tile_sums(
         rows = _by_residual(used.tobytes(), residual.tobytes())
         if _count_genotypes(_flat(tile, by_rows), stride, width, rows, residual[rows], np.int8(missing or 0), sums):
             return sums[:, :width]
-    kernel = _kernel(real, by_rows, gaps, tile.dtype.kind == "f", tile.itemsize > 1)
+    add_up = _kernel(real, by_rows, gaps, tile.dtype.kind == "f", tile.itemsize > 1)
     for top in range(0, len(tile), PIECE_ROWS):
         piece, own = tile[top : top + PIECE_ROWS], slice(top, top + PIECE_ROWS)
         sums[:] = 0
         rows = np.flatnonzero(used[own]) if by_rows else used[own].astype(real)
-        kernel(
+        add_up(
             _flat(piece, by_rows),
             stride,
             rows,
@@ -65,7 +62,7 @@ def _flat(tile: np.ndarray, by_rows: bool) -> np.ndarray:
     return np.lib.stride_tricks.as_strided(tile, (span,), (tile.itemsize,), writeable=False)
 
 
-@numba.njit(nogil=True, fastmath=FAST)
+@kernel
 def _count_genotypes(flat: Any, stride: int, width: int, rows: Any, r: Any, mark: Any, sums: Any) -> bool:
     """Rows with equal residuals need only counts, which fit in bytes: 32 to an instruction, where floats are 8.
 
@@ -118,28 +115,30 @@ def _count_genotypes(flat: Any, stride: int, width: int, rows: Any, r: Any, mark
     return True
 
 
+@numba.njit(fastmath=FAST)
+def _add(s: Any, x: Any, used: Any, r: Any, shift: Any, mark: Any, kind: tuple[bool, bool, bool]) -> Any:
+    (gaps, floats, shifted), real = kind, type(shift)
+    x, zero = real(x), real(0)
+    z, absent, lost = x - shift if shifted else x, zero, zero
+    if gaps and (x != x if floats else x == mark):
+        z, absent, lost = zero, used, r
+    product = z * r
+    z *= used
+    return (
+        s[0] + z, s[1] + product, s[2] + product * r, s[3] + z * z, s[4] + product * product,
+        s[5] + absent, s[6] + lost, s[7] + lost * r,
+    )  # fmt: skip
+
+
 @cache
 def _kernel(real: Any, by_rows: bool, gaps: bool, floats: bool, shifted: bool) -> Callable[..., None]:
-    zero, one = real(0), real(1)
-
-    @numba.njit(fastmath=FAST)
-    def add(s: Any, x: Any, used: Any, r: Any, shift: Any, mark: Any) -> Any:
-        x = real(x)
-        z, absent, lost = x - shift if shifted else x, zero, zero
-        if gaps and (x != x if floats else x == mark):
-            z, absent, lost = zero, used, r
-        product = z * r
-        z *= used
-        return (
-            s[0] + z, s[1] + product, s[2] + product * r, s[3] + z * z, s[4] + product * product,
-            s[5] + absent, s[6] + lost, s[7] + lost * r,
-        )  # fmt: skip
+    zero, one, kind = real(0), real(1), (gaps, floats, shifted)
 
     def down_columns(flat: Any, stride: int, used: Any, r: Any, shift: Any, mark: Any, sums: Any) -> None:
         for j in range(len(shift)):
             column, s = flat[j * stride : j * stride + len(r)], (zero, zero, zero, zero, zero, zero, zero, zero)
             for i in range(len(r)):
-                s = add(s, column[i], used[i], r[i], shift[j], mark)
+                s = _add(s, column[i], used[i], r[i], shift[j], mark, kind)
             for k in range(SUMS):
                 sums[k, j] = s[k]
 
@@ -155,23 +154,24 @@ def _kernel(real: Any, by_rows: bool, gaps: bool, floats: bool, shifted: bool) -
             for j in range(len(shift)):
                 m = shift[j]
                 s = (s0[j], s1[j], s2[j], s3[j], s4[j]) + ((s5[j], s6[j], s7[j]) if gaps else (zero, zero, zero))
-                s = add(add(s, a[j], one, ra, m, mark), b[j], one, rb, m, mark)
-                s = add(add(s, c[j], one, rc, m, mark), d[j], one, rd, m, mark)
-                s = add(add(s, e[j], one, re, m, mark), f[j], one, rf, m, mark)
-                s = add(add(s, g[j], one, rg, m, mark), h[j], one, rh, m, mark)
+                s = _add(_add(s, a[j], one, ra, m, mark, kind), b[j], one, rb, m, mark, kind)
+                s = _add(_add(s, c[j], one, rc, m, mark, kind), d[j], one, rd, m, mark, kind)
+                s = _add(_add(s, e[j], one, re, m, mark, kind), f[j], one, rf, m, mark, kind)
+                s = _add(_add(s, g[j], one, rg, m, mark, kind), h[j], one, rh, m, mark, kind)
                 s0[j], s1[j], s2[j], s3[j], s4[j] = s[:5]
                 if gaps:
                     s5[j], s6[j], s7[j] = s[5:]
         for row in rows[whole:]:
             for j in range(len(shift)):
-                s = add(
+                s = _add(
                     (s0[j], s1[j], s2[j], s3[j], s4[j], s5[j], s6[j], s7[j]),
                     flat[row * stride + j],
                     one,
                     r[row],
                     shift[j],
                     mark,
+                    kind,
                 )
                 s0[j], s1[j], s2[j], s3[j], s4[j], s5[j], s6[j], s7[j] = s
 
-    return numba.njit(nogil=True, fastmath=FAST)(along_rows if by_rows else down_columns)
+    return kernel(along_rows if by_rows else down_columns)

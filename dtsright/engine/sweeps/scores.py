@@ -5,20 +5,35 @@ from typing import Any, Self
 
 import numpy as np
 
+from dtsright.engine.sweeps.packed_sums import PackedSums
 from dtsright.engine.tasks import Arrays, Reader, bad_value
-from dtsright.matrix.base import Matrix
-from dtsright.matrix.spans import cut_every, shifted
+from dtsright.matrix.packed import Calls
+from dtsright.matrix.spans import cut_at, cut_every, shifted
 from dtsright.stats.threshold import largest
 
 PIECE_CELLS = 2**16
-COMPILED_ABOVE = 2**28  # cells of X; for less, compiling takes longer than it saves
 MOST_COMPILED = 6  # residual vectors; for more, matrix products are quicker
 COMPILED_TYPES = ("int8", "uint8", "int16", "float32", "float64")
 
 
+LEVELS_PER_RMS = 10  # five bits then hold a robust loss's residuals, and eight their squares
+
+
+def whole_numbers(residual: np.ndarray) -> tuple[np.ndarray, float]:
+    """Rounded, as the kernels for genotypes need for their speed, and what 1 then stands for.
+
+    That moves a self-normalised score by about 0.04. Scores only nominate columns, for exact fits to judge. The
+    rounding is dithered, so that small residuals, such as those of a rare disease's controls, still add up.
+    """
+    step = float(np.sqrt(residual @ residual / len(residual))) / LEVELS_PER_RMS or 1.0
+    levels = np.random.default_rng(0).random(len(residual), np.float32)
+    levels += residual / step
+    return np.floor(levels, out=levels), step
+
+
 @dataclass
 class _Moments:
-    """Sums of z = x - shift against the weights [used, r, r**2]. The shift keeps float32 products accurate."""
+    """Sums of z = x - shift against the weights [r, used, r**2]. The shift keeps float32 products accurate."""
 
     slab: slice
     shift: np.ndarray
@@ -28,32 +43,6 @@ class _Moments:
     totals: np.ndarray  # of the weights themselves
     started: bool = False
     gaps: bool = False  # whether a missing value has been seen
-
-    def move_to(self, shift: np.ndarray) -> None:
-        step = self.shift - shift
-        present = self.totals[:, None] - self.absent
-        even = _even_powers(len(self.first))
-        self.second += step * (2 * self.first[even] + step * present[even])
-        self.first += step * present
-        self.shift = shift
-
-
-def is_large(matrix: Matrix) -> bool:
-    return matrix.shape[0] * matrix.shape[1] > COMPILED_ABOVE
-
-
-def coarsened(residuals: np.ndarray) -> np.ndarray:
-    """Rounded to four bits, so that many rows share each value, which the genotype kernel needs for its speed.
-
-    That moves a self-normalised score by about 0.02. Scores only nominate columns, for exact fits to judge.
-    """
-    typical = np.sqrt(np.mean(np.square(residuals), axis=1, keepdims=True))
-    step = np.ldexp(np.ones(1, residuals.dtype), np.frexp(np.maximum(np.abs(residuals), typical / 2))[1] - 4)
-    return np.round(residuals / step) * step
-
-
-def _even_powers(weights: int) -> np.ndarray:
-    return np.r_[0, (weights + 1) // 2 : weights]
 
 
 @dataclass(frozen=True)
@@ -66,62 +55,95 @@ class Scores:
     """
 
     rows: slice
-    used: np.ndarray  # for each of ``rows``, whether it counts towards means
-    residuals: np.ndarray  # (vectors, rows)
+    used: np.ndarray  # (masks, rows): which count towards means
+    residuals: np.ndarray  # (vectors, rows); whole numbers if the matrix is large
+    masks: np.ndarray  # for each vector, which of ``used`` is its own
     by_spread: np.ndarray  # per vector
     count: int
     centre: bool
-    compiled: bool = False
 
     @property
     def column_bytes(self) -> int:
-        return 8 * (4 + 5 * len(self.residuals))
+        return 8 * (1 + 3 * len(self.used) + 5 * len(self.residuals))
 
     def for_rows(self, rows: slice) -> Self:
         own = shifted(rows, self.rows.start)
-        return replace(self, rows=rows, used=self.used[own], residuals=self.residuals[:, own])
+        return replace(self, rows=rows, used=self.used[:, own], residuals=self.residuals[:, own])
 
     def start(self, slab: slice) -> _Moments:
-        width, vectors = slab.stop - slab.start, len(self.residuals)
-        first, absent = np.zeros((1 + 2 * vectors, width)), np.zeros((1 + 2 * vectors, width))
-        return _Moments(slab, np.zeros(width), first, np.zeros((1 + vectors, width)), absent, np.zeros(len(first)))
+        width, even = slab.stop - slab.start, len(self.used) + len(self.residuals)
+        first, absent = np.zeros((2, len(self.residuals) + even, width))
+        return _Moments(slab, np.zeros(width), first, np.zeros((even, width)), absent, np.zeros(len(first)))
 
     def add(self, state: _Moments, reader: Reader, rows: slice) -> None:
-        own = shifted(rows, self.rows.start)
-        residuals = self.residuals[:, own].astype(np.result_type(reader.matrix.dtype, np.float32))
-        weights = np.vstack([self.used[own], residuals, residuals**2])
+        own, matrix, vectors = shifted(rows, self.rows.start), reader.matrix, len(self.residuals)
+        residuals = self.residuals[:, own].astype(np.result_type(matrix.dtype, np.float32))
+        weights = np.vstack([residuals, self.used[:, own], residuals**2])
         state.totals += weights.sum(axis=1, dtype=np.float64)
-        for columns, tile in reader.tiles(rows, state.slab):
-            place = shifted(columns, state.slab.start)
-            if not state.started and tile.dtype.itemsize > 1:
-                state.shift[place] = _typical_row(tile, reader.matrix.missing)
-            sums = state.first[:, place], state.second[:, place], state.absent[:, place]
-            if self.compiled and len(residuals) <= MOST_COMPILED and tile.dtype.name in COMPILED_TYPES:
-                _accumulate_compiled(tile, reader.matrix.missing, state, state.shift[place], weights, *sums)
+        packed = PackedSums(weights)
+        for columns in cut_at(state.slab, matrix.edges[1]):
+            place, tile = shifted(columns, state.slab.start), reader.calls(rows, columns)
+            first, second, absent = state.first[:, place], state.second[:, place], state.absent[:, place]
+            if isinstance(tile, Calls):
+                ones, twos, gaps = packed(tile)
+                first += ones + 2 * twos
+                second += ones[vectors:] + 4 * twos[vectors:]
+                absent += gaps
+                continue
+            if not state.started and tile.dtype.itemsize > 1 and not matrix.packs:
+                state.shift[place] = _typical_row(tile, matrix.missing)
+            if matrix.is_large and vectors <= MOST_COMPILED and tile.dtype.name in COMPILED_TYPES:
+                self._accumulate_compiled(tile, matrix.missing, state, place, weights)
             else:
-                _accumulate(tile, reader.matrix.missing, state.shift[place], weights, *sums)
-            if not np.isfinite(sums[1][0]).all():
-                raise _out_of_range(tile, rows.start, columns.start, int(np.argmin(np.isfinite(sums[1][0]))))
+                _accumulate(tile, matrix.missing, state.shift[place], weights, first, second, absent)
+            if not np.isfinite(second[0]).all():
+                raise _out_of_range(tile, rows.start, columns.start, int(np.argmin(np.isfinite(second[0]))))
         state.started = True
 
     def merge(self, state: _Moments, later: _Moments) -> None:
-        later.move_to(state.shift)
-        state.first += later.first
-        state.second += later.second
+        step, present, even = later.shift - state.shift, later.totals[:, None] - later.absent, len(self.residuals)
+        state.second += later.second + step * (2 * later.first[even:] + step * present[even:])
+        state.first += later.first + step * present
         state.absent += later.absent
         state.totals += later.totals
 
     def finish(self, state: _Moments) -> Arrays:
-        state.move_to(state.shift + state.first[0] / np.maximum(state.totals[0] - state.absent[0], 1))
-        if not self.centre:
-            state.absent[:] = 0  # missing values now stand at the mean, and move with the rest
-            state.move_to(np.zeros_like(state.shift))
-        vectors = len(self.residuals)
-        squares = np.where(self.by_spread[:, None], state.second[0] / state.totals[0], state.second[1:])
-        varies = (squares > 0) & (state.second[0] > 1e-24 * state.totals[0] * state.shift**2)
-        scores = np.where(varies, np.abs(state.first[1 : 1 + vectors]), 0) / np.sqrt(np.where(varies, squares, 1))
-        best = np.array([largest(row, self.count) for row in scores])
-        return {"columns": state.slab.start + best, "scores": np.take_along_axis(scores, best, axis=1)}
+        vectors, found = len(self.residuals), []
+        for vector, mask in enumerate(self.masks):
+            own = [vector, vectors + mask, vectors + len(self.used) + vector]
+            first, second, totals = state.first[own], state.second[np.array(own[1:]) - vectors], state.totals[own, None]
+            present = totals - state.absent[own]
+            step = first[1] / np.maximum(present[1], 1)  # from the shift to the mean
+            second, first = second - step * (2 * first[1:] - step * present[1:]), first - step * present
+            origin = state.shift + step
+            if not self.centre:  # missing values now stand at the mean, and move with the rest
+                second, first = second + origin * (2 * first[1:] + origin * totals[1:]), first + origin * totals
+            squares = second[0] / totals[1] if self.by_spread[vector] else second[1]
+            varies = (squares > 0) & (second[0] > totals[1] * (1e-24 * origin**2 + 1e-12 * step**2))
+            scores = np.where(varies, np.abs(first[0]), 0) / np.sqrt(np.where(varies, squares, 1))
+            best = largest(scores, self.count)
+            found.append((state.slab.start + best, scores[best]))
+        return {"columns": np.array([best for best, _ in found]), "scores": np.array([scores for _, scores in found])}
+
+    def _accumulate_compiled(
+        self, tile: np.ndarray, missing: int | None, state: _Moments, place: slice, weights: np.ndarray
+    ) -> None:
+        from dtsright.engine.sweeps.score_kernels import tile_sums  # Numba takes half a second and 100 MB to load
+
+        vectors, masks, shift = len(self.residuals), len(self.used), state.shift[place]
+        for vector, mask in enumerate(self.masks):
+            used, own = weights[vectors + mask], [vector, vectors + masks + vector]
+            sums = tile_sums(tile, missing, state.gaps or missing is not None, shift, used, weights[vector])
+            if not state.gaps and np.isnan(sums[0]).any():
+                state.gaps = True
+                sums = tile_sums(tile, missing, True, shift, used, weights[vector])
+            if mask not in self.masks[:vector]:
+                state.first[vectors + mask, place] += sums[0]
+                state.second[mask, place] += sums[3]
+                state.absent[vectors + mask, place] += sums[5]
+            state.first[own, place] += sums[1:3]
+            state.second[masks + vector, place] += sums[4]
+            state.absent[own, place] += sums[6:]
 
 
 def _typical_row(tile: np.ndarray, missing: int | None) -> np.ndarray:
@@ -141,7 +163,7 @@ def _accumulate(
     second: np.ndarray,
     absent: np.ndarray,
 ) -> None:
-    even = weights[_even_powers(len(weights))]
+    even = weights[-len(second) :]
     shift = shift.astype(weights.dtype)
     height = min(len(tile), 64 if len(weights) < 16 and tile.strides[0] > tile.strides[1] else 512)
     height = max(height, min(1024, PIECE_CELLS // tile.shape[1]))
@@ -165,33 +187,6 @@ def _accumulate(
             first[:, across] += weights[:, down] @ z
             z *= z
             second[:, across] += even[:, down] @ z
-
-
-def _accumulate_compiled(
-    tile: np.ndarray,
-    missing: int | None,
-    state: _Moments,
-    shift: np.ndarray,
-    weights: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    absent: np.ndarray,
-) -> None:
-    from dtsright.engine.sweeps.score_kernels import tile_sums
-
-    vectors = len(weights) // 2
-    for vector in range(1, vectors + 1):
-        sums = tile_sums(tile, missing, state.gaps or missing is not None, shift, weights[0], weights[vector])
-        if not state.gaps and np.isnan(sums[0]).any():
-            state.gaps = True
-            sums = tile_sums(tile, missing, True, shift, weights[0], weights[vector])
-        if vector == 1:
-            first[0] += sums[0]
-            second[0] += sums[3]
-            absent[0] += sums[5]
-        first[vector::vectors] += sums[1:3]
-        second[vector] += sums[4]
-        absent[vector::vectors] += sums[6:]
 
 
 def _out_of_range(tile: np.ndarray, top: int, left: int, column: int) -> ValueError:

@@ -13,12 +13,14 @@ from scipy.sparse import csr_array
 from dtsright.extras import require
 from dtsright.inputs.ids import as_labels, as_text
 from dtsright.inputs.request import Request
-from dtsright.matrix.base import CHUNK_BYTES, Matrix, file_stamp, invisible, require_visible
+from dtsright.matrix.base import CHUNK_BYTES, Matrix
+from dtsright.matrix.gaps import check_gaps, warn_of_gaps
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.memory import sparse_edges
 from dtsright.matrix.spans import regular_edges
+from dtsright.matrix.stored_file import file_stamp, invisible, require_visible
 from dtsright.matrix.zarr_array import zarr_matrix
-from dtsright.matrix.zarr_watch import check_gaps, warn_of_gaps, watched_group
+from dtsright.matrix.zarr_watch import watched_group
 
 
 class StoredMatrix(Matrix):
@@ -26,6 +28,7 @@ class StoredMatrix(Matrix):
 
     def __init__(self, container: str | zarr.Group, key: str) -> None:
         self.container, self.key = _watched(container), key
+        self.holds_gil = isinstance(container, str)  # h5py takes one lock
         with _opened(container) as root:
             element = root[key]
             self.layout = {"csr_matrix": "csr", "csc_matrix": "csc"}.get(_encoding(element))
@@ -98,11 +101,11 @@ def recognises(group: zarr.Group) -> bool:
     return _encoding(group) == "anndata"
 
 
-def read_h5ad(request: Request) -> LabelledMatrix:
-    return read(os.path.abspath(request.path), request)
+def read(request: Request) -> LabelledMatrix:
+    return read_group(os.path.abspath(request.path), request)
 
 
-def read(container: str | zarr.Group, request: Request) -> LabelledMatrix:
+def read_group(container: str | zarr.Group, request: Request) -> LabelledMatrix:
     with _opened(container) as root:
         layers = sorted(root["layers"]) if "layers" in root else []
         key = "X" if request.variable in (None, "X") else f"layers/{request.variable}"

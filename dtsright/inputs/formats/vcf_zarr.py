@@ -22,6 +22,7 @@ class AlleleCounts(ZarrMatrix):
     """Variants by samples, from allele indices of shape (variants, samples, ploidy)."""
 
     missing = MISSING_CALL
+    packs = True
 
     def __init__(self, array: zarr.Array) -> None:
         super().__init__(array)
@@ -32,11 +33,16 @@ class AlleleCounts(ZarrMatrix):
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         calls = self._stored(rows, columns)
-        counts, unknown = np.zeros(calls.shape[:2], np.int8), calls[:, :, 0] == PADDING
-        for copy in np.moveaxis(calls, 2, 0):  # NumPy reduces a short last axis very slowly
-            counts += copy > 0
+        alleles = list(np.moveaxis(calls, 2, 0))  # NumPy reduces a short last axis very slowly
+        if calls.shape[2] == 2 and calls.itemsize == 1:  # and this is several times quicker than a stride
+            pairs = np.ascontiguousarray(calls).view("<i2")[:, :, 0]
+            alleles = [pairs.astype(np.int8), (pairs >> 8).astype(np.int8)]
+        counts, unknown = np.zeros(calls.shape[:2], np.int8), alleles[0] == PADDING
+        for copy in alleles:
+            counts += (copy > 0).view(np.int8)
             unknown |= copy == MISSING
-        counts[unknown] = MISSING_CALL
+        counts *= (~unknown).view(np.int8)
+        counts += unknown.view(np.int8) * np.int8(MISSING_CALL)
         return counts
 
 
@@ -45,11 +51,11 @@ class Dosages(ZarrMatrix):
 
     def __init__(self, array: zarr.Array, calls: AlleleCounts | None) -> None:
         super().__init__(array)
-        self.dtype, self.calls, self.ploidy = np.dtype(np.float32), calls, calls.ploidy if calls else None
+        self.dtype, self.genotypes, self.ploidy = np.dtype(np.float32), calls, calls.ploidy if calls else None
 
     def copies(self, rows: slice, columns: slice) -> np.ndarray:
-        assert self.calls
-        return self.calls.copies(rows, columns)
+        assert self.genotypes
+        return self.genotypes.copies(rows, columns)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         values = np.atleast_3d(self._stored(rows, columns))
@@ -61,7 +67,7 @@ def recognises(group: zarr.Group) -> bool:
     return "variant_position" in group and "sample_id" in group
 
 
-def read(group: zarr.Group, request: Request) -> LabelledMatrix:
+def read_group(group: zarr.Group, request: Request) -> LabelledMatrix:
     choices = CALLS if request.variable is None else (request.variable, f"call_{request.variable}")
     name = next((name for name in choices if name in group), None)
     if name is None:

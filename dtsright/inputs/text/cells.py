@@ -1,7 +1,9 @@
 """From cells of text to numbers."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -69,15 +71,12 @@ class Numbers:
         joined = "\t".join(cells)
         if self.decimal is None and ("." in joined or "," in joined):
             self.learn(cells, place(0))
-        # Python's float is laxer than a table should be, so anything unusual takes the slow path.
-        if joined.isascii() and "_" not in joined and ("." if self.decimal == "," else ",") not in joined:
-            quick = joined.replace(",", ".").split("\t") if self.decimal == "," else cells
-            try:
-                values = np.array(["nan" if cell in COMMON_MISSING else cell for cell in quick], np.float64)
-                if len(values) == len(cells) and not np.isinf(values).any():
-                    return values
-            except ValueError:
-                pass
+        quick = cells
+        if self.decimal == "," and "." not in joined:
+            quick = (joined := joined.replace(",", ".")).split("\t")
+        usable = (self.decimal != "," or quick is not cells) and len(quick) == len(cells)
+        if usable and (values := _plain_numbers(quick, joined)) is not None:
+            return values
         return np.array([self._one(cell.strip(), place, at) for at, cell in enumerate(cells)])
 
     def _one(self, cell: str, place: Callable[[int], str], at: int) -> float:
@@ -102,14 +101,25 @@ class Numbers:
         return value
 
 
+def _plain_numbers(cells: Sequence[str], joined: str) -> np.ndarray | None:
+    """The quick way. Python's float is laxer than a table should be, so anything unusual gives None."""
+    if joined.isascii() and "_" not in joined and "," not in joined:
+        with suppress(ValueError):
+            values = np.array(["nan" if cell in COMMON_MISSING else cell for cell in cells], np.float64)
+            return None if np.isinf(values).any() else values
+    return None
+
+
 def parse_column(
     cells: Sequence[str], decimal: str | None, where: str, places: Sequence[int], levels: bool = False
 ) -> np.ndarray:
     """Numbers, if most of the values are, or for ``levels`` all; otherwise labels. Missing values are NaN or None."""
-    present = [cell.strip() for cell in cells if not is_missing(cell)]
+    if decimal != "," and (plain := _plain_numbers(cells, "\t".join(cells))) is not None:
+        return plain
+    present = {cell: count for cell, count in Counter(map(str.strip, cells)).items() if not is_missing(cell)}
     numbers = [cell for cell in present if is_number(cell)]
-    measured = len(set(numbers)) > 10 or any("." in cell or "," in cell for cell in numbers)  # not just codes
-    if len(numbers) < (1 if levels else 0.5 if measured else 0.9) * len(present):
+    measured = len(numbers) > 10 or any("." in cell or "," in cell for cell in numbers)  # not just codes
+    if sum(present[cell] for cell in numbers) < (1 if levels else 0.5 if measured else 0.9) * sum(present.values()):
         labels = (cell.strip() for cell in cells)
         return np.array([None if label.lower() in MISSING_LABEL else label for label in labels], dtype=object)
     return Numbers(decimal).parse(list(cells), lambda at: f"{where} {places[at]}")

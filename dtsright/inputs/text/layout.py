@@ -82,7 +82,7 @@ def _split(lines: Iterable[str], delimiter: str, path: str) -> Iterator[Row]:
     reader = csv.reader(map(checked, range(1, 2**62), lines), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            if any(cell.strip() for cell in cells):
+            if cells and (cells[0].strip() or any(map(str.strip, cells))):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise ValueError(

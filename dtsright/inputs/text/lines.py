@@ -8,12 +8,14 @@ import os
 import unicodedata
 import zlib
 from collections.abc import Iterator
+from pathlib import Path
 
 from dtsright.progress import Progress, report
 
 logger = logging.getLogger("dtsright")
 
 LONGEST_LINE = 2**27  # characters
+ZSTD = b"\x28\xb5\x2f\xfd"
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -59,6 +61,21 @@ def read_lines(path: str, encoding: str | None, quiet: bool = False) -> Iterator
                 f"{path} is truncated, or is not in the expected encoding, after line {number} ({error}). "
                 "Check it, or pass --encoding."
             ) from None
+
+
+def read_utf8(path: str, encoding: str | None) -> bytes:
+    """A whole file, for a parser that is quicker than a line at a time. It may be compressed with zstd too."""
+    content = Path(path).read_bytes()
+    if content.startswith(ZSTD):
+        from numcodecs import Zstd
+
+        try:
+            return bytes(Zstd().decode(content))
+        except RuntimeError as error:
+            raise ValueError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+    if encoding is None and content.isascii() and b"\0" not in content:
+        return content
+    return "".join(read_lines(path, encoding)).encode()
 
 
 def _encoding(start: bytes, given: str | None, path: str) -> str | None:

@@ -1,0 +1,144 @@
+"""Default fits from people's own genotype files, beside plink2 --glm and bare reads. 15 true variants."""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from collections import deque
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import zarr
+
+import dtsright
+from benchmarks import measure
+from benchmarks.cohort import cohort, converted, mosaic, planted, trait, write_traits
+from benchmarks.peers import plink2_peer
+from benchmarks.report import SCRATCH, arguments, publish
+
+WITHOUT_AVX512 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL",
+    "OPENBLAS_CORETYPE": "Haswell",
+}
+WARM = "import sys; from benchmarks import genotypes as g; print(g.measure.timed(lambda: g.fit(*sys.argv[1:]), 5)[0])"
+
+
+def fit(source: Path | str, traits: Path, **settings: object) -> dtsright.TSRightRegressor:
+    """Opening the files counts towards the time."""
+    data = dtsright.open_data(source, traits)
+    return dtsright.TSRightRegressor(**settings).fit(data.X, data.y)
+
+
+def bare_read(path: Path) -> None:
+    if path.suffix == ".bgen":
+        from bgen import BgenReader
+
+        deque((variant.alt_dosage for variant in BgenReader(path)), 0)
+    else:
+        calls = zarr.open_array(path / "call_genotype", mode="r")
+        deque((calls[at : at + calls.chunks[0]] for at in range(0, calls.shape[0], calls.chunks[0])), 0)
+
+
+def forecast(source: Path, traits: Path) -> float:
+    output = subprocess.run(
+        [*measure.DTSRIGHT, "inspect", source, "--response", traits], capture_output=True, text=True
+    )
+    return float(re.findall(r"roughly ([\d.]+) s", output.stdout)[0])
+
+
+def formats(folder: Path, scratch: str) -> list[list]:
+    traits, bed, model = (
+        write_traits(folder / "few.tsv", y=trait(folder, 15).y),
+        folder / "train.bed",
+        folder / "few.json",
+    )
+    rows, expected = [], fit(bed, traits)
+
+    def add(name: str, seconds: float, peer: str, theirs: float, foreseen: float | None = None) -> None:
+        rows.append([name, seconds, peer, theirs, seconds / theirs, foreseen])
+        print(rows[-1], flush=True)
+
+    for suffix, name in {".bed": "`.bed`", ".pgen": "PGEN", ".bgen": "BGEN", ".vcz": "VCF Zarr"}.items():
+        source, quick = converted(folder, f"train{suffix}"), suffix in (".bed", ".pgen")
+        seconds, found = measure.timed(partial(fit, source, traits), 5 if quick else 1)
+        np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-6)
+        if quick:
+            peer = "plink2", plink2_peer.glm(converted(folder, f"gapless{suffix}"), traits, 5)[0]
+        else:
+            peer = "one bare read", measure.timed(partial(bare_read, source), 1, warm_up=False)[0]
+        add(f"{name}, warm", seconds, *peer, forecast(source, traits))
+        if suffix == ".bed":
+            whole = [*measure.DTSRIGHT, "fit", bed, "--response", traits, "--out", model, "--force"]
+            add("`.bed`, the whole command", measure.command(*whole, repeats=5)[0], *peer)
+            with tempfile.TemporaryDirectory() as empty:
+                add(
+                    "The same, the first time on a machine",
+                    measure.command(*whole, env=os.environ | {"NUMBA_CACHE_DIR": empty})[0],
+                    *peer,
+                )
+            older = subprocess.check_output([sys.executable, "-c", WARM, bed, traits], env=os.environ | WITHOUT_AVX512)
+            add("`.bed`, warm, without AVX-512", float(older), *peer)
+    mosaic(bed, folder / "small", 1000, range(1000))
+    write_traits(folder / "small.tsv", y=planted(dtsright.open_data(folder / "small.bed").X, 3))
+    measure.command(
+        *measure.DTSRIGHT,
+        "fit",
+        folder / "small.bed",
+        "--response",
+        folder / "small.tsv",
+        "--out",
+        model,
+        "--force",
+        cwd=measure.released(scratch),
+    )
+    predict = [*measure.DTSRIGHT, "predict", model, folder / "small.bed", "--out", folder / "small.out", "--force"]
+    ours, theirs = (measure.command(*predict, repeats=5, cwd=cwd)[0] for cwd in (None, measure.released(scratch)))
+    add("`predict` on 1,000 x 1,000", ours, "our first release", theirs)
+    return rows
+
+
+def sizes(folder: Path, big: bool) -> list[list]:
+    rows = []
+    with tempfile.TemporaryDirectory(dir=folder) as place, measure.cluster(2) as client:
+        for samples in (20_000, 200_000):
+            mosaic(folder / "train.bed", source := Path(place, f"{samples}.bed"), samples, range(50_000))
+            traits = write_traits(Path(place, "traits.tsv"), y=planted(dtsright.open_data(source).X, 15))
+            with measure.peak_memory(lambda: measure.worker_processes(client)) as peaks:
+                seconds, _ = measure.timed(partial(fit, source, traits, client=client), 3)
+            rows.append([f"{samples:,} x 50,000, on two warm workers of 700 MB", seconds, max(peaks.values()) / 1e9])
+            print(rows[-1], flush=True)
+    for name in ("train.bed", "gapless.bed") * big:
+        with tempfile.TemporaryDirectory(dir=folder) as place:
+            ours = name == "train.bed"
+            for number, start in enumerate(range(0, 100_000, 5000) if ours else [0], 1):
+                mosaic(
+                    folder / name, Path(place, f"chr{number}"), 400_000, range(start, start + 5000 if ours else 100_000)
+                )
+            traits = write_traits(Path(place, "traits.tsv"), y=planted(dtsright.open_data(f"{place}/chr*.bed").X, 15))
+            os.sync()
+            if ours:
+                figures = measure.command(*measure.DTSRIGHT, "fit", "chr*.bed", "--response", traits, cwd=place)
+            else:
+                figures = plink2_peer.glm(Path(place, "chr1.bed"), traits, 1)
+            rows.append(
+                [f"400,000 x 100,000 (10 GB), {'in 20 files, the whole command' if ours else 'plink2'}", *figures]
+            )
+    return rows
+
+
+def main() -> None:
+    options = arguments(__doc__, scratch=SCRATCH, parts="formats,sizes,big")
+    folder = cohort(options.scratch)
+    if "formats" in options.parts:
+        header = ["Fit", "Seconds", "Beside", "Its seconds", "Ratio", "`inspect` forecasts"]
+        publish("genotypes", header, formats(folder, options.scratch), options.record)
+    if "sizes" in options.parts:
+        publish("samples", ["`.bed`", "Seconds", "Peak GB"], sizes(folder, "big" in options.parts), options.record)
+
+
+if __name__ == "__main__":
+    main()

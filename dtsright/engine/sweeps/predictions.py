@@ -1,0 +1,37 @@
+"""The sweep behind prediction: sums over some columns, for each row."""
+
+import numpy as np
+
+from dtsright.engine.tasks import Reader, bad_value
+from dtsright.matrix.packed import Calls
+from dtsright.matrix.spans import cut_every, shifted
+from dtsright.matrix.values import as_float
+
+PIECE_CELLS = 2**17  # widened to float64 at a time
+
+
+def predict_region(
+    coefs: np.ndarray, fills: np.ndarray, band: slice, columns: np.ndarray, reader: Reader
+) -> np.ndarray:
+    """A (models, rows) array. ``coefs`` and ``fills``, which stand for missing values, are (models, columns)."""
+    result = np.zeros((len(coefs), band.stop - band.start))
+    for rows in reader.matrix.row_tiles(band, reader.tile_bytes):
+        totals = result[:, shifted(rows, band.start)]
+        for group in reader.groups(columns):
+            tile = reader.calls(rows, columns[group])
+            if isinstance(tile, Calls):
+                from dtsright.engine.sweeps.packed_kernels import combination
+
+                for model in np.flatnonzero(coefs[:, group].any(axis=1)):
+                    totals[model] += combination(tile, coefs[model, group], fills[model, group])
+                continue
+            for run in cut_every(slice(0, len(tile)), max(PIECE_CELLS // tile.shape[1], 64)):
+                values = as_float(tile[run], reader.matrix.missing)
+                if np.isinf(values).any():
+                    row, column = np.argwhere(np.isinf(values))[0]
+                    raise bad_value(np.inf, rows.start + run.start + row, columns[group][column])
+                if (gaps := np.isnan(values)).any():
+                    values[gaps] = 0
+                    totals[:, run] += (coefs[:, group] * fills[:, group]) @ gaps.T
+                totals[:, run] += coefs[:, group] @ values.T
+    return result

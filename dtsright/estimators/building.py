@@ -1,0 +1,53 @@
+"""From an estimate on standardised columns to a model in the data's own units."""
+
+import numpy as np
+import pandas as pd
+
+from dtsright.estimators.model import Model
+from dtsright.estimators.training import Training
+from dtsright.inputs.ploidy import mean_copies
+from dtsright.inputs.variants import namesakes
+from dtsright.refit.estimate import Estimate
+from dtsright.refit.workspace import Workspace
+
+
+def build_model(training: Training, workspace: Workspace, estimate: Estimate) -> Model:
+    scaling = workspace.scaling(estimate.columns)
+    transform = training.to_data_units(scaling.centre, scaling.scale)
+    coef = transform @ estimate.coef
+    if not np.isfinite(coef).all():
+        raise ValueError("The coefficients overflow in the data's units. Rescale y, or the most extreme columns of X.")
+    error = np.full(len(coef), np.nan)
+    if estimate.covariance is not None:
+        error = np.sqrt(np.maximum(np.einsum("ij,ij->i", transform @ estimate.covariance, transform), 0))
+    lead, fixed = int(training.intercept), len(training.sample.fixed)
+    table = training.table
+    features = pd.DataFrame(
+        {
+            "index": estimate.columns,
+            "name": pd.Series([f"x{column}" for column in estimate.columns], dtype=object),
+            "coef": coef[fixed:],
+            "std_error": error[fixed:],
+            "fill": scaling.fill,
+        }
+    )
+    if table.features is not None:
+        for name in table.features.columns.difference(features.columns.drop("name"), sort=False):
+            features[name] = table.features[name].to_numpy()[estimate.columns]
+        if table.names is not None:
+            features["namesakes"] = namesakes(table.features)[estimate.columns]
+        if ((copies := mean_copies(table, estimate.columns)) != 2).any():
+            features["copies"] = copies
+    error[np.flatnonzero(training.tangled)] = np.nan
+    names = [term for covariate in training.covariates for term in covariate.terms]
+    return Model(
+        n_features=table.matrix.shape[1],
+        n_samples=len(training.sample.rows),
+        named=table.names is not None,
+        intercept=float(coef[0] + training.y_centre) if lead else 0.0,
+        intercept_error=float(error[0]) if lead else np.nan,
+        features=features,
+        covariates=training.covariates,
+        terms=pd.DataFrame({"name": names, "coef": coef[lead:fixed], "std_error": error[lead:fixed]}),
+        classes=training.classes,
+    )

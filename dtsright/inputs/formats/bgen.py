@@ -1,0 +1,129 @@
+"""BGEN, read in place through the bgen package. Dosages count the first allele, which is ALT as plink2 writes it."""
+
+import logging
+import os
+import tempfile
+import threading
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dtsright.extras import require
+from dtsright.inputs.ids import as_text, sample_ids
+from dtsright.inputs.request import Request
+from dtsright.inputs.text.cells import parse_column
+from dtsright.inputs.text.layout import checked_rows, read_rows
+from dtsright.inputs.variants import listing, variants
+from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.matrix.packed import Calls, Index, pack
+from dtsright.matrix.spans import cut_every
+from dtsright.matrix.stored_file import FileMatrix
+
+logger = logging.getLogger("dtsright")
+
+CACHED_CELLS = 2**19  # dosages are packed before they leave the processor's cache
+_lock = threading.RLock()  # a reader has one position in its file
+
+
+class BgenMatrix(FileMatrix):
+    dtype = np.dtype(np.float32)
+    holds_gil = True
+    ploidy = 2
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        return self._each(columns, np.float32, _first_allele)[rows]
+
+    def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
+        variants, parts = np.r_[columns], []
+        with _lock:
+            for run in cut_every(slice(0, len(variants)), max(CACHED_CELLS // self.shape[0], 1)):
+                if (codes := pack(self._each(variants[run], np.float32, _first_allele), None)) is None:
+                    return self._each(columns, np.float32, _first_allele)[rows]
+                parts.append(codes)
+        return Calls(np.concatenate(parts), rows)
+
+    def copies(self, rows: slice, columns: slice) -> np.ndarray:
+        return self._each(columns, np.int8, lambda variant, out: np.copyto(out, variant.ploidy, "unsafe"))[rows]
+
+    def _each(self, columns: Index, dtype: type, decode: Callable[[Any, np.ndarray], None]) -> np.ndarray:
+        variants = np.r_[columns].tolist()
+        values: np.ndarray = np.empty((len(variants), self.shape[0]), dtype)
+        with _lock, self.reading():
+            reader = _reader(self.path, self.version)
+            for number, out in zip(variants, values, strict=True):
+                decode(reader[number], out)
+        return values.T
+
+
+def _first_allele(variant: Any, out: np.ndarray) -> None:
+    np.subtract(variant.ploidy, variant.alt_dosage, out=out)
+
+
+@lru_cache(maxsize=32)  # a reader finds every variant's place before it gives one; this is enough for a genome
+def _reader(path: str, version: tuple[int, int]) -> Any:
+    index = Path(f"{path}.bgi")
+    if not index.exists():
+        return require("bgen", "bgen", "BGEN").BgenReader(path)
+    # An index is in the order of the positions, not of the file, and belongs to one thread. A link has none beside it.
+    with tempfile.TemporaryDirectory() as folder:
+        (link := Path(folder, "unindexed.bgen")).symlink_to(path)
+        return require("bgen", "bgen", "BGEN").BgenReader(link)
+
+
+def read(request: Request) -> LabelledMatrix:
+    try:
+        with require("bgen", "bgen", "BGEN").BgenReader(request.path) as reader:
+            count, inside = reader.header.nsamples, as_text(reader.samples) if reader.header.has_sample_ids else None
+            records = [
+                (v.rsid if v.rsid not in ("", ".") else v.varid, v.chrom, v.pos, v.alleles, v.next_variant_offset)
+                for v in reader
+            ]
+        if not records or records[-1][-1] > os.path.getsize(request.path):
+            raise ValueError("it ends early")
+    except (ValueError, IndexError, RuntimeError, MemoryError) as error:
+        raise ValueError(f"{request.path} is truncated, or is not BGEN ({error}). Copy it again.") from None
+    names, chromosomes, positions, alleles, _ = map(list, zip(*records, strict=True))
+    if several := [name for name, own in zip(names, alleles, strict=True) if len(own) != 2]:
+        raise ValueError(
+            f"{request.path} has variants without exactly two alleles: {listing(several)}. Split them, or remove them."
+        )
+    features = variants(names, chromosomes, positions, *map(list, zip(*alleles, strict=True)))
+    ids, annotations = _samples(request, count, inside)
+    return LabelledMatrix(BgenMatrix(request.path, count, len(features)), ids, features, annotations, plink=True)
+
+
+def _samples(
+    request: Request, count: int, inside: np.ndarray | None
+) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
+    """From the .sample file of the same name; or the ids in the file; or the only .sample file in its folder."""
+    path = Path(request.path).with_suffix(".sample")
+    if not path.exists():
+        others = list(path.parent.glob("*.sample"))
+        if inside is not None or len(others) != 1:
+            return inside, {}
+        logger.warning("%s has no sample ids, so they are taken from %s.", request.path, path := others[0])
+    rows = list(read_rows(str(path), request.encoding, " "))
+    if len(rows) != count + 2:
+        raise ValueError(
+            f"{path} lists {len(rows) - 2} samples under its two header lines, but {request.path} holds {count}. "
+            "It is truncated, or they do not belong together."
+        )
+    lines, cells = zip(*checked_rows(rows, len(rows[0][1]), str(path)), strict=True)
+    names, kinds, columns = cells[0], cells[1], [as_text(list(column)) for column in zip(*cells[2:], strict=True)]
+    paired = len(names) > 1 and kinds[1] == "0" and names[1].lower() != "missing"
+    ids = sample_ids(*columns[:2]) if paired else columns[0]
+    annotations = {"FID": columns[0], "IID": columns[1]} if paired else {}
+    forms = [columns[0], *([columns[1], columns[0] + "_" + columns[1]] if paired else [])]
+    if inside is not None and not any(np.array_equal(form, inside) for form in forms):
+        if any(set(form) == set(inside) for form in forms):
+            raise ValueError(f"{path} has the samples of {request.path} in another order. Restore it, or remove it.")
+        logger.warning("The ids in %s are not those inside %s, and replace them.", path, request.path)
+    for name, kind, column in zip(names, kinds, columns, strict=True):
+        if kind != "0":
+            annotations[name] = parse_column(
+                list(column), ".", f"{path}, column {name!r}, line", lines[2:], kind == "D"
+            )
+    return ids, annotations

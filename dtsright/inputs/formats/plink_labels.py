@@ -1,0 +1,78 @@
+"""The text files beside PLINK's genotypes: .bim and .pvar for the variants, .fam and .psam for the samples."""
+
+import io
+import os
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dtsright.files import StrPath
+from dtsright.inputs.ids import require_unique, sample_ids
+from dtsright.inputs.phenotypes import read_phenotypes, without_minus_nine
+from dtsright.inputs.request import Request
+from dtsright.inputs.text.lines import read_utf8
+from dtsright.inputs.variants import variants
+
+PVAR_COLUMNS = ["ID", "#CHROM", "POS", "ALT", "REF"]
+
+
+def sibling(path: StrPath, *suffixes: str) -> Path:
+    """The file with the first of these suffixes that there is."""
+    stem = re.sub(r"\.\w+(\.zst)?$", "", os.fspath(path))
+    for suffix in suffixes:
+        for found in (Path(stem + suffix), Path(stem + suffix.upper())):
+            if found.exists():
+                return found
+    raise FileNotFoundError(f"{stem}{suffixes[0]} is missing. The files of a PLINK fileset must be side by side.")
+
+
+def read_variants(path: Path, encoding: str | None) -> pd.DataFrame:
+    content = read_utf8(str(path), encoding)
+    header = re.search(rb"^#CHROM", content, re.MULTILINE)
+    options: dict[str, Any] = {"sep": r"\s+", "dtype": object, "na_filter": False, "quoting": 3}
+    try:
+        if header:
+            options["sep"] = "\t" if content.startswith(b"#CHROM\t", header.start()) else options["sep"]
+            table = pd.read_csv(io.BytesIO(content[header.start() :]), usecols=PVAR_COLUMNS, **options)[PVAR_COLUMNS]
+        else:
+            table = pd.read_csv(io.BytesIO(content), header=None, **options)
+            if table.shape[1] not in (5, 6):
+                raise ValueError(f"it has {table.shape[1]}")
+            table = table.iloc[:, [1, 0, -3, -2, -1]]
+        name, chromosome, position, effect, other = (column.to_numpy() for _, column in table.items())
+        if (short := (other == "") | (effect == "")).any():
+            raise ValueError(f"variant {np.argmax(short) + 1} is short")
+        return variants(name, chromosome, position.astype(np.int64), effect, other)
+    except ValueError as error:
+        fields = "#CHROM, POS, ID, REF and ALT" if header else "five or six fields, with a position before the alleles,"
+        raise ValueError(f"{path} should have {fields} in each line ({error}). Is it truncated?") from None
+
+
+def default_phenotype(annotations: dict[str, np.ndarray]) -> str | None:
+    """The first, as in PLINK."""
+    name = next((name for name in annotations if name not in ("FID", "IID", "sex")), None)
+    return name if name and pd.notna(annotations[name]).any() else None
+
+
+def read_samples(path: str, request: Request) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The ids in one of PLINK's sample files, and its other columns, with -9 as missing."""
+    table = read_phenotypes(path, None, replace(request, decimal="."))
+    if not table.keys:
+        raise ValueError(f"{path} has no column of sample ids. Is it truncated?")
+    individuals = next(iter(table.keys.values()))
+    ids = sample_ids(*table.pairs) if table.pairs else individuals
+    require_unique(ids, path, table.places, table.unit)
+    columns = {
+        "sex" if name.upper() == "SEX" else name: without_minus_nine(values) for name, values in table.columns.items()
+    }
+    if table.pairs:
+        columns = {
+            "FID": table.pairs[0],
+            **({} if np.array_equal(ids, individuals) else {"IID": individuals}),
+            **columns,
+        }
+    return ids, {name: values for name, values in columns.items() if name not in ("father", "mother")}

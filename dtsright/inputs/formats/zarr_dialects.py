@@ -1,0 +1,52 @@
+"""Opening a Zarr store, wherever it is, and telling whose layout it has."""
+
+import os
+import zipfile
+from dataclasses import replace
+
+import zarr
+
+from dtsright.extras import require
+from dtsright.inputs.formats import ann_data, vcf_zarr, zarr_store
+from dtsright.inputs.request import Request
+from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.matrix.zarr_watch import METADATA, described, without_credentials
+
+ZARR_DIALECTS = (vcf_zarr, ann_data)
+
+
+def read(request: Request) -> LabelledMatrix:
+    if "://" not in request.path and os.path.isfile(request.path):
+        return _read_zip(request)
+    location = request.path if "://" in request.path else os.path.abspath(request.path)
+    request = replace(request, path=without_credentials(location))  # for messages
+    if location.startswith("s3://"):
+        require("s3fs", "s3", "S3")
+    try:
+        # Consolidated metadata can be stale after a resize.
+        node = zarr.open(store=location, mode="r", storage_options=request.storage_options, use_consolidated=False)
+    except FileNotFoundError:
+        raise FileNotFoundError(f"There is no Zarr store at {request.path}. Check the path.") from None
+    except Exception as error:  # object stores raise their own kinds
+        raise OSError(f"Cannot open {request.path} as a Zarr store ({described(error)}).") from None
+    return _read_node(node, request)
+
+
+def _read_zip(request: Request) -> LabelledMatrix:
+    """The store may be the whole archive, or one folder in it."""
+    try:
+        with zipfile.ZipFile(request.path) as archive:
+            roots = [name.rpartition("/")[0] for name in archive.namelist() if name.rpartition("/")[2] in METADATA]
+    except zipfile.BadZipFile:
+        raise ValueError(f"{request.path} is truncated, or is not a zip archive. Copy it again.") from None
+    if not roots:
+        raise ValueError(f"{request.path} holds no Zarr store. Unzip it, and name the file within.")
+    store = zarr.storage.ZipStore(os.path.abspath(request.path), mode="r")
+    return _read_node(zarr.open(store=store, path=min(roots, key=len), mode="r", use_consolidated=False), request)
+
+
+def _read_node(node: zarr.Group | zarr.Array, request: Request) -> LabelledMatrix:
+    for dialect in ZARR_DIALECTS:
+        if isinstance(node, zarr.Group) and dialect.recognises(node):
+            return dialect.read_group(node, request)
+    return zarr_store.read(node, request)

@@ -1,0 +1,100 @@
+"""From a path, a pattern or a list of them to one labelled matrix."""
+
+import glob
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
+
+import pandas as pd
+
+from dtsright.files import StrPath, natural_order
+from dtsright.inputs.arrays import mark_missing_calls
+from dtsright.inputs.formats import identify, read_file
+from dtsright.inputs.ids import family_ids, require_unique, with_real_ids
+from dtsright.inputs.request import Request
+from dtsright.inputs.variants import listing
+from dtsright.matrix.base import Matrix
+from dtsright.matrix.joined import Joined, Reordered
+from dtsright.matrix.labelled import LabelledMatrix
+
+Sources = StrPath | Sequence[StrPath]
+COMPANIONS = (".log", ".nosex", ".hh", ".sample", ".bgi", ".pgi")
+
+
+def expand(source: Sources) -> list[str]:
+    """The paths, in natural order."""
+    paths: list[str] = []
+    for name in [os.fspath(source)] if isinstance(source, str | os.PathLike) else [os.fspath(one) for one in source]:
+        if "://" in name or os.path.exists(name) or not glob.has_magic(name):
+            paths.append(name)
+        elif matches := glob.glob(os.path.expanduser(name)):
+            paths += matches
+        else:
+            raise FileNotFoundError(f"No file matches the pattern {name}. Check it, and the working directory.")
+    if not paths:
+        raise ValueError("The list of sources is empty. Name at least one file.")
+    return sorted(paths, key=natural_order)
+
+
+def read_sources(source: Sources, request: Request) -> LabelledMatrix:
+    paths = expand(source)
+    if len(paths) > 1:
+        paths = _one_for_each_set(paths)
+    parts = [with_real_ids(read_file(replace(request, path=path))) for path in paths]
+    for part in parts:
+        mark_missing_calls(part.matrix).strict |= request.strict
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    matrices = [_in_order_of(first, part, paths[0], path) for part, path in zip(parts, paths, strict=True)]
+    features = None
+    if all(part.names is not None for part in parts):
+        tables = [cast(pd.DataFrame, part.features) for part in parts]
+        for name, default in (("original_id", lambda table: table["name"]), ("copies", 2.0)):
+            if any(name in table for table in tables):
+                tables = [table if name in table else table.assign(**{name: default}) for table in tables]
+        features = pd.concat(tables, join="inner", ignore_index=True)
+    return replace(first, matrix=Joined(matrices), features=features)
+
+
+def _one_for_each_set(names: list[str]) -> list[str]:
+    """A pattern such as chr* matches each .bed, .bim and .fam, and the logs and indexes beside them."""
+    found = [identify(name) for name in names if not name.lower().endswith(COMPANIONS)]
+    if not found:
+        raise ValueError(f"{listing(names)} hold no genotypes. Name the .bed, .pgen or .bgen files.")
+    if other := next((path for path, kind in found if kind != found[0][1]), None):
+        raise ValueError(
+            f"{found[0][0]} and {other} are in different formats, so they cannot be one matrix. "
+            "Narrow the pattern, or convert them to one format."
+        )
+    sets: dict[str, str] = {}
+    for path, kind in found:
+        stem = re.sub(r"\.\w+(\.zst)?$", "", path) if kind in ("plink", "pgen") else path
+        if sets.setdefault(os.path.realpath(stem), path) == path and names.count(path) > 1:
+            raise ValueError(f"{path} is named twice. Name each file once.")
+    return list(sets.values())
+
+
+def _in_order_of(first: LabelledMatrix, part: LabelledMatrix, first_path: str, path: str) -> Matrix:
+    if first.samples is None or part.samples is None:
+        raise ValueError(
+            f"{first_path if first.samples is None else path} has no sample ids, so it cannot be joined to other files."
+        )
+    families = family_ids(first), family_ids(part)
+    ours, theirs = (
+        pd.Index(ids[0] + " " + ids[1] if ids and all(families) else source.samples)
+        for ids, source in zip(families, (first, part), strict=True)
+    )
+    if ours.equals(theirs):
+        return part.matrix
+    require_unique(theirs, path)
+    order = theirs.get_indexer(ours)
+    if len(ours) != len(theirs) or (order < 0).any():
+        lacking, extra = ours.difference(theirs), theirs.difference(ours)
+        raise ValueError(
+            f"The samples of {path} differ from those of {first_path}: it lacks {len(lacking)} and has {len(extra)} "
+            f"others, such as {[*lacking, *extra][0]!r}. Write the files with the same samples."
+        )
+    return Reordered(part.matrix, order)

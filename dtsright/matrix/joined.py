@@ -1,0 +1,126 @@
+"""Several files as one matrix."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dtsright.matrix.base import Matrix
+from dtsright.matrix.packed import Calls, Index
+from dtsright.matrix.spans import chunk_index, cut_at, relative, span_of
+from dtsright.matrix.values import as_float
+from dtsright.matrix.views import View
+
+
+class Reordered(View):
+    """With its rows in another order. Any of them may come from any chunk, so a chunk here has them all."""
+
+    def __init__(self, base: Matrix, order: np.ndarray) -> None:
+        super().__init__(base)
+        self.order, self.edges, self.divisible = order, (base.edges[0][[0, -1]], base.edges[1]), False
+        self.runs = cut_at(slice(0, len(order)), base.edges[0])
+        self.packs, self.packed, self.by_column = base.packs, base.packed, base.by_column
+
+    def read(self, rows: slice, columns: Index) -> np.ndarray:
+        return self._reordered(self.base.read if isinstance(columns, slice) else self.base.take, rows, columns)
+
+    take = read
+
+    def copies(self, rows: slice, columns: slice) -> np.ndarray:
+        return self._reordered(self.base.copies, rows, columns)
+
+    def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
+        return self.base.calls(self.order[rows], columns) if len(self.runs) == 1 else super().calls(rows, columns)
+
+    def verify(self, rows: slice, columns: slice) -> None:
+        for run in self.runs:
+            self.base.verify(run, columns)
+
+    def stamp(self, rows: slice, columns: slice) -> int:
+        return hash(tuple(self.base.stamp(run, columns) for run in self.runs))
+
+    @property
+    def chunk_memory(self) -> int:
+        return self.base.chunk_memory * (len(self.runs) + 1)
+
+    def _reordered(self, read: Callable[..., np.ndarray], rows: slice, columns: Index) -> np.ndarray:
+        return np.concatenate([read(run, columns).T for run in self.runs], axis=1).take(self.order[rows], axis=1).T
+
+
+class Joined(Matrix):
+    """Matrices with the same rows, side by side."""
+
+    def __init__(self, parts: Sequence[Matrix]) -> None:
+        self.parts = parts
+        self.starts = np.cumsum([0, *(part.shape[1] for part in parts)])
+        across = [start + part.edges[1][:-1] for start, part in zip(self.starts, parts, strict=False)]
+        self.edges = (
+            np.unique(np.concatenate([part.edges[0] for part in parts])),
+            np.concatenate([*across, self.starts[-1:]]),
+        )
+        self.dtype, self.missing = parts[0].dtype, parts[0].missing
+        if len({(part.dtype, part.missing) for part in parts}) > 1:
+            self.dtype, self.missing = np.result_type(np.float32, *(part.dtype for part in parts)), None
+        for name in ("divisible", "portable", "by_column", "packs", "packed"):
+            setattr(self, name, all(getattr(part, name) for part in parts))
+        self.holds_gil = any(part.holds_gil for part in parts)
+        self.ploidy = min(part.ploidy or 0 for part in parts) or None
+
+    def read(self, rows: slice, columns: Index) -> np.ndarray:
+        part, own = self._holder(columns)
+        return self._converted(part, part.read(rows, own) if isinstance(own, slice) else part.take(rows, own))
+
+    take = read
+
+    def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
+        part, own = self._holder(columns)
+        tile = part.calls(rows, own)
+        return tile if isinstance(tile, Calls) else self._converted(part, tile)
+
+    def copies(self, rows: slice, columns: slice) -> np.ndarray:
+        part, own = self._holder(columns)
+        return part.copies(rows, own)
+
+    def verify(self, rows: slice, columns: slice) -> None:
+        part, own = self._holder(columns)
+        part.verify(rows, own)
+
+    def stamp(self, rows: slice, columns: slice) -> int:
+        part, own = self._holder(columns)
+        return part.stamp(rows, own)
+
+    def check_source(self) -> None:
+        for part in self.parts:
+            part.check_source()
+
+    @property
+    def strict(self) -> bool:
+        return all(part.strict for part in self.parts)
+
+    @strict.setter
+    def strict(self, strict: bool) -> None:
+        for part in self.parts:
+            part.strict |= strict
+
+    @property
+    def gaps(self) -> set[str]:
+        return {f"{gap} in source {number}" for number, part in enumerate(self.parts, 1) for gap in part.gaps}
+
+    @property
+    def hash_all(self) -> bool:
+        return any(part.hash_all for part in self.parts)
+
+    @property
+    def chunk_memory(self) -> int:
+        return max(part.chunk_memory for part in self.parts)
+
+    def _holder(self, columns: Index) -> tuple[Matrix, Any]:
+        number = chunk_index(self.starts, span_of(columns).start)
+        return self.parts[number], relative(columns, int(self.starts[number]))
+
+    def _converted(self, part: Matrix, tile: np.ndarray) -> np.ndarray:
+        return (
+            tile
+            if (part.dtype, part.missing) == (self.dtype, self.missing)
+            else as_float(tile, part.missing, self.dtype)
+        )

@@ -1,0 +1,73 @@
+"""Files that are read in place, and must stay as they were."""
+
+import os
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from dtsright.files import StrPath
+from dtsright.matrix.base import CHUNK_BYTES, Matrix
+from dtsright.matrix.spans import regular_edges
+
+
+def file_stamp(path: str) -> int:
+    try:
+        status = os.stat(path)
+    except FileNotFoundError:
+        return -1
+    return status.st_mtime_ns + status.st_size
+
+
+def require_visible(path: str) -> None:
+    if not os.path.exists(path):
+        raise invisible(path)
+
+
+def invisible(path: str) -> FileNotFoundError:
+    return FileNotFoundError(
+        f"A worker cannot see {path}, or it has been removed. Put the data where every worker has it under the same "
+        "path, such as a shared file system or S3."
+    )
+
+
+class FileMatrix(Matrix):
+    """One file of genotypes, which holds a variant at a time."""
+
+    by_column = packs = True
+
+    def __init__(self, path: StrPath, samples: int, variants: int) -> None:
+        self.path = os.path.abspath(path)
+        self.edges = regular_edges((samples, variants), (samples, CHUNK_BYTES // samples))
+        status = os.stat(self.path)
+        self.version = status.st_mtime_ns, status.st_size
+        self._inode = {platform.node(): status.st_ino}  # another host may number its files differently
+
+    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+        return self.read(rows, columns)  # type: ignore[arg-type]
+
+    def stamp(self, rows: slice, columns: slice) -> int:
+        return file_stamp(self.path)
+
+    def check_source(self) -> None:
+        require_visible(self.path)
+        status = os.stat(self.path)
+        replaced = self._inode.get(platform.node(), status.st_ino) != status.st_ino
+        if replaced or (status.st_mtime_ns, status.st_size) != self.version:
+            raise OSError(
+                f"{self.path} has changed since it was opened: it was cut, rewritten or replaced. "
+                "Let the writer finish, then open it again."
+            )
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """What was read counts only if the file is still the same afterwards."""
+        try:
+            yield
+        except (RuntimeError, ValueError, IndexError) as error:
+            self.check_source()
+            raise OSError(f"{self.path} is truncated or damaged ({error}). Copy it again.") from None
+        except FileNotFoundError:
+            raise invisible(self.path) from None
+        self.check_source()
