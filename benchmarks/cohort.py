@@ -121,7 +121,7 @@ def trait(folder: Path, effects: int, noise: str = "normal", seed: int = 0) -> T
 
 
 def mosaic(source: Path, prefix: Path, samples: int, variants: range) -> None:
-    """A .bed of any size. Each run of 1,000 variants is one of the source's, from samples drawn anew, four at a time."""
+    """A .bed of any size. Each run of 1,000 variants is the source's, from samples drawn anew, four at a time."""
     width, labels = TRAIN // 4, pd.read_csv(source.with_suffix(".bim"), sep="\t", header=None)
     with open(prefix.with_suffix(".bed"), "wb") as file:
         file.write(MAGIC)

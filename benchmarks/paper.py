@@ -39,6 +39,7 @@ DESIGN = {
 }
 NOISE_ROWS, DESIGN_ROWS = (300, 857, 2450, 7000, 20_006), (300, 702, 1643, 3846, 9000)
 MATCHED = {150: (0.428, 0.330, 0.752), 175: (0.390, 0.315, 0.522), 200: (0.403, 0.305, 0.410)}
+LOGISTIC_GRID = [(steps, size) for steps in (200, 600) for size in (0.1, 0.25, 0.5)] + [(1800, 0.1)]
 Table = tuple[list[str], list[list]]
 
 
@@ -96,7 +97,7 @@ def tuned(setting: Setting, pilots: int, method: str) -> tuple:
     data = [baselines.split(one.X, one.y) for one in (draw(setting, 10_000 + seed) for seed in range(pilots))]
     if logistic:  # the paper gives no grid here
         fit = partial(literal, loss="logistic") if method == "ts_right" else partial(baselines.iht, logistic=True)
-        return baselines.pilot_tuned(fit, [(200, 0.1), (200, 0.5)], data, True)
+        return baselines.pilot_tuned(fit, LOGISTIC_GRID, data, True, 0)
     return baselines.pilot_tuned(
         *((literal, [(150, 0.02), (200, 0.02)]) if method == "ts_right" else (baselines.iht, baselines.IHT_GRID)), data
     )
@@ -127,14 +128,23 @@ def quartiles(values: np.ndarray) -> list[str]:
 
 
 def comparison(workers: Executor, base: Setting, sizes: tuple[int, ...], draws: int, pilots: int) -> Table:
-    columns = []
+    columns, names = [], METHODS
     for n in sizes:
         setting = replace(base, n=n)
-        frozen = workers.map(partial(tuned, setting, pilots), ["ts_right", "iht"])
+        frozen = list(workers.map(partial(tuned, setting, pilots), ["ts_right", "iht"]))
         columns.append(
             quartiles(np.array(list(workers.map(partial(comparison_errors, setting, *frozen), range(draws)))))
         )
-    return ["Method", *(f"n = {n:,}" for n in sizes)], [list(row) for row in zip(METHODS, *columns, strict=False)]
+        if base.noise == "logistic":
+            names = [*METHODS[:-1], "Steps chosen for `ts_right`, and for IHT"]
+            columns[-1].append(", ".join(f"{steps} of {size}" for steps, size in frozen))
+    return ["Method", *(f"n = {n:,}" for n in sizes)], [list(row) for row in zip(names, *columns, strict=True)]
+
+
+def errors_by_steps(n: int, seed: int) -> list[list[float]]:
+    data = draw(replace(PAPER_LOGISTIC, n=n), seed)
+    methods = partial(literal, loss="logistic"), partial(baselines.iht, logistic=True)
+    return [[np.linalg.norm(fit(data.X, data.y, *point) - data.coef) for fit in methods] for point in LOGISTIC_GRID]
 
 
 def no_splitting(X: np.ndarray, y: np.ndarray, steps: int, **options: object) -> np.ndarray:
@@ -208,6 +218,13 @@ def experiments(workers: Executor, share: float, quick: bool) -> dict[str, Calla
         names = ["`ts_right`, two-stage", "`ts_right`, no splitting", "`ts_right`, equal splitting", METHODS[1]]
         return ["True features", *map(str, sizes)], [list(row) for row in zip(names, *columns, strict=True)]
 
+    def steps() -> Table:
+        found = np.hstack([np.median(repeated(partial(errors_by_steps, n), 10), axis=0) for n in (1000, 3000)])
+        header = [f"{method}, n = {n}" for n in ("1,000", "3,000") for method in ("`ts_right`", "IHT")]
+        return ["Steps", *header], [
+            [f"{count} of {size}", *row] for (count, size), row in zip(LOGISTIC_GRID, found.tolist(), strict=True)
+        ]
+
     def linifanib() -> Table:
         found = quartiles(repeated(linifanib_errors, 100))
         return ["Method", "Held-out RMSE"], [list(row) for row in zip([*METHODS, "The mean"], found, strict=True)]
@@ -221,6 +238,7 @@ def experiments(workers: Executor, share: float, quick: bool) -> dict[str, Calla
         "logistic": lambda: comparison(
             workers, PAPER_LOGISTIC, (1000,) if quick else (1000, 3000), count(100), 2 if quick else 5
         ),
+        "steps": steps,
         "matched": matched,
         "sparsity": sparsity,
         "linifanib": linifanib,

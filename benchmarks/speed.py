@@ -1,5 +1,6 @@
 """Default fits from disk on two warm workers, beside the peers in memory and the floor."""
 
+import argparse
 import json
 import signal
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -18,7 +20,7 @@ from distributed import Client
 import dtsright
 from benchmarks import measure
 from benchmarks.floor import bare_sweep
-from benchmarks.peers import skglm_peer
+from benchmarks.peers import dask_array_peer, skglm_peer
 from benchmarks.report import DOCS, ROOT, SCRATCH, arguments, publish
 from benchmarks.settings import Setting, draw
 from dtsright.engine.engine import Engine
@@ -78,21 +80,46 @@ def sweep_against_floor(store: Path, client: Client) -> list[float]:
     return (matrix.nbytes / 1e9 / np.median(rounds[1:], axis=0)).tolist()
 
 
-def two_against_one(store: Path, client: Client) -> list[float]:
+def two_against_one(store: Path, client: Client, fit: Callable[[Client], object], rounds: int = 7) -> list[float]:
     """Seconds on one worker and on two, their ratio, and that ratio for the floor. They take turns too."""
     with measure.cluster(1) as single:
-        rounds = [
+        times = [
             [
                 (
-                    measure.default_fit(store, side, 1, False).seconds,
+                    measure.timed(partial(fit, side), 1, False)[0],
                     measure.timed(partial(bare_sweep, store, side), 1, False)[0],
                 )
                 for side in (single, client)
             ]
-            for _ in range(8)
+            for _ in range(rounds + 1)
         ]
-    (one, floor_one), (two, floor_two) = np.median(rounds[1:], axis=0).tolist()
+    (one, floor_one), (two, floor_two) = np.median(times[1:], axis=0).tolist()
     return [one, two, one / two, floor_one / floor_two]
+
+
+def the_papers(scratch: str, client: Client, repeats: int, cap: int) -> list[list]:
+    """ts_right with a sparsity of 20. It needs complete data, so its wide store has no missing calls."""
+    rows = []
+    for name in ("tall", "logistic", "wide"):
+        shape, kind, _ = WORKLOADS[name]
+        complete = {"missing_rate": 0} if name == "wide" else {}
+        store = measure.store(scratch, name + "-complete" * bool(complete), *shape, **kind, **complete)
+        data, logistic = dtsright.open_data(store), name == "logistic"
+
+        def fit(client: Client, data: xr.Dataset = data, loss: str = "logistic" if logistic else "squared") -> object:
+            return dtsright.ts_right(data.X, data.y, 20, loss=loss, client=client)
+
+        default = measure.default_fit(store, client, repeats, logistic=logistic).seconds
+        one, two, ratio, floor_ratio = two_against_one(store, client, fit, repeats)
+        floor = measure.timed(partial(bare_sweep, store, client), repeats)[0]
+        literal = None
+        if cap:
+            with measure.cluster(2, "4GB") as roomy:
+                spent, steps = dask_array_peer.seconds(str(store), data.y.values, 20, logistic, roomy, cap)
+            literal = f"{steps} of 158 steps in {spent:.0f} s"
+        rows.append([name, two, fit(client).passes, default, two / default, floor, literal, one, ratio, floor_ratio])
+        print(rows[-1], flush=True)
+    return rows
 
 
 def cold_command(store: Path) -> list:
@@ -161,8 +188,28 @@ def chart(rows: list[list], cap: int) -> None:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=SCRATCH, adelie=".venv-adelie/bin/python", repeats=3, cap=45, shrink=1)
+    options = arguments(
+        __doc__, scratch=SCRATCH, adelie=".venv-adelie/bin/python", repeats=3, cap=45, shrink=1, parts="paper,peers"
+    )
     warnings.simplefilter("ignore")
+    if "paper" in options.parts:
+        header = [
+            "Workload",
+            "`ts_right`, s",
+            "Passes",
+            "Default fit, s",
+            "Ratio",
+            "The floor's pass, s",
+            "In dask.array",
+        ]
+        with measure.cluster(2) as client:
+            rows = the_papers(options.scratch, client, options.repeats, options.cap)
+        publish("ts-right", [*header, "One worker, s", "One over two", "The floor's"], rows, options.record)
+    if "peers" in options.parts:
+        against_peers(options)
+
+
+def against_peers(options: argparse.Namespace) -> None:
     rows, sweeps, speedups, colds = [], [], [], []
     with measure.cluster(2) as client:
         for name, ((samples, features, sparsity), kind, peers) in WORKLOADS.items():
@@ -178,7 +225,12 @@ def main() -> None:
             if name in ("tall", "wide"):
                 floor, first, later = sweep_against_floor(store, client)
                 sweeps.append([name, floor, later, f"{later / floor:.0%}", first, f"{first / floor:.0%}"])
-                speedups.append([name, *two_against_one(store, client)])
+                speedups.append(
+                    [
+                        name,
+                        *two_against_one(store, client, partial(measure.default_fit, store, repeats=1, warm_up=False)),
+                    ]
+                )
             if name in ("tall", "zstd"):
                 colds.append([name, *cold_command(store)])
             for peer in peers:

@@ -9,9 +9,9 @@ from scipy.special import ndtr
 
 from dtsright.arguments import Axes, Covariates, MatrixLike, OptionalAxes, VectorLike
 from dtsright.estimators.base import SparseLinearModel
+from dtsright.estimators.classes import looks_like_classes
 from dtsright.estimators.diagnostics import diagnose
 from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
-from dtsright.estimators.training import looks_like_classes
 from dtsright.extras import require
 from dtsright.inputs.arrays import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix

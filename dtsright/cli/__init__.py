@@ -8,8 +8,9 @@ from typing import Any
 
 import click
 
-from dtsright.cli.fitting import demo, fit, predict
-from dtsright.cli.stores import convert, inspect, simulate
+from dtsright.cli.fitting import fit
+from dtsright.cli.predicting import predict
+from dtsright.cli.stores import convert, demo, inspect, simulate
 from dtsright.version import __version__
 
 

@@ -1,4 +1,4 @@
-"""The commands that fit and predict."""
+"""The command that fits."""
 
 import os
 import tempfile
@@ -10,6 +10,7 @@ import click
 
 from dtsright.arguments import MatrixLike, VectorLike
 from dtsright.cli import options as shared
+from dtsright.cli import paper
 from dtsright.extras import require
 
 SHOWN_FEATURES = 40
@@ -33,7 +34,12 @@ def _sparsity(context: click.Context, parameter: click.Parameter, value: str | N
     default="auto",
     help="Default: logistic for text labels or two values.",
 )
-@click.option("--sparsity", metavar="N", callback=_sparsity, help="How many features to select. Default: auto.")
+@click.option(
+    "--sparsity",
+    metavar="N",
+    callback=_sparsity,
+    help="How many features to select. Default: auto; with --method paper, 10.",
+)
 @click.option("--shrinkage", type=float, help="Ridge penalty, for prediction from many small effects.")
 @click.option(
     "--cv",
@@ -53,7 +59,9 @@ def _sparsity(context: click.Context, parameter: click.Parameter, value: str | N
 )
 @click.option("--refit/--no-refit", default=None, help="--no-refit gives the plain two-phase estimate.")
 @click.option("--intercept/--no-intercept", default=True, help="Default: with an intercept.")
-@click.option("--step-size", type=float, help="Of TS-RIGHT, on scaled columns. Default: from the data.")
+@click.option(
+    "--step-size", type=float, help="Of TS-RIGHT, on scaled columns. Default: from the data; with --method paper, 0.02."
+)
 @click.option("--shuffle/--no-shuffle", default=None, help="Default: shuffle if the response varies with row order.")
 @click.option(
     "--seed", type=click.IntRange(0), default=0, show_default=True, help="For shuffling, folds and subsamples."
@@ -63,6 +71,7 @@ def _sparsity(context: click.Context, parameter: click.Parameter, value: str | N
 @click.option("--score-file", metavar="FILE", help="Also write the weights for `plink --score`.")
 @click.option("--report", metavar="FILE", help="Also write a self-contained HTML page, with pictures.")
 @click.option("--checkpoint", metavar="DIR", help="Keep progress here; the same command then resumes.")
+@paper.flags
 @shared.cluster
 @shared.force
 def fit(**options: Any) -> None:
@@ -82,14 +91,24 @@ def fit(**options: Any) -> None:
             raise ValueError("The data have no response. Name one with --column, and its table with --response.")
         if options["score_file"]:
             require_alleles(data.features)
-        model = _estimator(options, data)
+        classify = _classifies(options, data.y)
         client = client or stack.enter_context(shared.connected(options, local=processes_pay(data.matrix)))
         started = time.perf_counter()
         weights = data.annotations[options["weights"]] if options["weights"] else None
         inputs = {"sample_weight": weights, "covariates": data.covariate_frame()}
-        model.set_params(client=client).fit(
-            data, data.y, **inputs, **{"groups": data.annotations[options["groups"]]} if options["groups"] else {}
-        )
+        if options["method"] == "paper":
+            model = paper.fit(options, data, classify, client)
+        else:
+            model = (
+                _estimator(options, classify)
+                .set_params(client=client)
+                .fit(
+                    data,
+                    data.y,
+                    **inputs,
+                    **{"groups": data.annotations[options["groups"]]} if options["groups"] else {},
+                )
+            )
         seconds = time.perf_counter() - started
         try:
             stable = _stability(options, model, data, data.y, inputs) if options["stability"] else None
@@ -115,7 +134,7 @@ def _write(options: dict[str, Any], model: Any, data: Any, stable: Any) -> None:
         selected = stable[stable["frequency"] > 0]
         write_table(selected.sort_values("frequency", ascending=False, kind="stable"), options["stability"])
     if options["summary"]:
-        write_table(model.summary(intercept=options["intercept"]), options["summary"])
+        write_table(model.summary(intercept=model.fit_intercept), options["summary"])
     if options["report"]:
         from dtsright.cli.report import write_report
 
@@ -124,6 +143,7 @@ def _write(options: dict[str, Any], model: Any, data: Any, stable: Any) -> None:
 
 
 def _check_combination(options: dict[str, Any]) -> None:
+    paper.check_flags(options)
     if options["report"]:
         require("matplotlib", "plots", "--report")
     if options["groups"] and not options["cv"]:
@@ -132,13 +152,18 @@ def _check_combination(options: dict[str, Any]) -> None:
         raise click.UsageError("--cv cannot go with --no-refit or --step-size.")
 
 
-def _estimator(options: dict[str, Any], data: Any) -> Any:
-    import dtsright
-    from dtsright.estimators.training import looks_like_classes
+def _classifies(options: dict[str, Any], y: Any) -> bool:
+    from dtsright.estimators.classes import looks_like_classes
 
-    classify = options["loss"] == "logistic" or (options["loss"] == "auto" and looks_like_classes(data.y))
+    classify = options["loss"] == "logistic" or (options["loss"] == "auto" and looks_like_classes(y))
     if options["class_weight"] and not classify:
         raise click.UsageError("--class-weight needs a response with two classes.")
+    return classify
+
+
+def _estimator(options: dict[str, Any], classify: bool) -> Any:
+    import dtsright
+
     settings = {name: options[name] for name in ("shuffle", "class_weight", "memory_budget", "checkpoint", "cv")}
     if options["cv"]:
         grids = {"sparsities": options["sparsity"], "shrinkages": options["shrinkage"]}
@@ -175,54 +200,3 @@ def _show(model: Any) -> None:
     if len(smaller):
         click.echo(f"{len(smaller)} features with smaller coefficients are not shown; --summary FILE writes them all.")
     click.echo(summary.attrs["note"] if count else "No feature is clearly supported. For prediction, try --cv.")
-
-
-@click.command(epilog=shared.SOURCES)
-@click.argument("model")
-@click.option(
-    "--out", metavar="FILE", default="predictions.tsv", show_default=True, help="TSV, or CSV if it ends in .csv."
-)
-@shared.data
-@shared.cluster
-@shared.force
-def predict(**options: Any) -> None:
-    """Predict from a model file.
-
-    Variants are matched by place and alleles, other features by name, and only the model's are read. If it has
-    covariates, they come from --covariate-file, the --response table or SOURCE.
-    """
-    shared.check_outputs(options, "out")
-    from dtsright.estimators.exports import prediction_table, write_table
-    from dtsright.estimators.model_file import read_model
-    from dtsright.estimators.prediction import linear_predictions
-
-    fitted = read_model(options["model"])[0]
-    options["covariates"] = [covariate.name for covariate in fitted.covariates]
-    with shared.connected(options, local=False) as client:
-        data = shared.opened(options, features=fitted.features["name"] if fitted.named else (), need_response=False)
-        (linear,) = linear_predictions([fitted], data, data.covariate_frame(), client, options["memory_budget"])
-    write_table(prediction_table(fitted, data, linear), options["out"])
-    click.echo(f"Wrote {len(linear):,} predictions to {options['out']}.")
-    if fitted.classes is not None:
-        click.echo(f"The probability is that of the class {fitted.classes.tolist()[1]!r}.")
-
-
-@click.command()
-def demo() -> None:
-    """Simulate a store, fit it on a local cluster, and compare with the truth."""
-    from dtsright import TSRightRegressor, open_data
-    from dtsright.cli.terminal import print_table
-    from dtsright.engine.launch import local_cluster
-    from dtsright.inputs.simulate import simulate
-
-    click.echo("20,000 samples by 2,000 features, with t(2.5) rows, t(1.5) noise and 8 true coefficients.")
-    with tempfile.TemporaryDirectory() as directory:
-        true = simulate(f"{directory}/demo.zarr", 20_000, 2000, 8, seed=0)
-        data = open_data(f"{directory}/demo.zarr")
-        with local_cluster(2, None) as client:
-            model = TSRightRegressor(client=client).fit(data["X"], data["y"])
-    shown = ((true != 0) | (model.coef_ != 0)).nonzero()[0]
-    print_table(["feature", "true", "found"], [(f"x{j}", f"{true[j]:.3f}", f"{model.coef_[j]:.3f}") for j in shown])
-    click.echo(
-        f"Error {((model.coef_ - true) ** 2).sum() ** 0.5:.4f}, after {model.passes_:.1f} passes over the store."
-    )

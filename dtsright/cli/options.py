@@ -19,7 +19,7 @@ SOURCES = """SOURCE is a Zarr store (ours, anyone's, VCF Zarr or AnnData; local 
 FILESET = (".bed", ".bim", ".fam", ".pgen", ".pvar", ".pvar.zst", ".psam", ".bgen", ".sample")
 
 
-def _together(*decorators: Decorator) -> Decorator:
+def together(*decorators: Decorator) -> Decorator:
     def apply(command: Callable[..., Any]) -> Callable[..., Any]:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -31,7 +31,7 @@ def _together(*decorators: Decorator) -> Decorator:
 force = click.option("--force", is_flag=True, help="Replace existing output.")
 compress = click.option("--compress", is_flag=True, help="Use zstd: smaller, but several times slower to fit.")
 
-data = _together(
+data = together(
     click.argument("source", nargs=-1, required=True),
     click.option("--response", metavar="FILE", help="Phenotype table (text, Excel or .fam), joined on sample id."),
     click.option(
@@ -60,7 +60,7 @@ data = _together(
     click.option("--strict", is_flag=True, help="A missing chunk in someone else's Zarr store is an error."),
 )
 
-size = _together(
+size = together(
     click.option(
         "--workers",
         type=click.IntRange(0),
@@ -72,7 +72,7 @@ size = _together(
     ),
 )
 
-cluster = _together(
+cluster = together(
     size,
     click.option(
         "--scheduler", metavar="ADDRESS", help="Join this Dask cluster. Default: DASK_SCHEDULER_ADDRESS, if set."

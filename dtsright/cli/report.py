@@ -46,7 +46,11 @@ def write_report(path: str, model: Any, data: Any, stable: Any) -> None:
     text = "A curve that stays above the normal one is a heavy tail."
     parts.append(section("Was a robust fit needed?", text, plots.tails(data, data.y, model, data.covariate_frame())))
     text = "Phase I should settle; it jumps when a feature enters. Phase II keeps moving, as each step sees new rows."
-    parts.append(section("How the search began", text, plots.convergence(model)))
+    parts.append(
+        section(
+            "The two phases" if hasattr(model, "ts_right_") else "How the search began", text, plots.convergence(model)
+        )
+    )
     page = (
         '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         f"<title>dtsright fit</title><style>{STYLE}</style><h1>dtsright fit</h1>"

@@ -1,5 +1,6 @@
 """A small regression problem on the working set. Sums over its rows run wherever those rows are held."""
 
+import copy
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,7 +13,7 @@ from dtsright.engine.working_set import Band, WorkingSet
 from dtsright.matrix.spans import cut_every
 
 PIECE_CELLS = 2**17
-CACHE_BYTES = 64 * 2**20
+CACHE_BYTES = 128 * 2**20
 
 
 @dataclass(frozen=True)
@@ -115,9 +116,10 @@ def _on_band(cut: Callable, height: int, function: Callable, combine: Callable, 
 
 def _add(results: Iterable[Any]) -> list[Any]:
     results = iter(results)
-    totals = list(next(results))
+    totals = [copy.copy(term) for term in next(results)]
     for result in results:
-        totals = [total + term for total, term in zip(totals, result, strict=True)]
+        for at, term in enumerate(result):
+            totals[at] += term
     return totals
 
 

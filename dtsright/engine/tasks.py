@@ -147,7 +147,10 @@ def changed(chunk: tuple[int, int]) -> OSError:
 def bad_value(value: float, row: int, column: int) -> ValueError:
     place = f"at row {row}, column {column} (counting from 0)"
     if np.isnan(value):
-        return ValueError(f"X has a missing value (NaN) {place}. ts_right needs complete data; the estimators impute.")
+        return ValueError(
+            f"X has a missing value (NaN) {place}. The paper's method needs complete data. "
+            "The estimators impute, as does the command without --method paper."
+        )
     return ValueError(f"X has an infinite value {place}. Replace it with a number, or with NaN if it is unknown.")
 
 

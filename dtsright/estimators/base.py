@@ -35,7 +35,17 @@ from dtsright.stats.schedule import should_shuffle
 
 # These say where a fit ran, not what it is, and may hold an address or a credential.
 UNSAVED_PARAMETERS = {"client", "memory_budget", "checkpoint"}
-SAVED_FACTS = ("n_iter_", "converged_", "shuffled_", "passes_", "n_dropped_", "n_spoiled_", "sparsity_", "shrinkage_")
+SAVED_FACTS = (
+    "n_iter_",
+    "converged_",
+    "shuffled_",
+    "passes_",
+    "n_dropped_",
+    "n_spoiled_",
+    "sparsity_",
+    "shrinkage_",
+    "ts_right_",
+)
 
 
 class SparseLinearModel(BaseEstimator):

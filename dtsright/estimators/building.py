@@ -7,6 +7,7 @@ from dtsright.estimators.model import Model
 from dtsright.estimators.training import Training
 from dtsright.inputs.ploidy import mean_copies
 from dtsright.inputs.variants import namesakes
+from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.refit.estimate import Estimate
 from dtsright.refit.workspace import Workspace
 
@@ -22,22 +23,7 @@ def build_model(training: Training, workspace: Workspace, estimate: Estimate) ->
         error = np.sqrt(np.maximum(np.einsum("ij,ij->i", transform @ estimate.covariance, transform), 0))
     lead, fixed = int(training.intercept), len(training.sample.fixed)
     table = training.table
-    features = pd.DataFrame(
-        {
-            "index": estimate.columns,
-            "name": pd.Series([f"x{column}" for column in estimate.columns], dtype=object),
-            "coef": coef[fixed:],
-            "std_error": error[fixed:],
-            "fill": scaling.fill,
-        }
-    )
-    if table.features is not None:
-        for name in table.features.columns.difference(features.columns.drop("name"), sort=False):
-            features[name] = table.features[name].to_numpy()[estimate.columns]
-        if table.names is not None:
-            features["namesakes"] = namesakes(table.features)[estimate.columns]
-        if ((copies := mean_copies(table, estimate.columns)) != 2).any():
-            features["copies"] = copies
+    features = feature_table(table, estimate.columns, coef[fixed:], error[fixed:], scaling.fill)
     error[np.flatnonzero(training.tangled)] = np.nan
     names = [term for covariate in training.covariates for term in covariate.terms]
     return Model(
@@ -51,3 +37,20 @@ def build_model(training: Training, workspace: Workspace, estimate: Estimate) ->
         terms=pd.DataFrame({"name": names, "coef": coef[lead:fixed], "std_error": error[lead:fixed]}),
         classes=training.classes,
     )
+
+
+def feature_table(
+    table: LabelledMatrix, columns: np.ndarray, coef: np.ndarray, error: np.ndarray | float, fill: np.ndarray
+) -> pd.DataFrame:
+    names = [f"x{column}" for column in columns] if table.names is None else table.names[columns]
+    features = pd.DataFrame(
+        {"index": columns, "name": pd.Series(names, dtype=object), "coef": coef, "std_error": error, "fill": fill}
+    )
+    if table.features is not None:
+        for name in table.features.columns.difference(features.columns, sort=False):
+            features[name] = table.features[name].to_numpy()[columns]
+        if table.names is not None:
+            features["namesakes"] = namesakes(table.features)[columns]
+        if ((copies := mean_copies(table, columns)) != 2).any():
+            features["copies"] = copies
+    return features

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
-from dtsright.estimators.training import FEWEST_ROWS, looks_like_classes, prepare
+from dtsright.estimators.classes import looks_like_classes
+from dtsright.estimators.training import FEWEST_ROWS, prepare
 from dtsright.files import StrPath
 from dtsright.inputs.variants import BOOKKEEPING
 from dtsright.refit.estimate import Settings

@@ -1,8 +1,6 @@
 """From the arguments of ``fit`` to a standardised sample, and from standardised coefficients back."""
 
 import logging
-import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -16,6 +14,7 @@ from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, 
 from dtsright.engine.design import Sample
 from dtsright.engine.engine import Engine
 from dtsright.estimators import covariates as coding
+from dtsright.estimators.classes import class_weights, named_classes, two_classes
 from dtsright.files import StrPath
 from dtsright.inputs.arrays import as_labelled, row_labels
 from dtsright.inputs.vectors import as_numbers, as_vector
@@ -29,11 +28,6 @@ logger = logging.getLogger("dtsright")
 
 FEWEST_ROWS = 8
 MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
-CONTROL = re.compile(
-    r"(healthy.?)?(control|ctrl|ctl)s?|healthy|normal|unaffected|well|neg(ative)?|no|none|no[nt].+|benign|wild.?type|wt|false"
-    r"|placebo|untreated",
-    re.IGNORECASE,
-)
 
 
 @dataclass(frozen=True)
@@ -124,23 +118,15 @@ def prepare(
         logger.warning("Dropped %d of %d rows, which have no response.", dropped, len(known))
     rows = np.flatnonzero(known & (weight > 0))
     response, weight = response[rows], weight[rows]
-    classes = _two_classes(response) if classify and len(rows) > 1 else None
+    classes = two_classes(response) if classify and len(rows) > 1 else None
     _require_rows(len(rows), 0)
 
     y_centre, y_scale = 0.0, 1.0
     if classes is not None:
         target = (response == classes[1]).astype(np.float64)
-        if table.classes:  # a case was chosen when the data were opened
-            classes = np.array(table.classes, dtype=object)
-            response = classes[target.astype(int)]
-        elif CONTROL.fullmatch(str(classes[1])) and not CONTROL.fullmatch(str(classes[0])):
-            warnings.warn(
-                f"The model is of the odds of '{classes[1]}', the later label, which looks like a control. To model "
-                f"'{classes[0]}', pass --case {classes[0]} (case= in open_data, or y == '{classes[0]}').",
-                stacklevel=4,
-            )
+        classes = named_classes(classes, table)
         if class_weight is not None:
-            weight = weight * _class_weights(class_weight, classes, response, weight)[target.astype(int)]
+            weight = weight * class_weights(class_weight, classes, target, weight)[target.astype(int)]
     else:
         centre, scale = winsorised_moments(response[None, :: 1 + len(rows) // 20_000], intercept)
         y_centre, y_scale = float(centre[0]), float(scale[0] or response.std() or 1)
@@ -163,11 +149,6 @@ def prepare(
     )
 
 
-def looks_like_classes(y: VectorLike) -> bool:
-    values = pd.Series(np.asarray(y).ravel()).dropna()
-    return values.nunique() == 2 or pd.api.types.infer_dtype(values) == "string"
-
-
 def _require_rows(rows: int, terms: int) -> None:
     if rows < FEWEST_ROWS + terms:
         raise ValueError(
@@ -185,41 +166,3 @@ def _weights(sample_weight: PerRow, table: LabelledMatrix) -> np.ndarray:
     if not weight.any():
         raise ValueError("sample_weight is zero in every row; at least one weight must be non-zero.")
     return weight
-
-
-def _two_classes(labels: np.ndarray) -> np.ndarray:
-    if labels.dtype.kind == "c":
-        raise ValueError("Complex data not supported as class labels.")
-    if labels.dtype.kind == "f" and np.isinf(labels).any():
-        raise ValueError("y has an infinite value. Replace it with a label, or with NaN if it is unknown.")
-    try:
-        classes = np.unique(
-            np.array(labels.tolist()) if labels.dtype == object and not isinstance(labels[0], str) else labels
-        )
-    except TypeError:
-        raise ValueError("y mixes labels of different types. Use only text, or only numbers.") from None
-    if len(classes) == 1:
-        raise ValueError(f"y has only one class, {classes.tolist()[0]!r}; the classifier needs two.")
-    if len(classes) > 2:
-        continuous = labels.dtype.kind == "f" and (classes % 1 != 0).any()
-        cure = "These look continuous: use the regressor" if continuous else "Merge or drop classes until two are left"
-        raise ValueError(
-            f"Only binary classification is supported. y has {len(classes)} classes, where two classes are needed: "
-            f"{', '.join(map(repr, classes[:5].tolist()))}{', ...' if len(classes) > 5 else ''}. {cure}."
-        )
-    return classes
-
-
-def _class_weights(
-    class_weight: ClassWeight, classes: np.ndarray, labels: np.ndarray, weight: np.ndarray
-) -> np.ndarray:
-    if isinstance(class_weight, str) and class_weight == "balanced":
-        return 1 / np.array([weight[labels == label].sum() for label in classes])
-    if not isinstance(class_weight, dict):
-        raise ValueError(f'class_weight must be None, "balanced" or a dict from label to weight, not {class_weight!r}.')
-    if unknown := set(class_weight) - set(classes.tolist()):
-        raise ValueError(f"class_weight names {sorted(unknown)}, but the classes are {classes.tolist()}.")
-    weights = np.array([class_weight.get(label, 1) for label in classes.tolist()], dtype=float)
-    if not (np.isfinite(weights) & (weights > 0)).all():
-        raise ValueError(f"class_weight must be positive for both classes, not {class_weight!r}.")
-    return weights

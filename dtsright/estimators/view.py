@@ -13,6 +13,8 @@ def describe(model: Any) -> list[str]:
         f"Selected {len(model.support_)} of {fitted.n_features:,} features from {fitted.n_samples:,} samples, "
         f"in {model.passes_:.1f} passes over X."
     ]
+    if hasattr(model, "ts_right_"):
+        sentences.append("This is the paper's estimate: no scaling, no intercept and no refit.")
     if fitted.classes is not None:
         first, second = map(as_cell, fitted.classes)
         sentences.append(f"Coefficients are log odds of {second} against {first}.")

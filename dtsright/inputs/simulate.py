@@ -21,6 +21,7 @@ def simulate(
     *,
     logistic: bool = False,
     genotypes: bool = False,
+    missing_rate: float = MISSING_RATE,
     compress: bool = False,
     force: bool = False,
 ) -> np.ndarray:
@@ -45,7 +46,7 @@ def simulate(
                 draw, rate = rng.random(shape, np.float32), frequency[columns]
                 tile: np.ndarray = (draw < rate**2).astype(np.int8) + (draw < rate * (2 - rate))
                 signal += (tile[:, true] - 2 * rate[true]) @ coef[columns][true]
-                tile.ravel()[rng.integers(tile.size, size=rng.binomial(tile.size, MISSING_RATE))] = MISSING_CALL
+                tile.ravel()[rng.integers(tile.size, size=rng.binomial(tile.size, missing_rate))] = MISSING_CALL
             else:
                 tile = rng.standard_normal(shape, np.float32) * row_scale
                 signal += tile[:, true] @ coef[columns][true]

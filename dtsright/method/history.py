@@ -38,6 +38,7 @@ class History:
     def _diverged(self, sign: str) -> ValueError:
         cure = "Set a small step_size" if self.step_size is None else f"Lower step_size from {self.step_size:g}"
         return ValueError(
-            f"The fit diverged by step {len(self.steps)}: {sign}. {cure}, "
-            "or use an estimator with step_size=None, which scales the columns and takes the step from the data."
+            f"The fit diverged by step {len(self.steps)}: {sign}. {cure} (--step-size), or use an estimator with "
+            "step_size=None (neither that flag nor --method paper), which scales the columns and "
+            "takes the step from the data."
         )

@@ -159,7 +159,7 @@ def _response(y: np.ndarray, binary: bool) -> np.ndarray:
     if np.isnan(y).any():
         raise ValueError(
             f"y has a missing value (NaN) at row {np.argmax(np.isnan(y))}. "
-            "ts_right needs complete data; the estimators drop such rows."
+            "ts_right needs complete data. The estimators drop such rows, as does the command without --method paper."
         )
     if binary and not np.isin(y, (0, 1)).all():
         classes = np.unique(y)

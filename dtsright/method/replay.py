@@ -14,13 +14,13 @@ import numpy as np
 
 from dtsright.engine.design import Design, Sample
 from dtsright.engine.engine import Engine
-from dtsright.engine.sweeps.gradients import BlockGradients, Probe
+from dtsright.engine.sweeps.gradients import BlockGradients, Probe, derivatives
 from dtsright.engine.tasks import Arrays
 from dtsright.engine.working_set import WorkingSet
 from dtsright.matrix.spans import shifted
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.block_gradient import BlockGradient
-from dtsright.stats.aggregators import Aggregator
+from dtsright.stats.aggregators import Aggregator, median
 from dtsright.stats.losses import Loss
 from dtsright.stats.schedule import Schedule
 from dtsright.stats.threshold import largest
@@ -29,6 +29,8 @@ FIRST_SIZE = 128
 LARGEST_SIZE = 1600
 OVERFLOW = 3  # a refreshed set may be this many times the room; it is then spread or spilled
 STREAMING_PASSES = 1.5  # beyond this, Phase II is cheaper on the working set
+BASIS_ROWS = 1000
+SPARE = 0.02  # of a limit: a column this near it is in doubt, and joins the set
 ROUNDING = 1e-9  # a column this close to entering is treated as entering
 
 
@@ -101,10 +103,11 @@ class Replay:
             self._checked.extend(steps)
             return
         used = np.flatnonzero(np.any([step.theta for step in steps], axis=0))
-        probes = []
+        probes, rough = [], problem.aggregator is median and bool((limits > 0).all() and np.isfinite(limits).all())
         for batch, numbers in groupby(range(len(steps)), lambda number: steps[number].batch):
             index = list(numbers)
-            probes.append(Probe(batch, np.array([steps[number].theta[used] for number in index]), limits[index]))
+            probe = Probe(batch, np.array([steps[number].theta[used] for number in index]), limits[index])
+            probes.append(self._with_basis(probe, self._columns[used]) if rough else probe)
         result = self._sweep(probes, self._columns[used], "Checking the steps")
         result["first"][self._columns] = len(steps)
         sound = int(result["first"].min())
@@ -112,6 +115,20 @@ class Replay:
         result["first"][self._columns] = -1
         self._priority = result["closeness"] + (result["first"] == sound)
         self._priority[self._columns[used]] += 2
+
+    def _with_basis(self, probe: Probe, active: np.ndarray) -> Probe:
+        """The fewest directions that leave out no more of any iterate than the check can spare, going by some rows."""
+        assert self._working_set is not None and probe.limits is not None  # noqa: PT018
+        rows = self.problem.schedule.rows(probe.blocks)
+        rows = rows[:: 1 + len(rows) // BASIS_ROWS]
+        values = self._working_set.values(active, rows).astype(np.float64)
+        scaled = derivatives(self.problem.loss, probe.coefs @ values, self.problem.y[rows]) / probe.limits[:, None]
+        if not np.isfinite(squares := scaled @ scaled.T / len(rows)).all():
+            return replace(probe, basis=np.eye(len(scaled)))
+        sizes, directions = (part[..., ::-1] for part in np.linalg.eigh(squares))
+        missed = np.cumsum((directions**2 * sizes)[:, ::-1], axis=1)[:, ::-1].max(axis=0)
+        needed = missed * np.square(values).mean(axis=1).max() > SPARE**2
+        return replace(probe, basis=np.ascontiguousarray(directions[:, : max(needed.sum(), 1)]))
 
     def _steps_on_working_set(self, theta: np.ndarray) -> tuple[list[_Step], np.ndarray]:
         """The remaining steps, and for each the size of gradient at which an outside column would enter."""

@@ -243,3 +243,12 @@ def test_bad_input(message):
     arguments, options = BAD_INPUT[message]
     with pytest.raises(ValueError, match=message):
         ts_right(*arguments, **options)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e-3, 1e25])
+def test_the_float32_check_misses_nothing_at_any_scale(unit):
+    X, y, _ = heavy_tailed(300, 500, size=0.05, seed=3)
+    X[:, 400:] = X[:, :100] * (1 + 1e-7)  # float32 cannot tell these from the others
+    expected = algorithm1(X * unit, y, 10, 0.1 / unit**2, 40, 0, 11, 0, 0)[-1]
+    fit = ts_right(X * unit, y, 10, 0.1 / unit**2, phase1_steps=40, phase1_blocks=11, phase2_steps=0, phase2_fraction=0)
+    np.testing.assert_allclose(fit.coef * unit, expected * unit, atol=1e-8)

@@ -8,13 +8,16 @@ from typing import Self
 import numpy as np
 
 from dtsright.engine.tasks import Arrays, Reader, bad_value
-from dtsright.matrix.spans import cut_every, shifted
+from dtsright.matrix.packed import Index
+from dtsright.matrix.spans import cut_every, shifted, span_of
 from dtsright.matrix.values import as_float
-from dtsright.stats.aggregators import Aggregator, median
+from dtsright.stats.aggregators import Aggregator
 from dtsright.stats.losses import SQUARED, Loss
 
-PIECE_ROWS = 128
-PIECE_CELLS = 2**15  # a piece is widened to float64 only once it is small enough for the cache
+PIECE_CELLS = 2**16  # a piece is widened only once it is small enough for the cache
+PIECE_ROWS = 512  # in one product; float32 sums of so many are off by at most ROUNDING of their terms' sizes
+ROUNDING = 2 * PIECE_ROWS * float(np.finfo(np.float32).eps)
+FLOAT32_RANGE = (1e-12, 1e12)  # sizes whose products and squares neither underflow nor overflow
 
 
 @dataclass(frozen=True)
@@ -24,14 +27,17 @@ class Probe:
     blocks: range
     coefs: np.ndarray  # (iterates, active columns)
     limits: np.ndarray | None = None  # per iterate; given these, report only which columns exceed them
+    # (iterates, few), orthonormal. The iterates' derivatives over their limits are close to combinations of a few
+    # vectors. Given this, only those are multiplied by X, in float32, and a column in doubt counts as exceeding.
+    basis: np.ndarray | None = None
 
 
 @dataclass
 class _Sums:
     """Of one block, over the columns of one chunk."""
 
-    products: np.ndarray  # (products, columns)
-    loss: float = 0.0
+    products: np.ndarray  # (weights, columns); with a basis, one more row has the sums of squares
+    by_iterate: np.ndarray  # the loss; or with a basis, the squares of the derivatives, and of what it misses of them
     rows: int = 0
 
 
@@ -63,11 +69,11 @@ class BlockGradients:
     @property
     def column_bytes(self) -> int:
         scattered = (np.diff(self.block) < 0).any()
-        sums = [8 * self._products(probe) for probe in self.probes]
+        sums = [8 * (self._weight_count(probe) + 1) for probe in self.probes]
         votes = sum(2 * len(probe.coefs) for probe in self.probes)
-        if not scattered and self._votes(self.probes[0]):
+        if not scattered and self.probes[0].basis is not None:
             return votes + 2 * max(sums)  # only the blocks at either end of a task's rows are incomplete
-        return votes + sum((size + 16) * len(probe.blocks) for size, probe in zip(sums, self.probes, strict=True))
+        return votes + sum((size + 8) * len(probe.blocks) for size, probe in zip(sums, self.probes, strict=True))
 
     def for_rows(self, rows: slice) -> Self:
         own = shifted(rows, self.rows.start)
@@ -78,52 +84,36 @@ class BlockGradients:
         return _State(slab)
 
     def add(self, state: _State, reader: Reader, rows: slice) -> None:
-        own = shifted(rows, self.rows.start)
+        own, matrix = shifted(rows, self.rows.start), reader.matrix
         if self.values is None:
-            whole = reader.read(rows, slice(0, reader.matrix.shape[1]))
+            whole = reader.read(rows, slice(0, matrix.shape[1]))
             values, tiles = whole[:, self.active].T, [(state.slab, whole[:, state.slab])]
         else:
             values, tiles = self.values[:, own], reader.tiles(rows, state.slab)  # type: ignore[assignment]
-        members = list(self._members(self.block[own]))
-        y = self.y[own]
+        members = [
+            (block, index, *self._weights(self.probes[self._probe_of[block]], values[:, index], self.y[own][index]))
+            for block, index in self._members(self.block[own])
+        ]
         for columns, tile in tiles:
-            for block, index in members:
-                probe = self.probes[self._probe_of[block]]
-                weights = self._weights(probe, values[:, index], y[index])
-                key = block, columns.start
-                if key not in state.sums:
-                    state.sums[key] = _Sums(np.zeros((len(weights), tile.shape[1])))
-                sums = state.sums[key]
-                for across in cut_every(slice(0, tile.shape[1]), max(PIECE_CELLS // max(weights.shape), 1)):
-                    piece = as_float(tile[index, across], reader.matrix.missing)
-                    if not np.isfinite(piece).all():
-                        row, column = np.argwhere(~np.isfinite(piece))[0]
-                        raise bad_value(
-                            piece[row, column], rows.start + index[row], columns.start + across.start + column
-                        )
-                    sums.products[:, across] += weights @ piece
-                if probe.limits is None:
-                    value = self.loss.value
-                    sums.loss += value(probe.coefs[0] @ values[:, index], y[index]).sum() if value else np.nan
-                sums.rows += len(index)
-                self._vote_if_complete(state, key)
+            if tile.dtype.kind != "f" and matrix.missing is not None and tile.min() <= matrix.missing <= tile.max():
+                tile = as_float(tile, matrix.missing, np.result_type(tile.dtype, np.float32))
+            for block, index, weights, by_iterate in members:
+                rough = self.probes[self._probe_of[block]].basis is not None
+                products = _products(tile[index], weights, rough)
+                if not np.isfinite(products).all():
+                    _require_finite(tile, index, rows.start, columns.start)
+                self._add_sums(state, (block, columns.start), _Sums(products, by_iterate, weights.shape[1]))
 
     def merge(self, state: _State, later: _State) -> None:
         for number, votes in later.votes.items():
             state.votes[number] = state.votes.get(number, 0) + votes
         while later.sums:
-            key, sums = later.sums.popitem()
-            if earlier := state.sums.get(key):
-                sums.products += earlier.products
-                sums.loss += earlier.loss
-                sums.rows += earlier.rows
-            state.sums[key] = sums
-            self._vote_if_complete(state, key)
+            self._add_sums(state, *later.sums.popitem())
 
     def finish(self, state: _State) -> Arrays:
         if self.probes[0].limits is None:
             blocks = self.probes[0].blocks
-            losses = np.array([[state.sums[block, state.slab.start].loss / self.sizes[block]] for block in blocks])
+            losses = np.array([state.sums[block, state.slab.start].by_iterate / self.sizes[block] for block in blocks])
             return {"gradient": self._aggregate(state, self.probes[0], 0), "loss": np.asarray(self.aggregator(losses))}
         width = state.slab.stop - state.slab.start
         first, closeness = np.full(width, np.iinfo(np.int64).max), np.zeros(width)
@@ -137,7 +127,7 @@ class BlockGradients:
         probe = self.probes[number]
         assert probe.limits is not None
         for iterate, limit in enumerate(probe.limits):
-            if self._votes(probe):
+            if probe.basis is not None:
                 share = state.votes[number][:, iterate].max(axis=0) / len(probe.blocks)
                 yield share >= 0.5, share
             else:
@@ -145,57 +135,110 @@ class BlockGradients:
                 yield ~(size <= limit), size / (size + limit + np.finfo(float).tiny)
 
     def _aggregate(self, state: _State, probe: Probe, iterate: int) -> np.ndarray:
-        parts = []
-        for start in sorted(start for block, start in state.sums if block == probe.blocks[0]):
-            means = [self._means(probe, state.sums[block, start].products, block, iterate) for block in probe.blocks]
-            parts.append(self.aggregator(np.array(means)))
-        return np.concatenate(parts)
+        def mean(block: int, start: int) -> np.ndarray:
+            sums = state.sums[block, start].products
+            return (probe.coefs[iterate] @ sums[:-1] - sums[-1] if self._linear(probe) else sums[iterate]) / self.sizes[
+                block
+            ]
 
-    def _vote_if_complete(self, state: _State, key: tuple[int, int]) -> None:
+        starts = sorted(start for block, start in state.sums if block == probe.blocks[0])
+        return np.concatenate(
+            [self.aggregator(np.array([mean(block, start) for block in probe.blocks])) for start in starts]
+        )
+
+    def _add_sums(self, state: _State, key: tuple[int, int], sums: _Sums) -> None:
         """A median exceeds a limit only if half the blocks do, so a complete block shrinks to its votes."""
+        if earlier := state.sums.pop(key, None):
+            sums = _Sums(
+                earlier.products + sums.products, earlier.by_iterate + sums.by_iterate, earlier.rows + sums.rows
+            )
         block, start = key
         number = self._probe_of[block]
         probe = self.probes[number]
-        if state.sums[key].rows < self.sizes[block] or not self._votes(probe):
+        if sums.rows < self.sizes[block] or probe.basis is None:
+            state.sums[key] = sums
             return
-        assert probe.limits is not None
-        products = state.sums.pop(key).products
         if number not in state.votes:
             shape = 2, len(probe.coefs), state.slab.stop - state.slab.start
             state.votes[number] = np.zeros(shape, np.min_scalar_type(len(probe.blocks)))
-        above, below = state.votes[number][:, :, start - state.slab.start :]
-        for across in cut_every(slice(0, products.shape[1]), max(PIECE_CELLS // len(probe.coefs), 1)):
-            means = self._means(probe, products[:, across], block, slice(None))
-            above[:, across] += means > probe.limits[:, None]
-            below[:, across] += means < -probe.limits[:, None]
-
-    def _votes(self, probe: Probe) -> bool:
-        return probe.limits is not None and self.aggregator is median
+        _vote(probe.basis, sums, state.votes[number][:, :, start - state.slab.start :])
 
     def _linear(self, probe: Probe) -> bool:
         """With squared loss every iterate's sums follow from those against the active columns and y."""
         return self.loss == SQUARED and len(self.active) + 1 < len(probe.coefs)
 
-    def _products(self, probe: Probe) -> int:
+    def _weight_count(self, probe: Probe) -> int:
+        if probe.basis is not None:
+            return probe.basis.shape[1]
         return len(self.active) + 1 if self._linear(probe) else len(probe.coefs)
 
-    def _weights(self, probe: Probe, values: np.ndarray, y: np.ndarray) -> np.ndarray:
-        if self._linear(probe):
-            return np.vstack([values, y])
+    def _weights(self, probe: Probe, values: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What to multiply these rows of X by, and their sums for each iterate."""
+        if probe.basis is None and self._linear(probe):
+            return np.vstack([values, y]), np.zeros(0)
         predictions = probe.coefs @ values
-        return self.loss.derivative(predictions.ravel(), np.tile(y, len(predictions))).reshape(predictions.shape)
-
-    def _means(self, probe: Probe, sums: np.ndarray, block: int, iterates: int | slice) -> np.ndarray:
-        totals = probe.coefs[iterates] @ sums[:-1] - sums[-1] if self._linear(probe) else sums[iterates]
-        return totals / self.sizes[block]
+        weights = derivatives(self.loss, predictions, y)
+        if probe.limits is None:
+            return weights, np.array([self.loss.value(predictions[0], y).sum() if self.loss.value else np.nan])
+        if probe.basis is None:
+            return weights, np.zeros(0)
+        weights = weights / probe.limits[:, None]
+        few = probe.basis.T @ weights
+        weights -= probe.basis @ few
+        sizes = np.abs(probe.basis) @ np.sqrt(np.einsum("ij,ij->i", few, few))
+        return few, np.array([sizes**2, np.einsum("ij,ij->i", weights, weights)])
 
     @cached_property
     def _probe_of(self) -> dict[int, int]:
         return {block: number for number, probe in enumerate(self.probes) for block in probe.blocks}
 
-    def _members(self, labels: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    def _members(self, labels: np.ndarray) -> Iterator[tuple[int, Index]]:
         """Each wanted block's rows within a tile, a piece at a time."""
         order = np.argsort(labels, kind="stable")
         for index in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
             if (block := int(labels[index[0]])) in self._probe_of:
-                yield from ((block, index[piece]) for piece in cut_every(slice(0, len(index)), PIECE_ROWS))
+                for piece in cut_every(slice(0, len(index)), PIECE_ROWS):
+                    span = span_of(index[piece])
+                    yield block, span if span.stop - span.start == piece.stop - piece.start else index[piece]
+
+
+def derivatives(loss: Loss, predictions: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """For an (iterates, rows) array. A user's loss is promised two vectors."""
+    return loss.derivative(predictions.ravel(), np.tile(y, len(predictions))).reshape(predictions.shape)
+
+
+def _products(rows: np.ndarray, weights: np.ndarray, rough: bool) -> np.ndarray:
+    """weights @ rows. If ``rough``, in float32 where its range allows, and with the columns' sums of squares below."""
+    low, high = FLOAT32_RANGE
+    for real in (np.float32, np.float64)[not (rough and low < np.abs(weights).max() < high) :]:
+        products: np.ndarray = np.empty((len(weights) + rough, rows.shape[1]), real)
+        factors: np.ndarray = weights.astype(real, copy=False)
+        for across in cut_every(slice(0, rows.shape[1]), (PIECE_CELLS << rough) // len(rows)):
+            piece: np.ndarray = rows[:, across].astype(real, copy=False)
+            products[: len(weights), across] = factors @ piece
+            if rough:
+                products[-1, across] = np.einsum("ij,ij->j", piece, piece) + low**2
+        if not rough or products[-1].max() < high**2:
+            break
+    return products
+
+
+def _require_finite(tile: np.ndarray, index: Index, top: int, left: int) -> None:
+    if len(bad := np.argwhere(~np.isfinite(tile[index]))):
+        row, column = np.arange(len(tile))[index][bad[0, 0]], bad[0, 1]
+        raise bad_value(tile[row, column], top + row, left + column)
+
+
+def _vote(basis: np.ndarray, sums: _Sums, votes: np.ndarray) -> None:
+    """Add to ``votes`` the columns whose mean in this block may be above each iterate's limit, or below minus it."""
+    # By Cauchy and Schwarz, rounding and what the basis misses move a product by at most slack times the column's norm.
+    slack = (1 + ROUNDING) * np.sqrt(sums.by_iterate[1]) + ROUNDING * np.sqrt(sums.by_iterate[0])
+    terms = sums.products
+    np.sqrt(terms[-1], out=terms[-1])
+    reach = np.column_stack([np.abs(basis), slack]) @ np.abs(terms).max(axis=1)
+    iterates = np.flatnonzero(~(reach < sums.rows))  # for most, no column comes near
+    if len(iterates):
+        for side, sign in zip(votes[:, :, : terms.shape[1]], (1, -1), strict=True):
+            mixing = np.column_stack([sign * basis[iterates], slack[iterates]]).astype(terms.dtype)
+            for across in cut_every(slice(0, terms.shape[1]), max(4 * PIECE_CELLS // len(iterates), 1)):
+                side[iterates, across] += ~(mixing @ terms[:, across] < sums.rows)
