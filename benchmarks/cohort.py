@@ -16,6 +16,7 @@ from bed_reader import open_bed
 
 from benchmarks.report import SCRATCH, arguments, pool
 from dtsright.engine.engine import Engine
+from dtsright.engine.sweeps.predictions import predict
 from dtsright.inputs.arrays import as_labelled
 
 CHROMOSOMES, VARIANTS, TRAIN, TEST = 20, 5000, 20_000, 4000
@@ -140,7 +141,7 @@ def planted(X: object, effects: int, seed: int = 0) -> np.ndarray:
     matrix = as_labelled(X).matrix
     columns = np.sort(rng.choice(matrix.shape[1], effects, replace=False))
     with Engine(matrix) as engine:
-        (genetic,) = engine.predict(columns, rng.standard_normal((1, effects)), np.zeros((1, effects)))
+        (genetic,) = predict(engine, columns, rng.standard_normal((1, effects)), np.zeros((1, effects)))
     return (genetic - genetic.mean()) / genetic.std() + rng.standard_normal(len(genetic))
 
 

@@ -52,6 +52,21 @@ SKEWED = {
 }
 
 
+FACTORS, NEIGHBOURS = (
+    Setting("factors", "gaussian", n=800, p=1500, true=10),
+    Setting("AR(0.975)", "gaussian", n=900, p=1500, true=10),
+)
+CORRELATED = {
+    "800 x 1,500, 8 hidden factors, 10 effects": FACTORS,
+    "the same, t(1.5) noise": replace(FACTORS, noise="t"),
+    "the same, logistic, n = 2,400": replace(FACTORS, noise="logistic", n=2400),
+    "900 x 1,500, AR(0.975), 10 effects": NEIGHBOURS,
+    "the same with t(1.5) noise": replace(NEIGHBOURS, noise="t"),
+    "the same with logistic loss, n = 2,700": replace(NEIGHBOURS, noise="logistic", n=2700),
+    "280 x 4,000, independent, 28 effects": Setting("gaussian", "gaussian", n=280, p=4000, true=28),
+}
+
+
 def t_rows(rng, n, p, df):
     return rng.standard_normal((n, p)) / np.sqrt(rng.chisquare(df, (n, 1)) / df)
 
@@ -61,7 +76,12 @@ def features(rng, design, n, p):
         start = t_rows(rng, n, p, 2.5)
         start[:, 1:] *= 0.6
         return lfilter([1], [1, -0.8], start, axis=1)
+    if design == "AR(0.975)":
+        start = rng.standard_normal((n, p))
+        start[:, 1:] *= np.sqrt(1 - 0.975**2)
+        return lfilter([1], [1, -0.975], start, axis=1)
     return {
+        "factors": lambda: rng.standard_normal((n, 8)) @ rng.standard_normal((8, p)) + rng.standard_normal((n, p)),
         "gaussian": lambda: rng.standard_normal((n, p)),
         "t rows": lambda: t_rows(rng, n, p, 2.5),
         "t entries": lambda: rng.standard_t(2.5, (n, p)),
@@ -71,10 +91,11 @@ def features(rng, design, n, p):
     }[design]()
 
 
-def draw(setting, seed):
+def draw(setting, seed, X=None):
+    """With ``X``, the effects are planted on it."""
     rng = np.random.default_rng(seed)
-    n, p = setting.n, setting.p
-    X = features(rng, setting.design, n, p)
+    X = features(rng, setting.design, setting.n, setting.p) if X is None else X.copy()
+    n, p = X.shape
     coef = np.zeros(p)
     support = np.sort(rng.choice(p, setting.true, replace=False))
     coef[support] = setting.size * (-1.0) ** np.arange(setting.true)

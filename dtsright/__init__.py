@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from dtsright.version import __version__
 
 if TYPE_CHECKING:
+    from dtsright.estimators.credible import credible_sets
     from dtsright.estimators.cv import TSRightClassifierCV, TSRightRegressorCV
     from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
     from dtsright.estimators.loading import load
@@ -19,6 +20,7 @@ __all__ = [
     "TSRightRegressor",
     "TSRightRegressorCV",
     "__version__",
+    "credible_sets",
     "load",
     "open_data",
     "stability_selection",
@@ -31,6 +33,7 @@ _HOMES = {
     "TSRightClassifierCV": "estimators.cv",
     "TSRightRegressor": "estimators.linear",
     "TSRightRegressorCV": "estimators.cv",
+    "credible_sets": "estimators.credible",
     "load": "estimators.loading",
     "open_data": "inputs.opening",
     "stability_selection": "estimators.stability",

@@ -62,14 +62,21 @@ def coefficients(model: SparseLinearModel, ax: OptionalAxes = None) -> Axes:
 
 
 def genome(
-    model: SparseLinearModel, data: "xr.Dataset | LabelledMatrix | None" = None, ax: OptionalAxes = None
+    model: SparseLinearModel,
+    data: "xr.Dataset | LabelledMatrix | None" = None,
+    ax: OptionalAxes = None,
+    *,
+    sets: pd.DataFrame | None = None,
 ) -> Axes:
-    """The selected variants along the genome. ``data``, from ``open_data``, adds the chromosomes that have none."""
+    """The selected variants along the genome. ``data``, from ``open_data``, adds the chromosomes that have none.
+
+    ``sets``, from ``credible_sets``, adds each set's members, at their share of its height.
+    """
     table = pd.DataFrame(model.summary()[: len(model.support_)])
     features = None if data is None else as_labelled(data if isinstance(data, LabelledMatrix) else data["X"]).features
     if not {"chromosome", "position"} <= set(table if data is None else pd.DataFrame(features)):
         raise ValueError(
-            "The genome plot needs chromosomes and positions, so the data must come from PLINK or VCF Zarr."
+            "The genome plot needs chromosomes and positions, so the data must come from PLINK, BGEN or VCF Zarr."
         )
     table = table.reindex(columns=table.columns.union(["chromosome", "position"]))
     placed = table[table["position"] > 0]
@@ -87,6 +94,11 @@ def genome(
     x = placed["position"].astype(float) + placed["chromosome"].map(starts)
     ax.vlines(x, 0, height, color=_BLUE, linewidth=0.8)
     ax.plot(x, height, "o", color=_BLUE, markersize=4)
+    if sets is not None and len(members := sets[sets["set"].isin(placed.index) & (sets["position"] > 0)]):
+        where = members["position"].astype(float) + members["chromosome"].map(starts)
+        share = members["probability"] * members["set"].map(height)
+        ax.plot(where, share, "_", color=_ORANGE, markersize=7, label="credible set, by probability")
+        ax.legend(frameon=False, fontsize=8)
     labelled: list[float] = []
     for row in height.nlargest(5).index:
         if all(abs(x[row] - other) > lengths.sum() / 7 for other in labelled):
@@ -124,19 +136,24 @@ def cv_surface(model: SparseLinearModel, ax: OptionalAxes = None) -> Axes:
 
 
 def stability(frequencies: pd.DataFrame, ax: OptionalAxes = None) -> Axes:
-    """The most often selected features, from ``stability_selection``."""
-    shown = frequencies[frequencies["frequency"] > 0].nlargest(_MOST_NAMES, "frequency")
+    """The most often selected features and their loci, from ``stability_selection``."""
+    table = frequencies.assign(locus_frequency=frequencies.get("locus_frequency", frequencies["frequency"]))
+    shown = (
+        table[table["frequency"] > 0]
+        .nlargest(_MOST_NAMES, "frequency")
+        .sort_values("locus_frequency", ascending=False, kind="stable")
+    )
     threshold = frequencies.attrs["threshold"]
     ax = _axes(
-        ax,
-        f"Stability: {frequencies['stable'].sum()} selected in {threshold:.0%} of halves or more",
-        "Share of random halves",
-        "",
-        len(shown),
+        ax, f"Stability: a locus is stable from {threshold:.0%} of halves", "Share of random halves", "", len(shown)
     )
-    ax.barh(range(len(shown)), shown["frequency"], color=[_BLUE if stable else _GREY for stable in shown["stable"]])
+    colours = [_BLUE if share >= threshold else _GREY for share in shown["locus_frequency"]]
+    ax.barh(range(len(shown)), shown["locus_frequency"], color=colours, alpha=0.35, label="it, or a close correlate")
+    ax.barh(range(len(shown)), shown["frequency"], color=colours, label="the feature itself")
     ax.axvline(threshold, color=_ORANGE, linestyle="--")
     ax.set_xlim(0, 1)
+    if len(shown):
+        ax.legend(frameon=False, loc="lower right", fontsize=8)
     return _named_rows(ax, shown["feature"])
 
 

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
@@ -57,6 +57,11 @@ def reporting_to(listener: Listener) -> Iterator[None]:
         yield
     finally:
         _audience.reset(token)
+
+
+def unreported() -> AbstractContextManager[None]:
+    """For work on a copy of X, which reads none of it."""
+    return reporting_to(lambda progress: None)
 
 
 @contextmanager

@@ -8,13 +8,14 @@ from typing import Any
 
 import click
 
+import dtsright
 from dtsright.arguments import MatrixLike, VectorLike
 from dtsright.cli import options as shared
 from dtsright.cli import paper
 from dtsright.extras import require
 
 SHOWN_FEATURES = 40
-OUTPUTS = ("out", "summary", "stability", "score_file", "report")
+OUTPUTS = ("out", "summary", "stability", "credible_sets", "score_file", "report")
 
 
 def _sparsity(context: click.Context, parameter: click.Parameter, value: str | None) -> int | str | None:
@@ -68,6 +69,9 @@ def _sparsity(context: click.Context, parameter: click.Parameter, value: str | N
 )
 @click.option("--summary", metavar="FILE", help="Also write the table of coefficients, as TSV or CSV.")
 @click.option("--stability", metavar="FILE", help="Also run stability selection, and write its frequencies.")
+@click.option(
+    "--credible-sets", metavar="FILE", help="Also write, for each selected feature, those that it may stand for."
+)
 @click.option("--score-file", metavar="FILE", help="Also write the weights for `plink --score`.")
 @click.option("--report", metavar="FILE", help="Also write a self-contained HTML page, with pictures.")
 @click.option("--checkpoint", metavar="DIR", help="Keep progress here; the same command then resumes.")
@@ -95,7 +99,7 @@ def fit(**options: Any) -> None:
         client = client or stack.enter_context(shared.connected(options, local=processes_pay(data.matrix)))
         started = time.perf_counter()
         weights = data.annotations[options["weights"]] if options["weights"] else None
-        inputs = {"sample_weight": weights, "covariates": data.covariate_frame()}
+        inputs: dict[str, Any] = {"sample_weight": weights, "covariates": data.covariate_frame()}
         if options["method"] == "paper":
             model = paper.fit(options, data, classify, client)
         else:
@@ -112,7 +116,8 @@ def fit(**options: Any) -> None:
         seconds = time.perf_counter() - started
         try:
             stable = _stability(options, model, data, data.y, inputs) if options["stability"] else None
-            _write(options, model, data, stable)
+            sets = dtsright.credible_sets(model, data, data.y, **inputs) if options["credible_sets"] else None
+            _write(options, model, data, stable, sets)
         except (ValueError, FileExistsError) as error:
             handle, spare = tempfile.mkstemp(".json", "unsaved-model-", os.path.dirname(options["out"]) or ".")
             os.close(handle)
@@ -121,10 +126,13 @@ def fit(**options: Any) -> None:
     _show(model)
     if stable is not None:
         click.echo(f"Stable features: {', '.join(stable['feature'][stable['stable']]) or 'none'}.")
+        shared_loci = stable[~stable["stable"] & (stable["locus_frequency"] >= stable.attrs["threshold"])]
+        if len(in_model := shared_loci[shared_loci.index.isin(model.support_)]):
+            click.echo(f"Stable with their close correlates: {', '.join(in_model['feature'])}.")
     click.echo(f"Wrote {options['out']}. The fit took {seconds:.1f} s.")
 
 
-def _write(options: dict[str, Any], model: Any, data: Any, stable: Any) -> None:
+def _write(options: dict[str, Any], model: Any, data: Any, stable: Any, sets: Any) -> None:
     from dtsright.estimators.exports import write_table
 
     shared.check_outputs(options, *OUTPUTS)  # another job may have written there meanwhile
@@ -133,12 +141,14 @@ def _write(options: dict[str, Any], model: Any, data: Any, stable: Any) -> None:
     if stable is not None:
         selected = stable[stable["frequency"] > 0]
         write_table(selected.sort_values("frequency", ascending=False, kind="stable"), options["stability"])
+    if sets is not None:
+        write_table(sets, options["credible_sets"])
     if options["summary"]:
         write_table(model.summary(intercept=model.fit_intercept), options["summary"])
     if options["report"]:
         from dtsright.cli.report import write_report
 
-        write_report(options["report"], model, data, stable)
+        write_report(options["report"], model, data, stable, sets)
     model.save(options["out"])  # last, so that a job that is run again never finds it without the rest
 
 
@@ -146,6 +156,8 @@ def _check_combination(options: dict[str, Any]) -> None:
     paper.check_flags(options)
     if options["report"]:
         require("matplotlib", "plots", "--report")
+    if options["credible_sets"] and (options["cv"] or options["shrinkage"]):
+        raise click.UsageError("--credible-sets needs a model without shrinkage. Leave out --cv and --shrinkage.")
     if options["groups"] and not options["cv"]:
         raise click.UsageError("--groups needs --cv.")
     if options["cv"] and (options["refit"] is False or options["step_size"] is not None):
@@ -162,8 +174,6 @@ def _classifies(options: dict[str, Any], y: Any) -> bool:
 
 
 def _estimator(options: dict[str, Any], classify: bool) -> Any:
-    import dtsright
-
     settings = {name: options[name] for name in ("shuffle", "class_weight", "memory_budget", "checkpoint", "cv")}
     if options["cv"]:
         grids = {"sparsities": options["sparsity"], "shrinkages": options["shrinkage"]}

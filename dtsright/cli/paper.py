@@ -24,6 +24,7 @@ NOT_FOR_PAPER = (
     "groups",
     "keep_spoiled",
     "stability",
+    "credible_sets",
 )
 
 flags = shared.together(

@@ -3,7 +3,10 @@
 import base64
 import html
 import io
+from itertools import islice
 from typing import Any
+
+import pandas as pd
 
 from dtsright import plots
 from dtsright.estimators.view import describe, html_table
@@ -11,6 +14,7 @@ from dtsright.extras import require
 from dtsright.files import replacing
 from dtsright.version import __version__
 
+SHOWN_MEMBERS = 3
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 58rem; margin: 2rem auto; padding: 0 1rem; }
 img { max-width: 100%; } h2 { margin: 2rem 0 0.3rem; font-size: 1.2rem; } small, footer { color: #666; }
@@ -20,7 +24,7 @@ th:first-child, td:first-child { text-align: left; }
 """
 
 
-def write_report(path: str, model: Any, data: Any, stable: Any) -> None:
+def write_report(path: str, model: Any, data: Any, stable: Any, sets: Any) -> None:
     pyplot = require("matplotlib.pyplot", "plots", "The report")
     pyplot.switch_backend("agg")
 
@@ -35,11 +39,16 @@ def write_report(path: str, model: Any, data: Any, stable: Any) -> None:
     if {"chromosome", "position"} <= set(() if data.features is None else data.features):
         parts.append(
             section(
-                "Where", "A variant may stand in for others that are correlated with it.", plots.genome(model, data)
+                "Where",
+                "A variant may stand in for others that are correlated with it.",
+                plots.genome(model, data, sets=sets),
             )
         )
+    if sets is not None:
+        text = "Each set holds the true feature with 95% probability, if its selected feature stands for just one."
+        parts.append(f"<h2>Which feature it is</h2><p>{text}</p><section>{_sets_table(sets)}</section>")
     if stable is not None:
-        text = "How often each feature is selected from a random half of the samples."
+        text = "How often each feature, or a close correlate of it, is selected from a random half of the samples."
         parts.append(section("How stable it is", text, plots.stability(stable)))
     if hasattr(model, "cv_results_"):
         parts.append(section("How the setting was chosen", "Lower is better.", plots.cv_surface(model)))
@@ -60,3 +69,16 @@ def write_report(path: str, model: Any, data: Any, stable: Any) -> None:
     )
     with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8")
+
+
+def _sets_table(sets: pd.DataFrame) -> str:
+    def described(members: pd.DataFrame) -> list[object]:
+        likeliest = (f"{row.feature} ({row.probability:.2f}, r² {row.r2:.2f})" for row in members.itertuples())
+        return [
+            members["selected"].iloc[0],
+            len(members),
+            ", ".join(islice(likeliest, SHOWN_MEMBERS)) + ", ..." * (len(members) > SHOWN_MEMBERS),
+        ]
+
+    rows = [described(members) for _, members in sets.groupby("set")]
+    return pd.DataFrame(rows, columns=["selected", "members", "the likeliest"]).to_html(index=False, border=0)

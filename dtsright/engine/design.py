@@ -9,10 +9,14 @@ from typing import Any, Self
 import numpy as np
 
 from dtsright.engine.tasks import bad_value
+from dtsright.engine.threads import Threads
 from dtsright.engine.working_set import Band, WorkingSet
 from dtsright.matrix.spans import cut_every
 
 PIECE_CELLS = 2**17
+FEWEST_PIECE_ROWS, WIDE_PIECE_ROWS = 256, 1024  # a shorter piece spends its time adding up square results
+PARALLEL_CELLS = 2**21  # a sum over fewer is done before threads have started
+PARTS = 8  # of a larger one, whatever the number of threads, so that the rounding is the same
 CACHE_BYTES = 128 * 2**20
 
 
@@ -34,10 +38,7 @@ class Sample:
         return self.take(slice(*np.searchsorted(self.rows, [rows.start, rows.stop])))
 
     def thinned(self, most: int) -> Self:
-        """At most ``most`` rows. They are drawn, as a stride could fall in step with the row order."""
-        if len(self.rows) <= most:
-            return self
-        return self.take(np.sort(np.random.default_rng(0).choice(len(self.rows), most, replace=False, shuffle=False)))
+        return self if len(self.rows) <= most else self.take(thinned_index(len(self.rows), most))
 
     def normalised(self) -> Self:
         """With weights that sum to Kish's effective sample size, so that their unit does not matter."""
@@ -46,6 +47,11 @@ class Sample:
     @cached_property
     def size(self) -> float:
         return float(self.weight.sum())
+
+
+def thinned_index(count: int, most: int) -> np.ndarray:
+    """At most ``most`` positions. They are drawn, as a stride could fall in step with the row order."""
+    return np.sort(np.random.default_rng(0).choice(count, min(most, count), replace=False, shuffle=False))
 
 
 @dataclass(frozen=True)
@@ -74,8 +80,9 @@ class Design:
         self.working_set, self.sample, self.columns = working_set, sample, columns
         self.fixed = len(sample.fixed)
         self.size = self.fixed + len(columns)
-        self._cut = partial(_piece, columns, scaling, working_set.engine.matrix.missing)
-        self._height = max(256, min(PIECE_CELLS, working_set.room // 64) // max(self.size, 8))
+        self._cut = partial(_piece, columns, scaling, working_set.missing, working_set.compiled)
+        cells = min(max(PIECE_CELLS, WIDE_PIECE_ROWS * self.size), working_set.room // 64)
+        self._height = max(FEWEST_PIECE_ROWS, cells // max(self.size, 8))
         self._cache: dict[int, Piece] = {}
 
     def sum(self, function: Callable[[Piece], tuple[Any, ...]]) -> list[Any]:
@@ -101,7 +108,17 @@ class Design:
                 self._cache[run.start] = piece
             return function(piece)
 
-        return map(on_run, runs)
+        if self.size * len(self.sample.rows) < PARALLEL_CELLS:
+            return map(on_run, runs)
+
+        def on_part(part: slice) -> Any:
+            with np.errstate(all="ignore"):
+                return combine(map(on_run, runs[part]))
+
+        lanes = max(min(working_set.lanes, working_set.room // (32 * self.size * max(self._height, self.size))), 1)
+        return Threads().run(
+            [(on_part, part) for part in cut_every(slice(0, len(runs)), -(-len(runs) // PARTS))], lanes
+        )
 
     @cached_property
     def _band(self) -> Band:
@@ -127,13 +144,26 @@ def _join(results: Iterable[np.ndarray]) -> np.ndarray:
     return np.concatenate(list(results), axis=-1)
 
 
-def _piece(columns: np.ndarray, scaling: Scaling | None, missing: int | None, band: Band, part: Sample) -> Piece:
+def _piece(
+    columns: np.ndarray, scaling: Scaling | None, missing: int | None, compiled: bool, band: Band, part: Sample
+) -> Piece:
     if part.block is not None and (np.diff(part.block) < 0).any():
         part = part.take(np.argsort(part.block, kind="stable"))
     x = np.empty((len(part.fixed) + len(columns), len(part.rows)))
     x[: len(part.fixed)] = part.fixed
     values = x[len(part.fixed) :]
-    if len(columns):
+    if len(columns) and compiled and scaling is not None:
+        from dtsright.engine.standardising import standardise
+
+        standardise(
+            band.values(part.rows),
+            np.nan if missing is None else float(missing),
+            scaling.centre,
+            scaling.scale,
+            scaling.fill,
+            values,
+        )
+    elif len(columns):
         values[:] = stored = band.values(part.rows)
         gaps = np.isnan(stored) if missing is None else stored == missing
         if gaps.any():
@@ -144,4 +174,4 @@ def _piece(columns: np.ndarray, scaling: Scaling | None, missing: int | None, ba
         if scaling is not None:
             values -= scaling.centre[:, None]
             values *= 1 / scaling.scale[:, None]
-    return Piece(x, part.y, part.weight, part.block)
+    return Piece(x, part.y, np.ascontiguousarray(part.weight), part.block)

@@ -15,7 +15,6 @@ from dtsright.arguments import DaskClient, Size
 from dtsright.engine.checkpoint import SHAPE, Checkpoint, digest
 from dtsright.engine.plan import SWEEP_SHARE, Plan, checked_budget, plan_sweep, split_rows, task_count
 from dtsright.engine.process import tuned_process
-from dtsright.engine.sweeps.predictions import predict_region
 from dtsright.engine.tasks import (
     Arrays,
     Job,
@@ -33,6 +32,7 @@ from dtsright.files import StrPath
 from dtsright.machine import free_memory
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.gaps import warn_of_gaps
+from dtsright.matrix.memory import DenseMatrix
 from dtsright.matrix.remembered import Remembered
 from dtsright.matrix.spans import chunk_index, cut_at, span_of
 from dtsright.progress import Progress, count_pass, notebook_bar, report
@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from dtsright.engine.cluster import Cluster
 
 Region = tuple[Callable[[Reader], Any], slice, slice]  # work, and the rows and columns that it reads
+ColumnWork = Callable[[slice, slice], Callable[[Reader], Any]]
 RESCATTERS = 5
 REMEMBERED_SHARE = 0.4  # of the budget, for decoded calls
 READER_CHUNKS = 4  # but this many chunks' worth stays for the sweeps
@@ -155,24 +156,24 @@ class Engine:
             for values, (group, band) in zip(results, places, strict=True):
                 yield {"place": np.array([group.start, group.stop, band.start, band.stop]), "values": values}
 
-    def predict(self, columns: np.ndarray, coefs: np.ndarray, fills: np.ndarray) -> np.ndarray:
-        """X[:, columns] @ coefs.T, as (models, rows). It reads only those sorted columns."""
+    def over_columns(self, columns: np.ndarray, work: ColumnWork, stage: str) -> Iterator[tuple[slice, slice, Any]]:
+        """Run ``work(positions in columns, rows)``'s task on each region of sorted ``columns``. Yields all three."""
         rows = slice(0, self.matrix.shape[0])
         self._begin(self.matrix.share_read(rows, columns))
         places = self._cut(columns, rows, self._task_count(rows))
-        regions = [
-            (
-                partial(predict_region, coefs[:, group], fills[:, group], band, columns[group]),
-                band,
-                span_of(columns[group]),
-            )
-            for group, band in places
-        ]
-        totals = np.zeros((len(coefs), rows.stop))
-        with closing(self._run(regions, self.plan(rows, 1), "Predicting")) as results:
-            for part, (_, band) in zip(results, places, strict=True):
-                totals[:, band] += part
-        return totals
+        regions = [(work(group, band), band, span_of(columns[group])) for group, band in places]
+        with closing(self._run(regions, self.plan(rows, 1), stage)) as results:
+            for result, (group, band) in zip(results, places, strict=True):
+                yield group, band, result
+
+    def copy_of(self, columns: np.ndarray, stage: str) -> Matrix:
+        """These sorted columns, in this process's memory."""
+        values = np.empty((len(columns), self.matrix.shape[0]), self.matrix.dtype)
+        for group, band, piece in self.gather(columns, slice(0, values.shape[1]), stage):
+            values[group, band] = piece
+        held = DenseMatrix(values.T)
+        held.missing = self.matrix.missing
+        return held
 
     def _cut(self, columns: np.ndarray, rows: slice, tasks: int) -> list[tuple[slice, slice]]:
         """About ``tasks`` pairs of positions in ``columns`` and rows, cut between chunks."""

@@ -11,10 +11,13 @@ from dtsright.engine.engine import Engine
 from dtsright.engine.plan import SWEEP_SHARE, split_rows
 from dtsright.engine.process import tuned_process
 from dtsright.engine.spill import Spilled
+from dtsright.engine.sweeps.scores import COMPILED_TYPES
+from dtsright.machine import cores
 from dtsright.matrix.spans import shifted
 
 STAGE = "Reading the working set"
 BAND_BYTES = 32 * 2**20
+BUSY_COLUMNS, BUSY_CELLS = 256, 2**24  # sums over so large a set repay the trip to the workers
 
 
 class RowData(Protocol):
@@ -61,7 +64,7 @@ def _scattered(array: np.ndarray, wanted: np.ndarray, own: np.ndarray) -> np.nda
 
 
 class WorkingSet:
-    """Held by this process while it fits the budget. Beyond that it stays on the workers, or spills to disk."""
+    """Held by this process while it is small. Beyond that it stays on the workers or, beyond the budget, spills."""
 
     def __init__(self, engine: Engine, rows: slice) -> None:
         self.engine, self.rows = engine, rows
@@ -70,6 +73,8 @@ class WorkingSet:
             spare = int(SWEEP_SHARE * engine.budget) - engine.matrix.chunk_memory
             self.room = min(max(spare, self.room // 4), self.room)
         self.column_bytes = (rows.stop - rows.start) * engine.matrix.dtype.itemsize
+        self.missing, self.lanes = engine.matrix.missing, cores()
+        self.compiled = engine.matrix.is_large and engine.matrix.dtype.name in COMPILED_TYPES
         self.clear()
         engine.at_exit(self.clear)
 
@@ -91,7 +96,9 @@ class WorkingSet:
             return
         executor = self.engine.executor
         fits = (len(self._places) + len(new)) * self.column_bytes <= self.room
-        if executor.remote and not fits and not self.spread:
+        count = len(self._places) + len(new)
+        busy = count >= BUSY_COLUMNS and count * (self.rows.stop - self.rows.start) >= BUSY_CELLS
+        if executor.remote and (busy or not fits) and not self.spread:
             new = np.union1d(new, self.columns)
             self.clear()
             self.spread = True

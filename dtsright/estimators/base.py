@@ -26,7 +26,8 @@ from dtsright.files import StrPath
 from dtsright.inputs.arrays import as_labelled
 from dtsright.inputs.variants import listing
 from dtsright.inputs.vectors import as_numbers, as_vector
-from dtsright.refit.estimate import Estimate, Settings
+from dtsright.refit.estimate import Estimate
+from dtsright.refit.rounds import Settings
 from dtsright.refit.start import Descent
 from dtsright.refit.workspace import Workspace
 from dtsright.stats.checks import seed_of

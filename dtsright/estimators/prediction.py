@@ -6,6 +6,7 @@ import numpy as np
 
 from dtsright.arguments import Covariates, DaskClient, Size
 from dtsright.engine.engine import Engine
+from dtsright.engine.sweeps.predictions import predict
 from dtsright.estimators import covariates as coding
 from dtsright.estimators.matching import check_ploidy, locate
 from dtsright.estimators.model import Model
@@ -25,7 +26,7 @@ def linear_predictions(
     predictions = np.array([_without_features(model, table, covariates) for model in models])
     if covariates is not None and not any(model.covariates for model in models):
         raise ValueError("The model was fitted without covariates, so it cannot use any.")
-    found = [_features(model, table, owner) for model in models]
+    found = [find_features(model, table, owner) for model in models]
     columns = np.unique(np.concatenate([own for own, _, _, _ in found]))
     coefs, fills = np.zeros((2, len(models), len(columns)))
     for number, (own, coef, fill, constant) in enumerate(found):
@@ -34,7 +35,7 @@ def linear_predictions(
         predictions[number] += constant
     # Sending data that is already here to a cluster would cost more than the prediction.
     with Engine(table.matrix, client, memory_budget, here=not table.matrix.portable) as engine:
-        return predictions + engine.predict(columns, coefs, fills) if len(columns) else predictions
+        return predictions + predict(engine, columns, coefs, fills)
 
 
 def _without_features(model: Model, table: LabelledMatrix, covariates: Covariates) -> np.ndarray:
@@ -48,7 +49,7 @@ def _without_features(model: Model, table: LabelledMatrix, covariates: Covariate
     )
 
 
-def _features(model: Model, table: LabelledMatrix, owner: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+def find_features(model: Model, table: LabelledMatrix, owner: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """The model's columns in ``table``, their coefficients and fill values there, and a constant to add."""
     columns, swapped = model.features["index"].to_numpy(np.int64), np.zeros(len(model.features), bool)
     copies = np.full(len(columns), 2.0)

@@ -8,9 +8,9 @@ from dtsright.estimators.classes import looks_like_classes
 from dtsright.estimators.training import FEWEST_ROWS, prepare
 from dtsright.files import StrPath
 from dtsright.inputs.variants import BOOKKEEPING
-from dtsright.refit.estimate import Settings
+from dtsright.refit.rounds import Settings
+from dtsright.refit.stability import selection_counts
 from dtsright.refit.start import Descent
-from dtsright.refit.validation import selection_counts
 from dtsright.stats.checks import fraction, seed_of, whole_number
 from dtsright.stats.losses import LOSSES
 from dtsright.stats.schedule import should_shuffle
@@ -45,7 +45,8 @@ def stability_selection(
 
     Returns
     -------
-    A DataFrame with a row for each column of X, in order: ``feature``, ``frequency`` and ``stable``.
+    A DataFrame with a row for each column of X, in order: ``feature``, ``frequency``, ``stable``, and
+    ``locus_frequency``, which is how often it or a close correlate (r² of 0.5 or more) was selected.
     ``attrs["expected_false"]`` is Meinshausen and Bühlmann's bound on the expected number of false stable features,
     which takes unrelated features to be exchangeable. ``attrs["passes"]`` is the bytes read over the size of X.
     """
@@ -68,12 +69,13 @@ def stability_selection(
     halves = _halves(sample.y if classify else np.zeros(len(sample.y)), n_subsamples, seed)
     settings = {"fit": "stability_selection", "sparsity": point or fewest, "n_subsamples": n_subsamples, "seed": seed}
     with training.workspace(client, memory_budget, checkpoint, settings, {}) as workspace:
-        counts = selection_counts(workspace, halves, Settings(point, True, descent), fewest)
+        counts, by_locus = selection_counts(workspace, halves, Settings(point, True, descent), fewest)
 
     details = pd.DataFrame({"name": [f"x{j}" for j in range(features)]}) if table.names is None else table.features
     result = pd.DataFrame(details).drop(columns=BOOKKEEPING, errors="ignore").rename(columns={"name": "feature"})
     result.insert(1, "frequency", counts / n_subsamples)
     result.insert(2, "stable", result["frequency"] >= threshold)
+    result.insert(3, "locus_frequency", by_locus / n_subsamples)
     expected_false = float((counts.sum() / n_subsamples) ** 2 / ((2 * threshold - 1) * features))
     result.attrs.update(threshold=threshold, expected_false=expected_false, passes=workspace.engine.passes)
     return result

@@ -16,7 +16,7 @@ class History:
         self._first_norm = 0.0
 
     def add(self, phase: int, theta: np.ndarray, gradient: np.ndarray, loss: float) -> None:
-        support = np.flatnonzero(theta)
+        support = np.flatnonzero(theta != 0)
         norm = float(np.linalg.norm(gradient[support]))
         self._first_norm = self._first_norm or norm
         change = float(np.linalg.norm(theta - self.theta))

@@ -17,7 +17,7 @@ from dtsright.machine import free_memory
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.memory import DenseMatrix
 from dtsright.matrix.spans import cut_at
-from dtsright.refit.estimate import PILOT_ABOVE, PILOT_SHARE, batch_size, takes_all_columns
+from dtsright.refit.rounds import PILOT_ABOVE, PILOT_SHARE, batch_size, takes_all_columns
 
 PROBE_CHUNKS = 6
 PACKED_CHUNKS = 8  # one is over before the kernel's preparation is repaid

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from dtsright.engine.design import Design, Piece, Sample
-from dtsright.refit.newton import EXACT, Coefficients, Fit, gram, inverse, minimise, residuals
+from dtsright.refit.newton import EXACT, Coefficients, Fit, minimise, residuals
 from dtsright.refit.workspace import Workspace
+from dtsright.stats.algebra import gram, inverse
 from dtsright.stats.likelihoods import StudentT
 
 WIDTHS = 2.0 ** np.arange(11)  # in units of the selection fit's own width
@@ -36,11 +37,13 @@ FOLLOW_UP = 1.5  # once skew is certain, a bias of this many standard errors is 
 class Final(Coefficients):
     covariance: np.ndarray
     likelihood: StudentT  # for fits that, like shrunken ones, use one width for the slopes and the intercept
+    width: float  # of the slopes' loss
+    offset: float  # by which the intercept was then moved to the mean
 
 
 def target_the_mean(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
     design = workspace.design(sample, fit.columns)
-    fit = minimise(design, fit.likelihood, fit.coef, EXACT)
+    fit = minimise(design, fit.likelihood, fit.coef, EXACT, fit.hessian)
     base = fit.likelihood
     assert isinstance(base, StudentT)
     widths = base.width * WIDTHS
@@ -56,7 +59,7 @@ def target_the_mean(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
         return StudentT(base.scale, df, fit_scale=False)
 
     def at(level: int, start: Fit) -> Fit:
-        return minimise(design, loss(widths[level]), start.coef, EXACT) if level else start
+        return minimise(design, loss(widths[level]), start.coef, EXACT, start.hessian) if level else start
 
     fit, alarms = at(level, fit), ALARMS_IF_SKEWED if skewed else FALSE_ALARMS
     suspects = _biased_slopes(design, fit, widths[level:], slopes, alarms)
@@ -74,10 +77,10 @@ def target_the_mean(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
     coef = fit.coef + offset * (np.arange(len(fit.coef)) == 0)
     # A lopsided tail may be signal that a larger model can explain, so a hint of one is enough to keep it in play.
     shared = max(intercept_width, widths[HINT_LEVEL if _biased(location, HINT) else 1])
-    return Final(fit.columns, coef, covariance, loss(shared))
+    return Final(fit.columns, coef, covariance, loss(shared), widths[level], offset)
 
 
-def _pull(residual: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+def pull_and_slope(residual: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
     """r / (1 + (r / width)**2), and its slope."""
     near = 1 / (1 + np.square(residual * (1 / width)))
     return residual * near, near * (2 * near - 1)
@@ -85,7 +88,7 @@ def _pull(residual: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
 
 def location_variances(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """The variance of the estimate of a location, at each width."""
-    pulls = (_pull(residual, width) for width in widths)
+    pulls = (pull_and_slope(residual, width) for width in widths)
     return np.array([weight @ pull**2 / max(weight @ slope, 1e-100) ** 2 for pull, slope in pulls])
 
 
@@ -97,11 +100,11 @@ def _most_precise(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) 
 
 def _contrasts(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """For each wider width, what a row adds to the difference between the estimate there and at the first."""
-    pull, slope = _pull(residual, widths[0])
+    pull, slope = pull_and_slope(residual, widths[0])
     unit = max(weight @ slope, 1e-300)
     contrasts = np.empty((len(widths) - 1, len(residual)))
     for number, width in enumerate(widths[1:]):
-        wider, wider_slope = _pull(residual, width)
+        wider, wider_slope = pull_and_slope(residual, width)
         contrasts[number] = weight * (wider - pull * (weight @ wider_slope / unit))
     return contrasts
 
@@ -134,7 +137,7 @@ def _mean_offset(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) -
     while level < len(widths) - 1 and _biased(_location_sums(residual, weight, widths[level:], offset), None):
         level += 1
         for _ in range(OFFSET_STEPS):
-            pull, slope = _pull(residual - offset, widths[level])
+            pull, slope = pull_and_slope(residual - offset, widths[level])
             step = weight @ pull / (weight @ np.maximum(slope, LEAST_SLOPE))
             offset += step
             if abs(step) < OFFSET_TOLERANCE * widths[0]:
@@ -147,23 +150,25 @@ def _covariance(design: Design, fit: Fit, width: float, offset: float, intercept
     assert isinstance(fit.likelihood, StudentT)
     (bread,) = design.sum(partial(_bread, fit.coef, width))
     if len(bread) and np.linalg.eigvalsh(bread).min() <= 0:
-        bread = fit.hessian * (width**2 / (fit.likelihood.df + 1))  # the floored curvature, on the scale of _pull
+        bread = fit.hessian * (
+            width**2 / (fit.likelihood.df + 1)
+        )  # the floored curvature, on the scale of pull_and_slope
     bread = inverse(bread)
     (meat,) = design.sum(partial(_meat, fit.coef, width, bread))
     covariance = bread @ meat @ bread
     if intercept_width is not None:
         # The columns are centred, so the intercept is all but independent of the slopes.
-        pull, slope = _pull(design.collect(partial(residuals, fit.coef)) - offset, intercept_width)
+        pull, slope = pull_and_slope(design.collect(partial(residuals, fit.coef)) - offset, intercept_width)
         weight = design.sample.weight
         covariance[0, 0] = max(covariance[0, 0], np.square(weight * pull).sum() / (weight @ slope) ** 2)
     return covariance
 
 
 def _bread(coef: np.ndarray, width: float, piece: Piece) -> tuple:
-    return (gram(piece.x, piece.weight * _pull(residuals(coef, piece), width)[1]),)
+    return (gram(piece.x, piece.weight * pull_and_slope(residuals(coef, piece), width)[1]),)
 
 
 def _meat(coef: np.ndarray, width: float, bread: np.ndarray, piece: Piece) -> tuple:
-    pull, slope = _pull(residuals(coef, piece), width)
+    pull, slope = pull_and_slope(residuals(coef, piece), width)
     leverage = piece.weight * slope * np.einsum("ij,ij->j", bread @ piece.x, piece.x)
     return (gram(piece.x, np.square(piece.weight * pull / (1 - leverage.clip(0, MOST_LEVERAGE)))),)

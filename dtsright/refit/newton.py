@@ -4,16 +4,17 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 from scipy.special import expit
 
 from dtsright.engine.design import Design, Piece, Sample
+from dtsright.stats.algebra import gram, solve
 from dtsright.stats.likelihoods import Likelihood
 
 MOST_STEPS = 200
 MOST_HALVINGS = 12
+MANY_COEFFICIENTS = 60  # from here, a Hessian costs more than the steps that it saves
+SHRINKING = 0.3
 ROUNDING = 1e-13  # of a row's loss; a step may raise the sum by that much
-DAMPING = 1e-10  # of each diagonal entry
 ROUGH = 0.02  # the tolerance while searching: far below the price of a column
 EXACT = 1e-10  # the tolerance for a final fit
 
@@ -65,21 +66,33 @@ def residuals(coef: np.ndarray, piece: Piece) -> np.ndarray:
     return piece.y - coef @ piece.x
 
 
-def minimise(design: Design, likelihood: Likelihood, coef: np.ndarray, tolerance: float = ROUGH) -> Fit:
-    """Damped Newton steps, until the next would move less than ``sqrt(tolerance)`` standard errors."""
-    fit = _evaluate(design, likelihood, coef)
+def minimise(
+    design: Design,
+    likelihood: Likelihood,
+    coef: np.ndarray,
+    tolerance: float = ROUGH,
+    hessian: np.ndarray | None = None,
+) -> Fit:
+    """Damped Newton steps, until the next would move less than ``sqrt(tolerance)`` standard errors.
+
+    With many coefficients, one Hessian, ``hessian`` if there is one, serves for as long as the steps keep shrinking.
+    """
+    many, before = len(coef) > MANY_COEFFICIENTS, np.inf
+    fit = _evaluate(design, likelihood, coef, hessian if many else None)
     for _ in range(MOST_STEPS):
         step, scale_step = solve(fit.hessian, fit.descent), fit.likelihood.scale_step(fit.moments)
-        if step @ fit.descent + scale_step * fit.moments[0] < tolerance:
+        if (promised := step @ fit.descent + scale_step * fit.moments[0]) < tolerance:
             break
         slack = ROUNDING * (design.sample.size + abs(fit.loss))
         for length in 0.5 ** np.arange(MOST_HALVINGS):
-            trial = _evaluate(design, fit.likelihood.rescaled(length * scale_step), fit.coef + length * step)
+            keep = many and length == 1 and promised < SHRINKING * before
+            moved = fit.likelihood.rescaled(length * scale_step)
+            trial = _evaluate(design, moved, fit.coef + length * step, fit.hessian if keep else None, fit)
             if trial.loss <= fit.loss + slack:
                 break
         else:
             break
-        fit = trial
+        fit, before = trial, promised if keep else np.inf
     return fit
 
 
@@ -95,37 +108,27 @@ def logistic_with_offset(sample: Sample, offset: np.ndarray, coef: np.ndarray) -
     return coef
 
 
-def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """For a positive semi-definite matrix. A little damping shares a coefficient among duplicate columns."""
-    if not len(matrix):
-        return np.zeros_like(right)
-    diagonal = np.diag(matrix)
-    damped = matrix + np.diag(DAMPING * (diagonal + 1e-4 * diagonal.max()) + 1e-200)
-    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(damped, check_finite=False), right, check_finite=False)
-
-
-def inverse(matrix: np.ndarray) -> np.ndarray:
-    return solve(matrix, np.eye(len(matrix)))
-
-
-def gram(x: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    if len(x) < 16 or weight.min() < 0:
-        return (x * weight) @ x.T
-    scaled = x * np.sqrt(weight)
-    return scaled @ scaled.T  # NumPy sees the symmetry, and does half the work
-
-
-def _evaluate(design: Design, likelihood: Likelihood, coef: np.ndarray) -> Fit:
-    loss, descent, hessian, moments = design.sum(partial(_newton_sums, likelihood, coef))
+def _evaluate(
+    design: Design, likelihood: Likelihood, coef: np.ndarray, hessian: np.ndarray | None, latest: Fit | None = None
+) -> Fit:
+    loss, descent, fresh, moments = design.sum(partial(_newton_sums, likelihood, coef, hessian is None))
     ridge = likelihood.ridge
+    if hessian is None:
+        hessian = fresh + ridge * np.eye(len(coef))
+    elif latest and min(moments[3], latest.moments[3]) > 0:
+        hessian = hessian * (moments[3] / latest.moments[3])  # it follows the mean curvature
     return Fit(
-        design.columns, coef, likelihood, loss + ridge / 2 * coef @ coef, descent - ridge * coef,
-        hessian + ridge * np.eye(len(coef)), moments,
-    )  # fmt: skip
+        design.columns, coef, likelihood, loss + ridge / 2 * coef @ coef, descent - ridge * coef, hessian, moments
+    )
 
 
-def _newton_sums(likelihood: Likelihood, coef: np.ndarray, piece: Piece) -> tuple:
+def _newton_sums(likelihood: Likelihood, coef: np.ndarray, curved: bool, piece: Piece) -> tuple:
     prediction = coef @ piece.x
     loss, score, curvature = terms = likelihood.terms(prediction, piece.y)
     moments = likelihood.moments(prediction, piece.y, piece.weight, terms)
-    return piece.weight @ loss, piece.x @ (piece.weight * score), gram(piece.x, piece.weight * curvature), moments
+    return (
+        piece.weight @ loss,
+        piece.x @ (piece.weight * score),
+        gram(piece.x, piece.weight * curvature) if curved else 0.0,
+        moments,
+    )

@@ -1,20 +1,47 @@
-"""Add and drop steps among the candidate columns, judged by the extended BIC of a working likelihood."""
+"""The search for a support among the candidate columns, judged by the extended BIC of a working likelihood.
 
+With correlated columns, or many effects for few rows, the first steps never pay, or pay for the wrong column. So it
+overshoots: on a least-squares model it steps forward well past the criterion's stop, and then backward. The best
+support met is fitted with the real loss, which has the last word.
+"""
+
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 import numpy as np
 
-from dtsright.engine.design import Piece, Sample
-from dtsright.refit.newton import Fit, gram, inverse, minimise, solve
+from dtsright.engine.design import Sample
+from dtsright.refit.newton import Coefficients, Fit, minimise
+from dtsright.refit.quadratic import LeastSquares, Quadratic
 from dtsright.refit.workspace import Workspace
+from dtsright.stats.algebra import solve
 from dtsright.stats.likelihoods import Likelihood
-from dtsright.stats.threshold import largest
+from dtsright.stats.stepwise import backward, best_pair, forward
 
-# As shares of the penalty for one more column:
-WORTH_TRYING = 0.3  # a column's self-normalised score, squared; so a column that rests on a few rows is never tried
-WORTH_FITTING = 0.55  # the best predicted gain among those tried
 MOST_AUTO_FEATURES = 1000
+ROWS_PER_FEATURE = 3  # at the least
+OVERSHOOT, MOST_OVERSHOOT = 20, 120  # steps past the best support: this many more than its size, up to the most
+HOPELESS = 10  # penalties: backward steps stop when they are this far behind the best support
+LENIENCY = 50  # the model is rough with few rows, so a column's price on it is halved at this many rows a penalty
+LEAST_PRICE, MOST_PRICE = 0.55, 0.9  # shares of the penalty
+FEWEST_CARRIERS = 0.3  # penalties: a column that rests on fewer rows could fit their outliers, and is never tried
+DENSE_CARRIERS = 0.05  # of the rows: any column that is not rare has more than this
+WORTH_TAKING = 0.5  # on a chi-squared scale; less may be rounding, and would let the search go round in circles
+LOOSER = 10  # columns that the loose support has beyond the best, for each round so far
+MOST_LOOSER = 40
+CLEAR = 3  # penalties: where the weakest column is worth this, no drop needs a real fit to refute it
+UNDERSTATED = 1.5  # a drop that costs over this many times the model's estimate has gone too far
+
+
+@dataclass(frozen=True)
+class Exploration:
+    """What lies beyond the best support."""
+
+    loose: Coefficients  # a larger support than pays yet; what hides behind it shows in a ranking against it
+    gains: np.ndarray  # of the forward steps past the best support, on a chi-squared scale
 
 
 @dataclass(frozen=True)
@@ -22,6 +49,7 @@ class Selector:
     workspace: Workspace
     sample: Sample
     sparsity: int | None  # None lets the criterion choose
+    quadratic: Quadratic
 
     def penalty(self, size: int) -> float:
         """The price of going from k columns to k + 1: the extended BIC's, log n + 2 log((p - k) / (k + 1)).
@@ -29,47 +57,64 @@ class Selector:
         Up to 2 more is added, as with that price alone one fit in 25 keeps a false feature beside a few true ones.
         """
         choices = max((self.workspace.features - size) / (size + 1), 1)
-        return float(max(np.log(self.sample.size), 3) + 2 * np.log(choices) + min(np.log(size + 1), 2))
+        return max(math.log(self.sample.size), 3) + 2 * math.log(choices) + min(math.log(size + 1), 2)
 
     @property
     def largest_size(self) -> int:
-        room = int(self.sample.size - len(self.sample.fixed)) // 3
+        room = int(self.sample.size - len(self.sample.fixed)) // ROWS_PER_FEATURE
         return max(self.sparsity or 0, min(room, MOST_AUTO_FEATURES), 1)
 
-    def fit(self, columns: np.ndarray, likelihood: Likelihood, coef: np.ndarray) -> Fit:
-        return minimise(self.workspace.design(self.sample, columns), likelihood, coef)
+    def fit(self, start: Coefficients, likelihood: Likelihood, hessian: np.ndarray | None = None) -> Fit:
+        return minimise(self.workspace.design(self.sample, start.columns), likelihood, start.coef, hessian=hessian)
 
-    def improve(self, fit: Fit, candidates: np.ndarray) -> Fit:
-        """Add several promising columns, drop what does not pay, and repeat while that helps."""
-        fit = self.prune(fit)
-        while len(added := self._proposals(fit, candidates)):
-            columns = np.union1d(fit.columns, added)
-            trial = self.prune(self.fit(columns, fit.likelihood, fit.coef_on(columns)))
-            grew = self.sparsity is not None and len(trial.columns) > len(fit.columns)
-            if np.array_equal(trial.columns, fit.columns) or not (grew or self._advantage(fit, trial) > 0.5):
-                break
-            fit = trial
-        return fit
+    def improve(
+        self, fit: Fit, candidates: np.ndarray, loose: np.ndarray | None = None, looseness: int = 1
+    ) -> tuple[Fit, Exploration]:
+        """Move to better supports while there are any. ``loose`` is a further place to start from."""
+        fit, tried = self.prune(fit), set()
+        while True:
+            models = self.quadratic.models(self.sample, fit, candidates)
+            tried.add(fit.columns.tobytes())
+            for model, start in self._starts(models, fit, loose):
+                path = self._explore(model, fit, start)
+                proposal = model.solution(path.best)
+                if proposal.columns.tobytes() in tried:
+                    continue
+                tried.add(proposal.columns.tobytes())
+                trial = self.prune(
+                    self.fit(proposal, fit.likelihood, models[0].hessian(proposal.columns) * fit.dispersion)
+                )
+                grew = self.sparsity is not None and len(trial.columns) > len(fit.columns)
+                if grew or (
+                    self._advantage(fit, trial) > WORTH_TAKING and not np.array_equal(trial.columns, fit.columns)
+                ):
+                    fit = trial
+                    break
+            else:
+                return fit, _beyond(model, path, fit, min(LOOSER * looseness, MOST_LOOSER))
 
     def prune(self, fit: Fit) -> Fit:
         """Drop columns in the order that a quadratic model suggests, as far as the real loss bears it out."""
         passed_over = []  # smaller models that paid, but may have dropped too much
         while len(fit.columns) > (self.sparsity or 0):
             size = len(fit.columns)
-            order, costs, starts = self._elimination(fit)
-            prices = np.cumsum([self.penalty(size - count) for count in range(1, size + 1)])
+            order, costs, prices = self._elimination(fit)
             if self.sparsity is not None:
                 count = size - self.sparsity
-            elif costs[0] > 3 * prices[0] and (costs > prices).all():
+            elif not len(order) or (costs[0] > CLEAR * prices[0] and (costs > prices).all()):
                 break
             else:
                 count = int(np.argmin(costs - prices)) + 1 if (costs < prices).any() else 1
             while True:
                 kept = np.delete(np.arange(len(fit.coef)), order[:count])
-                trial = self.fit(fit.columns[kept[fit.fixed :] - fit.fixed], fit.likelihood, starts[count - 1][kept])
+                hessian = fit.hessian[np.ix_(kept, kept)]
+                start = Coefficients(
+                    fit.columns[kept[fit.fixed :] - fit.fixed], solve(hessian, fit.hessian[kept] @ fit.coef)
+                )
+                trial = self.fit(start, fit.likelihood, hessian)
                 cost = self._gain(trial, fit)
                 pays = self.sparsity is not None or cost < prices[count - 1]
-                if count == 1 or (pays and cost < 1.5 * costs[count - 1] + prices[0] / 2):
+                if count == 1 or (pays and cost < UNDERSTATED * costs[count - 1] + prices[0] / 2):
                     break
                 if pays and self.sparsity is None:
                     passed_over.append(trial)
@@ -80,8 +125,9 @@ class Selector:
         return max([fit, *passed_over], key=partial(self._advantage, fit))
 
     def _advantage(self, before: Fit, after: Fit) -> float:
-        prices = [sum(map(self.penalty, range(len(fit.columns)))) for fit in (before, after)]
-        return self._gain(before, after) - (prices[1] - prices[0])
+        low, high = sorted((len(before.columns), len(after.columns)))
+        price = sum(map(self.penalty, range(low, high)))
+        return self._gain(before, after) - (price if len(after.columns) == high else -price)
 
     def _gain(self, before: Fit, after: Fit) -> float:
         """The fall in loss, on a chi-squared scale, with a correction for few rows per coefficient."""
@@ -89,90 +135,101 @@ class Selector:
         spare = larger.likelihood.spare_share(larger.moments, len(larger.coef), self.sample.size)
         return 2 * (before.loss - after.loss) * spare**2 / larger.dispersion
 
-    def _elimination(self, fit: Fit) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        """Backward elimination on the quadratic model: positions, cumulative costs, and coefficients after each."""
-        covariance, coef = inverse(fit.hessian), fit.coef
-        left = np.arange(fit.fixed, len(coef))
-        order, costs, starts = [], [], []
-        while len(left):
-            wald = coef[left] ** 2 / np.maximum(covariance[left, left], 1e-300)
-            weakest = len(left) - 1 - _first_best(-wald[::-1])  # of duplicates, the later goes
-            position, left = left[weakest], np.delete(left, weakest)
-            direction = covariance[position] / max(covariance[position, position], 1e-300)
-            coef = coef - coef[position] * direction
-            covariance = covariance - np.outer(direction, covariance[position])
+    def _elimination(self, fit: Fit) -> tuple[list[int], np.ndarray, np.ndarray]:
+        """Backward steps on the fit's own Hessian, while there is hope: positions, and cumulative costs and prices."""
+        size, spare = len(fit.columns), max(self.sample.size - len(fit.coef), 1)
+        order, costs, prices, total = [], [0.0], [0.0], 0.0
+        for position, cost in backward(fit.hessian, fit.hessian @ fit.coef, np.arange(len(fit.coef)), fit.fixed):
             order.append(position)
-            costs.append(wald[weakest])
-            starts.append(coef)
-        total = np.cumsum(costs) / fit.dispersion
-        if fit.likelihood.fit_scale:  # the scale grows to absorb what is dropped
-            spare = max(self.sample.size - len(coef), 1)
-            total = spare * np.log1p(total / spare)
-        return np.array(order), total, starts
-
-    def _proposals(self, fit: Fit, candidates: np.ndarray) -> np.ndarray:
-        size = len(fit.columns)
-        lacking = max((self.sparsity or 0) - size, 0)
-        penalty = 0 if lacking else self.penalty(size)
-        if self.sparsity is None:
-            most = min(max(16, 2 * size), self.largest_size - size)
-        else:
-            most = lacking or min(8, int(self.sample.size - len(fit.coef)) // 4)
-        outside = np.setdiff1d(candidates, fit.columns)
-        if most <= 0 or not len(outside):
-            return outside[:0]
-        tried = self._best_scoring(fit, outside, 48 + 2 * most, WORTH_TRYING * penalty)
-        if not len(tried):
-            return tried
-        chosen, gains = self._forward(fit, tried, most, WORTH_TRYING * penalty)
-        return tried[chosen] if len(gains) and max(gains) >= WORTH_FITTING * penalty else tried[:0]
-
-    def _best_scoring(self, fit: Fit, outside: np.ndarray, count: int, least: float) -> np.ndarray:
-        design = self.workspace.design(self.sample, np.concatenate([fit.columns, outside]))
-        sums, squares = design.sum(partial(_score_sums, fit.likelihood, fit.coef))
-        scores = sums**2 / np.maximum(squares, 1e-300)
-        best = largest(scores.astype(np.float32), count)
-        return outside[np.sort(best[scores[best] >= least / (1 + 2 * least / self.sample.size)])]
-
-    def _forward(self, fit: Fit, tried: np.ndarray, most: int, least: float) -> tuple[list[int], list[float]]:
-        """Greedy forward selection on the quadratic model: positions in ``tried``, and the gain from each."""
-        design = self.workspace.design(self.sample, np.concatenate([fit.columns, tried]))
-        descent, hessian = design.sum(partial(_quadratic_sums, fit.likelihood, fit.coef))
-        inside = len(fit.coef)
-        through = solve(fit.hessian, hessian[:inside, inside:])
-        descent = descent[inside:] - fit.descent @ through
-        floor = 1e-7 * np.diag(hessian)[inside:]  # below this, a column repeats the others
-        hessian = hessian[inside:, inside:] - hessian[inside:, :inside] @ through
-        chosen: list[int] = []
-        gains: list[float] = []
-        unexplained = 1.0
-        while len(chosen) < most and (usable := np.diag(hessian) > floor).any():
-            gain = np.where(usable, descent**2 / np.where(usable, np.diag(hessian), 1), -1) / fit.dispersion
-            best = _first_best(gain)
-            if gain[best] / unexplained < least:
+            total += cost / fit.dispersion
+            # A fitted scale grows to absorb what is dropped.
+            costs.append(spare * math.log1p(total / spare) if fit.likelihood.fit_scale else total)
+            prices.append(prices[-1] + self.penalty(size - len(order)))
+            if (
+                len(order) >= size - (self.sparsity or size)
+                and size > MOST_OVERSHOOT
+                and costs[-1] > prices[-1] + HOPELESS * prices[1]
+            ):
                 break
-            chosen.append(best)
-            gains.append(gain[best] / unexplained)
-            if fit.likelihood.fit_scale:
-                unexplained = max(unexplained - gain[best] / self.sample.size, 0.2)
-            direction = hessian[best] / hessian[best, best]
-            descent = descent - descent[best] * direction
-            hessian = hessian - np.outer(direction, hessian[best])
-        return chosen, gains
+        return order, np.array(costs[1:]), np.array(prices[1:])
+
+    def _usable(self, fit: Fit) -> np.ndarray:
+        fewest = min(FEWEST_CARRIERS * self.penalty(len(fit.columns)), DENSE_CARRIERS * self.sample.size)
+        return self.quadratic.carriers >= (0 if len(fit.columns) < (self.sparsity or 0) else fewest)
+
+    def _starts(
+        self, models: tuple[LeastSquares, ...], fit: Fit, loose: np.ndarray | None
+    ) -> Iterator[tuple[LeastSquares, np.ndarray]]:
+        """The dearer ones are only for a fit that may have missed something."""
+        yield from (
+            (model, fit.columns) for model in models[: 1 if loose is None and len(fit.columns) > MOST_OVERSHOOT else 2]
+        )
+        if loose is not None:
+            model = models[-1]
+            pair = best_pair(model.gram, model.target, model.positions(fit.columns), self._usable(fit))
+            yield model, np.union1d(fit.columns, model.columns[pair - fit.fixed])
+            yield model, loose
+
+    def _explore(self, model: LeastSquares, fit: Fit, start: np.ndarray) -> "_Path":
+        fixed, rows, unit = fit.fixed, self.sample.size, self.penalty(len(fit.columns))
+        share = float(np.clip(1 / (1 + LENIENCY * unit / rows), LEAST_PRICE, MOST_PRICE))
+        inside = model.positions(start)
+        # How far the squared error is below the fit's.
+        coef = solve(model.gram[np.ix_(inside, inside)], model.target[inside])
+        fall = coef @ model.target[inside] - model.coef @ (2 * model.target - model.gram @ model.coef)
+
+        def evidence(fall: float) -> float:
+            return -rows * math.log(max(1 - fall / rows, 1e-6)) if fit.likelihood.fit_scale else fall
+
+        def value(size: int, fall: float) -> float:
+            spare = fit.likelihood.spare_share(fit.moments, fixed + max(size, len(fit.columns)), rows)
+            if self.sparsity is None:
+                return prices[size] - evidence(fall) * spare**2
+            return -fall if size == self.sparsity else np.inf
+
+        most = max(
+            min(self.largest_size + OVERSHOOT * (self.sparsity is not None), int(rows - fixed) * 2 // 3),
+            self.largest_size,
+            len(start),
+        )
+        prices = share * np.cumsum([0, *map(self.penalty, range(min(most, len(model.columns))))])
+        usable = self._usable(fit)
+        added, size = inside.tolist(), len(start)
+        falls, best = [fall], (value(size, fall), size, 0)
+        for position, gain in islice(forward(model.gram, model.target, inside, usable), most - size):
+            added.append(position)
+            size, fall = size + 1, fall + gain
+            falls.append(fall)
+            best = min(best, (value(size, fall), size, 0))
+            paying = self.sparsity or min(best[1], len(fit.columns) + max(best[1] - len(start), 0))
+            if size >= max(paying + min(paying + OVERSHOOT, MOST_OVERSHOOT), len(start) + OVERSHOOT // 2):
+                break
+        if best[0] == np.inf:  # there are fewer usable columns than the sparsity
+            best = 0, size, 0
+        dropped: list[int] = []
+        for position, cost in backward(model.gram, model.target, np.array(added, int), fixed):
+            dropped.append(position)
+            size, fall = size - 1, fall - cost
+            best = min(best, (value(size, fall), size, len(dropped)))
+            if size <= (self.sparsity or 0) or (
+                MOST_OVERSHOOT < size < best[1] and value(size, fall) > best[0] + HOPELESS * unit
+            ):
+                break
+        chosen = np.setdiff1d(added, dropped[: best[2]]) if best[2] else added[: fixed + best[1]]
+        return _Path(np.array(chosen, int), added, dropped, np.diff([*map(evidence, falls)]))
 
 
-def _first_best(values: np.ndarray) -> int:
-    """The first of the largest values, allowing for rounding, so that duplicate columns tie."""
-    best = values.max()
-    return int(np.argmax(values >= best - 1e-7 * abs(best)))
+@dataclass(frozen=True)
+class _Path:
+    """Positions in a model, the fixed terms among them."""
+
+    best: np.ndarray
+    added: list[int]  # the start, and then each forward step
+    dropped: list[int]
+    gains: np.ndarray  # of the forward steps
 
 
-def _score_sums(likelihood: Likelihood, coef: np.ndarray, piece: Piece) -> tuple:
-    score = piece.weight * likelihood.terms(coef @ piece.x[: len(coef)], piece.y)[1]
-    outside = piece.x[len(coef) :]
-    return outside @ score, np.square(outside) @ np.square(score)
-
-
-def _quadratic_sums(likelihood: Likelihood, coef: np.ndarray, piece: Piece) -> tuple:
-    _, score, curvature = likelihood.terms(coef @ piece.x[: len(coef)], piece.y)
-    return piece.x @ (piece.weight * score), gram(piece.x, piece.weight * curvature)
+def _beyond(model: LeastSquares, path: _Path, fit: Fit, extra: int) -> Exploration:
+    excess = max(len(path.added) - len(fit.coef) - extra, 0)
+    loose = np.setdiff1d(path.added, path.dropped[:excess]).astype(int)
+    return Exploration(model.solution(loose), path.gains)

@@ -13,8 +13,9 @@ import numpy as np
 
 from dtsright.engine.design import Piece, Sample
 from dtsright.refit.estimate import Estimate
-from dtsright.refit.newton import Coefficients, gram, logistic_with_offset, piece_scores, row_scores, solve
+from dtsright.refit.newton import Coefficients, logistic_with_offset, piece_scores, row_scores
 from dtsright.refit.workspace import Fetch, Rank, Search, Workspace
+from dtsright.stats.algebra import gram, solve
 from dtsright.stats.elastic_net import elastic_net
 from dtsright.stats.likelihoods import Likelihood, Logistic, StudentT
 

@@ -1,4 +1,4 @@
-"""Fits over a grid of settings, on folds and on subsamples. All of them share every sweep."""
+"""Fits over a grid of settings, on folds. All of them share every sweep."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,15 +7,13 @@ from functools import partial
 import numpy as np
 
 from dtsright.engine.design import Piece, Sample
-from dtsright.refit.estimate import Estimate, Settings, estimate, select
-from dtsright.refit.search import Selector
+from dtsright.refit.estimate import Estimate, estimate
+from dtsright.refit.rounds import Settings
 from dtsright.refit.shrinkage import shrunken
-from dtsright.refit.workspace import Search, Workspace
+from dtsright.refit.workspace import Workspace
 from dtsright.stats.likelihoods import Likelihood, StudentT
 
 GridPoint = tuple[int | None, float]  # sparsity, None for automatic, and shrinkage
-FEWEST_TOGETHER = 25  # subsamples; each further group costs a fit's passes
-SUBSAMPLE_ROW_BYTES = 32  # that one subsample's fit holds, per row of X
 
 
 @dataclass(frozen=True)
@@ -70,24 +68,3 @@ def _held_out_loss(likelihood: Likelihood, coefs: np.ndarray, piece: Piece) -> t
         # The squared error for residuals within the fit's width, and logarithmic beyond.
         return (likelihood.width**2 * np.log1p(((piece.y - predictions) / likelihood.width) ** 2) @ piece.weight,)
     return (likelihood.terms(predictions, piece.y)[0] @ piece.weight,)
-
-
-def selection_counts(
-    workspace: Workspace, subsamples: Sequence[np.ndarray], settings: Settings, fewest: int
-) -> np.ndarray:
-    """How many of the subsamples select each column. An automatic sparsity is raised to ``fewest``."""
-
-    def support(index: np.ndarray) -> Search[np.ndarray]:
-        sample = workspace.sample.take(index).normalised()
-        selection = yield from select(workspace, sample, settings)
-        fit = selection.fit
-        if settings.sparsity is None and len(fit.columns) < fewest:
-            fit = Selector(workspace, sample, fewest).improve(fit, selection.candidates)
-        return fit.columns
-
-    counts = np.zeros(workspace.features, np.int64)
-    together = max(workspace.engine.local_budget // (SUBSAMPLE_ROW_BYTES * len(workspace.sample.rows)), FEWEST_TOGETHER)
-    for at in range(0, len(subsamples), together):
-        for columns in workspace.run([support(index) for index in subsamples[at : at + together]]):
-            counts[columns] += 1
-    return counts

@@ -43,6 +43,10 @@ class Ranking:
     columns: np.ndarray  # best first
     scores: np.ndarray
 
+    def without(self, columns: np.ndarray) -> "Ranking":
+        others = ~np.isin(self.columns, columns)
+        return Ranking(self.columns[others], self.scores[others])
+
 
 @dataclass(frozen=True)
 class Fetch:
@@ -59,7 +63,7 @@ class Workspace:
     def __init__(self, engine: Engine, sample: Sample, centred: bool) -> None:
         """``sample`` has every row that any fit uses. Columns are scaled, and imputed, from all of them."""
         self.engine, self.sample, self.centred = engine, sample, centred
-        self.features = engine.matrix.shape[1]
+        self.matrix, self.features = engine.matrix, engine.matrix.shape[1]
         self.working_set = WorkingSet(engine, slice(int(sample.rows[0]), int(sample.rows[-1]) + 1))
         self._centre, self._scale, self._fill = np.zeros((3, self.features))
         self._signature: dict[int, tuple] = {}  # the same for columns that are the same once standardised

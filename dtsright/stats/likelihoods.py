@@ -11,6 +11,7 @@ LEAST_CURVATURE = 0.1  # the true one turns negative in the tails; a floor keeps
 LONGEST_SCALE_STEP = 1.5  # in log(scale), where the loss is far from quadratic
 DISPERSION = (0.85, 2)  # its range from normal to very heavy tails; beyond that, the estimate is noise
 LEAST_SPARE, LEAST_SPARE_LOGISTIC = 0.1, 0.8  # separable classes have no rows near the boundary, yet are clear evidence
+FLAT_WIDTHS = 1.75  # about 2.5 standard deviations of normal noise
 Terms = tuple[np.ndarray, np.ndarray, np.ndarray]  # per row: loss, minus its slope, and a positive curvature
 
 
@@ -40,6 +41,10 @@ class StudentT:
     def reweighting(self, residual: np.ndarray) -> np.ndarray:
         """The weights of reweighted least squares."""
         return (self.df + 1) / (self.width**2 + residual**2)
+
+    def search_weights(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """1, except for far residuals. Weights with a flat top hardly change as a fit improves."""
+        return 1 / np.maximum(np.square((y - prediction) * (1 / (FLAT_WIDTHS * self.width))), 1)
 
     def moments(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray, terms: Terms) -> np.ndarray:
         """Minus the slope and the curvature in log(scale); the variance of the score and its mean slope."""
@@ -86,6 +91,9 @@ class Logistic:
         likelihood = unflipped + self.flip_rate
         pull = unflipped / likelihood * (1 - right)
         return -np.log(likelihood), sign * pull, pull * right
+
+    def search_weights(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.terms(prediction, y)[2]
 
     def moments(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray, terms: Terms) -> np.ndarray:
         information = weight * terms[2]

@@ -37,7 +37,7 @@ def _logistic_derivative(prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _logistic_value(prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return np.logaddexp(0, prediction) - y * prediction
+    return np.log1p(np.exp(-np.abs(prediction))) + np.maximum(prediction, 0) - y * prediction
 
 
 SQUARED = Loss(_squared_derivative, _squared_value)

@@ -13,7 +13,8 @@ def largest(values: np.ndarray, count: int) -> np.ndarray:
 
 def hard_threshold(values: np.ndarray, sparsity: int, exempt: int = 0) -> np.ndarray:
     """Keep the first ``exempt`` entries and the ``sparsity`` largest of the rest, by size."""
-    kept = np.concatenate([np.arange(exempt), exempt + largest(np.abs(values[exempt:]), sparsity)])
+    others = exempt + np.flatnonzero(values[exempt:] != 0)  # most are often zero, and ties slow a partition
+    kept = np.concatenate([np.arange(exempt), others[largest(np.abs(values[others]), sparsity)]])
     result = np.zeros_like(values)
     result[kept] = values[kept]
     return result

@@ -63,7 +63,7 @@ def test_cv_surface(model):
 
 def test_stability():
     frequencies = dtsright.stability_selection(DATA.X, Y, n_subsamples=4)
-    assert [bar.get_width() for bar in plots.stability(frequencies).patches][:5] == [1] * 5
+    assert [bar.get_width() for bar in plots.stability(frequencies).containers[1]][:5] == [1] * 5
 
 
 def test_tails_tell_heavy_from_light():

@@ -15,7 +15,7 @@ from dtsright.engine.spill import Spilled
 from dtsright.engine.sweeps.scores import Scores, whole_numbers
 from dtsright.inputs.arrays import as_labelled
 from dtsright.progress import reporting_to
-from dtsright.refit import estimate
+from dtsright.refit import rounds
 
 
 def reference_scores(X, used, residuals, centre):
@@ -85,7 +85,7 @@ def test_a_plan_covers_each_cell_once(seed, tmp_path):
 
 
 def test_a_weak_signal_that_the_pilot_misses_is_found_by_the_check(monkeypatch):
-    monkeypatch.setattr(estimate, "PILOT_ABOVE", 1000)
+    monkeypatch.setattr(rounds, "PILOT_ABOVE", 1000)
     X, y, coef = heavy_tailed(6000, 1500, size=0.12, dtype=np.float32)
     assert TSRightRegressor().fit(X, y).support_.tolist() == np.flatnonzero(coef).tolist()
 

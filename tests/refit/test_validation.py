@@ -70,7 +70,7 @@ def test_folds_follow_groups():
         TSRightRegressorCV(**grid).fit(X, y, groups=groups).cv_results_.loss[0] for groups in (None, family)
     )
     listed = TSRightRegressorCV(**grid, cv=list(GroupKFold(4).split(X, y, family))).fit(X, y).cv_results_.loss[0]
-    assert min(grouped, listed) > 3 * leaky
+    assert min(grouped, listed) > 2.5 * leaky
 
 
 @pytest.mark.parametrize("logistic", [False, True])

@@ -1,7 +1,11 @@
 """The sweep behind prediction: sums over some columns, for each row."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
+from dtsright.engine.engine import Engine
 from dtsright.engine.tasks import Reader, bad_value
 from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_every, shifted
@@ -10,10 +14,21 @@ from dtsright.matrix.values import as_float
 PIECE_CELLS = 2**17  # widened to float64 at a time
 
 
-def predict_region(
+def predict(engine: Engine, columns: np.ndarray, coefs: np.ndarray, fills: np.ndarray) -> np.ndarray:
+    """X[:, columns] @ coefs.T, as (models, rows). ``fills`` stand for missing values, and are (models, columns) too."""
+
+    def work(group: slice, band: slice) -> Callable[[Reader], np.ndarray]:
+        return partial(_predict_region, coefs[:, group], fills[:, group], band, columns[group])
+
+    totals = np.zeros((len(coefs), engine.matrix.shape[0]))
+    for _, band, part in engine.over_columns(columns, work, "Predicting") if len(columns) else ():
+        totals[:, band] += part
+    return totals
+
+
+def _predict_region(
     coefs: np.ndarray, fills: np.ndarray, band: slice, columns: np.ndarray, reader: Reader
 ) -> np.ndarray:
-    """A (models, rows) array. ``coefs`` and ``fills``, which stand for missing values, are (models, columns)."""
     result = np.zeros((len(coefs), band.stop - band.start))
     for rows in reader.matrix.row_tiles(band, reader.tile_bytes):
         totals = result[:, shifted(rows, band.start)]

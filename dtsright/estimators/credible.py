@@ -1,0 +1,127 @@
+"""Credible sets."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
+from dtsright.engine.engine import Engine
+from dtsright.estimators.base import SparseLinearModel
+from dtsright.estimators.prediction import find_features
+from dtsright.estimators.training import Training
+from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.progress import unreported
+from dtsright.refit.credible import Members, credible_members
+from dtsright.refit.rounds import Settings
+from dtsright.refit.workspace import Workspace
+
+WINDOW = 500_000  # base pairs on either side
+FEWEST_NEIGHBOURS = 100  # on either side, for sparse panels, whose correlations reach further
+HELD_BYTES = 2**28  # of columns that are simply kept, where reading any of them costs a pass
+COLUMNS = ["set", "feature", "index", "probability", "r2", "selected"]
+
+
+def credible_sets(
+    model: SparseLinearModel,
+    X: MatrixLike,
+    y: VectorLike,
+    covariates: Covariates = None,
+    level: float = 0.95,
+    *,
+    sample_weight: PerRow = None,
+) -> pd.DataFrame:
+    """For each selected feature, the smallest set of features that holds the true one with probability ``level``.
+
+    It assumes that each selected feature stands for one true one, which is in X: among its neighbours if features
+    have positions, and anywhere if not. X, y, the covariates and the weights are those of the fit.
+
+    Returns
+    -------
+    A DataFrame with a row for each member: ``set``, the place of its selected feature in ``model.support_``; its
+    ``feature`` name and ``index`` in X; its ``probability``; its ``r2`` with the ``selected`` feature; and its
+    chromosome and position, if any. ``attrs["passes"]`` is the bytes read over the size of X.
+    """
+    check_is_fitted(model)
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    if getattr(model, "shrinkage_", getattr(model, "shrinkage", 0)):
+        raise ValueError(
+            "Credible sets need a model without shrinkage, in which a feature stands for a locus. Fit the default."
+        )
+    fitted = model._model
+    if bool(fitted.covariates) != (covariates is not None):
+        raise ValueError(f"Pass the covariates of the fit, which were {[each.name for each in fitted.covariates]}.")
+    training = model._prepare(X, y, sample_weight, covariates)
+    table, selected = training.table, find_features(fitted, training.table, type(model).__name__)[0]
+    order, sets, passes = np.argsort(selected), [], 0.0
+    if len(selected):
+        settings = model._settings(training, model._descent(training))
+        neighbours = _neighbours(table, selected[order])
+        with Engine(table.matrix, model.client, model.memory_budget, here=not table.matrix.portable) as engine:
+            sets = _members(engine, training, settings, selected[order], neighbours, level)
+        passes = engine.passes
+    names = (
+        np.array([f"x{j}" for j in range(table.matrix.shape[1])], dtype=object) if table.names is None else table.names
+    )
+    parts = [
+        pd.DataFrame(
+            dict(
+                zip(
+                    COLUMNS,
+                    (number, names[m.columns], m.columns, m.probability, m.r2, names[selected[number]]),
+                    strict=True,
+                )
+            )
+        )
+        for number, m in zip(order, sets, strict=True)
+    ]
+    result = (
+        pd.concat(parts).sort_values("set", kind="stable", ignore_index=True)
+        if parts
+        else pd.DataFrame(columns=COLUMNS)
+    )
+    for name in ("chromosome", "position"):
+        if table.features is not None and name in table.features:
+            result[name] = table.features[name].to_numpy()[result["index"].to_numpy(np.int64)]
+    result.attrs.update(level=level, passes=passes)
+    return result
+
+
+def _members(
+    engine: Engine,
+    training: Training,
+    settings: Settings,
+    selected: np.ndarray,
+    neighbours: list[np.ndarray],
+    level: float,
+) -> list[Members]:
+    matrix, wanted = engine.matrix, np.unique(np.concatenate(neighbours))
+    rows = slice(0, matrix.shape[0])
+    fits = len(wanted) * rows.stop * matrix.dtype.itemsize <= min(HELD_BYTES, engine.local_budget // 2)
+    if not (fits and matrix.portable and matrix.share_read(rows, selected) + matrix.share_read(rows, wanted) > 1):
+        return credible_members(
+            Workspace(engine, training.sample, training.intercept), settings, selected, neighbours, level
+        )
+    with Engine(engine.copy_of(wanted, "Reading the neighbours"), here=True) as held, unreported():
+        places = [np.searchsorted(wanted, own) for own in (selected, *neighbours)]
+        sets = credible_members(
+            Workspace(held, training.sample, training.intercept), settings, places[0], places[1:], level
+        )
+    return [replace(members, columns=wanted[members.columns]) for members in sets]
+
+
+def _neighbours(table: LabelledMatrix, selected: np.ndarray) -> list[np.ndarray]:
+    """A feature without a position could be anywhere, so it is everyone's neighbour."""
+    every, features = np.arange(table.matrix.shape[1]), table.features
+    if features is None or not {"chromosome", "position"} <= set(features):
+        return [every] * len(selected)
+    position, chromosome = features["position"].to_numpy(), pd.factorize(features["chromosome"])[0]
+    unplaced, found = np.flatnonzero(~(position > 0)), []
+    for column in selected:
+        same = np.flatnonzero((chromosome == chromosome[column]) & (position > 0))
+        distance = np.abs(position[same] - position[column])
+        reach = max(WINDOW, np.sort(distance)[: 2 * FEWEST_NEIGHBOURS + 1].max(initial=0))
+        found.append(np.union1d(same[distance <= reach], unplaced) if position[column] > 0 else every)
+    return found

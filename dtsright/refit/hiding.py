@@ -1,0 +1,55 @@
+"""Whether a better support may lie behind columns whose marginal scores are weak. Easy data do not pay to find out."""
+
+import numpy as np
+
+from dtsright.engine.design import Piece, Sample
+from dtsright.refit.newton import Fit
+from dtsright.refit.search import OVERSHOOT, Exploration
+from dtsright.refit.workspace import Workspace
+from dtsright.stats.algebra import inverse
+
+HIDING_SHARE = 0.25  # of the residual variance: where the overshoot explains less, little signal can be hiding
+CHANCE_OFFSET = 3.3  # the i-th largest of p chi-squared values is about 2 log(p / i) less this
+CORRELATED = 0.5  # the share of a column's variance that others explain
+MOST_COLUMNS = 48  # that are looked at
+
+
+def may_be_hidden(
+    workspace: Workspace, rows: Sample, size: float, fit: Fit, beyond: Exploration, candidates: np.ndarray
+) -> bool:
+    """``rows`` are some ordinary ones, out of a sample of this ``size``."""
+    gains = beyond.gains[:OVERSHOOT]
+    ranks = np.arange(1, len(gains) + 1)
+    chance = np.maximum(2 * np.log(max(workspace.features - len(fit.columns), 1) / ranks) - CHANCE_OFFSET, 1)
+    if gains.sum() > max(chance.sum(), HIDING_SHARE * size):  # the loss keeps falling faster than chance allows
+        return True
+    if _explained(workspace, rows, fit.columns, fit.columns) > CORRELATED:  # hidden factors
+        return True
+    # Neighbours are always correlated, and seldom hide each other, so that counts only where passes are cheap.
+    others = np.setdiff1d(candidates, beyond.loose.columns)
+    return not workspace.matrix.is_large and _explained(workspace, rows, others, beyond.loose.columns) > CORRELATED
+
+
+def _explained(workspace: Workspace, rows: Sample, columns: np.ndarray, by: np.ndarray) -> float:
+    """The median share of a column's variance, beyond the fixed terms, that the other columns of ``by`` explain."""
+    columns, by = (part[:: 1 + len(part) // min(MOST_COLUMNS, len(rows.rows) // 4)] for part in (columns, by))
+    if not len(columns) or len(by) < 2:
+        return 0.0
+    design = workspace.design(rows, np.union1d(columns, by))
+    (products,) = design.sum(_products)
+    fixed = np.arange(design.fixed)
+    wanted, given = (design.fixed + np.searchsorted(design.columns, part) for part in (columns, by))
+
+    def left(inside: np.ndarray) -> np.ndarray:
+        precision = inverse(products[np.ix_(inside, inside)])
+        across = products[np.ix_(inside, wanted)]
+        variances = np.diag(products)[wanted] - np.einsum("ij,ij->j", across, precision @ across)
+        own = np.isin(wanted, inside)
+        variances[own] = 1 / np.diag(precision)[np.searchsorted(inside, wanted[own])]
+        return variances / max(len(rows.rows) - len(inside), 1)
+
+    return float(np.median(1 - left(np.r_[fixed, given]) / np.maximum(left(fixed), 1e-300)))
+
+
+def _products(piece: Piece) -> tuple:
+    return (piece.x @ piece.x.T,)

@@ -1,0 +1,64 @@
+"""Stepwise least squares on a Gram matrix. A step costs one product with the steps before it, and changes no matrix."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dtsright.stats.algebra import inverse, solve
+
+TIE = 1e-7  # values this close are equal but for rounding, as those of duplicate columns are
+REPEATS = 1e-7  # of a column's variance: with less left, it repeats the others
+
+
+def forward(
+    gram: np.ndarray, target: np.ndarray, inside: np.ndarray, usable: np.ndarray
+) -> Iterator[tuple[int, float]]:
+    """Add the best ``usable`` column to those ``inside``, again and again. Yields it, and the fall in squared error."""
+    outside, left, pull = _beyond(gram, target, inside, usable)
+    return ((int(outside[at]), gain) for at, gain in _pivots(left, pull, REPEATS * np.diag(gram)[outside], 1))
+
+
+def best_pair(gram: np.ndarray, target: np.ndarray, inside: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """The two columns that add most together. Close correlates with opposite effects add nothing alone."""
+    outside, left, pull = _beyond(gram, target, inside, usable)
+    live = np.flatnonzero(np.diag(left) > REPEATS * np.diag(gram)[outside])
+    if len(live) < 2:
+        return outside[:0]
+    root = np.sqrt(np.diag(left)[live])
+    r, z = left[np.ix_(live, live)] / np.outer(root, root), pull[live] / root
+    gains = z[:, None] ** 2 + (z - r * z[:, None]) ** 2 / np.maximum(1 - r**2, REPEATS**0.5)
+    return outside[live[np.unique(np.unravel_index(np.argmax(gains >= gains.max() * (1 - TIE)), gains.shape))]]
+
+
+def _beyond(
+    gram: np.ndarray, target: np.ndarray, inside: np.ndarray, usable: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The usable columns outside, and their Gram matrix and target once those inside are fitted."""
+    outside = np.setdiff1d(np.flatnonzero(usable), inside)
+    through = solve(gram[np.ix_(inside, inside)], across := gram[np.ix_(inside, outside)])
+    return outside, gram[np.ix_(outside, outside)] - across.T @ through, target[outside] - target[inside] @ through
+
+
+def backward(gram: np.ndarray, target: np.ndarray, inside: np.ndarray, kept: int) -> Iterator[tuple[int, float]]:
+    """Drop the weakest of ``inside``, but never its first ``kept``. Yields it, and the rise in squared error."""
+    covariance = inverse(gram[np.ix_(inside, inside)])
+    coef, order = covariance @ target[inside], np.arange(kept, len(inside))[::-1]  # of duplicates, the later goes
+    steps = _pivots(covariance[np.ix_(order, order)], coef[order], np.zeros(len(order)), -1)
+    return ((int(inside[order[at]]), cost) for at, cost in steps)
+
+
+def _pivots(matrix: np.ndarray, vector: np.ndarray, floor: np.ndarray, sign: int) -> Iterator[tuple[int, float]]:
+    """Cholesky's steps, each on the largest, or with ``sign`` -1 the smallest, of vector**2 / diagonal."""
+    diagonal, factor, floor = np.diag(matrix).copy(), np.empty_like(matrix), floor.copy()
+    for step in range(len(matrix)):
+        if not len(live := np.flatnonzero(diagonal > floor)):
+            return
+        values = sign * vector[live] ** 2 / diagonal[live]
+        best = values.max()
+        at = live[np.argmax(values >= best - TIE * abs(best))]
+        yield at, float(abs(best))
+        root = np.sqrt(diagonal[at])
+        factor[step] = column = (matrix[at] - factor[:step, at] @ factor[:step]) / root
+        vector = vector - vector[at] / root * column
+        diagonal -= column**2
+        floor[at] = np.inf
