@@ -25,8 +25,9 @@ def folder() -> Path:
 
 @cache
 def load(task: str) -> tuple[np.ndarray, np.ndarray]:
-    if task == "mouse":
-        data = dtsright.open_data(folder() / "mouse" / "mouse_hs1940.bed")
+    if task.startswith("mouse"):
+        bed, column = folder() / "mouse" / "mouse_hs1940.bed", 1 if task == "mouse" else 6
+        data = dtsright.open_data(bed, bed.with_suffix(".pheno.txt"), column, by_position=True)
     else:
         data = dtsright.open_data(folder() / "gdsc" / "methylation.csv", folder() / "gdsc" / "ic50.csv", task)
     known = data.y.notnull().values
@@ -36,7 +37,12 @@ def load(task: str) -> tuple[np.ndarray, np.ndarray]:
 def one_split(task: str, seed: int) -> list[float]:
     X, X_test, y, y_test = train_test_split(*load(task), test_size=0.2, random_state=seed)
     lasso = LassoCV(alphas=20, eps=0.02, tol=1e-3, max_iter=300, cv=KFold(5, shuffle=True, random_state=0))
-    models = dtsright.TSRightRegressorCV(), lasso, dtsright.TSRightRegressor(), dtsright.TSRightRegressor(sparsity=5)
+    models = (
+        lasso,
+        dtsright.TSRightRegressor(shrinkage="auto"),
+        dtsright.TSRightRegressorCV(),
+        dtsright.TSRightRegressor(),
+    )
     predictions = [model.fit(X, y).predict(X_test) for model in models]
     return [float(np.sqrt(np.mean((prediction - y_test) ** 2))) for prediction in (*predictions, y.mean())]
 
@@ -49,29 +55,17 @@ def main() -> None:
     rows = []
     with pool() as workers:
         for name, tasks in {
-            "Linifanib, 20 splits": [LINIFANIB] * 20,
+            "Linifanib, 10 splits": [LINIFANIB] * 10,
             "30 drugs, one split each": drugs,
             "Mouse CD8, 4 splits": ["mouse"] * 4,
+            "Mouse haemoglobin, 4 splits": ["mouse haemoglobin"] * 4,
         }.items():
             results = np.array(list(workers.map(one_split, tasks, range(len(tasks)))))
-            for label, summary in {"mean": np.mean, "median": np.median}.items():
-                figures = summary(results, axis=0)
-                rows.append(
-                    [
-                        f"{name}, {label}",
-                        *(
-                            f"{figure:.3f}"
-                            for figure in (figures[0], figures[1], figures[0] / figures[1], *figures[2:])
-                        ),
-                    ]
-                )
-            print(rows[-2], flush=True)
-    publish(
-        "real",
-        ["Task", "CV estimator", "LassoCV", "Ratio", "Default", "`sparsity=5`", "The mean"],
-        rows,
-        options.record,
-    )
+            lasso, *others = results.mean(axis=0)
+            rows.append([name, f"{lasso:.3f}", *(f"{figure / lasso:.3f}" for figure in others)])
+            print(rows[-1], flush=True)
+    header = ["Task", "LassoCV's RMSE", '`shrinkage="auto"`', "CV estimator", "Default", "The mean"]
+    publish("real", header, rows, options.record)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from dtsright.estimators.cv import TSRightClassifierCV, TSRightRegressorCV
     from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
     from dtsright.estimators.loading import load
+    from dtsright.estimators.many import fit_many
     from dtsright.estimators.stability import stability_selection
     from dtsright.inputs.opening import open_data
     from dtsright.method.literal import ts_right
@@ -21,6 +22,7 @@ __all__ = [
     "TSRightRegressorCV",
     "__version__",
     "credible_sets",
+    "fit_many",
     "load",
     "open_data",
     "stability_selection",
@@ -34,6 +36,7 @@ _HOMES = {
     "TSRightRegressor": "estimators.linear",
     "TSRightRegressorCV": "estimators.cv",
     "credible_sets": "estimators.credible",
+    "fit_many": "estimators.many",
     "load": "estimators.loading",
     "open_data": "inputs.opening",
     "stability_selection": "estimators.stability",

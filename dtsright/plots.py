@@ -1,5 +1,6 @@
 """Pictures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,17 @@ from dtsright.arguments import Axes, Covariates, MatrixLike, OptionalAxes, Vecto
 from dtsright.estimators.base import SparseLinearModel
 from dtsright.estimators.classes import looks_like_classes
 from dtsright.estimators.diagnostics import diagnose
+from dtsright.estimators.exports import features_by_response
 from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
 from dtsright.extras import require
 from dtsright.inputs.arrays import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.method.literal import TSRightFit
 
-__all__ = ["coefficients", "convergence", "cv_surface", "genome", "stability", "tails"]
+__all__ = ["coefficients", "convergence", "cv_surface", "genome", "responses", "stability", "tails"]
 
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#999999"  # told apart by colour-blind eyes too
-_MOST_NAMES = 25
+_MOST_NAMES, _MOST_RESPONSES, _MOST_VARIANTS = 25, 40, 2000
 
 
 def convergence(fit: TSRightFit | SparseLinearModel, ax: OptionalAxes = None) -> Axes:
@@ -30,8 +32,10 @@ def convergence(fit: TSRightFit | SparseLinearModel, ax: OptionalAxes = None) ->
         if hasattr(fit, "history")
         else _attribute(fit, "history_", "an estimator that was fitted, not loaded")
     )
-    ax = _axes(ax, "Convergence of TS-RIGHT", "Step", "Change in the coefficients")
-    for phase, label, colour in ((1, "Phase I: the same rows", _BLUE), (2, "Phase II: fresh rows", _ORANGE)):
+    sampled = hasattr(fit, "n_effects_")
+    ax = _axes(ax, f"Convergence of {'the sampler' if sampled else 'TS-RIGHT'}", "Step", "Change in the coefficients")
+    first = "The average over the passes" if sampled else "Phase I: the same rows"
+    for phase, label, colour in ((1, first, _BLUE), (2, "Phase II: fresh rows", _ORANGE)):
         steps = history[history["phase"] == phase]
         if len(steps):
             ax.plot(steps["step"], steps["change"], ".-", color=colour, label=label)
@@ -83,11 +87,12 @@ def genome(
     every = placed if features is None else features
     lengths = every[every["position"] > 0].groupby("chromosome", sort=False)["position"].max().astype(float) * 1.05
     starts = lengths.cumsum() - lengths
+    unplaced = len(table) - len(placed)
+    placed = placed.loc[placed["coefficient"].abs().nlargest(_MOST_VARIANTS).index].sort_index()
     tested = placed["std_error"].notna().all()
     height = (placed["coefficient"] / (placed["std_error"] if tested else 1)).abs().astype(float)
-    title = "Selected variants" + f" ({len(table) - len(placed)} without a position are not shown)" * (
-        len(placed) < len(table)
-    )
+    title = f"The {len(placed):,} largest effects" if len(placed) + unplaced < len(table) else "Selected variants"
+    title += f" ({unplaced:,} without a position are not shown)" * bool(unplaced)
     ax = _axes(ax, title, "Chromosome", "Size of effect" + " / standard error" * bool(tested))
     for start, length in zip(starts.iloc[1::2], lengths.iloc[1::2], strict=True):
         ax.axvspan(start, start + length, color="#f0f0f0", linewidth=0)
@@ -117,6 +122,31 @@ def genome(
     return ax
 
 
+def responses(models: Mapping[Any, SparseLinearModel], ax: OptionalAxes = None) -> Axes:
+    """Features by responses, from ``fit_many``: those that most responses share, and the responses that have most."""
+    table = features_by_response(models)
+    strength = (table["coefficient"] / table["std_error"]).astype(float)
+    tested = strength.notna().all()
+    if not tested:
+        strength = table["coefficient"] / table["coefficient"].abs().groupby(table["response"]).transform("max")
+    table = table.assign(strength=strength, size=strength.abs())
+    features = (
+        table.groupby("feature", sort=False)["size"].agg(["count", "max"]).nlargest(_MOST_NAMES, ["count", "max"]).index
+    )
+    table = table[table["feature"].isin(features)]
+    shown = table["response"].value_counts(sort=False).nlargest(_MOST_RESPONSES).index
+    grid = table.pivot(index="feature", columns="response", values="strength").reindex(index=features, columns=shown)
+    ax = _axes(ax, f"{len(features)} features by {len(shown)} of {len(models):,} responses", "", "", len(features) + 5)
+    if len(features):
+        limit = np.nanquantile(grid.abs(), 0.95)
+        image = ax.imshow(grid.to_numpy(float), "RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+        ax.figure.colorbar(
+            image, ax=ax, label="Effect / standard error" if tested else "Effect / the response's largest"
+        )
+    ax.set_xticks(range(len(shown)), [str(name)[:20] for name in shown], rotation=90, fontsize=8, parse_math=False)
+    return _named_rows(ax, pd.Series(features))
+
+
 def cv_surface(model: SparseLinearModel, ax: OptionalAxes = None) -> Axes:
     """Held-out loss against the number of features, a line for each shrinkage."""
     results = _attribute(model, "cv_results_", "a CV estimator that was fitted, not loaded")
@@ -124,8 +154,10 @@ def cv_surface(model: SparseLinearModel, ax: OptionalAxes = None) -> Axes:
     automatic = results["sparsity"] == "auto"
     for shrinkage, line in results[~automatic].groupby("shrinkage"):
         ax.plot(line["sparsity"].astype(int), line["loss"], ".-", label=f"shrinkage {shrinkage:g}")
-    for loss in results["loss"][automatic]:
-        ax.axhline(loss, color=_GREY, linestyle="--", label='sparsity "auto"')
+    for loss, dense in zip(results["loss"][automatic], results["shrinkage"][automatic] == "auto", strict=True):
+        ax.axhline(
+            loss, color=_GREY, linestyle=":" if dense else "--", label=f'{"shrinkage" if dense else "sparsity"} "auto"'
+        )
     best = results.loc[results["loss"].idxmin()]
     size = max(best["features"], 1) if best["sparsity"] == "auto" else best["sparsity"]
     ax.plot(size, best["loss"], "*", color="black", markersize=12, label="chosen")

@@ -10,11 +10,12 @@ import click
 
 import dtsright
 from dtsright.arguments import MatrixLike, VectorLike
+from dtsright.cli import many, paper
 from dtsright.cli import options as shared
-from dtsright.cli import paper
+from dtsright.cli.choosing import chosen_estimator, classifies, fit_inputs, named_columns
 from dtsright.extras import require
 
-SHOWN_FEATURES = 40
+SHOWN_FEATURES, SHOWN_EFFECTS = 40, 10
 OUTPUTS = ("out", "summary", "stability", "credible_sets", "score_file", "report")
 
 
@@ -26,8 +27,22 @@ def _sparsity(context: click.Context, parameter: click.Parameter, value: str | N
     return int(value)
 
 
+def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | None) -> float | str | None:
+    try:
+        return value if value in (None, "auto") else float(str(value))
+    except ValueError:
+        raise click.BadParameter('must be a number or "auto".') from None
+
+
 @click.command(epilog=shared.SOURCES)
-@click.option("--out", metavar="FILE", default="model.json", show_default=True, help="Where to write the model.")
+@click.option(
+    "--out",
+    metavar="FILE",
+    default="model.json",
+    show_default=True,
+    help="Where to write the model; with --columns, a directory.",
+)
+@click.option("--columns", metavar="A,B|all", help="Fit many responses, in the passes of one.")
 @shared.data
 @click.option(
     "--loss",
@@ -41,7 +56,12 @@ def _sparsity(context: click.Context, parameter: click.Parameter, value: str | N
     callback=_sparsity,
     help="How many features to select. Default: auto; with --method paper, 10.",
 )
-@click.option("--shrinkage", type=float, help="Ridge penalty, for prediction from many small effects.")
+@click.option(
+    "--shrinkage",
+    metavar="auto|X",
+    callback=_shrinkage,
+    help="For prediction from many small effects: auto, or a ridge penalty.",
+)
 @click.option(
     "--cv",
     type=click.IntRange(2),
@@ -80,39 +100,39 @@ def _sparsity(context: click.Context, parameter: click.Parameter, value: str | N
 @shared.force
 def fit(**options: Any) -> None:
     """Fit a model, and list the selected features."""
-    shared.check_outputs(options, *OUTPUTS)
     _check_combination(options)
+    if options["columns"]:
+        many.check_flags(options)
+    else:
+        shared.check_outputs(options, *OUTPUTS)
     from dtsright.engine.plan import processes_pay
+    from dtsright.engine.process import reuse_memory
     from dtsright.estimators.exports import require_alleles
 
-    columns = list(filter(None, [options["weights"], options["groups"]]))
+    reuse_memory()
     with ExitStack() as stack:
         # Filters read all of X, so a cluster that was asked for starts first. Otherwise bad input fails sooner.
         filters = options["min_maf"] is not None or options["max_missing"] is not None
         client = stack.enter_context(shared.connected(options, local=False)) if filters else None
-        data = shared.opened(options, columns)
+        data = shared.opened(options, named_columns(options))
+        if options["columns"]:
+            client = client or stack.enter_context(shared.connected(options, local=many.processes_pay(options, data)))
+            return many.fit(options, data, client)
         if data.y is None:
             raise ValueError("The data have no response. Name one with --column, and its table with --response.")
         if options["score_file"]:
             require_alleles(data.features)
-        classify = _classifies(options, data.y)
+        classify = classifies(options, data.y)
         client = client or stack.enter_context(shared.connected(options, local=processes_pay(data.matrix)))
         started = time.perf_counter()
-        weights = data.annotations[options["weights"]] if options["weights"] else None
-        inputs: dict[str, Any] = {"sample_weight": weights, "covariates": data.covariate_frame()}
+        inputs, groups = (
+            fit_inputs(options, data),
+            {"groups": data.annotations[options["groups"]]} if options["groups"] else {},
+        )
         if options["method"] == "paper":
             model = paper.fit(options, data, classify, client)
         else:
-            model = (
-                _estimator(options, classify)
-                .set_params(client=client)
-                .fit(
-                    data,
-                    data.y,
-                    **inputs,
-                    **{"groups": data.annotations[options["groups"]]} if options["groups"] else {},
-                )
-            )
+            model = chosen_estimator(options, classify).set_params(client=client).fit(data, data.y, **inputs, **groups)
         seconds = time.perf_counter() - started
         try:
             stable = _stability(options, model, data, data.y, inputs) if options["stability"] else None
@@ -164,29 +184,6 @@ def _check_combination(options: dict[str, Any]) -> None:
         raise click.UsageError("--cv cannot go with --no-refit or --step-size.")
 
 
-def _classifies(options: dict[str, Any], y: Any) -> bool:
-    from dtsright.estimators.classes import looks_like_classes
-
-    classify = options["loss"] == "logistic" or (options["loss"] == "auto" and looks_like_classes(y))
-    if options["class_weight"] and not classify:
-        raise click.UsageError("--class-weight needs a response with two classes.")
-    return classify
-
-
-def _estimator(options: dict[str, Any], classify: bool) -> Any:
-    settings = {name: options[name] for name in ("shuffle", "class_weight", "memory_budget", "checkpoint", "cv")}
-    if options["cv"]:
-        grids = {"sparsities": options["sparsity"], "shrinkages": options["shrinkage"]}
-        settings |= {name: [value] for name, value in grids.items() if value is not None}
-    else:
-        settings |= {name: options[name] for name in ("sparsity", "shrinkage", "refit", "step_size")}
-    if not classify:
-        settings["drop_spoiled"] = not options["keep_spoiled"]
-    kind = getattr(dtsright, f"TSRight{'Classifier' if classify else 'Regressor'}{'CV' if options['cv'] else ''}")
-    given = {name: value for name, value in settings.items() if value is not None}
-    return kind(fit_intercept=options["intercept"], random_state=options["seed"], **given)
-
-
 def _stability(options: dict[str, Any], model: Any, X: MatrixLike, y: VectorLike, inputs: dict[str, Any]) -> Any:
     from dtsright import stability_selection
 
@@ -199,14 +196,11 @@ def _stability(options: dict[str, Any], model: Any, X: MatrixLike, y: VectorLike
 
 def _show(model: Any) -> None:
     from dtsright.cli.terminal import print_table
-    from dtsright.estimators.view import as_cell, describe
+    from dtsright.estimators.view import describe, shortened
 
     click.echo("\n".join(describe(model)))
-    count = len(model.support_)
-    summary = model.summary(intercept=model.fit_intercept)
-    smaller = summary["coefficient"][:count].abs().sort_values(ascending=False, kind="stable").index[SHOWN_FEATURES:]
-    table = summary.drop(index=smaller).dropna(axis=1, how="all")
-    print_table(list(table.columns), (list(map(as_cell, row)) for row in table.itertuples(index=False)))
-    if len(smaller):
-        click.echo(f"{len(smaller)} features with smaller coefficients are not shown; --summary FILE writes them all.")
-    click.echo(summary.attrs["note"] if count else "No feature is clearly supported. For prediction, try --cv.")
+    table, note = shortened(model, SHOWN_EFFECTS if hasattr(model, "n_effects_") else SHOWN_FEATURES)
+    print_table(list(table.columns), table.to_numpy().tolist())
+    click.echo(
+        note if len(model.support_) else "No feature is clearly supported. For prediction, try --shrinkage auto."
+    )

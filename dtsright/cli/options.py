@@ -96,10 +96,10 @@ def opened(
     options: dict[str, Any], more: Collection[str] = (), features: Collection[str] = (), need_response: bool = True
 ) -> "LabelledMatrix":
     """The data that the options name, with ``more`` per-sample columns."""
-    from dtsright.inputs.columns import Columns, as_names
     from dtsright.inputs.filters import Filters
     from dtsright.inputs.opening import assemble
     from dtsright.inputs.request import Request
+    from dtsright.inputs.tables import Columns, as_names
 
     def given(*names: str) -> dict[str, Any]:
         return {name: options[name] for name in names}
@@ -114,6 +114,7 @@ def opened(
     columns = Columns(
         quantitative=options["quantitative"] or options.get("loss") == "squared",
         need_response=need_response,
+        columns=options.get("columns"),
         **given("response", "column", "covariates", "covariate_file", "case", "by_position"),
     )
     return assemble(options["source"], request, columns, Filters(**given("keep", "extract", "min_maf", "max_missing")))

@@ -21,6 +21,7 @@ NOT_FOR_PAPER = (
     "class_weight",
     "shrinkage",
     "cv",
+    "columns",
     "groups",
     "keep_spoiled",
     "stability",

@@ -1,10 +1,14 @@
 """The command that predicts."""
 
+import logging
+import os
 from typing import Any
 
 import click
 
 from dtsright.cli import options as shared
+
+logger = logging.getLogger("dtsright")
 
 
 @click.command(epilog=shared.SOURCES)
@@ -16,22 +20,40 @@ from dtsright.cli import options as shared
 @shared.cluster
 @shared.force
 def predict(**options: Any) -> None:
-    """Predict from a model file.
+    """Predict from a model file, or from a directory of them.
 
     Variants are matched by place and alleles, other features by name, and only the model's are read. If it has
     covariates, they come from --covariate-file, the --response table or SOURCE.
     """
     shared.check_outputs(options, "out")
-    from dtsright.estimators.exports import prediction_table, write_table
+    from dtsright.estimators.directory import ModelDirectory
+    from dtsright.estimators.exports import prediction_table, predictions_by_response, write_table
     from dtsright.estimators.model_file import read_model
     from dtsright.estimators.prediction import linear_predictions
 
-    fitted = read_model(options["model"])[0]
-    options["covariates"] = [covariate.name for covariate in fitted.covariates]
+    paths, is_directory = {"": options["model"]}, os.path.isdir(options["model"])
+    if is_directory:
+        directory = ModelDirectory.read(options["model"])
+        if not (paths := directory.model_paths()):
+            raise ValueError(f"{options['model']} holds no models. Fit them first.")
+        if absent := [name for name in directory.files if name not in paths]:
+            logger.warning("%d response(s), such as %r, have no model there, and are left out.", len(absent), absent[0])
+    models = {name: read_model(path)[0] for name, path in paths.items()}
+    options["covariates"] = list({covariate.name: None for model in models.values() for covariate in model.covariates})
+    features = {name for model in models.values() if model.named for name in model.features["name"].tolist()}
     with shared.connected(options, local=False) as client:
-        data = shared.opened(options, features=fitted.features["name"] if fitted.named else (), need_response=False)
-        (linear,) = linear_predictions([fitted], data, data.covariate_frame(), client, options["memory_budget"])
-    write_table(prediction_table(fitted, data, linear), options["out"])
-    click.echo(f"Wrote {len(linear):,} predictions to {options['out']}.")
-    if fitted.classes is not None:
-        click.echo(f"The probability is that of the class {fitted.classes.tolist()[1]!r}.")
+        data = shared.opened(options, features=features, need_response=False)
+        linear = linear_predictions(
+            list(models.values()), data, data.covariate_frame(), client, options["memory_budget"]
+        )
+    if is_directory:
+        write_table(predictions_by_response(models, data, linear), options["out"])
+        click.echo(f"Wrote {linear.shape[1]:,} predictions of {len(models):,} responses to {options['out']}.")
+    else:
+        write_table(prediction_table(models[""], data, linear[0]), options["out"])
+        click.echo(f"Wrote {linear.shape[1]:,} predictions to {options['out']}.")
+    for name, model in models.items():
+        if model.classes is not None:
+            click.echo(
+                f"The probability{f' for {name!r}' * is_directory} is that of the class {model.classes.tolist()[1]!r}."
+            )

@@ -10,12 +10,13 @@ import numpy as np
 
 from dtsright.engine.tasks import bad_value
 from dtsright.engine.threads import Threads
-from dtsright.engine.working_set import Band, WorkingSet
+from dtsright.engine.working_set import Band, HeldSet
 from dtsright.matrix.spans import cut_every
 
 PIECE_CELLS = 2**17
 FEWEST_PIECE_ROWS, WIDE_PIECE_ROWS = 256, 1024  # a shorter piece spends its time adding up square results
 PARALLEL_CELLS = 2**21  # a sum over fewer is done before threads have started
+BLOCK_PIECES = 4  # a piece with blocks is longer, as it is visited once and has more to set up
 PARTS = 8  # of a larger one, whatever the number of threads, so that the rounding is the same
 CACHE_BYTES = 128 * 2**20
 
@@ -75,13 +76,16 @@ class Piece:
 
 class Design:
     def __init__(
-        self, working_set: WorkingSet, sample: Sample, columns: np.ndarray, scaling: Scaling | None = None
+        self, working_set: HeldSet, sample: Sample, columns: np.ndarray, scaling: Scaling | None = None
     ) -> None:
         self.working_set, self.sample, self.columns = working_set, sample, columns
         self.fixed = len(sample.fixed)
         self.size = self.fixed + len(columns)
         self._cut = partial(_piece, columns, scaling, working_set.missing, working_set.compiled)
-        cells = min(max(PIECE_CELLS, WIDE_PIECE_ROWS * self.size), working_set.room // 64)
+        cells = min(
+            max(PIECE_CELLS * (1 if sample.block is None else BLOCK_PIECES), WIDE_PIECE_ROWS * self.size),
+            working_set.room // 64,
+        )
         self._height = max(FEWEST_PIECE_ROWS, cells // max(self.size, 8))
         self._cache: dict[int, Piece] = {}
 
@@ -153,7 +157,7 @@ def _piece(
     x[: len(part.fixed)] = part.fixed
     values = x[len(part.fixed) :]
     if len(columns) and compiled and scaling is not None:
-        from dtsright.engine.standardising import standardise
+        from dtsright.engine.dense_kernels import standardise
 
         standardise(
             band.values(part.rows),

@@ -40,7 +40,8 @@ from dtsright.progress import Progress, count_pass, notebook_bar, report
 if TYPE_CHECKING:
     from dtsright.engine.cluster import Cluster
 
-Region = tuple[Callable[[Reader], Any], slice, slice]  # work, and the rows and columns that it reads
+Kept = Callable[[int], Any] | None
+Region = tuple[Callable[..., Any], slice, slice]  # work, and the rows and columns that it reads
 ColumnWork = Callable[[slice, slice], Callable[[Reader], Any]]
 RESCATTERS = 5
 REMEMBERED_SHARE = 0.4  # of the budget, for decoded calls
@@ -113,23 +114,24 @@ class Engine:
         )
 
     def sweep(self, reduction: Reduction, stage: str) -> Arrays:
-        self._begin(self.matrix.share_read(reduction.rows))
-        slabs = list(self._recall(reduction, partial(self._sweep, reduction, stage)))
+        self.begin(self.matrix.share_read(reduction.rows))
+        slabs = list(self.recall(reduction, partial(self._sweep, reduction, stage)))
         return {name: np.concatenate([slab[name] for slab in slabs], axis=-1) for name in slabs[0]}
 
     def gather(self, columns: np.ndarray, rows: slice, stage: str) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Read sorted ``columns`` in pieces: yields positions in ``columns``, rows, and a (columns, rows) array."""
-        self._begin(self.matrix.share_read(rows, columns))
-        for piece in self._recall((columns, rows), partial(self._gather, columns, rows, stage)):
+        self.begin(self.matrix.share_read(rows, columns))
+        for piece in self.recall((columns, rows), partial(self._gather, columns, rows, stage)):
             first, last, top, bottom = piece["place"].tolist()
             yield slice(first, last), slice(top, bottom), piece["values"]
 
-    def _begin(self, share: float) -> None:
+    def begin(self, share: float) -> None:
         """Count a sweep that reads this share of X, even if a checkpoint has its result."""
         self.sweeps += 1
         self._pass = count_pass(share)
 
-    def _recall(self, request: Any, compute: Callable[[], Generator[Arrays, None, None]]) -> Iterator[Arrays]:
+    def recall(self, request: Any, compute: Callable[[], Generator[Arrays, None, None]]) -> Iterator[Arrays]:
+        """From the checkpoint, if it has the answer to this request."""
         return self._checkpoint.recall(digest(*_flattened(request)), compute) if self._checkpoint else compute()
 
     def _sweep(self, reduction: Reduction, stage: str) -> Generator[Arrays, None, None]:
@@ -159,7 +161,7 @@ class Engine:
     def over_columns(self, columns: np.ndarray, work: ColumnWork, stage: str) -> Iterator[tuple[slice, slice, Any]]:
         """Run ``work(positions in columns, rows)``'s task on each region of sorted ``columns``. Yields all three."""
         rows = slice(0, self.matrix.shape[0])
-        self._begin(self.matrix.share_read(rows, columns))
+        self.begin(self.matrix.share_read(rows, columns))
         places = self._cut(columns, rows, self._task_count(rows))
         regions = [(work(group, band), band, span_of(columns[group])) for group, band in places]
         with closing(self._run(regions, self.plan(rows, 1), stage)) as results:
@@ -172,7 +174,7 @@ class Engine:
         for group, band, piece in self.gather(columns, slice(0, values.shape[1]), stage):
             values[group, band] = piece
         held = DenseMatrix(values.T)
-        held.missing = self.matrix.missing
+        held.missing, held.by_column = self.matrix.missing, self.matrix.by_column
         return held
 
     def _cut(self, columns: np.ndarray, rows: slice, tasks: int) -> list[tuple[slice, slice]]:
@@ -185,7 +187,7 @@ class Engine:
 
     def keep(self, regions: Sequence[Region], rows: slice, share: float, stage: str) -> list[Any]:
         """Futures of results that stay on the workers, each with its receipt. Dask makes a lost one again."""
-        self._begin(share)
+        self.begin(share)
         futures = self.cluster.submit(self._tasks(regions, self.plan(rows, 1)))
         report(Progress(stage, self.sweeps, 0, len(regions), self._pass))
         for done, receipt in enumerate(self.cluster.run([(itemgetter(1), future) for future in futures]), 1):
@@ -216,12 +218,30 @@ class Engine:
             if self._stamps.setdefault(i, {}).setdefault(j, stamp) != stamp:
                 raise changed((i, j))
 
-    def _run(self, regions: Sequence[Region], plan: Plan, stage: str) -> Generator[Any, None, None]:
+    def run(
+        self, regions: Sequence[Region], stage: str, kept: Kept = None, on_loss: Callable[[], None] | None = None
+    ) -> Iterator[Any]:
+        """Each region's result, in order. Its work also gets ``kept(its number)``, if there is that function."""
+        return self._run(regions, self.plan(slice(0, self.matrix.shape[0]), 1), stage, kept, on_loss)
+
+    def _run(
+        self,
+        regions: Sequence[Region],
+        plan: Plan,
+        stage: str,
+        kept: Kept = None,
+        on_loss: Callable[[], None] | None = None,
+    ) -> Generator[Any, None, None]:
         done = rescatters = 0
         report(Progress(stage, self.sweeps, done, len(regions), self._pass))
         while done < len(regions):
             try:
-                with closing(self.executor.run(self._tasks(regions[done:], plan), plan.lanes)) as results:
+                tasks = self._tasks(regions[done:], plan)
+                if kept:
+                    tasks = [
+                        (partial(_with_kept, job), [inputs, kept(at)]) for at, (job, inputs) in enumerate(tasks, done)
+                    ]
+                with closing(self.executor.run(tasks, plan.lanes)) as results:
                     for result, receipt in results:
                         self._record(receipt)
                         done += 1
@@ -231,6 +251,8 @@ class Engine:
                 if self._source.portable or (rescatters := rescatters + 1) > RESCATTERS:
                     raise
                 self.matrix = self.executor.adopt(self._source)
+                if on_loss:
+                    on_loss()
 
     def _task_count(self, rows: slice) -> int:
         size = self.matrix.nbytes * (rows.stop - rows.start) // self.matrix.shape[0]
@@ -245,6 +267,10 @@ class Engine:
             for edges, span in zip(self.matrix.edges, (rows, columns), strict=True)
         )
         return {(i, j): known[j] for i in down if (known := self._stamps.get(i)) for j in across if j in known}
+
+
+def _with_kept(job: Callable[..., Any], inputs: list[Any]) -> Any:
+    return job(*inputs)
 
 
 def _executor(client: DaskClient, may_be_active: bool) -> "Threads | Cluster":

@@ -14,6 +14,7 @@ SWEEP_SHARE = 0.75  # of the budget; the rest is for scratch arrays
 SMALLEST_TASK = 8 * 2**20  # bytes of X; below this, threads cost more than they gain
 LARGEST_TASK = 2**31  # so that workers that join during a long sweep find tasks to take
 SCRATCH_BYTES = 2**16
+FEWEST_SLABS, MOST_SLAB_BLOCKS = 20, 200  # a task holds a slab's summaries, 26 MB at the most
 CLUSTER_CELLS = 2**33  # about twenty seconds of decoding
 
 

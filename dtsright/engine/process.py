@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import platform
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -47,8 +46,7 @@ def _reusing_memory() -> Iterator[None]:
         yield
         return
     libc = ctypes.CDLL(None)
-    libc.mallopt(M_MMAP_THRESHOLD, REUSED_BYTES)
-    libc.mallopt(M_TRIM_THRESHOLD, 2 * REUSED_BYTES)
+    reuse_memory()
     try:
         yield
     finally:
@@ -56,6 +54,14 @@ def _reusing_memory() -> Iterator[None]:
         libc.mallopt(M_TRIM_THRESHOLD, int(trim))
 
 
+def reuse_memory() -> None:
+    """Keep freed buffers for the next tile. It cannot quite be undone, so it is for processes that are ours."""
+    if _is_glibc():
+        libc = ctypes.CDLL(None)
+        libc.mallopt(M_MMAP_THRESHOLD, REUSED_BYTES)
+        libc.mallopt(M_TRIM_THRESHOLD, 2 * REUSED_BYTES)
+
+
 @cache
 def _is_glibc() -> bool:
-    return platform.libc_ver()[0] == "glibc"
+    return "CS_GNU_LIBC_VERSION" in getattr(os, "confstr_names", ())

@@ -1,7 +1,11 @@
-"""Columns of the working set that do not fit in memory, in an unnamed temporary file."""
+"""What does not fit in memory, in unnamed temporary files."""
 
+import os
+import pickle
 import tempfile
+import threading
 from itertools import pairwise
+from typing import IO, Any
 
 import numpy as np
 
@@ -55,3 +59,35 @@ class Spilled:
 
     def __del__(self) -> None:
         self.file.close()
+
+
+class Shelf:
+    """A list whose items stay in memory while they fit in ``room``, and then go to an unnamed temporary file."""
+
+    def __init__(self, room: int) -> None:
+        self.room = room
+        self._items: list[tuple[Any, slice | None]] = []
+        self._file: IO[bytes] | None = None
+        self._lock = threading.Lock()
+
+    def append(self, item: Any, nbytes: int) -> None:
+        if nbytes <= self.room:
+            self.room -= nbytes
+            self._items.append((item, None))
+            return
+        self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
+        with self._lock:
+            start = self._file.seek(0, os.SEEK_END)
+            self._items.append((None, slice(start, start + self._file.write(pickle.dumps(item)))))
+
+    def __getitem__(self, number: int) -> Any:
+        item, place = self._items[number]
+        if place is None or self._file is None:
+            return item
+        with self._lock:
+            self._file.seek(place.start)
+            return pickle.loads(self._file.read(place.stop - place.start))
+
+    def __del__(self) -> None:
+        if self._file:
+            self._file.close()

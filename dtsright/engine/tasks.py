@@ -100,18 +100,18 @@ class Receipt:
 class Job:
     """A task's work with all that it needs. Calling it with the matrix's inputs runs it."""
 
-    work: Callable[[Reader], Any]
+    work: Callable[..., Any]
     matrix: Matrix
     stamps: Stamps
     tile_bytes: int
     sweep: str
     lanes: int
 
-    def __call__(self, inputs: dict[Any, Any]) -> tuple[Any, Receipt]:
+    def __call__(self, inputs: dict[Any, Any], *kept: Any) -> tuple[Any, Receipt]:
         reader = Reader(self.matrix.bind(inputs), self.tile_bytes, dict(self.stamps))
         reader.matrix.check_source()
         with _lanes_of(self.sweep, self.lanes), tuned_process(), np.errstate(all="ignore"):
-            result = self.work(reader)
+            result = self.work(reader, *kept)
         return result, Receipt(
             dict(reader.stamps.items() - self.stamps.items()), set(reader.matrix.gaps), reader.bytes_read
         )

@@ -11,9 +11,10 @@ from dtsright.engine.engine import Engine
 from dtsright.engine.plan import SWEEP_SHARE, split_rows
 from dtsright.engine.process import tuned_process
 from dtsright.engine.spill import Spilled
-from dtsright.engine.sweeps.scores import COMPILED_TYPES
 from dtsright.machine import cores
-from dtsright.matrix.spans import shifted
+from dtsright.matrix.base import MatrixFacts
+from dtsright.matrix.spans import cut_every, shifted
+from dtsright.matrix.values import COMPILED_TYPES
 
 STAGE = "Reading the working set"
 BAND_BYTES = 32 * 2**20
@@ -63,56 +64,26 @@ def _scattered(array: np.ndarray, wanted: np.ndarray, own: np.ndarray) -> np.nda
     return array[wanted, first : last + 1].take(own - first, axis=1)  # as for a fold: two plain copies beat one index
 
 
-class WorkingSet:
-    """Held by this process while it is small. Beyond that it stays on the workers or, beyond the budget, spills."""
+class HeldSet:
+    """A working set that this process holds, and that someone else fills."""
 
-    def __init__(self, engine: Engine, rows: slice) -> None:
-        self.engine, self.rows = engine, rows
-        self.room = engine.local_budget // 2
-        if not engine.executor.remote:  # then this process must also have room to read a chunk
-            spare = int(SWEEP_SHARE * engine.budget) - engine.matrix.chunk_memory
-            self.room = min(max(spare, self.room // 4), self.room)
-        self.column_bytes = (rows.stop - rows.start) * engine.matrix.dtype.itemsize
-        self.missing, self.lanes = engine.matrix.missing, cores()
-        self.compiled = engine.matrix.is_large and engine.matrix.dtype.name in COMPILED_TYPES
+    def __init__(self, matrix: MatrixFacts, rows: slice, room: int, lanes: int) -> None:
+        self.rows, self.room, self.lanes, self.missing = rows, room, lanes, matrix.missing
+        self.compiled = matrix.is_large and matrix.dtype.name in COMPILED_TYPES
         self.clear()
-        engine.at_exit(self.clear)
 
     def clear(self) -> None:
         self._places: dict[int, tuple[int, int]] = {}
-        self._bands = [self.rows]
         self._arrays: list[list[Any]] = [[]]  # by band
-        self._sent: dict[int, tuple[RowData, list[Any]]] = {}
         self.spread = False
-        self.engine.held = 0
 
     @property
     def columns(self) -> np.ndarray:
         return np.array(sorted(self._places), dtype=np.int64)
 
-    def add(self, columns: np.ndarray) -> None:
-        new = np.setdiff1d(columns, self.columns).astype(np.int64)
-        if not len(new):
-            return
-        executor = self.engine.executor
-        fits = (len(self._places) + len(new)) * self.column_bytes <= self.room
-        count = len(self._places) + len(new)
-        busy = count >= BUSY_COLUMNS and count * (self.rows.stop - self.rows.start) >= BUSY_CELLS
-        if executor.remote and (busy or not fits) and not self.spread:
-            new = np.union1d(new, self.columns)
-            self.clear()
-            self.spread = True
-            bands = max(executor.threads, len(new) * self.column_bytes // min(BAND_BYTES, self.engine.budget // 8))
-            self._bands = split_rows(self.engine.matrix, self.rows, bands)
-            self._arrays = [[] for _ in self._bands]
-        if self.spread or (fits and not executor.remote):
-            size = (len(self._places) + len(new)) * self.column_bytes
-            self.engine.held = min(size // executor.workers, self.engine.budget // 2)
-        if self.spread:
-            self._read_on_workers(new)
-        else:
-            self._read_here(new, fits)
-        self._places.update({column: (len(self._arrays[0]) - 1, row) for row, column in enumerate(new.tolist())})
+    def receive(self, columns: np.ndarray, values: np.ndarray | Spilled) -> None:
+        self._arrays[0].append(values)
+        self._note(columns)
 
     def holds(self, columns: np.ndarray, rows: slice) -> bool:
         return (
@@ -129,8 +100,69 @@ class WorkingSet:
 
     def map(self, function: Callable[[Band, Any], Any], columns: np.ndarray, data: RowData) -> Iterator[Any]:
         """``function(band, data for its rows)`` for each band, in row order, wherever the band is."""
+        return iter([function(self.local(columns), data)])
+
+    def _note(self, columns: np.ndarray) -> None:
+        self._places.update({column: (len(self._arrays[0]) - 1, row) for row, column in enumerate(columns.tolist())})
+
+    def _places_of(self, columns: np.ndarray) -> np.ndarray:
+        return np.array([self._places[column] for column in columns.tolist()], dtype=np.int64).reshape(-1, 2).T
+
+
+class WorkingSet(HeldSet):
+    """Held by this process while it is small. Beyond that it stays on the workers or, beyond the budget, spills."""
+
+    def __init__(self, engine: Engine, rows: slice) -> None:
+        self.engine, room = engine, engine.local_budget // 2
+        if not engine.executor.remote:  # then this process must also have room to read a chunk
+            spare = int(SWEEP_SHARE * engine.budget) - engine.matrix.chunk_memory
+            room = min(max(spare, room // 4), room)
+        super().__init__(engine.matrix.facts, rows, room, cores())
+        self.column_bytes = (rows.stop - rows.start) * engine.matrix.dtype.itemsize
+        engine.at_exit(self.clear)
+
+    def clear(self) -> None:
+        super().clear()
+        self._bands = [self.rows]
+        self._sent: dict[int, tuple[RowData, list[Any]]] = {}
+        self.engine.held = 0
+
+    def add(self, columns: np.ndarray) -> None:
+        new = np.setdiff1d(columns, self.columns).astype(np.int64)
+        if not len(new):
+            return
+        engine, executor, count = self.engine, self.engine.executor, len(self._places) + len(new)
+        fits = count * self.column_bytes <= self.room
+        busy = count >= BUSY_COLUMNS and count * (self.rows.stop - self.rows.start) >= BUSY_CELLS
+        if executor.remote and (busy or not fits) and not self.spread:
+            new = np.union1d(new, self.columns)
+            self.clear()
+            self.spread = True
+            bands = max(executor.threads, len(new) * self.column_bytes // min(BAND_BYTES, engine.budget // 8))
+            # Where a column costs no more in parts, its chunk may be cut.
+            self._bands = (
+                cut_every(self.rows, -(-(self.rows.stop - self.rows.start) // bands))
+                if engine.matrix.by_column
+                else split_rows(engine.matrix, self.rows, bands)
+            )
+            self._arrays = [[] for _ in self._bands]
+        if self.spread or (fits and not executor.remote):
+            engine.held = min(count * self.column_bytes // executor.workers, engine.budget // 2)
+        if self.spread:
+            regions = [engine.column_region(new, band) for band in self._bands]
+            futures = engine.keep(regions, self.rows, engine.matrix.share_read(self.rows, new), STAGE)
+            for arrays, future in zip(self._arrays, futures, strict=True):
+                arrays.append(future)
+            return self._note(new)
+        shape = len(new), self.rows.stop - self.rows.start
+        array: Any = np.empty(shape, engine.matrix.dtype) if fits else Spilled(shape, engine.matrix.dtype)
+        for group, rows, piece in engine.gather(new, self.rows, STAGE):
+            array[group, shifted(rows, self.rows.start)] = piece
+        self.receive(new, array)
+
+    def map(self, function: Callable[[Band, Any], Any], columns: np.ndarray, data: RowData) -> Iterator[Any]:
         if not self.spread:
-            return iter([function(self.local(columns), data)])
+            return super().map(function, columns, data)
         cluster = self.engine.cluster
         if id(data) not in self._sent:
             # Tasks, unlike scattered data, are run again when their worker dies.
@@ -142,23 +174,6 @@ class WorkingSet:
             for band, arrays, part in zip(self._bands, self._arrays, self._sent[id(data)][1], strict=True)
         ]
         return cluster.run(tasks)
-
-    def _places_of(self, columns: np.ndarray) -> np.ndarray:
-        return np.array([self._places[column] for column in columns.tolist()], dtype=np.int64).reshape(-1, 2).T
-
-    def _read_here(self, columns: np.ndarray, fits: bool) -> None:
-        shape, dtype = (len(columns), self.rows.stop - self.rows.start), self.engine.matrix.dtype
-        array: Any = np.empty(shape, dtype) if fits else Spilled(shape, dtype)
-        for group, rows, piece in self.engine.gather(columns, self.rows, STAGE):
-            array[group, shifted(rows, self.rows.start)] = piece
-        self._arrays[0].append(array)
-
-    def _read_on_workers(self, columns: np.ndarray) -> None:
-        engine = self.engine
-        regions = [engine.column_region(columns, band) for band in self._bands]
-        futures = engine.keep(regions, self.rows, engine.matrix.share_read(self.rows, columns), STAGE)
-        for arrays, future in zip(self._arrays, futures, strict=True):
-            arrays.append(future)
 
 
 def _values(band: Band, rows: _Rows) -> np.ndarray | None:

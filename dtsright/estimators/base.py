@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
+from dtsright.engine.reads import Reads
 from dtsright.estimators.building import build_model
 from dtsright.estimators.exports import write_scores
 from dtsright.estimators.model import Model
@@ -36,6 +37,7 @@ from dtsright.stats.schedule import should_shuffle
 
 # These say where a fit ran, not what it is, and may hold an address or a credential.
 UNSAVED_PARAMETERS = {"client", "memory_budget", "checkpoint"}
+LEARNT = ("variance_explained_", "n_effects_", "noise_df_")
 SAVED_FACTS = (
     "n_iter_",
     "converged_",
@@ -46,7 +48,18 @@ SAVED_FACTS = (
     "sparsity_",
     "shrinkage_",
     "ts_right_",
+    "response_",
+    *LEARNT,
 )
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A fit apart from where it runs."""
+
+    fit: Callable[[Workspace], Reads[Any]]  # it may be sent to a worker
+    adopt: Callable[[Any, float], None]  # gives the estimator the result, and the passes
+    data: dict[str, np.ndarray] = field(default_factory=dict)  # that a checkpoint should know
 
 
 class SparseLinearModel(BaseEstimator):
@@ -58,11 +71,20 @@ class SparseLinearModel(BaseEstimator):
     checkpoint: StrPath | None
     drop_spoiled = True  # for estimators that were pickled without it
 
-    def _prepare(self, X: MatrixLike, y: VectorLike, sample_weight: PerRow, covariates: Covariates) -> Training:
+    def _prepare(
+        self, X: MatrixLike, y: VectorLike, sample_weight: PerRow, covariates: Covariates, quiet: bool = False
+    ) -> Training:
         class_weight = getattr(self, "class_weight", None)
         intercept, classify = bool(self.fit_intercept), is_classifier(self)
         return prepare(
-            X, y, sample_weight, covariates, intercept=intercept, classify=classify, class_weight=class_weight
+            X,
+            y,
+            sample_weight,
+            covariates,
+            intercept=intercept,
+            classify=classify,
+            class_weight=class_weight,
+            quiet=quiet,
         )
 
     def _descent(self, training: Training) -> Descent:
@@ -71,11 +93,15 @@ class SparseLinearModel(BaseEstimator):
         return Descent(loss, seed if should_shuffle(self.shuffle, training.sample.y) else None)
 
     def _settings(self, training: Training, descent: Descent, refit: bool = True) -> Settings:
-        return Settings(None, refit, descent, bool(self.drop_spoiled), training.codes)
+        return Settings(None, refit, descent, bool(self.drop_spoiled), training.codes, seed_of(self.random_state))
 
-    def _workspace(self, training: Training, **data: np.ndarray) -> AbstractContextManager[Workspace]:
-        settings = {"fit": type(self).__name__, **self._saved_parameters()}
-        return training.workspace(self.client, self.memory_budget, self.checkpoint, settings, data)
+    def _plan(self, training: Training, groups: PerRow) -> Plan:
+        raise NotImplementedError
+
+    def _fit(self, training: Training, groups: PerRow = None) -> Self:
+        plan, settings = self._plan(training, groups), {"fit": type(self).__name__, **self._saved_parameters()}
+        plan.adopt(*training.run(plan.fit, self.client, self.memory_budget, self.checkpoint, settings, plan.data))
+        return self
 
     def _saved_parameters(self) -> dict[str, Any]:
         parameters = {name: value for name, value in self.get_params(deep=False).items() if _is_saved(name, value)}
@@ -83,23 +109,32 @@ class SparseLinearModel(BaseEstimator):
             parameters["class_weight"] = list(parameters["class_weight"].items())  # JSON keys can only be text
         return parameters
 
-    def _record(self, training: Training, workspace: Workspace, estimate: Estimate, descent: Descent) -> Self:
-        self._adopt(build_model(training, workspace, estimate))
+    def _record(self, training: Training, descent: Descent, estimate: Estimate, passes: float) -> None:
+        self._adopt(build_model(training, estimate))
         self.__dict__.pop("feature_names_in_", None)
         if training.table.names is not None:
             self.feature_names_in_ = training.table.names
-        self.history_ = estimate.history.frame().drop(columns=["support", "coef"])
+        self.history_ = estimate.history
         self.n_iter_ = len(self.history_)
         self.converged_ = estimate.unsettled is None
         self.shuffled_ = descent.seed is not None
-        self.passes_ = workspace.engine.passes
+        self.passes_ = passes
         self.n_dropped_ = training.dropped
         self.n_spoiled_ = len(training.sample.rows) - len(estimate.sample.rows)
+        for name in LEARNT:
+            self.__dict__.pop(name, None)
+            if estimate.learnt:
+                setattr(self, name, getattr(estimate.learnt, name.rstrip("_")))
+        if estimate.signal_left and getattr(self, "sparsity", None) == "auto":
+            warnings.warn(
+                "The features that were not selected still hold much signal, in many small effects. To predict from "
+                'them, use shrinkage="auto" (--shrinkage auto).',
+                stacklevel=4,
+            )
         if self.n_spoiled_:
-            warnings.warn(_spoiled(training, estimate), stacklevel=3)
+            warnings.warn(_spoiled(training, estimate), stacklevel=4)
         if estimate.unsettled:
-            warnings.warn(f"The fit did not converge: {estimate.unsettled}.", ConvergenceWarning, stacklevel=3)
-        return self
+            warnings.warn(f"The fit did not converge: {estimate.unsettled}.", ConvergenceWarning, stacklevel=4)
 
     def _adopt(self, model: Model) -> None:
         self._model = model

@@ -9,19 +9,22 @@ from dtsright.inputs.ploidy import mean_copies
 from dtsright.inputs.variants import namesakes
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.refit.estimate import Estimate
-from dtsright.refit.workspace import Workspace
 
 
-def build_model(training: Training, workspace: Workspace, estimate: Estimate) -> Model:
-    scaling = workspace.scaling(estimate.columns)
-    transform = training.to_data_units(scaling.centre, scaling.scale)
-    coef = transform @ estimate.coef
+def build_model(training: Training, estimate: Estimate) -> Model:
+    scaling, lead, fixed = estimate.scaling, int(training.intercept), len(training.sample.fixed)
+    factors = training.y_scale / np.concatenate([np.ones(lead), training.term_scale, scaling.scale])
+    # The intercept is a sum over all the standardised coefficients.
+    to_intercept = factors * np.concatenate([np.ones(lead), -training.term_centre, -scaling.centre])
+    coef = factors * estimate.coef
+    coef[:lead] = to_intercept @ estimate.coef
     if not np.isfinite(coef).all():
         raise ValueError("The coefficients overflow in the data's units. Rescale y, or the most extreme columns of X.")
     error = np.full(len(coef), np.nan)
     if estimate.covariance is not None:
-        error = np.sqrt(np.maximum(np.einsum("ij,ij->i", transform @ estimate.covariance, transform), 0))
-    lead, fixed = int(training.intercept), len(training.sample.fixed)
+        variances = factors**2 * np.diag(estimate.covariance)
+        variances[:lead] = to_intercept @ estimate.covariance @ to_intercept
+        error = np.sqrt(np.maximum(variances, 0))
     table = training.table
     features = feature_table(table, estimate.columns, coef[fixed:], error[fixed:], scaling.fill)
     error[np.flatnonzero(training.tangled)] = np.nan

@@ -59,8 +59,8 @@ def class_weights(class_weight: ClassWeight, classes: np.ndarray, target: np.nda
 
 def named_classes(classes: np.ndarray, table: LabelledMatrix) -> np.ndarray:
     """The labels behind 0 and 1, if a case was chosen when the data were opened."""
-    if table.classes:
-        return np.array(table.classes, dtype=object)
+    if table.response in table.classes:
+        return np.array(table.classes[table.response], dtype=object)
     if CONTROL.fullmatch(str(classes[1])) and not CONTROL.fullmatch(str(classes[0])):
         warnings.warn(
             f"The model is of the odds of '{classes[1]}', the later label, which looks like a control. To model "

@@ -1,6 +1,7 @@
 """Credible sets."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.progress import unreported
 from dtsright.refit.credible import Members, credible_members
 from dtsright.refit.rounds import Settings
-from dtsright.refit.workspace import Workspace
+from dtsright.refit.workspace import run
 
 WINDOW = 500_000  # base pairs on either side
 FEWEST_NEIGHBOURS = 100  # on either side, for sparse panels, whose correlations reach further
@@ -101,13 +102,19 @@ def _members(
     rows = slice(0, matrix.shape[0])
     fits = len(wanted) * rows.stop * matrix.dtype.itemsize <= min(HELD_BYTES, engine.local_budget // 2)
     if not (fits and matrix.portable and matrix.share_read(rows, selected) + matrix.share_read(rows, wanted) > 1):
-        return credible_members(
-            Workspace(engine, training.sample, training.intercept), settings, selected, neighbours, level
+        return run(
+            engine,
+            training.sample,
+            training.intercept,
+            partial(credible_members, engine, settings, selected, neighbours, level),
         )
     with Engine(engine.copy_of(wanted, "Reading the neighbours"), here=True) as held, unreported():
         places = [np.searchsorted(wanted, own) for own in (selected, *neighbours)]
-        sets = credible_members(
-            Workspace(held, training.sample, training.intercept), settings, places[0], places[1:], level
+        sets = run(
+            held,
+            training.sample,
+            training.intercept,
+            partial(credible_members, held, settings, places[0], places[1:], level),
         )
     return [replace(members, columns=wanted[members.columns]) for members in sets]
 

@@ -1,6 +1,8 @@
 """Estimators for prediction, which choose sparsity and shrinkage by cross-validation."""
 
+import warnings
 from collections.abc import Iterable, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any, Self, TypeAlias
 
@@ -9,11 +11,12 @@ import pandas as pd
 from sklearn.model_selection import BaseCrossValidator, GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
 
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
-from dtsright.estimators.base import Classifier, Regressor, SparseLinearModel
+from dtsright.estimators.base import Classifier, Plan, Regressor, SparseLinearModel
 from dtsright.estimators.training import Training
 from dtsright.files import StrPath
 from dtsright.inputs.vectors import as_vector
-from dtsright.refit.validation import GridPoint, cross_validate
+from dtsright.refit.start import Descent
+from dtsright.refit.validation import GridPoint, Validated, cross_validate
 from dtsright.stats.checks import seed_of
 
 Folds: TypeAlias = int | BaseCrossValidator | Iterable[tuple[np.ndarray, np.ndarray]]
@@ -27,7 +30,7 @@ class CrossValidatedFit(SparseLinearModel):
         self,
         *,
         sparsities: Sequence[int | str] | None = None,
-        shrinkages: Sequence[float] | None = None,
+        shrinkages: Sequence[float | str] | None = None,
         cv: Folds = 5,
         fit_intercept: bool = True,
         drop_spoiled: bool = True,
@@ -57,25 +60,40 @@ class CrossValidatedFit(SparseLinearModel):
         groups: PerRow = None,
     ) -> Self:
         """As ``TSRightRegressor.fit``. Rows with the same label in ``groups``, such as a family, share a fold."""
-        training = self._prepare(X, y, sample_weight, covariates)
+        return self._fit(self._prepare(X, y, sample_weight, covariates), groups)
+
+    def _plan(self, training: Training, groups: PerRow) -> Plan:
         grid, folds, descent = self._grid(training), self._folds(training, groups), self._descent(training)
-        with self._workspace(training, folds=np.concatenate([test for _, test in folds])) as workspace:
-            validated = cross_validate(workspace, folds, self._settings(training, descent), grid)
+        fit = partial(cross_validate, folds, self._settings(training, descent), grid)
+        data = {"folds": np.concatenate([test for _, test in folds])}
+        return Plan(fit, partial(self._choose, training, descent, grid, folds), data)
+
+    def _choose(
+        self,
+        training: Training,
+        descent: Descent,
+        grid: list[GridPoint],
+        folds: list[tuple[np.ndarray, np.ndarray]],
+        validated: Validated,
+        passes: float,
+    ) -> None:
         losses = validated.losses * training.y_scale**2
         mean = np.average(losses, axis=1, weights=[training.sample.weight[held_out].sum() for _, held_out in folds])
         best = int(np.argmin(mean))
         sparsities = [sparsity or "auto" for sparsity, _ in grid]
-        self.sparsity_, self.shrinkage_ = sparsities[best], grid[best][1]
+        shrinkages = ["auto" if shrinkage is None else shrinkage for _, shrinkage in grid]
+        self.sparsity_, self.shrinkage_ = sparsities[best], shrinkages[best]
+        _warn_at_edge(grid, grid[best], training.table.matrix.shape[1])
         self.cv_results_ = pd.DataFrame(
             {
                 "sparsity": pd.Series(sparsities, dtype=object),
-                "shrinkage": [shrinkage for _, shrinkage in grid],
+                "shrinkage": shrinkages,
                 "features": [len(estimate.columns) for estimate in validated.estimates],
                 "loss": mean,
                 "std_error": losses.std(axis=1) / np.sqrt(max(len(folds) - 1, 1)),
             }
         )
-        return self._record(training, workspace, validated.estimates[best], descent)
+        self._record(training, descent, validated.estimates[best], passes)
 
     def _grid(self, training: Training) -> list[GridPoint]:
         features = training.table.matrix.shape[1]
@@ -85,8 +103,13 @@ class CrossValidatedFit(SparseLinearModel):
         if not (len(sparsities) and len(shrinkages)):
             raise ValueError("sparsities and shrinkages each need at least one value.")
         pairs = [
-            (sparsity, amount) for sparsity in sparsities for amount in ([0] if sparsity == "auto" else shrinkages)
+            (sparsity, amount)
+            for sparsity in sparsities
+            for amount in ([0] if sparsity == "auto" else shrinkages)
+            if amount != "auto"
         ]
+        if "auto" in shrinkages.tolist() or (self.sparsities is None and self.shrinkages is None):
+            pairs.append(("auto", "auto"))
         return list(dict.fromkeys(training.checked_point(*pair) for pair in pairs))
 
     def _folds(self, training: Training, groups: PerRow) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -127,6 +150,23 @@ class CrossValidatedFit(SparseLinearModel):
         return folds
 
 
+def _warn_at_edge(grid: list[GridPoint], best: GridPoint, features: int) -> None:
+    points = [(sparsity, shrinkage or 0.0) for sparsity, shrinkage in grid if sparsity]
+    sparsities, shrinkages = {point[0] for point in points}, {point[1] for point in points}
+    edges = {
+        "largest sparsity": len(sparsities) > 1 and best[0] == max(sparsities) < features,
+        "smallest sparsity": len(sparsities) > 1 and best[0] == min(sparsities) > SPARSITIES[0],
+        "largest shrinkage": len(shrinkages) > 1 and best[1] == max(shrinkages),
+        "smallest shrinkage": len(shrinkages) > 1 and best[1] == min(shrinkages) > SHRINKAGES[0],
+    }
+    if best[0] and (found := [edge for edge, is_there in edges.items() if is_there]):
+        warnings.warn(
+            f"The best setting, sparsity {best[0]} and shrinkage {best[1]:g}, is at the edge of the grid: its "
+            f'{" and ".join(found)}. One beyond it may predict better. Widen the grid, or try shrinkage="auto".',
+            stacklevel=3,
+        )
+
+
 class TSRightRegressorCV(Regressor, CrossValidatedFit):
     """TSRightRegressor with the sparsity and shrinkage that predict best, by a robust loss on held-out rows.
 
@@ -135,7 +175,8 @@ class TSRightRegressorCV(Regressor, CrossValidatedFit):
     Parameters
     ----------
     sparsities : by default "auto", which is tried without shrinkage, and 4, 8, ..., 512
-    shrinkages : by default 0.03, 0.5, 2 and 8; 0 is the unshrunken refit
+    shrinkages : by default 0.03, 0.5, 2 and 8; 0 is the unshrunken refit. "auto" adds that fit as one candidate,
+        which the default grid has too.
     cv : a number of folds, which are shuffled; a scikit-learn splitter; or a list of (train, test) row indices
 
     The other parameters are those of TSRightRegressor.
@@ -156,7 +197,7 @@ class TSRightClassifierCV(Classifier, CrossValidatedFit):
         self,
         *,
         sparsities: Sequence[int | str] | None = None,
-        shrinkages: Sequence[float] | None = None,
+        shrinkages: Sequence[float | str] | None = None,
         cv: Folds = 5,
         fit_intercept: bool = True,
         class_weight: ClassWeight = None,

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from dtsright.inputs.ids import family_ids
 from dtsright.inputs.variants import listing, may_be_haploid, original_ids
 from dtsright.matrix.labelled import LabelledMatrix
 
+MOST_LISTED_EFFECTS = 1000
 FORMULA = re.compile(r"\s*[=+\-@].|[\t\r]", re.DOTALL)
 PLAIN_NUMBER = re.compile(r"[-+]\d+\.?\d*")
 
@@ -22,12 +24,17 @@ def write_table(table: pd.DataFrame, path: StrPath, tabs: bool = False) -> None:
     commas = str(path).lower().endswith(".csv") and not tabs
     table = pd.DataFrame(
         {
-            _inert(name): column if pd.api.types.is_numeric_dtype(column) else column.map(_inert)
+            _inert(name): column if pd.api.types.is_numeric_dtype(column) else _inert_column(column)
             for name, column in table.items()
         }
     )
     with replacing(path) as draft:
         table.to_csv(draft, sep="," if commas else "\t", index=False, lineterminator="\n")
+
+
+def _inert_column(column: pd.Series) -> pd.Series:
+    starts = {value[:1] for value in column.tolist() if isinstance(value, str)}
+    return column if all(start.isalnum() for start in starts) else column.map(_inert)
 
 
 def _inert(value: Any) -> Any:
@@ -50,6 +57,15 @@ def prediction_table(model: Model, source: LabelledMatrix, linear: np.ndarray) -
     if ids := family_ids(source):
         table["FID"], table["IID"] = ids
     return table
+
+
+def predictions_by_response(models: dict[str, Model], source: LabelledMatrix, linear: np.ndarray) -> pd.DataFrame:
+    """A column for each model: its prediction, or for a classifier its probability."""
+    tables = [prediction_table(model, source, own) for model, own in zip(models.values(), linear, strict=True)]
+    ids = tables[0].drop(columns=["prediction", "probability"], errors="ignore")
+    names = [f"{name} (predicted)" if name in ids else name for name in models]
+    values = pd.concat([table.get("probability", table["prediction"]) for table in tables], axis=1, keys=names)
+    return pd.concat([ids.iloc[:, :1], values, ids.iloc[:, 1:]], axis=1)
 
 
 def require_alleles(features: pd.DataFrame | None) -> None:
@@ -91,3 +107,13 @@ def write_scores(model: Model, path: StrPath) -> None:
             warnings.warn(
                 f"PLINK will not read {path} as meant: {found.sum()} variant(s) ({names}) {fault}.", stacklevel=3
             )
+
+
+def features_by_response(models: Mapping[Any, Any]) -> pd.DataFrame:
+    """Every model's summary of its features, in one table. Of a model with an effect for each, only the largest."""
+    parts = []
+    for response, model in models.items():
+        table = pd.DataFrame(model.summary()[: len(model.support_)])
+        parts.append(table.loc[table["coefficient"].abs().nlargest(MOST_LISTED_EFFECTS).index].sort_index())
+        parts[-1].insert(0, "response", response)
+    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)

@@ -1,12 +1,14 @@
 """The regressor and the classifier."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Self
 
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
-from dtsright.estimators.base import Classifier, Regressor, SparseLinearModel
+from dtsright.estimators.base import Classifier, Plan, Regressor, SparseLinearModel
+from dtsright.estimators.training import Training
 from dtsright.files import StrPath
-from dtsright.refit.validation import fit_grid
+from dtsright.refit.validation import fit_one
 from dtsright.stats.checks import positive_number, whole_number
 
 
@@ -15,7 +17,7 @@ class SingleFit(SparseLinearModel):
         self,
         sparsity: int | str = "auto",
         *,
-        shrinkage: float = 0.0,
+        shrinkage: float | str = 0.0,
         refit: bool = True,
         fit_intercept: bool = True,
         step_size: float | None = None,
@@ -51,7 +53,9 @@ class SingleFit(SparseLinearModel):
         sample_weight : (samples,) relative weights; their unit does not matter, and 0 leaves a row out
         covariates : (samples, k) numbers or categories, always kept and never thresholded or shrunk
         """
-        training = self._prepare(X, y, sample_weight, covariates)
+        return self._fit(self._prepare(X, y, sample_weight, covariates))
+
+    def _plan(self, training: Training, groups: PerRow) -> Plan:
         point = training.checked_point(self.sparsity, self.shrinkage)
         if self.shrinkage and not self.refit:
             raise ValueError("shrinkage applies to the refit, so it cannot go with refit=False.")
@@ -60,11 +64,8 @@ class SingleFit(SparseLinearModel):
             step_size=None if self.step_size is None else positive_number("step_size", self.step_size),
             max_iter=whole_number("max_iter", self.max_iter, 1),
         )
-        with self._workspace(training) as workspace:
-            ((estimate,),) = fit_grid(
-                workspace, [training.sample], self._settings(training, descent, bool(self.refit)), [point]
-            )
-        return self._record(training, workspace, estimate, descent)
+        settings = self._settings(training, descent, bool(self.refit))
+        return Plan(partial(fit_one, settings, point), partial(self._record, training, descent))
 
 
 class TSRightRegressor(Regressor, SingleFit):
@@ -76,15 +77,16 @@ class TSRightRegressor(Regressor, SingleFit):
     Parameters
     ----------
     sparsity : the number of features, or "auto" for as many as the data clearly support
-    shrinkage : above 0, a ridge penalty on standardised coefficients, with soft instead of hard thresholding.
-        It suits prediction from many small effects; TSRightRegressorCV chooses it.
+    shrinkage : "auto", for prediction from many small effects, gives every feature its posterior mean under a prior
+        that is learnt from the data. A number above 0 is a ridge penalty on standardised coefficients, with soft
+        instead of hard thresholding; TSRightRegressorCV chooses it.
     refit : False gives the plain two-phase estimate
     fit_intercept : whether there is an intercept
     step_size : for TS-RIGHT's steps on scaled columns; by default it follows the data's curvature
     max_iter : the most steps of Phase I
     drop_spoiled : whether rows that look like faults, such as a response of -999, are set aside, with a warning
     shuffle : whether rows go to blocks by a seeded permutation; "auto" does so if y varies with row order
-    random_state : seeds that permutation
+    random_state : seeds that permutation, and the sampling of shrinkage="auto"
     client : a Dask client; by default the active one, or else threads in this process
     memory_budget : what one worker, or this process, may hold for the fit, such as "500MB"
     checkpoint : a directory from which an interrupted fit resumes
@@ -98,6 +100,7 @@ class TSRightRegressor(Regressor, SingleFit):
     history_, n_iter_ : the steps of TS-RIGHT, and their number
     converged_, shuffled_, passes_ : how the fit went; ``passes_`` is bytes read over the size of X
     n_dropped_, n_spoiled_ : rows without a response, and rows set aside as spoiled
+    variance_explained_, n_effects_, noise_df_ : what shrinkage="auto" learnt
 
     Examples
     --------
@@ -125,7 +128,7 @@ class TSRightClassifier(Classifier, SingleFit):
         self,
         sparsity: int | str = "auto",
         *,
-        shrinkage: float = 0.0,
+        shrinkage: float | str = 0.0,
         refit: bool = True,
         fit_intercept: bool = True,
         class_weight: ClassWeight = None,

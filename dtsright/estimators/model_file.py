@@ -13,12 +13,14 @@ from dtsright.estimators.model import Model
 from dtsright.files import StrPath, replacing
 from dtsright.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # has the features by column. A short list is written as in version 1, which older releases read.
+SHORT_LIST = 5000
 
 
 def write_model(path: StrPath, model: Model, estimator: str, parameters: dict[str, Any], fit: dict[str, Any]) -> None:
+    short = len(model.features) <= SHORT_LIST
     document = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1 if short else FORMAT_VERSION,
         "dtsright_version": __version__,
         "estimator": estimator,
         "parameters": parameters,
@@ -28,14 +30,28 @@ def write_model(path: StrPath, model: Model, estimator: str, parameters: dict[st
         "classes": model.classes,
         "intercept": model.intercept,
         "intercept_std_error": model.intercept_error,
-        "features": model.features.to_dict("records"),
+        "features": model.features.to_dict("records") if short else None,
         "covariates": [asdict(covariate) for covariate in model.covariates],
         "covariate_terms": model.terms.to_dict("records"),
         "fit": fit,
     }
     text = json.dumps(_plain(document), indent=1, allow_nan=False)
+    if not short:  # a line for each column
+        lines = (
+            f"  {json.dumps(name)}: {json.dumps(_column(values), separators=(',', ':'))}"
+            for name, values in model.features.items()
+        )
+        text = text.replace('\n "features": null', '\n "features": {\n' + ",\n".join(lines) + "\n }", 1)
     with replacing(path) as draft:
         draft.write_text(text + "\n", encoding="utf-8")
+
+
+def _column(values: pd.Series) -> list[Any]:
+    if values.dtype.kind in "iub" or pd.api.types.infer_dtype(values, skipna=False) == "string":
+        return values.tolist()
+    if values.dtype.kind == "f":
+        return values.astype(object).where(np.isfinite(values), None).tolist()
+    return _plain(values.tolist())
 
 
 def _plain(value: Any) -> Any:
@@ -80,7 +96,7 @@ def _model(document: dict[str, Any]) -> Model:
     intercept, error = np.array([document["intercept"], document["intercept_std_error"]], dtype=float)
     fills = [fill for covariate in covariates for fill in covariate.fill]
     if not np.isfinite(
-        np.array([intercept, *features["coef"], *features["fill"], *terms["coef"], *fills], float)
+        np.r_[intercept, features["coef"], features["fill"], terms["coef"], np.array(fills, float)]
     ).all():
         raise ValueError("a coefficient or fill value is not a number")
     if not (features["index"].between(0, width - 1).all() and features["index"].is_unique):
@@ -105,5 +121,5 @@ def _model(document: dict[str, Any]) -> Model:
     )
 
 
-def _frame(records: list[dict[str, Any]], types: dict[str, Any]) -> pd.DataFrame:
+def _frame(records: list[dict[str, Any]] | dict[str, list[Any]], types: dict[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(records, columns=None if len(records) else list(types)).astype(types)

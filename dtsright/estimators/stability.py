@@ -1,5 +1,7 @@
 """Stability selection."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -68,8 +70,8 @@ def stability_selection(
     fewest = int(np.clip(np.sqrt((2 * threshold - 1) * features), 1, min(max(half // 10, 1), 50)))
     halves = _halves(sample.y if classify else np.zeros(len(sample.y)), n_subsamples, seed)
     settings = {"fit": "stability_selection", "sparsity": point or fewest, "n_subsamples": n_subsamples, "seed": seed}
-    with training.workspace(client, memory_budget, checkpoint, settings, {}) as workspace:
-        counts, by_locus = selection_counts(workspace, halves, Settings(point, True, descent), fewest)
+    fit = partial(selection_counts, subsamples=halves, settings=Settings(point, True, descent), fewest=fewest)
+    (counts, by_locus), passes = training.run(fit, client, memory_budget, checkpoint, settings, {})
 
     details = pd.DataFrame({"name": [f"x{j}" for j in range(features)]}) if table.names is None else table.features
     result = pd.DataFrame(details).drop(columns=BOOKKEEPING, errors="ignore").rename(columns={"name": "feature"})
@@ -77,7 +79,7 @@ def stability_selection(
     result.insert(2, "stable", result["frequency"] >= threshold)
     result.insert(3, "locus_frequency", by_locus / n_subsamples)
     expected_false = float((counts.sum() / n_subsamples) ** 2 / ((2 * threshold - 1) * features))
-    result.attrs.update(threshold=threshold, expected_false=expected_false, passes=workspace.engine.passes)
+    result.attrs.update(threshold=threshold, expected_false=expected_false, passes=passes)
     return result
 
 

@@ -1,8 +1,7 @@
 """From the arguments of ``fit`` to a standardised sample, and from standardised coefficients back."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,18 +12,21 @@ from sklearn.utils.validation import column_or_1d
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Size, VectorLike
 from dtsright.engine.design import Sample
 from dtsright.engine.engine import Engine
+from dtsright.engine.reads import Reads
 from dtsright.estimators import covariates as coding
 from dtsright.estimators.classes import class_weights, named_classes, two_classes
 from dtsright.files import StrPath
 from dtsright.inputs.arrays import as_labelled, row_labels
 from dtsright.inputs.vectors import as_numbers, as_vector
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.refit.validation import GridPoint
-from dtsright.refit.workspace import Workspace
+from dtsright.refit.needs import Result
+from dtsright.refit.validation import POLYGENIC, GridPoint
+from dtsright.refit.workspace import Workspace, run
 from dtsright.stats.checks import positive_number, whole_number
 from dtsright.stats.scaling import winsorised_moments
 
 logger = logging.getLogger("dtsright")
+
 
 FEWEST_ROWS = 8
 MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
@@ -49,16 +51,16 @@ class Training:
         """The numbers that often stand for a missing response, standardised as it is."""
         return tuple((code - self.y_centre) / self.y_scale for code in MISSING_CODES)
 
-    @contextmanager
-    def workspace(
+    def run(
         self,
+        fit: Callable[[Workspace], Reads[Result]],
         client: DaskClient,
         memory_budget: Size,
         checkpoint: StrPath | None,
         settings: dict[str, Any],
         data: dict[str, np.ndarray],
-    ) -> Iterator[Workspace]:
-        """``settings`` and ``data`` complete the description of the fit, for its checkpoint."""
+    ) -> tuple[Result, float]:
+        """The result, and the passes. ``settings`` and ``data`` complete the fit's description, for its checkpoint."""
         sample = self.sample
         inputs = {
             "y": sample.y,
@@ -68,10 +70,16 @@ class Training:
         }
         with Engine(self.table.matrix, client, memory_budget) as engine:
             engine.checkpoint_to(checkpoint, inputs | data, settings)
-            yield Workspace(engine, sample, self.intercept)
+            return run(engine, sample, self.intercept, fit), engine.passes
 
     def checked_point(self, sparsity: Any, shrinkage: Any) -> GridPoint:
-        amount = 0.0 if shrinkage == 0 else positive_number("shrinkage, unless 0,", shrinkage)
+        if isinstance(shrinkage, str) and shrinkage == "auto":
+            if not (isinstance(sparsity, str) and sparsity == "auto"):
+                raise ValueError(
+                    'shrinkage="auto" gives every feature an effect, so it cannot go with a sparsity. Leave that out.'
+                )
+            return POLYGENIC
+        amount = 0.0 if shrinkage == 0 else positive_number('shrinkage, unless 0 or "auto",', shrinkage)
         if isinstance(sparsity, str) and sparsity == "auto":
             return None, amount
         count = whole_number('sparsity, unless "auto",', sparsity, 1)
@@ -81,15 +89,6 @@ class Training:
         if count + len(self.sample.fixed) >= rows and not amount:
             raise ValueError(f"Too few rows: {rows} cannot determine {count} coefficients. Lower sparsity.")
         return count, amount
-
-    def to_data_units(self, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """The matrix that maps standardised coefficients, on columns with this scaling, to the data's units."""
-        lead = int(self.intercept)
-        centre = np.concatenate([np.zeros(lead), self.term_centre, centre])
-        transform = np.diag(self.y_scale / np.concatenate([np.ones(lead), self.term_scale, scale]))
-        if self.intercept:
-            transform[0] -= centre * np.diag(transform)
-        return transform
 
 
 def prepare(
@@ -101,6 +100,7 @@ def prepare(
     intercept: bool,
     classify: bool,
     class_weight: ClassWeight = None,
+    quiet: bool = False,
 ) -> Training:
     table = as_labelled(X)
     if covariates is None and getattr(X, "attrs", {}).get("has_covariates"):
@@ -114,7 +114,7 @@ def prepare(
         table = replace(table, samples=row_labels(y))
     weight = np.ones(len(response)) if sample_weight is None else _weights(sample_weight, table)
     known = ~pd.isna(response)
-    if dropped := int((~known).sum()):
+    if (dropped := int((~known).sum())) and not quiet:
         logger.warning("Dropped %d of %d rows, which have no response.", dropped, len(known))
     rows = np.flatnonzero(known & (weight > 0))
     response, weight = response[rows], weight[rows]

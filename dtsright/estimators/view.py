@@ -3,14 +3,22 @@
 import html
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+NORMAL_DF = 30
 
 
 def describe(model: Any) -> list[str]:
     """Sentences on how the fit went."""
     fitted = model._model
+    count = (
+        f"Gave effects to {len(model.support_):,}"
+        if hasattr(model, "n_effects_")
+        else f"Selected {len(model.support_)}"
+    )
     sentences = [
-        f"Selected {len(model.support_)} of {fitted.n_features:,} features from {fitted.n_samples:,} samples, "
+        f"{count} of {fitted.n_features:,} features from {fitted.n_samples:,} samples, "
         f"in {model.passes_:.1f} passes over X."
     ]
     if hasattr(model, "ts_right_"):
@@ -19,7 +27,19 @@ def describe(model: Any) -> list[str]:
         first, second = map(as_cell, fitted.classes)
         sentences.append(f"Coefficients are log odds of {second} against {first}.")
     if hasattr(model, "sparsity_"):
-        sentences.append(f"Cross-validation chose sparsity {model.sparsity_} and shrinkage {model.shrinkage_:g}.")
+        sentences.append(
+            f"Cross-validation chose sparsity {model.sparsity_} and shrinkage {as_cell(model.shrinkage_)}."
+        )
+    if hasattr(model, "n_effects_"):
+        share, effects = model.variance_explained_, float(f"{model.n_effects_:.2g}")
+        sentences.append(f"They explain about {share:.0%} of the variance, through roughly {effects:,.0f} effects.")
+        if model.noise_df_:
+            tail = (
+                "near normal"
+                if model.noise_df_ >= NORMAL_DF
+                else f"like Student's t with {model.noise_df_:g} degrees of freedom"
+            )
+            sentences.append(f"The noise is {tail}.")
     if model.n_dropped_:
         sentences.append(f"{model.n_dropped_:,} rows had no response.")
     if model.n_spoiled_:
@@ -33,16 +53,20 @@ def as_html(model: Any) -> str:
     return f"<p><b>{type(model).__name__}.</b> {html.escape(' '.join(describe(model)))}</p>{html_table(model, 30)}"
 
 
-def html_table(model: Any, most_rows: int | None) -> str:
-    summary = model.summary(intercept=model.fit_intercept)
-    table = (
-        pd.DataFrame(summary)
-        .dropna(axis=1, how="all")
-        .astype(object)
-        .map(as_cell)
-        .to_html(index=False, max_rows=most_rows, border=0)
+def shortened(model: Any, most: int) -> tuple[pd.DataFrame, str]:
+    """The summary as text, with only the ``most`` largest features; and what to say beneath it."""
+    summary, count = model.summary(intercept=model.fit_intercept), len(model.support_)
+    shown = np.sort(summary["coefficient"][:count].abs().nlargest(most).index)
+    table = pd.DataFrame(summary).iloc[np.r_[shown, count : len(summary)]].dropna(axis=1, how="all")
+    hidden = (
+        f"{count - most:,} features with smaller coefficients are not shown; summary() and --summary have them all. "
     )
-    return f"{table}<p><small>{html.escape(summary.attrs['note'])}</small></p>"
+    return table.astype(object).map(as_cell), hidden * (count > most) + summary.attrs["note"]
+
+
+def html_table(model: Any, most: int) -> str:
+    table, note = shortened(model, most)
+    return f"{table.to_html(index=False, border=0)}<p><small>{html.escape(note)}</small></p>"
 
 
 def as_cell(value: Any) -> str:

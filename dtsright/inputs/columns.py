@@ -1,156 +1,96 @@
-"""Choosing the response and covariates, and laying them beside the samples."""
+"""Laying the response and covariates beside the samples, as what they mean."""
 
 import logging
-import os
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
-from dtsright.files import StrPath
 from dtsright.inputs.ids import as_label, as_labels
 from dtsright.inputs.join import match
-from dtsright.inputs.phenotypes import PLINK_MISSING, PhenotypeFile, no_such_column, read_phenotypes, without_minus_nine
+from dtsright.inputs.phenotypes import PLINK_MISSING, PhenotypeFile, no_such_column, without_minus_nine
 from dtsright.inputs.request import Request, spelled_as
+from dtsright.inputs.tables import ALL, Columns, Tables
 from dtsright.matrix.labelled import LabelledMatrix
 
 logger = logging.getLogger("dtsright")
 
-Names = Sequence[str] | str | None  # as a list, or separated by commas
+NOT_RESPONSES = ("", "FID", "IID", "sex")
 PLINK_PHENOTYPE = re.compile(r"phenotype\d*|PHENO\d+")
-
-
-@dataclass(frozen=True)
-class Columns:
-    """What the user asked for; see ``open_data``."""
-
-    response: StrPath | None = None
-    column: str | int | None = None
-    covariates: Names = None
-    covariate_file: StrPath | None = None
-    case: str | float | None = None
-    quantitative: bool = False
-    by_position: bool = False
-    need_response: bool = True  # prediction does not
-
-
-@dataclass(frozen=True)
-class Tables:
-    """The tables beside a source, and the names that were settled by reading them."""
-
-    asked: Columns
-    column: str | None
-    covariates: list[str] | None
-    files: list[PhenotypeFile]  # the response's first, if there is one
-
-    @property
-    def samples(self) -> set[str]:
-        keys = [] if self.asked.by_position else [key for file in self.files for key in file.keys.values()]
-        return set(np.concatenate([[], *keys]))
-
-    def lacking(self, more: Sequence[str]) -> tuple[str, ...]:
-        """The columns that the source itself must supply."""
-        names = [*filter(None, [self.column]), *(self.covariates or ()), *more]
-        return tuple(name for name in names if not any(name in file.columns for file in self.files))
-
-
-def as_names(names: Names) -> list[str]:
-    return (
-        [name.strip() for name in names.split(",")]
-        if isinstance(names, str)
-        else [*map(str, () if names is None else names)]
-    )
-
-
-def read_tables(asked: Columns, request: Request) -> Tables:
-    column = None if asked.column is None else str(asked.column)
-    names = None if asked.covariates is None else as_names(asked.covariates)
-    if column in (names or ()):
-        raise ValueError(f"{column!r} is the response, so it cannot be a covariate too.")
-    files = []
-    if asked.covariate_file is not None:
-        file = read_phenotypes(
-            os.fspath(asked.covariate_file), None if names is None else [*names, *request.columns], request
-        )
-        if names is None:
-            names = [name for name in file.columns if name not in (column, *request.columns)]
-            if not names:
-                raise ValueError(f"{file.path} has no columns beside its ids, so it gives no covariates.")
-        others = {name: values for name, values in file.columns.items() if name != column or asked.response is None}
-        files.append(replace(file, columns=others))
-    if asked.response is not None:
-        path, supplied = os.fspath(asked.response), [name for file in files for name in file.columns]
-        further = [*(names or ()), *request.columns]
-        if column is None and asked.need_response:
-            column = _only_column(path, further, request)
-        wanted = [*filter(None, [column]), *(name for name in further if name not in supplied)]
-        files.insert(0, read_phenotypes(path, wanted, request))
-        if column is not None and column not in files[0].columns:
-            raise no_such_column(column, files[0].names, path)
-    return Tables(asked, column, names, files)
-
-
-def _only_column(path: str, others: list[str], request: Request) -> str:
-    choices = [name for name in read_phenotypes(path, None, request, head=True).columns if name not in others]
-    if len(choices) != 1 and "phenotype" not in choices:
-        raise ValueError(f"Name the response with --column (column= in Python). {path} has {', '.join(choices[:10])}.")
-    return choices[0] if len(choices) == 1 else "phenotype"
 
 
 def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tuple[LabelledMatrix, np.ndarray]:
     """The source with every per-sample column among its annotations, and which samples the response's table keeps."""
-    asked = tables.asked
-    column = tables.column or (source.response if asked.need_response else None)
+    asked, many = tables.asked, tables.asked.columns is not None
     names = list(source.covariates) if tables.covariates is None else tables.covariates
-    needed = [*filter(None, [column]), *names, *request.columns]
-    values = dict(
-        zip(spelled_as(tables.lacking(request.columns), source.annotations), source.annotations.values(), strict=True)
-    )
-    values = {name: np.where(v == "", None, v) if v.dtype == object else v for name, v in values.items()}  # type: ignore[call-overload]
-    coded = {
-        name
-        for name in values
-        if source.plink and (name == column or PLINK_PHENOTYPE.fullmatch(name)) and name.lower() != "sex"
-    }
-    kept = np.ones(source.matrix.shape[0], bool)
-    for file in tables.files:
-        places, key = match(source, file, asked.by_position)
-        for name, vector in file.columns.items():
-            values[name] = _laid_out(name, vector, places, file.is_plink(key) or source.plink)
-        coded = coded - set(file.columns) | {name for name in file.columns if name == column and file.is_plink(key)}
-        if column in file.columns:
-            found = file, places >= 0, key
-        elif (
-            file.columns
-            and (absent := (kept if column not in values else pd.notna(values[column])) & (places < 0)).any()
-        ):
-            logger.warning(
-                "%d samples are not in %s, so their covariates stand at the average.", absent.sum(), file.path
-            )
-    for name in needed:
+    responses = tables.responses or [*filter(None, [source.response] * asked.need_response)]
+    if asked.columns == ALL and asked.response is None:
+        responses = [name for name in source.annotations if name not in (*NOT_RESPONSES, *names, *request.columns)]
+    if not responses and (many or (asked.case is not None and asked.need_response)):
+        raise ValueError("The data have no response. Name its table with --response, and the column with --column.")
+    values, coded, matches = _joined(source, tables, request, responses)
+    for name in (*responses, *names, *request.columns):
         if name not in values:
             where = "the tables or the data" if tables.files else "the data, and no --response table is named"
             raise no_such_column(name, [*(name for file in tables.files for name in file.names), *values], where)
-    for name in coded - {column}:
+    for name in coded.difference(responses):
         values[name] = values[name] if (codes := _case_control(values[name])) is None else codes - 1
-    classes = None
-    if column is not None:
-        values[column], classes = _response(column, values[column], column in coded, asked)
-        if any(column in file.columns for file in tables.files):
-            kept = pd.notna(values[column])
-            _log_matches(*found, kept)
-    elif asked.case is not None and asked.need_response:
-        raise ValueError("A case was named, but there is no response. Name one with --column (column= in Python).")
+    classes = {}
+    for name in responses:
+        values[name], classes[name] = _response(name, values[name], name in coded, asked)
+    if many and asked.case is not None and not any(classes.values()):
+        raise ValueError(
+            f"No response has two labels of which {asked.case!r} is one. Correct --case (case= in Python)."
+        )
+    used = reduce(np.logical_or, (pd.notna(values[name]) for name in responses)) if responses else np.True_
+    kept = np.ones(source.matrix.shape[0], bool)
+    for file, matched, key in matches:
+        if any(name in file.columns for name in responses):
+            _log_matches(file, matched, key, kept := used)
+        elif file.columns and (absent := (used & ~matched).sum()):
+            logger.warning("%d samples are not in %s, so their covariates stand at the average.", absent, file.path)
     if strays := [name for name in request.categorical if name not in names]:
         raise ValueError(
             f"{strays[0]!r} is called categorical, but is not among the covariates {names}. Add it to them."
         )
     levels = [name for name in names if name in (*request.categorical, *source.categorical)]
-    values |= {name: as_labels(values[name]) for name in levels}
-    chosen = {"response": column, "covariates": tuple(names), "categorical": tuple(levels), "classes": classes}
-    return replace(source, annotations=values, **chosen), kept  # type: ignore[arg-type]
+    return replace(
+        source,
+        annotations=values | {name: as_labels(values[name]) for name in levels},
+        response=None if many else next(iter(responses), None),
+        responses=tuple(responses) * many,
+        covariates=tuple(names),
+        categorical=tuple(levels),
+        classes={name: labels for name, labels in classes.items() if labels},
+    ), kept
+
+
+def _joined(
+    source: LabelledMatrix, tables: Tables, request: Request, responses: list[str]
+) -> tuple[dict[str, np.ndarray], set[str], list[tuple[PhenotypeFile, np.ndarray, str | None]]]:
+    """All columns in the source's order; those that PLINK would read as phenotypes; and how each table matched."""
+    names = spelled_as(tables.lacking(request.columns), source.annotations)
+    values = {
+        name: np.where(own == "", None, own) if own.dtype == object else own  # type: ignore[call-overload]
+        for name, own in zip(names, source.annotations.values(), strict=True)
+    }
+    coded = {
+        name
+        for name in values
+        if source.plink and name != "sex" and (name in responses or PLINK_PHENOTYPE.fullmatch(name))
+    }
+    matches = []
+    for file in tables.files:
+        places, key = match(source, file, tables.asked.by_position)
+        for name, own in file.columns.items():
+            values[name] = _laid_out(name, own, places, file.is_plink(key) or source.plink)
+        coded = coded.difference(file.columns) | (
+            set(responses).intersection(file.columns) if file.is_plink(key) else set()
+        )
+        matches.append((file, places >= 0, key))
+    return values, coded, matches
 
 
 def _laid_out(name: str, values: np.ndarray, places: np.ndarray, plink: bool) -> np.ndarray:
@@ -188,6 +128,8 @@ def _response(name: str, values: np.ndarray, plink: bool, asked: Columns) -> tup
     labels, case = as_labels(values if codes is None else codes), as_label(asked.case).strip()
     found = sorted(set(labels) - {None})
     if len(found) != 2 or case not in found:
+        if asked.columns is not None:  # it is for the other responses
+            return _response(name, values, plink, replace(asked, case=None))
         raise ValueError(
             f"The case {case!r} must be one of two labels, but {name!r} has {found[:10]}. Correct one of them."
         )

@@ -20,4 +20,11 @@ def as_dataset(source: LabelledMatrix) -> xr.Dataset:
         table = np.array(columns, np.result_type(*columns)).T
         variables["covariates"] = ("samples", "covariate"), table, {"categorical": list(source.categorical)}
         coords["covariate"] = names
+    if names := list(source.responses):
+        columns = [source.annotations[name] for name in names]
+        variables.pop("response", None)
+        variables["Y"], coords["response"] = (
+            (("samples", "response"), np.array(columns, np.result_type(*columns)).T),
+            names,
+        )
     return xr.Dataset(variables, coords, {"matched": source.matrix.shape[0], "dropped": source.dropped})

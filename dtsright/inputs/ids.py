@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from unicodedata import normalize
 
@@ -16,7 +17,16 @@ UNNAMED = re.compile(r"|x|index|unnamed: 0", re.IGNORECASE)  # as R and pandas h
 
 
 def as_text(values: ArrayLike) -> np.ndarray:
-    cells = np.asarray(values, dtype=object if isinstance(values, list) else None).tolist()
+    array = np.asarray(values, dtype=object if isinstance(values, list) else None)
+    cells = array.tolist()
+    with suppress(TypeError):
+        if (
+            array.dtype == object
+            and (joined := "".join(cells)).isascii()
+            and joined.isprintable()
+            and " " not in joined
+        ):
+            return array
     try:
         texts = list(map(str.strip, cells))
     except TypeError:

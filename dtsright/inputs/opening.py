@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dtsright.files import StrPath
-from dtsright.inputs.columns import Columns, Names, as_names, read_tables, with_columns
+from dtsright.inputs.columns import with_columns
 from dtsright.inputs.filters import Filters, IdList, filtered, listed_samples, read_list, spellings
 from dtsright.inputs.ids import require_unique
 from dtsright.inputs.request import Request
 from dtsright.inputs.sources import Sources, read_sources
+from dtsright.inputs.tables import Columns, Names, as_names, facing, read_tables
 from dtsright.matrix.labelled import LabelledMatrix
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ def open_data(
     column: str | int | None = None,
     covariates: Names = None,
     *,
+    columns: Names = None,
     covariate_file: StrPath | None = None,
     categorical: Names = None,
     case: str | float | None = None,
@@ -55,6 +57,7 @@ def open_data(
     response : a phenotype table, joined on sample id. Samples without a response in it are left out.
     column : the response's name, in that table or else in the source; its number if the table has no header
     covariates : names, likewise
+    columns : instead of ``column``, several names or "all", which give ``Y(samples, response)`` for ``fit_many``
     covariate_file : a table of covariates, joined on sample id: all of its columns, unless ``covariates`` names some
     categorical : covariates whose numbers or dates are levels
     case : the response's label that becomes 1; its other label becomes 0
@@ -71,11 +74,11 @@ def open_data(
     storage_options : for fsspec. They travel to the workers, so keep credentials in the environment instead.
     """
     request = Request("", variable, samples_in, (), (), (), encoding, decimal, strict, storage_options)
-    columns = Columns(response, column, covariates, covariate_file, case, quantitative, by_position)
+    asked = Columns(response, column, covariates, covariate_file, case, quantitative, by_position, columns)
     filters = Filters(keep, extract, min_maf, max_missing)
     from dtsright.inputs.dataset import as_dataset  # the command does without it, and so without Dask and xarray
 
-    return as_dataset(assemble(source, replace(request, categorical=tuple(as_names(categorical))), columns, filters))
+    return as_dataset(assemble(source, replace(request, categorical=tuple(as_names(categorical))), asked, filters))
 
 
 def assemble(paths: Sources, request: Request, columns: Columns, filters: Filters) -> LabelledMatrix:
@@ -86,13 +89,13 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
     extract = read_list(filters.extract, request.encoding)
     known = tables.samples | spellings(keep or [])
     own = tables.lacking(request.columns)
-    source = read_sources(paths, replace(request, columns=own, response=tables.column, known_samples=known))
+    source = read_sources(paths, replace(request, columns=own, responses=tuple(tables.responses), known_samples=known))
     if columns.by_position and source.samples is not None and pd.Index(source.samples).has_duplicates:
         logger.warning("The data's sample ids repeat, so they are not used.")
         source = replace(source, samples=None)
     if source.samples is not None:
         require_unique(source.samples, "the data")
-    source, wanted = with_columns(source, tables, request)
+    source, wanted = with_columns(source, facing(source, tables, request), request)
     if keep is not None:
         wanted &= listed_samples(source, keep)
     if not wanted.any():

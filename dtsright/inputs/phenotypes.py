@@ -11,7 +11,7 @@ import numpy as np
 from dtsright.extras import require
 from dtsright.inputs.ids import as_text
 from dtsright.inputs.request import Request, spelled_as
-from dtsright.inputs.text.cells import is_text, parse_column
+from dtsright.inputs.text.cells import is_missing, is_text, parse_column
 from dtsright.inputs.text.layout import Row, TextRows, checked_rows, is_id_name, read_rows, read_table, tabulate
 from dtsright.inputs.text.lines import read_lines
 
@@ -47,7 +47,7 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request, h
     """
     if not os.path.isfile(path):
         raise FileNotFoundError(f"There is no phenotype table at {path}. Check the path.")
-    table = _open(path, request.encoding)
+    table = open_table(path, request.encoding)
     names = table.header or [str(at + 1) for at in range(len(table.head[0][1]))]
     names = spelled_as(wanted or (), names)
     upper = [name.lstrip("#").upper() for name in names]
@@ -77,7 +77,13 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request, h
             as_rows[label] = line, cells[1:]
 
     def parse(name: str, cells: list[str], where: str, places: Sequence[int]) -> np.ndarray:
-        return parse_column(cells, request.decimal, where, places, levels=name in request.categorical)
+        try:
+            return parse_column(cells, request.decimal, where, places, levels=name in request.categorical)
+        except ValueError as error:
+            if name not in request.lenient:
+                raise
+            logger.warning("%s", error)
+            return np.array([None if is_missing(cell) else cell.strip() for cell in cells], dtype=object)
 
     if as_rows and table.header:
         places = list(range(2, len(names) + 1))
@@ -125,7 +131,7 @@ def no_such_column(name: str, choices: Sequence[str], where: str) -> ValueError:
     return ValueError(f"There is no column {name!r} in {where}. {cure}.")
 
 
-def _open(path: str, encoding: str | None) -> TextRows:
+def open_table(path: str, encoding: str | None) -> TextRows:
     suffix = os.path.splitext(path)[1].lower()
     if suffix in (".xlsx", ".xlsm", ".xls", ".ods"):
         return tabulate(_spreadsheet_rows(path), path)

@@ -22,7 +22,8 @@ class Request:
     decimal: str | None = None
     strict: bool = False
     storage_options: dict[str, Any] | None = None
-    response: str | None = None  # which of ``columns`` is that
+    responses: tuple[str, ...] = ()  # which of ``columns`` are those
+    lenient: tuple[str, ...] = ()  # columns that stay as text if they have a fault, so that it stops no others
     categorical: tuple[str, ...] = ()  # columns that are levels, whatever they look like
 
 

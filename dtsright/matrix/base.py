@@ -3,6 +3,7 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,17 @@ from dtsright.matrix.spans import chunk_index, cut_at, cut_every, relative, shif
 CHUNK_BYTES = 8 * 2**20  # where we choose the chunks
 TILE_BYTES = 16 * 2**20
 LARGE_CELLS = 2**25
+
+
+@dataclass(frozen=True)
+class MatrixFacts:
+    """What a fit needs to know of X, without the means to read it."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    missing: int | None
+    is_large: bool
+    by_column: bool
 
 
 class Matrix(ABC):
@@ -93,6 +105,10 @@ class Matrix(ABC):
     def is_large(self) -> bool:
         """Whether compiled kernels save more time than they take to load."""
         return self.shape[0] * self.shape[1] > LARGE_CELLS
+
+    @property
+    def facts(self) -> MatrixFacts:
+        return MatrixFacts(self.shape, self.dtype, self.missing, self.is_large, self.by_column)
 
     @property
     def nbytes(self) -> int:

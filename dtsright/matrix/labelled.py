@@ -21,7 +21,8 @@ class LabelledMatrix:
     covariates: tuple[str, ...] = ()  # likewise
     categorical: tuple[str, ...] = ()  # annotations that are levels, whatever they look like
     plink: bool = False  # whether PLINK's codes hold for its annotations, and for tables beside it
-    classes: tuple[str, str] | None = None  # what 0 and 1 stand for, where a case was chosen
+    responses: tuple[str, ...] = ()  # instead of ``response``, where there are many
+    classes: dict[str, tuple[str, str]] = field(default_factory=dict)  # what 0 and 1 stand for, where a case was chosen
     dropped: int = 0  # samples of the source that were left out
 
     @property
@@ -42,7 +43,7 @@ class LabelledMatrix:
         if self.y is not None:
             yield "y", "samples", self.y
         for name, values in self.annotations.items():
-            if name not in (*RESERVED, *details, self.response):
+            if name not in (*RESERVED, *details, self.response, *self.responses):
                 yield name, "samples", values
         if self.samples is not None:
             yield "samples", "samples", np.asarray(self.samples)

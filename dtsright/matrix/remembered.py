@@ -1,12 +1,13 @@
 """Decoding a format once in a fit, where memory allows."""
 
+import math
 from typing import Any, cast
 
 import numpy as np
 
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.packed import Calls, Index
-from dtsright.matrix.spans import chunk_index, relative, span_of
+from dtsright.matrix.spans import chunk_index, relative, shifted, span_of
 from dtsright.matrix.values import MISSING_CALL, as_float
 from dtsright.matrix.views import View
 
@@ -23,12 +24,13 @@ class Remembered(View):
         chunk = self._chunk(rows, columns)
         top, left = chunk[0].start, chunk[1].start
         if (top, left) not in self._kept:
-            tile = self.base.calls(rows, columns)
-            is_whole = isinstance(rows, slice) and isinstance(columns, slice) and (rows, columns) == chunk
-            if is_whole and isinstance(tile, Calls) and tile.codes.nbytes <= self.room:
-                self.room -= tile.codes.nbytes
-                self._kept[top, left] = tile
-            return tile
+            size = math.prod(span.stop - span.start for span in chunk) // 4
+            if size > self.room or not isinstance(columns, slice):
+                return self.base.calls(rows, columns)
+            if not isinstance(tile := self.base.calls(*chunk), Calls):
+                return tile[relative(rows, top)][:, shifted(columns, left)]
+            self.room -= tile.codes.nbytes
+            self._kept[top, left] = tile
         kept = self._kept[top, left]
         places = kept.places
         places = relative(rows, top - places.start) if isinstance(places, slice) else places[relative(rows, top)]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+COMPILED_TYPES = ("int8", "uint8", "int16", "float32", "float64")
 MISSING_CALL = -127  # in int8 genotypes, as bed-reader marks it
 
 
@@ -52,3 +53,10 @@ class Packing:
         values *= self.scale
         values += self.offset
         return values
+
+
+def as_one_run(tile: np.ndarray, by_rows: bool) -> np.ndarray:
+    """As one run of memory, a slice of a wider array is as quick to loop over as a whole one."""
+    stride = tile.strides[not by_rows] // tile.itemsize
+    span = (tile.shape[not by_rows] - 1) * stride + tile.shape[by_rows]
+    return np.lib.stride_tricks.as_strided(tile, (span,), (tile.itemsize,), writeable=False)

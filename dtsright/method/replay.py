@@ -21,11 +21,12 @@ from dtsright.matrix.spans import shifted
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.block_gradient import BlockGradient
 from dtsright.stats.aggregators import Aggregator, median
-from dtsright.stats.losses import Loss
+from dtsright.stats.losses import SQUARED, Loss
 from dtsright.stats.schedule import Schedule
 from dtsright.stats.threshold import largest
 
 FIRST_SIZE = 128
+MANY_ROWS = 50_000
 LARGEST_SIZE = 1600
 OVERFLOW = 3  # a refreshed set may be this many times the room; it is then spread or spilled
 STREAMING_PASSES = 1.5  # beyond this, Phase II is cheaper on the working set
@@ -69,6 +70,8 @@ class Replay:
         self._columns = np.empty(0, np.int64)
         self._priority: np.ndarray | None = None  # of every column, for the next working set
         self._size = max(FIRST_SIZE, 4 * problem.sparsity)
+        if problem.loss is not SQUARED and len(problem.y) > MANY_ROWS:  # then every step reads the whole set
+            self._size = max(FIRST_SIZE // 2, 3 * problem.sparsity)
 
     def __call__(self, theta: np.ndarray, batch: range) -> np.ndarray:
         if self._ahead and not self._checked and self._priority is not None:

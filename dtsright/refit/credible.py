@@ -10,13 +10,16 @@ from functools import partial
 import numpy as np
 
 from dtsright.engine.design import Sample
+from dtsright.engine.engine import Engine
+from dtsright.engine.reads import Reads
 from dtsright.engine.sweeps.neighbours import neighbour_products
 from dtsright.matrix.values import as_float
 from dtsright.refit.mean_target import pull_and_slope, target_the_mean
+from dtsright.refit.needs import Fetch, Search
 from dtsright.refit.newton import EXACT, minimise, residuals
 from dtsright.refit.rounds import Settings, null_fit
 from dtsright.refit.spoiled import judge_clusters, without_far_rows
-from dtsright.refit.workspace import Fetch, Search, Workspace
+from dtsright.refit.workspace import Workspace
 from dtsright.stats.algebra import gram, inverse
 from dtsright.stats.likelihoods import Logistic
 
@@ -33,10 +36,15 @@ class Members:
 
 
 def credible_members(
-    workspace: Workspace, settings: Settings, selected: np.ndarray, neighbours: list[np.ndarray], level: float
-) -> list[Members]:
+    engine: Engine,
+    settings: Settings,
+    selected: np.ndarray,
+    neighbours: list[np.ndarray],
+    level: float,
+    workspace: Workspace,
+) -> Reads[list[Members]]:
     """``selected`` is sorted, and ``neighbours`` has the sorted columns that could stand in for each."""
-    sample, coef, score, slope = workspace.run([_refitted(workspace, settings, selected)])[0]
+    ((sample, coef, score, slope),) = yield from workspace.together([_refitted(workspace, settings, selected)])
     count, fixed = workspace.matrix.shape[0], sample.fixed
     weight, used = sample.weight * slope, np.ones(len(sample.rows))
     dispersion = np.square(sample.weight * score).sum() / weight.sum()
@@ -57,7 +65,7 @@ def credible_members(
 
     columns = np.unique(np.concatenate(neighbours))
     places = [np.searchsorted(columns, own) for own in neighbours]
-    found = neighbour_products(workspace.engine, columns, on_all_rows(used, weight, *(fixed * weight)), locus, places)
+    found = neighbour_products(engine, columns, on_all_rows(used, weight, *(fixed * weight)), locus, places)
     spread = found.squares[0] - found.shared[0] ** 2 / len(used)
     information = found.squares[1] - np.einsum("ij,ij->j", found.shared[2:], precision @ found.shared[2:])
     varies = (information > CONSTANT * found.squares[1]) & (spread > 0)

@@ -4,17 +4,19 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from dtsright.engine.design import Piece, Sample
-from dtsright.method.history import History
+from dtsright.engine.design import Piece, Sample, Scaling
+from dtsright.refit.hiding import holds_small_effects
 from dtsright.refit.mean_target import Final, target_the_mean
+from dtsright.refit.needs import Search
 from dtsright.refit.newton import EXACT, MANY_COEFFICIENTS, Coefficients, Fit, minimise
 from dtsright.refit.quadratic import Quadratic
 from dtsright.refit.rounds import MOST_ROUNDS, Settings, null_fit, select
 from dtsright.refit.search import Selector
 from dtsright.refit.spoiled import judge_clusters, without_far_rows
 from dtsright.refit.start import localise
-from dtsright.refit.workspace import Search, Workspace
+from dtsright.refit.workspace import Workspace
 from dtsright.stats.algebra import gram, inverse
 from dtsright.stats.likelihoods import Likelihood, Logistic, StudentT
 
@@ -22,12 +24,24 @@ NO_EFFECT = 0.4  # penalties: a selected column whose final evidence is below th
 
 
 @dataclass(frozen=True)
+class Learnt:
+    variance_explained: (
+        float  # by the features, of what the covariates leave; for classes, of the log odds with their noise
+    )
+    n_effects: float
+    noise_df: float | None  # of Student's t
+
+
+@dataclass(frozen=True)
 class Estimate(Coefficients):
     covariance: np.ndarray | None
     sample: Sample  # without the spoiled rows
     likelihood: Likelihood  # a loss that suits this data's noise, and has the mean as its target
-    history: History
+    history: pd.DataFrame
     unsettled: str | None  # what did not converge, and the cure
+    scaling: Scaling  # of its columns
+    learnt: Learnt | None = None  # by a fit of many small effects
+    signal_left: bool = False  # whether the other columns together hold much more
 
 
 def estimate(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Estimate]:
@@ -59,14 +73,18 @@ def estimate(workspace: Workspace, sample: Sample, settings: Settings) -> Search
     if not run.converged:
         unsettled = "Phase I was still moving after max_iter steps. Raise max_iter, or leave step_size to the data"
     elif not selection.settled:
-        unsettled = f"features were still entering after {MOST_ROUNDS} rounds. Set sparsity, or use a CV estimator"
+        unsettled = f"features were still entering after {MOST_ROUNDS} rounds. Set sparsity, or shrinkage='auto'"
     elif (
         not settings.sparsity
         and len(fit.columns) >= (limit := Selector(workspace, sample, None, Quadratic(workspace)).largest_size) > 1
         and limit < workspace.features
     ):
-        unsettled = f"it stopped at its limit of {limit} features. Set sparsity, or use a CV estimator"
-    return Estimate(result.columns, result.coef, covariance, sample, likelihood, run.history, unsettled)
+        unsettled = f"it stopped at its limit of {limit} features. Set sparsity, or shrinkage='auto'"
+    history, scaling = run.history.frame().drop(columns=["support", "coef"]), workspace.scaling(result.columns)
+    left = holds_small_effects(selection.left, selection.beyond.gains, workspace.features)
+    return Estimate(
+        result.columns, result.coef, covariance, sample, likelihood, history, unsettled, scaling, None, left
+    )
 
 
 def _final_logistic(workspace: Workspace, sample: Sample, fit: Fit) -> tuple[Fit, np.ndarray]:

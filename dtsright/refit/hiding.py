@@ -1,6 +1,7 @@
 """Whether a better support may lie behind columns whose marginal scores are weak. Easy data do not pay to find out."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from dtsright.engine.design import Piece, Sample
 from dtsright.refit.newton import Fit
@@ -11,6 +12,9 @@ from dtsright.stats.algebra import inverse
 HIDING_SHARE = 0.25  # of the residual variance: where the overshoot explains less, little signal can be hiding
 CHANCE_OFFSET = 3.3  # the i-th largest of p chi-squared values is about 2 log(p / i) less this
 CORRELATED = 0.5  # the share of a column's variance that others explain
+OVERLAPPING = 0.25  # the same, for the candidates, of which the loose support has the nearest to only some
+TOP_SHARE, FEWEST_SCORES = 5, 10  # the top fifth of the scores at the most are compared with chance
+INFLATED, INFLATION_NOISE = 1.15, 2  # the second, over the root of their number, allows for luck
 MOST_COLUMNS = 48  # that are looked at
 
 
@@ -27,7 +31,7 @@ def may_be_hidden(
         return True
     # Neighbours are always correlated, and seldom hide each other, so that counts only where passes are cheap.
     others = np.setdiff1d(candidates, beyond.loose.columns)
-    return not workspace.matrix.is_large and _explained(workspace, rows, others, beyond.loose.columns) > CORRELATED
+    return not workspace.matrix.is_large and _explained(workspace, rows, others, beyond.loose.columns) > OVERLAPPING
 
 
 def _explained(workspace: Workspace, rows: Sample, columns: np.ndarray, by: np.ndarray) -> float:
@@ -53,3 +57,13 @@ def _explained(workspace: Workspace, rows: Sample, columns: np.ndarray, by: np.n
 
 def _products(piece: Piece) -> tuple:
     return (piece.x @ piece.x.T,)
+
+
+def holds_small_effects(scores: np.ndarray, gains: np.ndarray, features: int) -> bool:
+    """Whether the best ``scores`` outside a support, or without any the ``gains`` beyond it, are well above chance."""
+    count = min(len(scores), features // TOP_SHARE)
+    squares = np.square(scores[:count]) if len(scores) else gains[: min(OVERSHOOT, features // 2)]
+    if len(squares) < FEWEST_SCORES:
+        return False
+    chance = np.square(ndtri((np.arange(len(squares)) + 0.5) / (2 * features)))
+    return bool(np.median(squares / chance) > INFLATED + INFLATION_NOISE / np.sqrt(len(squares)))

@@ -80,6 +80,11 @@ def target_the_mean(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
     return Final(fit.columns, coef, covariance, loss(shared), widths[level], offset)
 
 
+def offset_to_mean(residual: np.ndarray, weight: np.ndarray, width: float) -> float:
+    """What moves a robust fit's intercept to the mean, as far as its residuals show that to be elsewhere."""
+    return _mean_offset(residual, weight, width * WIDTHS)[0]
+
+
 def pull_and_slope(residual: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
     """r / (1 + (r / width)**2), and its slope."""
     near = 1 / (1 + np.square(residual * (1 / width)))

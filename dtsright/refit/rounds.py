@@ -7,12 +7,13 @@ import numpy as np
 
 from dtsright.engine.design import Sample, thinned_index
 from dtsright.refit.hiding import may_be_hidden
+from dtsright.refit.needs import Fetch, Rank, Ranking, Search
 from dtsright.refit.newton import Coefficients, Fit, minimise, row_scores
 from dtsright.refit.quadratic import Quadratic
 from dtsright.refit.search import LENIENCY, MOST_AUTO_FEATURES, Exploration, Selector
 from dtsright.refit.spoiled import row_sizes, without_far_rows
 from dtsright.refit.start import Descent, Start, localise
-from dtsright.refit.workspace import Fetch, Rank, Ranking, Search, Workspace
+from dtsright.refit.workspace import Workspace
 from dtsright.stats.likelihoods import Likelihood, Logistic, StudentT
 from dtsright.stats.losses import LOGISTIC
 
@@ -45,6 +46,7 @@ class Settings:
     descent: Descent
     drop_spoiled: bool = True
     codes: tuple[float, ...] = ()  # values of y that may stand for a missing one
+    seed: int = 0  # for sampling
     eventful: bool = False  # whether far responses are known to be real, so that the loss must not discount them
 
 

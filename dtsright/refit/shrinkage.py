@@ -13,8 +13,9 @@ import numpy as np
 
 from dtsright.engine.design import Piece, Sample
 from dtsright.refit.estimate import Estimate
+from dtsright.refit.needs import Fetch, Rank, Search
 from dtsright.refit.newton import Coefficients, logistic_with_offset, piece_scores, row_scores
-from dtsright.refit.workspace import Fetch, Rank, Search, Workspace
+from dtsright.refit.workspace import Workspace
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.elastic_net import elastic_net
 from dtsright.stats.likelihoods import Likelihood, Logistic, StudentT
@@ -63,7 +64,17 @@ def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> S
     fits, _ = _solve(workspace, base, columns, points, fits)
     if isinstance(likelihood, Logistic):
         fits = calibrated(workspace, sample, fits)
-    return [replace(base, columns=fit.columns, coef=fit.coef, covariance=None) for fit in fits]
+    return [
+        replace(
+            base,
+            columns=fit.columns,
+            coef=fit.coef,
+            covariance=None,
+            scaling=workspace.scaling(fit.columns),
+            signal_left=False,
+        )
+        for fit in fits
+    ]
 
 
 def calibrated(workspace: Workspace, sample: Sample, fits: Sequence[Coefficients]) -> list[Coefficients]:

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import bdtrc, ndtri
 
 from dtsright.engine.design import Piece, Sample
+from dtsright.refit.needs import Fetch, Rank, Search
 from dtsright.refit.newton import Fit, residuals
-from dtsright.refit.workspace import Fetch, Rank, Search, Workspace
+from dtsright.refit.workspace import Workspace
 from dtsright.stats.likelihoods import StudentT
 
 GROSS = 5  # residuals beyond this many scales

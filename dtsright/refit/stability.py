@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dtsright.engine.reads import Reads
 from dtsright.matrix.spans import cut_every
+from dtsright.refit.needs import Search
 from dtsright.refit.quadratic import Quadratic
 from dtsright.refit.rounds import NEAR, Settings, select
 from dtsright.refit.search import Selector
 from dtsright.refit.spoiled import row_sizes
-from dtsright.refit.workspace import Search, Workspace
+from dtsright.refit.workspace import Workspace
 
 FEWEST_TOGETHER = 25  # subsamples; each further group costs a fit's passes
 SUBSAMPLE_ROW_BYTES = 32  # that one subsample's fit holds, per row of X
@@ -20,7 +22,7 @@ COLUMNS_AT_ONCE = 512
 
 def selection_counts(
     workspace: Workspace, subsamples: Sequence[np.ndarray], settings: Settings, fewest: int
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Reads[tuple[np.ndarray, np.ndarray]]:
     """How many of the subsamples select each column, and how many select it or a close correlate.
 
     An automatic sparsity is raised to ``fewest``.
@@ -34,10 +36,12 @@ def selection_counts(
             fit = Selector(workspace, sample, fewest, Quadratic(workspace)).improve(fit, selection.candidates)[0]
         return fit.columns
 
-    together = max(workspace.engine.local_budget // (SUBSAMPLE_ROW_BYTES * len(workspace.sample.rows)), FEWEST_TOGETHER)
-    supports = []
+    together = max(
+        2 * workspace.working_set.room // (SUBSAMPLE_ROW_BYTES * len(workspace.sample.rows)), FEWEST_TOGETHER
+    )
+    supports: list[np.ndarray] = []
     for at in range(0, len(subsamples), together):
-        supports += workspace.run([support(index) for index in subsamples[at : at + together]])
+        supports += yield from workspace.together([support(index) for index in subsamples[at : at + together]])
     counts = np.bincount(np.concatenate(supports), minlength=workspace.features)
     return counts, np.maximum(_locus_counts(workspace, supports), counts)
 

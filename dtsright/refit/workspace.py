@@ -1,23 +1,21 @@
-"""Lets several fits share one working set, and every sweep.
+"""Lets several fits of one response share a working set, its scaling, and every sweep."""
 
-A fit is a generator. It yields ``Rank`` to learn which columns go with a residual, and ``Fetch`` to have columns
-brought in. The workspace serves the requests of all fits together.
-"""
-
-from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from dtsright.engine.design import Design, Piece, Sample, Scaling
 from dtsright.engine.engine import Engine
+from dtsright.engine.reads import Gather, Reading, Reads, Visits
 from dtsright.engine.sweeps.scores import Scores, whole_numbers
-from dtsright.engine.working_set import Band, WorkingSet
-from dtsright.matrix.spans import cut_every
+from dtsright.engine.working_set import Band, HeldSet, WorkingSet
+from dtsright.matrix.base import MatrixFacts
+from dtsright.matrix.spans import cut_every, span_of
 from dtsright.matrix.values import as_float
+from dtsright.refit.needs import Fetch, Hold, Rank, Ranking, Result, Search, Visit
 from dtsright.stats.scaling import winsorised_moments
 from dtsright.stats.threshold import largest
 
@@ -28,43 +26,11 @@ COLLAPSED = 1e-6  # a robust scale below this share of the spread saw no variati
 SIGNATURE_DIGITS = 8
 
 
-@dataclass(frozen=True)
-class Rank:
-    """Answered by a ``Ranking`` for each residual vector."""
-
-    rows: np.ndarray
-    residuals: np.ndarray  # (vectors, rows)
-    count: int
-    by_spread: bool = False  # see Scores
-
-
-@dataclass(frozen=True)
-class Ranking:
-    columns: np.ndarray  # best first
-    scores: np.ndarray
-
-    def without(self, columns: np.ndarray) -> "Ranking":
-        others = ~np.isin(self.columns, columns)
-        return Ranking(self.columns[others], self.scores[others])
-
-
-@dataclass(frozen=True)
-class Fetch:
-    """Answered by those of the columns that are not constant and do not repeat an earlier one, sorted."""
-
-    columns: np.ndarray
-
-
-Result = TypeVar("Result")
-Search = Generator[Rank | Fetch, Any, Result]
-
-
 class Workspace:
-    def __init__(self, engine: Engine, sample: Sample, centred: bool) -> None:
+    def __init__(self, matrix: MatrixFacts, working_set: HeldSet, sample: Sample, centred: bool) -> None:
         """``sample`` has every row that any fit uses. Columns are scaled, and imputed, from all of them."""
-        self.engine, self.sample, self.centred = engine, sample, centred
-        self.matrix, self.features = engine.matrix, engine.matrix.shape[1]
-        self.working_set = WorkingSet(engine, slice(int(sample.rows[0]), int(sample.rows[-1]) + 1))
+        self.matrix, self.working_set, self.sample, self.centred = matrix, working_set, sample, centred
+        self.features = matrix.shape[1]
         self._centre, self._scale, self._fill = np.zeros((3, self.features))
         self._signature: dict[int, tuple] = {}  # the same for columns that are the same once standardised
         self._latest: Design | None = None
@@ -88,27 +54,40 @@ class Workspace:
             self._latest = Design(self.working_set, sample, columns, self.scaling(columns))
         return self._latest
 
-    def run(self, searches: Sequence[Search[Result]]) -> list[Result]:
+    def together(self, searches: Sequence[Search[Result]]) -> Reads[list[Result]]:
+        """Runs the fits side by side, and turns their needs into reads of X."""
         results: dict[int, Result] = {}
-        requests: dict[int, Rank | Fetch] = {}
+        needs: dict[int, Any] = {}
         answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
+        servers = {Hold: self._hold, Fetch: self._fetch, Rank: self._rank, Visit: self._visit}
         while True:
             for number, answer in answers.items():
                 try:
-                    requests[number] = searches[number].send(answer)
+                    needs[number] = searches[number].send(answer)
                 except StopIteration as stop:
                     results[number] = stop.value
-                    requests.pop(number, None)
-            if not requests:
+                    needs.pop(number, None)
+            if not needs:
                 return [results[number] for number in range(len(searches))]
-            # Fetches go first, so that the fits come back into step for the next ranking.
-            fetches = {number: request for number, request in requests.items() if isinstance(request, Fetch)}
-            ranks = {number: request for number, request in requests.items() if isinstance(request, Rank)}
-            answers = self._fetch(fetches) if fetches else self._rank(ranks)
+            # Fetches go before rankings, so that the fits come back into step for the next one.
+            kind = next(kind for kind in servers if kind in map(type, needs.values()))
+            self._latest = None  # many workspaces may be waiting at once
+            answers = yield from servers[kind]({number: need for number, need in needs.items() if type(need) is kind})  # type: ignore[operator]
 
-    def _fetch(self, requests: dict[int, Fetch]) -> dict[int, Any]:
-        new = np.setdiff1d(np.concatenate([request.columns for request in requests.values()]), self.working_set.columns)
-        self.working_set.add(new)
+    def _hold(self, needs: dict[int, Hold] | dict[int, Fetch]) -> Reads[dict[int, Any]]:
+        new = np.setdiff1d(np.concatenate([need.columns for need in needs.values()]), self.working_set.columns)
+        if len(new) and (values := (yield Gather(new.astype(np.int64), self.working_set.rows))) is not None:
+            self.working_set.receive(new, values)
+        return dict.fromkeys(needs)
+
+    def _visit(self, needs: dict[int, Visit]) -> Reads[dict[int, Any]]:
+        return dict(zip(needs, (yield Visits(tuple(need.visitor for need in needs.values()))), strict=True))
+
+    def _fetch(self, requests: dict[int, Fetch]) -> Reads[dict[int, Any]]:
+        new = np.setdiff1d(
+            np.concatenate([request.columns for request in requests.values()]), np.fromiter(self._signature, np.int64)
+        )
+        yield from self._hold(requests)
         thinned = self.sample.thinned(SCALING_ROWS)
         for group in cut_every(slice(0, len(new)), MEASURED_COLUMNS):
             self._measure(new[group], thinned)
@@ -120,7 +99,7 @@ class Workspace:
         return np.array(sorted({self._signature[column]: column for column in latest_first}.values()), np.int64)
 
     def _measure(self, columns: np.ndarray, thinned: Sample) -> None:
-        missing = self.engine.matrix.missing
+        missing = self.matrix.missing
         values = as_float(self.working_set.values(columns, thinned.rows), missing)
         shift = np.nan_to_num(np.fmax.reduce(values, axis=1) + np.fmin.reduce(values, axis=1)) / 2
         totals = reduce(np.add, self.working_set.map(partial(_moments, shift, missing), columns, self.sample))
@@ -137,8 +116,8 @@ class Workspace:
         signatures = np.abs(projections / (spread * np.sqrt(len(self.sample.rows)))).round(SIGNATURE_DIGITS)
         self._signature.update(zip(columns.tolist(), map(tuple, signatures.T.tolist()), strict=True))
 
-    def _rank(self, requests: dict[int, Rank]) -> dict[int, Any]:
-        matrix = self.engine.matrix
+    def _rank(self, requests: dict[int, Rank]) -> Reads[dict[int, Any]]:
+        matrix = self.matrix
         rows = slice(
             min(int(r.rows[0]) for r in requests.values()), max(int(r.rows[-1]) for r in requests.values()) + 1
         )
@@ -156,14 +135,24 @@ class Workspace:
         by_spread = np.array([request.by_spread for request, _ in vectors])
         most = max(request.count for request in requests.values())
         masks = np.zeros(len(vectors), int)
-        found = self.engine.sweep(
-            Scores(rows, used, residuals, masks, by_spread, most, self.centred), "Ranking the features"
-        )
+        found = yield Scores(rows, used, residuals, masks, by_spread, most, self.centred)
         scores = found["scores"] * np.where(by_spread, units, 1)[:, None]
         # Rounding lets duplicate columns tie, whichever tasks they fell to.
         best = (largest(scores[row].astype(np.float32), request.count) for row, (request, _) in enumerate(vectors))
         rankings = (Ranking(found["columns"][row, order], scores[row, order]) for row, order in enumerate(best))
         return {number: list(islice(rankings, len(request.residuals))) for number, request in requests.items()}
+
+
+def run(engine: Engine, sample: Sample, centred: bool, fit: Callable[[Workspace], Reads[Result]]) -> Result:
+    """One response's fit, on an engine of its own."""
+    working_set, reading = WorkingSet(engine, span_of(sample.rows[[0, -1]])), Reading(engine)
+    reads, answer = fit(Workspace(engine.matrix.facts, working_set, sample, centred)), None
+    while True:
+        try:
+            read = reads.send(answer)
+        except StopIteration as stop:
+            return stop.value
+        answer = working_set.add(read.columns) if isinstance(read, Gather) else reading.answer([read])[0]  # type: ignore[func-returns-value]
 
 
 def _even_moments(fixed: int, piece: Piece) -> tuple:

@@ -33,6 +33,11 @@ class StudentT:
         loss = (self.df + 1) / 2 * np.log1p(ratio) + np.log(self.scale)
         return loss, weight * residual, weight * np.maximum(2 * near - 1, LEAST_CURVATURE)
 
+    def score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The second of ``terms``, alone."""
+        residual = y - prediction
+        return residual * self.reweighting(residual)
+
     @property
     def width(self) -> float:
         """The residual that pulls hardest."""
@@ -91,6 +96,10 @@ class Logistic:
         likelihood = unflipped + self.flip_rate
         pull = unflipped / likelihood * (1 - right)
         return -np.log(likelihood), sign * pull, pull * right
+
+    def score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Without the wrong labels, so that the probabilities stay calibrated."""
+        return y - 1 / (1 + np.exp(-prediction))
 
     def search_weights(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.terms(prediction, y)[2]

@@ -252,3 +252,16 @@ def test_the_float32_check_misses_nothing_at_any_scale(unit):
     expected = algorithm1(X * unit, y, 10, 0.1 / unit**2, 40, 0, 11, 0, 0)[-1]
     fit = ts_right(X * unit, y, 10, 0.1 / unit**2, phase1_steps=40, phase1_blocks=11, phase2_steps=0, phase2_fraction=0)
     np.testing.assert_allclose(fit.coef * unit, expected * unit, atol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.int8])
+@pytest.mark.parametrize("loss", ["squared", "logistic"])
+@pytest.mark.usefixtures("large")
+def test_the_compiled_sweeps_are_as_exact(dtype, loss, tmp_path):
+    X, y, _ = heavy_tailed(403, 1100, size=0.1, logistic=loss == "logistic")
+    X = X.clip(-9, 9).astype(dtype)
+    y = y if loss == "logistic" else y + np.random.default_rng(0).random(403)
+    assert_literal(as_zarr(tmp_path / "a", X, (90, 1050), compressors=None), X, y, eta=0.0517, loss=loss)
+    X[7, 1099] = -127 if dtype == np.int8 else np.nan
+    with pytest.raises(ValueError, match="row 7, column 1099"):
+        ts_right(as_zarr(tmp_path / "b", X, (90, 1050), attributes={"_FillValue": -127}), y, loss=loss)

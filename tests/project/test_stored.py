@@ -69,7 +69,7 @@ def test_a_saved_model_is_the_same_model(model, size, tmp_path):
         ("no 'intercept'", lambda text: text.replace('"intercept"', '"i"')),
         ("out of range", lambda text: text.replace('"index": 2', '"index": 200')),
         ("not a number", lambda text: json.dumps(json.loads(text) | {"intercept": None})),
-        ("newer dtsright", lambda text: '{"format_version": 2}'),
+        ("newer dtsright", lambda text: '{"format_version": 3}'),
     ],
 )
 def test_damaged_and_newer_models(message, damage, tmp_path):

@@ -7,10 +7,12 @@ from typing import Self
 
 import numpy as np
 
+from dtsright.engine.sweeps.scores import MOST_COMPILED
 from dtsright.engine.tasks import Arrays, Reader, bad_value
+from dtsright.matrix.base import Matrix
 from dtsright.matrix.packed import Index
 from dtsright.matrix.spans import cut_every, shifted, span_of
-from dtsright.matrix.values import as_float
+from dtsright.matrix.values import COMPILED_TYPES, as_float, as_one_run
 from dtsright.stats.aggregators import Aggregator
 from dtsright.stats.losses import SQUARED, Loss
 
@@ -44,6 +46,7 @@ class _Sums:
 @dataclass
 class _State:
     slab: slice
+    compiled: bool = False
     sums: dict[tuple[int, int], _Sums] = field(default_factory=dict)  # by block and first column
     votes: dict[int, np.ndarray] = field(default_factory=dict)  # by probe: (above or below, iterates, columns)
 
@@ -85,6 +88,7 @@ class BlockGradients:
 
     def add(self, state: _State, reader: Reader, rows: slice) -> None:
         own, matrix = shifted(rows, self.rows.start), reader.matrix
+        state.compiled = matrix.is_large
         if self.values is None:
             whole = reader.read(rows, slice(0, matrix.shape[1]))
             values, tiles = whole[:, self.active].T, [(state.slab, whole[:, state.slab])]
@@ -95,13 +99,11 @@ class BlockGradients:
             for block, index in self._members(self.block[own])
         ]
         for columns, tile in tiles:
-            if tile.dtype.kind != "f" and matrix.missing is not None and tile.min() <= matrix.missing <= tile.max():
-                tile = as_float(tile, matrix.missing, np.result_type(tile.dtype, np.float32))
             for block, index, weights, by_iterate in members:
                 rough = self.probes[self._probe_of[block]].basis is not None
-                products = _products(tile[index], weights, rough)
+                products = _products(tile[index], weights, rough, matrix)
                 if not np.isfinite(products).all():
-                    _require_finite(tile, index, rows.start, columns.start)
+                    _require_finite(as_float(tile, matrix.missing), index, rows.start, columns.start)
                 self._add_sums(state, (block, columns.start), _Sums(products, by_iterate, weights.shape[1]))
 
     def merge(self, state: _State, later: _State) -> None:
@@ -161,7 +163,7 @@ class BlockGradients:
         if number not in state.votes:
             shape = 2, len(probe.coefs), state.slab.stop - state.slab.start
             state.votes[number] = np.zeros(shape, np.min_scalar_type(len(probe.blocks)))
-        _vote(probe.basis, sums, state.votes[number][:, :, start - state.slab.start :])
+        _vote(probe.basis, sums, state.votes[number], start - state.slab.start, state.compiled)
 
     def _linear(self, probe: Probe) -> bool:
         """With squared loss every iterate's sums follow from those against the active columns and y."""
@@ -207,18 +209,31 @@ def derivatives(loss: Loss, predictions: np.ndarray, y: np.ndarray) -> np.ndarra
     return loss.derivative(predictions.ravel(), np.tile(y, len(predictions))).reshape(predictions.shape)
 
 
-def _products(rows: np.ndarray, weights: np.ndarray, rough: bool) -> np.ndarray:
+def _products(rows: np.ndarray, weights: np.ndarray, rough: bool, matrix: Matrix) -> np.ndarray:
     """weights @ rows. If ``rough``, in float32 where its range allows, and with the columns' sums of squares below."""
     low, high = FLOAT32_RANGE
+    compiled = (
+        matrix.is_large and rows.dtype.name in COMPILED_TYPES and rows.strides[1] == rows.itemsize <= rows.strides[0]
+    )
     for real in (np.float32, np.float64)[not (rough and low < np.abs(weights).max() < high) :]:
-        products: np.ndarray = np.empty((len(weights) + rough, rows.shape[1]), real)
-        factors: np.ndarray = weights.astype(real, copy=False)
-        for across in cut_every(slice(0, rows.shape[1]), (PIECE_CELLS << rough) // len(rows)):
-            piece: np.ndarray = rows[:, across].astype(real, copy=False)
-            products[: len(weights), across] = factors @ piece
-            if rough:
-                products[-1, across] = np.einsum("ij,ij->j", piece, piece) + low**2
-        if not rough or products[-1].max() < high**2:
+        products: np.ndarray = np.zeros((len(weights) + rough, rows.shape[1]), real)
+        factors: np.ndarray = np.ascontiguousarray(weights, real)
+        if compiled and len(weights) <= MOST_COMPILED:
+            from dtsright.engine.sweeps.gradient_kernels import add_products
+
+            mark = real(np.nan if matrix.missing is None else matrix.missing)
+            add_products(as_one_run(rows, True), rows.strides[0] // rows.itemsize, factors, mark, rough, products)
+        else:
+            for across in cut_every(slice(0, rows.shape[1]), (PIECE_CELLS << rough) // len(rows)):
+                piece = rows[:, across]
+                piece = piece if piece.dtype == real else as_float(piece, matrix.missing, real)
+                products[: len(weights), across] = factors @ piece
+                if rough:
+                    products[-1, across] = np.einsum("ij,ij->j", piece, piece)
+        if not rough:
+            break
+        products[-1] += len(rows) * low**2
+        if products[-1].max() < high**2:
             break
     return products
 
@@ -229,16 +244,19 @@ def _require_finite(tile: np.ndarray, index: Index, top: int, left: int) -> None
         raise bad_value(tile[row, column], top + row, left + column)
 
 
-def _vote(basis: np.ndarray, sums: _Sums, votes: np.ndarray) -> None:
+def _vote(basis: np.ndarray, sums: _Sums, votes: np.ndarray, start: int, compiled: bool) -> None:
     """Add to ``votes`` the columns whose mean in this block may be above each iterate's limit, or below minus it."""
     # By Cauchy and Schwarz, rounding and what the basis misses move a product by at most slack times the column's norm.
     slack = (1 + ROUNDING) * np.sqrt(sums.by_iterate[1]) + ROUNDING * np.sqrt(sums.by_iterate[0])
     terms = sums.products
     np.sqrt(terms[-1], out=terms[-1])
-    reach = np.column_stack([np.abs(basis), slack]) @ np.abs(terms).max(axis=1)
-    iterates = np.flatnonzero(~(reach < sums.rows))  # for most, no column comes near
-    if len(iterates):
-        for side, sign in zip(votes[:, :, : terms.shape[1]], (1, -1), strict=True):
-            mixing = np.column_stack([sign * basis[iterates], slack[iterates]]).astype(terms.dtype)
-            for across in cut_every(slice(0, terms.shape[1]), max(4 * PIECE_CELLS // len(iterates), 1)):
-                side[iterates, across] += ~(mixing @ terms[:, across] < sums.rows)
+    largest = np.abs(terms).max(axis=1)
+    iterates = np.flatnonzero(~(np.abs(basis) @ largest[:-1] + slack * largest[-1] < sums.rows))  # most need no look
+    basis, slack = basis.astype(terms.dtype), slack.astype(terms.dtype)
+    if compiled:
+        from dtsright.engine.sweeps.gradient_kernels import add_votes
+
+        return add_votes(basis, slack, terms, terms.dtype.type(sums.rows), iterates, start, votes)
+    for across in cut_every(slice(0, terms.shape[1]), max(PIECE_CELLS // max(len(iterates), 1), 1)):
+        means, bar = basis[iterates] @ terms[:-1, across], sums.rows - np.outer(slack[iterates], terms[-1, across])
+        votes[:, iterates, shifted(across, -start)] += ~(np.array([means, -means]) < bar)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numba import njit
 from numba.extending import intrinsic
 
 from dtsright.compiling import kernel
@@ -58,21 +59,26 @@ def _count_bits(context: Any, word: Any) -> Any:
 _popcount: Any = intrinsic(_count_bits)
 
 
+@njit
+def _split(row: Any, aligned: Any, lows: Any, highs: Any) -> None:
+    """Each code's low bit and high bit, apart, so that a word holds 64 samples."""
+    for i in range(len(row)):
+        aligned[i] = row[i]
+    first_half, second_half = aligned.view(np.uint64)[: len(lows)], aligned.view(np.uint64)[len(lows) :]
+    for i in range(len(lows)):
+        lows[i] = first_half[i] & LOW | (second_half[i] & LOW) << ONE
+        highs[i] = first_half[i] >> ONE & LOW | second_half[i] & ~LOW
+
+
 @kernel
 def _count(codes: Any, masks: Any, owners: Any, values: Any, sums: Any) -> None:
     words = masks.shape[1]
     low, high = np.empty((VARIANTS_AT_ONCE, words), np.uint64), np.empty((VARIANTS_AT_ONCE, words), np.uint64)
     aligned = np.zeros(16 * words, np.uint8)
-    first_half, second_half = aligned.view(np.uint64)[:words], aligned.view(np.uint64)[words:]
     for start in range(0, len(codes), VARIANTS_AT_ONCE):
         count = min(VARIANTS_AT_ONCE, len(codes) - start)
-        for k in range(count):  # each code's low bit and high bit, apart, so that a word holds 64 samples
-            row, lows, highs = codes[start + k], low[k], high[k]
-            for i in range(len(row)):
-                aligned[i] = row[i]
-            for i in range(words):
-                lows[i] = first_half[i] & LOW | (second_half[i] & LOW) << ONE
-                highs[i] = first_half[i] >> ONE & LOW | second_half[i] & ~LOW
+        for k in range(count):
+            _split(codes[start + k], aligned, low[k], high[k])
         for at in range(0, words, BLOCK_WORDS):
             for plane in range(len(masks)):
                 mask = masks[plane, at : at + BLOCK_WORDS]
@@ -86,6 +92,69 @@ def _count(codes: Any, masks: Any, owners: Any, values: Any, sums: Any) -> None:
                     sums[0, owners[plane], start + k] += values[plane] * ones
                     sums[1, owners[plane], start + k] += values[plane] * twos
                     sums[2, owners[plane], start + k] += values[plane] * gaps
+
+
+def whole_gram(calls: Calls, used: np.ndarray, fill: np.ndarray) -> np.ndarray:
+    """X'X over the ``used`` rows, with ``fill``, which is 0, 1 or 2, for missing calls."""
+    result = np.empty((len(fill), len(fill)))
+    _cross(calls.codes, bit_planes(calls.spread(used[None])).masks[0], fill, result)
+    return result
+
+
+@kernel
+def _cross(codes: Any, mask: Any, fill: Any, result: Any) -> None:
+    words = len(mask)
+    some, both = np.empty((len(codes), words), np.uint64), np.empty((len(codes), words), np.uint64)
+    aligned = np.zeros(16 * words, np.uint8)
+    for j in range(len(codes)):
+        a, b = some[j], both[j]
+        _split(codes[j], aligned, a, b)
+        gap_has_some, gap_has_both = np.uint64(0) - np.uint64(fill[j] >= 1), np.uint64(0) - np.uint64(fill[j] == 2)
+        for i in range(words):
+            low, high = a[i], b[i]
+            a[i], b[i] = mask[i] & (~low | ~high & gap_has_some), mask[i] & ~high & (~low | gap_has_both)
+        for k in range(j + 1):
+            c, d, ones, threes = some[k], both[k], np.uint64(0), np.uint64(0)
+            for i in range(words):  # 1 by 1 is 1, 1 by 2 is 1 + 1, and 2 by 2 is 1 + 3
+                ones += _popcount(a[i] & c[i]) + _popcount(a[i] & d[i] ^ b[i] & c[i])
+                threes += _popcount(b[i] & d[i])
+            result[j, k] = result[k, j] = ones + np.uint64(3) * threes
+
+
+def products(calls: Calls, values: np.ndarray) -> np.ndarray:
+    """In float32: values @ X over the calls, and the sum of the values where a call is missing."""
+    sums = np.empty((2, len(calls.codes)))
+    _multiply(calls.codes, np.ascontiguousarray(calls.spread(values.astype(np.float32)).reshape(-1, 4).T), sums)
+    return sums
+
+
+@kernel
+def _multiply(codes: Any, values: Any, sums: Any) -> None:
+    """``values[k, i]`` belongs to sample 4 i + k."""
+    first, second, third, fourth, none = values[0], values[1], values[2], values[3], np.float32(0)
+    for j in range(len(codes)):
+        row, ones, twos, gaps = codes[j], none, none, none
+        for i in range(len(row)):
+            a, b, c, d, p, q, r, s = (
+                row[i] & 3,
+                row[i] & 12,
+                row[i] & 48,
+                row[i] & 192,
+                first[i],
+                second[i],
+                third[i],
+                fourth[i],
+            )
+            twos += (
+                (p if a == 0 else none) + (q if b == 0 else none) + (r if c == 0 else none) + (s if d == 0 else none)
+            )
+            gaps += (
+                (p if a == 1 else none) + (q if b == 4 else none) + (r if c == 16 else none) + (s if d == 64 else none)
+            )
+            ones += (
+                (p if a == 2 else none) + (q if b == 8 else none) + (r if c == 32 else none) + (s if d == 128 else none)
+            )
+        sums[0, j], sums[1, j] = ones + 2 * twos, gaps
 
 
 def combination(calls: Calls, coef: np.ndarray, fill: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import numba
 import numpy as np
 
 from dtsright.compiling import FAST, kernel
+from dtsright.matrix.values import as_one_run
 
 SUMS = 8  # z, z r, z r**2; z**2, z**2 r**2; and over missing values 1, r, r**2
 PIECE_ROWS = 4096  # float32 sums stay accurate over this many
@@ -28,7 +29,9 @@ def tile_sums(
     sums = np.zeros((SUMS, width + 24), real)  # padding keeps its rows off each other's cache sets
     if by_rows and tile.dtype == np.int8 and (missing or 0) < 0 and len(tile) >= COUNTING_ROWS:
         rows = _by_residual(used.tobytes(), residual.tobytes())
-        if _count_genotypes(_flat(tile, by_rows), stride, width, rows, residual[rows], np.int8(missing or 0), sums):
+        if _count_genotypes(
+            as_one_run(tile, by_rows), stride, width, rows, residual[rows], np.int8(missing or 0), sums
+        ):
             return sums[:, :width]
     add_up = _kernel(real, by_rows, gaps, tile.dtype.kind == "f", tile.itemsize > 1)
     for top in range(0, len(tile), PIECE_ROWS):
@@ -36,7 +39,7 @@ def tile_sums(
         sums[:] = 0
         rows = np.flatnonzero(used[own]) if by_rows else used[own].astype(real)
         add_up(
-            _flat(piece, by_rows),
+            as_one_run(piece, by_rows),
             stride,
             rows,
             residual[own].astype(real),
@@ -53,13 +56,6 @@ def _by_residual(used: bytes, residual: bytes) -> np.ndarray:
     """The used rows, sorted. Every chunk across one band of rows asks the same."""
     rows = np.flatnonzero(np.frombuffer(used, np.float32))
     return rows[np.argsort(np.frombuffer(residual, np.float32)[rows], kind="stable")]
-
-
-def _flat(tile: np.ndarray, by_rows: bool) -> np.ndarray:
-    """As one run of memory, a slice of a wider array is as quick to loop over as a whole one."""
-    stride = tile.strides[not by_rows] // tile.itemsize
-    span = (tile.shape[not by_rows] - 1) * stride + tile.shape[by_rows]
-    return np.lib.stride_tricks.as_strided(tile, (span,), (tile.itemsize,), writeable=False)
 
 
 @kernel

@@ -9,11 +9,11 @@ from dtsright.engine.sweeps.packed_sums import PackedSums
 from dtsright.engine.tasks import Arrays, Reader, bad_value
 from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_at, cut_every, shifted
+from dtsright.matrix.values import COMPILED_TYPES
 from dtsright.stats.threshold import largest
 
 PIECE_CELLS = 2**16
 MOST_COMPILED = 6  # residual vectors; for more, matrix products are quicker
-COMPILED_TYPES = ("int8", "uint8", "int16", "float32", "float64")
 
 
 LEVELS_PER_RMS = 10  # five bits then hold a robust loss's residuals, and eight their squares

@@ -83,7 +83,7 @@ def as_source(grid: Unoriented, request: Request) -> LabelledMatrix:
             logger.warning("Left out of X, as they hold text or ids: %s.", ", ".join(unused[:10]))
         source = _without_annotations(grid.matrix, down, across, annotations, request)
         # A category keeps its own spelling, such as 01, unless it is the response, for which digits are numbers.
-        own = [name for name in levels if name in annotations and name not in ("y", request.response)]
+        own = [name for name in levels if name in annotations and name not in ("y", *request.responses)]
         as_levels = {
             name: as_labels(np.array([cell or None for cell in annotations[name]], dtype=object)) for name in own
         }

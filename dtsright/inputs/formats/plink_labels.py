@@ -14,9 +14,11 @@ from dtsright.files import StrPath
 from dtsright.inputs.ids import require_unique, sample_ids
 from dtsright.inputs.phenotypes import read_phenotypes, without_minus_nine
 from dtsright.inputs.request import Request
+from dtsright.inputs.text.cells import plain_numbers
 from dtsright.inputs.text.lines import read_utf8
 from dtsright.inputs.variants import variants
 
+LONGEST_FIRST_LINE = 2**20
 PVAR_COLUMNS = ["ID", "#CHROM", "POS", "ALT", "REF"]
 
 
@@ -33,13 +35,21 @@ def sibling(path: StrPath, *suffixes: str) -> Path:
 def read_variants(path: Path, encoding: str | None) -> pd.DataFrame:
     content = read_utf8(str(path), encoding)
     header = re.search(rb"^#CHROM", content, re.MULTILINE)
-    options: dict[str, Any] = {"sep": r"\s+", "dtype": object, "na_filter": False, "quoting": 3}
+    options: dict[str, Any] = {"sep": r"\s+", "na_filter": False, "quoting": 3, "low_memory": False}
     try:
         if header:
             options["sep"] = "\t" if content.startswith(b"#CHROM\t", header.start()) else options["sep"]
-            table = pd.read_csv(io.BytesIO(content[header.start() :]), usecols=PVAR_COLUMNS, **options)[PVAR_COLUMNS]
+            table = pd.read_csv(
+                io.BytesIO(content[header.start() :]),
+                usecols=PVAR_COLUMNS,
+                dtype=dict.fromkeys(set(PVAR_COLUMNS) - {"POS"}, object),
+                **options,
+            )[PVAR_COLUMNS]
         else:
-            table = pd.read_csv(io.BytesIO(content), header=None, **options)
+            width = len(content[:LONGEST_FIRST_LINE].lstrip().partition(b"\n")[0].split())
+            table = pd.read_csv(
+                io.BytesIO(content), header=None, dtype=dict.fromkeys([0, 1, width - 2, width - 1], object), **options
+            )
             if table.shape[1] not in (5, 6):
                 raise ValueError(f"it has {table.shape[1]}")
             table = table.iloc[:, [1, 0, -3, -2, -1]]
@@ -60,6 +70,8 @@ def default_phenotype(annotations: dict[str, np.ndarray]) -> str | None:
 
 def read_samples(path: str, request: Request) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The ids in one of PLINK's sample files, and its other columns, with -9 as missing."""
+    if plain := _plain_fam(path, request.encoding):
+        return plain
     table = read_phenotypes(path, None, replace(request, decimal="."))
     if not table.keys:
         raise ValueError(f"{path} has no column of sample ids. Is it truncated?")
@@ -76,3 +88,21 @@ def read_samples(path: str, request: Request) -> tuple[np.ndarray, dict[str, np.
             **columns,
         }
     return ids, {name: values for name, values in columns.items() if name not in ("father", "mother")}
+
+
+def _plain_fam(path: str, encoding: str | None) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
+    """The quick way, for six fields and a number last. The slow one handles all else, and says where a fault is."""
+    text = read_utf8(path, encoding).decode()
+    rows = text.count("\n") + (not text.endswith("\n"))
+    fields = np.array(text.replace("\n", " \x01 ").split() + ["\x01"] * (not text.endswith("\n")), dtype=object)
+    if text.startswith("#") or '"' in text or len(fields) != 7 * rows or (fields[6::7] != "\x01").any():
+        return None
+    families, individuals, _, _, sex, phenotype, _ = fields.reshape(rows, 7).T.copy()
+    ids, values = sample_ids(families, individuals), plain_numbers(phenotype.tolist(), " ".join(phenotype))
+    if values is None or pd.Index(ids).has_duplicates:
+        return None
+    both = {"FID": families} | ({} if ids is individuals else {"IID": individuals})
+    return ids, both | {
+        "sex": np.select([sex == "1", sex == "2"], [1.0, 2.0], np.nan),
+        "phenotype": without_minus_nine(values),
+    }

@@ -75,7 +75,7 @@ class Numbers:
         if self.decimal == "," and "." not in joined:
             quick = (joined := joined.replace(",", ".")).split("\t")
         usable = (self.decimal != "," or quick is not cells) and len(quick) == len(cells)
-        if usable and (values := _plain_numbers(quick, joined)) is not None:
+        if usable and (values := plain_numbers(quick, joined)) is not None:
             return values
         return np.array([self._one(cell.strip(), place, at) for at, cell in enumerate(cells)])
 
@@ -101,7 +101,7 @@ class Numbers:
         return value
 
 
-def _plain_numbers(cells: Sequence[str], joined: str) -> np.ndarray | None:
+def plain_numbers(cells: Sequence[str], joined: str) -> np.ndarray | None:
     """The quick way. Python's float is laxer than a table should be, so anything unusual gives None."""
     if joined.isascii() and "_" not in joined and "," not in joined:
         with suppress(ValueError):
@@ -114,7 +114,7 @@ def parse_column(
     cells: Sequence[str], decimal: str | None, where: str, places: Sequence[int], levels: bool = False
 ) -> np.ndarray:
     """Numbers, if most of the values are, or for ``levels`` all; otherwise labels. Missing values are NaN or None."""
-    if decimal != "," and (plain := _plain_numbers(cells, "\t".join(cells))) is not None:
+    if decimal != "," and (plain := plain_numbers(cells, "\t".join(cells))) is not None:
         return plain
     present = {cell: count for cell, count in Counter(map(str.strip, cells)).items() if not is_missing(cell)}
     numbers = [cell for cell in present if is_number(cell)]

@@ -1,0 +1,147 @@
+"""``fit --columns``: many responses into one directory."""
+
+import logging
+import os
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import dtsright
+from dtsright.arguments import DaskClient
+from dtsright.cli import options as shared
+from dtsright.cli.choosing import chosen_estimator, classifies, fit_inputs, named_columns
+
+logger = logging.getLogger("dtsright")
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from dtsright.matrix.labelled import LabelledMatrix
+
+FOR_ONE_RESPONSE = ("summary", "stability", "credible_sets", "score_file")
+NOT_SETTINGS = (
+    "out",
+    "report",
+    "force",
+    "checkpoint",
+    "workers",
+    "memory_limit",
+    "memory_budget",
+    "scheduler",
+    "scheduler_file",
+    "tls_ca_file",
+    "tls_cert",
+    "tls_key",
+    "wait",
+)
+MANY_SMALL_FITS = 60  # their work is in Python, and so many repay the start of processes
+SLOW_FIT = 10  # small default fits, for one with shrinkage or folds
+SHOWN_RESPONSES = 40
+
+
+def check_flags(options: dict[str, Any]) -> None:
+    from dtsright.estimators.directory import ModelDirectory
+
+    if strays := [name for name in FOR_ONE_RESPONSE if options[name]]:
+        raise click.UsageError(
+            f"--{strays[0].replace('_', '-')} is for one response. With --columns the directory has a table of all "
+            "features; for the rest, fit that response with --column."
+        )
+    if click.get_current_context().get_parameter_source("out") is click.core.ParameterSource.DEFAULT:
+        raise click.UsageError("--columns needs --out DIRECTORY.")
+    if os.path.realpath(options["out"]) in map(os.path.realpath, shared.input_paths(options)):
+        raise ValueError(f"{options['out']} is also an input of this command. Choose another name.")
+    earlier = ModelDirectory.check(options["out"], options["force"])
+    if options["report"] and (earlier or Path(options["report"]).absolute().parent != Path(options["out"]).absolute()):
+        shared.check_outputs(options, "report")
+
+
+def processes_pay(options: dict[str, Any], data: "LabelledMatrix") -> bool:
+    from dtsright.engine import plan
+    from dtsright.machine import cores
+
+    work = len(data.responses) * (SLOW_FIT if options["cv"] or options["shrinkage"] else 1)
+    return plan.processes_pay(data.matrix) or (not data.matrix.is_large and cores() > 1 and work >= MANY_SMALL_FITS)
+
+
+def fit(options: dict[str, Any], data: "LabelledMatrix", client: DaskClient) -> None:
+    from dtsright.cli.terminal import print_table
+    from dtsright.estimators.directory import FEATURES, ModelDirectory
+    from dtsright.estimators.exports import features_by_response, write_table
+    from dtsright.estimators.many import each_fit
+
+    started = time.perf_counter()
+    directory = ModelDirectory.begin(options["out"], data.responses, _digest(options, data), options["force"])
+    if done := directory.model_paths():
+        logger.info("Resuming: %d of %d responses have their models.", len(done), len(data.responses))
+    fits = {
+        name: (_estimator(options, data.annotations[name], client), data.annotations[name])
+        for name in data.responses
+        if name not in done
+    }
+    groups = data.annotations[options["groups"]] if options["groups"] else None
+    for name, result in each_fit(fits, data, groups=groups, **fit_inputs(options, data)) if fits else ():
+        if isinstance(result, ValueError):
+            directory.faults[name] = str(result)
+        else:
+            result.save(directory.path / directory.files[name])
+    models = {name: dtsright.load(path) for name, path in directory.model_paths().items()}
+    overview, passes = (
+        _overview(models, directory.files, directory.faults),
+        max((model.passes_ for model in models.values()), default=0),
+    )
+    opening = f"Fitted {len(models):,} of {len(data.responses):,} responses, in {passes:.1f} passes over X."
+    if models:
+        write_table(features_by_response(models), directory.path / FEATURES)
+        if options["report"]:
+            from dtsright.cli.report import write_overview
+
+            write_overview(options["report"], models, overview, opening)
+    directory.finished = True
+    directory.save()
+    print_table(list(overview.columns[:-1]), overview.to_numpy()[:SHOWN_RESPONSES, :-1].tolist())
+    click.echo(f"{opening} Wrote {options['out']}. That took {time.perf_counter() - started:.1f} s.")
+    if directory.faults:
+        lines = "".join(f"\n  {name!r}: {fault}" for name, fault in directory.faults.items())
+        raise click.ClickException(f"{len(directory.faults)} response(s) could not be fitted:{lines}")
+
+
+def _estimator(options: dict[str, Any], y: Any, client: DaskClient) -> Any:
+    # Text with many labels is more likely numbers with a fault, which the regressor names.
+    classify = classifies(options, y) and (
+        options["loss"] == "logistic" or y.dtype != object or len(set(y) - {None}) <= 2
+    )
+    return chosen_estimator(options, classify).set_params(client=client)
+
+
+def _digest(options: dict[str, Any], data: "LabelledMatrix") -> str:
+    from dtsright.engine.checkpoint import digest
+
+    settings = sorted((name, value) for name, value in options.items() if name not in NOT_SETTINGS)
+    names = [*data.responses, *data.covariates, *named_columns(options)]
+    columns = (
+        values.tolist() if values.dtype == object else values for values in map(data.annotations.__getitem__, names)
+    )
+    return digest(settings, names, data.matrix.identity(), *columns)
+
+
+def _overview(models: dict[str, Any], files: dict[str, str], faults: dict[str, str]) -> "pd.DataFrame":
+    import pandas as pd
+
+    def row(name: str) -> list[str]:
+        if name not in models:
+            return [name, "none", "", "", "", faults[name]]
+        model = models[name]
+        kind = "linear" if model._model.classes is None else "logistic"
+        return [
+            name,
+            kind,
+            f"{model._model.n_samples:,}",
+            f"{len(model.support_):,}",
+            files[name],
+            "" if model.converged_ else "Did not converge",
+        ]
+
+    return pd.DataFrame(map(row, files), columns=["response", "model", "samples", "features", "file", "note"])

@@ -1,0 +1,147 @@
+"""Many responses in the passes of one."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
+from dtsright.engine.engine import Engine
+from dtsright.estimators.base import Plan, SparseLinearModel
+from dtsright.estimators.training import Training
+from dtsright.extras import is_a
+from dtsright.inputs.arrays import as_labelled, row_labels
+from dtsright.inputs.vectors import check_alignment, check_length
+from dtsright.progress import Progress, report
+from dtsright.refit.many import Response, group_size, run_many
+
+FEWEST_CASES = 5
+USUAL_FOLDS = 5  # to guess the memory that a splitter needs
+
+
+def fit_many(
+    estimator: SparseLinearModel,
+    X: MatrixLike,
+    Y: "pd.DataFrame | MatrixLike | dict[str, VectorLike]",
+    covariates: Covariates = None,
+    *,
+    sample_weight: PerRow = None,
+    groups: PerRow = None,
+) -> dict[Any, SparseLinearModel]:
+    """Fit a copy of ``estimator`` to each column of Y. The fits share their passes over X.
+
+    Each model is the one that a single fit gives: it uses the rows where its own response is known. A column that
+    cannot be fitted, such as an empty or a constant one, is left out with a warning. ``passes_`` counts the passes of
+    all the fits together. ``groups`` is for a CV estimator.
+
+    Returns
+    -------
+    The fitted estimators, by the names of Y's columns, or their numbers if they have none.
+    """
+    if not isinstance(estimator, SparseLinearModel):
+        raise ValueError(f"estimator must be one of dtsright's, such as TSRightRegressor(), not {estimator!r}.")
+    responses, models, faults = _columns(Y), {}, []
+    for name, result in each_fit(
+        {name: (clone(estimator), y) for name, y in responses.items()}, X, covariates, sample_weight, groups
+    ):
+        if isinstance(result, ValueError):
+            faults.append(result)
+            warnings.warn(f"The response {name!r} is left out: {result}", stacklevel=2)
+        else:
+            models[name] = result
+    if not models:
+        raise ValueError(f"No response could be fitted. {faults[0]}")
+    passes = max(model.passes_ for model in models.values())
+    for model in models.values():
+        model.passes_ = passes
+    return {name: models[name] for name in responses if name in models}
+
+
+def each_fit(
+    fits: dict[Any, tuple[SparseLinearModel, VectorLike]],
+    X: MatrixLike,
+    covariates: Covariates,
+    sample_weight: PerRow,
+    groups: PerRow,
+) -> Iterator[tuple[Any, SparseLinearModel | ValueError]]:
+    """Yields each name with its fitted estimator, or with what is wrong with its response, as they finish."""
+    table, (first, y) = as_labelled(X), next(iter(fits.values()))
+    check_length(len(y), "Y", table)  # type: ignore[arg-type]
+    for _, each in fits.values():
+        check_alignment(each, "Y", table)
+    if groups is not None and not hasattr(first, "cv"):
+        raise ValueError("groups are for cross-validation. Use a CV estimator, or leave them out.")
+    plans: dict[Any, Plan] = {}
+    faults: list[tuple[Any, ValueError]] = []
+
+    def responses() -> Iterator[tuple[Any, Response]]:
+        for name, (estimator, y) in fits.items():
+            try:
+                with _naming(name):
+                    training = estimator._prepare(
+                        replace(table, response=name), np.asarray(y), sample_weight, covariates, quiet=True
+                    )
+                    _require_signal(training)
+                    plans[name] = estimator._plan(training, groups)
+            except ValueError as error:
+                faults.append((name, error))
+            else:
+                yield name, Response(training.sample, training.intercept, plans[name].fit)
+
+    with Engine(table.matrix, first.client, first.memory_budget) as engine:
+        engine.checkpoint_to(first.checkpoint, {}, {"fit": "fit_many"})  # a sweep is filed under all that it depends on
+        folds = getattr(first, "cv", 0)
+        count = 1 + (folds if isinstance(folds, int) else USUAL_FOLDS)
+        together = group_size(engine, count, count > 1 or getattr(first, "shrinkage", 0) == "auto")
+        for done, (name, result) in enumerate(run_many(engine, responses(), together), 1):
+            plan = plans.pop(name)
+            try:
+                with _naming(name):
+                    if not isinstance(result, ValueError):
+                        plan.adopt(result, engine.passes)
+                        fits[name][0].response_ = name
+            except ValueError as error:
+                result = error
+            yield name, result if isinstance(result, ValueError) else fits[name][0]
+            report(Progress("Fitting the responses", 0, done + len(faults), len(fits)))
+    yield from faults
+
+
+def _columns(Y: Any) -> dict[Any, Any]:
+    if is_a(Y, "xarray", "DataArray") and Y.ndim == 2:
+        Y = Y.transpose("samples", ...) if "samples" in Y.dims else Y
+        Y = pd.DataFrame(Y.values, row_labels(Y), Y.indexes.get(Y.dims[1])).infer_objects()
+    elif is_a(Y, "polars", "DataFrame"):
+        Y = {column.name: column.to_numpy() for column in Y}
+    if isinstance(Y, pd.DataFrame) and Y.columns.has_duplicates:
+        raise ValueError(f"Y has several columns called {Y.columns[Y.columns.duplicated()][0]!r}. Rename them.")
+    if not hasattr(Y, "items") or isinstance(Y, pd.Series):
+        if np.ndim(Y) != 2:
+            raise ValueError(f"Y must have a column for each response, but has shape {np.shape(Y)}. For one, use fit.")
+        Y = dict(enumerate(np.asarray(Y).T))
+    if not (columns := dict(Y.items())):
+        raise ValueError("Y has no columns.")
+    return columns
+
+
+def _require_signal(training: Training) -> None:
+    y = training.sample.y
+    if not np.ptp(y):
+        raise ValueError(f"It is constant, at {training.y_centre + training.y_scale * y[0]:g}.")
+    if training.classes is not None and (rarer := int(min(y.sum(), len(y) - y.sum()))) < FEWEST_CASES:
+        raise ValueError(f"It has too few cases: {rarer} in its rarer class, where {FEWEST_CASES} are needed.")
+
+
+@contextmanager
+def _naming(name: object) -> Iterator[None]:
+    """Says which response each warning is about."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    for warning in caught:
+        warnings.warn(f"For the response {name!r}: {warning.message}", warning.category, stacklevel=5)
