@@ -1,7 +1,7 @@
 """Many responses in the passes of one."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -63,7 +63,7 @@ def fit_many(
 
 
 def each_fit(
-    fits: dict[Any, tuple[SparseLinearModel, VectorLike]],
+    fits: Mapping[Any, tuple[SparseLinearModel, VectorLike]],
     X: MatrixLike,
     covariates: Covariates,
     sample_weight: PerRow,

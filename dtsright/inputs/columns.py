@@ -44,7 +44,11 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
         raise ValueError(
             f"No response has two labels of which {asked.case!r} is one. Correct --case (case= in Python)."
         )
-    used = reduce(np.logical_or, (pd.notna(values[name]) for name in responses)) if responses else np.True_
+    used = (
+        reduce(np.logical_or, (pd.notna(values[name]) for name in responses))
+        if responses
+        else np.ones(source.matrix.shape[0], bool)
+    )
     kept = np.ones(source.matrix.shape[0], bool)
     for file, matched, key in matches:
         if any(name in file.columns for name in responses):

@@ -26,7 +26,7 @@ class BlockGradient:
     def __call__(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         """The gradient, and the loss aggregated likewise."""
         active, self._calls = [*np.flatnonzero(theta).tolist(), -1], self._calls + 1
-        if self.loss is SQUARED and self._calls > 1 and len({*active, *self._gram}) <= self._room:
+        if self.loss == SQUARED and self._calls > 1 and len({*active, *self._gram}) <= self._room:
             if new := [column for column in active if column not in self._gram]:
                 (products,) = self.design.sum(partial(_block_products, new, len(self.sizes)))
                 self._gram.update(zip(new, products, strict=True))

@@ -98,7 +98,7 @@ def ts_right(
     table = as_labelled(X)
     rows, features = table.matrix.shape
     row_loss, aggregate = as_loss(loss), as_aggregator(aggregator)
-    y = _response(as_numbers(y, "y", table), row_loss is LOGISTIC)
+    y = _response(as_numbers(y, "y", table), row_loss == LOGISTIC)
     if whole_number("sparsity", sparsity, 1) > features:
         raise ValueError(f"sparsity is {sparsity}, but X has only {features} features.")
     step_size = positive_number("step_size", step_size)

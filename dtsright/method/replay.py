@@ -70,7 +70,7 @@ class Replay:
         self._columns = np.empty(0, np.int64)
         self._priority: np.ndarray | None = None  # of every column, for the next working set
         self._size = max(FIRST_SIZE, 4 * problem.sparsity)
-        if problem.loss is not SQUARED and len(problem.y) > MANY_ROWS:  # then every step reads the whole set
+        if problem.loss != SQUARED and len(problem.y) > MANY_ROWS:  # then every step reads the whole set
             self._size = max(FIRST_SIZE // 2, 3 * problem.sparsity)
 
     def __call__(self, theta: np.ndarray, batch: range) -> np.ndarray:

@@ -131,7 +131,7 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
 
 def null_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Fit:
     likelihood: Likelihood = Logistic(flip_rate=FLIPPED_LABELS / max(sample.size, 100))
-    if settings.descent.loss is not LOGISTIC:
+    if settings.descent.loss != LOGISTIC:
         # With few degrees of freedom, the scale would collapse onto a response that mostly takes one value.
         tied = np.unique(sample.thinned(START_ROWS).y, return_counts=True)[1].max() / min(len(sample.y), START_ROWS)
         df = MOST_DF if settings.eventful else np.clip(TIED_DF * tied / max(1 - tied, 1e-9), LEAST_DF, MOST_DF)
@@ -180,7 +180,7 @@ def _from_scratch(selector: Selector, null: Fit, candidates: np.ndarray, setting
     some = sample if len(some.rows) <= 2 * (sparsity + null.fixed) else some
     few = (
         some
-        if settings.descent.loss is LOGISTIC
+        if settings.descent.loss == LOGISTIC
         else some.thinned(max(LOCALISING_ROWS, START_ROWS_PER_FEATURE * sparsity))
     )
     start = localise(workspace, few, candidates, null.coef_on(candidates), sparsity, settings.descent, rough=True)

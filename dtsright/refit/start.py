@@ -106,7 +106,7 @@ class _Pace:
                 in_line = move @ previous >= IN_LINE * np.linalg.norm(move) * np.linalg.norm(previous)
                 self.size *= GROW if in_line else CUT if move @ previous < 0 else HOLD
                 self.size = min(
-                    self.size, self.first * (LONGEST_LOGISTIC_STEP if self.descent.loss is LOGISTIC else LONGEST_STEP)
+                    self.size, self.first * (LONGEST_LOGISTIC_STEP if self.descent.loss == LOGISTIC else LONGEST_STEP)
                 )
             previous = move
 
@@ -122,7 +122,7 @@ class _Pace:
 def _schedule(sample: Sample, features: int, sparsity: int, descent: Descent) -> Schedule:
     rows = len(sample.rows)
     least = ROWS_PER_BLOCK
-    if descent.loss is LOGISTIC:
+    if descent.loss == LOGISTIC:
         least = max(least, int(CASES_PER_BLOCK * rows / max(min(sample.y.sum(), rows - sample.y.sum()), 1)))
     batches = min(PHASE2_STEPS, rows // 2 // (FEWEST_BATCH_BLOCKS * least))  # with none, all rows go to Phase I
     phase2_rows = rows // 2 if batches else 0
@@ -148,4 +148,4 @@ def _curvature(block_gradient: BlockGradient, theta: np.ndarray, sparsity: int) 
         return ((x * piece.weight) @ x.T,)
 
     top = np.linalg.eigvalsh(design.sum(sums)[0] / design.sample.size).max(initial=1.0)
-    return float(top / 4 if block_gradient.loss is LOGISTIC else top)
+    return float(top / 4 if block_gradient.loss == LOGISTIC else top)

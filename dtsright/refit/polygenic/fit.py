@@ -6,7 +6,6 @@ passes. There the residual follows each block's posterior mean instead, the othe
 """
 
 import math
-import os
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +24,7 @@ from dtsright.refit.newton import Fit, logistic_with_offset
 from dtsright.refit.polygenic import EXACT_CELLS, EXACT_ROWS
 from dtsright.refit.polygenic.noise import DEGREES, fit_noise
 from dtsright.refit.polygenic.passes import Pass
+from dtsright.refit.polygenic.prior import Prior
 from dtsright.refit.polygenic.summaries import Summarising
 from dtsright.refit.rounds import LEAST_DF, NEAR, Settings, null_fit
 from dtsright.refit.spoiled import SIZE_COLUMNS, judge_clusters, row_sizes
@@ -32,13 +32,9 @@ from dtsright.refit.workspace import Workspace
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.likelihoods import StudentT
 
-E = lambda k, d: float(os.environ.get(k, d))
-SMALLEST_EFFECT, LARGEST_EFFECT = E("LO", 0.25), 0.3  # variances: over the information in the data, and over that of y
-COMPONENT_RATIO = 4
-FIRST_SHARE = 0.25  # of the variance, which the first prior explains
 LOGISTIC_VARIANCE = np.pi**2 / 3
-NOISE_PRIOR = E("NP", 1)  # rows
-MOMENTUM = E("MOM", 2)  # EM alone moves the prior's shares too slowly for so few passes
+NOISE_PRIOR = 1  # rows
+START_GRAIN = 1e-6  # of the noise's scale
 NEGLIGIBLE = 0.2  # of the noise's variance, added to the fitted variance, which may be none
 ROBUST_TO_VARIANCE = 1.5  # a normal's variance, over the squared scale of the t(3) that fits it
 SIZE_STRIDE = 16  # between the columns from which a row's size is judged
@@ -55,8 +51,8 @@ class Pace:
     settled: float  # the share of the fitted variance by which the average may move between looks
 
 
-EXACT_PACE = Pace(2, 50, int(E("F", 200)), 2000, E("TOL", 1.5e-3))
-MEAN_PACE = Pace(int(E("SW", 15)), 3, int(E("F", 9)), 60, E("TOL", 1.5e-3))
+EXACT_PACE = Pace(sweeps=2, look_every=50, fewest=200, most=2000, settled=1.5e-3)
+MEAN_PACE = Pace(sweeps=15, look_every=3, fewest=9, most=60, settled=1.5e-3)
 
 
 def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Estimate]:
@@ -73,7 +69,7 @@ def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Searc
         if spoiled.any():
             sample, sizes = sample.take(~spoiled), sizes[~spoiled]
             null = null_fit(workspace, sample, settings)
-    chain = _Chain(workspace, sample, sizes, null, exact, pace, settings.seed)
+    chain = _Chain(workspace, sample, sizes, _coarse(null), exact, pace, settings.seed)
     serial = _Serial(workspace, chain.summariser) if exact else None
     settled = False
     while not settled and chain.passes < pace.most:
@@ -82,6 +78,15 @@ def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Searc
         settled = chain.has_settled()
     unsettled = None if settled else f"the effects were still moving after {pace.most} passes. Use a CV estimator"
     return chain.estimate(unsettled)
+
+
+def _coarse(null: Fit) -> Fit:
+    """Its last digits depend on the memory budget, and a sampler would magnify them."""
+    likelihood, grain = null.likelihood, START_GRAIN
+    if isinstance(likelihood, StudentT):
+        likelihood = replace(likelihood, scale=float(f"{likelihood.scale:.6g}"))
+        grain *= likelihood.scale
+    return replace(null, likelihood=likelihood, coef=np.round(null.coef / grain) * grain)
 
 
 class _Serial:
@@ -122,16 +127,10 @@ class _Chain:
         self.summariser = Summarising(
             self._on_all_rows(self.weight), self._on_all_rows(sample.fixed), workspace.centred
         )
-        smallest = min(
-            SMALLEST_EFFECT / (information * sample.size), size * FIRST_SHARE / workspace.features * E("PP", 16)
-        )
-        count = max(int(np.ceil(np.log(LARGEST_EFFECT * size / smallest) / np.log(COMPONENT_RATIO))), 1)
-        self.variances = np.r_[0, smallest * float(COMPONENT_RATIO) ** np.arange(count + 1)]
-        shares = self.variances[1:] ** -E("SL", 1.25)
-        shares *= min(FIRST_SHARE * size / workspace.features / (shares @ self.variances[1:]), 0.5 / shares.sum())
-        self.shares = self.first_shares = np.r_[1 - shares.sum(), shares]
+        self.prior = Prior(size, information * sample.size, workspace.features, hasty=not exact)
         self.coef, self.state, self.unit, self.fill = np.zeros((4, workspace.features))
-        self.passes, self.spread, self.steps = 0, 0.0, []
+        self.passes, self.spread = 0, 0.0
+        self.steps: list[tuple[float, ...]] = []
         self.mean: Arrays = {}
         self.looked = np.zeros(len(sample.y))
 
@@ -144,9 +143,7 @@ class _Chain:
                 )
             # The residuals of a posterior mean understate the noise.
             seen = likelihood.scale**2
-            likelihood = replace(
-                likelihood, scale=math.sqrt(seen / 2 + math.sqrt(seen**2 / 4 + seen * self.spread * E("ON", 1)))
-            )
+            likelihood = replace(likelihood, scale=math.sqrt(seen / 2 + math.sqrt(seen**2 / 4 + seen * self.spread)))
             information = (likelihood.df + 1) / (likelihood.df + 3) / likelihood.scale**2
         else:
             chance = expit(self.linear)
@@ -154,10 +151,11 @@ class _Chain:
         hessian = information * gram(sample.fixed, self.weight)
         step = solve(hessian, sample.fixed @ (self.weight * likelihood.score(self.linear, sample.y)))
         self.fixed_coef, self.linear = self.fixed_coef + step, self.linear + step @ sample.fixed
+        y, weight, linear = map(self._on_all_rows, (sample.y, self.weight, self.linear))
         return Pass(
-            self.summariser, *map(self._on_all_rows, (sample.y, self.weight, self.linear)), likelihood,
-            information / (1 + information * self.spread * E("ON", 1)), self.variances, self.shares, self.pace.sweeps, self.exact,
-            (self.seed, self.passes), self.coef, self.state,
+            self.summariser, y, weight, linear, likelihood, information / (1 + information * self.spread),
+            self.prior.variances, self.prior.shares, self.pace.sweeps, self.exact, (self.seed, self.passes),
+            self.coef, self.state,
         )  # fmt: skip
 
     def take(self, result: Arrays) -> None:
@@ -166,33 +164,18 @@ class _Chain:
         self.coef, self.state, self.unit, self.fill = (result[name] for name in ("coef", "state", "unit", "fill"))
         self.linear, self.fixed_coef = result["linear"][self.sample.rows], self.fixed_coef + result["fixed_change"]
         self.spread = 0 if self.exact else float(result["spread"][0]) / self.summariser.weight.sum()
-        counts = np.maximum(result["counts"], 0) + E("PC", 1) * self.first_shares / self.first_shares[1:].sum()
-        ratio = counts / counts.sum() / self.shares
-        self.shares = self.shares * ratio ** (MOMENTUM if not self.exact else E("XM", 1))
-        self.shares /= self.shares.sum()
+        self.prior.learn(result["counts"])
         genetic = self._without_fixed(self.linear)
         now = {
             "coef": self.coef,
             "fixed": self.fixed_coef,
             "linear": self.linear,
             "variance": np.average(genetic**2, weights=self.weight) + self.spread,
-            "effects": counts[1:].sum(),
+            "effects": self.prior.effects,
         }
         pull = (RECENCY + 1) / (self.passes + RECENCY)
         self.mean = {name: (1 - pull) * self.mean.get(name, 0) + pull * value for name, value in now.items()}
         self.steps.append((1, self.passes, np.nan, np.nan, moved * pull))
-        if os.environ.get("DBG") and self.passes % (25 if self.exact else 1) == 0:
-            import builtins
-
-            print(
-                self.passes,
-                self.likelihood,
-                round(self.spread, 3),
-                result.get("share"),
-                (self.shares * self.variances * len(self.coef)).round(3),
-                getattr(builtins, "JUDGE", lambda c: "")(self.mean["coef"] / np.where(self.unit > 0, self.unit, 1)),
-                flush=True,
-            )
 
     def has_settled(self) -> bool:
         if self.passes % self.pace.look_every:
@@ -200,9 +183,7 @@ class _Chain:
         before, self.looked = self.looked, self._without_fixed(self.mean["linear"])
         moved, size = (np.average(values**2, weights=self.weight) for values in (self.looked - before, self.looked))
         noise = self.likelihood.scale**2 if isinstance(self.likelihood, StudentT) else LOGISTIC_VARIANCE
-        if os.environ.get("DBG"):
-            print("moved", moved / (size + NEGLIGIBLE * noise))
-        return self.passes >= self.pace.fewest and moved <= self.pace.settled * (size + NEGLIGIBLE * noise)
+        return self.passes >= self.pace.fewest and bool(moved <= self.pace.settled * (size + NEGLIGIBLE * noise))
 
     def _without_fixed(self, linear: np.ndarray) -> np.ndarray:
         fixed = self.sample.fixed

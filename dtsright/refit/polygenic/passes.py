@@ -97,5 +97,4 @@ class Pass:
             "linear": self.linear + share * total,
             "coef": coef,
             "fixed_change": share * merged["fixed_change"],
-            "share": np.array([share]),
         }
