@@ -29,6 +29,7 @@ logger = logging.getLogger("dtsright")
 
 WORKER_SHARE = 0.4  # of a worker's limit; Dask pauses at 0.8, and the interpreter needs room too
 WORKER_TIMEOUT = "5 minutes"
+ROUTINE_PAUSE = 10  # seconds for which all workers may be paused before we say so
 FETCH_SECONDS = 15  # doubled at each try; it ends the wait for a finished result whose worker has just died
 RETRIES = 2  # after Dask has given up on a task whose workers kept dying
 
@@ -75,10 +76,18 @@ class Cluster:
         grid = []
         for down in (run for band in bands for run in matrix.row_tiles(band, self.memory // 16)):
             tiles = (np.ascontiguousarray(matrix.read(down, across)) for across in cut_at(columns, matrix.edges[1]))
-            grid.append([da.from_delayed(self.client.scatter(t, hash=False), t.shape, t.dtype) for t in tiles])
+            grid.append([da.from_delayed(self._scatter(t), t.shape, t.dtype) for t in tiles])
         spread = DaskMatrix(da.block(grid))
         spread.missing = matrix.missing
         return spread
+
+    def _scatter(self, tile: np.ndarray) -> Any:
+        for _ in range(RETRIES):
+            try:
+                return self.client.scatter(tile, hash=False, timeout=1)  # the timeout is for finding a worker
+            except TimeoutError:  # the tiles so far may have filled them all
+                self._await_workers()
+        return self.client.scatter(tile, hash=False)
 
     def submit(self, tasks: Sequence[Task]) -> list[Any]:
         self._require_scheduler()
@@ -113,7 +122,7 @@ class Cluster:
             except TimeoutError:
                 if future.status == "error" and isinstance(future.exception(), TimeoutError):
                     raise
-                self._await_workers()
+                self._await_workers(future.done)  # a paused worker still finishes what it has begun
             except KilledWorker:
                 if (retries := retries + 1) > RETRIES:
                     raise ChildProcessError(
@@ -131,24 +140,27 @@ class Cluster:
         if self.client.status != "running":
             raise _no_scheduler()
 
-    def _await_workers(self) -> list[dict[str, Any]]:
+    def _await_workers(self, done: Callable[[], bool] = lambda: False) -> list[dict[str, Any]]:
+        """Until a worker takes tasks, or there is no more need. One that Dask has paused stays, but starts none."""
         limit = worker_timeout()
-        started, said = time.monotonic(), False
+        started, said = time.monotonic(), set()
         while True:
             self._require_scheduler()
             try:
-                if workers := self.client.scheduler_info(n_workers=-1).get("workers"):
-                    return list(workers.values())
+                workers = list(self.client.scheduler_info(n_workers=-1).get("workers", {}).values())
             except OSError:
                 raise _no_scheduler() from None
-            if time.monotonic() - started >= limit:
-                raise TimeoutError(
-                    f"Gave up after waiting {limit:g} s for a worker. Start some, or allow longer with --wait "
-                    "(the Dask setting dtsright.worker-timeout in Python)."
-                )
-            if not said:
-                logger.warning("The cluster has no workers. Waiting up to %g s for one.", limit)
-                said = True
+            states = {worker.get("status", "running") for worker in workers}
+            if "running" in states or done():
+                return workers
+            paused, waited = "paused" in states, time.monotonic() - started
+            if waited >= limit:
+                raise (_all_paused(limit) if paused else _no_workers(limit)) from None
+            # Short pauses are routine: they last until a task ends, or Dask has spilled.
+            if paused not in said and (not paused or waited >= min(ROUTINE_PAUSE, limit / 2)):
+                trouble = "Dask has paused every worker for lack of memory" if paused else "The cluster has no workers"
+                logger.warning("%s. Waiting up to %g s for one.", trouble, limit)
+                said.add(paused)
             time.sleep(0.2)
 
     def _check_versions(self) -> None:
@@ -163,6 +175,21 @@ class Cluster:
         for worker, found in self.client.run(version, on_error="ignore").items():
             if found != f"dtsright {__version__}":
                 raise _other_version(f"The worker {worker} has {found}", __version__)
+
+
+def _no_workers(limit: float) -> TimeoutError:
+    return TimeoutError(
+        f"Gave up after waiting {limit:g} s for a worker. Start some, or allow longer with --wait "
+        "(the Dask setting dtsright.worker-timeout in Python)."
+    )
+
+
+def _all_paused(limit: float) -> TimeoutError:
+    return TimeoutError(
+        f"Gave up after {limit:g} s in which Dask had paused every worker for lack of memory. Restart the workers "
+        "with more (--memory-limit), or lower --memory-budget (memory_budget in Python), and run the fit again; "
+        "with a checkpoint, it resumes."
+    )
 
 
 def _no_scheduler() -> ConnectionError:
