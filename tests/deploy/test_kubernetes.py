@@ -1,25 +1,33 @@
 """deploy/kubernetes without a cluster: the operator's CRDs and builders, and the containers' commands as processes."""
 
+import asyncio
+import logging
 import re
 import socket
 import subprocess
+import urllib.error
+import urllib.request
 from contextlib import ExitStack
 from importlib.resources import files
 from pathlib import Path
+from types import SimpleNamespace
 
 import jsonschema
 import kubernetes_validate
 import numpy as np
+import psutil
 import pytest
 import yaml
 from dask.utils import parse_bytes
+from dask_kubernetes.operator import networking
 from dask_kubernetes.operator.controller import controller
-from helpers import certificate, needs, running
+from helpers import certificate, eventually, listening_addresses, needs, running
 
 import dtsright
 
 pytestmark = [pytest.mark.system, needs("kubectl", "openssl")]
 DEPLOY = Path(__file__).parents[2] / "deploy"
+KINDS = [("job", "DaskJob"), ("cluster", "DaskCluster")]
 
 
 def rendered(name):
@@ -45,7 +53,7 @@ def crd_schema(kind):
     )
 
 
-def built(resource):
+def built(resource, worker="0"):
     """What the operator would create."""
     name, spec = resource["metadata"]["name"], resource["spec"]
     cluster, about = spec.get("cluster", resource)["spec"], {"annotations": {}, "labels": {}}
@@ -53,7 +61,7 @@ def built(resource):
         "service": controller.build_scheduler_service_spec(name, cluster["scheduler"]["service"], **about),
         "scheduler": controller.build_scheduler_deployment_spec(name, cluster["scheduler"]["spec"], **about),
         "worker": controller.build_worker_deployment_spec(
-            f"{name}-default", "default", name, "0", cluster["worker"]["spec"], **about
+            f"{name}-default", "default", name, worker, cluster["worker"]["spec"], **about
         ),
     }
     if "job" in spec:
@@ -65,9 +73,9 @@ def pods(objects):
     return {role: item["spec"].get("template", item) for role, item in objects.items() if role != "service"}
 
 
-@pytest.mark.parametrize(("name", "kind"), [("job", "DaskJob"), ("cluster", "DaskCluster")])
+@pytest.mark.parametrize(("name", "kind"), KINDS)
 def test_manifests(name, kind):
-    manifests = rendered(name)
+    manifests = rendered("common") | rendered(name)
     resource = manifests.pop(kind)
     jsonschema.validate(resource["spec"], crd_schema(kind))
     with pytest.raises(jsonschema.ValidationError):
@@ -98,32 +106,121 @@ def test_manifests(name, kind):
             assert parse_bytes(limit) < parse_bytes(container["resources"]["limits"]["memory"])
 
 
-def test_the_containers_commands_fit_a_model(cohort, tmp_path):
-    manifests = rendered("job")
-    certificate(tmp_path)
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = str(probe.getsockname()[1])
+def test_deleting_a_job_or_a_cluster_removes_nothing_else():
+    assert set(rendered("job")) == {"DaskJob"}
+    assert set(rendered("cluster")) == {"DaskCluster"}
+    assert set(rendered("common")) == {"ConfigMap", "NetworkPolicy"}
+    claim = yaml.safe_load((DEPLOY / "kubernetes" / "volume.yaml").read_text())
+    kubernetes_validate.validate(claim, kubernetes_validate.utils.latest_version(), strict=True)
+    for name, kind in KINDS:
+        for pod in pods(built(rendered(name)[kind])).values():
+            assert {"claimName": claim["metadata"]["name"]} in [
+                volume.get("persistentVolumeClaim") for volume in pod["spec"]["volumes"]
+            ]
 
-    def local(text):
-        """Only the mounts, the service's name and its port differ from a pod's."""
-        return re.sub(
-            "^/(data|tls)/", f"{tmp_path}/", text.replace("8786", port).replace("dtsright-fit-scheduler", "127.0.0.1")
+
+def admitted(policy, namespace, labels):
+    """The ports that a pod may reach. The policy is in the namespace called default."""
+
+    def selects(selector, labels):
+        return selector.get("matchLabels", {}).items() <= labels.items() and all(
+            test["operator"] == "In" and labels.get(test["key"]) in test["values"]
+            for test in selector.get("matchExpressions", [])
         )
 
+    name = "kubernetes.io/metadata.name"
+    return {
+        port["port"]
+        for rule in policy["spec"]["ingress"]
+        for peer in rule["from"]
+        if selects(peer.get("namespaceSelector", {"matchLabels": {name: "default"}}), {name: namespace})
+        and selects(peer.get("podSelector", {}), labels)
+        for port in rule["ports"]
+    }
+
+
+@pytest.mark.parametrize(("name", "kind"), KINDS)
+def test_only_the_operator_reaches_the_http_port(name, kind):
+    policy, objects = rendered("common")["NetworkPolicy"], built(rendered(name)[kind])
+    (chart,) = Path(files("dask_kubernetes")).rglob("Chart.yaml")
+    operator = {"app.kubernetes.io/name": yaml.safe_load(chart.read_text())["name"]}
+    (scheduler,), (worker,) = (pods(objects)[role]["spec"]["containers"] for role in ("scheduler", "worker"))
+    ports = {port["name"]: port["containerPort"] for port in scheduler["ports"]}
+    assert {port["name"]: ports[port["targetPort"]] for port in objects["service"]["spec"]["ports"]} == ports
+    tls = {int(worker["args"][worker["args"].index(flag) + 1]) for flag in ("--worker-port", "--nanny-port")}
+
+    assert admitted(policy, "dask-operator", operator) == {ports["http-dashboard"]}
+    for labels in [{"dtsright-client": "true"}, *(pod["metadata"]["labels"] for pod in pods(objects).values())]:
+        assert admitted(policy, "default", labels) == {ports["tcp-comm"], *tls}
+        assert not admitted(policy, "dask-operator", labels)
+    assert not admitted(policy, "default", operator)
+
+
+def free_ports(*numbers):
     with ExitStack() as stack:
-        for role, pod in pods(built(manifests["DaskJob"])).items():
-            (container,) = pod["spec"]["containers"]
-            settings = manifests["ConfigMap"]["data"] | {
-                entry["name"]: entry.get("value", "127.0.0.1") for entry in container["env"]
-            }
-            arguments = [
-                re.sub(r"\$\((\w+)\)", lambda found, settings=settings: settings[found[1]], word)
-                for word in container["args"]
-            ]
+        probes = {number: stack.enter_context(socket.create_server(("127.0.0.1", 0))) for number in numbers}
+        return {number: str(probe.getsockname()[1]) for number, probe in probes.items()}
+
+
+def as_process(pod, directory, ports, **options):
+    """Only the mounts, the service's name and the ports differ from a pod's."""
+    ports = ports | free_ports("8788", "8789")
+
+    def local(text):
+        text = re.sub(r"\b878\d\b", lambda found: ports[found[0]], text)
+        return re.sub("^/(data|tls)/", f"{directory}/", re.sub(r"dtsright(-fit)?-scheduler", "127.0.0.1", text))
+
+    (container,) = pod["spec"]["containers"]
+    settings = rendered("common")["ConfigMap"]["data"] | {
+        entry["name"]: entry.get("value", "127.0.0.1") for entry in container["env"]
+    }
+    arguments = [re.sub(r"\$\((\w+)\)", lambda found: settings[found[1]], word) for word in container["args"]]
+    return running(map(local, arguments), {key: local(value) for key, value in settings.items()}, **options)
+
+
+def test_the_containers_commands_fit_a_model(cohort, tmp_path):
+    certificate(tmp_path)
+    ports = free_ports("8786", "8787")
+    with ExitStack() as stack:
+        for role, pod in pods(built(rendered("job")["DaskJob"])).items():
             options = {} if role == "job" else {"stdout": subprocess.DEVNULL}
-            process = stack.enter_context(
-                running(map(local, arguments), {key: local(value) for key, value in settings.items()}, **options)
-            )
+            process = stack.enter_context(as_process(pod, tmp_path, ports, **options))
         output = process.communicate(timeout=180)[0]
     assert process.returncode == 0, output
     np.testing.assert_allclose(dtsright.load(tmp_path / "model.json").coef_, cohort, atol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "kind"), KINDS)
+def test_the_operator_retires_a_worker(name, kind, tmp_path, monkeypatch):
+    certificate(tmp_path)
+    ports, log = free_ports("8786", "8787"), tmp_path / "scheduler.log"
+    first, second = (built(rendered(name)[kind], worker) for worker in "01")
+
+    async def service(*_, **__):
+        """In place of the API server. The operator connects to NAME.NAMESPACE, which here spells loopback."""
+        served = [
+            SimpleNamespace(name=port["name"], port=int(ports[str(port["port"])]))
+            for port in first["service"]["spec"]["ports"]
+        ]
+        return SimpleNamespace(
+            metadata=SimpleNamespace(name="127.0", namespace="0.1"), spec=SimpleNamespace(ports=served)
+        )
+
+    monkeypatch.setattr(networking, "Service", SimpleNamespace(get=service))
+    for fallback in ("rpc", "kr8s"):  # the first cannot pass TLS, and the second deletes workers unannounced
+        monkeypatch.setattr(controller, fallback, None)
+    with ExitStack() as stack:
+        output = stack.enter_context(log.open("w"))
+        scheduler = stack.enter_context(as_process(pods(first)["scheduler"], tmp_path, ports, stdout=output))
+        for objects in (first, second):
+            stack.enter_context(as_process(pods(objects)["worker"], tmp_path, ports, stdout=subprocess.DEVNULL))
+        eventually(lambda: log.read_text().count("Starting worker compute stream") == 2)
+        assert listening_addresses([psutil.Process(scheduler.pid)]) == {"127.0.0.1"}
+
+        (retired,) = asyncio.run(controller.retire_workers(1, "scheduler", "group", "default", logging.getLogger()))
+        # The operator goes on to delete the Deployment of that name.
+        assert retired in [objects["worker"]["metadata"]["name"] for objects in (first, second)]
+        eventually(lambda: log.read_text().count("Remove worker") == 1)
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with pytest.raises(urllib.error.HTTPError, match="404"):
+            direct.open(f"http://127.0.0.1:{ports['8787']}/json/identity.json")

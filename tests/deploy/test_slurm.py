@@ -1,6 +1,7 @@
-"""deploy/slurm on a real one-node Slurm, which lives in a network namespace with nothing but loopback."""
+"""deploy/slurm on a real Slurm, which lives in a network namespace with nothing but loopback."""
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -8,7 +9,9 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
+from dask.utils import parse_bytes
 from helpers import eventually, needs, running
 
 import dtsright
@@ -17,7 +20,7 @@ pytestmark = [pytest.mark.system, needs("ip", "munged", "slurmctld", "slurmd", "
 DEPLOY = Path(__file__).parents[2] / "deploy" / "slurm"
 
 
-def configuration(home):
+def configuration(home, nodes):
     settings = {
         "ClusterName": "dtsright",
         "SlurmctldHost": "localhost(127.0.0.1)",
@@ -25,9 +28,9 @@ def configuration(home):
         "AuthInfo": f"socket={home}/munge,cred_expire=5",  # a requeued job waits for its credential to expire
         "SlurmUser": "root",
         "StateSaveLocation": home,
-        "SlurmdSpoolDir": home / "spool",
+        "SlurmdSpoolDir": home / "spool-%n",
         "SlurmctldPidFile": home / "controller.pid",
-        "SlurmdPidFile": home / "node.pid",
+        "SlurmdPidFile": home / "%n.pid",
         "ProctrackType": "proctrack/linuxproc",
         "SelectType": "select/cons_tres",
         "SelectTypeParameters": "CR_CPU_Memory",
@@ -35,14 +38,23 @@ def configuration(home):
         "SlurmdParameters": "config_overrides",
         "ReturnToService": 2,
         "MailProg": "/bin/true",
-        "NodeName": "localhost NodeAddr=127.0.0.1 CPUs=4 RealMemory=8192",
-        "PartitionName": "all Nodes=localhost Default=YES",
+        "PartitionName": "all Nodes=ALL Default=YES",
     }
-    return "".join(f"{key}={value}\n" for key, value in settings.items())
+    machines = (
+        f"NodeName={name} NodeHostname=localhost NodeAddr=127.0.0.1 Port={port} CPUs=4 RealMemory={memory}\n"
+        for port, (name, memory) in enumerate(nodes.items(), 7001)
+    )
+    return "".join([*machines, *(f"{key}={value}\n" for key, value in settings.items())])
 
 
 @pytest.fixture
-def slurm(host, tmp_path):
+def nodes():
+    """The memory of each, in MiB."""
+    return {"a": 8192}
+
+
+@pytest.fixture
+def slurm(host, nodes, tmp_path):
     """Runs a command beside the Slurm, and gives its output."""
     inside = host("slurm")
     # Name lookups ignore an interface whose only address is 127.0.0.1.
@@ -50,8 +62,7 @@ def slurm(host, tmp_path):
     with ExitStack() as stack:
         home = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         home.chmod(0o755)
-        (home / "slurm.conf").write_text(configuration(home))
-        (home / "spool").mkdir()
+        (home / "slurm.conf").write_text(configuration(home, nodes))
         (home / "key").touch(0o600)
         (home / "key").write_bytes(os.urandom(64))
         environment = {"SLURM_CONF": str(home / "slurm.conf"), "PYTHONPATH": str(DEPLOY)}
@@ -63,14 +74,16 @@ def slurm(host, tmp_path):
             return output.strip()
 
         def daemon(name, *arguments):
-            log = stack.enter_context((tmp_path / f"{name}.log").open("w"))
+            log = stack.enter_context((tmp_path / f"{name}.log").open("a"))
             stack.enter_context(running([*inside, f"/usr/sbin/{name}", *arguments], environment, stdout=log))
 
         files = {"key-file": "key", "socket": "munge", "pid-file": "munge.pid", "seed-file": "seed"}
         daemon("munged", "--foreground", *(f"--{option}={home / name}" for option, name in files.items()))
         eventually((home / "munge").exists)
         daemon("slurmctld", "-D")
-        daemon("slurmd", "-D", "-N", "localhost")
+        for name in nodes:
+            (home / f"spool-{name}").mkdir()
+            daemon("slurmd", "-D", "-N", name)
         eventually(lambda: run("sinfo", "--noheader", "--format=%T", check=False) == "idle", 20)
         yield run
         run("scancel", "--partition=all")
@@ -103,6 +116,31 @@ def test_the_batch_script_resumes_after_a_requeue(slurm, cohort, tmp_path):
     assert "tls://127.0.0.1" in log.read_text()
     assert not list(tmp_path.glob("dtsright-*"))
     np.testing.assert_allclose(dtsright.load(tmp_path / "model.json").coef_, cohort, atol=1e-6)
+
+
+@pytest.mark.parametrize("nodes", [{"a": 3000, "b": 2000}])
+def test_a_job_with_all_the_memory_of_unequal_nodes_outlives_one(slurm, nodes, cohort, tmp_path):
+    options = ["--parsable", "--nodes=2", "--mem-per-cpu=0", "--export=ALL,DTSRIGHT_INTERFACE=lo"]
+    job = slurm("sbatch", *options, DEPLOY / "fit.sbatch", "cohort.zarr")
+    log = tmp_path / f"slurm-{job}.out"
+
+    def both_work():
+        text = log.read_text() if log.exists() else ""
+        assert slurm("squeue", "--noheader"), text
+        return text.count("Registered to") == 2
+
+    eventually(both_work, 120)
+    assert "MinMemoryNode=0 " in slurm("scontrol", "show", "job", job)  # Slurm has made it --mem=0
+    slurm("scontrol", "update", "NodeName=b", "State=DOWN", "Reason=test")
+    assert not (tmp_path / "model.json").exists()
+    eventually(lambda: slurm("squeue", "--noheader", "--format=%T") != "RUNNING", 180)
+    assert (tmp_path / "model.json").exists(), log.read_text()
+    eventually(lambda: "JobState=COMPLETED" in slurm("scontrol", "show", "job", job))
+    assert "Restarts=0" in slurm("scontrol", "show", "job", job)
+    np.testing.assert_allclose(dtsright.load(tmp_path / "model.json").coef_, cohort, atol=1e-6)
+    limits = sorted(map(parse_bytes, re.findall(r"Memory: +([\d.]+ \w+)", log.read_text())))
+    whole = [min(memory * 2**20, psutil.virtual_memory().total) for memory in sorted(nodes.values())]
+    np.testing.assert_allclose(limits, 0.6 * np.array(whole), rtol=0.01)
 
 
 NOTEBOOK = """

@@ -19,13 +19,17 @@ spec:
       containers:
         - name: scheduler
           image: dtsright
-          args: [dask, scheduler, --host, $(POD_IP), --port, "8786", --dashboard-address, "127.0.0.1:0"]
+          args: [dask, scheduler, --host, $(POD_IP), --port, "8786",
+                 --no-dashboard, --dashboard-address, "$(POD_IP):8787"]
           env:
             - &ip {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
+            # The operator retires workers through this API. Dask's other pages, and its proxy, are left out.
+            - {name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES, value: "['distributed.http.scheduler.api']"}
           envFrom:
             - &settings {configMapRef: {name: dtsright-settings}}
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+            - {name: http-dashboard, containerPort: 8787, protocol: TCP}
           readinessProbe:
             tcpSocket: {port: tcp-comm}
             periodSeconds: 10
@@ -44,6 +48,7 @@ spec:
       selector: {dask.org/cluster-name: dtsright, dask.org/component: scheduler}
       ports:
         - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+        - {name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP} # the operator needs this name
   worker:
     replicas: 4
     spec:
@@ -54,6 +59,7 @@ spec:
         - name: worker
           image: dtsright
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --host, $(POD_IP), --nthreads, "2",
+                 --worker-port, "8788", --nanny-port, "8789", # the network policy admits these
                  --memory-limit, 3500MiB, --dashboard-address, "127.0.0.1:0"]
           env:
             - *ip

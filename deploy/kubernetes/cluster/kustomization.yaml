@@ -1,7 +1,6 @@
+# Apply ../volume.yaml and ../common first. They are not listed here, as `kubectl delete -k` would remove them too.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
-bases: # newer versions of kustomize also take this under resources
-  - ../common
 resources:
   - cluster.yaml
 images:

@@ -1,6 +1,6 @@
+# Applied once, and shared by the job and the cluster. No pod of theirs starts without it.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
   - settings.yaml
-  - volume.yaml
   - network-policy.yaml

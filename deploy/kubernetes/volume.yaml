@@ -1,4 +1,5 @@
 # Holds the store, unless that is on S3, and the checkpoint and the model.
+# Deleting this claim can delete the data, so it belongs to no kustomization.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
