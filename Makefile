@@ -19,10 +19,9 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# With OUT=notebooks and DTSRIGHT_DATA set, this renews the committed outputs.
 notebooks: $(VENV)/installed-notebooks
-	mkdir -p build/notebooks
-	cp notebooks/*.ipynb build/notebooks
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace build/notebooks/*.ipynb
+	$(BIN)/python notebooks/run.py $(or $(OUT),build/notebooks)
 
 benchmarks: $(VENV)/installed-benchmarks .venv-adelie/installed-adelie
 	for name in $(or $(NAMES),accuracy real_data passes speed scale sizing faults convert); do \

@@ -1,44 +1,75 @@
-"""The notebooks, at reduced size. Without DTSRIGHT_DATA, simulated files stand in for the real ones."""
+"""The notebooks run without the real data, and are committed with outputs that can be read anywhere."""
 
 import os
+import re
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
 import nbformat
-import numpy as np
-import pandas as pd
 import pytest
-from bed_reader import to_bed
 from nbclient import NotebookClient
 
-pytestmark = pytest.mark.system
 NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
+ON_REAL_DATA = {"2-drug-response", "3-mouse-genotypes"}
+LOCAL = re.compile(r"(?<![\w.<])/(home|Users|root|tmp|var|work|opt|usr|mnt)/|site-packages|ipykernel_")
+# The ids of the real cell lines and mice, which would head any row of their data.
+SAMPLE_ID = re.compile(r"ACH-\d{6}|\bA0\d{8}")
+each_notebook = pytest.mark.parametrize("path", sorted(NOTEBOOKS.glob("*.ipynb")), ids=lambda path: path.stem)
 
 
-def stand_in(folder):
-    rng = np.random.default_rng(0)
-    X = pd.DataFrame(rng.binomial(2, 0.3, (150, 40))).add_prefix("f").rename(index="line{}".format)
-    y = 2 * X.f3 + rng.standard_t(2, 150)
-    for name in ("gdsc", "mouse"):
-        (folder / name).mkdir()
-    X.to_csv(folder / "gdsc/methylation.csv")
-    y.to_frame("GDSC:277").T.to_csv(folder / "gdsc/ic50.csv")
-    to_bed(folder / "mouse/mouse_hs1940.bed", np.array(X, float), {"sex": [1, 2] * 75, "bp_position": range(1, 41)})
-    np.savetxt(folder / "mouse/mouse_hs1940.pheno.txt", np.column_stack([y, y]), delimiter="\t")
-    return folder
-
-
-def execute(notebook, directory, **environment):
-    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-    NotebookClient(notebook, timeout=300).execute(cwd=str(directory), env=os.environ | environment | {"PATH": path})
+def outputs_of(notebook):
     return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
-@pytest.mark.parametrize("path", sorted(NOTEBOOKS.glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, tmp_path):
-    data = os.path.abspath(os.environ.get("DTSRIGHT_DATA") or stand_in(tmp_path))
-    outputs = execute(nbformat.read(path, 4), tmp_path, DTSRIGHT_DATA=data, DTSRIGHT_QUICK="1")
-    assert any("Selected" in output.get("data", {}).get("text/html", "") for output in outputs)
+def text_of(notebook):
+    parts = [output.get("data", {"text": output.get("text")}) for output in outputs_of(notebook)]
+    return "\n".join(value for part in parts for kind, value in part.items() if kind.startswith("text"))
+
+
+def check_readable(path):
+    notebook = nbformat.read(path, 4)
+    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in code] == list(range(1, len(code) + 1))
+    assert not any(cell.metadata for cell in notebook.cells)
+    assert not any(output.output_type == "error" for output in outputs_of(notebook))
+    assert any("image/png" in output.get("data", {}) for output in outputs_of(notebook))
+    assert path.stat().st_size < 300_000
+    text = text_of(notebook)
+    assert "Selected" in text
+    assert "<progress" not in text
+    assert not LOCAL.search(text + "\n".join(cell.source for cell in notebook.cells))
+    assert not re.search(r"\d\d:\d\d:\d\d", text)
+    assert not SAMPLE_ID.search(text)
+    return notebook
+
+
+@each_notebook
+def test_committed_outputs(path):
+    notebook = check_readable(path)
+    if path.stem in ON_REAL_DATA:
+        assert text_of(notebook).startswith("Real data")
+        assert all(words in notebook.cells[0].source for words in ("simulated stand-in", "DTSRIGHT_DATA", "https://"))
+
+
+@pytest.mark.system
+@each_notebook
+def test_runs_without_the_data(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("DTSRIGHT_DATA", raising=False)
+    monkeypatch.setenv("DTSRIGHT_QUICK", "1")
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # on small data, BLAS threads only wait for each other
+    shutil.copy(NOTEBOOKS / "example_data.py", tmp_path)
+    copy = shutil.copy(path, tmp_path)
+    subprocess.run([sys.executable, NOTEBOOKS / "run.py", tmp_path / "out", copy], check=True)
+    notebook = check_readable(tmp_path / "out" / path.name)
+    assert text_of(notebook).startswith("SIMULATED STAND-IN") == (path.stem in ON_REAL_DATA)
+
+
+def execute(notebook, directory):
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    NotebookClient(notebook, timeout=300).execute(cwd=str(directory), env=os.environ | {"PATH": path})
+    return outputs_of(notebook)
 
 
 BAR = """
@@ -52,6 +83,7 @@ print(*shown, sep="\\n")
 """
 
 
+@pytest.mark.system
 def test_a_fit_shows_a_live_bar(tmp_path):
     outputs = execute(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(BAR)]), tmp_path)
     shown = "".join(output.get("text", "") for output in outputs)
