@@ -3,10 +3,13 @@
 import logging
 import os
 import signal
+import tempfile
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, redirect_stdout, suppress
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import zarr
@@ -14,7 +17,9 @@ from distributed import Client
 
 import dtsright
 from benchmarks import measure
+from benchmarks.cohort import cohort, mosaic, planted
 from benchmarks.report import SCRATCH, arguments, publish
+from dtsright.cli import main as command
 from dtsright.progress import Progress, reporting_to
 
 Fit = Callable[[Client], np.ndarray]
@@ -34,19 +39,44 @@ FAULTS: dict[str, Callable[[Client], object]] = {
 }
 
 
-def fits(store: Path) -> dict[str, Fit]:
-    data = dtsright.open_data(store)
+def fits(store: Path, bed: Path) -> list[tuple[float, Fit]]:
+    """Each with its share of the draws, which is small for the slow ones."""
+    data, calls, rng = dtsright.open_data(store), dtsright.open_data(bed).X, np.random.default_rng(0)
     tight = data.X.nbytes // 20  # too little for the working set, which then stays on the workers
-    return {
-        "estimator": lambda client: dtsright.TSRightRegressor(client=client).fit(data.X, data.y).coef_,
-        "ts_right": lambda client: dtsright.ts_right(data.X, data.y, client=client).coef,
-        "spread working set": lambda client: (
-            dtsright.TSRightRegressor(client=client, memory_budget=tight, max_iter=70).fit(data.X, data.y).coef_
-        ),
-        "scattered X": lambda client: (
-            dtsright.TSRightRegressor(client=client).fit(data.X.compute(scheduler="sync"), data.y).coef_
-        ),
-    }
+    traits = np.stack([planted(calls, 3, seed) for seed in range(3)], axis=1)
+    traits[rng.random(traits.shape) < 0.1] = np.nan
+    dense = planted(calls, 300)
+
+    def coef(X: object, y: object, client: Client, **settings: object) -> np.ndarray:
+        return dtsright.TSRightRegressor(client=client, **settings).fit(X, y).coef_
+
+    def many(client: Client) -> np.ndarray:
+        models = dtsright.fit_many(dtsright.TSRightRegressor(client=client), calls, traits)
+        return np.array([model.coef_ for model in models.values()])
+
+    def paper(client: Client) -> np.ndarray:
+        """By the command's own code, in this process."""
+        address, out = client.scheduler.address, store.with_name("faults.json")
+        with (
+            patch("dtsright.cli.terminal.progress_bar", nullcontext),
+            redirect_stdout(None),
+        ):  # a bar would take the moments
+            command.main(
+                ["fit", str(store), "--method", "paper", "--scheduler", address, "--out", str(out), "--force"],
+                standalone_mode=False,
+            )
+        return dtsright.load(out).coef_
+
+    return [
+        (0.15, partial(coef, data.X, data.y)),
+        (0.15, lambda client: dtsright.ts_right(data.X, data.y, client=client).coef),
+        (0.02, partial(coef, data.X, data.y, memory_budget=tight, max_iter=70)),
+        (0.08, partial(coef, data.X.compute(scheduler="sync"), data.y)),
+        (0.25, partial(coef, calls, traits[:, 0])),
+        (0.08, partial(coef, calls, dense, shrinkage="auto")),
+        (0.12, many),
+        (0.15, paper),
+    ]
 
 
 def undisturbed(fit: Fit, client: Client) -> tuple[np.ndarray, int]:
@@ -93,16 +123,16 @@ def small_store(path: Path) -> Path:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=SCRATCH, fits=100)
+    options = arguments(__doc__, scratch=SCRATCH, fits=300, seed=0)
     logging.disable(logging.CRITICAL)
-    rng, outcomes, stages = np.random.default_rng(0), {fault: [] for fault in FAULTS}, set()
-    with measure.cluster(2) as client:
-        kinds = [
-            (fit, *undisturbed(fit, client))
-            for fit in fits(small_store(Path(options.scratch) / "faults.zarr")).values()
-        ]
+    rng, outcomes, stages = np.random.default_rng(options.seed), {fault: [] for fault in FAULTS}, set()
+    with tempfile.TemporaryDirectory() as place, measure.cluster(2) as client:
+        # Just large enough for packed sweeps, and for the polygenic fit to work in slabs.
+        mosaic(cohort(options.scratch) / "train.bed", bed := Path(place, "faults.bed"), 8000, range(9000))
+        shares, every = zip(*fits(small_store(Path(place, "faults.zarr")), bed), strict=True)
+        kinds = [(fit, *undisturbed(fit, client)) for fit in every]
         for _ in range(options.fits):
-            fit, expected, moments = kinds[rng.choice(4, p=[0.4, 0.45, 0.05, 0.1])]
+            fit, expected, moments = kinds[rng.choice(len(kinds), p=shares)]
             fault = rng.choice(list(FAULTS), p=[0.6, 0.15, 0.15, 0.1])
             coef, stage = disturbed(fit, client, fault, int(rng.integers(0.8 * moments)))
             outcomes[fault].append([np.array_equal(coef != 0, expected != 0), np.abs(coef - expected).max()])

@@ -135,6 +135,7 @@ def responses(models: Mapping[Any, SparseLinearModel], ax: OptionalAxes = None) 
     )
     table = table[table["feature"].isin(features)]
     shown = table["response"].value_counts(sort=False).nlargest(_MOST_RESPONSES).index
+    features = features[features.isin(table["feature"][table["response"].isin(shown)])]
     grid = table.pivot(index="feature", columns="response", values="strength").reindex(index=features, columns=shown)
     ax = _axes(ax, f"{len(features)} features by {len(shown)} of {len(models):,} responses", "", "", len(features) + 5)
     if len(features):

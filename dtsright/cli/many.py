@@ -73,8 +73,9 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", client: DaskClient) -> 
     from dtsright.estimators.many import each_fit
 
     started = time.perf_counter()
-    directory = ModelDirectory.begin(options["out"], data.responses, _digest(options, data), options["force"])
-    if done := directory.model_paths():
+    run, faults = _digest(options, data), {}
+    directory = ModelDirectory.resume(options["out"], run, options["force"])
+    if done := directory.model_paths() if directory else {}:
         logger.info("Resuming: %d of %d responses have their models.", len(done), len(data.responses))
     fits = {
         name: (_estimator(options, data.annotations[name], client), data.annotations[name])
@@ -84,9 +85,13 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", client: DaskClient) -> 
     groups = data.annotations[options["groups"]] if options["groups"] else None
     for name, result in each_fit(fits, data, groups=groups, **fit_inputs(options, data)) if fits else ():
         if isinstance(result, ValueError):
-            directory.faults[name] = str(result)
-        else:
+            faults[name] = str(result)
+        else:  # earlier models stay until there is a new one
+            directory = directory or ModelDirectory.begin(options["out"], data.responses, run)
             result.save(directory.path / directory.files[name])
+    if directory is None:
+        raise _failure(faults)
+    directory.faults = faults
     models = {name: dtsright.load(path) for name, path in directory.model_paths().items()}
     overview, passes = (
         _overview(models, directory.files, directory.faults),
@@ -104,8 +109,12 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", client: DaskClient) -> 
     print_table(list(overview.columns[:-1]), overview.to_numpy()[:SHOWN_RESPONSES, :-1].tolist())
     click.echo(f"{opening} Wrote {options['out']}. That took {time.perf_counter() - started:.1f} s.")
     if directory.faults:
-        lines = "".join(f"\n  {name!r}: {fault}" for name, fault in directory.faults.items())
-        raise click.ClickException(f"{len(directory.faults)} response(s) could not be fitted:{lines}")
+        raise _failure(faults)
+
+
+def _failure(faults: dict[str, str]) -> click.ClickException:
+    lines = "".join(f"\n  {name!r}: {fault}" for name, fault in faults.items())
+    return click.ClickException(f"{len(faults)} response(s) could not be fitted:{lines}")
 
 
 def _estimator(options: dict[str, Any], y: Any, client: DaskClient) -> Any:

@@ -24,7 +24,8 @@ class _Handler(logging.Handler):
 
 @contextmanager
 def messages() -> Iterator[None]:
-    handler, level = _Handler(), logger.level
+    handler, level, propagate = _Handler(), logger.level, logger.propagate
+    logger.propagate = False  # some libraries give the root logger a handler, which would repeat every message
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:
@@ -34,6 +35,7 @@ def messages() -> Iterator[None]:
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
+        logger.propagate = propagate
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -86,7 +86,7 @@ class Design:
             max(PIECE_CELLS * (1 if sample.block is None else BLOCK_PIECES), WIDE_PIECE_ROWS * self.size),
             working_set.room // 64,
         )
-        self._height = max(FEWEST_PIECE_ROWS, cells // max(self.size, 8))
+        self._height = max(FEWEST_PIECE_ROWS, self.size, cells // max(self.size, 8))
         self._cache: dict[int, Piece] = {}
 
     def sum(self, function: Callable[[Piece], tuple[Any, ...]]) -> list[Any]:

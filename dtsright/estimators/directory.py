@@ -58,8 +58,8 @@ class ModelDirectory:
         raise ValueError(f"{path} has format version {version}, from a newer dtsright. Upgrade it.")
 
     @classmethod
-    def begin(cls, path: StrPath, responses: Sequence[str], run: str, force: bool) -> Self:
-        """A new directory, or that of the same run if it was interrupted."""
+    def resume(cls, path: StrPath, run: str, force: bool) -> Self | None:
+        """The directory of the same run, if that was interrupted."""
         earlier = cls.check(path, force)
         if earlier and earlier.run == run and not earlier.finished:
             return earlier
@@ -67,11 +67,14 @@ class ModelDirectory:
             raise FileExistsError(
                 f"{path} holds an unfinished run with other data or settings. Choose another name, or pass --force."
             )
-        for name in (*earlier.files.values(), FEATURES) if earlier else ():
-            Path(path, name).unlink(missing_ok=True)
-        directory = cls(Path(path), file_names(responses), run)
+        return None
+
+    @classmethod
+    def begin(cls, path: StrPath, responses: Sequence[str], run: str) -> Self:
+        """Removes the models of an earlier run, which would pass for this one's."""
+        earlier, directory = cls.check(path, force=True), cls(Path(path), file_names(responses), run)
         directory.path.mkdir(exist_ok=True)
-        for name in directory.files.values():  # only --force lets there be any, and they would pass for finished
+        for name in (*directory.files.values(), *(earlier.files.values() if earlier else ()), FEATURES):
             Path(path, name).unlink(missing_ok=True)
         directory.save()
         return directory

@@ -26,6 +26,7 @@ WORTH_SAVING = 0.5  # of a fit's time; a probe is too rough to promise less
 PROBE_BYTES = 16 * 2**20
 INTERPRETER_BYTES = 200 * 10**6
 SECONDS_PER_ROW = 5e-6  # of the refit, with about ten features
+SECONDS_PER_FEATURE = 3e-6  # for its label, its moments and its place in a ranking
 SECONDS_PER_FIT = 0.2
 WRITE_RATE = 300 * 10**6  # bytes a second
 
@@ -68,9 +69,9 @@ def forecast(matrix: Matrix, workers: int, worker_limit: int | None, memory_budg
         + 72 * max(matrix.chunk_shape[1], features // (4 * workers)),
         working_set_bytes=batch * rows * matrix.dtype.itemsize,
         bytes_per_second=rate,
-        seconds=SECONDS_PER_FIT + SECONDS_PER_ROW * rows + sweeping,
+        seconds=SECONDS_PER_FIT + SECONDS_PER_ROW * rows + SECONDS_PER_FEATURE * features + sweeping,
         fits_to_repay=math.ceil(converting / saved)
-        if not matrix.divisible and saved > WORTH_SAVING * sweeping
+        if not matrix.divisible and saved > WORTH_SAVING * (SECONDS_PER_FIT + sweeping)
         else None,
     )
 

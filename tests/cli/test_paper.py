@@ -58,3 +58,10 @@ def test_errors_say_what_to_use_instead(message, arguments):
     command("simulate", arguments[0], "--samples", 600, "--features", 50, *["--genotypes"] * ("gaps" in arguments[0]))
     assert message in command("fit", *arguments, fails=True)
     assert not Path("model.json").exists()
+
+
+@pytest.mark.parametrize("shift", [0, 5])
+def test_it_says_when_the_data_need_an_intercept(shift):
+    X, y, _ = heavy_tailed()
+    pd.DataFrame(X + shift).add_prefix("g").assign(y=y).to_csv("a.csv", index=False)
+    assert ("not centred" in command("fit", "a.csv", "--method", "paper", "--step-size", 0.001)) == bool(shift)

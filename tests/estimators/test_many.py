@@ -139,3 +139,10 @@ def test_open_data_gives_every_response_whichever_way_the_table_lies(turned, col
     (named.T if turned else named).to_csv("t.csv")
     data = open_data(C.write("a.bed"), "t.csv", columns=columns)
     pd.testing.assert_frame_equal(data.Y.to_pandas(), named[::-1].dropna(how="all"), check_names=False)
+
+
+def test_earlier_models_stay_if_no_new_one_is_fitted(traits):
+    command("fit", *traits, fails=True)
+    before = {path: path.read_bytes() for path in Path("models").iterdir()}
+    assert "sparsity" in command("fit", *traits, "--sparsity", 99_999, "--force", fails=True)
+    assert {path: path.read_bytes() for path in Path("models").iterdir()} == before

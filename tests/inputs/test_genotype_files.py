@@ -160,3 +160,13 @@ def test_a_file_that_changes_during_a_fit(suffix, replaced):
 
     with reporting_to(change), pytest.raises(OSError, match="has changed"):
         TSRightRegressor().fit(X, C.y)
+
+
+@pytest.mark.parametrize("name", ["a.pgen", "a.bgen"])
+def test_a_males_x_counts_as_in_plink(name):
+    header = "##fileformat=VCFv4.2\n#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\ta\tb\tc\n"
+    Path("a.vcf").write_text(header + "X\t9000000\tx\tA\tC\t.\t.\t.\tGT\t1\t0\t0/1\n")
+    Path("sex.txt").write_text("#IID\tSEX\na\t1\nb\t1\nc\t2\n")
+    plink2("--vcf", "a.vcf", "--update-sex", "sex.txt", "--make-pgen", "--out", "a")
+    plink2("--pfile", "a", "--export", "bgen-1.2", "--out", "a")
+    np.testing.assert_array_equal(open_data(name).X[:, 0], [2, 0, 1])

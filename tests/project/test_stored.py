@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import heavy_tailed
+from helpers import command, heavy_tailed
 
 import dtsright
 from dtsright.engine.checkpoint import Checkpoint
@@ -27,6 +27,23 @@ def test_version_1_store_and_model():
         document["intercept"] + feature["coef"] * table.rs2.fillna(feature["fill"]) + term["coef"] * (table.sex == "M")
     )
     np.testing.assert_allclose(model.predict(data.X, data.covariates), expected)
+
+
+def test_version_2_model():
+    table = pd.read_csv(FIXTURES / "table.csv", index_col=0, dtype={"id": str})
+    document = json.loads((FIXTURES / "model-v2.json").read_text())
+    features, (term,) = pd.DataFrame(document["features"]).set_index("name"), document["covariate_terms"]
+    expected = table[features.index].fillna(features.fill) @ features.coef + term["coef"] * (table.sex == "M")
+    found = dtsright.load(FIXTURES / "model-v2.json").predict(table.filter(like="rs"), table[["sex"]])
+    assert document["format_version"] == 2
+    np.testing.assert_allclose(found, document["intercept"] + expected)
+
+
+def test_version_1_directory_of_models(tmp_path):
+    command("predict", FIXTURES / "models-v1", FIXTURES / "store-v1.zarr", "--out", tmp_path / "found.tsv")
+    found, X = pd.read_csv(tmp_path / "found.tsv", sep="\t"), dtsright.open_data(FIXTURES / "store-v1.zarr").X
+    for response, name in {"a/b": "a_b.json", "minus": "minus.json"}.items():
+        np.testing.assert_allclose(found[response], dtsright.load(FIXTURES / "models-v1" / name).predict(X), atol=1e-6)
 
 
 def test_version_1_checkpoint(tmp_path):

@@ -4,7 +4,6 @@ import logging
 import os
 import tempfile
 import threading
-from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -31,35 +30,33 @@ _lock = threading.RLock()  # a reader has one position in its file
 class BgenMatrix(FileMatrix):
     dtype = np.dtype(np.float32)
     holds_gil = True
-    ploidy = 2
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        return self._each(columns, np.float32, _first_allele)[rows]
+        return self._each(columns)[rows]
 
     def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
         variants, parts = np.r_[columns], []
         with _lock:
             for run in cut_every(slice(0, len(variants)), max(CACHED_CELLS // self.shape[0], 1)):
-                if (codes := pack(self._each(variants[run], np.float32, _first_allele), None)) is None:
-                    return self._each(columns, np.float32, _first_allele)[rows]
+                if (codes := pack(self._each(variants[run]), None)) is None:
+                    return self._each(columns)[rows]
                 parts.append(codes)
         return Calls(np.concatenate(parts), rows)
 
-    def copies(self, rows: slice, columns: slice) -> np.ndarray:
-        return self._each(columns, np.int8, lambda variant, out: np.copyto(out, variant.ploidy, "unsafe"))[rows]
-
-    def _each(self, columns: Index, dtype: type, decode: Callable[[Any, np.ndarray], None]) -> np.ndarray:
+    def _each(self, columns: Index) -> np.ndarray:
         variants = np.r_[columns].tolist()
-        values: np.ndarray = np.empty((len(variants), self.shape[0]), dtype)
+        values: np.ndarray = np.empty((len(variants), self.shape[0]), self.dtype)
         with _lock, self.reading():
             reader = _reader(self.path, self.version)
             for number, out in zip(variants, values, strict=True):
-                decode(reader[number], out)
+                _first_allele(reader[number], out)
         return values.T
 
 
 def _first_allele(variant: Any, out: np.ndarray) -> None:
-    np.subtract(variant.ploidy, variant.alt_dosage, out=out)
+    np.subtract(ploidy := variant.ploidy, variant.alt_dosage, out=out)
+    if ploidy.min() < 2:
+        out[ploidy == 1] *= 2  # as PLINK counts a male's X
 
 
 @lru_cache(maxsize=32)  # a reader finds every variant's place before it gives one; this is enough for a genome
@@ -108,7 +105,7 @@ def _samples(
     rows = list(read_rows(str(path), request.encoding, " "))
     if len(rows) != count + 2:
         raise ValueError(
-            f"{path} lists {len(rows) - 2} samples under its two header lines, but {request.path} holds {count}. "
+            f"{path} lists {max(len(rows) - 2, 0)} samples under its header, but {request.path} holds {count}. "
             "It is truncated, or they do not belong together."
         )
     lines, cells = zip(*checked_rows(rows, len(rows[0][1]), str(path)), strict=True)

@@ -56,6 +56,8 @@ def read_variants(path: Path, encoding: str | None) -> pd.DataFrame:
         name, chromosome, position, effect, other = (column.to_numpy() for _, column in table.items())
         if (short := (other == "") | (effect == "")).any():
             raise ValueError(f"variant {np.argmax(short) + 1} is short")
+        if position.dtype.kind == "f" and (broken := position % 1 != 0).any():
+            raise ValueError(f"variant {np.argmax(broken) + 1} has the position {position[broken][0]}")
         return variants(name, chromosome, position.astype(np.int64), effect, other)
     except ValueError as error:
         fields = "#CHROM, POS, ID, REF and ALT" if header else "five or six fields, with a position before the alleles,"

@@ -1,6 +1,6 @@
 """The fit from start to finish.
 
-Small data get Gibbs sampling, one block after another, in this process. Large data cannot afford its hundreds of
+Small data with few rows get Gibbs sampling, one block after another, in this process. Large data cannot afford its hundreds of
 passes. There the residual follows each block's posterior mean instead, the other blocks' uncertainty counts as noise
 (the Onsager correction), and slabs of blocks work side by side. That takes few passes, but is unsafe with few rows.
 """
@@ -33,6 +33,7 @@ from dtsright.stats.algebra import gram, solve
 from dtsright.stats.likelihoods import StudentT
 
 LOGISTIC_VARIANCE = np.pi**2 / 3
+MOST_EXACT_ROWS = 5000  # with more, small data too are safe with few passes
 NOISE_PRIOR = 1  # rows
 START_GRAIN = 1e-6  # of the noise's scale
 NEGLIGIBLE = 0.2  # of the noise's variance, added to the fitted variance, which may be none
@@ -57,9 +58,10 @@ MEAN_PACE = Pace(sweeps=15, look_every=3, fewest=9, most=60, settled=1.5e-3)
 
 def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Estimate]:
     rows, features = len(workspace.sample.rows), workspace.features
-    exact = rows * features <= EXACT_CELLS or len(sample.rows) < EXACT_ROWS
+    held = rows * features <= EXACT_CELLS or len(sample.rows) < EXACT_ROWS
+    exact = held and rows <= MOST_EXACT_ROWS
     pace = EXACT_PACE if exact else MEAN_PACE
-    probes = np.arange(features) if exact else np.arange(0, min(features, BLOCK_COLUMNS), SIZE_STRIDE)
+    probes = np.arange(features) if held else np.arange(0, min(features, BLOCK_COLUMNS), SIZE_STRIDE)
     yield Hold(probes)
     probes = yield Fetch(probes[:: 1 + len(probes) // SIZE_COLUMNS[1]])
     sizes = row_sizes(workspace, sample, probes)
@@ -70,7 +72,7 @@ def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Searc
             sample, sizes = sample.take(~spoiled), sizes[~spoiled]
             null = null_fit(workspace, sample, settings)
     chain = _Chain(workspace, sample, sizes, _coarse(null), exact, pace, settings.seed)
-    serial = _Serial(workspace, chain.summariser) if exact else None
+    serial = _Serial(workspace, chain.summariser) if held else None
     settled = False
     while not settled and chain.passes < pace.most:
         step = chain.next_pass()
