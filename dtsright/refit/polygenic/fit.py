@@ -1,6 +1,6 @@
 """The fit from start to finish.
 
-Small data with few rows get Gibbs sampling, one block after another, in this process. Large data cannot afford its hundreds of
+With few rows and few cells it is Gibbs sampling, one block after another. Other data cannot afford its hundreds of
 passes. There the residual follows each block's posterior mean instead, the other blocks' uncertainty counts as noise
 (the Onsager correction), and slabs of blocks work side by side. That takes few passes, but is unsafe with few rows.
 """
