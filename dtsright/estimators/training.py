@@ -29,6 +29,7 @@ logger = logging.getLogger("dtsright")
 
 
 FEWEST_ROWS = 8
+COMPACT_ROWS = 2**21  # with more, a vector's memory matters more than the speed of its products
 MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
 
 
@@ -144,9 +145,16 @@ def prepare(
     repeats, tangled = coding.repeated_terms(fixed, [""] * intercept + [term for each in coded for term in each.terms])
     fixed[repeats] = 0
     sample = Sample(rows, target, weight / weight.max(), fixed).normalised()
+    if len(rows) > COMPACT_ROWS:
+        sample = replace(sample, weight=_compact(sample.weight), fixed=_compact(fixed))
     return Training(
         table, sample, intercept, classes, y_centre, y_scale, coded, term_centre, term_scale, dropped, tangled
     )
+
+
+def _compact(values: np.ndarray) -> np.ndarray:
+    """The same values, in no memory if they are all alike."""
+    return np.broadcast_to(values.flat[0], values.shape) if values.size and not np.ptp(values) else values
 
 
 def _require_rows(rows: int, terms: int) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dtsright.engine.design import Design, Piece, Sample
+from dtsright.matrix.spans import cut_every
 from dtsright.refit.newton import EXACT, Coefficients, Fit, minimise, residuals
 from dtsright.refit.workspace import Workspace
 from dtsright.stats.algebra import gram, inverse
@@ -93,8 +94,12 @@ def pull_and_slope(residual: np.ndarray, width: float) -> tuple[np.ndarray, np.n
 
 def location_variances(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """The variance of the estimate of a location, at each width."""
-    pulls = (pull_and_slope(residual, width) for width in widths)
-    return np.array([weight @ pull**2 / max(weight @ slope, 1e-100) ** 2 for pull, slope in pulls])
+    sums = np.zeros((len(widths), 2))
+    for run in cut_every(slice(0, len(residual)), RUN_ROWS):
+        for total, width in zip(sums, widths, strict=True):
+            pull, slope = pull_and_slope(residual[run], width)
+            total += weight[run] @ pull**2, weight[run] @ slope
+    return sums[:, 0] / np.maximum(sums[:, 1], 1e-100) ** 2
 
 
 def _most_precise(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> int:

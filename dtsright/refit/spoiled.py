@@ -39,7 +39,8 @@ def without_far_rows(workspace: Workspace, sample: Sample, fit: Fit, sizes: np.n
     if not isinstance(fit.likelihood, StudentT):
         return sample
     residual, norm = workspace.design(sample, fit.columns).collect(partial(_residual_and_norm, fit.coef, fit.fixed))
-    leverage = np.maximum(norm / max(_typical(norm), 1), sizes)  # the norm on the support shows single wild cells
+    norm /= max(_typical(norm), 1)
+    leverage = np.maximum(norm, sizes, out=norm)  # the norm on the support shows single wild cells
     spoiled = _bad_leverage(np.abs(residual) > GROSS * fit.likelihood.scale, leverage)
     return sample.take(~spoiled) if 0 < spoiled.mean() < MOST_SPOILED and _varies(sample.y[~spoiled]) else sample
 

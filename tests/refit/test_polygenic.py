@@ -150,3 +150,13 @@ def test_a_long_model_from_the_command(here, monkeypatch):
     loaded = dtsright.load("model.json")
     np.testing.assert_allclose(loaded.predict(open_data("a.bed").X), expected.predict(cohort.calls), atol=1e-9)
     assert (loaded.n_effects_, len(pd.read_csv("scores.tsv"))) == (pytest.approx(expected.n_effects_), 300)
+
+
+@pytest.mark.parametrize("shrinkage", [0, 0.5, "auto"])
+@pytest.mark.parametrize("kind", [TSRightRegressor, TSRightClassifier])
+def test_constant_vectors_held_in_no_memory_change_nothing(kind, shrinkage, monkeypatch):
+    y = X[:, 0] + Y - GENETIC
+    y = y > 1 if kind is TSRightClassifier else y
+    expected = kind(shrinkage=shrinkage).fit(X[:, :20], y).coef_
+    monkeypatch.setattr("dtsright.estimators.training.COMPACT_ROWS", 0)
+    np.testing.assert_allclose(kind(shrinkage=shrinkage).fit(X[:, :20], y).coef_, expected, atol=1e-3)
