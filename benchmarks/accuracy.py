@@ -1,6 +1,5 @@
 """Coefficient error of the default estimators, beside a fit that is told the true support, and the peers."""
 
-import logging
 from dataclasses import replace
 from functools import partial
 
@@ -11,8 +10,6 @@ from benchmarks.peers import abess_peer, skglm_peer
 from benchmarks.report import arguments, pool, publish
 from benchmarks.settings import LINEAR, LOGISTIC, SKEWED, Draw, Setting, draw, on_true_support
 from dtsright import TSRightClassifier, TSRightRegressor
-
-logging.getLogger("dtsright").setLevel(logging.ERROR)
 
 
 def distance(data: Draw, with_intercept: bool, coef: np.ndarray, intercept: float) -> float:

@@ -1,6 +1,5 @@
 """The experiments of Zhou, Zhang, Zhang and Wang. --share is the share of the paper's repetitions to run."""
 
-import logging
 import math
 import os
 from collections.abc import Callable
@@ -15,8 +14,6 @@ from benchmarks import baselines, real_data
 from benchmarks.report import arguments, pool, publish
 from benchmarks.settings import PAPER_LOGISTIC, Setting, draw
 from dtsright import TSRightClassifier, TSRightRegressor, ts_right
-
-logging.getLogger("dtsright").setLevel(logging.ERROR)
 
 THETA = np.r_[5.0, -5, 6, -6, 7, np.zeros(595)]
 # Degrees of freedom: the tail index, and the paper's empirical and theoretical slopes.

@@ -1,6 +1,5 @@
 """Held-out RMSE on GDSC drug response and mouse CD8, from the folder that DTSRIGHT_DATA names."""
 
-import logging
 import os
 from functools import cache
 from pathlib import Path
@@ -13,7 +12,6 @@ from sklearn.model_selection import KFold, train_test_split
 import dtsright
 from benchmarks.report import arguments, pool, publish
 
-logging.getLogger("dtsright").setLevel(logging.ERROR)
 LINIFANIB = "GDSC:277"
 
 

@@ -1,6 +1,7 @@
 """Printing a benchmark's table, and recording it in the docs."""
 
 import argparse
+import logging
 import os
 import re
 from concurrent.futures import ProcessPoolExecutor
@@ -12,12 +13,17 @@ DOCS = ROOT / "docs"
 SCRATCH = str(ROOT / "benchmarks" / "scratch")
 
 
+def quieten() -> None:
+    logging.getLogger("dtsright").setLevel(logging.ERROR)
+
+
 def arguments(description: str | None, **defaults: object) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--record", action="store_true", help="also rewrite the tables in docs/")
     for name, default in defaults.items():
         kind: dict = {"action": "store_true"} if default is False else {"type": type(default), "default": default}
         parser.add_argument(f"--{name}", **kind, help=f"default: {default}")
+    quieten()
     return parser.parse_args()
 
 
@@ -42,4 +48,4 @@ def _cell(value: object) -> str:
 def pool() -> ProcessPoolExecutor:
     """One process a core, for independent draws."""
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", PYTHONWARNINGS="ignore")
-    return ProcessPoolExecutor(mp_context=get_context("spawn"))
+    return ProcessPoolExecutor(mp_context=get_context("spawn"), initializer=quieten)

@@ -1,6 +1,5 @@
 """Finding the right features among correlated ones, beside abess and skglm; and how often credible sets are right."""
 
-import logging
 import os
 import subprocess
 import sys
@@ -18,7 +17,6 @@ from benchmarks.settings import CORRELATED, Setting, draw, on_true_support
 from benchmarks.speed import two_against_one
 from dtsright import TSRightClassifier, TSRightRegressor
 
-logging.getLogger("dtsright").setLevel(logging.ERROR)
 PLANTED = {"mouse genotypes, 20 effects": ("mouse", 20), "methylation, 10 effects": (real_data.LINIFANIB, 10)}
 FIT = """
 import sys, time, numpy, dtsright

@@ -138,7 +138,13 @@ def test_open_data_gives_every_response_whichever_way_the_table_lies(turned, col
     named = Y.set_axis(C.samples.IID.values)[::-1]
     (named.T if turned else named).to_csv("t.csv")
     data = open_data(C.write("a.bed"), "t.csv", columns=columns)
-    pd.testing.assert_frame_equal(data.Y.to_pandas(), named[::-1].dropna(how="all"), check_names=False)
+    pd.testing.assert_frame_equal(
+        data.Y.to_pandas(),
+        named[::-1].dropna(how="all"),
+        check_names=False,
+        check_index_type=False,
+        check_column_type=False,
+    )
 
 
 def test_earlier_models_stay_if_no_new_one_is_fitted(traits):

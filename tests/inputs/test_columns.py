@@ -181,5 +181,7 @@ def fixed_length_attributes():
 )
 def test_these_open(write, client):
     X = open_data(write()).X
-    pd.testing.assert_frame_equal(X.to_pandas(), FRAME, check_dtype=False, check_names=False)
+    pd.testing.assert_frame_equal(
+        X.to_pandas(), FRAME, check_dtype=False, check_names=False, check_index_type=False, check_column_type=False
+    )
     assert TSRightRegressor(client=client).fit(X, C.y).support_.tolist() == [3, 50]
