@@ -1,5 +1,6 @@
 """Fits whose workers are killed, added and retired at seeded moments, against an undisturbed fit."""
 
+import io
 import logging
 import os
 import signal
@@ -8,6 +9,7 @@ import time
 from collections.abc import Callable
 from contextlib import nullcontext, redirect_stdout, suppress
 from functools import partial
+from itertools import cycle, islice
 from pathlib import Path
 from unittest.mock import patch
 
@@ -39,44 +41,45 @@ FAULTS: dict[str, Callable[[Client], object]] = {
 }
 
 
-def fits(store: Path, bed: Path) -> list[tuple[float, Fit]]:
-    """Each with its share of the draws, which is small for the slow ones."""
-    data, calls, rng = dtsright.open_data(store), dtsright.open_data(bed).X, np.random.default_rng(0)
-    tight = data.X.nbytes // 20  # too little for the working set, which then stays on the workers
-    traits = np.stack([planted(calls, 3, seed) for seed in range(3)], axis=1)
-    traits[rng.random(traits.shape) < 0.1] = np.nan
-    dense = planted(calls, 300)
+def coefficients(X: object, y: object, client: Client, **settings: object) -> np.ndarray:
+    return dtsright.TSRightRegressor(client=client, **settings).fit(X, y).coef_
 
-    def coef(X: object, y: object, client: Client, **settings: object) -> np.ndarray:
-        return dtsright.TSRightRegressor(client=client, **settings).fit(X, y).coef_
+
+def by_the_command(store: Path, client: Client) -> np.ndarray:
+    out = store.with_name("faults.json")
+    words = ["fit", store, "--method", "paper", "--scheduler", client.scheduler.address, "--out", out, "--force"]
+    # Its progress bar would take the reports by which a fault is timed.
+    with patch("dtsright.cli.terminal.progress_bar", nullcontext), redirect_stdout(io.StringIO()):
+        command.main(list(map(str, words)), standalone_mode=False)
+    return dtsright.load(out).coef_
+
+
+def fits(store: Path) -> dict[str, Fit]:
+    data = dtsright.open_data(store)
+    tight = data.X.nbytes // 20  # too little for the working set, which then stays on the workers
+    return {
+        "estimator": partial(coefficients, data.X, data.y),
+        "ts_right": lambda client: dtsright.ts_right(data.X, data.y, client=client).coef,
+        "spread working set": partial(coefficients, data.X, data.y, memory_budget=tight, max_iter=70),
+        "scattered X": partial(coefficients, data.X.compute(scheduler="sync"), data.y),
+        "--method paper": partial(by_the_command, store),
+    }
+
+
+def genotype_fits(bed: Path) -> dict[str, Fit]:
+    X = dtsright.open_data(bed).X
+    traits = np.stack([planted(X, 3, seed) for seed in range(3)], axis=1)
+    traits[np.random.default_rng(0).random(traits.shape) < 0.1] = np.nan
 
     def many(client: Client) -> np.ndarray:
-        models = dtsright.fit_many(dtsright.TSRightRegressor(client=client), calls, traits)
+        models = dtsright.fit_many(dtsright.TSRightRegressor(client=client), X, traits)
         return np.array([model.coef_ for model in models.values()])
 
-    def paper(client: Client) -> np.ndarray:
-        """By the command's own code, in this process."""
-        address, out = client.scheduler.address, store.with_name("faults.json")
-        with (
-            patch("dtsright.cli.terminal.progress_bar", nullcontext),
-            redirect_stdout(None),
-        ):  # a bar would take the moments
-            command.main(
-                ["fit", str(store), "--method", "paper", "--scheduler", address, "--out", str(out), "--force"],
-                standalone_mode=False,
-            )
-        return dtsright.load(out).coef_
-
-    return [
-        (0.15, partial(coef, data.X, data.y)),
-        (0.15, lambda client: dtsright.ts_right(data.X, data.y, client=client).coef),
-        (0.02, partial(coef, data.X, data.y, memory_budget=tight, max_iter=70)),
-        (0.08, partial(coef, data.X.compute(scheduler="sync"), data.y)),
-        (0.25, partial(coef, calls, traits[:, 0])),
-        (0.08, partial(coef, calls, dense, shrinkage="auto")),
-        (0.12, many),
-        (0.15, paper),
-    ]
+    return {
+        "packed": partial(coefficients, X, traits[:, 0]),
+        "polygenic": partial(coefficients, X, planted(X, 300), shrinkage="auto"),
+        "many responses": many,
+    }
 
 
 def undisturbed(fit: Fit, client: Client) -> tuple[np.ndarray, int]:
@@ -129,15 +132,15 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as place, measure.cluster(2) as client:
         # Just large enough for packed sweeps, and for the polygenic fit to work in slabs.
         mosaic(cohort(options.scratch) / "train.bed", bed := Path(place, "faults.bed"), 8000, range(9000))
-        shares, every = zip(*fits(small_store(Path(place, "faults.zarr")), bed), strict=True)
-        kinds = [(fit, *undisturbed(fit, client)) for fit in every]
-        for _ in range(options.fits):
-            fit, expected, moments = kinds[rng.choice(len(kinds), p=shares)]
+        every = fits(small_store(Path(place, "faults.zarr"))) | genotype_fits(bed)
+        kinds = {name: (fit, *undisturbed(fit, client)) for name, fit in every.items()}
+        for name in islice(cycle(kinds), options.fits):
+            fit, expected, moments = kinds[name]
             fault = rng.choice(list(FAULTS), p=[0.6, 0.15, 0.15, 0.1])
             coef, stage = disturbed(fit, client, fault, int(rng.integers(0.8 * moments)))
             outcomes[fault].append([np.array_equal(coef != 0, expected != 0), np.abs(coef - expected).max()])
             stages.add(stage)
-            print(fault, stage, outcomes[fault][-1], flush=True)
+            print(name, fault, stage, outcomes[fault][-1], flush=True)
     print("Struck in:", ", ".join(sorted(stages)))
     rows = [
         [fault, len(found), sum(same for same, _ in found), max(gap for _, gap in found)]

@@ -1,5 +1,7 @@
 """Time and memory as the rows or the columns grow tenfold, and for a store larger than this machine's memory."""
 
+import ctypes
+import gc
 import os
 import shutil
 import threading
@@ -25,6 +27,8 @@ def growth(scratch: str, client: Client) -> list[list]:
         before = None
         for samples, features in series:
             store = measure.store(scratch, "scale", samples, features, 5)
+            gc.collect()
+            ctypes.CDLL(None).malloc_trim(0)  # or what the simulation and the earlier fits freed would count
             with measure.peak_memory(lambda: [psutil.Process()]) as peak:
                 fit = measure.default_fit(store, client, 1 if samples > 10**6 else 3, warm_up=samples <= 10**6)
             shutil.rmtree(store)

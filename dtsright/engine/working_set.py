@@ -17,7 +17,6 @@ from dtsright.matrix.spans import cut_every, shifted
 from dtsright.matrix.values import COMPILED_TYPES
 
 STAGE = "Reading the working set"
-MOST_CLIENT_BYTES = 2**28  # with a cluster: the client is often a login node or a laptop
 BAND_BYTES = 32 * 2**20
 BUSY_COLUMNS, BUSY_CELLS = 256, 2**24  # sums over so large a set repay the trip to the workers
 
@@ -135,7 +134,7 @@ class WorkingSet(HeldSet):
         engine, executor, count = self.engine, self.engine.executor, len(self._places) + len(new)
         fits = count * self.column_bytes <= self.room
         busy = count >= BUSY_COLUMNS and count * (self.rows.stop - self.rows.start) >= BUSY_CELLS
-        if executor.remote and (busy or not fits or count * self.column_bytes > MOST_CLIENT_BYTES) and not self.spread:
+        if executor.remote and (busy or not fits) and not self.spread:
             new = np.union1d(new, self.columns)
             self.clear()
             self.spread = True

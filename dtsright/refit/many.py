@@ -22,7 +22,7 @@ from dtsright.refit.rounds import batch_size
 from dtsright.refit.workspace import Workspace, run
 
 HELD_SHARE = 0.25  # of the budget: a small X that takes no more is read once, and each fit has it all
-STATE_SHARE = 0.7  # of the budget, for the fits that are under way
+STATE_SHARE = 0.4  # of the budget, for the fits that are under way; sweeps need the rest
 COLUMNS_HELD = 5  # batches, by a typical fit
 ROW_BYTES = 150  # that a fit holds for each row, beside its columns
 SAMPLER_COLUMN_BYTES = 150  # and a sampler for each column, or with a Gram matrix of its own, GRAM_BYTES more

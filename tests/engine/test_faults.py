@@ -67,6 +67,7 @@ def fragile():
         ("scattered X", "kill one worker", 0.4),
         ("ts_right", "retire a worker", 0.2),
         ("estimator", "add a worker", 0.3),
+        ("--method paper", "kill one worker", 0.3),
     ],
 )
 @pytest.mark.system
