@@ -14,6 +14,7 @@ from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
 from dtsright.estimators.model import Model
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import as_float
+from dtsright.method.history import PROGRESS
 from dtsright.method.literal import ts_right
 
 OFF_CENTRE = 0.2  # the squared mean over the mean square, where the mean is half a standard deviation
@@ -50,7 +51,7 @@ def fit_paper(table: LabelledMatrix, classify: bool, **settings: Any) -> SparseL
     estimator._adopt(Model(len(fit.coef), len(y), table.names is not None, 0.0, np.nan, features, [], terms, classes))
     saved = {name: value for name, value in settings.items() if name not in UNSAVED_PARAMETERS}
     estimator.__dict__.update(
-        history_=fit.history.drop(columns=["support", "coef"]), n_iter_=len(fit.history), converged_=True,
+        history_=fit.history[PROGRESS], n_iter_=len(fit.history), converged_=True,
         shuffled_=fit.shuffled, passes_=fit.passes, n_dropped_=0, n_spoiled_=0, ts_right_=saved,
     )  # fmt: skip
     return estimator

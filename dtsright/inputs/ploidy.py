@@ -26,14 +26,8 @@ def allele_frequencies(source: LabelledMatrix, counts: Arrays) -> np.ndarray:
     alleles, features = counts["sum"].copy(), source.features
     copies = counts["present"] * mean_copies(source, np.arange(len(alleles)))
     sex = next((values for name, values in source.annotations.items() if name.lower() == "sex"), None)
-    if (
-        features is not None
-        and "chromosome" in features
-        and sex is not None
-        and source.plink
-        and not source.matrix.ploidy
-    ):
-        x = np.flatnonzero(features["chromosome"].str.upper().isin(["X", "CHRX", "23"]))
+    if features is not None and "chromosome" in features and sex is not None and source.plink:
+        x = np.flatnonzero(features["chromosome"].str.upper().isin(["X", "CHRX", "23"]))  # not XY, which is diploid
         males = np.flatnonzero(np.isin(as_text(sex), (str(MALE), "M", "m")))
         if len(x) and len(males):
             doubled = count_columns(Subset(source.matrix, males, x), "Counting the males' X")

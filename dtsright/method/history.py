@@ -5,7 +5,8 @@ import pandas as pd
 
 GRADIENT_GROWTH = 1e4  # far beyond what a heavy-tailed batch gives by chance
 LOSS_GROWTH = {1: 10, 2: 1e3}  # by phase; a small fresh batch can be unlucky
-COLUMNS = ["phase", "step", "loss", "gradient_norm", "change", "support", "coef"]
+PROGRESS = ["phase", "step", "loss", "gradient_norm", "change"]  # what an estimator keeps of each step
+COLUMNS = [*PROGRESS, "support", "coef"]
 
 
 class History:

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from dtsright.engine.design import Piece, Sample, Scaling
+from dtsright.method.history import PROGRESS
 from dtsright.refit.hiding import holds_small_effects
 from dtsright.refit.mean_target import Final, target_the_mean
 from dtsright.refit.needs import Search
 from dtsright.refit.newton import EXACT, MANY_COEFFICIENTS, Coefficients, Fit, minimise
 from dtsright.refit.quadratic import Quadratic
 from dtsright.refit.rounds import MOST_ROUNDS, Settings, null_fit, select
-from dtsright.refit.search import Selector
+from dtsright.refit.search import Selector, most_features
 from dtsright.refit.spoiled import judge_clusters, without_far_rows
 from dtsright.refit.start import localise
 from dtsright.refit.workspace import Workspace
@@ -74,13 +75,11 @@ def estimate(workspace: Workspace, sample: Sample, settings: Settings) -> Search
         unsettled = "Phase I was still moving after max_iter steps. Raise max_iter, or leave step_size to the data"
     elif not selection.settled:
         unsettled = f"features were still entering after {MOST_ROUNDS} rounds. Set sparsity, or shrinkage='auto'"
-    elif (
-        not settings.sparsity
-        and len(fit.columns) >= (limit := Selector(workspace, sample, None, Quadratic(workspace)).largest_size) > 1
-        and limit < workspace.features
+    elif not settings.sparsity and 1 < (limit := most_features(sample)) <= min(
+        len(fit.columns), workspace.features - 1
     ):
         unsettled = f"it stopped at its limit of {limit} features. Set sparsity, or shrinkage='auto'"
-    history, scaling = run.history.frame().drop(columns=["support", "coef"]), workspace.scaling(result.columns)
+    history, scaling = run.history.frame()[PROGRESS], workspace.scaling(result.columns)
     left = holds_small_effects(selection.left, selection.beyond.gains, workspace.features)
     return Estimate(
         result.columns, result.coef, covariance, sample, likelihood, history, unsettled, scaling, None, left
@@ -101,9 +100,9 @@ def _final_regression(selector: Selector, fit: Fit) -> Final:
         final = target_the_mean(selector.workspace, selector.sample, fit)
         # A column that only changes the noise's spread or skew has no effect on the mean.
         wald = (final.coef**2 / np.maximum(np.diag(final.covariance), 1e-300))[fit.fixed :]
-        if selector.sparsity is not None or (wald >= NO_EFFECT * selector.penalty(len(fit.columns))).all():
-            return final
         weak = np.flatnonzero(wald < NO_EFFECT * selector.penalty(len(fit.columns)))
+        if selector.sparsity is not None or not len(weak):
+            return final
         columns = np.delete(fit.columns, weak if len(wald) > MANY_COEFFICIENTS else np.argmin(wald))
         fit = selector.fit(Coefficients(columns, fit.coef_on(columns)), fit.likelihood)
 

@@ -44,6 +44,11 @@ class Exploration:
     gains: np.ndarray  # of the forward steps past the best support, on a chi-squared scale
 
 
+def most_features(sample: Sample) -> int:
+    """That the criterion may choose."""
+    return max(min(int(sample.size - len(sample.fixed)) // ROWS_PER_FEATURE, MOST_AUTO_FEATURES), 1)
+
+
 @dataclass(frozen=True)
 class Selector:
     workspace: Workspace
@@ -61,8 +66,7 @@ class Selector:
 
     @property
     def largest_size(self) -> int:
-        room = int(self.sample.size - len(self.sample.fixed)) // ROWS_PER_FEATURE
-        return max(self.sparsity or 0, min(room, MOST_AUTO_FEATURES), 1)
+        return max(self.sparsity or 0, most_features(self.sample))
 
     def fit(self, start: Coefficients, likelihood: Likelihood, hessian: np.ndarray | None = None) -> Fit:
         return minimise(self.workspace.design(self.sample, start.columns), likelihood, start.coef, hessian=hessian)

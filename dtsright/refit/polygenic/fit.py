@@ -17,6 +17,7 @@ from dtsright.engine.design import Sample, Scaling
 from dtsright.engine.slabs import BLOCK_COLUMNS, cut_blocks
 from dtsright.engine.spill import Shelf
 from dtsright.engine.tasks import Arrays
+from dtsright.method.history import PROGRESS
 from dtsright.refit.estimate import Estimate, Learnt
 from dtsright.refit.mean_target import offset_to_mean
 from dtsright.refit.needs import Fetch, Hold, Search, Visit
@@ -221,7 +222,7 @@ class _Chain:
             None,
             sample,
             likelihood,
-            pd.DataFrame(self.steps, columns=["phase", "step", "loss", "gradient_norm", "change"]),
+            pd.DataFrame(self.steps, columns=PROGRESS),
             unsettled,
             scaling,
             learnt,
