@@ -36,3 +36,8 @@ def span_of(index: slice | np.ndarray) -> slice:
 
 def relative(index: slice | np.ndarray, origin: int) -> slice | np.ndarray:
     return shifted(index, origin) if isinstance(index, slice) else index - origin
+
+
+def as_run(index: np.ndarray) -> np.ndarray | slice:
+    """A slice, which is several times quicker, if the index counts up by one."""
+    return slice(int(index[0]), int(index[-1]) + 1) if len(index) and (np.diff(index) == 1).all() else index

@@ -7,47 +7,66 @@ import numpy as np
 from dtsright.compiling import kernel
 
 COLUMNS_AT_ONCE = 1024  # so many columns' sums stay in the first cache
+ROWS_AT_ONCE = 8  # for each load and store of the sums
 
 
 @kernel
-def add_products(flat: Any, stride: int, weights: Any, mark: Any, squares: bool, products: Any) -> None:
-    """weights @ rows, in the type of ``weights``, for rows ``stride`` apart in ``flat``. ``mark`` is read as NaN."""
-    count, width, real = weights.shape[1], products.shape[1], weights.dtype.type
-    four, gap = np.zeros((4, COLUMNS_AT_ONCE), weights.dtype), real(np.nan)
-    for left in range(0, width, COLUMNS_AT_ONCE):
-        size = min(COLUMNS_AT_ONCE, width - left)
-        a, b, c, d = four[0], four[1], four[2], four[3]
-        for top in range(0, count, 4):
-            for k in range(4):
-                wide, row = four[k], flat[min(top + k, count - 1) * stride + left :]
-                for j in range(size):
-                    x = real(row[j])
-                    wide[j] = x + (gap if x == mark else real(0))
-                if top + k >= count:
-                    wide[:] = 0
-            for vector in range(len(weights)):
-                w, total, last = weights[vector], products[vector, left:], count - 1
-                p, q, r, s = w[top], w[min(top + 1, last)], w[min(top + 2, last)], w[min(top + 3, last)]
-                for j in range(size):
-                    total[j] += p * a[j] + q * b[j] + r * c[j] + s * d[j]
-            if squares:
-                total = products[len(weights), left:]
-                for j in range(size):
-                    total[j] += a[j] * a[j] + b[j] * b[j] + c[j] * c[j] + d[j] * d[j]
+def add_products(flat: Any, starts: Any, edges: Any, weights: Any, marked: bool, mark: Any, products: Any) -> bool:
+    """See ``Runs.products``; the rows are at ``starts`` in ``flat``. True if it is ``marked`` and one holds ``mark``."""
+    width, real, gaps = products.shape[2], weights.dtype.type, False
+    at, w = np.empty(ROWS_AT_ONCE, np.int64), np.empty((len(weights) + 1, ROWS_AT_ONCE), weights.dtype)
+    for run in range(len(products)):
+        for top in range(edges[run], edges[run + 1], ROWS_AT_ONCE):
+            for k in range(ROWS_AT_ONCE):  # past the run's end, its last row again, with no weight
+                row, inside = min(top + k, edges[run + 1] - 1), real(top + k < edges[run + 1])
+                at[k], w[len(weights), k] = starts[row], inside
+                for vector in range(len(weights)):
+                    w[vector, k] = weights[vector, row] * inside
+            for left in range(0, width, COLUMNS_AT_ONCE):
+                size = min(COLUMNS_AT_ONCE, width - left)
+                a, b, c, d = flat[at[0] + left :], flat[at[1] + left :], flat[at[2] + left :], flat[at[3] + left :]
+                e, f, g, h = flat[at[4] + left :], flat[at[5] + left :], flat[at[6] + left :], flat[at[7] + left :]
+                for j in range(size if marked else 0):
+                    gaps |= (a[j] == mark) | (b[j] == mark) | (c[j] == mark) | (d[j] == mark)
+                    gaps |= (e[j] == mark) | (f[j] == mark) | (g[j] == mark) | (h[j] == mark)
+                for vector in range(products.shape[1]):
+                    total, v = products[run, vector, left:], w[vector]
+                    p, q, r, s, t, u, y, z = v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]
+                    if vector < len(weights):
+                        for j in range(size):
+                            half = p * real(a[j]) + q * real(b[j]) + r * real(c[j]) + s * real(d[j])
+                            total[j] += half + t * real(e[j]) + u * real(f[j]) + y * real(g[j]) + z * real(h[j])
+                        continue
+                    for j in range(size):
+                        half = p * real(a[j]) ** 2 + q * real(b[j]) ** 2 + r * real(c[j]) ** 2 + s * real(d[j]) ** 2
+                        half += t * real(e[j]) ** 2 + u * real(f[j]) ** 2 + y * real(g[j]) ** 2 + z * real(h[j]) ** 2
+                        total[j] += half
+    return gaps
 
 
 @kernel
-def add_votes(basis: Any, slack: Any, terms: Any, limit: Any, iterates: Any, start: int, votes: Any) -> None:
-    """``terms`` has the products with the basis, and the columns' norms last."""
-    norms, means = terms[len(terms) - 1], np.empty(terms.shape[1], terms.dtype)
-    for t in iterates:
+def add_votes(basis: Any, slack: Any, terms: Any, limit: float, start: int, votes: Any) -> None:
+    """``terms`` has the products with the basis, and the columns' sums of squares last."""
+    real, vectors = terms.dtype.type, basis.shape[1]
+    norms, means, largest = np.sqrt(terms[vectors]), np.empty(terms.shape[1], terms.dtype), np.zeros(vectors + 1)
+    for vector in range(vectors + 1):
+        row, top = norms if vector == vectors else terms[vector], real(0)
+        for j in range(len(row)):
+            top = max(top, abs(row[j])) if row[j] == row[j] else real(np.inf)
+        largest[vector] = top
+    for t in range(len(basis)):
+        bound = slack[t] * largest[vectors]
+        for vector in range(vectors):
+            bound += abs(basis[t, vector]) * largest[vector]
+        if bound < limit:  # most need no look
+            continue
         means[:] = 0
-        for vector in range(basis.shape[1]):
-            share, row = basis[t, vector], terms[vector]
+        for vector in range(vectors):
+            share, row = real(basis[t, vector]), terms[vector]
             for j in range(len(means)):
                 means[j] += share * row[j]
-        above, below, margin = votes[0, t, start:], votes[1, t, start:], slack[t]
+        above, below, margin = votes[0, t, start:], votes[1, t, start:], real(slack[t])
         for j in range(len(means)):
-            bar = limit - margin * norms[j]
+            bar = real(limit) - margin * norms[j]
             above[j] += not means[j] < bar
             below[j] += not -means[j] < bar

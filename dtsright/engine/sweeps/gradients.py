@@ -3,23 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import groupby
 from typing import Self
 
 import numpy as np
 
-from dtsright.engine.sweeps.scores import MOST_COMPILED
+from dtsright.engine.sweeps.run_products import LONGEST_RUN, PIECE_CELLS, ROUNDING, Runs
 from dtsright.engine.tasks import Arrays, Reader, bad_value
-from dtsright.matrix.base import Matrix
-from dtsright.matrix.packed import Index
-from dtsright.matrix.spans import cut_every, shifted, span_of
-from dtsright.matrix.values import COMPILED_TYPES, as_float, as_one_run
+from dtsright.matrix.spans import cut_every, shifted
+from dtsright.matrix.values import as_float
 from dtsright.stats.aggregators import Aggregator
 from dtsright.stats.losses import SQUARED, Loss
 
-PIECE_CELLS = 2**16  # a piece is widened only once it is small enough for the cache
-PIECE_ROWS = 512  # in one product; float32 sums of so many are off by at most ROUNDING of their terms' sizes
-ROUNDING = 2 * PIECE_ROWS * float(np.finfo(np.float32).eps)
-FLOAT32_RANGE = (1e-12, 1e12)  # sizes whose products and squares neither underflow nor overflow
+BATCH_CELLS = 2**18  # of products: enough that a call is worth its cost, and still within the cache
 
 
 @dataclass(frozen=True)
@@ -94,17 +90,14 @@ class BlockGradients:
             values, tiles = whole[:, self.active].T, [(state.slab, whole[:, state.slab])]
         else:
             values, tiles = self.values[:, own], reader.tiles(rows, state.slab)  # type: ignore[assignment]
-        members = [
-            (block, index, *self._weights(self.probes[self._probe_of[block]], values[:, index], self.y[own][index]))
-            for block, index in self._members(self.block[own])
-        ]
+        batches = list(self._batches(self.block[own], values, self.y[own], matrix.chunk_shape[1]))
         for columns, tile in tiles:
-            for block, index, weights, by_iterate in members:
-                rough = self.probes[self._probe_of[block]].basis is not None
-                products = _products(tile[index], weights, rough, matrix)
+            for runs, members in batches:
+                products = runs.products(tile, matrix)
                 if not np.isfinite(products).all():
-                    _require_finite(as_float(tile, matrix.missing), index, rows.start, columns.start)
-                self._add_sums(state, (block, columns.start), _Sums(products, by_iterate, weights.shape[1]))
+                    _require_finite(as_float(tile, matrix.missing), runs.rows, rows.start, columns.start)
+                for sums, (block, by_iterate, count) in zip(products, members, strict=True):
+                    self._add_sums(state, (block, columns.start), _Sums(sums, by_iterate, count))
 
     def merge(self, state: _State, later: _State) -> None:
         for number, votes in later.votes.items():
@@ -158,7 +151,7 @@ class BlockGradients:
         number = self._probe_of[block]
         probe = self.probes[number]
         if sums.rows < self.sizes[block] or probe.basis is None:
-            state.sums[key] = sums
+            state.sums[key] = sums if earlier else replace(sums, products=sums.products.copy())  # frees its batch
             return
         if number not in state.votes:
             shape = 2, len(probe.coefs), state.slab.stop - state.slab.start
@@ -194,14 +187,29 @@ class BlockGradients:
     def _probe_of(self) -> dict[int, int]:
         return {block: number for number, probe in enumerate(self.probes) for block in probe.blocks}
 
-    def _members(self, labels: np.ndarray) -> Iterator[tuple[int, Index]]:
-        """Each wanted block's rows within a tile, a piece at a time."""
+    def _batches(
+        self, labels: np.ndarray, values: np.ndarray, y: np.ndarray, width: int
+    ) -> Iterator[tuple[Runs, list[tuple[int, np.ndarray, int]]]]:
+        """The wanted blocks' rows within a tile, and for each run its block, its sums by iterate and its length."""
         order = np.argsort(labels, kind="stable")
-        for index in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
-            if (block := int(labels[index[0]])) in self._probe_of:
-                for piece in cut_every(slice(0, len(index)), PIECE_ROWS):
-                    span = span_of(index[piece])
-                    yield block, span if span.stop - span.start == piece.stop - piece.start else index[piece]
+        wanted = (
+            (block, index[run])
+            for index in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+            if (block := int(labels[index[0]])) in self._probe_of
+            for run in cut_every(slice(0, len(index)), LONGEST_RUN)
+        )
+        for number, group in groupby(wanted, lambda run: self._probe_of[run[0]]):
+            probe, runs = self.probes[number], list(group)
+            for batch in cut_every(
+                slice(0, len(runs)), max(BATCH_CELLS // (width * (self._weight_count(probe) + 1)), 1)
+            ):
+                blocks, indices = zip(*runs[batch], strict=True)
+                weights, by_iterate = zip(*(self._weights(probe, values[:, at], y[at]) for at in indices), strict=True)
+                counts = list(map(len, indices))
+                yield (
+                    Runs(np.concatenate(indices), np.cumsum([0, *counts]), np.hstack(weights), probe.basis is not None),
+                    list(zip(blocks, by_iterate, counts, strict=True)),
+                )
 
 
 def derivatives(loss: Loss, predictions: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -209,38 +217,9 @@ def derivatives(loss: Loss, predictions: np.ndarray, y: np.ndarray) -> np.ndarra
     return loss.derivative(predictions.ravel(), np.tile(y, len(predictions))).reshape(predictions.shape)
 
 
-def _products(rows: np.ndarray, weights: np.ndarray, rough: bool, matrix: Matrix) -> np.ndarray:
-    """weights @ rows. If ``rough``, in float32 where its range allows, and with the columns' sums of squares below."""
-    low, high = FLOAT32_RANGE
-    compiled = (
-        matrix.is_large and rows.dtype.name in COMPILED_TYPES and rows.strides[1] == rows.itemsize <= rows.strides[0]
-    )
-    for real in (np.float32, np.float64)[not (rough and low < np.abs(weights).max() < high) :]:
-        products: np.ndarray = np.zeros((len(weights) + rough, rows.shape[1]), real)
-        factors: np.ndarray = np.ascontiguousarray(weights, real)
-        if compiled and len(weights) <= MOST_COMPILED:
-            from dtsright.engine.sweeps.gradient_kernels import add_products
-
-            mark = real(np.nan if matrix.missing is None else matrix.missing)
-            add_products(as_one_run(rows, True), rows.strides[0] // rows.itemsize, factors, mark, rough, products)
-        else:
-            for across in cut_every(slice(0, rows.shape[1]), (PIECE_CELLS << rough) // len(rows)):
-                piece = rows[:, across]
-                piece = piece if piece.dtype == real else as_float(piece, matrix.missing, real)
-                products[: len(weights), across] = factors @ piece
-                if rough:
-                    products[-1, across] = np.einsum("ij,ij->j", piece, piece)
-        if not rough:
-            break
-        products[-1] += len(rows) * low**2
-        if products[-1].max() < high**2:
-            break
-    return products
-
-
-def _require_finite(tile: np.ndarray, index: Index, top: int, left: int) -> None:
+def _require_finite(tile: np.ndarray, index: np.ndarray, top: int, left: int) -> None:
     if len(bad := np.argwhere(~np.isfinite(tile[index]))):
-        row, column = np.arange(len(tile))[index][bad[0, 0]], bad[0, 1]
+        row, column = index[bad[0, 0]], bad[0, 1]
         raise bad_value(tile[row, column], top + row, left + column)
 
 
@@ -249,14 +228,14 @@ def _vote(basis: np.ndarray, sums: _Sums, votes: np.ndarray, start: int, compile
     # By Cauchy and Schwarz, rounding and what the basis misses move a product by at most slack times the column's norm.
     slack = (1 + ROUNDING) * np.sqrt(sums.by_iterate[1]) + ROUNDING * np.sqrt(sums.by_iterate[0])
     terms = sums.products
+    if compiled:
+        from dtsright.engine.sweeps.gradient_kernels import add_votes
+
+        return add_votes(basis, slack, terms, float(sums.rows), start, votes)
     np.sqrt(terms[-1], out=terms[-1])
     largest = np.abs(terms).max(axis=1)
     iterates = np.flatnonzero(~(np.abs(basis) @ largest[:-1] + slack * largest[-1] < sums.rows))  # most need no look
     basis, slack = basis.astype(terms.dtype), slack.astype(terms.dtype)
-    if compiled:
-        from dtsright.engine.sweeps.gradient_kernels import add_votes
-
-        return add_votes(basis, slack, terms, terms.dtype.type(sums.rows), iterates, start, votes)
     for across in cut_every(slice(0, terms.shape[1]), max(PIECE_CELLS // max(len(iterates), 1), 1)):
         means, bar = basis[iterates] @ terms[:-1, across], sums.rows - np.outer(slack[iterates], terms[-1, across])
         votes[:, iterates, shifted(across, -start)] += ~(np.array([means, -means]) < bar)
