@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from dtsright.matrix.spans import cut_at, shifted
+from dtsright.matrix.spans import as_run, cut_at, shifted
 
 TILE_CELLS = 2**16
 FEWEST_ROWS = 256
@@ -31,31 +31,31 @@ class Spilled:
         columns, rows = key
         for run in cut_at(rows, self.edges):
             number = run.start // self.height
-            tile = self._tile(number, columns)
+            tile = self._load(number, columns, np.zeros((len(values), self.height), self.dtype))
             tile[:, shifted(run, number * self.height)] = values[:, shifted(run, rows.start)]
-            self._seek(number, columns.start)
+            self.file.seek(self._offset(number, columns.start))
             self.file.write(tile.data)
-        self.file.flush()
+            self.file.flush()
 
     def read(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Threads may call this at once."""
         span = slice(int(columns.min()), int(columns.max()) + 1)
         numbers, within = np.divmod(rows, self.height)
         result = np.empty((len(columns), len(rows)), self.dtype)
-        order = np.argsort(numbers, kind="stable")
+        buffer = np.empty((span.stop - span.start, self.height), self.dtype)
+        wanted, order = as_run(columns - span.start), np.argsort(numbers, kind="stable")
         for start, stop in pairwise([0, *(np.flatnonzero(np.diff(numbers[order])) + 1).tolist(), len(rows)]):
             at = order[start:stop]
-            place = slice(at[0], at[-1] + 1) if at[-1] - at[0] == len(at) - 1 else at
-            result[:, place] = self._tile(int(numbers[at[0]]), span)[columns - span.start].take(within[at], axis=1)
+            tile, own = self._load(int(numbers[at[0]]), span, buffer)[wanted], as_run(within[at])
+            result[:, as_run(at)] = tile[:, own] if isinstance(own, slice) else tile.take(own, axis=1)
         return result
 
-    def _tile(self, number: int, columns: slice) -> np.ndarray:
-        tile = np.zeros((columns.stop - columns.start, self.height), self.dtype)  # the file may end within it
-        self._seek(number, columns.start)
-        self.file.readinto(tile.data)
-        return tile
+    def _load(self, number: int, columns: slice, buffer: np.ndarray) -> np.ndarray:
+        os.preadv(self.file.fileno(), [buffer.data], self._offset(number, columns.start))
+        return buffer
 
-    def _seek(self, number: int, column: int) -> None:
-        self.file.seek((number * self.columns + column) * self.height * self.dtype.itemsize)
+    def _offset(self, number: int, column: int) -> int:
+        return (number * self.columns + column) * self.height * self.dtype.itemsize
 
     def __del__(self) -> None:
         self.file.close()

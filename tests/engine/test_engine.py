@@ -1,6 +1,7 @@
 """The sweeps against plain NumPy, and what they cost."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -110,6 +111,16 @@ def test_spilled_columns_read_as_an_array_does(seed):
     columns, rows = rng.choice(300, 20), rng.choice(1000, 400, replace=False)
     for index in (rows, np.sort(rows)):
         np.testing.assert_array_equal(spilled.read(columns, index), values[np.ix_(columns, index)])
+
+
+def test_threads_can_read_spilled_columns_at_once():
+    values = np.arange(8 * 2**19, dtype=np.float32).reshape(8, -1)
+    spilled = Spilled(values.shape, values.dtype)
+    spilled[0:8, 0 : 2**19] = values
+    runs = np.split(np.arange(2**19), 8) * 40
+    with ThreadPoolExecutor(4) as threads:
+        right = threads.map(lambda rows: np.array_equal(spilled.read(np.arange(8), rows), values[:, rows]), runs)
+        assert all(right)
 
 
 def test_a_chunk_beyond_the_budget_is_refused_with_the_size_needed(tmp_path):
