@@ -37,3 +37,22 @@ def dense_combination(stored: Any, mark: float, centre: Any, fill: Any, coef: An
                 x = np.float64(row[i])
                 result[i] += ((gap if (x != x) | (x == mark) else x) - middle) * share
     return result
+
+
+@kernel
+def products_by_run(stored: Any, edges: Any, values: Any) -> Any:
+    """As (runs, columns), for complete data. Four columns share each load of ``values``."""
+    last, result = len(stored) - 1, np.empty((len(edges) - 1, len(stored) + 3))
+    for run in range(len(result)):
+        start, own = edges[run], values[edges[run] : edges[run + 1]]
+        for j in range(0, len(stored), 4):
+            a, b = stored[j][start:], stored[min(j + 1, last)][start:]
+            c, d = stored[min(j + 2, last)][start:], stored[min(j + 3, last)][start:]
+            p = q = r = s = 0.0
+            for i in range(len(own)):
+                p += np.float64(a[i]) * own[i]
+                q += np.float64(b[i]) * own[i]
+                r += np.float64(c[i]) * own[i]
+                s += np.float64(d[i]) * own[i]
+            result[run, j], result[run, j + 1], result[run, j + 2], result[run, j + 3] = p, q, r, s
+    return result[:, : len(stored)]

@@ -2,12 +2,13 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
+from dtsright.engine.sample import Sample
 from dtsright.engine.tasks import bad_value
 from dtsright.engine.threads import Threads
 from dtsright.engine.working_set import Band, HeldSet
@@ -17,42 +18,9 @@ PIECE_CELLS = 2**17
 FEWEST_PIECE_ROWS, WIDE_PIECE_ROWS = 256, 1024  # a shorter piece spends its time adding up square results
 PARALLEL_CELLS = 2**21  # a sum over fewer is done before threads have started
 BLOCK_PIECES = 4  # a piece with blocks is longer, as it is visited once and has more to set up
+STORED_PIECES = 12  # and longer still if it is not widened, so that threads seldom wait for the GIL
 PARTS = 8  # of a larger one, whatever the number of threads, so that the rounding is the same
 CACHE_BYTES = 128 * 2**20
-
-
-@dataclass(frozen=True)
-class Sample:
-    """The rows of X that a fit uses, and what it knows of each."""
-
-    rows: np.ndarray  # sorted
-    y: np.ndarray
-    weight: np.ndarray
-    fixed: np.ndarray  # (terms, rows): the intercept and covariates, which are always kept
-    block: np.ndarray | None = None
-
-    def take(self, index: np.ndarray | slice) -> Self:
-        block = None if self.block is None else self.block[index]
-        return type(self)(self.rows[index], self.y[index], self.weight[index], self.fixed[:, index], block)
-
-    def for_rows(self, rows: slice) -> Self:
-        return self.take(slice(*np.searchsorted(self.rows, [rows.start, rows.stop])))
-
-    def thinned(self, most: int) -> Self:
-        return self if len(self.rows) <= most else self.take(thinned_index(len(self.rows), most))
-
-    def normalised(self) -> Self:
-        """With weights that sum to Kish's effective sample size, so that their unit does not matter."""
-        return replace(self, weight=self.weight * (self.weight.sum() / (self.weight**2).sum()))
-
-    @cached_property
-    def size(self) -> float:
-        return float(self.weight.sum())
-
-
-def thinned_index(count: int, most: int) -> np.ndarray:
-    """At most ``most`` positions. They are drawn, as a stride could fall in step with the row order."""
-    return np.sort(np.random.default_rng(0).choice(count, min(most, count), replace=False, shuffle=False))
 
 
 @dataclass(frozen=True)
@@ -68,7 +36,7 @@ class Scaling:
 class Piece:
     """A run of a design's rows, small enough for the cache."""
 
-    x: np.ndarray  # (fixed terms + columns, rows), float64
+    x: np.ndarray  # (fixed terms + columns, rows); float64, but a large X that is used as it is keeps its type
     y: np.ndarray
     weight: np.ndarray
     block: np.ndarray | None  # sorted: rows with blocks are reordered to make it so
@@ -78,14 +46,15 @@ class Design:
     def __init__(
         self, working_set: HeldSet, sample: Sample, columns: np.ndarray, scaling: Scaling | None = None
     ) -> None:
+        """Without ``scaling`` the columns are used as they are, and must be complete. There are then no fixed terms."""
         self.working_set, self.sample, self.columns = working_set, sample, columns
         self.fixed = len(sample.fixed)
         self.size = self.fixed + len(columns)
         self._cut = partial(_piece, columns, scaling, working_set.missing, working_set.compiled)
-        cells = min(
-            max(PIECE_CELLS * (1 if sample.block is None else BLOCK_PIECES), WIDE_PIECE_ROWS * self.size),
-            working_set.room // 64,
+        pieces = (
+            STORED_PIECES if working_set.compiled and scaling is None else 1 if sample.block is None else BLOCK_PIECES
         )
+        cells = min(max(PIECE_CELLS * pieces, WIDE_PIECE_ROWS * self.size), working_set.room // 64)
         self._height = max(FEWEST_PIECE_ROWS, self.size, cells // max(self.size, 8))
         self._cache: dict[int, Piece] = {}
 
@@ -94,7 +63,13 @@ class Design:
 
     def collect(self, function: Callable[[Piece], np.ndarray]) -> np.ndarray:
         """Join results that have one entry per row on their last axis."""
-        return _join(self._map(function, _join))
+        whole, done = np.empty(0), 0
+        for part in self._map(function, _join):  # a list of them would double the memory
+            if not done:
+                whole = np.empty((*part.shape[:-1], len(self.sample.rows)), part.dtype)
+            whole[..., done : done + part.shape[-1]] = part
+            done += part.shape[-1]
+        return whole
 
     def _map(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> Iterable[Any]:
         working_set = self.working_set
@@ -104,7 +79,7 @@ class Design:
             )
             return (result for result in results if result is not None)
         runs = cut_every(slice(0, len(self.sample.rows)), self._height)
-        keep = 8 * self.size * len(self.sample.rows) <= min(CACHE_BYTES, working_set.room // 4)
+        keep = 8 * (self.size + 1) * len(self.sample.rows) <= min(CACHE_BYTES, working_set.room // 4)
 
         def on_run(run: slice) -> Any:
             piece = self._cache.get(run.start) or self._cut(self._band, self.sample.take(run))
@@ -120,9 +95,7 @@ class Design:
                 return combine(map(on_run, runs[part]))
 
         lanes = max(min(working_set.lanes, working_set.room // (32 * self.size * max(self._height, self.size))), 1)
-        return Threads().run(
-            [(on_part, part) for part in cut_every(slice(0, len(runs)), -(-len(runs) // PARTS))], lanes
-        )
+        return Threads.run([(on_part, part) for part in cut_every(slice(0, len(runs)), -(-len(runs) // PARTS))], lanes)
 
     @cached_property
     def _band(self) -> Band:
@@ -153,10 +126,15 @@ def _piece(
 ) -> Piece:
     if part.block is not None and (np.diff(part.block) < 0).any():
         part = part.take(np.argsort(part.block, kind="stable"))
+    if scaling is None:
+        stored = band.values(part.rows)
+        if len(gaps := np.argwhere(_gaps(stored, missing))):
+            raise bad_value(np.nan, part.rows[gaps[0, 1]], columns[gaps[0, 0]])
+        return Piece(np.ascontiguousarray(stored, None if compiled else np.float64), part.y, part.weight, part.block)
     x = np.empty((len(part.fixed) + len(columns), len(part.rows)))
     x[: len(part.fixed)] = part.fixed
     values = x[len(part.fixed) :]
-    if len(columns) and compiled and scaling is not None:
+    if len(columns) and compiled:
         from dtsright.engine.dense_kernels import standardise
 
         standardise(
@@ -169,13 +147,12 @@ def _piece(
         )
     elif len(columns):
         values[:] = stored = band.values(part.rows)
-        gaps = np.isnan(stored) if missing is None else stored == missing
-        if gaps.any():
-            if scaling is None:
-                column, row = np.argwhere(gaps)[0]
-                raise bad_value(np.nan, part.rows[row], columns[column])
+        if (gaps := _gaps(stored, missing)).any():
             np.copyto(values, scaling.fill[:, None], where=gaps)
-        if scaling is not None:
-            values -= scaling.centre[:, None]
-            values *= 1 / scaling.scale[:, None]
+        values -= scaling.centre[:, None]
+        values *= 1 / scaling.scale[:, None]
     return Piece(x, part.y, np.ascontiguousarray(part.weight), part.block)
+
+
+def _gaps(stored: np.ndarray, missing: int | None) -> np.ndarray:
+    return np.isnan(stored) if missing is None else stored == missing

@@ -26,7 +26,8 @@ class Threads:
     def adopt(self, matrix: Matrix) -> Matrix:
         return matrix
 
-    def run(self, tasks: Sequence[Task], lanes: int) -> Generator[Any, None, None]:
+    @staticmethod
+    def run(tasks: Sequence[Task], lanes: int) -> Generator[Any, None, None]:
         """Results in order, with at most ``lanes`` of them in the making or waiting."""
         if len(tasks) == 1 or lanes == 1:
             yield from (function(argument) for function, argument in tasks)

@@ -13,12 +13,13 @@ from dtsright.engine.process import tuned_process
 from dtsright.engine.spill import Spilled
 from dtsright.machine import cores
 from dtsright.matrix.base import MatrixFacts
-from dtsright.matrix.spans import cut_every, shifted
+from dtsright.matrix.spans import as_run, cut_every, shifted
 from dtsright.matrix.values import COMPILED_TYPES
 
 STAGE = "Reading the working set"
 BAND_BYTES = 32 * 2**20
 BUSY_COLUMNS, BUSY_CELLS = 256, 2**24  # sums over so large a set repay the trip to the workers
+MOST_CLIENT_BYTES = 2**28  # in the memory of a cluster's client; a few columns of millions of rows spill instead
 
 
 class RowData(Protocol):
@@ -43,21 +44,21 @@ class Band:
 
     def values(self, rows: np.ndarray) -> np.ndarray:
         """A (chosen columns, rows) array in the stored type."""
-        own = rows - self.rows.start
-        # A slice is several times quicker than an index.
-        run = slice(own[0], own[-1] + 1) if (np.diff(own) == 1).all() else None
+        own, numbers = rows - self.rows.start, np.unique(self.places[0])
+        if len(numbers) == 1:
+            return _part(self.arrays[numbers[0]], self.places[1], own)
         result = np.empty((self.places.shape[1], len(rows)), self.arrays[0].dtype)
-        for number in np.unique(self.places[0]):
+        for number in numbers:
             chosen = self.places[0] == number
-            array, wanted = self.arrays[number], self.places[1, chosen]
-            if isinstance(array, Spilled):
-                result[chosen] = array.read(wanted, own)
-            else:
-                result[chosen] = array[wanted, run] if run else _scattered(array, wanted, own)
+            result[chosen] = _part(self.arrays[number], self.places[1, chosen], own)
         return result
 
 
-def _scattered(array: np.ndarray, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
+def _part(array: np.ndarray | Spilled, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
+    if isinstance(array, Spilled):
+        return array.read(wanted, own)
+    if isinstance(run := as_run(own), slice):
+        return array[wanted, run]
     first, last = own.min(), own.max()
     if last - first > 4 * len(own):
         return array[np.ix_(wanted, own)]
@@ -155,6 +156,7 @@ class WorkingSet(HeldSet):
                 arrays.append(future)
             return self._note(new)
         shape = len(new), self.rows.stop - self.rows.start
+        fits = fits and not (executor.remote and count * self.column_bytes > MOST_CLIENT_BYTES)
         array: Any = np.empty(shape, engine.matrix.dtype) if fits else Spilled(shape, engine.matrix.dtype)
         for group, rows, piece in engine.gather(new, self.rows, STAGE):
             array[group, shifted(rows, self.rows.start)] = piece

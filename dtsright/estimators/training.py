@@ -10,9 +10,9 @@ import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Size, VectorLike
-from dtsright.engine.design import Sample
 from dtsright.engine.engine import Engine
 from dtsright.engine.reads import Reads
+from dtsright.engine.sample import Sample, compact
 from dtsright.estimators import covariates as coding
 from dtsright.estimators.classes import class_weights, named_classes, two_classes
 from dtsright.files import StrPath
@@ -29,7 +29,6 @@ logger = logging.getLogger("dtsright")
 
 
 FEWEST_ROWS = 8
-COMPACT_ROWS = 2**21  # with more, a vector's memory matters more than the speed of its products
 MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
 
 
@@ -113,12 +112,13 @@ def prepare(
     response = as_vector(y, "y", table) if classify else as_numbers(y, "y", table)
     if table.samples is None:  # the other inputs must then at least agree with y
         table = replace(table, samples=row_labels(y))
-    weight = np.ones(len(response)) if sample_weight is None else _weights(sample_weight, table)
+    weight = compact(np.ones(len(response))) if sample_weight is None else _weights(sample_weight, table)
     known = ~pd.isna(response)
     if (dropped := int((~known).sum())) and not quiet:
         logger.warning("Dropped %d of %d rows, which have no response.", dropped, len(known))
     rows = np.flatnonzero(known & (weight > 0))
-    response, weight = response[rows], weight[rows]
+    if len(rows) < len(known):
+        response, weight = response[rows], weight[rows]
     classes = two_classes(response) if classify and len(rows) > 1 else None
     _require_rows(len(rows), 0)
 
@@ -131,7 +131,7 @@ def prepare(
     else:
         centre, scale = winsorised_moments(response[None, :: 1 + len(rows) // 20_000], intercept)
         y_centre, y_scale = float(centre[0]), float(scale[0] or response.std() or 1)
-        target = (response - y_centre) / y_scale
+        target = response = (response - y_centre) / y_scale  # frees the copy
 
     coded, terms = [], np.empty((0, len(rows)))
     if covariates is not None:
@@ -144,17 +144,11 @@ def prepare(
     fixed = np.vstack([np.ones((int(intercept), len(rows))), (terms - term_centre[:, None]) / term_scale[:, None]])
     repeats, tangled = coding.repeated_terms(fixed, [""] * intercept + [term for each in coded for term in each.terms])
     fixed[repeats] = 0
-    sample = Sample(rows, target, weight / weight.max(), fixed).normalised()
-    if len(rows) > COMPACT_ROWS:
-        sample = replace(sample, weight=_compact(sample.weight), fixed=_compact(fixed))
+    fixed = compact(fixed)
+    sample = Sample(rows, target, compact(weight / weight.max()), fixed).normalised()
     return Training(
         table, sample, intercept, classes, y_centre, y_scale, coded, term_centre, term_scale, dropped, tangled
     )
-
-
-def _compact(values: np.ndarray) -> np.ndarray:
-    """The same values, in no memory if they are all alike."""
-    return np.broadcast_to(values.flat[0], values.shape) if values.size and not np.ptp(values) else values
 
 
 def _require_rows(rows: int, terms: int) -> None:

@@ -1,12 +1,11 @@
 """The gradient of Algorithm 1, on the working set."""
 
-from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from dtsright.engine.design import Design, Piece
-from dtsright.matrix.spans import cut_at
 from dtsright.stats.aggregators import Aggregator
 from dtsright.stats.losses import SQUARED, Loss
 
@@ -39,30 +38,44 @@ class BlockGradient:
         return np.asarray(self.aggregator(sums / sizes)), float(self.aggregator(losses[:, None] / sizes)[0])
 
 
-def _runs(piece: Piece) -> Iterator[tuple[int, slice]]:
+def _edges(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+    """The piece's blocks, and where each starts, with the end last."""
     assert piece.block is not None
-    for run in cut_at(slice(0, len(piece.y)), np.flatnonzero(np.diff(piece.block)) + 1):
-        yield piece.block[run.start], run
+    starts = np.append(0, np.flatnonzero(piece.block[1:] != piece.block[:-1]) + 1)
+    return piece.block[starts], np.append(starts, len(piece.block))
 
 
 def _block_products(columns: list[int], blocks: int, piece: Piece) -> tuple[np.ndarray]:
     chosen = np.array([piece.y if column < 0 else piece.x[column] for column in columns]) * piece.weight
     products = np.zeros((len(columns), blocks, len(piece.x) + 1))
-    for block, run in _runs(piece):
-        products[:, block, :-1], products[:, block, -1] = (
-            chosen[:, run] @ piece.x[:, run].T,
-            chosen[:, run] @ piece.y[run],
-        )
+    own, edges = _edges(piece)
+    for block, run in zip(own, map(slice, edges, edges[1:]), strict=True):
+        products[:, block, :-1] = chosen[:, run] @ piece.x[:, run].astype(np.float64, copy=False).T
+        products[:, block, -1] = chosen[:, run] @ piece.y[run]
     return (products,)
 
 
 def _block_sums(loss: Loss, theta: np.ndarray, blocks: int, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
-    assert piece.block is not None
-    active = np.flatnonzero(theta)
-    prediction = theta[active] @ piece.x[active]
-    derivative = piece.weight * loss.derivative(prediction, piece.y)
-    sums = np.zeros((blocks, len(theta)))
-    for block, run in _runs(piece):
-        sums[block] = piece.x[:, run] @ derivative[run]
-    values = loss.value(prediction, piece.y) if loss.value else np.nan
-    return sums, np.bincount(piece.block, piece.weight * values, blocks)
+    sums, losses = np.zeros((blocks, len(theta))), np.zeros(blocks)
+    own, edges = _edges(piece)
+    prediction = _prediction(theta, piece.x)
+    sums[own] = _products(piece.x, edges, piece.weight * loss.derivative(prediction, piece.y))
+    losses[own] = np.add.reduceat(piece.weight * loss.value(prediction, piece.y), edges[:-1]) if loss.value else np.nan
+    return sums, losses
+
+
+def _prediction(theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+    if x.dtype == np.float64:
+        return theta[theta != 0] @ x[theta != 0]
+    from dtsright.engine.dense_kernels import dense_combination
+
+    zeros = np.zeros(len(x))
+    return dense_combination(x, np.nan, zeros, zeros, theta, np.zeros(x.shape[1]))
+
+
+def _products(x: np.ndarray, edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    if x.dtype == np.float64:
+        return np.array([x[:, start:stop] @ values[start:stop] for start, stop in pairwise(edges)])
+    from dtsright.engine.dense_kernels import products_by_run
+
+    return products_by_run(x, edges, values)

@@ -12,8 +12,9 @@ from itertools import groupby
 
 import numpy as np
 
-from dtsright.engine.design import Design, Sample
+from dtsright.engine.design import Design
 from dtsright.engine.engine import Engine
+from dtsright.engine.sample import Sample
 from dtsright.engine.sweeps.gradients import BlockGradients, Probe, derivatives
 from dtsright.engine.tasks import Arrays
 from dtsright.engine.working_set import WorkingSet

@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from dtsright.engine.design import Sample
 from dtsright.engine.engine import Engine
 from dtsright.engine.reads import Reads
+from dtsright.engine.sample import Sample
 from dtsright.engine.sweeps.neighbours import neighbour_products
 from dtsright.matrix.values import as_float
 from dtsright.refit.mean_target import pull_and_slope, target_the_mean

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from dtsright.engine.design import Piece, Sample, Scaling
+from dtsright.engine.design import Piece, Scaling
+from dtsright.engine.sample import Sample
 from dtsright.method.history import PROGRESS
 from dtsright.refit.hiding import holds_small_effects
 from dtsright.refit.mean_target import Final, target_the_mean

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.special import ndtri
 
-from dtsright.engine.design import Piece, Sample
+from dtsright.engine.design import Piece
+from dtsright.engine.sample import Sample
 from dtsright.refit.newton import Fit
 from dtsright.refit.search import OVERSHOOT, Exploration
 from dtsright.refit.workspace import Workspace

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dtsright.engine.design import Sample
 from dtsright.engine.engine import Engine
 from dtsright.engine.plan import FEWEST_SLABS
 from dtsright.engine.process import tuned_process
 from dtsright.engine.reads import ORDER, Read, Reading, Reads
+from dtsright.engine.sample import Sample
 from dtsright.engine.working_set import HeldSet
 from dtsright.matrix.base import Matrix, MatrixFacts
 from dtsright.matrix.spans import span_of

@@ -11,7 +11,8 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from dtsright.engine.design import Design, Piece, Sample
+from dtsright.engine.design import Design, Piece
+from dtsright.engine.sample import Sample
 from dtsright.matrix.spans import cut_every
 from dtsright.refit.newton import EXACT, Coefficients, Fit, minimise, residuals
 from dtsright.refit.workspace import Workspace

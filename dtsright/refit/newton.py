@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
-from dtsright.engine.design import Design, Piece, Sample
+from dtsright.engine.design import Design, Piece
+from dtsright.engine.sample import Sample
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.likelihoods import Likelihood
 

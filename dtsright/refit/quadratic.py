@@ -9,7 +9,8 @@ from functools import partial
 
 import numpy as np
 
-from dtsright.engine.design import Design, Piece, Sample
+from dtsright.engine.design import Design, Piece
+from dtsright.engine.sample import Sample
 from dtsright.refit.newton import Coefficients, Fit
 from dtsright.refit.workspace import Workspace
 from dtsright.stats.algebra import solve

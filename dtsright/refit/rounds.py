@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from dtsright.engine.design import Sample, thinned_index
+from dtsright.engine.sample import Sample, thinned_index
 from dtsright.refit.hiding import may_be_hidden
 from dtsright.refit.needs import Fetch, Rank, Ranking, Search
 from dtsright.refit.newton import Coefficients, Fit, minimise, row_scores
@@ -166,7 +166,8 @@ def _check(workspace: Workspace, sample: Sample, selection: Selection, doubt: bo
         if len(clean.rows) == len(sample.rows)
         else selection.sizes[np.searchsorted(sample.rows, clean.rows)]
     )
-    scores /= np.maximum(sizes / NEAR, 1)
+    far = np.flatnonzero(sizes > NEAR)
+    scores[:, far] /= sizes[far] / NEAR
     return Rank(clean.rows, scores, count)
 
 

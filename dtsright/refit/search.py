@@ -13,13 +13,13 @@ from itertools import islice
 
 import numpy as np
 
-from dtsright.engine.design import Sample
+from dtsright.engine.sample import Sample
 from dtsright.refit.newton import Coefficients, Fit, minimise
 from dtsright.refit.quadratic import LeastSquares, Quadratic
 from dtsright.refit.workspace import Workspace
 from dtsright.stats.algebra import solve
 from dtsright.stats.likelihoods import Likelihood
-from dtsright.stats.stepwise import backward, best_pair, forward
+from dtsright.stats.stepwise import backward, best_pair, best_swap, forward
 
 MOST_AUTO_FEATURES = 1000
 ROWS_PER_FEATURE = 3  # at the least
@@ -30,6 +30,8 @@ LEAST_PRICE, MOST_PRICE = 0.55, 0.9  # shares of the penalty
 FEWEST_CARRIERS = 0.3  # penalties: a column that rests on fewer rows could fit their outliers, and is never tried
 DENSE_CARRIERS = 0.05  # of the rows: any column that is not rare has more than this
 WORTH_TAKING = 0.5  # on a chi-squared scale; less may be rounding, and would let the search go round in circles
+WORTH_A_FIT = 2  # the same, for a drop from a large support, which always has dozens of columns near their price
+CLOSE = 0.9  # a correlation that a column has with only a few others
 LOOSER = 10  # columns that the loose support has beyond the best, for each round so far
 MOST_LOOSER = 40
 CLEAR = 3  # penalties: where the weakest column is worth this, no drop needs a real fit to refute it
@@ -75,16 +77,18 @@ class Selector:
         self, fit: Fit, candidates: np.ndarray, loose: np.ndarray | None = None, looseness: int = 1
     ) -> tuple[Fit, Exploration]:
         """Move to better supports while there are any. ``loose`` is a further place to start from."""
-        fit, tried = self.prune(fit), set()
+        fit, tried, judged = self.prune(fit), set(), candidates[:0]
         while True:
             models = self.quadratic.models(self.sample, fit, candidates)
             tried.add(fit.columns.tobytes())
             for model, start in self._starts(models, fit, loose):
                 path = self._explore(model, fit, start)
                 proposal = model.solution(path.best)
-                if proposal.columns.tobytes() in tried:
+                stale = len(fit.columns) > MOST_OVERSHOOT and np.isin(proposal.columns, judged).all()
+                if stale or proposal.columns.tobytes() in tried:
                     continue
                 tried.add(proposal.columns.tobytes())
+                judged = np.union1d(judged, proposal.columns)
                 trial = self.prune(
                     self.fit(proposal, fit.likelihood, models[0].hessian(proposal.columns) * fit.dispersion)
                 )
@@ -95,7 +99,18 @@ class Selector:
                     fit = trial
                     break
             else:
-                return fit, _beyond(model, path, fit, min(LOOSER * looseness, MOST_LOOSER))
+                beyond = _beyond(model, path, fit, min(LOOSER * looseness, MOST_LOOSER))
+                return fit if loose is None else self._with_close_pair(models[0], fit), beyond
+
+    def _with_close_pair(self, model: LeastSquares, fit: Fit) -> Fit:
+        """Two close correlates that all but cancel are one choice among the columns, and pay for one."""
+        if self.sparsity is not None or len(fit.columns) + 2 > self.largest_size:
+            return fit
+        pair = best_pair(model.gram, model.target, inside := model.positions(fit.columns), self._usable(fit), CLOSE)
+        if len(pair) < 2:
+            return fit
+        trial, unit = self.fit(model.solution(np.r_[inside, pair]), fit.likelihood), self.penalty(len(fit.columns))
+        return trial if self._gain(fit, trial) > unit + max(math.log(self.sample.size) + 2, unit / 2) else fit
 
     def prune(self, fit: Fit) -> Fit:
         """Drop columns in the order that a quadratic model suggests, as far as the real loss bears it out."""
@@ -105,7 +120,7 @@ class Selector:
             order, costs, prices = self._elimination(fit)
             if self.sparsity is not None:
                 count = size - self.sparsity
-            elif not len(order) or (costs[0] > CLEAR * prices[0] and (costs > prices).all()):
+            elif not len(order) or _all_stay(costs, prices, size):
                 break
             else:
                 count = int(np.argmin(costs - prices)) + 1 if (costs < prices).any() else 1
@@ -168,6 +183,11 @@ class Selector:
         yield from (
             (model, fit.columns) for model in models[: 1 if loose is None and len(fit.columns) > MOST_OVERSHOOT else 2]
         )
+        model, inside = models[0], models[0].positions(fit.columns)
+        if len(fit.columns) <= MOST_OVERSHOOT:
+            swapped, gain = best_swap(model.gram, model.target, inside, fit.fixed, self._usable(fit))
+            if gain > WORTH_TAKING:
+                yield model, model.columns[np.sort(swapped[fit.fixed :]) - fit.fixed]
         if loose is not None:
             model = models[-1]
             pair = best_pair(model.gram, model.target, model.positions(fit.columns), self._usable(fit))
@@ -221,6 +241,13 @@ class Selector:
                 break
         chosen = np.setdiff1d(added, dropped[: best[2]]) if best[2] else added[: fixed + best[1]]
         return _Path(np.array(chosen, int), added, dropped, np.diff([*map(evidence, falls)]))
+
+
+def _all_stay(costs: np.ndarray, prices: np.ndarray, size: int) -> bool:
+    """Whether the model's word is enough that no drop pays."""
+    if size > MOST_OVERSHOOT:
+        return bool((costs > prices - WORTH_A_FIT).all())
+    return bool(costs[0] > CLEAR * prices[0] and (costs > prices).all())
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from dtsright.engine.design import Piece, Sample
+from dtsright.engine.design import Design, Piece
+from dtsright.engine.sample import Sample
 from dtsright.refit.estimate import Estimate
 from dtsright.refit.needs import Fetch, Rank, Search
 from dtsright.refit.newton import Coefficients, logistic_with_offset, piece_scores, row_scores
@@ -44,11 +45,12 @@ def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> S
         wanted, strongest = ranking.columns, ranking.columns[: batch // 4]
     columns = np.union1d(base.columns, (yield Fetch(wanted)))
     fits: list[Coefficients] = [base] * len(points)
+    bound = _CurvatureBound(base)
     # Along one shrinkage the largest fit has the lowest threshold, so it lets in the most columns.
     ends = list({points[number][1]: number for number in sorted(range(len(points)), key=points.__getitem__)}.values())
     for _ in range(0 if everything else REFRESHES):
         largest, thresholds = _solve(
-            workspace, base, columns, [points[end] for end in ends], [fits[end] for end in ends]
+            workspace, bound, columns, [points[end] for end in ends], [fits[end] for end in ends]
         )
         for end, fit in zip(ends, largest, strict=True):
             fits[end] = fit
@@ -61,7 +63,7 @@ def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> S
         if len(entering := np.setdiff1d(np.concatenate(over), columns)) <= FEW_ENTERING * most:
             break
         columns = np.union1d(active, (yield Fetch(np.concatenate([strongest, active, entering]))))
-    fits, _ = _solve(workspace, base, columns, points, fits)
+    fits, _ = _solve(workspace, bound, columns, points, fits)
     if isinstance(likelihood, Logistic):
         fits = calibrated(workspace, sample, fits)
     return [
@@ -88,14 +90,39 @@ def calibrated(workspace: Workspace, sample: Sample, fits: Sequence[Coefficients
     return [Coefficients(columns, coef).nonzero() for coef in coefs]
 
 
+class _CurvatureBound:
+    """A Hessian high enough that steps on the quadratic model do not overshoot. Only its new columns are summed."""
+
+    def __init__(self, base: Estimate) -> None:
+        self.base, self.total = base, 0.0
+        self._columns, self._hessian = base.columns[:0], np.empty((0, 0))
+
+    def on(self, design: Design) -> np.ndarray:
+        base, fixed = self.base, np.full(design.fixed, self.total > 0)
+        known = np.r_[fixed, np.isin(design.columns, self._columns)]
+        kept = np.r_[fixed[: len(self._hessian)], np.isin(self._columns, design.columns)]
+        hessian = np.empty((design.size, design.size))
+        hessian[np.ix_(known, known)] = self._hessian[np.ix_(kept, kept)]
+        if not known.all():
+            share = base.sample.weight @ base.sample.y / base.sample.size
+            sums = partial(_curvature_sums, base.likelihood, base.coef_on(design.columns), share, ~known)
+            hessian[~known], self.total = design.sum(sums)
+            hessian[:, ~known] = hessian[~known].T
+        self._columns, self._hessian = design.columns, hessian
+        return hessian
+
+
 def _solve(
-    workspace: Workspace, base: Estimate, columns: np.ndarray, points: Sequence[Point], starts: Sequence[Coefficients]
+    workspace: Workspace,
+    bound: _CurvatureBound,
+    columns: np.ndarray,
+    points: Sequence[Point],
+    starts: Sequence[Coefficients],
 ) -> tuple[list[Coefficients], np.ndarray]:
     """The fits, and for each the bound t on the gradient of the summed loss."""
-    design, likelihood = workspace.design(base.sample, columns), base.likelihood
-    fixed, reach = design.fixed, workspace.reach(columns)
-    share = base.sample.weight @ base.sample.y / base.sample.size
-    hessian, total = design.sum(partial(_curvature_bound, likelihood, base.coef_on(columns), share))
+    reach, likelihood = workspace.reach(columns), bound.base.likelihood
+    design = workspace.design(bound.base.sample, columns)
+    fixed, hessian, total = design.fixed, bound.on(design), bound.total
 
     # The fixed terms are not penalised, so they are solved for exactly, and leave the problem.
     through = solve(hessian[:fixed, :fixed], hessian[:fixed, fixed:])
@@ -121,13 +148,13 @@ def _solve(
     return [Coefficients(columns, coef).nonzero() for coef in coefs], thresholds * total
 
 
-def _curvature_bound(likelihood: Likelihood, coef: np.ndarray, share: float, piece: Piece) -> tuple:
-    """Curvatures high enough that steps on the quadratic model do not overshoot."""
+def _curvature_sums(likelihood: Likelihood, coef: np.ndarray, share: float, new: np.ndarray, piece: Piece) -> tuple:
     if isinstance(likelihood, StudentT):
         weight = piece.weight * likelihood.reweighting(piece.y - coef @ piece.x)
     else:
         weight = piece.weight * min(0.25, SPREAD_OF_RISK * share * (1 - share))
-    return gram(piece.x, weight), weight.sum()
+    products = gram(piece.x, weight)[new] if new.mean() > 0.5 else (piece.x[new] * weight) @ piece.x.T
+    return products, weight.sum()
 
 
 def _descents(likelihood: Likelihood, coefs: np.ndarray, piece: Piece) -> tuple:

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 from scipy.special import bdtrc, ndtri
 
-from dtsright.engine.design import Piece, Sample
+from dtsright.engine.design import Piece
+from dtsright.engine.sample import Sample
 from dtsright.refit.needs import Fetch, Rank, Search
 from dtsright.refit.newton import Fit, residuals
 from dtsright.refit.workspace import Workspace
@@ -28,20 +29,22 @@ OUTNUMBERS = 5  # times the rows in the gap; under a Cauchy tail the two counts 
 def row_sizes(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> np.ndarray:
     """How large each row is throughout, in units of the typical row. With few columns, all count as typical."""
     if len(candidates) < SIZE_COLUMNS[0]:
-        return np.ones(len(sample.rows))
+        return np.ones(len(sample.rows), np.float32)
     columns = candidates[:: -(-len(candidates) // SIZE_COLUMNS[1])]
     sizes = workspace.design(sample, columns).collect(partial(_mean_size, len(sample.fixed)))
-    return sizes / (_typical(sizes) or np.inf)
+    return np.divide(sizes, _typical(sizes) or np.inf, out=sizes)
 
 
 def without_far_rows(workspace: Workspace, sample: Sample, fit: Fit, sizes: np.ndarray) -> Sample:
     """Drop the rows that are far out among the features, and fail to follow the fit."""
     if not isinstance(fit.likelihood, StudentT):
         return sample
-    residual, norm = workspace.design(sample, fit.columns).collect(partial(_residual_and_norm, fit.coef, fit.fixed))
+    residual, norm = workspace.design(sample, fit.columns).collect(
+        partial(_residual_and_norm, fit.coef, fit.fixed, fit.likelihood.scale)
+    )
     norm /= max(_typical(norm), 1)
     leverage = np.maximum(norm, sizes, out=norm)  # the norm on the support shows single wild cells
-    spoiled = _bad_leverage(np.abs(residual) > GROSS * fit.likelihood.scale, leverage)
+    spoiled = _bad_leverage(np.abs(residual) > GROSS, leverage)
     return sample.take(~spoiled) if 0 < spoiled.mean() < MOST_SPOILED and _varies(sample.y[~spoiled]) else sample
 
 
@@ -53,7 +56,7 @@ def judge_clusters(
     This must wait until selection is over: they may be the carriers of a variant that is still to be found.
     """
     assert isinstance(fit.likelihood, StudentT)
-    residual = workspace.design(sample, fit.columns).collect(partial(residuals, fit.coef)) / fit.likelihood.scale
+    residual = workspace.design(sample, fit.columns).collect(partial(_in_scales, fit.coef, fit.likelihood.scale))
     spoiled, real = np.zeros((2, len(residual)), bool)
     for side in (residual, -residual):
         cluster = _beyond_gap(side)
@@ -100,11 +103,17 @@ def _typical(values: np.ndarray) -> float:
 
 def _mean_size(fixed: int, piece: Piece) -> np.ndarray:
     # A geometric mean, which the few large cells of a sparse or genotype row hardly move.
-    return np.exp(np.log(np.abs(piece.x[fixed:]) + SIZE_FLOOR).mean(axis=0))
+    return np.exp(np.log(np.abs(piece.x[fixed:]) + SIZE_FLOOR).mean(axis=0)).astype(np.float32)
 
 
-def _residual_and_norm(coef: np.ndarray, fixed: int, piece: Piece) -> np.ndarray:
-    return np.array([piece.y - coef @ piece.x, np.sqrt(np.einsum("ij,ij->j", piece.x[fixed:], piece.x[fixed:]))])
+def _in_scales(coef: np.ndarray, scale: float, piece: Piece) -> np.ndarray:
+    """The residuals. Like the sizes, they are only compared with limits, so float32 will do."""
+    return (residuals(coef, piece) / scale).astype(np.float32)
+
+
+def _residual_and_norm(coef: np.ndarray, fixed: int, scale: float, piece: Piece) -> np.ndarray:
+    x = piece.x[fixed:]
+    return np.array([_in_scales(coef, scale, piece), np.sqrt(np.einsum("ij,ij->j", x, x))], np.float32)
 
 
 def _bad_leverage(gross: np.ndarray, leverage: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ from itertools import chain, repeat
 
 import numpy as np
 
-from dtsright.engine.design import Piece, Sample
+from dtsright.engine.design import Piece
+from dtsright.engine.sample import Sample
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.block_gradient import BlockGradient
 from dtsright.method.history import History

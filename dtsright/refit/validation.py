@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from dtsright.engine.design import Piece, Sample
+from dtsright.engine.design import Piece
 from dtsright.engine.reads import Predict, Reads
+from dtsright.engine.sample import Sample
 from dtsright.refit.estimate import Estimate, estimate
 from dtsright.refit.rounds import Settings
 from dtsright.refit.shrinkage import shrunken

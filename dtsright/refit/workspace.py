@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dtsright.engine.design import Design, Piece, Sample, Scaling
+from dtsright.engine.design import Design, Piece, Scaling
 from dtsright.engine.engine import Engine
 from dtsright.engine.reads import Gather, Reading, Reads, Visits
+from dtsright.engine.sample import Sample
 from dtsright.engine.sweeps.scores import Scores, whole_numbers
 from dtsright.engine.working_set import Band, HeldSet, WorkingSet
 from dtsright.matrix.base import MatrixFacts
@@ -31,7 +32,7 @@ class Workspace:
         """``sample`` has every row that any fit uses. Columns are scaled, and imputed, from all of them."""
         self.matrix, self.working_set, self.sample, self.centred = matrix, working_set, sample, centred
         self.features = matrix.shape[1]
-        self._centre, self._scale, self._fill = np.zeros((3, self.features))
+        self._centre, self._scale, self._fill, self._reach = np.zeros((4, self.features))
         self._signature: dict[int, tuple] = {}  # the same for columns that are the same once standardised
         self._latest: Design | None = None
 
@@ -44,9 +45,11 @@ class Workspace:
         For a normal column it is the standard deviation. It is larger for a column whose variance rests on a few
         rows, so a penalty in these units trusts such a column less.
         """
-        design = self.design(self.sample, columns)
-        second, fourth = design.sum(partial(_even_moments, design.fixed))
-        return np.sqrt(fourth / (3 * second))
+        if len(new := columns[self._reach[columns] == 0]):
+            design = self.design(self.sample, new)
+            second, fourth = design.sum(partial(_even_moments, design.fixed))
+            self._reach[new] = np.sqrt(fourth / (3 * second))
+        return self._reach[columns]
 
     def design(self, sample: Sample, columns: np.ndarray) -> Design:
         """Stages often follow each other on one design, so the latest is kept, with its standardised copy."""
@@ -62,11 +65,12 @@ class Workspace:
         servers = {Hold: self._hold, Fetch: self._fetch, Rank: self._rank, Visit: self._visit}
         while True:
             for number, answer in answers.items():
+                needs[number] = None  # frees its residuals, and keeps its place in the order
                 try:
                     needs[number] = searches[number].send(answer)
                 except StopIteration as stop:
                     results[number] = stop.value
-                    needs.pop(number, None)
+                    del needs[number]
             if not needs:
                 return [results[number] for number in range(len(searches))]
             # Fetches go before rankings, so that the fits come back into step for the next one.
@@ -124,14 +128,14 @@ class Workspace:
         if rows.stop - rows.start > len(self.sample.rows) // 2:
             rows = slice(0, matrix.shape[0])  # so that a bad value anywhere in X is seen
         used = np.zeros((1, rows.stop - rows.start), bool)
-        used[0, self.sample.for_rows(rows).rows - rows.start] = True
+        used[0, _places(self.sample.for_rows(rows).rows, rows)] = True
         vectors = [(request, residual) for request in requests.values() for residual in request.residuals]
         residuals = np.zeros((len(vectors), used.shape[1]), np.result_type(matrix.dtype, np.float32))
         units = np.ones(len(vectors))
         for number, (request, residual) in enumerate(vectors):
-            unit = np.abs(residual).max() or 1  # keeps float32 squares in range
+            unit = max(residual.max(), -residual.min()) or 1  # keeps float32 squares in range
             values, units[number] = whole_numbers(residual) if matrix.is_large else (residual / unit, unit)
-            residuals[number, request.rows - rows.start] = values
+            residuals[number, _places(request.rows, rows)] = values
         by_spread = np.array([request.by_spread for request, _ in vectors])
         most = max(request.count for request in requests.values())
         masks = np.zeros(len(vectors), int)
@@ -153,6 +157,11 @@ def run(engine: Engine, sample: Sample, centred: bool, fit: Callable[[Workspace]
         except StopIteration as stop:
             return stop.value
         answer = working_set.add(read.columns) if isinstance(read, Gather) else reading.answer([read])[0]  # type: ignore[func-returns-value]
+        del read
+
+
+def _places(index: np.ndarray, rows: slice) -> np.ndarray | slice:
+    return slice(None) if len(index) == rows.stop - rows.start else index - rows.start
 
 
 def _even_moments(fixed: int, piece: Piece) -> tuple:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.special import expit
 
 RowFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
@@ -33,11 +32,12 @@ def _squared_value(prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _logistic_derivative(prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return expit(prediction) - y
+    return 0.5 * np.tanh(0.5 * prediction) + (0.5 - y)  # several times quicker than expit
 
 
 def _logistic_value(prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return np.log1p(np.exp(-np.abs(prediction))) + np.maximum(prediction, 0) - y * prediction
+    # log1p is several times slower than log, for digits that no mean of losses keeps.
+    return np.log(1 + np.exp(-np.abs(prediction))) + np.maximum(prediction, 0) - y * prediction
 
 
 SQUARED = Loss(_squared_derivative, _squared_value)

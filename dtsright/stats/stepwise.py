@@ -18,7 +18,9 @@ def forward(
     return ((int(outside[at]), gain) for at, gain in _pivots(left, pull, REPEATS * np.diag(gram)[outside], 1))
 
 
-def best_pair(gram: np.ndarray, target: np.ndarray, inside: np.ndarray, usable: np.ndarray) -> np.ndarray:
+def best_pair(
+    gram: np.ndarray, target: np.ndarray, inside: np.ndarray, usable: np.ndarray, least_r: float = 0
+) -> np.ndarray:
     """The two columns that add most together. Close correlates with opposite effects add nothing alone."""
     outside, left, pull = _beyond(gram, target, inside, usable)
     live = np.flatnonzero(np.diag(left) > REPEATS * np.diag(gram)[outside])
@@ -27,7 +29,29 @@ def best_pair(gram: np.ndarray, target: np.ndarray, inside: np.ndarray, usable: 
     root = np.sqrt(np.diag(left)[live])
     r, z = left[np.ix_(live, live)] / np.outer(root, root), pull[live] / root
     gains = z[:, None] ** 2 + (z - r * z[:, None]) ** 2 / np.maximum(1 - r**2, REPEATS**0.5)
+    gains[np.abs(r) < least_r] = 0
     return outside[live[np.unique(np.unravel_index(np.argmax(gains >= gains.max() * (1 - TIE)), gains.shape))]]
+
+
+def best_swap(
+    gram: np.ndarray, target: np.ndarray, inside: np.ndarray, kept: int, usable: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """``inside`` with one replaced, but none of its first ``kept``, and the fall in squared error.
+
+    Beside a close correlate the better column adds less than chance gives others, so forward steps pass it by.
+    """
+    outside = np.setdiff1d(np.flatnonzero(usable), inside)
+    if len(inside) == kept or not len(outside):
+        return inside, 0.0
+    covariance, across = inverse(gram[np.ix_(inside, inside)]), gram[np.ix_(inside, outside)]
+    through, coef, variance = covariance @ across, covariance @ target[inside], np.diag(covariance)[:, None]
+    left = np.diag(gram)[outside] - np.einsum("ij,ij->j", across, through) + through**2 / variance
+    pull = target[outside] - coef @ across + coef[:, None] * through / variance
+    floor = REPEATS * np.diag(gram)[outside] + 1e-300
+    gains = (np.where(left > floor, pull**2, 0) / np.maximum(left, floor) - coef[:, None] ** 2 / variance)[kept:]
+    best = gains.max()
+    leaving, entering = np.unravel_index(np.argmax(gains >= best - TIE * abs(best)), gains.shape)
+    return np.where(inside == inside[kept + leaving], outside[entering], inside), float(best)
 
 
 def _beyond(

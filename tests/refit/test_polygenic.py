@@ -158,5 +158,5 @@ def test_constant_vectors_held_in_no_memory_change_nothing(kind, shrinkage, monk
     y = X[:, 0] + Y - GENETIC
     y = y > 1 if kind is TSRightClassifier else y
     expected = kind(shrinkage=shrinkage).fit(X[:, :20], y).coef_
-    monkeypatch.setattr("dtsright.estimators.training.COMPACT_ROWS", 0)
+    monkeypatch.setattr("dtsright.engine.sample.COMPACT_ROWS", 0)
     np.testing.assert_allclose(kind(shrinkage=shrinkage).fit(X[:, :20], y).coef_, expected, atol=1e-3)

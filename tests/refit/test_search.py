@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 import dtsright
 from benchmarks.settings import CORRELATED, draw
 from dtsright import TSRightClassifier, TSRightRegressor, stability_selection
-from dtsright.stats.stepwise import backward, best_pair, forward
+from dtsright.stats.stepwise import backward, best_pair, best_swap, forward
 
 
 def test_steps_are_those_of_least_squares():
@@ -31,6 +31,9 @@ def test_steps_are_those_of_least_squares():
     assert error([0, 4, *pair]) == pytest.approx(
         min(error([0, 4, *two]) for two in itertools.combinations([1, 2, 3, 5, 6, 7, 8], 2))
     )
+    swapped, gain = best_swap(X.T @ X, y @ X, np.array([0, 2, 4]), 1, np.ones(9, bool))
+    least = min(error([0, kept, new]) for kept in (2, 4) for new in (1, 3, 5, 6, 7, 8))
+    assert [error(swapped), error([0, 2, 4]) - gain] == pytest.approx([least, least])
     for column, gain in forward(X.T @ X, y @ X, np.array(inside), np.ones(9, bool)):
         assert error(inside) - gain == pytest.approx(min(error([*inside, j]) for j in range(9) if j not in inside))
         inside.append(column)
@@ -45,6 +48,12 @@ def test_hard_designs(name):
     data = draw(CORRELATED[name], 0)
     model = (TSRightClassifier if "logistic" in name else TSRightRegressor)().fit(data.X, data.y)
     assert len(np.setxor1d(model.support_, np.flatnonzero(data.coef))) <= 2 * ("logistic" in name)
+
+
+def test_close_correlates_with_opposite_effects_are_found_together():
+    data = draw(CORRELATED["the same with t(1.5) noise"], 13)
+    assert {980, 982} <= set(np.flatnonzero(data.coef))
+    np.testing.assert_array_equal(TSRightRegressor().fit(data.X, data.y).support_, np.flatnonzero(data.coef))
 
 
 @pytest.mark.parametrize("logistic", [False, True])

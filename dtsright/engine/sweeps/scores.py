@@ -27,7 +27,8 @@ def whole_numbers(residual: np.ndarray) -> tuple[np.ndarray, float]:
     """
     step = float(np.sqrt(residual @ residual / len(residual))) / LEVELS_PER_RMS or 1.0
     levels = np.random.default_rng(0).random(len(residual), np.float32)
-    levels += residual / step
+    for run in cut_every(slice(0, len(levels)), PIECE_CELLS):  # a copy of the whole would be the client's peak
+        levels[run] += residual[run] / step
     return np.floor(levels, out=levels), step
 
 

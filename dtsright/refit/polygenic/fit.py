@@ -13,7 +13,8 @@ import pandas as pd
 from scipy.special import expit
 
 from dtsright.engine.blocks import Block
-from dtsright.engine.design import Sample, Scaling
+from dtsright.engine.design import Scaling
+from dtsright.engine.sample import Sample
 from dtsright.engine.slabs import BLOCK_COLUMNS, cut_blocks
 from dtsright.engine.spill import Shelf
 from dtsright.engine.tasks import Arrays
