@@ -13,9 +13,11 @@ from itertools import cycle, islice
 from pathlib import Path
 from unittest.mock import patch
 
+import dask
 import numpy as np
 import zarr
 from distributed import Client
+from distributed.utils import get_mp_context
 
 import dtsright
 from benchmarks import measure
@@ -24,6 +26,7 @@ from benchmarks.report import SCRATCH, arguments, publish
 from dtsright.cli import main as command
 from dtsright.progress import Progress, reporting_to
 
+PRELOADED = ["benchmarks.faults", "dtsright.estimators.many", "dtsright.engine.cluster", "dtsright.refit.polygenic.fit"]
 Fit = Callable[[Client], np.ndarray]
 
 
@@ -128,6 +131,9 @@ def small_store(path: Path) -> Path:
 def main() -> None:
     options = arguments(__doc__, scratch=SCRATCH, fits=300, seed=0)
     logging.disable(logging.CRITICAL)
+    # Most of the time would go on new workers' imports.
+    dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+    get_mp_context().set_forkserver_preload(PRELOADED)
     rng, outcomes, stages = np.random.default_rng(options.seed), {fault: [] for fault in FAULTS}, set()
     with tempfile.TemporaryDirectory() as place, measure.cluster(2) as client:
         # Just large enough for packed sweeps, and for the polygenic fit to work in slabs.

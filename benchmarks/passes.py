@@ -2,11 +2,13 @@
 
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import dtsright
+from benchmarks.measure import timed
 from benchmarks.report import arguments, publish
 from benchmarks.settings import Setting, draw
 from tests.helpers import counted
@@ -30,12 +32,13 @@ def main() -> None:
             if loss == "squared":
                 dtsright.TSRightRegressor(**budget).fit(source, y)
                 rows.append(["`TSRightRegressor()`", passes(), ""])
-                cv = dtsright.TSRightRegressorCV(**budget).fit(source, y)
+                spilled, cv = timed(partial(dtsright.TSRightRegressorCV(**budget).fit, source, y), 1, False)
                 whole = passes()
+                roomy, _ = timed(partial(dtsright.TSRightRegressorCV().fit, source, y), 1, False)
+                passes()
                 dtsright.TSRightRegressor(cv.sparsity_, shrinkage=cv.shrinkage_, **budget).fit(source, y)
-                rows.append(
-                    ["`TSRightRegressorCV()`", whole, f"{whole / passes():.1f} times one fit at the chosen setting"]
-                )
+                note = f"{whole / passes():.1f} times one fit; {spilled:.0f} s, and {roomy:.0f} s where nothing spills"
+                rows.append(["`TSRightRegressorCV()`", whole, note])
                 dtsright.stability_selection(source, y, **budget)
                 rows.append(["`stability_selection`, 50 subsamples", passes(), ""])
     publish("passes", ["Fit", "Passes", "Note"], rows, options.record)
