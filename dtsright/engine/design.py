@@ -18,7 +18,7 @@ PIECE_CELLS = 2**17
 FEWEST_PIECE_ROWS, WIDE_PIECE_ROWS = 256, 1024  # a shorter piece spends its time adding up square results
 PARALLEL_CELLS = 2**21  # a sum over fewer is done before threads have started
 BLOCK_PIECES = 4  # a piece with blocks is longer, as it is visited once and has more to set up
-STORED_PIECES = 12  # and longer still if it is not widened, so that threads seldom wait for the GIL
+STORED_PIECES = 32  # and longer still if it is not widened, so that threads seldom wait for the GIL
 PARTS = 8  # of a larger one, whatever the number of threads, so that the rounding is the same
 CACHE_BYTES = 128 * 2**20
 
@@ -55,7 +55,8 @@ class Design:
             STORED_PIECES if working_set.compiled and scaling is None else 1 if sample.block is None else BLOCK_PIECES
         )
         cells = min(max(PIECE_CELLS * pieces, WIDE_PIECE_ROWS * self.size), working_set.room // 64)
-        self._height = max(FEWEST_PIECE_ROWS, self.size, cells // max(self.size, 8))
+        height = max(FEWEST_PIECE_ROWS, self.size, cells // max(self.size, 8))
+        self._height = len(sample.rows) // (len(sample.rows) // height + 1) + 1  # pieces of like length
         self._cache: dict[int, Piece] = {}
 
     def sum(self, function: Callable[[Piece], tuple[Any, ...]]) -> list[Any]:
@@ -95,7 +96,11 @@ class Design:
                 return combine(map(on_run, runs[part]))
 
         lanes = max(min(working_set.lanes, working_set.room // (32 * self.size * max(self._height, self.size))), 1)
-        return Threads.run([(on_part, part) for part in cut_every(slice(0, len(runs)), -(-len(runs) // PARTS))], lanes)
+        return Threads.run(
+            [(on_part, part) for part in cut_every(slice(0, len(runs)), -(-len(runs) // PARTS))],
+            lanes,
+            working_set.pool,
+        )
 
     @cached_property
     def _band(self) -> Band:

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Any
 
 from dtsright.machine import cores, free_memory
@@ -27,12 +28,12 @@ class Threads:
         return matrix
 
     @staticmethod
-    def run(tasks: Sequence[Task], lanes: int) -> Generator[Any, None, None]:
-        """Results in order, with at most ``lanes`` of them in the making or waiting."""
+    def run(tasks: Sequence[Task], lanes: int, kept: ThreadPoolExecutor | None = None) -> Generator[Any, None, None]:
+        """Results in order, with at most ``lanes`` in the making or waiting. It may use ``kept`` threads."""
         if len(tasks) == 1 or lanes == 1:
             yield from (function(argument) for function, argument in tasks)
             return
-        with ThreadPoolExecutor(lanes, "dtsright") as pool:
+        with nullcontext(kept) if kept else ThreadPoolExecutor(lanes, "dtsright") as pool:
             pending: deque[Future] = deque()
             for task in tasks:
                 if len(pending) == lanes:

@@ -1,6 +1,7 @@
 """The working set: a few columns of X, kept so that steps need no pass over the store."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, Self
@@ -71,6 +72,7 @@ class HeldSet:
     def __init__(self, matrix: MatrixFacts, rows: slice, room: int, lanes: int) -> None:
         self.rows, self.room, self.lanes, self.missing = rows, room, lanes, matrix.missing
         self.compiled = matrix.is_large and matrix.dtype.name in COMPILED_TYPES
+        self.pool: ThreadPoolExecutor | None = None
         self.clear()
 
     def clear(self) -> None:
@@ -120,7 +122,9 @@ class WorkingSet(HeldSet):
             room = min(max(spare, room // 4), room)
         super().__init__(engine.matrix.facts, rows, room, cores())
         self.column_bytes = (rows.stop - rows.start) * engine.matrix.dtype.itemsize
+        self.pool = ThreadPoolExecutor(self.lanes, "dtsright")  # new threads would cost as much as a sum
         engine.at_exit(self.clear)
+        engine.at_exit(self.pool.shutdown)
 
     def clear(self) -> None:
         super().clear()
