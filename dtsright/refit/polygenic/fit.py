@@ -39,6 +39,7 @@ MOST_EXACT_ROWS = 5000  # with more, small data too are safe with few passes
 NOISE_PRIOR = 1  # rows
 START_GRAIN = 1e-6  # of the noise's scale
 NEGLIGIBLE = 0.2  # of the noise's variance, added to the fitted variance, which may be none
+WITHIN_DOUBT = 0.015  # of the posterior variance: so small a move can take no more than that off the error
 ROBUST_TO_VARIANCE = 1.5  # a normal's variance, over the squared scale of the t(3) that fits it
 SIZE_STRIDE = 16  # between the columns from which a row's size is judged
 FITS_AT_ONCE = 2
@@ -187,7 +188,8 @@ class _Chain:
         before, self.looked = self.looked, self._without_fixed(self.mean["linear"])
         moved, size = (np.average(values**2, weights=self.weight) for values in (self.looked - before, self.looked))
         noise = self.likelihood.scale**2 if isinstance(self.likelihood, StudentT) else LOGISTIC_VARIANCE
-        return self.passes >= self.pace.fewest and bool(moved <= self.pace.settled * (size + NEGLIGIBLE * noise))
+        allowed = self.pace.settled * (size + NEGLIGIBLE * noise) + WITHIN_DOUBT * self.spread
+        return self.passes >= self.pace.fewest and bool(moved <= allowed)
 
     def _without_fixed(self, linear: np.ndarray) -> np.ndarray:
         fixed = self.sample.fixed
