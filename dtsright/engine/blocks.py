@@ -25,7 +25,7 @@ class Block:
     @classmethod
     def of(cls, values: np.ndarray, missing: int | None) -> Self:
         """From a (columns, rows) array. Genotypes are always packed, so that every format rounds alike."""
-        if values.dtype.name not in COMPILED_TYPES:
+        if values.dtype not in COMPILED_TYPES:
             values, missing = as_float(values, missing), None
         codes = pack(values.T, missing)
         return cls(np.ascontiguousarray(values) if codes is None else Calls(codes, slice(0, values.shape[1])), missing)

@@ -71,7 +71,7 @@ class HeldSet:
 
     def __init__(self, matrix: MatrixFacts, rows: slice, room: int, lanes: int) -> None:
         self.rows, self.room, self.lanes, self.missing = rows, room, lanes, matrix.missing
-        self.compiled = matrix.is_large and matrix.dtype.name in COMPILED_TYPES
+        self.compiled = matrix.is_large and matrix.dtype in COMPILED_TYPES
         self.pool: ThreadPoolExecutor | None = None
         self.clear()
 

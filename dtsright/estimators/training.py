@@ -23,7 +23,7 @@ from dtsright.refit.needs import Result
 from dtsright.refit.validation import POLYGENIC, GridPoint
 from dtsright.refit.workspace import Workspace, run
 from dtsright.stats.checks import positive_number, whole_number
-from dtsright.stats.scaling import winsorised_moments
+from dtsright.stats.scaling import winsorised_moments, without_wild
 
 logger = logging.getLogger("dtsright")
 
@@ -129,7 +129,7 @@ def prepare(
         if class_weight is not None:
             weight = weight * class_weights(class_weight, classes, target, weight)[target.astype(int)]
     else:
-        centre, scale = winsorised_moments(response[None, :: 1 + len(rows) // 20_000], intercept)
+        centre, scale = winsorised_moments(without_wild(response[:: 1 + len(rows) // 20_000])[None], intercept)
         y_centre, y_scale = float(centre[0]), float(scale[0] or response.std() or 1)
         target = response = (response - y_centre) / y_scale  # frees the copy
 

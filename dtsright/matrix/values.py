@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-COMPILED_TYPES = ("int8", "uint8", "int16", "float32", "float64")
+COMPILED_TYPES = tuple(map(np.dtype, ("int8", "uint8", "int16", "float32", "float64")))  # in native byte order
 MISSING_CALL = -127  # in int8 genotypes, as bed-reader marks it
 
 

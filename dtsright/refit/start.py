@@ -28,6 +28,7 @@ GROW, HOLD, CUT = 1.2, 0.9, 0.6  # the step size's factor when steps keep in lin
 LONGEST_STEP = 2  # in first steps; beyond it, gradient descent on a quadratic diverges
 LONGEST_LOGISTIC_STEP = 1e3  # the logistic loss flattens as the fit improves
 CURVATURE_CLIP = 6  # robust scales; a median of blocks does not feel rows beyond it, so neither should its step
+RESPONSE_CLIP = 100  # robust scales; wilder responses in half of the blocks would throw a start far off
 FEWEST_BATCH_BLOCKS = 3  # a median of fewer is a mean
 RULE_FLOOR = (20, 10)  # features and sparsity: with fewer, the paper's rule gives too few blocks to be robust
 ROWS_PER_BLOCK = 20
@@ -59,6 +60,8 @@ def localise(
     rough: bool,
 ) -> Start:
     """A ``rough`` run is only a start for the refit, so its Phase I stops early."""
+    if rough:
+        sample = replace(sample, y=sample.y.clip(-RESPONSE_CLIP, RESPONSE_CLIP))
     schedule = _schedule(sample, workspace.features, sparsity, descent)
     history = History(theta, descent.step_size)
     latest: tuple[np.ndarray, float] = (theta, np.nan)

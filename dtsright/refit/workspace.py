@@ -23,7 +23,7 @@ from dtsright.stats.threshold import largest
 SCALING_ROWS = 4000  # enough for a robust scale, which needs a sort
 MEASURED_COLUMNS, MEASURED_ROWS = 64, 2048  # at a time, to stay in cache
 CONSTANT = 1e-13  # a spread below this share of the mean is rounding
-COLLAPSED = 1e-6  # a robust scale below this share of the spread saw no variation
+COLLAPSED = 1e-6  # a robust scale below this share of the spread and the centre saw no variation
 SIGNATURE_DIGITS = 8
 
 
@@ -113,7 +113,8 @@ class Workspace:
         squares = np.maximum(second - first * mean, 0) / len(self.sample.rows)
         spread = np.sqrt(squares if self.centred else squares + fill**2)
         centre, scale = winsorised_moments(np.where(np.isnan(values), fill[:, None], values), self.centred)
-        scale = np.where(scale > COLLAPSED * spread, scale, spread)  # a variant may be too rare for the thinned rows
+        # A variant may be too rare for the thinned rows.
+        scale = np.where(scale > COLLAPSED * np.minimum(spread, np.abs(centre)), scale, spread)
         self._centre[columns], self._fill[columns] = centre, fill
         self._scale[columns] = np.where(spread > CONSTANT * np.abs(fill), scale, 0)
         projections = totals[3:5] - mean * totals[5:7] + (0 if self.centred else fill * np.sqrt(count))

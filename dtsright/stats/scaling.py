@@ -3,6 +3,7 @@
 import numpy as np
 
 TAIL = 0.02  # the share of deviations that is winsorised
+WILD = 1e3  # times an ordinary deviation
 
 
 def winsorised_moments(values: np.ndarray, centred: bool = True) -> tuple[np.ndarray, np.ndarray]:
@@ -23,3 +24,11 @@ def winsorised_moments(values: np.ndarray, centred: bool = True) -> tuple[np.nda
     deviations = np.clip(deviations, -limit, limit)
     offset = deviations.mean(axis=1, keepdims=True) * centred
     return (middle + offset)[:, 0], np.sqrt(((deviations - offset) ** 2).mean(axis=1))
+
+
+def without_wild(values: np.ndarray) -> np.ndarray:
+    """With those pulled in that are beyond any real tail, of which there may be more than winsorising allows for."""
+    middle = np.median(values)
+    sizes = np.abs(values[values != middle] - middle)
+    limit = WILD * np.quantile(sizes, 2 / 3) if len(sizes) else 0
+    return values.clip(middle - limit, middle + limit)

@@ -46,3 +46,19 @@ def test_a_shrunken_classifier_is_calibrated(shrinkage):
     y = np.random.default_rng(3).logistic(size=6000) < 4 * X[:, 3] - 2 * X[:, 10] - 6
     chance = TSRightClassifier(20, shrinkage=shrinkage).fit(X, y).predict_proba(X)[:, 1]
     assert chance.mean() == pytest.approx(y.mean(), rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*set aside")
+@pytest.mark.parametrize(
+    ("where", "rows", "size"), [("X", slice(5), 1e4), ("y", slice(0, None, 50), 1e10), ("y", slice(30), 999_999)]
+)
+def test_wild_rows_hide_no_feature(where, rows, size):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((1501, 403))
+        y = 2 * X[:, 3] - X[:, 77] + X[:, 400] + rng.standard_t(3, 1501)
+        if where == "X":
+            X[rows] *= size
+        else:
+            y[rows] = size
+        assert TSRightRegressor().fit(X, y).support_.tolist() == [3, 77, 400]

@@ -41,7 +41,7 @@ class Runs:
         if self.rough:
             products[:, -1] = LONGEST_RUN * SMALLEST**2  # for what underflows
         by_rows = tile.strides[1] == tile.itemsize <= tile.strides[0]
-        if matrix.is_large and by_rows and tile.dtype.name in COMPILED_TYPES and vectors <= MOST_COMPILED:
+        if matrix.is_large and by_rows and tile.dtype in COMPILED_TYPES and vectors <= MOST_COMPILED:
             from dtsright.engine.sweeps.gradient_kernels import add_products
 
             starts, mark = self.rows * (tile.strides[0] // tile.itemsize), tile.dtype.type(matrix.missing or 0)

@@ -15,7 +15,7 @@ from dtsright.stats.threshold import largest
 PIECE_CELLS = 2**16
 MOST_COMPILED = 6  # residual vectors; for more, matrix products are quicker
 
-
+THROWN = 2  # standard deviations between two means of a column
 LEVELS_PER_RMS = 10  # five bits then hold a robust loss's residuals, and eight their squares
 
 
@@ -93,7 +93,7 @@ class Scores:
                 continue
             if not state.started and tile.dtype.itemsize > 1 and not matrix.packs:
                 state.shift[place] = _typical_row(tile, matrix.missing)
-            if matrix.is_large and vectors <= MOST_COMPILED and tile.dtype.name in COMPILED_TYPES:
+            if matrix.is_large and vectors <= MOST_COMPILED and tile.dtype in COMPILED_TYPES:
                 self._accumulate_compiled(tile, matrix.missing, state, place, weights)
             else:
                 _accumulate(tile, matrix.missing, state.shift[place], weights, first, second, absent)
@@ -114,7 +114,7 @@ class Scores:
             own = [vector, vectors + mask, vectors + len(self.used) + vector]
             first, second, totals = state.first[own], state.second[np.array(own[1:]) - vectors], state.totals[own, None]
             present = totals - state.absent[own]
-            step = first[1] / np.maximum(present[1], 1)  # from the shift to the mean
+            step = self._to_centre(first, second, present, self.by_spread[vector])
             second, first = second - step * (2 * first[1:] - step * present[1:]), first - step * present
             origin = state.shift + step
             if not self.centre:  # missing values now stand at the mean, and move with the rest
@@ -125,6 +125,12 @@ class Scores:
             best = largest(scores, self.count)
             found.append((state.slab.start + best, scores[best]))
         return {"columns": np.array([best for best, _ in found]), "scores": np.array([scores for _, scores in found])}
+
+    def _to_centre(self, first: np.ndarray, second: np.ndarray, present: np.ndarray, by_spread: bool) -> np.ndarray:
+        """From the shift to the mean; or, if rows with next to no residual have thrown that off, to the others'."""
+        plain, weighted = first[1] / np.maximum(present[1], 1), first[2] / np.maximum(present[2], 1e-300)
+        thrown = (plain - weighted) ** 2 * present[2] > THROWN**2 * (second[1] - weighted * first[2])
+        return np.where(thrown & self.centre & ~by_spread, weighted, plain)
 
     def _accumulate_compiled(
         self, tile: np.ndarray, missing: int | None, state: _Moments, place: slice, weights: np.ndarray
