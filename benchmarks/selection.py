@@ -43,15 +43,13 @@ def errors(setting: Setting, task: str | None, seed: int) -> list[float]:
     told = on_true_support(data, {"logistic": "logistic", "t": "huber"}.get(setting.noise, "least squares"))[0]
     ours = (TSRightClassifier if logistic else TSRightRegressor)().fit(data.X, data.y).coef_
     abess = abess_peer.fit(data.X, data.y, setting.true, logistic)
-    path = skglm_peer.standardised_path(data.X, data.y, np.geomspace(4, 0.5, 5), logistic)
+    limits = {"max_iter": 20, "max_epochs": 200} if task else {}  # among near-copies it would take minutes a draw
+    path = skglm_peer.standardised_path(data.X, data.y, np.geomspace(4, 0.5, 5), logistic, **limits)
     distances = [np.linalg.norm(coef - data.coef) for coef in (told, ours, abess, *(coef for coef, _ in path))]
     return [*distances[:3], min(distances[3:])]
 
 
-def correlated(draws: int) -> list[list]:
-    cases = {name: (setting, None) for name, setting in CORRELATED.items()}
-    if "DTSRIGHT_DATA" in os.environ:
-        cases |= {name: (Setting(noise="gaussian", true=true), task) for name, (task, true) in PLANTED.items()}
+def bad_draws(cases: dict[str, tuple[Setting, str | None]], draws: int) -> list[list]:
     rows = []
     with pool() as workers:
         for name, case in cases.items():
@@ -131,10 +129,15 @@ def coverage(scratch: str, draws: int) -> list[list]:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=SCRATCH, draws=20, parts="correlated,many,old,sets")
+    options = arguments(__doc__, scratch=SCRATCH, draws=20, parts="correlated,planted,many,old,sets")
     warnings.simplefilter("ignore")
+    header = ["Design", "dtsright", "abess", "skglm"]
     if "correlated" in options.parts:
-        publish("correlated", ["Design", "dtsright", "abess", "skglm"], correlated(options.draws), options.record)
+        cases = {name: (setting, None) for name, setting in CORRELATED.items()}
+        publish("correlated", header, bad_draws(cases, options.draws), options.record)
+    if "planted" in options.parts and "DTSRIGHT_DATA" in os.environ:
+        cases = {name: (Setting(noise="gaussian", true=true), task) for name, (task, true) in PLANTED.items()}
+        publish("planted", header, bad_draws(cases, options.draws), options.record)
     if "many" in options.parts:
         header = ["Data", "Version", "Seconds", "Features", "Passes", "Held-out r²"]
         publish("many-effects", header, many_effects(options.scratch, "old" in options.parts), options.record)
