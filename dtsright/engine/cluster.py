@@ -95,7 +95,8 @@ class Cluster:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # residuals, which differ at every sweep
             keys = [(name, number) for number in range(len(tasks))]
-            return self.client.map(partial(_call, __version__), *zip(*tasks, strict=True), key=keys)
+            # If they were pure, Dask would pickle each task twice more, to hash it.
+            return self.client.map(partial(_call, __version__), *zip(*tasks, strict=True), key=keys, pure=False)
 
     def run(self, tasks: Sequence[Task], lanes: int = 0) -> Generator[Any, None, None]:
         futures = deque(self.submit(tasks))

@@ -12,6 +12,7 @@ from dtsright.matrix.spans import cut_at, cut_every
 TASKS_PER_THREAD = 4
 SWEEP_SHARE = 0.75  # of the budget; the rest is for scratch arrays
 SMALLEST_TASK = 8 * 2**20  # bytes of X; below this, threads cost more than they gain
+SMALLEST_REMOTE_TASK = 2**27  # sending one costs 10 to 20 ms, part of it in the one scheduler
 LARGEST_TASK = 2**31  # so that workers that join during a long sweep find tasks to take
 SCRATCH_BYTES = 2**16
 FEWEST_SLABS, MOST_SLAB_BLOCKS = 20, 200  # a task holds a slab's summaries, 26 MB at the most
@@ -50,7 +51,9 @@ def checked_budget(memory_budget: Size, default: int, matrix: Matrix) -> int:
 def task_count(size: int, threads: int, on_cluster: bool) -> int:
     """For reading ``size`` bytes, however many chunks they are in."""
     most = max(TASKS_PER_THREAD * threads, size // LARGEST_TASK)
-    return int(np.clip(size // SMALLEST_TASK, threads if on_cluster else 1, most))
+    if on_cluster:
+        return min(threads * max(size // (threads * SMALLEST_REMOTE_TASK), 1), most)
+    return int(np.clip(size // SMALLEST_TASK, 1, most))
 
 
 def plan_sweep(matrix: Matrix, rows: slice, column_bytes: int, room: int, lanes: int, tasks: int) -> Plan:

@@ -5,6 +5,7 @@ import math
 import mmap
 import os
 import struct
+import threading
 from typing import Any
 
 import google_crc32c
@@ -24,6 +25,12 @@ from dtsright.matrix.zarr_watch import WatchedStore, watched
 FORMAT_KEY = "dtsright_format"  # marks our arrays, in which every chunk is written
 CHECKSUM_BYTES = 4
 TIME_UNITS = ("days", "hours", "minutes", "seconds", "milliseconds", "microseconds", "nanoseconds")
+# The checksum holds the GIL, so pages are brought in before it.
+WHOLE_MAP: dict[str, int] = (
+    {"flags": mmap.MAP_SHARED | mmap.MAP_POPULATE, "prot": mmap.PROT_READ} if hasattr(mmap, "MAP_POPULATE") else {}
+)
+
+_verified = threading.local()  # the chunk that this thread is about to read: a second map would fault every page again
 
 
 def zarr_matrix(array: zarr.Array) -> Matrix:
@@ -176,20 +183,23 @@ class MappedMatrix(ZarrMatrix):
         return view[:, columns - columns[0]].astype(self.dtype, copy=False)
 
     def verify(self, rows: slice, columns: slice) -> None:
-        content = self._map(rows, columns) if self.checksummed else None
+        key = self._key(rows.start, columns.start)
+        content = self._map(key, WHOLE_MAP) if self.checksummed else None
         if content is None:
             return
         expected = int.from_bytes(content[-CHECKSUM_BYTES:].tobytes(), "little")
         if google_crc32c.value(content[:-CHECKSUM_BYTES]) != expected:
-            raise damaged(self._key(rows.start, columns.start), "fails its checksum")
+            raise damaged(key, "fails its checksum")
+        _verified.chunk = {(self, key): content}
 
     @property
     def chunk_memory(self) -> int:
         return self.cells * self.dtype.itemsize
 
     def _view(self, rows: slice, columns: slice) -> np.ndarray:
-        content = self._map(rows, columns)
-        if content is None:
+        key = self._key(rows.start, columns.start)
+        content = vars(_verified).pop("chunk", {}).get((self, key))
+        if content is None and (content := self._map(key, {})) is None:
             chunk = np.broadcast_to(np.array(self.array.fill_value or 0, self.dtype), self.array.chunks)
         else:
             values = content[: self.chunk_memory].view(self.stored)
@@ -198,14 +208,13 @@ class MappedMatrix(ZarrMatrix):
         left = self.edges[1][chunk_index(self.edges[1], columns.start)]
         return chunk[shifted(rows, top), shifted(columns, left)]
 
-    def _map(self, rows: slice, columns: slice) -> np.ndarray | None:
-        key = self._key(rows.start, columns.start)
+    def _map(self, key: str, options: dict[str, Any]) -> np.ndarray | None:
         try:
             with open(os.path.join(self.root, key), "rb", buffering=0) as file:
                 size, expected = os.fstat(file.fileno()).st_size, self.chunk_memory + CHECKSUM_BYTES * self.checksummed
                 if size != expected:
                     raise damaged(key, f"has {size} bytes instead of {expected}")
-                return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), np.uint8)
+                return np.frombuffer(mmap.mmap(file.fileno(), 0, **options or {"access": mmap.ACCESS_READ}), np.uint8)
         except FileNotFoundError:
             require_visible(os.path.join(self.root, self.array.path))
             self.gaps.add(key)

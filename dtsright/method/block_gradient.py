@@ -8,6 +8,9 @@ import numpy as np
 from dtsright.engine.design import Design, Piece
 from dtsright.stats.aggregators import Aggregator
 from dtsright.stats.losses import SQUARED, Loss
+from dtsright.stats.threshold import largest
+
+LIKELY_COLUMNS = 24  # whose products are made with those that a step needs: they cost less than another sum would
 
 
 class BlockGradient:
@@ -20,13 +23,14 @@ class BlockGradient:
         # Under squared loss a step needs only the blocks' Gram matrices, and of those only the active columns.
         self._gram: dict[int, np.ndarray] = {}  # (blocks, columns and y) for each column that has been active; y is -1
         self._room = design.working_set.room // (4 * 8 * len(self.sizes) * (design.size + 1))
-        self._calls = 0
+        self._latest = np.empty(0)  # gradient
 
     def __call__(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         """The gradient, and the loss aggregated likewise."""
-        active, self._calls = [*np.flatnonzero(theta).tolist(), -1], self._calls + 1
-        if self.loss == SQUARED and self._calls > 1 and len({*active, *self._gram}) <= self._room:
+        active = [*np.flatnonzero(theta).tolist(), -1]
+        if self.loss == SQUARED and len(self._latest) and len({*active, *self._gram}) <= self._room:
             if new := [column for column in active if column not in self._gram]:
+                new += self._likely({*active, *self._gram})
                 (products,) = self.design.sum(partial(_block_products, new, len(self.sizes)))
                 self._gram.update(zip(new, products, strict=True))
             weights = np.append(theta, -1.0)[active]
@@ -35,7 +39,15 @@ class BlockGradient:
         else:
             sums, losses = self.design.sum(partial(_block_sums, self.loss, theta, len(self.sizes)))
         sizes = self.sizes[:, None]
-        return np.asarray(self.aggregator(sums / sizes)), float(self.aggregator(losses[:, None] / sizes)[0])
+        self._latest = np.asarray(self.aggregator(sums / sizes))
+        return self._latest, float(self.aggregator(losses[:, None] / sizes)[0])
+
+    def _likely(self, known: set[int]) -> list[int]:
+        """The other columns that are nearest to entering, as far as half of the spare room goes."""
+        nearest = largest(np.abs(self._latest), len(self._latest)).tolist()
+        return [column for column in nearest if column not in known][
+            : min(LIKELY_COLUMNS, (self._room - len(known)) // 2)
+        ]
 
 
 def _edges(piece: Piece) -> tuple[np.ndarray, np.ndarray]:
