@@ -26,6 +26,7 @@ PILOT_ABOVE = 80_000  # rows, beyond which the first ranking reads only a share 
 PILOT_SHARE = 1 / 16
 MOST_ROUNDS = 16
 PATIENCE = 4  # rounds without a better support, where there is reason to think that one is hidden
+COLUMNS_PER_CHANGE = 50  # a round that changes fewer than one in so many would leave the next ranking as it was
 NEAR = 3  # rows up to this many times the typical size cannot lever a fit
 BATCH_CELLS, BATCHES = 2**22, (32, 128)  # a round fetches about so many cells, within so many columns
 MOST_BATCH_CELLS, FEWEST_COLUMNS = 2**26, 8  # with millions of rows, fewer still
@@ -121,7 +122,7 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
             selection = _improved(selector, selection, candidates, doubt, number, settings)
         else:
             selection = replace(_from_scratch(selector, null, candidates, settings), left=selection.left)
-        idle = idle + 1 if np.array_equal(selection.fit.columns, fit.columns) else 0
+        idle = idle + 1 if _hardly_differ(selection.fit.columns, fit.columns) else 0
         if idle >= (PATIENCE if doubt else 1) or (
             len(selection.fit.columns) >= MOST_AUTO_FEATURES and not settings.sparsity
         ):
@@ -146,6 +147,11 @@ def _improved(
     candidates = np.union1d(candidates, selection.candidates)
     fit, beyond = replace(selector, sample=selection.clean).improve(selection.fit, candidates, loose, looseness)
     return _cleaned(selector, replace(selection, fit=fit, beyond=beyond, candidates=candidates), settings)
+
+
+def _hardly_differ(columns: np.ndarray, before: np.ndarray) -> bool:
+    changes = max(len(columns), len(before)) - len(np.intersect1d(columns, before))
+    return changes <= len(before) // COLUMNS_PER_CHANGE
 
 
 def _near(sample: Sample, sizes: np.ndarray, most: int) -> Sample:
