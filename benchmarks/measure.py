@@ -124,13 +124,14 @@ def command(*arguments: object, repeats: int = 1, **options: Any) -> tuple[float
             tempfile.TemporaryFile() as log,
             psutil.Popen(list(map(str, arguments)), stdout=log, stderr=log, **options) as process,
         ):
-            with peak_memory(lambda process=process: [process]) as peaks:
+            # Debian's plink2 is a script that starts the real program.
+            with peak_memory(lambda process=process: [process, *process.children(recursive=True)]) as peaks:
                 status = process.wait()
                 seconds.append(time.perf_counter() - started)
             if status:
                 log.seek(0)
                 raise RuntimeError(log.read().decode())
-        peak = max([peak, *peaks.values()])
+        peak = max(peak, sum(peaks.values()))
     return median(seconds), peak / 1e9
 
 

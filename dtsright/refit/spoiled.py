@@ -44,7 +44,7 @@ def without_far_rows(workspace: Workspace, sample: Sample, fit: Fit, sizes: np.n
     )
     norm /= max(_typical(norm), 1)
     leverage = np.maximum(norm, sizes, out=norm)  # the norm on the support shows single wild cells
-    spoiled = _bad_leverage(np.abs(residual) > GROSS, leverage)
+    spoiled = _bad_leverage(np.abs(residual, out=residual) > GROSS, leverage)
     return sample.take(~spoiled) if 0 < spoiled.mean() < MOST_SPOILED and _varies(sample.y[~spoiled]) else sample
 
 
@@ -58,17 +58,18 @@ def judge_clusters(
     assert isinstance(fit.likelihood, StudentT)
     residual = workspace.design(sample, fit.columns).collect(partial(_in_scales, fit.coef, fit.likelihood.scale))
     spoiled, real = np.zeros((2, len(residual)), bool)
-    for side in (residual, -residual):
-        cluster = _beyond_gap(side)
+    for _ in ("above", "below"):
+        cluster = _beyond_gap(residual)
         coded = cluster & np.isin(sample.y, codes)
         if coded.any():
             spoiled |= coded
-            cluster = _beyond_gap(np.where(coded, 0, side))
+            cluster = _beyond_gap(np.where(coded, 0, residual))
         if cluster.any():
             faulty = cluster.mean() < MOST_SPOILED and _varies(sample.y[~cluster & ~spoiled])
             (spoiled if faulty and not (yield from _is_predicted(workspace, sample, fit, cluster)) else real)[
                 cluster
             ] = True
+        residual *= -1
     return spoiled, real
 
 

@@ -135,8 +135,8 @@ class Workspace:
         units = np.ones(len(vectors))
         for number, (request, residual) in enumerate(vectors):
             unit = max(residual.max(), -residual.min()) or 1  # keeps float32 squares in range
-            values, units[number] = whole_numbers(residual) if matrix.is_large else (residual / unit, unit)
-            residuals[number, _places(request.rows, rows)] = values
+            place = number, _places(request.rows, rows)
+            residuals[place], units[number] = whole_numbers(residual) if matrix.is_large else (residual / unit, unit)
         by_spread = np.array([request.by_spread for request, _ in vectors])
         most = max(request.count for request in requests.values())
         masks = np.zeros(len(vectors), int)
