@@ -24,10 +24,11 @@ class Rank:
 class Ranking:
     columns: np.ndarray  # best first
     scores: np.ndarray
+    swollen: np.ndarray  # columns whose scores a few wild cells may have smothered, the likeliest first
 
     def without(self, columns: np.ndarray) -> "Ranking":
         others = ~np.isin(self.columns, columns)
-        return Ranking(self.columns[others], self.scores[others])
+        return Ranking(self.columns[others], self.scores[others], self.swollen[~np.isin(self.swollen, columns)])
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dtsright.refit.needs import Fetch, Rank, Ranking, Search
 from dtsright.refit.newton import Coefficients, Fit, minimise, row_scores
 from dtsright.refit.quadratic import Quadratic
 from dtsright.refit.search import LENIENCY, MOST_AUTO_FEATURES, Exploration, Selector
-from dtsright.refit.spoiled import row_sizes, without_far_rows
+from dtsright.refit.spoiled import row_sizes, without_far_rows, without_wild_cells
 from dtsright.refit.start import Descent, Start, localise
 from dtsright.refit.workspace import Workspace
 from dtsright.stats.likelihoods import Likelihood, Logistic, StudentT
@@ -83,7 +83,9 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
     pilot = len(sample.rows) > PILOT_ABOVE and settings.descent.seed is None and not workspace.matrix.by_column
     first = sample.take(slice(int(PILOT_SHARE * len(sample.rows)))) if pilot else sample
     (ranking,) = yield Rank(first.rows, _scores(workspace, first, null.likelihood, [null]), MOST_BATCHES * batch)
-    candidates = yield Fetch(_worth_fetching(ranking, batch, MOST_BATCHES * batch, selector.penalty(0)))
+    nominees = _worth_fetching(ranking, batch, MOST_BATCHES * batch, selector.penalty(0))
+    # Only the start can judge a swollen column, as it leaves out the rows with wild cells.
+    candidates = yield Fetch(np.r_[nominees, ranking.swollen[:batch]])
     selection, idle = _from_scratch(selector, null, candidates, settings), 0
 
     for number in range(2, MOST_ROUNDS + 2):
@@ -184,6 +186,7 @@ def _from_scratch(selector: Selector, null: Fit, candidates: np.ndarray, setting
     sparsity = settings.sparsity or min(START_SPARSITY, selector.largest_size)
     enough = max(START_ROWS, START_ROWS_PER_FEATURE * sparsity)
     some = _near(sample, sizes, enough).normalised() if len(sizes) > ALL_ROWS else _near(sample, sizes, len(sizes))
+    some = without_wild_cells(workspace, some, candidates)
     some = sample if len(some.rows) <= 2 * (sparsity + null.fixed) else some
     few = (
         some

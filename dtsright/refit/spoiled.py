@@ -14,6 +14,7 @@ from dtsright.stats.likelihoods import StudentT
 
 GROSS = 5  # residuals beyond this many scales
 FAR = (12, 6, 3)  # leverage, in units of the median row's
+WILD_CELL = 100  # robust scales; a hard call with enough carriers to be found by a start stays below it
 MOST_SPOILED = 0.3  # of the rows; more than that is a second population, not a fault
 SIZE_COLUMNS = (8, 16)  # fewest and most from which a row's size is judged
 SIZE_FLOOR = 0.3  # added to each cell, so that a zero does not make the geometric mean zero
@@ -33,6 +34,12 @@ def row_sizes(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> n
     columns = candidates[:: -(-len(candidates) // SIZE_COLUMNS[1])]
     sizes = workspace.design(sample, columns).collect(partial(_mean_size, len(sample.fixed)))
     return np.divide(sizes, _typical(sizes) or np.inf, out=sizes)
+
+
+def without_wild_cells(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> Sample:
+    """For a start: a median of blocks breaks down once half of them have such a cell in one column."""
+    wild = workspace.design(sample, candidates).collect(partial(_has_wild_cell, len(sample.fixed)))
+    return sample.take(~wild) if 0 < wild.mean() < MOST_SPOILED else sample
 
 
 def without_far_rows(workspace: Workspace, sample: Sample, fit: Fit, sizes: np.ndarray) -> Sample:
@@ -105,6 +112,11 @@ def _typical(values: np.ndarray) -> float:
 def _mean_size(fixed: int, piece: Piece) -> np.ndarray:
     # A geometric mean, which the few large cells of a sparse or genotype row hardly move.
     return np.exp(np.log(np.abs(piece.x[fixed:]) + SIZE_FLOOR).mean(axis=0)).astype(np.float32)
+
+
+def _has_wild_cell(fixed: int, piece: Piece) -> np.ndarray:
+    x = piece.x[fixed:]
+    return np.maximum(x.max(axis=0, initial=0), -x.min(axis=0, initial=0)) > WILD_CELL
 
 
 def _in_scales(coef: np.ndarray, scale: float, piece: Piece) -> np.ndarray:

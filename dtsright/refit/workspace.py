@@ -12,6 +12,7 @@ from dtsright.engine.engine import Engine
 from dtsright.engine.reads import Gather, Reading, Reads, Visits
 from dtsright.engine.sample import Sample
 from dtsright.engine.sweeps.scores import Scores, whole_numbers
+from dtsright.engine.tasks import Arrays
 from dtsright.engine.working_set import Band, HeldSet, WorkingSet
 from dtsright.matrix.base import MatrixFacts
 from dtsright.matrix.spans import cut_every, span_of
@@ -25,6 +26,7 @@ MEASURED_COLUMNS, MEASURED_ROWS = 64, 2048  # at a time, to stay in cache
 CONSTANT = 1e-13  # a spread below this share of the mean is rounding
 COLLAPSED = 1e-6  # a robust scale below this share of the spread and the centre saw no variation
 SIGNATURE_DIGITS = 8
+SWOLLEN = 2  # usual ranges: about six times the spread that the column has without its wild cells
 
 
 class Workspace:
@@ -144,7 +146,10 @@ class Workspace:
         scores = found["scores"] * np.where(by_spread, units, 1)[:, None]
         # Rounding lets duplicate columns tie, whichever tasks they fell to.
         best = (largest(scores[row].astype(np.float32), request.count) for row, (request, _) in enumerate(vectors))
-        rankings = (Ranking(found["columns"][row, order], scores[row, order]) for row, order in enumerate(best))
+        rankings = (
+            Ranking(found["columns"][row, order], scores[row, order], _swollen(found, row, vectors[row][0].count))
+            for row, order in enumerate(best)
+        )
         return {number: list(islice(rankings, len(request.residuals))) for number, request in requests.items()}
 
 
@@ -159,6 +164,14 @@ def run(engine: Engine, sample: Sample, centred: bool, fit: Callable[[Workspace]
             return stop.value
         answer = working_set.add(read.columns) if isinstance(read, Gather) else reading.answer([read])[0]  # type: ignore[func-returns-value]
         del read
+
+
+def _swollen(found: Arrays, row: int, count: int) -> np.ndarray:
+    if "swelling" not in found:  # an earlier release's checkpoint
+        return np.empty(0, np.int64)
+    swelling = found["swelling"][row]
+    worst = largest(swelling.astype(np.float32), count)
+    return found["swollen"][row, worst[swelling[worst] > SWOLLEN]]
 
 
 def _places(index: np.ndarray, rows: slice) -> np.ndarray | slice:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import command
+from helpers import as_zarr, command
 
 import dtsright
 from dtsright import TSRightClassifier, TSRightRegressor
@@ -62,3 +62,25 @@ def test_wild_rows_hide_no_feature(where, rows, size):
         else:
             y[rows] = size
         assert TSRightRegressor().fit(X, y).support_.tolist() == [3, 77, 400]
+
+
+@pytest.mark.filterwarnings("ignore:.*set aside as spoiled")
+@pytest.mark.parametrize("kind", [TSRightRegressor, TSRightClassifier])
+@pytest.mark.parametrize(("features", "rows"), [(1000, [0]), (1000, [700]), (1000, np.s_[::170]), (40, np.s_[::70])])
+def test_wild_cells_do_not_hide_their_column(kind, features, rows):
+    rng = np.random.default_rng(0)
+    X, true = rng.standard_normal((1000, features)), [3, 11, 37]
+    y = X[:, true].sum(axis=1) + rng.logistic(size=1000)
+    X[rows, 11] = 99999
+    model = kind().fit(X, y if kind is TSRightRegressor else y > 0)
+    assert model.support_.tolist() == true
+    assert model.coef_.ravel()[true] == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:.*set aside as spoiled")
+def test_a_wild_cell_is_seen_across_bands_of_rows(tmp_path, client):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((2000, 600))
+    y = X[:, 5] + X[:, 500] + rng.standard_t(3, 2000)
+    X[1900, 500] = -99999
+    assert TSRightRegressor(client=client).fit(as_zarr(tmp_path, X, (100, 600)), y).support_.tolist() == [5, 500]

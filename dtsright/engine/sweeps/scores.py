@@ -9,13 +9,14 @@ from dtsright.engine.sweeps.packed_sums import PackedSums
 from dtsright.engine.tasks import Arrays, Reader, bad_value
 from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_at, cut_every, shifted
-from dtsright.matrix.values import COMPILED_TYPES
+from dtsright.matrix.values import COMPILED_TYPES, as_float
 from dtsright.stats.threshold import largest
 
 PIECE_CELLS = 2**16
 MOST_COMPILED = 6  # residual vectors; for more, matrix products are quicker
 
 THROWN = 2  # standard deviations between two means of a column
+HEAD_ROWS = 8  # in each of three runs; their range is about three standard deviations
 LEVELS_PER_RMS = 10  # five bits then hold a robust loss's residuals, and eight their squares
 
 
@@ -38,6 +39,7 @@ class _Moments:
 
     slab: slice
     shift: np.ndarray
+    usual_range: np.ndarray  # in the first rows; 0 if it is not known
     first: np.ndarray  # of z
     second: np.ndarray  # of z**2, against [used, r**2] alone
     absent: np.ndarray  # of the indicator that x is missing
@@ -53,6 +55,9 @@ class Scores:
     With x centred and its missing values at the mean, the score is |sum(x r)| / sqrt(sum(x**2 r**2)). It is
     self-normalised: near a standard normal for an unrelated column, however heavy the tails. Where ``by_spread`` is
     set, the divisor is the column's standard deviation instead.
+
+    One wild cell can swell the divisor until no score shows. So it also gives the ``swollen`` columns, in order of
+    their ``swelling``: the spread in the divisor, over the column's usual range.
     """
 
     rows: slice
@@ -74,7 +79,9 @@ class Scores:
     def start(self, slab: slice) -> _Moments:
         width, even = slab.stop - slab.start, len(self.used) + len(self.residuals)
         first, absent = np.zeros((2, len(self.residuals) + even, width))
-        return _Moments(slab, np.zeros(width), first, np.zeros((even, width)), absent, np.zeros(len(first)))
+        return _Moments(
+            slab, np.zeros(width), np.zeros(width), first, np.zeros((even, width)), absent, np.zeros(len(first))
+        )
 
     def add(self, state: _Moments, reader: Reader, rows: slice) -> None:
         own, matrix, vectors = shifted(rows, self.rows.start), reader.matrix, len(self.residuals)
@@ -93,6 +100,7 @@ class Scores:
                 continue
             if not state.started and tile.dtype.itemsize > 1 and not matrix.packs:
                 state.shift[place] = _typical_row(tile, matrix.missing)
+                state.usual_range[place] = _usual_range(tile, matrix.missing)
             if matrix.is_large and vectors <= MOST_COMPILED and tile.dtype in COMPILED_TYPES:
                 self._accumulate_compiled(tile, matrix.missing, state, place, weights)
             else:
@@ -116,15 +124,19 @@ class Scores:
             present = totals - state.absent[own]
             step = self._to_centre(first, second, present, self.by_spread[vector])
             second, first = second - step * (2 * first[1:] - step * present[1:]), first - step * present
-            origin = state.shift + step
+            origin, centred = state.shift + step, second[1]
             if not self.centre:  # missing values now stand at the mean, and move with the rest
                 second, first = second + origin * (2 * first[1:] + origin * totals[1:]), first + origin * totals
             squares = second[0] / totals[1] if self.by_spread[vector] else second[1]
             varies = (squares > 0) & (second[0] > totals[1] * (1e-24 * origin**2 + 1e-12 * step**2))
             scores = np.where(varies, np.abs(first[0]), 0) / np.sqrt(np.where(varies, squares, 1))
-            best = largest(scores, self.count)
-            found.append((state.slab.start + best, scores[best]))
-        return {"columns": np.array([best for best, _ in found]), "scores": np.array([scores for _, scores in found])}
+            spread = np.sqrt(np.maximum(centred, 0) / np.maximum(present[2], 1e-300))
+            swelling = spread / np.where(state.usual_range > 0, state.usual_range, np.inf)
+            best, worst = largest(scores, self.count), largest(swelling, self.count)
+            found.append((state.slab.start + best, scores[best], state.slab.start + worst, swelling[worst]))
+        return dict(
+            zip(("columns", "scores", "swollen", "swelling"), map(np.array, zip(*found, strict=True)), strict=True)
+        )
 
     def _to_centre(self, first: np.ndarray, second: np.ndarray, present: np.ndarray, by_spread: bool) -> np.ndarray:
         """From the shift to the mean; or, if rows with next to no residual have thrown that off, to the others'."""
@@ -159,6 +171,15 @@ def _typical_row(tile: np.ndarray, missing: int | None) -> np.ndarray:
     known = np.isfinite(head) & (head != missing)
     ordered = np.sort(np.where(known, head, np.nan), axis=0)
     return np.nan_to_num(ordered[known.sum(axis=0) // 2 % len(head), np.arange(head.shape[1])])
+
+
+def _usual_range(tile: np.ndarray, missing: int | None) -> np.ndarray:
+    """The middle one of three, as a wild cell may be among them."""
+    if len(tile) < 3 * HEAD_ROWS:
+        return np.zeros(tile.shape[1])
+    runs = as_float(tile[: 3 * HEAD_ROWS], missing).reshape(3, HEAD_ROWS, -1)
+    a, b, c = np.fmax.reduce(runs, axis=1) - np.fmin.reduce(runs, axis=1)
+    return np.nan_to_num(np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c)))
 
 
 def _accumulate(
