@@ -27,20 +27,14 @@ def validation_loss(X: np.ndarray, y: np.ndarray, coef: np.ndarray, logistic: bo
     return float(np.nan_to_num(loss, nan=np.inf))
 
 
-def first_near_best(candidates: list, losses: list[float], margin: float = 0.05) -> object:
+def first_near_best(candidates: list, losses: list[float]) -> object:
     """The paper's rule: of those within 5% of the best, the simplest, which ``candidates`` lists first."""
-    return next(
-        candidate for candidate, loss in zip(candidates, losses, strict=True) if loss <= (1 + margin) * min(losses)
-    )
+    return next(candidate for candidate, loss in zip(candidates, losses, strict=True) if loss <= 1.05 * min(losses))
 
 
-def pilot_tuned(
-    fit: Callable, grid: list[tuple], pilots: list[tuple], logistic: bool = False, margin: float = 0.05
-) -> tuple:
-    losses = [
-        np.median([validation_loss(*data[2:], fit(*data[:2], *point), logistic) for data in pilots]) for point in grid
-    ]
-    return first_near_best(grid, losses, margin)
+def pilot_tuned(fit: Callable, grid: list[tuple], pilots: list[tuple]) -> tuple:
+    losses = [np.median([validation_loss(*data[2:], fit(*data[:2], *point)) for data in pilots]) for point in grid]
+    return first_near_best(grid, losses)
 
 
 def iht(

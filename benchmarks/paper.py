@@ -90,14 +90,14 @@ def slope_table(paper: dict, found: dict[str, tuple[tuple[int, ...], np.ndarray]
 
 
 def tuned(setting: Setting, pilots: int, method: str) -> tuple:
-    logistic = setting.noise == "logistic"
-    data = [baselines.split(one.X, one.y) for one in (draw(setting, 10_000 + seed) for seed in range(pilots))]
-    if logistic:  # the paper gives no grid here
+    drawn = [draw(setting, 10_000 + seed) for seed in range(pilots)]
+    if setting.noise == "logistic":
+        # The paper gives no protocol here. Held-out log loss follows a few huge rows, so both get the truth.
         fit = partial(literal, loss="logistic") if method == "ts_right" else partial(baselines.iht, logistic=True)
-        return baselines.pilot_tuned(fit, LOGISTIC_GRID, data, True, 0)
-    return baselines.pilot_tuned(
-        *((literal, [(150, 0.02), (200, 0.02)]) if method == "ts_right" else (baselines.iht, baselines.IHT_GRID)), data
-    )
+        errors = [[np.linalg.norm(fit(one.X, one.y, *point) - one.coef) for one in drawn] for point in LOGISTIC_GRID]
+        return LOGISTIC_GRID[np.argmin(np.median(errors, axis=1))]
+    fit, grid = (literal, [(150, 0.02), (200, 0.02)]) if method == "ts_right" else (baselines.iht, baselines.IHT_GRID)
+    return baselines.pilot_tuned(fit, grid, [baselines.split(one.X, one.y) for one in drawn])
 
 
 def comparison_errors(setting: Setting, ours: tuple, iht: tuple, seed: int) -> list[float]:

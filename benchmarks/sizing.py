@@ -15,16 +15,13 @@ from dtsright.inputs.arrays import as_labelled
 CANDIDATES = 512
 
 
-def formulas(n: int, p: int, height: int, width: int, threads: int) -> list[int]:
-    """Tasks, bytes to the workers and bytes back."""
+def formulas(n: int, p: int, size: int, height: int, width: int, threads: int) -> list[int]:
+    """Tasks, bytes to the workers and bytes back, for X of ``size`` bytes."""
     across, down = -(-p // width), -(-n // height)
-    if across >= 4 * threads:
-        return [
-            4 * threads,
-            4 * threads * 5 * n + 10 * across * down,
-            4 * threads * 16 * CANDIDATES + 20 * across * down,
-        ]
-    return [4 * threads, 5 * n, 4 * threads * 72 * p + 20 * across * down]
+    tasks = threads * int(np.clip(size // (threads * 2**27), 1, 4))
+    if across >= tasks:
+        return [tasks, tasks * 5 * n + 10 * across * down, tasks * 32 * CANDIDATES + 20 * across * down]
+    return [tasks, 5 * n, tasks * 80 * p + 20 * across * down]
 
 
 def counts(matrix: Any, client: Any) -> list[int]:
@@ -63,7 +60,7 @@ def main() -> None:
                 matrix = as_labelled(dtsright.open_data(store).X).matrix
                 (read, tasks, out, back), predicted = (
                     counts(matrix, client),
-                    formulas(*matrix.shape, *matrix.chunk_shape, workers),
+                    formulas(*matrix.shape, matrix.nbytes, *matrix.chunk_shape, workers),
                 )
                 pairs = [f"{read / 1e9:g} / {matrix.nbytes / 1e9:g}", f"{tasks} / {predicted[0]}"]
                 rows.append(

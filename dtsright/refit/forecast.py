@@ -66,7 +66,7 @@ def forecast(matrix: Matrix, workers: int, worker_limit: int | None, memory_budg
         passes=passes,
         worker_bytes=INTERPRETER_BYTES
         + 2 * matrix.chunk_memory
-        + 72 * max(matrix.chunk_shape[1], features // (4 * workers)),
+        + 80 * max(matrix.chunk_shape[1], features // (4 * workers)),
         working_set_bytes=batch * rows * matrix.dtype.itemsize,
         bytes_per_second=rate,
         seconds=SECONDS_PER_FIT + SECONDS_PER_ROW * rows + SECONDS_PER_FEATURE * features + sweeping,

@@ -70,7 +70,7 @@ class Scores:
 
     @property
     def column_bytes(self) -> int:
-        return 8 * (1 + 3 * len(self.used) + 5 * len(self.residuals))
+        return 8 * (2 + 3 * len(self.used) + 5 * len(self.residuals))
 
     def for_rows(self, rows: slice) -> Self:
         own = shifted(rows, self.rows.start)
