@@ -91,7 +91,7 @@ def many_effects(scratch: str, old: bool) -> list[list]:
     X, y = dtsright.open_data(independent).X, next(iter(cases.values()))[1]
     with measure.cluster(2) as client:
         one, two, ratio, floor = two_against_one(
-            independent, client, lambda side: TSRightRegressor(client=side).fit(X, y), 1
+            independent, client, lambda side: TSRightRegressor(client=side).fit(X, y), 3
         )
     note = f"Two workers; one takes {one:.1f} s, or {ratio:.2f} times as long, against the floor's {floor:.2f}"
     return [*rows, [next(iter(cases)), note, two, None, None, None]]
