@@ -27,6 +27,7 @@ PILOT_SHARE = 1 / 16
 MOST_ROUNDS = 16
 PATIENCE = 4  # rounds without a better support, where there is reason to think that one is hidden
 COLUMNS_PER_CHANGE = 50  # a round that changes fewer than one in so many would leave the next ranking as it was
+NEIGHBOURS = 6  # on each side of a selected column, as far as two batches go
 NEAR = 3  # rows up to this many times the typical size cannot lever a fit
 BATCH_CELLS, BATCHES = 2**22, (32, 128)  # a round fetches about so many cells, within so many columns
 MOST_BATCH_CELLS, FEWEST_COLUMNS = 2**26, 8  # with millions of rows, fewer still
@@ -117,6 +118,8 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
         wanted = [_worth_fetching(ranking, batch, most, penalty) for ranking in rankings[1:]]
         if rankings[0].scores.max(initial=0) ** 2 > bar:
             wanted.append(_worth_fetching(rankings[0], batch // (1 + doubt), most, penalty))
+        if doubt:
+            wanted.append(np.setdiff1d(_neighbours(fit.columns, workspace.features, batch), candidates))
         if not sum(map(len, wanted)):
             return selection
         candidates = np.union1d(candidates, (yield Fetch(np.concatenate(wanted))))
@@ -149,6 +152,12 @@ def _improved(
     candidates = np.union1d(candidates, selection.candidates)
     fit, beyond = replace(selector, sample=selection.clean).improve(selection.fit, candidates, loose, looseness)
     return _cleaned(selector, replace(selection, fit=fit, beyond=beyond, candidates=candidates), settings)
+
+
+def _neighbours(columns: np.ndarray, features: int, batch: int) -> np.ndarray:
+    """Two selected columns may stand in for one beside them, which then has too little left of its own to rank."""
+    reach = min(NEIGHBOURS, batch // max(len(columns), 1))
+    return np.unique(columns[:, None] + np.arange(-reach, reach + 1)).clip(0, features - 1)
 
 
 def _hardly_differ(columns: np.ndarray, before: np.ndarray) -> bool:
