@@ -12,7 +12,7 @@ ROWS_AT_ONCE = 8  # for each load and store of the sums
 
 @kernel
 def add_products(flat: Any, starts: Any, edges: Any, weights: Any, marked: bool, mark: Any, products: Any) -> bool:
-    """See ``Runs.products``; the rows are at ``starts`` in ``flat``. True if it is ``marked`` and one holds ``mark``."""
+    """See ``Runs.products``; the rows are at ``starts`` in ``flat``. True if ``marked`` and one holds ``mark``."""
     width, real, gaps = products.shape[2], weights.dtype.type, False
     at, w = np.empty(ROWS_AT_ONCE, np.int64), np.empty((len(weights) + 1, ROWS_AT_ONCE), weights.dtype)
     for run in range(len(products)):
