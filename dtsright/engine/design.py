@@ -10,7 +10,6 @@ import numpy as np
 
 from dtsright.engine.sample import Sample
 from dtsright.engine.tasks import bad_value
-from dtsright.engine.threads import Threads
 from dtsright.engine.working_set import Band, HeldSet
 from dtsright.matrix.spans import cut_every
 
@@ -90,16 +89,10 @@ class Design:
 
         if self.size * len(self.sample.rows) < PARALLEL_CELLS:
             return map(on_run, runs)
-
-        def on_part(part: slice) -> Any:
-            with np.errstate(all="ignore"):
-                return combine(map(on_run, runs[part]))
-
-        lanes = max(min(working_set.lanes, working_set.room // (32 * self.size * max(self._height, self.size))), 1)
-        return Threads.run(
-            [(on_part, part) for part in cut_every(slice(0, len(runs)), -(-len(runs) // PARTS))],
-            lanes,
-            working_set.pool,
+        return working_set.on_threads(
+            lambda part: combine(map(on_run, runs[part])),
+            cut_every(slice(0, len(runs)), -(-len(runs) // PARTS)),
+            32 * self.size * max(self._height, self.size),
         )
 
     @cached_property

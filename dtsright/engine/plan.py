@@ -66,10 +66,10 @@ def plan_sweep(matrix: Matrix, rows: slice, column_bytes: int, room: int, lanes:
     def widest(readers: int, states: int) -> int:
         return (room - readers * matrix.chunk_memory) // (states * column_bytes)
 
-    # One more state than lanes: finished tasks are merged while others run.
-    while lanes > 1 and widest(lanes, lanes + 1) < chunk_width:
+    # Beside each lane's state there is the merged one and, on threads, one that waits its turn.
+    while lanes > 1 and widest(lanes, lanes + 2) < chunk_width:
         lanes -= 1
-    width = widest(lanes, lanes + 1)
+    width = widest(lanes, lanes + 1 + (lanes > 1))
     if width < chunk_width:
         width = max(widest(1, 1), room // (4 * column_bytes), 1)
         return Plan([rows], _slabs(matrix.edges[1], width), 1, min(TILE_BYTES, room // 8))

@@ -29,14 +29,17 @@ class Threads:
 
     @staticmethod
     def run(tasks: Sequence[Task], lanes: int, kept: ThreadPoolExecutor | None = None) -> Generator[Any, None, None]:
-        """Results in order, with at most ``lanes`` in the making or waiting. It may use ``kept`` threads."""
+        """Results in order, from ``lanes`` threads, which ``kept`` may hold.
+
+        One more task is let in, so that no thread idles while the oldest ends or its result is used.
+        """
         if len(tasks) == 1 or lanes == 1:
             yield from (function(argument) for function, argument in tasks)
             return
         with nullcontext(kept) if kept else ThreadPoolExecutor(lanes, "dtsright") as pool:
             pending: deque[Future] = deque()
             for task in tasks:
-                if len(pending) == lanes:
+                if len(pending) > lanes:
                     yield pending.popleft().result()
                 pending.append(pool.submit(*task))
             while pending:

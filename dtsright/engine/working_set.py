@@ -12,6 +12,7 @@ from dtsright.engine.engine import Engine
 from dtsright.engine.plan import SWEEP_SHARE, split_rows
 from dtsright.engine.process import tuned_process
 from dtsright.engine.spill import Spilled
+from dtsright.engine.threads import Threads
 from dtsright.machine import cores
 from dtsright.matrix.base import MatrixFacts
 from dtsright.matrix.spans import as_run, cut_every, shifted
@@ -105,6 +106,12 @@ class HeldSet:
         """``function(band, data for its rows)`` for each band, in row order, wherever the band is."""
         return iter([function(self.local(columns), data)])
 
+    def on_threads(self, function: Callable[[slice], Any], parts: list[slice], bytes_each: int) -> Iterator[Any]:
+        """Results in order, from as many threads as there is room for. Only one may talk to a cluster."""
+        lanes = 1 if self.spread else max(min(self.lanes, self.room // bytes_each), 1)
+        tasks = [(partial(_quietly, function), part) for part in parts]
+        return Threads.run(tasks, lanes, self.pool if lanes == self.lanes else None)
+
     def _note(self, columns: np.ndarray) -> None:
         self._places.update({column: (len(self._arrays[0]) - 1, row) for row, column in enumerate(columns.tolist())})
 
@@ -180,6 +187,11 @@ class WorkingSet(HeldSet):
             for band, arrays, part in zip(self._bands, self._arrays, self._sent[id(data)][1], strict=True)
         ]
         return cluster.run(tasks)
+
+
+def _quietly(function: Callable[[slice], Any], part: slice) -> Any:
+    with np.errstate(all="ignore"):  # a thread does not inherit this
+        return function(part)
 
 
 def _values(band: Band, rows: _Rows) -> np.ndarray | None:

@@ -123,10 +123,12 @@ class Quadratic:
 
 
 def _slope_sums(likelihood: Likelihood, anchored: Likelihood, coefs: np.ndarray, piece: Piece) -> tuple:
-    prediction, before = coefs @ piece.x
+    used = np.flatnonzero(coefs.any(axis=0))
+    prediction, before = coefs[:, used] @ piece.x[used]
     old, now = anchored.search_weights(before, piece.y), likelihood.search_weights(prediction, piece.y)
     residual, weight = piece.y - prediction, piece.weight * old
-    slopes = np.array([piece.weight * likelihood.terms(prediction, piece.y)[1], weight * residual]) @ piece.x.T
+    scores = piece.weight * likelihood.terms(prediction, piece.y)[1]
+    slopes = np.array([piece.x @ scores, piece.x @ (weight * residual)])  # for one product, BLAS would copy x
     return slopes, np.array([weight.sum(), weight @ old, weight @ now, piece.weight @ now**2, weight @ residual**2])
 
 

@@ -23,6 +23,7 @@ from dtsright.stats.threshold import largest
 
 SCALING_ROWS = 4000  # enough for a robust scale, which needs a sort
 MEASURED_COLUMNS, MEASURED_ROWS = 64, 2048  # at a time, to stay in cache
+MEASURING_BYTES = 8 * 8 * MEASURED_COLUMNS * SCALING_ROWS  # some eight float64 copies of a group
 CONSTANT = 1e-13  # a spread below this share of the mean is rounding
 COLLAPSED = 1e-6  # a robust scale below this share of the spread and the centre saw no variation
 SIGNATURE_DIGITS = 8
@@ -95,8 +96,8 @@ class Workspace:
         )
         yield from self._hold(requests)
         thinned = self.sample.thinned(SCALING_ROWS)
-        for group in cut_every(slice(0, len(new)), MEASURED_COLUMNS):
-            self._measure(new[group], thinned)
+        groups = cut_every(slice(0, len(new)), MEASURED_COLUMNS)
+        list(self.working_set.on_threads(lambda group: self._measure(new[group], thinned), groups, MEASURING_BYTES))
         return {number: self._distinct(request.columns) for number, request in requests.items()}
 
     def _distinct(self, columns: np.ndarray) -> np.ndarray:
