@@ -51,7 +51,7 @@ def coefficients(model: SparseLinearModel, ax: OptionalAxes = None) -> Axes:
     shown = table.loc[table["coefficient"].abs().nlargest(_MOST_NAMES).index].sort_values(
         "coefficient", ascending=False
     )
-    title = f"The {len(shown)} largest of {len(table)} coefficients" if len(shown) < len(table) else "Coefficients"
+    title = f"The {len(shown)} largest of {len(table):,} coefficients" if len(shown) < len(table) else "Coefficients"
     ax = _axes(
         ax,
         title + ", with 95% intervals" * bool(shown["lower"].notna().any()),
@@ -213,7 +213,7 @@ def tails(
             fewest = min(fewest, 1 / len(sizes))
     normal = np.linspace(0.5, 6)
     ax.plot(normal, 2 * ndtr(-normal), "--", color=_GREY, label="normal")
-    ax.set(xscale="log", yscale="log", xlim=(0.5, None), ylim=(fewest / 2, 1))
+    ax.set(xscale="log", yscale="log", xlim=(0.5, None), ylim=(min(fewest, 0.01) / 2, 1))
     ax.xaxis.set_major_locator(require("matplotlib.ticker", "plots", "Plotting").LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("")

@@ -39,9 +39,13 @@ def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates:
             np.arange(count) * matrix.shape[1] // count, slice(0, rows), "Sampling X"
         ):
             values[group, band] = as_float(piece, matrix.missing)
-    features = np.concatenate([_sizes(column) for column in values])
+    # The carriers of a rare allele are many standard deviations out, yet no outliers.
+    variants = table.features is not None and "effect_allele" in table.features
+    measured = [column for column in values if not _is_genotype(column, variants)]
+    features = np.concatenate([np.empty(0), *map(_sizes, measured)])
     extreme = float(np.mean(features > EXTREME)) if len(features) else 0.0
-    notes = [f"{extreme:.2%} of feature values lie beyond {EXTREME} standard deviations"]
+    far = f"{extreme:.2%} of feature values lie beyond {EXTREME} standard deviations"
+    notes = [far if measured else "the features lie between 0 and 2, so have no tails"]
     residuals, cost = None, 1.0
     if not is_classifier(model):
         errors = as_numbers(y, "y", table) - model.predict(X, covariates)
@@ -54,6 +58,11 @@ def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates:
     needed = cost > WORTHWHILE or extreme > EXTREME_SHARE
     verdict = "A robust fit is needed" if needed else "The tails are light, so an ordinary fit would do"
     return Tails(features, residuals, f"{verdict}:\n" + ",\nand ".join(notes))
+
+
+def _is_genotype(values: np.ndarray, dosages: bool) -> bool:
+    values = values[~np.isnan(values)]
+    return bool(np.all((values >= 0) & (values <= 2) if dosages else np.isin(values, (0, 1, 2))))
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:

@@ -77,6 +77,19 @@ def test_tails_tell_heavy_from_light():
     assert "needed" in plots.tails(X, Y > 0).get_title(loc="left")
 
 
+@pytest.mark.parametrize("dosages", [False, True])
+def test_rare_alleles_are_no_heavy_tail(dosages):
+    rng = np.random.default_rng(0)
+    calls = rng.binomial(2, 0.01, (2000, 20)).astype(float)
+    y = calls[:, 0] + rng.standard_normal(2000)
+    calls[::50, 1] = np.nan
+    alleles = {"features": NAMES[:20], "effect_allele": ("features", ["A"] * 20)}
+    data = xr.Dataset({"X": (("samples", "features"), 0.98 * calls)}, alleles).X if dosages else calls
+    assert "light" in plots.tails(data, y).get_title(loc="left")
+    assert "light" in plots.tails(data, y > 0).get_title(loc="left")
+    assert "needed" in plots.tails(data, y + rng.standard_t(2, 2000)).get_title(loc="left")
+
+
 def test_an_empty_model_draws_too():
     empty = dtsright.TSRightRegressor().fit(DATA.X, np.ones(400))
     assert plots.coefficients(empty).texts[0].get_text() == "No feature was selected"
