@@ -1,52 +1,56 @@
-"""What a released main offered still works. The fixtures were written by commit 9afb8cf."""
+"""What each released main offered still works. release.py wrote the fixtures, on that release's own commit."""
 
-import inspect
 import json
 import pickle
-from functools import reduce
-from pathlib import Path
+import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
+from release import CASES, CHECKPOINTED, FIXTURES, SEX, TABLE, X, surface
 from sklearn.base import clone
 
 import dtsright
-from dtsright.cli import main
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
-SURFACE = json.loads((FIXTURES / "surface-9afb8cf.json").read_text())
+RELEASES = ["9afb8cf", "026f26c"]
 ATTRIBUTES = """coef_ intercept_ covariate_coef_ support_ classes_ n_features_in_ feature_names_in_ history_
 n_iter_ converged_ shuffled_ passes_ n_dropped_ n_spoiled_ sparsity_ shrinkage_ cv_results_"""
-TABLE = pd.read_csv(FIXTURES / "table.csv", index_col=0, dtype={"id": str})
-X = TABLE.filter(like="rs")
+NOW = surface()
+
+pytestmark = pytest.mark.filterwarnings("ignore:Trying to unpickle")
 
 
-@pytest.mark.parametrize("name", SURFACE["calls"])
-def test_arguments_keep_their_names_places_and_defaults(name):
-    parameters = inspect.signature(reduce(getattr, name.split("."), dtsright)).parameters.values()
-    now = [[p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)] for p in parameters]
-    now, then = [parameter for parameter in now if parameter[0] != "self"], SURFACE["calls"][name]
+def offered(section):
+    surfaces = {release: json.loads((FIXTURES / f"surface-{release}.json").read_text()) for release in RELEASES}
+    return [
+        pytest.param(NOW[section].get(name), then, id=f"{release}-{name}")
+        for release, found in surfaces.items()
+        for name, then in found[section].items()
+    ]
+
+
+def pickled(release):
+    return pickle.loads((FIXTURES / f"pickles-{release}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize(("now", "then"), offered("calls"))
+def test_arguments_keep_their_names_places_and_defaults(now, then):
     positional = [parameter for parameter in then if parameter[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(positional)] == positional
     assert [parameter for parameter in then if parameter not in now] == []
     assert [parameter for parameter in now if parameter not in then and parameter[2] == "required"] == []
 
 
-@pytest.mark.parametrize("name", SURFACE["commands"])
-def test_flags_keep_their_defaults_and_choices(name):
-    now = {"/".join(p.opts + p.secondary_opts): p.to_info_dict() for p in main.commands[name].params}
-    then = SURFACE["commands"][name]
+@pytest.mark.parametrize(("now", "then"), offered("commands"))
+def test_flags_keep_their_defaults_and_choices(now, then):
     assert [flag for flag in now if flag[0] != "-"] == [flag for flag in then if flag[0] != "-"]
     for flag, (default, is_flag, choices) in then.items():
-        found = now[flag]
-        assert (found["default"] if isinstance(found["default"], str | int | float) else None) == default, flag
-        assert bool(found.get("is_flag")) == is_flag, flag
-        assert set(choices) <= set(found["type"].get("choices", ())), flag
+        assert now[flag][:2] == [default, is_flag], flag
+        assert set(choices) <= set(now[flag][2]), flag
 
 
 def test_results_keep_their_attributes_and_columns():
-    model = dtsright.TSRightClassifierCV(sparsities=[1], cv=2).fit(X, TABLE.y > TABLE.y.median())
+    model = dtsright.TSRightClassifierCV(sparsities=[1], cv=2).fit(X, CASES)
     assert [name for name in ATTRIBUTES.split() if not hasattr(model, name)] == []
     assert model.summary().columns[:5].tolist() == ["feature", "coefficient", "std_error", "lower", "upper"]
     assert {"sparsity", "shrinkage", "features", "loss", "std_error"} <= set(model.cv_results_)
@@ -57,18 +61,43 @@ def test_results_keep_their_attributes_and_columns():
     data = dtsright.open_data(FIXTURES / "store-v1.zarr")
     assert {"X", "y", "covariates"} <= set(data)
     assert (data.matched, data.dropped) == (24, 0)
+    (model,) = dtsright.fit_many(dtsright.TSRightRegressor(shrinkage="auto"), X, TABLE[["y"]]).values()
+    assert {"variance_explained_", "n_effects_", "noise_df_", "response_"} <= set(vars(model))
+    sets = dtsright.credible_sets(dtsright.TSRightRegressor().fit(X, TABLE.y), X, TABLE.y)
+    assert sets.columns.tolist() == ["set", "feature", "index", "probability", "r2", "selected"]
 
 
-@pytest.mark.filterwarnings("ignore:Trying to unpickle")
-def test_pickles_load_and_work(tmp_path):
-    saved = pickle.loads((FIXTURES / "pickles-9afb8cf.pickle").read_bytes())
+@pytest.mark.parametrize("release", RELEASES)
+def test_pickles_load_and_work(release, tmp_path):
+    saved = pickled(release)
     for name, model in saved["estimators"].items():
         model.save(tmp_path / "model.json")
         for copy in (model, dtsright.load(tmp_path / "model.json")):
             linear = getattr(copy, "decision_function", copy.predict)
-            np.testing.assert_allclose(linear(X, TABLE[["sex"]]), saved["predictions"][name])
+            np.testing.assert_allclose(linear(X, SEX), saved["predictions"][name])
             assert "sex=M" in copy._repr_html_()
-        assert len(clone(model).fit(X, model.predict(X, TABLE[["sex"]])).coef_) == 4
+        assert len(clone(model).fit(X, model.predict(X, SEX)).coef_) == 4
     again = dtsright.ts_right(X.fillna(0), TABLE.y, 1, phase1_steps=5, phase2_steps=1)
     np.testing.assert_allclose(saved["ts_right"].coef, again.coef)
     assert "1 of 4 features" in repr(saved["ts_right"])
+
+
+def test_pickles_of_polygenic_fits_many_responses_and_summaries():
+    saved = pickled("026f26c")
+    assert "of the variance" in saved["estimators"]["polygenic"]._repr_html_()
+    assert "log odds" in saved["estimators"]["polygenic classifier"]._repr_html_()
+    assert [model.response_ for model in saved["many"].values()] == ["plus", "minus"]
+    pd.testing.assert_frame_equal(saved["summary"], saved["estimators"]["regressor"].summary())
+    assert "chosen in advance" in repr(saved["summary"])
+
+
+@pytest.mark.parametrize("name", CHECKPOINTED)
+def test_checkpoints_resume_to_the_same_model(name, tmp_path):
+    directory = shutil.copytree(FIXTURES / "checkpoints-026f26c" / name, tmp_path / name)
+    before = set(directory.iterdir())
+    np.testing.assert_allclose(
+        CHECKPOINTED[name](directory), np.load(FIXTURES / "checkpoints-026f26c.npz")[name], atol=1e-6
+    )
+    # A sweep is filed under its request, which holds residuals whose last bits may differ between processors.
+    CHECKPOINTED[name](fresh := tmp_path / "fresh")
+    assert len(set(directory.iterdir()) - before) < len(list(fresh.glob("sweep-*")))
