@@ -26,7 +26,12 @@ from benchmarks.report import SCRATCH, arguments, publish
 from dtsright.cli import main as command
 from dtsright.progress import Progress, reporting_to
 
-PRELOADED = ["benchmarks.faults", "dtsright.estimators.many", "dtsright.engine.cluster", "dtsright.refit.polygenic.fit"]
+PRELOADED = [
+    "benchmarks.faults",
+    "dtsright.estimators.many",
+    "dtsright.engine.cluster",
+    "dtsright.fitting.polygenic.fit",
+]
 Fit = Callable[[Client], np.ndarray]
 
 

@@ -26,7 +26,7 @@ FIRST_RELEASE = "9afb8cf"
 DTSRIGHT = (sys.executable, "-m", "dtsright")
 
 
-def store(scratch: str, name: str, samples: int, features: int, sparsity: int = 10, **options: float) -> Path:
+def store(scratch: str, name: str, samples: int, features: int, sparsity: int = 10, **options: Any) -> Path:
     path = Path(scratch) / f"{name}.zarr"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -30,7 +30,7 @@ from dtsright.inputs.arrays import as_labelled
 PEER_MEMORY = 0.6 * psutil.virtual_memory().total
 WORKLOADS = {
     "tall": ((200_000, 5000, 10), {}, ["skglm", "adelie", "abess", "dask_glm"]),
-    "logistic": ((200_000, 5000, 10), {"logistic": True}, ["skglm", "adelie", "abess"]),
+    "logistic": ((200_000, 5000, 10), {"loss": "logistic"}, ["skglm", "adelie", "abess"]),
     "zstd": ((200_000, 5000, 10), {"compress": True}, []),
     "wide": ((20_000, 200_000, 20), {"genotypes": True}, ["adelie"]),
 }

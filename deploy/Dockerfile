@@ -1,4 +1,4 @@
-# From the root of the project: docker build -f deploy/Dockerfile -t dtsright:0.1.0 .
+# From the root of the project: docker build -f deploy/Dockerfile -t dtsright:0.2.0 .
 FROM python:3.12-slim
 COPY pyproject.toml README.md LICENSE /source/
 COPY dtsright /source/dtsright

@@ -1,8 +1,9 @@
-"""Optional dependencies."""
+"""Dependencies that are optional, or slow to import."""
 
 import sys
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
@@ -18,3 +19,17 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
 def is_a(value: object, module: str, name: str) -> bool:
     """``isinstance``, without importing a module that nobody has used."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+class LazyModule:
+    """Imported when it is first used. SciPy would double the start-up time of ``dtsright predict``."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        setattr(self, attribute, value := getattr(import_module(self._name), attribute))
+        return value
+
+
+linalg, special = LazyModule("scipy.linalg"), LazyModule("scipy.special")

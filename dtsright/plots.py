@@ -10,14 +10,14 @@ from scipy.special import ndtr
 
 from dtsright.arguments import Axes, Covariates, MatrixLike, OptionalAxes, VectorLike
 from dtsright.estimators.base import SparseLinearModel
-from dtsright.estimators.classes import looks_like_classes
 from dtsright.estimators.diagnostics import diagnose
-from dtsright.estimators.exports import features_by_response
-from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
+from dtsright.estimators.loading import estimator_class
 from dtsright.extras import require
+from dtsright.families import family_for
 from dtsright.inputs.arrays import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.method.literal import TSRightFit
+from dtsright.models.tables import features_by_response
 
 __all__ = ["coefficients", "convergence", "cv_surface", "genome", "responses", "stability", "tails"]
 
@@ -202,7 +202,7 @@ def tails(
     Residuals are those of ``model``, or of a default fit.
     """
     if model is None:
-        model = (TSRightClassifier if looks_like_classes(y) else TSRightRegressor)().fit(X, y, covariates=covariates)
+        model = estimator_class(family_for(y))().fit(X, y, covariates=covariates)
     found = diagnose(model, X, y, covariates)
     ax = _axes(ax, found.verdict, "Size, in robust standard deviations", "Share of values that are larger")
     fewest = 1.0

@@ -8,9 +8,11 @@ from typing import Any
 
 import click
 
+from dtsright.cli.demo import demo
 from dtsright.cli.fitting import fit
+from dtsright.cli.inspecting import inspect
 from dtsright.cli.predicting import predict
-from dtsright.cli.stores import convert, demo, inspect, simulate
+from dtsright.cli.stores import convert, simulate
 from dtsright.version import __version__
 
 

@@ -4,33 +4,34 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-import dtsright
-
 if TYPE_CHECKING:
+    from dtsright.families.base import Family
     from dtsright.matrix.labelled import LabelledMatrix
 
 
-def classifies(options: dict[str, Any], y: Any) -> bool:
-    from dtsright.estimators.classes import looks_like_classes
+def chosen_family(options: dict[str, Any], y: Any) -> "Family":
+    from dtsright.families import family_for
 
-    classify = options["loss"] == "logistic" or (options["loss"] == "auto" and looks_like_classes(y))
-    if options["class_weight"] and not classify and not options["columns"]:
+    family = family_for(y, options["loss"])
+    if options["class_weight"] and not family.class_count and not options["columns"]:
         raise click.UsageError("--class-weight needs a response with two classes.")
-    return classify
+    return family
 
 
-def chosen_estimator(options: dict[str, Any], classify: bool) -> Any:
-    settings = {name: options[name] for name in ("shuffle", "class_weight", "memory_budget", "checkpoint", "cv")}
-    if options["cv"]:
-        grids = {"sparsities": options["sparsity"], "shrinkages": options["shrinkage"]}
-        settings |= {name: [value] for name, value in grids.items() if value is not None}
-    else:
-        settings |= {name: options[name] for name in ("sparsity", "shrinkage", "refit", "step_size")}
-    if not classify:
-        settings |= {"drop_spoiled": not options["keep_spoiled"], "class_weight": None}
-    kind = getattr(dtsright, f"TSRight{'Classifier' if classify else 'Regressor'}{'CV' if options['cv'] else ''}")
-    given = {name: value for name, value in settings.items() if value is not None}
-    return kind(fit_intercept=options["intercept"], random_state=options["seed"], **given)
+def chosen_estimator(options: dict[str, Any], family: "Family") -> Any:
+    from dtsright.estimators.loading import estimator_class
+
+    settings = options | {
+        "fit_intercept": options["intercept"],
+        "random_state": options["seed"],
+        "drop_spoiled": not options["keep_spoiled"],
+        "sparsities": None if options["sparsity"] is None else [options["sparsity"]],
+        "shrinkages": None if options["shrinkage"] is None else [options["shrinkage"]],
+    }
+    estimator = estimator_class(family, bool(options["cv"]))()
+    return estimator.set_params(
+        **{name: settings[name] for name in estimator.get_params() if settings.get(name) is not None}
+    )
 
 
 def named_columns(options: dict[str, Any]) -> list[str]:

@@ -12,7 +12,7 @@ import dtsright
 from dtsright.arguments import MatrixLike, VectorLike
 from dtsright.cli import many, paper
 from dtsright.cli import options as shared
-from dtsright.cli.choosing import chosen_estimator, classifies, fit_inputs, named_columns
+from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs, named_columns
 from dtsright.extras import require
 
 SHOWN_FEATURES, SHOWN_EFFECTS = 40, 10
@@ -46,7 +46,7 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
 @shared.data
 @click.option(
     "--loss",
-    type=click.Choice(["auto", "squared", "logistic"]),
+    type=click.Choice(["auto", *shared.LOSSES]),
     default="auto",
     help="Default: logistic for text labels or two values.",
 )
@@ -107,7 +107,7 @@ def fit(**options: Any) -> None:
         shared.check_outputs(options, *OUTPUTS)
     from dtsright.engine.plan import processes_pay
     from dtsright.engine.process import reuse_memory
-    from dtsright.estimators.exports import require_alleles
+    from dtsright.models.scores import require_alleles
 
     reuse_memory()
     with ExitStack() as stack:
@@ -122,7 +122,7 @@ def fit(**options: Any) -> None:
             raise ValueError("The data have no response. Name one with --column, and its table with --response.")
         if options["score_file"]:
             require_alleles(data.features)
-        classify = classifies(options, data.y)
+        family = chosen_family(options, data.y)
         client = client or stack.enter_context(shared.connected(options, local=processes_pay(data.matrix)))
         started = time.perf_counter()
         inputs, groups = (
@@ -130,9 +130,9 @@ def fit(**options: Any) -> None:
             {"groups": data.annotations[options["groups"]]} if options["groups"] else {},
         )
         if options["method"] == "paper":
-            model = paper.fit(options, data, classify, client)
+            model = paper.fit(options, data, family, client)
         else:
-            model = chosen_estimator(options, classify).set_params(client=client).fit(data, data.y, **inputs, **groups)
+            model = chosen_estimator(options, family).set_params(client=client).fit(data, data.y, **inputs, **groups)
         seconds = time.perf_counter() - started
         try:
             stable = _stability(options, model, data, data.y, inputs) if options["stability"] else None
@@ -153,7 +153,7 @@ def fit(**options: Any) -> None:
 
 
 def _write(options: dict[str, Any], model: Any, data: Any, stable: Any, sets: Any) -> None:
-    from dtsright.estimators.exports import write_table
+    from dtsright.models.tables import write_table
 
     shared.check_outputs(options, *OUTPUTS)  # another job may have written there meanwhile
     if options["score_file"]:
@@ -188,7 +188,7 @@ def _stability(options: dict[str, Any], model: Any, X: MatrixLike, y: VectorLike
     from dtsright import stability_selection
 
     return stability_selection(
-        X, y, options["sparsity"] or "auto", loss="logistic" if hasattr(model, "classes_") else "squared", **inputs,
+        X, y, options["sparsity"] or "auto", loss=model.family.name, **inputs,
         random_state=options["seed"], client=model.client, memory_budget=options["memory_budget"],
         checkpoint=options["checkpoint"] and f"{options['checkpoint']}/stability",
     )  # fmt: skip
@@ -196,7 +196,7 @@ def _stability(options: dict[str, Any], model: Any, X: MatrixLike, y: VectorLike
 
 def _show(model: Any) -> None:
     from dtsright.cli.terminal import print_table
-    from dtsright.estimators.view import describe, shortened
+    from dtsright.models.view import describe, shortened
 
     click.echo("\n".join(describe(model)))
     table, note = shortened(model, SHOWN_EFFECTS if hasattr(model, "n_effects_") else SHOWN_FEATURES)

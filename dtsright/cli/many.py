@@ -11,7 +11,7 @@ import click
 import dtsright
 from dtsright.arguments import DaskClient
 from dtsright.cli import options as shared
-from dtsright.cli.choosing import chosen_estimator, classifies, fit_inputs, named_columns
+from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs, named_columns
 
 logger = logging.getLogger("dtsright")
 
@@ -42,7 +42,7 @@ SHOWN_RESPONSES = 40
 
 
 def check_flags(options: dict[str, Any]) -> None:
-    from dtsright.estimators.directory import ModelDirectory
+    from dtsright.models.directory import ModelDirectory
 
     if strays := [name for name in FOR_ONE_RESPONSE if options[name]]:
         raise click.UsageError(
@@ -68,9 +68,9 @@ def processes_pay(options: dict[str, Any], data: "LabelledMatrix") -> bool:
 
 def fit(options: dict[str, Any], data: "LabelledMatrix", client: DaskClient) -> None:
     from dtsright.cli.terminal import print_table
-    from dtsright.estimators.directory import FEATURES, ModelDirectory
-    from dtsright.estimators.exports import features_by_response, write_table
     from dtsright.estimators.many import each_fit
+    from dtsright.models.directory import FEATURES, ModelDirectory
+    from dtsright.models.tables import features_by_response, write_table
 
     started = time.perf_counter()
     run, faults = _digest(options, data), {}
@@ -119,10 +119,9 @@ def _failure(faults: dict[str, str]) -> click.ClickException:
 
 def _estimator(options: dict[str, Any], y: Any, client: DaskClient) -> Any:
     # Text with many labels is more likely numbers with a fault, which the regressor names.
-    classify = classifies(options, y) and (
-        options["loss"] == "logistic" or y.dtype != object or len(set(y) - {None}) <= 2
-    )
-    return chosen_estimator(options, classify).set_params(client=client)
+    is_wordy = options["loss"] == "auto" and y.dtype == object and len(set(y) - {None}) > 2
+    family = chosen_family(options | {"loss": "squared"} if is_wordy else options, y)
+    return chosen_estimator(options, family).set_params(client=client)
 
 
 def _digest(options: dict[str, Any], data: "LabelledMatrix") -> str:
@@ -143,10 +142,9 @@ def _overview(models: dict[str, Any], files: dict[str, str], faults: dict[str, s
         if name not in models:
             return [name, "none", "", "", "", faults[name]]
         model = models[name]
-        kind = "linear" if model._model.classes is None else "logistic"
         return [
             name,
-            kind,
+            model.family.title,
             f"{model._model.n_samples:,}",
             f"{len(model.support_):,}",
             files[name],

@@ -15,7 +15,7 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 SOURCES = """SOURCE is a Zarr store (ours, anyone's, VCF Zarr or AnnData; local or s3://), .bed, .pgen, .bgen,
 .h5ad, Parquet, or CSV, TSV or GCT, gzipped or not. Several files, or a pattern such as "chr*.bed", are one matrix."""
 
-
+LOSSES = ("squared", "logistic")  # the names of the families, which help must not wait to import
 FILESET = (".bed", ".bim", ".fam", ".pgen", ".pvar", ".pvar.zst", ".psam", ".bgen", ".sample")
 
 
@@ -96,6 +96,7 @@ def opened(
     options: dict[str, Any], more: Collection[str] = (), features: Collection[str] = (), need_response: bool = True
 ) -> "LabelledMatrix":
     """The data that the options name, with ``more`` per-sample columns."""
+    from dtsright.families import family_named
     from dtsright.inputs.filters import Filters
     from dtsright.inputs.opening import assemble
     from dtsright.inputs.request import Request
@@ -112,7 +113,8 @@ def opened(
         **given("variable", "samples_in", "encoding", "decimal", "strict"),
     )
     columns = Columns(
-        quantitative=options["quantitative"] or options.get("loss") == "squared",
+        quantitative=options["quantitative"]
+        or (options.get("loss", "auto") != "auto" and not family_named(options["loss"]).class_count),
         need_response=need_response,
         columns=options.get("columns"),
         **given("response", "column", "covariates", "covariate_file", "case", "by_position"),

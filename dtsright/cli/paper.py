@@ -10,6 +10,7 @@ from dtsright.cli import options as shared
 
 if TYPE_CHECKING:
     from dtsright.estimators.base import SparseLinearModel
+    from dtsright.families.base import Family
     from dtsright.matrix.labelled import LabelledMatrix
 
 SETTINGS = ("phase1_steps", "phase2_steps", "phase1_blocks", "phase2_blocks", "phase2_fraction", "aggregator")
@@ -75,7 +76,7 @@ def check_flags(options: dict[str, Any]) -> None:
         )
 
 
-def fit(options: dict[str, Any], data: "LabelledMatrix", classify: bool, client: DaskClient) -> "SparseLinearModel":
+def fit(options: dict[str, Any], data: "LabelledMatrix", family: "Family", client: DaskClient) -> "SparseLinearModel":
     from dtsright.estimators.paper import fit_paper
 
     if data.covariates:
@@ -85,4 +86,4 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", classify: bool, client:
         )
     names = (*SETTINGS, "sparsity", "step_size", "shuffle", "memory_budget", "checkpoint")
     settings = {name: options[name] for name in names if options[name] is not None}
-    return fit_paper(data, classify, client=client, random_state=options["seed"], **settings)
+    return fit_paper(data, family, client=client, random_state=options["seed"], **settings)

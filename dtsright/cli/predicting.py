@@ -26,10 +26,10 @@ def predict(**options: Any) -> None:
     covariates, they come from --covariate-file, the --response table or SOURCE.
     """
     shared.check_outputs(options, "out")
-    from dtsright.estimators.directory import ModelDirectory
-    from dtsright.estimators.exports import prediction_table, predictions_by_response, write_table
-    from dtsright.estimators.model_file import read_model
-    from dtsright.estimators.prediction import linear_predictions
+    from dtsright.models.directory import ModelDirectory
+    from dtsright.models.model_file import read_model
+    from dtsright.models.prediction import linear_predictions
+    from dtsright.models.tables import prediction_table, predictions_by_response, write_table
 
     paths, is_directory = {"": options["model"]}, os.path.isdir(options["model"])
     if is_directory:
@@ -53,7 +53,5 @@ def predict(**options: Any) -> None:
         write_table(prediction_table(models[""], data, linear[0]), options["out"])
         click.echo(f"Wrote {linear.shape[1]:,} predictions to {options['out']}.")
     for name, model in models.items():
-        if model.classes is not None:
-            click.echo(
-                f"The probability{f' for {name!r}' * is_directory} is that of the class {model.classes.tolist()[1]!r}."
-            )
+        for note in model.family.output_notes(model.labels, f" for {name!r}" * is_directory):
+            click.echo(note)

@@ -9,10 +9,10 @@ from typing import Any
 import pandas as pd
 
 from dtsright import plots
-from dtsright.estimators.directory import FEATURES
-from dtsright.estimators.view import describe, html_table
 from dtsright.extras import require
 from dtsright.files import replacing
+from dtsright.models.directory import FEATURES
+from dtsright.models.view import describe, html_table
 from dtsright.version import __version__
 
 SHOWN_MEMBERS, SHOWN_EFFECTS, SHOWN_FEATURES = 3, 50, 1000

@@ -1,7 +1,6 @@
 """Tasks on a dask.distributed cluster, whose workers may come and go."""
 
 import logging
-import sys
 import time
 import uuid
 import warnings
@@ -23,10 +22,11 @@ from dtsright.engine.threads import Task
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.dask_array import DaskMatrix
 from dtsright.matrix.spans import cut_at, cut_every
-from dtsright.version import __version__
+from dtsright.version import LOADED_CODE, __version__
 
 logger = logging.getLogger("dtsright")
 
+RELEASE = f"dtsright {__version__} (code {LOADED_CODE})"
 WORKER_SHARE = 0.4  # of a worker's limit; Dask pauses at 0.8, and the interpreter needs room too
 WORKER_TIMEOUT = "5 minutes"
 ROUTINE_PAUSE = 10  # seconds for which all workers may be paused before we say so
@@ -67,7 +67,7 @@ class Cluster:
         return workers
 
     def adopt(self, matrix: Matrix) -> Matrix:
-        """Spread a matrix that only this process holds over the workers, once."""
+        """Scatter a matrix that only this process holds over the workers, once."""
         if matrix.portable:
             return matrix
         self._await_workers()
@@ -77,9 +77,9 @@ class Cluster:
         for down in (run for band in bands for run in matrix.row_tiles(band, self.memory // 16)):
             tiles = (np.ascontiguousarray(matrix.read(down, across)) for across in cut_at(columns, matrix.edges[1]))
             grid.append([da.from_delayed(self._scatter(t), t.shape, t.dtype) for t in tiles])
-        spread = DaskMatrix(da.block(grid))
-        spread.missing = matrix.missing
-        return spread
+        scattered = DaskMatrix(da.block(grid))
+        scattered.missing = matrix.missing
+        return scattered
 
     def _scatter(self, tile: np.ndarray) -> Any:
         for _ in range(RETRIES):
@@ -96,7 +96,7 @@ class Cluster:
             warnings.filterwarnings("ignore", "Sending large graph")  # residuals, which differ at every sweep
             keys = [(name, number) for number in range(len(tasks))]
             # If they were pure, Dask would pickle each task twice more, to hash it.
-            return self.client.map(partial(_call, __version__), *zip(*tasks, strict=True), key=keys, pure=False)
+            return self.client.map(partial(_call, RELEASE), *zip(*tasks, strict=True), key=keys, pure=False)
 
     def run(self, tasks: Sequence[Task], lanes: int = 0) -> Generator[Any, None, None]:
         futures = deque(self.submit(tasks))
@@ -167,15 +167,19 @@ class Cluster:
     def _check_versions(self) -> None:
         # A nested function is sent by value, so it runs even where dtsright is absent or has changed. It is quick
         # enough for the event loop, as importing dtsright imports nothing else.
-        def version() -> str:
+        def installed() -> str:
             try:
-                return f"dtsright {__import__('dtsright').__version__}"
+                package = __import__("dtsright")
             except ImportError:
                 return "no dtsright"
+            version = package.version
+            codes = {version.LOADED_CODE: 0, version.code_digest(): 0} if hasattr(version, "code_digest") else {}
+            return f"dtsright {package.__version__}" + f" (code {', changed since to '.join(codes)})" * bool(codes)
 
-        for worker, found in self.client.run(version, on_error="ignore").items():
-            if found != f"dtsright {__version__}":
-                raise _other_version(f"The worker {worker} has {found}", __version__)
+        ours = installed()
+        for worker, found in self.client.run(installed, on_error="ignore").items():
+            if found != ours:
+                raise _other_code(f"The worker {worker} has {found}", ours)
 
 
 def _no_workers(limit: float) -> TimeoutError:
@@ -199,14 +203,17 @@ def _no_scheduler() -> ConnectionError:
     )
 
 
-def _other_version(worker_has: str, version: str) -> ValueError:
-    return ValueError(f"{worker_has}, but the client has version {version}. Install the same version everywhere.")
+def _other_code(worker_has: str, client_has: str) -> ValueError:
+    return ValueError(
+        f"{worker_has}, but the client has {client_has}. Install the same code everywhere, and then restart the "
+        "workers and the client."
+    )
 
 
-def _call(version: str, function: Callable[[Any], Any], argument: Any) -> Any:
+def _call(release: str, function: Callable[[Any], Any], argument: Any) -> Any:
     """Faults in the data come back as values, which keeps tracebacks out of the workers' logs."""
-    if (here := sys.modules["dtsright"].__version__) != version:  # a worker that joined after the start
-        return _other_version(f"A worker has dtsright {here}", version)
+    if release != RELEASE:  # a worker that joined after the start
+        return _other_code(f"A worker has {RELEASE}", release)
     if isinstance(argument, Exception):
         return argument
     try:

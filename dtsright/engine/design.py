@@ -2,16 +2,16 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from dtsright.engine.sample import Sample
 from dtsright.engine.tasks import bad_value
 from dtsright.engine.working_set import Band, HeldSet
 from dtsright.matrix.spans import cut_every
+from dtsright.stats.regression import Piece, Scaling
+from dtsright.stats.sample import Sample
 
 PIECE_CELLS = 2**17
 FEWEST_PIECE_ROWS, WIDE_PIECE_ROWS = 256, 1024  # a shorter piece spends its time adding up square results
@@ -20,25 +20,6 @@ BLOCK_PIECES = 4  # a piece with blocks is longer, as it is visited once and has
 STORED_PIECES = 32  # and longer still if it is not widened, so that threads seldom wait for the GIL
 PARTS = 8  # of a larger one, whatever the number of threads, so that the rounding is the same
 CACHE_BYTES = 128 * 2**20
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """Each column enters as (x - centre) / scale, with ``fill`` for a missing x."""
-
-    centre: np.ndarray
-    scale: np.ndarray
-    fill: np.ndarray
-
-
-@dataclass(frozen=True)
-class Piece:
-    """A run of a design's rows, small enough for the cache."""
-
-    x: np.ndarray  # (fixed terms + columns, rows); float64, but a large X that is used as it is keeps its type
-    y: np.ndarray
-    weight: np.ndarray
-    block: np.ndarray | None  # sorted: rows with blocks are reordered to make it so
 
 
 class Design:
@@ -73,7 +54,7 @@ class Design:
 
     def _map(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> Iterable[Any]:
         working_set = self.working_set
-        if working_set.spread:
+        if working_set.on_workers:
             results = working_set.map(
                 partial(_on_band, self._cut, self._height, function, combine), self.columns, self.sample
             )
@@ -133,7 +114,7 @@ def _piece(
     x[: len(part.fixed)] = part.fixed
     values = x[len(part.fixed) :]
     if len(columns) and compiled:
-        from dtsright.engine.dense_kernels import standardise
+        from dtsright.engine.kernels.dense import standardise
 
         standardise(
             band.values(part.rows),

@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Protocol, Self, cast, runtime_checkable
 
 import numpy as np
 
@@ -281,9 +281,18 @@ def _executor(client: DaskClient, may_be_active: bool) -> "Threads | Cluster":
     return Threads() if (client := find_client(client)) is None else Cluster(client)
 
 
+@runtime_checkable
+class Keyed(Protocol):
+    """A request that says itself what it depends on."""
+
+    def request_key(self) -> tuple[Any, ...]: ...
+
+
 def _flattened(value: Any) -> Iterator[Any]:
     """The values in a request. Functions are left out: the checkpoint's settings vouch for those."""
-    if dataclasses.is_dataclass(value):
+    if isinstance(value, Keyed):
+        value = value.request_key()
+    elif dataclasses.is_dataclass(value):
         value = (type(value).__name__, *(getattr(value, field.name) for field in dataclasses.fields(value)))
     if isinstance(value, tuple):
         for item in value:

@@ -15,7 +15,7 @@ SMALLEST_TASK = 8 * 2**20  # bytes of X; below this, threads cost more than they
 SMALLEST_REMOTE_TASK = 2**27  # sending one costs 10 to 20 ms, part of it in the one scheduler
 LARGEST_TASK = 2**31  # so that workers that join during a long sweep find tasks to take
 SCRATCH_BYTES = 2**16
-FEWEST_SLABS, MOST_SLAB_BLOCKS = 20, 200  # a task holds a slab's summaries, 26 MB at the most
+FEWEST_SLABS, MOST_SLAB_WINDOWS = 20, 200  # a task holds a slab's summaries, 26 MB at the most
 CLUSTER_CELLS = 2**33  # about twenty seconds of decoding
 
 

@@ -28,7 +28,7 @@ class Gather:
 
 @dataclass(frozen=True)
 class Visits:
-    """Answered by each visitor's result of a pass over every block."""
+    """Answered by each visitor's result of a pass over every window."""
 
     visitors: tuple["Visitor", ...]
 
@@ -111,5 +111,5 @@ def _merged(reads: Sequence[Scores]) -> Scores:
     )
     firsts = np.cumsum([0, *(len(read.used) for read in reads)])
     masks = np.concatenate([first + read.masks for first, read in zip(firsts, reads, strict=False)])
-    by_spread = np.concatenate([read.by_spread for read in reads])
-    return Scores(rows, used, residuals, masks, by_spread, max(read.count for read in reads), reads[0].centre)
+    by_deviation = np.concatenate([read.by_deviation for read in reads])
+    return Scores(rows, used, residuals, masks, by_deviation, max(read.count for read in reads), reads[0].centre)

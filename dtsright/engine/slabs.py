@@ -1,4 +1,4 @@
-"""Passes that visit X block by block, in slabs that work side by side. What was learnt of each block is kept."""
+"""Passes that visit X window by window, in slabs that work side by side. What was learnt of each window is kept."""
 
 import logging
 from collections.abc import Generator, Iterable, Sequence
@@ -7,16 +7,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dtsright.engine.blocks import Block, read_blocks
 from dtsright.engine.engine import Engine
-from dtsright.engine.plan import FEWEST_SLABS, MOST_SLAB_BLOCKS
+from dtsright.engine.plan import FEWEST_SLABS, MOST_SLAB_WINDOWS
 from dtsright.engine.spill import Shelf
 from dtsright.engine.tasks import Arrays, Reader, Receipt
+from dtsright.engine.windows import Window, read_windows
 from dtsright.matrix.spans import cut_every
 
 logger = logging.getLogger("dtsright")
 
-BLOCK_COLUMNS = 256
+WINDOW_COLUMNS = 256
 SUMMARY_SHARE = 0.4  # of the budget, on threads; more go to disk
 MOST_REREADING = 3
 
@@ -26,7 +26,7 @@ class Summariser(Protocol):
     def key(self) -> str:
         """The same for those that make the same summaries."""
 
-    def __call__(self, block: Block) -> Any: ...
+    def __call__(self, window: Window) -> Any: ...
 
 
 class Visitor(Protocol):
@@ -40,7 +40,7 @@ class Visitor(Protocol):
 
     def start(self) -> Any: ...
 
-    def visit(self, state: Any, columns: slice, block: Block, summary: Any) -> None: ...
+    def visit(self, state: Any, columns: slice, window: Window, summary: Any) -> None: ...
 
     def finish(self, state: Any) -> Arrays: ...
 
@@ -48,17 +48,17 @@ class Visitor(Protocol):
         """Of all slabs, in order."""
 
 
-def cut_blocks(features: int) -> list[slice]:
-    return cut_every(slice(0, features), BLOCK_COLUMNS)
+def cut_windows(features: int) -> list[slice]:
+    return cut_every(slice(0, features), WINDOW_COLUMNS)
 
 
 class Slabs:
     """They are cut by the number of columns alone, so the result does not depend on who runs them."""
 
     def __init__(self, engine: Engine) -> None:
-        self.engine, blocks = engine, cut_blocks(engine.matrix.shape[1])
-        count = min(max(FEWEST_SLABS, -(-len(blocks) // MOST_SLAB_BLOCKS)), len(blocks))
-        self.slabs = [blocks[group[0] : group[-1] + 1] for group in np.array_split(np.arange(len(blocks)), count)]
+        self.engine, windows = engine, cut_windows(engine.matrix.shape[1])
+        count = min(max(FEWEST_SLABS, -(-len(windows) // MOST_SLAB_WINDOWS)), len(windows))
+        self.slabs = [windows[group[0] : group[-1] + 1] for group in np.array_split(np.arange(len(windows)), count)]
         self.spans = [slice(slab[0].start, slab[-1].stop) for slab in self.slabs]
         self._kept: dict[str, Any] = {}  # by key: each slab's summaries, as futures or on a shelf
         self._shelf_room = int(SUMMARY_SHARE * engine.budget)
@@ -95,7 +95,7 @@ class Slabs:
             yield visitor.merge(results[number] for results in by_slab)
 
     def _summarise(self, summarisers: dict[str, Summariser], rows: slice, room: int) -> None:
-        engine, stage = self.engine, "Making the blocks' Gram matrices"
+        engine, stage = self.engine, "Making the windows' Gram matrices"
         if not (new := {key: summariser for key, summariser in summarisers.items() if key not in self._kept}):
             return
         matrix = engine.matrix
@@ -130,8 +130,8 @@ def _own(at: int, kept: tuple[list[Any], Receipt]) -> Any:
 
 
 def _summaries(summarisers: list[Summariser], slab: list[slice], room: int, reader: Reader) -> list[list[Any]]:
-    by_block = [[summarise(block) for summarise in summarisers] for block in read_blocks(reader, slab, room)]
-    return [list(own) for own in zip(*by_block, strict=True)]
+    by_window = [[summarise(window) for summarise in summarisers] for window in read_windows(reader, slab, room)]
+    return [list(own) for own in zip(*by_window, strict=True)]
 
 
 def _visit(
@@ -139,7 +139,7 @@ def _visit(
 ) -> list[Arrays]:
     summaries = dict(zip(keys, kept() if callable(kept) else kept, strict=True))
     states = [visitor.start() for visitor in visitors]
-    for number, (columns, block) in enumerate(zip(slab, read_blocks(reader, slab, room), strict=True)):
+    for number, (columns, window) in enumerate(zip(slab, read_windows(reader, slab, room), strict=True)):
         for visitor, state in zip(visitors, states, strict=True):
-            visitor.visit(state, columns, block, summaries[visitor.summariser.key][number])
+            visitor.visit(state, columns, window, summaries[visitor.summariser.key][number])
     return [visitor.finish(state) for visitor, state in zip(visitors, states, strict=True)]

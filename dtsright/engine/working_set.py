@@ -79,7 +79,7 @@ class HeldSet:
     def clear(self) -> None:
         self._places: dict[int, tuple[int, int]] = {}
         self._arrays: list[list[Any]] = [[]]  # by band
-        self.spread = False
+        self.on_workers = False
 
     @property
     def columns(self) -> np.ndarray:
@@ -108,7 +108,7 @@ class HeldSet:
 
     def on_threads(self, function: Callable[[slice], Any], parts: list[slice], bytes_each: int) -> Iterator[Any]:
         """Results in order, from as many threads as there is room for. Only one may talk to a cluster."""
-        lanes = 1 if self.spread else max(min(self.lanes, self.room // bytes_each), 1)
+        lanes = 1 if self.on_workers else max(min(self.lanes, self.room // bytes_each), 1)
         tasks = [(partial(_quietly, function), part) for part in parts]
         return Threads.run(tasks, lanes, self.pool if lanes == self.lanes else None)
 
@@ -146,10 +146,10 @@ class WorkingSet(HeldSet):
         engine, executor, count = self.engine, self.engine.executor, len(self._places) + len(new)
         fits = count * self.column_bytes <= self.room
         busy = count >= BUSY_COLUMNS and count * (self.rows.stop - self.rows.start) >= BUSY_CELLS
-        if executor.remote and (busy or not fits) and not self.spread:
+        if executor.remote and (busy or not fits) and not self.on_workers:
             new = np.union1d(new, self.columns)
             self.clear()
-            self.spread = True
+            self.on_workers = True
             bands = max(executor.threads, len(new) * self.column_bytes // min(BAND_BYTES, engine.budget // 8))
             # Where a column costs no more in parts, its chunk may be cut.
             self._bands = (
@@ -158,9 +158,9 @@ class WorkingSet(HeldSet):
                 else split_rows(engine.matrix, self.rows, bands)
             )
             self._arrays = [[] for _ in self._bands]
-        if self.spread or (fits and not executor.remote):
+        if self.on_workers or (fits and not executor.remote):
             engine.held = min(count * self.column_bytes // executor.workers, engine.budget // 2)
-        if self.spread:
+        if self.on_workers:
             regions = [engine.column_region(new, band) for band in self._bands]
             futures = engine.keep(regions, self.rows, engine.matrix.share_read(self.rows, new), STAGE)
             for arrays, future in zip(self._arrays, futures, strict=True):
@@ -174,7 +174,7 @@ class WorkingSet(HeldSet):
         self.receive(new, array)
 
     def map(self, function: Callable[[Band, Any], Any], columns: np.ndarray, data: RowData) -> Iterator[Any]:
-        if not self.spread:
+        if not self.on_workers:
             return super().map(function, columns, data)
         cluster = self.engine.cluster
         if id(data) not in self._sent:

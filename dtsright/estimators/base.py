@@ -1,38 +1,37 @@
-"""What all four estimators share: fitting through the engine, prediction, the summary and saving."""
+"""What all estimators share: fitting through the engine, prediction, the summary and saving."""
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
+from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
 from dtsright.engine.reads import Reads
+from dtsright.engine.workspace import Workspace
 from dtsright.estimators.building import build_model
-from dtsright.estimators.exports import write_scores
-from dtsright.estimators.model import Model
-from dtsright.estimators.model_file import write_model
-from dtsright.estimators.prediction import linear_predictions
-from dtsright.estimators.summary import summarise
 from dtsright.estimators.training import Training, prepare
-from dtsright.estimators.view import as_html
+from dtsright.families.base import Family
 from dtsright.files import StrPath
+from dtsright.fitting.estimate import Estimate
+from dtsright.fitting.settings import Descent, Settings
 from dtsright.inputs.arrays import as_labelled
 from dtsright.inputs.variants import listing
 from dtsright.inputs.vectors import as_numbers, as_vector
-from dtsright.refit.estimate import Estimate
-from dtsright.refit.rounds import Settings
-from dtsright.refit.start import Descent
-from dtsright.refit.workspace import Workspace
+from dtsright.models.model import Model
+from dtsright.models.model_file import write_model
+from dtsright.models.prediction import linear_predictions
+from dtsright.models.scores import write_scores
+from dtsright.models.summary import summarise
+from dtsright.models.view import as_html
 from dtsright.stats.checks import seed_of
-from dtsright.stats.losses import LOGISTIC, SQUARED
 from dtsright.stats.schedule import should_shuffle
 
 # These say where a fit ran, not what it is, and may hold an address or a credential.
@@ -54,7 +53,7 @@ SAVED_FACTS = (
 
 
 @dataclass(frozen=True)
-class Plan:
+class PreparedFit:
     """A fit apart from where it runs."""
 
     fit: Callable[[Workspace], Reads[Any]]  # it may be sent to a worker
@@ -63,6 +62,8 @@ class Plan:
 
 
 class SparseLinearModel(BaseEstimator):
+    by_name: ClassVar[dict[str, type["SparseLinearModel"]]] = {}  # as model files name them
+    family: ClassVar[Family]
     fit_intercept: bool
     shuffle: bool | str
     random_state: Seed
@@ -71,36 +72,42 @@ class SparseLinearModel(BaseEstimator):
     checkpoint: StrPath | None
     drop_spoiled = True  # for estimators that were pickled without it
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "family" in vars(cls):
+            SparseLinearModel.by_name.setdefault(cls.__name__, cls)
+
     def _prepare(
         self, X: MatrixLike, y: VectorLike, sample_weight: PerRow, covariates: Covariates, quiet: bool = False
     ) -> Training:
-        class_weight = getattr(self, "class_weight", None)
-        intercept, classify = bool(self.fit_intercept), is_classifier(self)
-        return prepare(
-            X,
-            y,
-            sample_weight,
-            covariates,
-            intercept=intercept,
-            classify=classify,
-            class_weight=class_weight,
-            quiet=quiet,
-        )
+        family, intercept = self._chosen_family(), bool(self.fit_intercept)
+        return prepare(X, y, sample_weight, covariates, intercept=intercept, family=family, quiet=quiet)
+
+    def _chosen_family(self) -> Family:
+        return self.family
 
     def _descent(self, training: Training) -> Descent:
         seed = seed_of(self.random_state)
-        loss = SQUARED if training.classes is None else LOGISTIC
-        return Descent(loss, seed if should_shuffle(self.shuffle, training.sample.y) else None)
+        return Descent(seed if should_shuffle(self.shuffle, training.sample.y) else None)
 
     def _settings(self, training: Training, descent: Descent, refit: bool = True) -> Settings:
-        return Settings(None, refit, descent, bool(self.drop_spoiled), training.codes, seed_of(self.random_state))
+        return Settings(
+            training.family, descent, None, refit, bool(self.drop_spoiled), training.codes, seed_of(self.random_state)
+        )
 
-    def _plan(self, training: Training, groups: PerRow) -> Plan:
+    def _prepared_fit(self, training: Training, groups: PerRow) -> PreparedFit:
         raise NotImplementedError
 
     def _fit(self, training: Training, groups: PerRow = None) -> Self:
-        plan, settings = self._plan(training, groups), {"fit": type(self).__name__, **self._saved_parameters()}
-        plan.adopt(*training.run(plan.fit, self.client, self.memory_budget, self.checkpoint, settings, plan.data))
+        prepared_fit, settings = (
+            self._prepared_fit(training, groups),
+            {"fit": type(self).__name__, **self._saved_parameters()},
+        )
+        prepared_fit.adopt(
+            *training.run(
+                prepared_fit.fit, self.client, self.memory_budget, self.checkpoint, settings, prepared_fit.data
+            )
+        )
         return self
 
     def _saved_parameters(self) -> dict[str, Any]:
@@ -144,13 +151,15 @@ class SparseLinearModel(BaseEstimator):
         self.coef_[self.support_] = model.features["coef"]
         self.intercept_ = float(model.intercept)
         self.covariate_coef_ = model.terms.set_index("name")["coef"]
-        if model.classes is not None:
-            self.classes_ = model.classes
 
     def _linear_prediction(self, X: MatrixLike, covariates: Covariates) -> np.ndarray:
         check_is_fitted(self)
         owner = type(self).__name__
         return linear_predictions([self._model], as_labelled(X), covariates, self.client, self.memory_budget, owner)[0]
+
+    def _errors(self, X: MatrixLike, y: VectorLike, covariates: Covariates) -> np.ndarray | None:
+        """Of its predictions, if y is numbers."""
+        return None
 
     def _score(
         self, metric: Callable[..., float], X: MatrixLike, y: VectorLike, sample_weight: PerRow, covariates: Covariates
@@ -174,7 +183,7 @@ class SparseLinearModel(BaseEstimator):
         """Write the model as JSON, which ``dtsright.load`` reads. An existing file is replaced only on success."""
         check_is_fitted(self)
         facts = {name.rstrip("_"): getattr(self, name) for name in SAVED_FACTS if hasattr(self, name)}
-        name = next(kind.__name__ for kind in type(self).__mro__ if kind.__module__.startswith("dtsright."))
+        name = next(kind.__name__ for kind in type(self).__mro__ if "family" in vars(kind))
         write_model(path, self._model, name, self._saved_parameters(), facts)
 
     def save_scores(self, path: StrPath) -> None:
@@ -226,7 +235,10 @@ def _is_saved(name: str, value: Any) -> bool:
 class Regressor(RegressorMixin, SparseLinearModel):
     def predict(self, X: MatrixLike, covariates: Covariates = None) -> np.ndarray:
         """Features are matched by name if both the fit and X had names, and otherwise by position."""
-        return self._linear_prediction(X, covariates)
+        return self.family.mean(self._linear_prediction(X, covariates))
+
+    def _errors(self, X: MatrixLike, y: VectorLike, covariates: Covariates) -> np.ndarray:
+        return as_numbers(y, "y", as_labelled(X)) - self.predict(X, covariates)
 
     def score(self, X: MatrixLike, y: VectorLike, sample_weight: PerRow = None, covariates: Covariates = None) -> float:
         """R squared."""
@@ -236,6 +248,15 @@ class Regressor(RegressorMixin, SparseLinearModel):
 
 
 class Classifier(ClassifierMixin, SparseLinearModel):
+    class_weight: ClassWeight
+
+    def _chosen_family(self) -> Family:
+        return replace(self.family, class_weight=self.class_weight)  # type: ignore[type-var]
+
+    def _adopt(self, model: Model) -> None:
+        super()._adopt(model)
+        self.classes_ = np.asarray(model.classes)
+
     def decision_function(self, X: MatrixLike, covariates: Covariates = None) -> np.ndarray:
         """The log odds of ``classes_[1]``."""
         return self._linear_prediction(X, covariates)

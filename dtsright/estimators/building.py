@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from dtsright.estimators.model import Model
 from dtsright.estimators.training import Training
+from dtsright.fitting.estimate import Estimate
 from dtsright.inputs.ploidy import mean_copies
 from dtsright.inputs.variants import namesakes
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.refit.estimate import Estimate
+from dtsright.models.model import Model
 
 
 def build_model(training: Training, estimate: Estimate) -> Model:
@@ -39,6 +39,7 @@ def build_model(training: Training, estimate: Estimate) -> Model:
         covariates=training.covariates,
         terms=pd.DataFrame({"name": names, "coef": coef[lead:fixed], "std_error": error[lead:fixed]}),
         classes=training.classes,
+        loss=training.family.name,
     )
 
 

@@ -9,14 +9,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.engine.engine import Engine
+from dtsright.engine.workspace import run
 from dtsright.estimators.base import SparseLinearModel
-from dtsright.estimators.prediction import find_features
 from dtsright.estimators.training import Training
+from dtsright.fitting.credible import Members, credible_members
+from dtsright.fitting.sparse.screening import Settings
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.models.prediction import find_features
 from dtsright.progress import unreported
-from dtsright.refit.credible import Members, credible_members
-from dtsright.refit.rounds import Settings
-from dtsright.refit.workspace import run
 
 WINDOW = 500_000  # base pairs on either side
 FEWEST_NEIGHBOURS = 100  # on either side, for sparse panels, whose correlations reach further
@@ -129,6 +129,6 @@ def _neighbours(table: LabelledMatrix, selected: np.ndarray) -> list[np.ndarray]
     for column in selected:
         same = np.flatnonzero((chromosome == chromosome[column]) & (position > 0))
         distance = np.abs(position[same] - position[column])
-        reach = max(WINDOW, np.sort(distance)[: 2 * FEWEST_NEIGHBOURS + 1].max(initial=0))
-        found.append(np.union1d(same[distance <= reach], unplaced) if position[column] > 0 else every)
+        radius = max(WINDOW, np.sort(distance)[: 2 * FEWEST_NEIGHBOURS + 1].max(initial=0))
+        found.append(np.union1d(same[distance <= radius], unplaced) if position[column] > 0 else every)
     return found

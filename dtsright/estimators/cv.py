@@ -11,12 +11,14 @@ import pandas as pd
 from sklearn.model_selection import BaseCrossValidator, GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
 
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
-from dtsright.estimators.base import Classifier, Plan, Regressor, SparseLinearModel
+from dtsright.estimators.base import Classifier, PreparedFit, Regressor, SparseLinearModel
 from dtsright.estimators.training import Training
+from dtsright.families.linear import Linear
+from dtsright.families.logistic import Logistic
 from dtsright.files import StrPath
+from dtsright.fitting.settings import Descent
+from dtsright.fitting.validation import GridPoint, Validated, cross_validate
 from dtsright.inputs.vectors import as_vector
-from dtsright.refit.start import Descent
-from dtsright.refit.validation import GridPoint, Validated, cross_validate
 from dtsright.stats.checks import seed_of
 
 Folds: TypeAlias = int | BaseCrossValidator | Iterable[tuple[np.ndarray, np.ndarray]]
@@ -62,11 +64,11 @@ class CrossValidatedFit(SparseLinearModel):
         """As ``TSRightRegressor.fit``. Rows with the same label in ``groups``, such as a family, share a fold."""
         return self._fit(self._prepare(X, y, sample_weight, covariates), groups)
 
-    def _plan(self, training: Training, groups: PerRow) -> Plan:
+    def _prepared_fit(self, training: Training, groups: PerRow) -> PreparedFit:
         grid, folds, descent = self._grid(training), self._folds(training, groups), self._descent(training)
         fit = partial(cross_validate, folds, self._settings(training, descent), grid)
         data = {"folds": np.concatenate([test for _, test in folds])}
-        return Plan(fit, partial(self._choose, training, descent, grid, folds), data)
+        return PreparedFit(fit, partial(self._choose, training, descent, grid, folds), data)
 
     def _choose(
         self,
@@ -116,14 +118,15 @@ class CrossValidatedFit(SparseLinearModel):
         """Positions in the training sample."""
         sample, count = training.sample, training.table.matrix.shape[0]
         splitter: Any = self.cv
+        strata = training.family.strata(sample.y)
         labels = None if groups is None else as_vector(groups, "groups", training.table)
         if labels is not None and pd.isna(labels[sample.rows]).any():
             raise ValueError("groups has missing labels. Give every row with a response a group, if only its own.")
         if isinstance(splitter, Integral):
-            kinds = (KFold, GroupKFold) if training.classes is None else (StratifiedKFold, StratifiedGroupKFold)
+            kinds = (KFold, GroupKFold) if strata is None else (StratifiedKFold, StratifiedGroupKFold)
             splitter = kinds[labels is not None](splitter, shuffle=True, random_state=seed_of(self.random_state))
             codes = None if labels is None else pd.factorize(labels[sample.rows])[0]
-            folds = [(np.sort(train), np.sort(test)) for train, test in splitter.split(sample.rows, sample.y, codes)]
+            folds = [(np.sort(train), np.sort(test)) for train, test in splitter.split(sample.rows, strata, codes)]
         else:
             numbers = np.arange(count)
             if hasattr(splitter, "get_n_splits"):
@@ -145,7 +148,7 @@ class CrossValidatedFit(SparseLinearModel):
             folds = [(train, test) for train, test in folds if len(test)]
         if not folds or any(len(train) <= len(sample.fixed) + 1 for train, _ in folds):
             raise ValueError("Too few rows for these folds: each needs rows to fit on and rows to hold out. Change cv.")
-        if training.classes is not None and any(np.ptp(sample.y[train]) == 0 for train, _ in folds):
+        if strata is not None and any(np.ptp(strata[train]) == 0 for train, _ in folds):
             raise ValueError("A fold has only one class to fit on. Use fewer folds, or other groups.")
         return folds
 
@@ -189,9 +192,13 @@ class TSRightRegressorCV(Regressor, CrossValidatedFit):
     The other attributes are those of TSRightRegressor, for the fit on all rows.
     """
 
+    family = Linear()
+
 
 class TSRightClassifierCV(Classifier, CrossValidatedFit):
     """As TSRightRegressorCV, for TSRightClassifier. Folds are stratified, and the loss is a bounded log loss."""
+
+    family = Logistic()
 
     def __init__(
         self,

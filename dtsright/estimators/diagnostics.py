@@ -3,15 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.base import is_classifier
 
 from dtsright.arguments import Covariates, MatrixLike, VectorLike
 from dtsright.engine.engine import Engine
 from dtsright.estimators.base import SparseLinearModel
 from dtsright.inputs.arrays import as_labelled
-from dtsright.inputs.vectors import as_numbers
 from dtsright.matrix.values import as_float
-from dtsright.refit.mean_target import WIDTHS, location_variances
+from dtsright.stats.mean_target import WIDTHS, location_variances
 from dtsright.stats.scaling import winsorised_moments
 
 SAMPLE_SHAPE = (5000, 200)  # of X that is looked at
@@ -47,8 +45,7 @@ def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates:
     far = f"{extreme:.2%} of feature values lie beyond {EXTREME} standard deviations"
     notes = [far if measured else "the features lie between 0 and 2, so have no tails"]
     residuals, cost = None, 1.0
-    if not is_classifier(model):
-        errors = as_numbers(y, "y", table) - model.predict(X, covariates)
+    if (errors := model._errors(X, y, covariates)) is not None:
         errors = errors[~np.isnan(errors)]
         if len(residuals := _sizes(errors)):
             errors = errors - np.median(errors)

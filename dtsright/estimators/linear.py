@@ -5,10 +5,12 @@ from functools import partial
 from typing import Self
 
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
-from dtsright.estimators.base import Classifier, Plan, Regressor, SparseLinearModel
+from dtsright.estimators.base import Classifier, PreparedFit, Regressor, SparseLinearModel
 from dtsright.estimators.training import Training
+from dtsright.families.linear import Linear
+from dtsright.families.logistic import Logistic
 from dtsright.files import StrPath
-from dtsright.refit.validation import fit_one
+from dtsright.fitting.validation import fit_one
 from dtsright.stats.checks import positive_number, whole_number
 
 
@@ -55,7 +57,7 @@ class SingleFit(SparseLinearModel):
         """
         return self._fit(self._prepare(X, y, sample_weight, covariates))
 
-    def _plan(self, training: Training, groups: PerRow) -> Plan:
+    def _prepared_fit(self, training: Training, groups: PerRow) -> PreparedFit:
         point = training.checked_point(self.sparsity, self.shrinkage)
         if self.shrinkage and not self.refit:
             raise ValueError("shrinkage applies to the refit, so it cannot go with refit=False.")
@@ -65,7 +67,7 @@ class SingleFit(SparseLinearModel):
             max_iter=whole_number("max_iter", self.max_iter, 1),
         )
         settings = self._settings(training, descent, bool(self.refit))
-        return Plan(partial(fit_one, settings, point), partial(self._record, training, descent))
+        return PreparedFit(partial(fit_one, settings, point), partial(self._record, training, descent))
 
 
 class TSRightRegressor(Regressor, SingleFit):
@@ -112,6 +114,8 @@ class TSRightRegressor(Regressor, SingleFit):
     ([3, 1500], [2.0, -1.0])
     """
 
+    family = Linear()
+
 
 class TSRightClassifier(Classifier, SingleFit):
     """Sparse logistic regression for any two labels, of which ``classes_[1]`` counts as a case.
@@ -123,6 +127,8 @@ class TSRightClassifier(Classifier, SingleFit):
     ----------
     class_weight : None, "balanced", or a dict from label to weight
     """
+
+    family = Logistic()
 
     def __init__(
         self,

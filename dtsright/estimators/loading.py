@@ -1,22 +1,22 @@
-"""From a model file back to an estimator."""
+"""From a model file, or a family, to an estimator."""
 
+from dtsright.estimators import cv, linear  # noqa: F401 (defining an estimator registers it)
 from dtsright.estimators.base import SAVED_FACTS, SparseLinearModel
-from dtsright.estimators.cv import TSRightClassifierCV, TSRightRegressorCV
-from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
-from dtsright.estimators.model_file import read_model
+from dtsright.families.base import Family
 from dtsright.files import StrPath
+from dtsright.models.model_file import read_model
 
-ESTIMATORS = {
-    kind.__name__: kind for kind in (TSRightRegressor, TSRightClassifier, TSRightRegressorCV, TSRightClassifierCV)
-}
+
+def estimator_class(family: Family, validated: bool = False) -> type[SparseLinearModel]:
+    return SparseLinearModel.by_name[family.estimator + "CV" * validated]
 
 
 def load(path: StrPath) -> SparseLinearModel:
     """The estimator that ``save`` or ``dtsright fit`` wrote, ready for ``predict`` and ``summary``."""
     model, name, parameters, facts = read_model(path)
-    if name not in ESTIMATORS:
+    if name not in SparseLinearModel.by_name:
         raise ValueError(f"{path} holds a {name}, which this dtsright does not have. Upgrade it, or restore the file.")
-    estimator = ESTIMATORS[name]()
+    estimator = SparseLinearModel.by_name[name]()
     if isinstance(parameters.get("class_weight"), list):
         parameters["class_weight"] = dict(parameters["class_weight"])
     estimator.set_params(**{key: value for key, value in parameters.items() if key in estimator.get_params()})

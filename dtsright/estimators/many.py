@@ -12,15 +12,15 @@ from sklearn.base import clone
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.engine.engine import Engine
-from dtsright.estimators.base import Plan, SparseLinearModel
+from dtsright.engine.many import ResponseFit, run_many
+from dtsright.estimators.base import PreparedFit, SparseLinearModel
 from dtsright.estimators.training import Training
 from dtsright.extras import is_a
+from dtsright.fitting.memory import group_size
 from dtsright.inputs.arrays import as_labelled, row_labels
 from dtsright.inputs.vectors import check_alignment, check_length
 from dtsright.progress import Progress, report
-from dtsright.refit.many import Response, group_size, run_many
 
-FEWEST_CASES = 5
 USUAL_FOLDS = 5  # to guess the memory that a splitter needs
 
 
@@ -76,10 +76,10 @@ def each_fit(
         check_alignment(each, "Y", table)
     if groups is not None and not hasattr(first, "cv"):
         raise ValueError("groups are for cross-validation. Use a CV estimator, or leave them out.")
-    plans: dict[Any, Plan] = {}
+    prepared: dict[Any, PreparedFit] = {}
     faults: list[tuple[Any, ValueError]] = []
 
-    def responses() -> Iterator[tuple[Any, Response]]:
+    def responses() -> Iterator[tuple[Any, ResponseFit]]:
         for name, (estimator, y) in fits.items():
             try:
                 with _naming(name):
@@ -87,11 +87,11 @@ def each_fit(
                         replace(table, response=name), np.asarray(y), sample_weight, covariates, quiet=True
                     )
                     _require_signal(training)
-                    plans[name] = estimator._plan(training, groups)
+                    prepared[name] = estimator._prepared_fit(training, groups)
             except ValueError as error:
                 faults.append((name, error))
             else:
-                yield name, Response(training.sample, training.intercept, plans[name].fit)
+                yield name, ResponseFit(training.sample, training.intercept, prepared[name].fit)
 
     with Engine(table.matrix, first.client, first.memory_budget) as engine:
         engine.checkpoint_to(first.checkpoint, {}, {"fit": "fit_many"})  # a sweep is filed under all that it depends on
@@ -99,11 +99,11 @@ def each_fit(
         count = 1 + (folds if isinstance(folds, int) else USUAL_FOLDS)
         together = group_size(engine, count, count > 1 or getattr(first, "shrinkage", 0) == "auto")
         for done, (name, result) in enumerate(run_many(engine, responses(), together), 1):
-            plan = plans.pop(name)
+            prepared_fit = prepared.pop(name)
             try:
                 with _naming(name):
                     if not isinstance(result, ValueError):
-                        plan.adopt(result, engine.passes)
+                        prepared_fit.adopt(result, engine.passes)
                         fits[name][0].response_ = name
             except ValueError as error:
                 result = error
@@ -133,8 +133,7 @@ def _require_signal(training: Training) -> None:
     y = training.sample.y
     if not np.ptp(y):
         raise ValueError(f"It is constant, at {training.y_centre + training.y_scale * y[0]:g}.")
-    if training.classes is not None and (rarer := int(min(y.sum(), len(y) - y.sum()))) < FEWEST_CASES:
-        raise ValueError(f"It has too few cases: {rarer} in its rarer class, where {FEWEST_CASES} are needed.")
+    training.family.check_signal(y)
 
 
 @contextmanager

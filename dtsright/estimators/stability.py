@@ -6,15 +6,13 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
-from dtsright.estimators.classes import looks_like_classes
 from dtsright.estimators.training import FEWEST_ROWS, prepare
+from dtsright.families import family_for
 from dtsright.files import StrPath
+from dtsright.fitting.settings import Descent, Settings
+from dtsright.fitting.stability import selection_counts
 from dtsright.inputs.variants import BOOKKEEPING
-from dtsright.refit.rounds import Settings
-from dtsright.refit.stability import selection_counts
-from dtsright.refit.start import Descent
 from dtsright.stats.checks import fraction, seed_of, whole_number
-from dtsright.stats.losses import LOSSES
 from dtsright.stats.schedule import should_shuffle
 
 
@@ -52,13 +50,11 @@ def stability_selection(
     ``attrs["expected_false"]`` is Meinshausen and Bühlmann's bound on the expected number of false stable features,
     which takes unrelated features to be exchangeable. ``attrs["passes"]`` is the bytes read over the size of X.
     """
-    if loss not in ("auto", *LOSSES):
-        raise ValueError(f'loss must be "auto" or one of {sorted(LOSSES)}, not {loss!r}.')
+    family = family_for(y, loss)
     if fraction("threshold", threshold) <= 0.5:
         raise ValueError(f"threshold must be above 0.5, not {threshold}.")
     whole_number("n_subsamples", n_subsamples, 2)
-    classify = loss == "logistic" or (loss == "auto" and looks_like_classes(y))
-    training = prepare(X, y, sample_weight, covariates, intercept=True, classify=classify)
+    training = prepare(X, y, sample_weight, covariates, intercept=True, family=family)
     sample, table = training.sample, training.table
     half, features = len(sample.rows) // 2, table.matrix.shape[1]
     point, _ = training.checked_point(sparsity, 0)
@@ -66,11 +62,12 @@ def stability_selection(
         raise ValueError(f"Too few rows: each half has only {half}. Use more rows, or a lower sparsity.")
 
     seed = seed_of(random_state)
-    descent = Descent(LOSSES["logistic" if classify else "squared"], seed if should_shuffle("auto", sample.y) else None)
+    descent = Descent(seed if should_shuffle("auto", sample.y) else None)
     fewest = int(np.clip(np.sqrt((2 * threshold - 1) * features), 1, min(max(half // 10, 1), 50)))
-    halves = _halves(sample.y if classify else np.zeros(len(sample.y)), n_subsamples, seed)
+    strata = family.strata(sample.y)
+    halves = _halves(np.zeros(len(sample.y)) if strata is None else strata, n_subsamples, seed)
     settings = {"fit": "stability_selection", "sparsity": point or fewest, "n_subsamples": n_subsamples, "seed": seed}
-    fit = partial(selection_counts, subsamples=halves, settings=Settings(point, True, descent), fewest=fewest)
+    fit = partial(selection_counts, subsamples=halves, settings=Settings(family, descent, point), fewest=fewest)
     (counts, by_locus), passes = training.run(fit, client, memory_budget, checkpoint, settings, {})
 
     details = pd.DataFrame({"name": [f"x{j}" for j in range(features)]}) if table.names is None else table.features

@@ -1,4 +1,4 @@
-"""From the arguments of ``fit`` to a standardised sample, and from standardised coefficients back."""
+"""From the arguments of ``fit`` to a standardised sample."""
 
 import logging
 from collections.abc import Callable
@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
-from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Size, VectorLike
+from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Size, VectorLike
 from dtsright.engine.engine import Engine
+from dtsright.engine.needs import Result
 from dtsright.engine.reads import Reads
-from dtsright.engine.sample import Sample, compact
-from dtsright.estimators import covariates as coding
-from dtsright.estimators.classes import class_weights, named_classes, two_classes
+from dtsright.engine.workspace import Workspace, run
+from dtsright.families.base import Family
 from dtsright.files import StrPath
+from dtsright.fitting.validation import POLYGENIC, GridPoint
 from dtsright.inputs.arrays import as_labelled, row_labels
 from dtsright.inputs.vectors import as_numbers, as_vector
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.refit.needs import Result
-from dtsright.refit.validation import POLYGENIC, GridPoint
-from dtsright.refit.workspace import Workspace, run
+from dtsright.models import covariates as coding
 from dtsright.stats.checks import positive_number, whole_number
-from dtsright.stats.scaling import winsorised_moments, without_wild
+from dtsright.stats.sample import Sample, compact
+from dtsright.stats.scaling import winsorised_moments
 
 logger = logging.getLogger("dtsright")
 
@@ -35,6 +35,7 @@ MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
 @dataclass(frozen=True)
 class Training:
     table: LabelledMatrix
+    family: Family
     sample: Sample
     intercept: bool
     classes: np.ndarray | None
@@ -98,8 +99,7 @@ def prepare(
     covariates: Covariates,
     *,
     intercept: bool,
-    classify: bool,
-    class_weight: ClassWeight = None,
+    family: Family,
     quiet: bool = False,
 ) -> Training:
     table = as_labelled(X)
@@ -109,7 +109,7 @@ def prepare(
         raise ValueError("The fit requires y to be passed, but the target y is None.")
     if tuple(getattr(y, "shape", ()))[1:] == (1,):
         column_or_1d(np.zeros((2, 1)), warn=True)  # scikit-learn's own warning about column vectors
-    response = as_vector(y, "y", table) if classify else as_numbers(y, "y", table)
+    response = as_vector(y, "y", table) if family.class_count else as_numbers(y, "y", table)
     if table.samples is None:  # the other inputs must then at least agree with y
         table = replace(table, samples=row_labels(y))
     weight = compact(np.ones(len(response))) if sample_weight is None else _weights(sample_weight, table)
@@ -119,19 +119,11 @@ def prepare(
     rows = np.flatnonzero(known & (weight > 0))
     if len(rows) < len(known):
         response, weight = response[rows], weight[rows]
-    classes = two_classes(response) if classify and len(rows) > 1 else None
+    if len(rows) < 2:
+        _require_rows(len(rows), 0)
+    encoded = family.encode(response, weight, intercept, table.labels)
+    del response
     _require_rows(len(rows), 0)
-
-    y_centre, y_scale = 0.0, 1.0
-    if classes is not None:
-        target = (response == classes[1]).astype(np.float64)
-        classes = named_classes(classes, table)
-        if class_weight is not None:
-            weight = weight * class_weights(class_weight, classes, target, weight)[target.astype(int)]
-    else:
-        centre, scale = winsorised_moments(without_wild(response[:: 1 + len(rows) // 20_000])[None], intercept)
-        y_centre, y_scale = float(centre[0]), float(scale[0] or response.std() or 1)
-        target = response = (response - y_centre) / y_scale  # frees the copy
 
     coded, terms = [], np.empty((0, len(rows)))
     if covariates is not None:
@@ -145,10 +137,11 @@ def prepare(
     repeats, tangled = coding.repeated_terms(fixed, [""] * intercept + [term for each in coded for term in each.terms])
     fixed[repeats] = 0
     fixed = compact(fixed)
-    sample = Sample(rows, target, compact(weight / weight.max()), fixed).normalised()
+    sample = Sample(rows, encoded.y, compact(encoded.weight / encoded.weight.max()), fixed).normalised()
     return Training(
-        table, sample, intercept, classes, y_centre, y_scale, coded, term_centre, term_scale, dropped, tangled
-    )
+        table, family, sample, intercept, encoded.classes, encoded.centre, encoded.scale,
+        coded, term_centre, term_scale, dropped, tangled,
+    )  # fmt: skip
 
 
 def _require_rows(rows: int, terms: int) -> None:

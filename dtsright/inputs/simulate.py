@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from dtsright.families import family_named
 from dtsright.files import StrPath
 from dtsright.inputs.store import chunk_shape, create_matrix, in_parallel, new_store, write_vector
 from dtsright.matrix.spans import cut_every
 from dtsright.matrix.values import MISSING_CALL
 
 DESIGN_DF = 2.5
-NOISE_DF = 1.5
 MISSING_RATE = 0.01
 
 
@@ -19,7 +19,7 @@ def simulate(
     sparsity: int,
     seed: int,
     *,
-    logistic: bool = False,
+    loss: str = "squared",
     genotypes: bool = False,
     missing_rate: float = MISSING_RATE,
     compress: bool = False,
@@ -51,7 +51,7 @@ def simulate(
                 tile = rng.standard_normal(shape, np.float32) * row_scale
                 signal += tile[:, true] @ coef[columns][true]
             array[rows, columns] = tile
-        y[rows] = rng.logistic(size=count) < signal if logistic else signal + rng.standard_t(NOISE_DF, count)
+        y[rows] = family_named(loss).simulate(signal, rng)
 
     with new_store(path, force) as group:
         array = create_matrix(group, (samples, features), chunks, dtype, MISSING_CALL if genotypes else None, compress)

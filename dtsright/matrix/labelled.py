@@ -33,6 +33,11 @@ class LabelledMatrix:
     def y(self) -> np.ndarray | None:
         return None if self.response is None else self.annotations[self.response]
 
+    @property
+    def labels(self) -> tuple[str, str] | None:
+        """What 0 and 1 stand for in ``y``, where a case was chosen."""
+        return None if self.response is None else self.classes.get(self.response)
+
     def covariate_frame(self) -> pd.DataFrame | None:
         frame = pd.DataFrame({name: self.annotations[name] for name in self.covariates})
         return frame.astype(dict.fromkeys(self.categorical, "category")) if self.covariates else None

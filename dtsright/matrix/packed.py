@@ -33,7 +33,7 @@ class Calls:
             same = np.array_equal(ours, theirs)
         return same and self.codes.shape[1] == other.codes.shape[1]
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
+    def padded(self, values: np.ndarray) -> np.ndarray:
         """``values`` has the rows on its last axis. This has the packed samples there, with zero for the others."""
         result = np.zeros((*values.shape[:-1], 4 * self.codes.shape[1]), values.dtype)
         result[..., self.places] = values

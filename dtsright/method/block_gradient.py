@@ -5,9 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from dtsright.engine.design import Design, Piece
+from dtsright.engine.design import Design
+from dtsright.families.base import Family
 from dtsright.stats.aggregators import Aggregator
-from dtsright.stats.losses import SQUARED, Loss
+from dtsright.stats.regression import Piece
 from dtsright.stats.threshold import largest
 
 LIKELY_COLUMNS = 24  # whose products are made with those that a step needs: they cost less than another sum would
@@ -16,9 +17,9 @@ LIKELY_COLUMNS = 24  # whose products are made with those that a step needs: the
 class BlockGradient:
     """The aggregate of a design's per-block gradient means. Its blocks are numbered from 0."""
 
-    def __init__(self, design: Design, loss: Loss, aggregator: Aggregator) -> None:
+    def __init__(self, design: Design, family: Family, aggregator: Aggregator) -> None:
         assert design.sample.block is not None
-        self.design, self.loss, self.aggregator = design, loss, aggregator
+        self.design, self.family, self.aggregator = design, family, aggregator
         self.sizes = np.bincount(design.sample.block, design.sample.weight)
         # Under squared loss a step needs only the blocks' Gram matrices, and of those only the active columns.
         self._gram: dict[int, np.ndarray] = {}  # (blocks, columns and y) for each column that has been active; y is -1
@@ -28,7 +29,7 @@ class BlockGradient:
     def __call__(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         """The gradient, and the loss aggregated likewise."""
         active = [*np.flatnonzero(theta).tolist(), -1]
-        if self.loss == SQUARED and len(self._latest) and len({*active, *self._gram}) <= self._room:
+        if self.family.is_least_squares and len(self._latest) and len({*active, *self._gram}) <= self._room:
             if new := [column for column in active if column not in self._gram]:
                 new += self._likely({*active, *self._gram})
                 (products,) = self.design.sum(partial(_block_products, new, len(self.sizes)))
@@ -37,7 +38,7 @@ class BlockGradient:
             totals = sum(weight * self._gram[column] for weight, column in zip(weights, active, strict=True))
             sums, losses = totals[:, :-1], np.maximum(totals[:, active] @ weights / 2, 0)  # type: ignore[index]
         else:
-            sums, losses = self.design.sum(partial(_block_sums, self.loss, theta, len(self.sizes)))
+            sums, losses = self.design.sum(partial(_block_sums, self.family, theta, len(self.sizes)))
         sizes = self.sizes[:, None]
         self._latest = np.asarray(self.aggregator(sums / sizes))
         return self._latest, float(self.aggregator(losses[:, None] / sizes)[0])
@@ -67,19 +68,19 @@ def _block_products(columns: list[int], blocks: int, piece: Piece) -> tuple[np.n
     return (products,)
 
 
-def _block_sums(loss: Loss, theta: np.ndarray, blocks: int, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+def _block_sums(family: Family, theta: np.ndarray, blocks: int, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
     sums, losses = np.zeros((blocks, len(theta))), np.zeros(blocks)
     own, edges = _edges(piece)
     prediction = _prediction(theta, piece.x)
-    sums[own] = _products(piece.x, edges, piece.weight * loss.derivative(prediction, piece.y))
-    losses[own] = np.add.reduceat(piece.weight * loss.value(prediction, piece.y), edges[:-1]) if loss.value else np.nan
+    sums[own] = _products(piece.x, edges, piece.weight * family.derivative(prediction, piece.y))
+    losses[own] = np.add.reduceat(piece.weight * family.value(prediction, piece.y), edges[:-1])
     return sums, losses
 
 
 def _prediction(theta: np.ndarray, x: np.ndarray) -> np.ndarray:
     if x.dtype == np.float64:
         return theta[theta != 0] @ x[theta != 0]
-    from dtsright.engine.dense_kernels import dense_combination
+    from dtsright.engine.kernels.dense import dense_combination
 
     zeros = np.zeros(len(x))
     return dense_combination(x, np.nan, zeros, zeros, theta, np.zeros(x.shape[1]))
@@ -88,6 +89,6 @@ def _prediction(theta: np.ndarray, x: np.ndarray) -> np.ndarray:
 def _products(x: np.ndarray, edges: np.ndarray, values: np.ndarray) -> np.ndarray:
     if x.dtype == np.float64:
         return np.array([x[:, start:stop] @ values[start:stop] for start, stop in pairwise(edges)])
-    from dtsright.engine.dense_kernels import products_by_run
+    from dtsright.engine.kernels.dense import products_by_run
 
     return products_by_run(x, edges, values)

@@ -11,6 +11,9 @@ import pandas as pd
 from dtsright.arguments import DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
 from dtsright.engine.checkpoint import digest
 from dtsright.engine.engine import Engine
+from dtsright.families import as_family
+from dtsright.families.base import Family
+from dtsright.families.custom import HasDerivative, RowFunction
 from dtsright.inputs.arrays import as_labelled
 from dtsright.inputs.vectors import as_numbers
 from dtsright.method.algorithm1 import iterates
@@ -18,7 +21,6 @@ from dtsright.method.history import History
 from dtsright.method.replay import Problem, Replay
 from dtsright.stats.aggregators import Aggregator, as_aggregator, mean
 from dtsright.stats.checks import fraction, positive_number, seed_of, whole_number
-from dtsright.stats.losses import LOGISTIC, SQUARED, HasDerivative, RowFunction, as_loss
 from dtsright.stats.schedule import MIN_BLOCK_ROWS, Schedule, make_schedule, paper_blocks, should_shuffle
 
 PAPER_STEPS = (150, 8)
@@ -97,8 +99,8 @@ def ts_right(
     """
     table = as_labelled(X)
     rows, features = table.matrix.shape
-    row_loss, aggregate = as_loss(loss), as_aggregator(aggregator)
-    y = _response(as_numbers(y, "y", table), row_loss == LOGISTIC)
+    family, aggregate = as_family(loss), as_aggregator(aggregator)
+    y = _response(as_numbers(y, "y", table), family)
     if whole_number("sparsity", sparsity, 1) > features:
         raise ValueError(f"sparsity is {sparsity}, but X has only {features} features.")
     step_size = positive_number("step_size", step_size)
@@ -116,7 +118,7 @@ def ts_right(
     blocks = (1, 1) if aggregate is mean else (phase1_blocks, phase2_blocks)
     schedule = _schedule(table.matrix.shape, phase2_rows, steps, blocks, sparsity, seed)
 
-    problem = Problem(y, row_loss, aggregate, schedule, sparsity, step_size, steps[0])
+    problem = Problem(y, family, aggregate, schedule, sparsity, step_size, steps[0])
     with Engine(table.matrix, client, memory_budget) as engine:
         settings = {
             "fit": "ts_right",
@@ -138,8 +140,7 @@ def _run(engine: Engine, problem: Problem, theta: np.ndarray) -> tuple[History, 
         history.add(1 if step <= problem.phase1_steps else 2, after, exact.gradient, exact.loss)
         if step == problem.phase1_steps:
             phase1_coef = after.copy()
-    if problem.loss in (SQUARED, LOGISTIC) and problem.loss.value:
-        history.check_loss(float(np.median(problem.loss.value(np.zeros_like(problem.y), problem.y))))
+    history.check_loss(problem.family.baseline_loss(problem.y))
     return history, phase1_coef
 
 
@@ -147,7 +148,7 @@ def _signatures(problem: Problem) -> dict[str, str]:
     """A user's functions have no stable name, so they are known by what they give."""
     probe = np.sin(np.arange(15.0)) * np.geomspace(0.01, 20, 15)
     derivative, aggregate = (
-        problem.loss.derivative(probe, (probe[::-1] > 0) * 1.0),
+        problem.family.derivative(probe, (probe[::-1] > 0) * 1.0),
         problem.aggregator(np.outer(probe, [1, -2])),
     )
     return {
@@ -155,18 +156,13 @@ def _signatures(problem: Problem) -> dict[str, str]:
     }
 
 
-def _response(y: np.ndarray, binary: bool) -> np.ndarray:
+def _response(y: np.ndarray, family: Family) -> np.ndarray:
     if np.isnan(y).any():
         raise ValueError(
             f"y has a missing value (NaN) at row {np.argmax(np.isnan(y))}. "
             "ts_right needs complete data. The estimators drop such rows, as does the command without --method paper."
         )
-    if binary and not np.isin(y, (0, 1)).all():
-        classes = np.unique(y)
-        raise ValueError(
-            f"The logistic loss needs two classes, labelled 0 and 1, but y has {len(classes)}: {classes[:5].tolist()}. "
-            "Recode y; TSRightClassifier takes any two labels."
-        )
+    family.check(y)
     return y
 
 

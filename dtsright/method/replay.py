@@ -14,22 +14,22 @@ import numpy as np
 
 from dtsright.engine.design import Design
 from dtsright.engine.engine import Engine
-from dtsright.engine.sample import Sample
 from dtsright.engine.sweeps.gradients import BlockGradients, Probe, derivatives
 from dtsright.engine.tasks import Arrays
 from dtsright.engine.working_set import WorkingSet
+from dtsright.families.base import Family
 from dtsright.matrix.spans import shifted
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.block_gradient import BlockGradient
 from dtsright.stats.aggregators import Aggregator, median
-from dtsright.stats.losses import SQUARED, Loss
+from dtsright.stats.sample import Sample
 from dtsright.stats.schedule import Schedule
 from dtsright.stats.threshold import largest
 
 FIRST_SIZE = 128
 MANY_ROWS = 50_000
 LARGEST_SIZE = 1600
-OVERFLOW = 3  # a refreshed set may be this many times the room; it is then spread or spilled
+OVERFLOW = 3  # a refreshed set may be this many times the room; it is then kept on the workers, or spilled
 STREAMING_PASSES = 1.5  # beyond this, Phase II is cheaper on the working set
 BASIS_ROWS = 1000
 SPARE = 0.02  # of a limit: a column this near it is in doubt, and joins the set
@@ -39,7 +39,7 @@ ROUNDING = 1e-9  # a column this close to entering is treated as entering
 @dataclass(frozen=True)
 class Problem:
     y: np.ndarray
-    loss: Loss
+    family: Family
     aggregator: Aggregator
     schedule: Schedule
     sparsity: int
@@ -71,7 +71,7 @@ class Replay:
         self._columns = np.empty(0, np.int64)
         self._priority: np.ndarray | None = None  # of every column, for the next working set
         self._size = max(FIRST_SIZE, 4 * problem.sparsity)
-        if problem.loss != SQUARED and len(problem.y) > MANY_ROWS:  # then every step reads the whole set
+        if not problem.family.is_least_squares and len(problem.y) > MANY_ROWS:  # then every step reads the whole set
             self._size = max(FIRST_SIZE // 2, 3 * problem.sparsity)
 
     def __call__(self, theta: np.ndarray, batch: range) -> np.ndarray:
@@ -126,7 +126,7 @@ class Replay:
         rows = self.problem.schedule.rows(probe.blocks)
         rows = rows[:: 1 + len(rows) // BASIS_ROWS]
         values = self._working_set.values(active, rows).astype(np.float64)
-        scaled = derivatives(self.problem.loss, probe.coefs @ values, self.problem.y[rows]) / probe.limits[:, None]
+        scaled = derivatives(self.problem.family, probe.coefs @ values, self.problem.y[rows]) / probe.limits[:, None]
         if not np.isfinite(squares := scaled @ scaled.T / len(rows)).all():
             return replace(probe, basis=np.eye(len(scaled)))
         sizes, directions = (part[..., ::-1] for part in np.linalg.eigh(squares))
@@ -159,7 +159,7 @@ class Replay:
         rows = problem.schedule.rows(batch)
         block = problem.schedule.block[rows] - batch.start
         sample = Sample(rows, problem.y[rows], np.ones(len(rows)), np.empty((0, len(rows))), block)
-        return BlockGradient(Design(self._working_set, sample, self._columns), problem.loss, problem.aggregator)
+        return BlockGradient(Design(self._working_set, sample, self._columns), problem.family, problem.aggregator)
 
     def _sweep(self, probes: list[Probe], active: np.ndarray, stage: str) -> Arrays:
         problem, schedule = self.problem, self.problem.schedule
@@ -168,7 +168,7 @@ class Replay:
         if self._working_set:
             self._working_set.clear()  # a refresh reads its columns anew in any case, and the sweep can use the room
         reduction = BlockGradients(
-            tuple(probes), problem.loss, problem.aggregator, schedule.sizes, active, rows,
+            tuple(probes), problem.family, problem.aggregator, schedule.sizes, active, rows,
             schedule.block[rows], problem.y[rows], values,
         )  # fmt: skip
         return self.engine.sweep(reduction, stage)

@@ -1,1 +1,1 @@
-"""Losses, aggregators, thresholding and the row schedule: pure functions and small types."""
+"""Pure functions and small types."""

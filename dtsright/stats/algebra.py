@@ -1,7 +1,8 @@
 """Linear algebra on Gram matrices."""
 
 import numpy as np
-import scipy.linalg
+
+from dtsright.extras import linalg
 
 DAMPING = 1e-10  # of each diagonal entry
 
@@ -12,7 +13,7 @@ def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
         return np.zeros_like(right)
     diagonal = np.diag(matrix)
     damped = matrix + np.diag(DAMPING * (diagonal + 1e-4 * diagonal.max()) + 1e-200)
-    return scipy.linalg.cho_solve(scipy.linalg.cho_factor(damped, check_finite=False), right, check_finite=False)
+    return linalg.cho_solve(linalg.cho_factor(damped, check_finite=False), right, check_finite=False)
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:

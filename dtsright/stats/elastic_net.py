@@ -16,10 +16,10 @@ def elastic_net(
     Each row of ``targets`` is a problem. Returns its b, and the t that leaves at most ``sparsity`` entries. A round
     moves only the entries that are in or nearly so, so call again from the result until it stays put.
     """
-    pull = np.abs(targets - start @ hessian)
+    gradient = np.abs(targets - start @ hessian)
     promising = [
         largest(np.where(b != 0, np.inf, row), sparsity + sparsity // 2 + 16)
-        for b, row in zip(start, pull, strict=True)
+        for b, row in zip(start, gradient, strict=True)
     ]
     free = np.unique(np.concatenate([*promising, np.flatnonzero(start.any(axis=0))]))
     result = np.zeros_like(start)

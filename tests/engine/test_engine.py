@@ -14,9 +14,9 @@ from dtsright.engine.engine import Engine
 from dtsright.engine.plan import plan_sweep
 from dtsright.engine.spill import Spilled
 from dtsright.engine.sweeps.scores import Scores, whole_numbers
+from dtsright.fitting.sparse import screening
 from dtsright.inputs.arrays import as_labelled
 from dtsright.progress import reporting_to
-from dtsright.refit import rounds
 
 
 def reference_scores(X, used, residuals, centre):
@@ -86,7 +86,7 @@ def test_a_plan_covers_each_cell_once(seed, tmp_path):
 
 
 def test_a_weak_signal_that_the_pilot_misses_is_found_by_the_check(monkeypatch):
-    monkeypatch.setattr(rounds, "PILOT_ABOVE", 1000)
+    monkeypatch.setattr(screening, "PILOT_ABOVE", 1000)
     X, y, coef = heavy_tailed(6000, 1500, size=0.12, dtype=np.float32)
     assert TSRightRegressor().fit(X, y).support_.tolist() == np.flatnonzero(coef).tolist()
 

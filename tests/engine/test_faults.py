@@ -33,6 +33,7 @@ from zarr.storage import LocalStore, WrapperStore
 import dtsright
 from benchmarks import faults
 from dtsright.engine import launch
+from dtsright.engine.cluster import Cluster
 from dtsright.matrix import zarr_watch
 from dtsright.progress import reporting_to
 
@@ -314,6 +315,18 @@ def test_a_worker_with_another_version(store, client):
             fit(store, client=client)
     finally:
         client.run(pretend, dtsright.__version__)
+
+
+@pytest.mark.parametrize("joins_late", [False, True])
+def test_a_worker_with_other_code_of_the_same_version(joins_late, store, tmp_path, monkeypatch):
+    package = shutil.copytree(os.path.dirname(dtsright.__file__), tmp_path / "other" / "dtsright")
+    with open(package / "stats" / "threshold.py", "a") as file:
+        file.write("# edited\n")
+    if joins_late:
+        monkeypatch.setattr(Cluster, "_check_versions", lambda self: None)
+    monkeypatch.syspath_prepend(package.parent)  # which a spawned worker inherits
+    with local_cluster(1) as cluster, Client(cluster) as client, pytest.raises(ValueError, match="the same code"):
+        fit(store, client=client)
 
 
 class FlakyStore(WrapperStore):

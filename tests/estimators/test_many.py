@@ -59,8 +59,8 @@ def test_each_model_is_that_of_a_single_fit(estimator, budget, on_workers, clien
 @pytest.mark.usefixtures("large")
 @pytest.mark.parametrize("shrinkage", [0, "auto"])
 def test_packed_sweeps_are_shared(shrinkage, here, monkeypatch):
-    monkeypatch.setattr("dtsright.refit.polygenic.fit.EXACT_CELLS", 0)
-    monkeypatch.setattr("dtsright.refit.polygenic.fit.EXACT_ROWS", 0)
+    monkeypatch.setattr("dtsright.fitting.polygenic.fit.EXACT_CELLS", 0)
+    monkeypatch.setattr("dtsright.fitting.polygenic.fit.EXACT_ROWS", 0)
     X, estimator = open_data(C.write("a.bed")).X, TSRightRegressor(shrinkage=shrinkage, checkpoint="kept")
     models = assert_like_single_fits(estimator, X, Y)
     assert models["t0"].passes_ < (3 + max(model.n_iter_ for model in models.values()) if shrinkage else 5)

@@ -52,7 +52,7 @@ def test_every_format_gives_the_same_model(suffix, several, packed, request, cli
 
 @pytest.mark.parametrize("samples", [1, 3, 64, 2049, 33_001])
 def test_kernels_against_numpy(samples):
-    from dtsright.engine.sweeps.packed_kernels import combination
+    from dtsright.engine.kernels.packed import combination
 
     rng = np.random.default_rng(samples)
     tile = rng.choice(np.array([0, 1, 2, -127], np.int8), (samples, 7))

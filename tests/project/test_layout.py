@@ -7,8 +7,21 @@ from pathlib import Path
 import dtsright
 
 PACKAGE = Path(dtsright.__file__).parent
-LAYERS = ["__main__", "cli", "plots", "estimators", "inputs", "refit", "method", "engine", "matrix", "stats"]
-MATHEMATICS = ("stats", "method", "refit")
+LAYERS = [
+    "__main__",
+    "cli",
+    "plots",
+    "estimators",
+    "models",
+    "inputs",
+    "fitting",
+    "method",
+    "engine",
+    "matrix",
+    "families",
+    "stats",
+]
+MATHEMATICS = ("stats", "families", "method", "fitting")
 FRONT_DOOR = "method.literal"  # it takes users' arrays, and their pickles name its path
 
 
@@ -53,3 +66,9 @@ def test_no_files_import_each_other():
 def test_the_mathematics_knows_nothing_of_dask_or_zarr():
     for module in filter(lambda module: module.startswith(MATHEMATICS), FILES):
         assert not {name.partition(".")[0] for name in FILES[module]} & {"dask", "distributed", "zarr", "xarray"}
+
+
+def test_only_estimators_name_a_family():
+    """Each says which is its own. Other code must not ask."""
+    naming = {module for module, names in OURS.items() if names & {"families.linear", "families.logistic"}}
+    assert naming == {"families", "estimators.linear", "estimators.cv"}

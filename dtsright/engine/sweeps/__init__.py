@@ -1,1 +1,1 @@
-"""The reductions that a sweep runs, one to a file, and their kernels."""
+"""The reductions that a sweep runs, one to a file."""

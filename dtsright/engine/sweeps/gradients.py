@@ -4,16 +4,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from dtsright.engine.sweeps.run_products import LONGEST_RUN, PIECE_CELLS, ROUNDING, Runs
 from dtsright.engine.tasks import Arrays, Reader, bad_value
+from dtsright.families.base import Family
 from dtsright.matrix.spans import cut_every, shifted
 from dtsright.matrix.values import as_float
 from dtsright.stats.aggregators import Aggregator
-from dtsright.stats.losses import SQUARED, Loss
 
 BATCH_CELLS = 2**18  # of products: enough that a call is worth its cost, and still within the cache
 
@@ -56,7 +56,7 @@ class BlockGradients:
     """
 
     probes: tuple[Probe, ...]
-    loss: Loss
+    family: Family
     aggregator: Aggregator
     sizes: np.ndarray  # of every block
     active: np.ndarray  # the columns that have a coefficient
@@ -64,6 +64,10 @@ class BlockGradients:
     block: np.ndarray  # this and the rest have one entry for each of ``rows``
     y: np.ndarray
     values: np.ndarray | None  # (active, rows); None where every chunk spans all columns, and so holds them
+
+    def request_key(self) -> tuple[Any, ...]:
+        by_row = self.rows, self.block, self.y, self.values
+        return type(self).__name__, self.probes, self.family.plain_key(), self.sizes, self.active, *by_row
 
     @property
     def column_bytes(self) -> int:
@@ -160,7 +164,7 @@ class BlockGradients:
 
     def _linear(self, probe: Probe) -> bool:
         """With squared loss every iterate's sums follow from those against the active columns and y."""
-        return self.loss == SQUARED and len(self.active) + 1 < len(probe.coefs)
+        return self.family.is_least_squares and len(self.active) + 1 < len(probe.coefs)
 
     def _weight_count(self, probe: Probe) -> int:
         if probe.basis is not None:
@@ -172,9 +176,9 @@ class BlockGradients:
         if probe.basis is None and self._linear(probe):
             return np.vstack([values, y]), np.zeros(0)
         predictions = probe.coefs @ values
-        weights = derivatives(self.loss, predictions, y)
+        weights = derivatives(self.family, predictions, y)
         if probe.limits is None:
-            return weights, np.array([self.loss.value(predictions[0], y).sum() if self.loss.value else np.nan])
+            return weights, np.array([self.family.value(predictions[0], y).sum()])
         if probe.basis is None:
             return weights, np.zeros(0)
         weights = weights / probe.limits[:, None]
@@ -212,9 +216,9 @@ class BlockGradients:
                 )
 
 
-def derivatives(loss: Loss, predictions: np.ndarray, y: np.ndarray) -> np.ndarray:
+def derivatives(family: Family, predictions: np.ndarray, y: np.ndarray) -> np.ndarray:
     """For an (iterates, rows) array. A user's loss is promised two vectors."""
-    return loss.derivative(predictions.ravel(), np.tile(y, len(predictions))).reshape(predictions.shape)
+    return family.derivative(predictions.ravel(), np.tile(y, len(predictions))).reshape(predictions.shape)
 
 
 def _require_finite(tile: np.ndarray, index: np.ndarray, top: int, left: int) -> None:
@@ -229,7 +233,7 @@ def _vote(basis: np.ndarray, sums: _Sums, votes: np.ndarray, start: int, compile
     slack = (1 + ROUNDING) * np.sqrt(sums.by_iterate[1]) + ROUNDING * np.sqrt(sums.by_iterate[0])
     terms = sums.products
     if compiled:
-        from dtsright.engine.sweeps.gradient_kernels import add_votes
+        from dtsright.engine.kernels.gradients import add_votes
 
         return add_votes(basis, slack, terms, float(sums.rows), start, votes)
     np.sqrt(terms[-1], out=terms[-1])

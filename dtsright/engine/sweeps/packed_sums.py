@@ -15,8 +15,8 @@ class PackedSums:
 
     def __call__(self, calls: Calls) -> np.ndarray:
         """A (3, vectors, variants) array: over the rows with one copy, with two, and with no call."""
-        from dtsright.engine.sweeps.packed_kernels import bit_planes, class_sums  # only now is Numba needed
+        from dtsright.engine.kernels.packed import bit_planes, class_sums  # only now is Numba needed
 
         if not (self._latest and calls.is_laid_out_like(self._latest[0])):
-            self._latest = calls, bit_planes(calls.spread(self.weights))
+            self._latest = calls, bit_planes(calls.padded(self.weights))
         return class_sums(calls.codes, self._latest[1])

@@ -35,7 +35,7 @@ def _predict_region(
         for group in reader.groups(columns):
             tile = reader.calls(rows, columns[group])
             if isinstance(tile, Calls):
-                from dtsright.engine.sweeps.packed_kernels import combination
+                from dtsright.engine.kernels.packed import combination
 
                 for model in np.flatnonzero(coefs[:, group].any(axis=1)):
                     totals[model] += combination(tile, coefs[model, group], fills[model, group])

@@ -42,7 +42,7 @@ class Runs:
             products[:, -1] = LONGEST_RUN * SMALLEST**2  # for what underflows
         by_rows = tile.strides[1] == tile.itemsize <= tile.strides[0]
         if matrix.is_large and by_rows and tile.dtype in COMPILED_TYPES and vectors <= MOST_COMPILED:
-            from dtsright.engine.sweeps.gradient_kernels import add_products
+            from dtsright.engine.kernels.gradients import add_products
 
             starts, mark = self.rows * (tile.strides[0] // tile.itemsize), tile.dtype.type(matrix.missing or 0)
             if add_products(

@@ -15,7 +15,8 @@ from dtsright.stats.threshold import largest
 PIECE_CELLS = 2**16
 MOST_COMPILED = 6  # residual vectors; for more, matrix products are quicker
 
-THROWN = 2  # standard deviations between two means of a column
+INFLATED, INFLATION = "swollen", "swelling"  # as checkpoints name them
+DISPLACED = 2  # standard deviations between two means of a column
 HEAD_ROWS = 8  # in each of three runs; their range is about three standard deviations
 LEVELS_PER_RMS = 10  # five bits then hold a robust loss's residuals, and eight their squares
 
@@ -53,18 +54,18 @@ class Scores:
     """For each residual r, the ``count`` best ``columns`` of each slab and their ``scores``.
 
     With x centred and its missing values at the mean, the score is |sum(x r)| / sqrt(sum(x**2 r**2)). It is
-    self-normalised: near a standard normal for an unrelated column, however heavy the tails. Where ``by_spread`` is
+    self-normalised: near a standard normal for an unrelated column, however heavy the tails. Where ``by_deviation`` is
     set, the divisor is the column's standard deviation instead.
 
-    One wild cell can swell the divisor until no score shows. So it also gives the ``swollen`` columns, in order of
-    their ``swelling``: the spread in the divisor, over the column's usual range.
+    One wild cell can inflate the divisor until no score shows. So it also gives the INFLATED columns, in order of
+    their INFLATION: the standard deviation in the divisor, over the column's usual range.
     """
 
     rows: slice
     used: np.ndarray  # (masks, rows): which count towards means
     residuals: np.ndarray  # (vectors, rows); whole numbers if the matrix is large
     masks: np.ndarray  # for each vector, which of ``used`` is its own
-    by_spread: np.ndarray  # per vector
+    by_deviation: np.ndarray  # per vector
     count: int
     centre: bool
 
@@ -122,32 +123,32 @@ class Scores:
             own = [vector, vectors + mask, vectors + len(self.used) + vector]
             first, second, totals = state.first[own], state.second[np.array(own[1:]) - vectors], state.totals[own, None]
             present = totals - state.absent[own]
-            step = self._to_centre(first, second, present, self.by_spread[vector])
+            step = self._to_centre(first, second, present, self.by_deviation[vector])
             second, first = second - step * (2 * first[1:] - step * present[1:]), first - step * present
             origin, centred = state.shift + step, second[1]
             if not self.centre:  # missing values now stand at the mean, and move with the rest
                 second, first = second + origin * (2 * first[1:] + origin * totals[1:]), first + origin * totals
-            squares = second[0] / totals[1] if self.by_spread[vector] else second[1]
+            squares = second[0] / totals[1] if self.by_deviation[vector] else second[1]
             varies = (squares > 0) & (second[0] > totals[1] * (1e-24 * origin**2 + 1e-12 * step**2))
             scores = np.where(varies, np.abs(first[0]), 0) / np.sqrt(np.where(varies, squares, 1))
-            spread = np.sqrt(np.maximum(centred, 0) / np.maximum(present[2], 1e-300))
-            swelling = spread / np.where(state.usual_range > 0, state.usual_range, np.inf)
-            best, worst = largest(scores, self.count), largest(swelling, self.count)
-            found.append((state.slab.start + best, scores[best], state.slab.start + worst, swelling[worst]))
+            deviation = np.sqrt(np.maximum(centred, 0) / np.maximum(present[2], 1e-300))
+            inflation = deviation / np.where(state.usual_range > 0, state.usual_range, np.inf)
+            best, worst = largest(scores, self.count), largest(inflation, self.count)
+            found.append((state.slab.start + best, scores[best], state.slab.start + worst, inflation[worst]))
         return dict(
-            zip(("columns", "scores", "swollen", "swelling"), map(np.array, zip(*found, strict=True)), strict=True)
+            zip(("columns", "scores", INFLATED, INFLATION), map(np.array, zip(*found, strict=True)), strict=True)
         )
 
-    def _to_centre(self, first: np.ndarray, second: np.ndarray, present: np.ndarray, by_spread: bool) -> np.ndarray:
-        """From the shift to the mean; or, if rows with next to no residual have thrown that off, to the others'."""
+    def _to_centre(self, first: np.ndarray, second: np.ndarray, present: np.ndarray, by_deviation: bool) -> np.ndarray:
+        """From the shift to the mean; or, if rows with next to no residual have displaced that, to the others'."""
         plain, weighted = first[1] / np.maximum(present[1], 1), first[2] / np.maximum(present[2], 1e-300)
-        thrown = (plain - weighted) ** 2 * present[2] > THROWN**2 * (second[1] - weighted * first[2])
-        return np.where(thrown & self.centre & ~by_spread, weighted, plain)
+        displaced = (plain - weighted) ** 2 * present[2] > DISPLACED**2 * (second[1] - weighted * first[2])
+        return np.where(displaced & self.centre & ~by_deviation, weighted, plain)
 
     def _accumulate_compiled(
         self, tile: np.ndarray, missing: int | None, state: _Moments, place: slice, weights: np.ndarray
     ) -> None:
-        from dtsright.engine.sweeps.score_kernels import tile_sums  # Numba takes half a second and 100 MB to load
+        from dtsright.engine.kernels.scores import tile_sums  # Numba takes half a second and 100 MB to load
 
         vectors, masks, shift = len(self.residuals), len(self.used), state.shift[place]
         for vector, mask in enumerate(self.masks):

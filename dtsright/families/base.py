@@ -1,0 +1,261 @@
+"""All that differs between kinds of response.
+
+A family has two losses of the linear prediction η. The plain one, ``value``, is what Algorithm 1 descends. The working
+one, ``terms``, is what our own fits minimise, and may be made robust. A new family needs only the plain loss, its two
+derivatives and its inverse link: the defaults here then treat it as a quasi-likelihood.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from dtsright.stats.algebra import gram, inverse, solve
+from dtsright.stats.regression import Coefficients, Piece, Rows
+from dtsright.stats.sample import Sample
+
+Terms = tuple[np.ndarray, np.ndarray, np.ndarray]  # per row: the loss, its score -dloss/dη, and a positive curvature
+
+ROWS_PER_BLOCK = 20
+CALIBRATION_STEPS = 200
+CALIBRATED = 1e-5  # the Newton decrement, in squared standard errors
+
+
+@dataclass(frozen=True)
+class Response:
+    """y as a fit sees it: (y - centre) / scale, or the index of its class."""
+
+    y: np.ndarray
+    weight: np.ndarray
+    centre: float = 0.0
+    scale: float = 1.0
+    classes: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Fit(Coefficients):
+    """A minimum of the working loss."""
+
+    family: "Family"  # with its fitted scale
+    loss: float
+    descent: np.ndarray  # minus the gradient
+    hessian: np.ndarray
+    moments: np.ndarray  # see Family.moments
+
+    @property
+    def dispersion(self) -> float:
+        return self.family.dispersion(self.moments)
+
+
+@dataclass(frozen=True)
+class Final(Coefficients):
+    """The estimate that is reported for a support."""
+
+    covariance: np.ndarray
+    family: "Family"  # whose working loss suits this noise, and has the mean as its target
+    wald: np.ndarray  # of each column; infinite where the search's own loss has already judged it
+    equation: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]  # (η, y) to the score and its slope
+
+
+Refit = Callable[["Family", Fit], Fit]  # minimises another working loss on the same design, from a fit
+
+
+class Family:
+    by_name: ClassVar[dict[str, type["Family"]]] = {}
+
+    name: ClassVar[str]  # as ``loss=`` and --loss take it
+    title: ClassVar[str]  # of its model, in tables
+    estimator: ClassVar[str]  # the class that fits it, as model files name it
+    class_count: ClassVar[int] = 0  # of the labels that y has, if it is not numbers
+
+    is_least_squares: ClassVar[bool] = False  # whether the plain loss is (η - y)² / 2, so that Gram matrices suffice
+    longest_step: ClassVar[float] = 2  # of TS-RIGHT, in first steps; beyond 2, descent on a quadratic diverges
+    start_rows: ClassVar[int] = 2**62  # that are enough for TS-RIGHT's start
+    ridge: ClassVar[float] = 0.0  # on standardised coefficients
+    fit_scale: bool = False  # whether the working loss has a scale, which is fitted with the coefficients
+
+    def __init_subclass__(cls) -> None:
+        if "name" in vars(cls):
+            Family.by_name[cls.name] = cls
+
+    # The plain loss, row by row.
+
+    def value(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def derivative(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def curvature(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The second derivative, or its expectation. It must be positive."""
+        raise NotImplementedError
+
+    def mean(self, prediction: np.ndarray) -> np.ndarray:
+        """The inverse link."""
+        raise NotImplementedError
+
+    def baseline_loss(self, y: np.ndarray) -> float:
+        """A loss far above this shows divergence. Infinite, unless the loss is known to be positive."""
+        return np.inf
+
+    def plain_key(self) -> tuple[Any, ...]:
+        """Its part in the name of a checkpoint's sweep of gradients. The checkpoint's settings tell losses apart."""
+        return ("Loss",)
+
+    # The response.
+
+    def check(self, y: np.ndarray) -> None:
+        """Raise a ValueError for numbers that the plain loss cannot take."""
+
+    def encode(self, y: np.ndarray, weight: np.ndarray, centred: bool, labels: tuple[str, ...] | None) -> Response:
+        """From the rows that are used. ``labels`` name y's codes, if those were chosen when the data were opened."""
+        self.check(y)
+        return Response(y, weight)
+
+    def encode_plain(self, y: np.ndarray, labels: tuple[str, ...] | None) -> tuple[np.ndarray, np.ndarray | None]:
+        """For Algorithm 1 alone, which scales nothing and drops no row: y, and its classes."""
+        return y, None
+
+    def check_signal(self, y: np.ndarray) -> None:
+        """Raise a ValueError if an encoded response that varies still holds too little to fit."""
+
+    def strata(self, y: np.ndarray) -> np.ndarray | None:
+        """Groups of rows that every fold and subsample should have its share of."""
+        return None
+
+    def block_rows(self, y: np.ndarray) -> int:
+        """The fewest rows in a block of the median of means."""
+        return ROWS_PER_BLOCK
+
+    # The working loss.
+
+    def for_sample(self, sample: Sample, robust: bool) -> Self:
+        """With the working loss that a fit of these rows starts from. Unless ``robust``, far responses are real."""
+        return self
+
+    def terms(self, prediction: np.ndarray, y: np.ndarray) -> Terms:
+        return self.value(prediction, y), -self.derivative(prediction, y), self.curvature(prediction, y)
+
+    def score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Alone, for fits that need neither the loss nor its curvature."""
+        return -self.derivative(prediction, y)
+
+    def score_variance(self, terms: Terms) -> np.ndarray:
+        return terms[1] ** 2
+
+    def search_weights(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The rows' weights in the search's Gram matrix, up to a factor."""
+        return self.terms(prediction, y)[2]
+
+    def moments(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray, terms: Terms) -> np.ndarray:
+        """Sums over rows: the score and the curvature in log(scale); the variance of the score in η, and its slope."""
+        return np.array([0, 0, weight @ (weight * self.score_variance(terms)), (weight * terms[2]).sum()])
+
+    def dispersion(self, moments: np.ndarray) -> float:
+        """What makes twice a difference in loss chi-squared: the score's variance over its slope."""
+        return float(moments[2] / moments[3]) if min(moments[2:]) > 0 else 1.0
+
+    def scale_step(self, moments: np.ndarray) -> float:
+        """Newton's step in log(scale)."""
+        return 0.0
+
+    def rescaled(self, step: float) -> Self:
+        return self
+
+    def residual_share(self, moments: np.ndarray, coefficients: int, rows: float) -> float:
+        """The residual degrees of freedom, as a share of the rows."""
+        return max(1 - coefficients / rows, 0.1)
+
+    def outlyingness(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Residuals in units of the noise's scale, by which rows may be set aside. With zeros, none is."""
+        return np.zeros(len(y))
+
+    def held_out_loss(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.terms(prediction, y)[0]
+
+    def final_estimate(self, design: Rows, fit: Fit, refit: Refit, centred: bool) -> Final:
+        """The fit itself, with the sandwich covariance H⁻¹ (Σ w² var(score) x x') H⁻¹."""
+        ridge = self.ridge * np.eye(len(fit.coef))
+        information, meat = design.sum(partial(self._sandwich_sums, fit.coef))
+        bread, judged = inverse(information + ridge), np.full(len(fit.columns), np.inf)
+        return Final(fit.columns, fit.coef, bread @ (meat + ridge) @ bread, self, judged, self._equation)
+
+    def _sandwich_sums(self, coef: np.ndarray, piece: Piece) -> tuple:
+        terms = self.terms(coef @ piece.x, piece.y)
+        variance = piece.weight * (piece.weight * self.score_variance(terms))
+        return gram(piece.x, piece.weight * terms[2]), gram(piece.x, variance)
+
+    def _equation(self, prediction: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.terms(prediction, y)[1:]
+
+    # Shrunken and polygenic fits.
+
+    def curvature_bound(self, prediction: np.ndarray, y: np.ndarray, mean_y: float) -> np.ndarray | float:
+        """Row weights high enough that steps on a quadratic model from ``prediction`` do not overshoot."""
+        return 2 * self.curvature(prediction, y)
+
+    def calibrated(self, sample: Sample, offset: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """The fixed terms' coefficients, by Newton's method on the plain loss, with the features' part as an offset."""
+        for _ in range(CALIBRATION_STEPS):
+            prediction = offset + coef @ sample.fixed
+            descent = sample.fixed @ (sample.weight * self.score(prediction, sample.y))
+            step = solve(gram(sample.fixed, sample.weight * self.curvature(prediction, sample.y)), descent)
+            coef = coef + step / max(np.abs(step @ sample.fixed).max(), 1)  # the curvature holds for about 1 in η
+            if step @ descent < CALIBRATED:
+                break
+        return coef
+
+    def intercept_shift(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
+        """From the working loss's intercept to the mean's."""
+        return 0.0
+
+    def information(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
+        """Fisher's, about η, in an average row."""
+        return float(np.average(self.curvature(prediction, y), weights=weight))
+
+    @property
+    def noise_variance(self) -> float:
+        """On the scale of η, roughly."""
+        return 1.0
+
+    def prior_scales(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
+        """From the null fit: the variance that effects and noise could have together, and the ``information``."""
+        return 2 * self.noise_variance, self.information(prediction, y, weight)
+
+    def with_fitted_noise(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray, first: bool) -> Self:
+        """A step towards the noise that suits these residuals; on the ``first`` call, all the way."""
+        return self
+
+    def with_uncertainty(self, variance: float) -> Self:
+        """For a ``prediction`` that is a posterior mean with this variance."""
+        return self
+
+    def rounded(self, coef: np.ndarray, digits: int) -> tuple[Self, np.ndarray]:
+        """It and a fit's coefficients, to so many digits of the noise."""
+        return self, np.round(coef / 10.0**-digits) * 10.0**-digits
+
+    def explained_share(self, variance: float, y_variance: float) -> float:
+        """Of the features, whose part of η has this ``variance``."""
+        return variance / (variance + self.noise_variance)
+
+    @property
+    def noise_df(self) -> float | None:
+        return None
+
+    # A fitted model.
+
+    def outputs(self, prediction: np.ndarray, classes: np.ndarray | None) -> dict[str, np.ndarray]:
+        """The columns of a table of predictions. The last stands for them where there is room for only one."""
+        return {"prediction": self.mean(prediction)}
+
+    def coefficient_notes(self, classes: list[str]) -> list[str]:
+        return []
+
+    def output_notes(self, classes: list[Any], whose: str) -> list[str]:
+        return []
+
+    def simulate(self, prediction: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Responses for ``dtsright simulate``."""
+        raise ValueError(f"There is no simulation for the {self.name} loss.")

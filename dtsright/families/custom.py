@@ -1,0 +1,32 @@
+"""A user's own loss, for ``ts_right``."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from dtsright.families.base import Family
+
+RowFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of (prediction, y), two vectors of one length
+
+
+class HasDerivative(Protocol):
+    """It may have ``value`` too."""
+
+    def derivative(self, prediction: np.ndarray, y: np.ndarray, /) -> np.ndarray: ...
+
+
+class CustomLoss(Family):
+    def __init__(self, derivative: RowFunction, value: RowFunction | None = None) -> None:
+        if np.shape(derivative(np.zeros(3), np.ones(3))) != (3,):
+            raise ValueError("The loss must give one derivative per row: derivative(prediction, y) has the shape of y.")
+        self._derivative, self._value = derivative, value
+
+    def derivative(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self._derivative(prediction, y)
+
+    def value(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self._value(prediction, y) if self._value else np.full(len(y), np.nan)
+
+    def plain_key(self) -> tuple[Any, ...]:
+        return super().plain_key() + (() if self._value else (None,))

@@ -1,0 +1,215 @@
+"""Numbers, with additive noise that may be heavy-tailed or skewed."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from dtsright.families.base import Family, Final, Fit, Refit, Response, Terms
+from dtsright.stats import mean_target
+from dtsright.stats.regression import Rows, residuals
+from dtsright.stats.sample import Sample
+from dtsright.stats.scaling import winsorised_moments, without_wild
+from dtsright.stats.student import DEGREES, SMALLEST_SCALE, fit_student
+
+LEAST_CURVATURE = 0.1  # the true one turns negative in the tails; a lower bound keeps Newton steps downhill
+LEAST_FINAL_SLOPE = 0.05  # likewise, for the final loss
+LONGEST_SCALE_STEP = 1.5  # in log(scale), where the loss is far from quadratic
+DISPERSION = (0.85, 2)  # its range from normal to very heavy tails; beyond that, the estimate is noise
+FLAT_WIDTHS = 1.75  # about 2.5 standard deviations of normal noise
+TIED_DF, LEAST_DF, MOST_DF = 5, 3, 1e4  # the loss's degrees of freedom are TIED_DF times the odds of the commonest y
+TIE_ROWS, SCALING_ROWS = 8000, 20_000  # that are looked at
+ROBUST_TO_VARIANCE = 1.5  # a normal's variance, over the squared scale of the t(3) that fits it
+SIMULATED_DF = 1.5
+
+
+@dataclass(frozen=True)
+class Linear(Family):
+    """The plain loss is r² / 2, for the residual r = y - η.
+
+    The working loss is Student's: (df + 1) / 2 * log(1 + r² / (df * scale²)) + log(scale).
+    """
+
+    scale: float = 1.0
+    df: float = LEAST_DF
+    fit_scale: bool = True
+    least_df: float = 0.0  # that a fit of the noise may choose
+
+    name = "squared"
+    title = "linear"
+    estimator = "TSRightRegressor"
+    is_least_squares = True
+    start_rows = 4000
+
+    def value(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return 0.5 * (prediction - y) ** 2
+
+    def derivative(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return prediction - y
+
+    def curvature(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.ones(len(y))
+
+    def mean(self, prediction: np.ndarray) -> np.ndarray:
+        return prediction
+
+    def baseline_loss(self, y: np.ndarray) -> float:
+        return float(np.median(self.value(np.zeros_like(y), y)))
+
+    def encode(self, y: np.ndarray, weight: np.ndarray, centred: bool, labels: tuple[str, ...] | None) -> Response:
+        (centre,), (scale,) = winsorised_moments(without_wild(y[:: 1 + len(y) // SCALING_ROWS])[None], centred)
+        scale = scale or y.std() or 1
+        return Response((y - centre) / scale, weight, float(centre), float(scale))
+
+    def for_sample(self, sample: Sample, robust: bool) -> Self:
+        # With few degrees of freedom, the scale would collapse onto a response that mostly takes one value.
+        tied = np.unique(sample.thinned(TIE_ROWS).y, return_counts=True)[1].max() / min(len(sample.y), TIE_ROWS)
+        df = float(np.clip(TIED_DF * tied / max(1 - tied, 1e-9), LEAST_DF, MOST_DF) if robust else MOST_DF)
+        return type(self)(df=df, least_df=df * (df > LEAST_DF))
+
+    @property
+    def width(self) -> float:
+        """The residual with the largest score."""
+        return self.scale * float(np.sqrt(self.df))
+
+    def terms(self, prediction: np.ndarray, y: np.ndarray) -> Terms:
+        residual = y - prediction
+        ratio = residual * residual
+        ratio *= 1 / (self.df * self.scale**2)
+        near = 1 / (1 + ratio)
+        weight = near * ((self.df + 1) / (self.df * self.scale**2))
+        loss = (self.df + 1) / 2 * np.log1p(ratio) + np.log(self.scale)
+        return loss, weight * residual, weight * np.maximum(2 * near - 1, LEAST_CURVATURE)
+
+    def score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        residual = y - prediction
+        return residual * self._irls_weights(residual)
+
+    def _irls_weights(self, residual: np.ndarray) -> np.ndarray:
+        return (self.df + 1) / (self.width**2 + residual**2)
+
+    def search_weights(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """1, except for far residuals. Weights with a flat top hardly change as a fit improves."""
+        return 1 / np.maximum(np.square((y - prediction) * (1 / (FLAT_WIDTHS * self.width))), 1)
+
+    def moments(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray, terms: Terms) -> np.ndarray:
+        far = terms[1] * (y - prediction) * (1 / (self.df + 1))
+        mixed = far * (1 - far)
+        total, mean_far, mean_mixed = weight.sum(), weight @ far, weight @ mixed
+        unit = (self.df + 1) / (self.df * self.scale**2)
+        slope = unit * (total - mean_far - 2 * mean_mixed)
+        return np.array(
+            [(self.df + 1) * mean_far - total, 2 * (self.df + 1) * mean_mixed, unit * (self.df + 1) * mean_mixed, slope]
+        )
+
+    def dispersion(self, moments: np.ndarray) -> float:
+        return float(np.clip(moments[2] / max(moments[3], 1e-300), *DISPERSION))
+
+    def scale_step(self, moments: np.ndarray) -> float:
+        if not self.fit_scale:
+            return 0.0
+        step = np.clip(moments[0] / max(moments[1], 1e-300), -LONGEST_SCALE_STEP, LONGEST_SCALE_STEP)
+        return float(max(step, np.log(SMALLEST_SCALE / self.scale)))
+
+    def rescaled(self, step: float) -> Self:
+        return replace(self, scale=self.scale * float(np.exp(step)))
+
+    def outlyingness(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return (y - prediction) / self.scale
+
+    def held_out_loss(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The squared error for residuals within the width, and logarithmic beyond."""
+        return self.width**2 * np.log1p(((y - prediction) / self.width) ** 2)
+
+    def final_estimate(self, design: Rows, fit: Fit, refit: Refit, centred: bool) -> Final:
+        """An M-estimate whose width Lepski's rule chooses, so that its target is the mean: see ``mean_target``."""
+        widths, weight, slopes = self.width * mean_target.WIDTHS, design.sample.weight, slice(int(centred), None)
+        residual = design.collect(partial(residuals, fit.coef))
+        level = mean_target.most_precise(residual, weight, widths)
+        location = mean_target.location_contrasts(residual, weight, widths, 0)
+        skewed = mean_target.is_biased(location, mean_target.FALSE_ALARMS)
+
+        fit = refit(self._widened(widths[level]), fit) if level else fit
+        alarms = mean_target.ALARMS_IF_SKEWED if skewed else mean_target.FALSE_ALARMS
+        suspects = mean_target.biased_slopes(design, fit.coef, widths[level:], slopes, alarms)
+        while suspects.any() and level < len(widths) - 1:
+            level += 1
+            fit = refit(self._widened(widths[level]), fit)
+            suspects &= mean_target.biased_slopes(design, fit.coef, widths[level:], slopes, None)
+
+        width = intercept_width = widths[level]
+        in_score_units = width**2 / ((self._widened(width) if level else self).df + 1)
+        covariance, offset = mean_target.sandwich(design, fit.coef, width, fit.hessian * in_score_units), 0.0
+        if centred and skewed:
+            residual = design.collect(partial(residuals, fit.coef))
+            offset, intercept_width = mean_target.mean_offset(residual, weight, widths[level:])
+        if offset:  # the columns are centred, so the intercept is all but independent of the slopes
+            score, slope = mean_target.score_and_slope(residual - offset, intercept_width)
+            covariance[0, 0] = max(covariance[0, 0], np.square(weight * score).sum() / (weight @ slope) ** 2)
+        coef = fit.coef + offset * (np.arange(len(fit.coef)) == 0)
+        # A lopsided tail may be signal that a larger model can explain, so a hint of one is enough to keep it in play.
+        hinted = mean_target.is_biased(location, mean_target.HINT)
+        shared = self._widened(max(intercept_width, widths[mean_target.HINT_LEVEL if hinted else 1]))
+        wald = (coef**2 / np.maximum(np.diag(covariance), 1e-300))[fit.fixed :]
+        return Final(fit.columns, coef, covariance, shared, wald, partial(_final_equation, width, offset))
+
+    def _widened(self, width: float) -> Self:
+        # df sets the loss's overall size; this keeps it near the likelihood's, whatever the width.
+        return type(self)(self.scale, self.df * (width / self.width) ** 2, fit_scale=False)
+
+    def curvature_bound(self, prediction: np.ndarray, y: np.ndarray, mean_y: float) -> np.ndarray:
+        return self._irls_weights(y - prediction)
+
+    def calibrated(self, sample: Sample, offset: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """As they are, since least squares would let the tails move them."""
+        return coef
+
+    def intercept_shift(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
+        return mean_target.mean_offset(y - prediction, weight, self.width * mean_target.WIDTHS)[0]
+
+    def information(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
+        return (self.df + 1) / (self.df + 3) / self.scale**2
+
+    @property
+    def noise_variance(self) -> float:
+        return self.scale**2
+
+    def prior_scales(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
+        variance = self.scale**2 * ROBUST_TO_VARIANCE
+        return variance, 1 / variance
+
+    def with_fitted_noise(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray, first: bool) -> Self:
+        scale, df = self.scale, self.df
+        for _ in range(len(DEGREES) if first else 1):
+            scale, df = fit_student(y - prediction, weight, scale, df, self.least_df)
+        return replace(self, scale=scale, df=df)
+
+    def with_uncertainty(self, variance: float) -> Self:
+        """The residuals of a posterior mean understate the noise s²: theirs is s⁴ / (s² + variance)."""
+        seen = self.scale**2
+        return replace(self, scale=math.sqrt(seen / 2 + math.sqrt(seen**2 / 4 + seen * variance)))
+
+    def rounded(self, coef: np.ndarray, digits: int) -> tuple[Self, np.ndarray]:
+        scale = float(f"{self.scale:.{digits}g}")
+        grain = 10.0**-digits * scale
+        return replace(self, scale=scale), np.round(coef / grain) * grain
+
+    def explained_share(self, variance: float, y_variance: float) -> float:
+        return min(variance / max(y_variance, 1e-300), 1)
+
+    @property
+    def noise_df(self) -> float:
+        return self.df
+
+    def simulate(self, prediction: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return prediction + rng.standard_t(SIMULATED_DF, len(prediction))
+
+
+def _final_equation(
+    width: float, offset: float, prediction: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """That the slopes solve, with the intercept as it was before its ``offset`` to the mean."""
+    score, slope = mean_target.score_and_slope(y - prediction + offset, width)
+    return score, np.maximum(slope, LEAST_FINAL_SLOPE)

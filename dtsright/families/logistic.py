@@ -1,0 +1,132 @@
+"""Two classes, of which the second counts as a case."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from dtsright.arguments import ClassWeight
+from dtsright.extras import special
+from dtsright.families.base import ROWS_PER_BLOCK, Family, Response, Terms
+from dtsright.families.classes import class_weights, named_classes, two_classes
+from dtsright.stats.sample import Sample
+
+FLIPPED_LABELS = 0.1  # expected in the whole sample
+FEWEST_CASES = 5  # of the rarer class, in a response among many
+CASES_PER_BLOCK = 5  # likewise; a median over blocks without a case would never see one
+LEAST_RESIDUAL_SHARE = 0.8  # separable classes have no rows near the boundary, yet are clear evidence
+RELATIVE_RISK = 3  # a shrunken fit seldom gives a row over this many times the average curvature
+
+
+@dataclass(frozen=True)
+class Logistic(Family):
+    """The plain loss is log(1 + exp(η)) - y η.
+
+    The working loss allows a tiny rate of wrong labels, so that one far, mislabelled row cannot drag a fit: a label's
+    probability is flip_rate + (1 - 2 flip_rate) expit(±η).
+    """
+
+    flip_rate: float = 0.0
+    class_weight: ClassWeight = field(default=None, compare=False)
+
+    name = title = "logistic"
+    estimator = "TSRightClassifier"
+    class_count = 2
+    longest_step = 1e3  # the loss flattens as the fit improves
+    ridge = 1 / 25**2  # too weak to matter, unless the classes are separable
+
+    def value(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        # log1p is several times slower than log, for digits that no mean of losses keeps.
+        return np.log(1 + np.exp(-np.abs(prediction))) + np.maximum(prediction, 0) - y * prediction
+
+    def derivative(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return 0.5 * np.tanh(0.5 * prediction) + (0.5 - y)  # several times quicker than expit
+
+    def curvature(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        chance = special.expit(prediction)
+        return chance * (1 - chance)
+
+    def mean(self, prediction: np.ndarray) -> np.ndarray:
+        return np.exp(-np.logaddexp(0, -prediction))
+
+    def baseline_loss(self, y: np.ndarray) -> float:
+        return float(np.log(2))
+
+    def check(self, y: np.ndarray) -> None:
+        if not np.isin(y, (0, 1)).all():
+            classes = np.unique(y)
+            raise ValueError(
+                f"The logistic loss needs two classes, labelled 0 and 1, but y has {len(classes)}: "
+                f"{classes[:5].tolist()}. Recode y; TSRightClassifier takes any two labels."
+            )
+
+    def encode(self, y: np.ndarray, weight: np.ndarray, centred: bool, labels: tuple[str, ...] | None) -> Response:
+        classes = two_classes(y)
+        target, classes = (y == classes[1]).astype(np.float64), named_classes(classes, labels)
+        if self.class_weight is not None:
+            weight = weight * class_weights(self.class_weight, classes, target, weight)[target.astype(int)]
+        return Response(target, weight, classes=classes)
+
+    def encode_plain(self, y: np.ndarray, labels: tuple[str, ...] | None) -> tuple[np.ndarray, np.ndarray]:
+        classes = two_classes(y[pd.notna(y)])
+        return np.where(pd.isna(y), np.nan, y == classes[1]).astype(float), named_classes(classes, labels)
+
+    def check_signal(self, y: np.ndarray) -> None:
+        if (rarer := _rarer_count(y)) < FEWEST_CASES:
+            raise ValueError(f"It has too few cases: {rarer} in its rarer class, where {FEWEST_CASES} are needed.")
+
+    def strata(self, y: np.ndarray) -> np.ndarray:
+        return y
+
+    def block_rows(self, y: np.ndarray) -> int:
+        return max(ROWS_PER_BLOCK, int(CASES_PER_BLOCK * len(y) / max(_rarer_count(y), 1)))
+
+    def for_sample(self, sample: Sample, robust: bool) -> Self:
+        return type(self)(flip_rate=FLIPPED_LABELS / max(sample.size, 100))
+
+    def terms(self, prediction: np.ndarray, y: np.ndarray) -> Terms:
+        sign = 2 * y - 1
+        right = special.expit(sign * prediction)
+        unflipped = (1 - 2 * self.flip_rate) * right
+        likelihood = unflipped + self.flip_rate
+        size = unflipped / likelihood * (1 - right)
+        return -np.log(likelihood), sign * size, size * right
+
+    def score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Without the wrong labels, so that the probabilities stay calibrated."""
+        return y - 1 / (1 + np.exp(-prediction))
+
+    def score_variance(self, terms: Terms) -> np.ndarray:
+        """The model's own, as two classes cannot be overdispersed."""
+        return terms[2]
+
+    def residual_share(self, moments: np.ndarray, coefficients: int, rows: float) -> float:
+        """Only rows near the boundary between the classes are evidence, and there may be few."""
+        return max(1 - coefficients / max(4 * float(moments[3]), 1), LEAST_RESIDUAL_SHARE)
+
+    def curvature_bound(self, prediction: np.ndarray, y: np.ndarray, mean_y: float) -> float:
+        return min(0.25, RELATIVE_RISK * mean_y * (1 - mean_y))
+
+    @property
+    def noise_variance(self) -> float:
+        return np.pi**2 / 3
+
+    def outputs(self, prediction: np.ndarray, classes: np.ndarray | None) -> dict[str, np.ndarray]:
+        assert classes is not None
+        labels = classes[(prediction > 0).astype(int)]
+        whole = labels.dtype.kind == "f" and (labels % 1 == 0).all()
+        return {"prediction": labels.astype(np.int64) if whole else labels, "probability": self.mean(prediction)}
+
+    def coefficient_notes(self, classes: list[str]) -> list[str]:
+        return [f"Coefficients are log odds of {classes[1]} against {classes[0]}."]
+
+    def output_notes(self, classes: list[Any], whose: str) -> list[str]:
+        return [f"The probability{whose} is that of the class {classes[1]!r}."]
+
+    def simulate(self, prediction: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return rng.logistic(size=len(prediction)) < prediction
+
+
+def _rarer_count(y: np.ndarray) -> int:
+    return int(min(y.sum(), len(y) - y.sum()))

@@ -1,0 +1,105 @@
+"""Which feature is the true one.
+
+For each selected feature, the others are held fixed, and each neighbour is weighed by exp(z**2 / 2) for its z in the
+feature's place, as one of SuSiE's single effects does. The loss is the fit's.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from dtsright.engine.engine import Engine
+from dtsright.engine.needs import Fetch, Search
+from dtsright.engine.reads import Reads
+from dtsright.engine.sweeps.neighbours import neighbour_products
+from dtsright.engine.workspace import Workspace
+from dtsright.fitting.newton import EXACT, final_estimate, minimise, null_fit
+from dtsright.fitting.outliers import judge_clusters, without_far_rows
+from dtsright.fitting.settings import Settings
+from dtsright.matrix.values import as_float
+from dtsright.stats.algebra import gram, inverse
+from dtsright.stats.regression import predictions
+from dtsright.stats.sample import Sample
+
+CONSTANT = 1e-13  # of a column's sum of squares: a variance below it is rounding
+TIE = 1e-9  # copies of a column have the same probability, but for rounding
+
+
+@dataclass(frozen=True)
+class Members:
+    columns: np.ndarray  # the likeliest first
+    probability: np.ndarray
+    r2: np.ndarray  # with the selected column
+
+
+def credible_members(
+    engine: Engine,
+    settings: Settings,
+    selected: np.ndarray,
+    neighbours: list[np.ndarray],
+    level: float,
+    workspace: Workspace,
+) -> Reads[list[Members]]:
+    """``selected`` is sorted, and ``neighbours`` has the sorted columns that could stand in for each."""
+    ((sample, coef, score, slope),) = yield from workspace.together([_refitted(workspace, settings, selected)])
+    count, fixed = workspace.matrix.shape[0], sample.fixed
+    weight, used = sample.weight * slope, np.ones(len(sample.rows))
+    dispersion = np.square(sample.weight * score).sum() / weight.sum()
+    precision, scaling = inverse(gram(fixed, weight)), workspace.scaling(selected)
+
+    def on_all_rows(*vectors: np.ndarray) -> np.ndarray:
+        result = np.zeros((len(vectors), count))
+        result[:, sample.rows] = vectors
+        return result
+
+    def locus(number: int) -> np.ndarray:
+        """The score if this feature were left out, and the feature, scaled to length 1."""
+        (x,) = as_float(workspace.working_set.values(selected[[number]], sample.rows), workspace.matrix.missing)
+        x = np.where(np.isnan(x), np.nanmean(x), x)
+        partial_score = sample.weight * score + weight * x * (coef[len(fixed) + number] / scaling.scale[number])
+        x -= x.mean()
+        return on_all_rows(partial_score - weight * (fixed @ partial_score @ precision @ fixed), x / np.linalg.norm(x))
+
+    columns = np.unique(np.concatenate(neighbours))
+    places = [np.searchsorted(columns, own) for own in neighbours]
+    found = neighbour_products(engine, columns, on_all_rows(used, weight, *(fixed * weight)), locus, places)
+    sum_of_squares = found.squares[0] - found.shared[0] ** 2 / len(used)
+    information = found.squares[1] - np.einsum("ij,ij->j", found.shared[2:], precision @ found.shared[2:])
+    varies = (information > CONSTANT * found.squares[1]) & (sum_of_squares > 0)
+    sets = []
+    for own, (partial_score, overlap) in zip(places, found.own, strict=True):
+        evidence = np.where(varies[own], partial_score**2 / (2 * dispersion * information[own]), -np.inf)
+        chance = np.exp(evidence - evidence.max())
+        order = np.argsort(-chance, kind="stable")
+        chance = chance[order] / chance.sum()
+        last = chance[min(np.searchsorted(np.cumsum(chance), level), len(chance) - 1)]
+        members = order[chance >= last * (1 - TIE * max(evidence.max(), 1))]
+        sets.append(
+            Members(
+                columns[own[members]],
+                chance[: len(members)],
+                np.minimum(overlap[members] ** 2 / sum_of_squares[own[members]], 1),
+            )
+        )
+    return sets
+
+
+def _refitted(
+    workspace: Workspace, settings: Settings, selected: np.ndarray
+) -> Search[tuple[Sample, np.ndarray, np.ndarray, np.ndarray]]:
+    """The rows that the fit used, its coefficients, and each row's score and that score's slope."""
+    sample = workspace.sample
+    if len(lost := np.setdiff1d(selected, (yield Fetch(selected)))):
+        raise ValueError(
+            f"Column {lost[0]} of X, which the model uses, is constant or a copy here. Pass the data of the fit."
+        )
+    null = null_fit(workspace, sample, settings)
+    fit = minimise(workspace.design(sample, selected), null.family, null.coef_on(selected), EXACT)
+    if settings.drop_spoiled:
+        sample = without_far_rows(workspace, sample, fit, np.ones(len(sample.rows)))
+        spoiled, _ = yield from judge_clusters(workspace, sample, fit, settings.codes)
+        sample = sample.take(~spoiled)
+    final = final_estimate(workspace, sample, fit)
+    prediction = workspace.design(sample, selected).collect(partial(predictions, final.coef))
+    return sample, final.coef, *final.equation(prediction, sample.y)

@@ -1,0 +1,29 @@
+"""What every kind of fit gives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dtsright.families.base import Family
+from dtsright.stats.regression import Coefficients, Scaling
+from dtsright.stats.sample import Sample
+
+
+@dataclass(frozen=True)
+class Learnt:
+    variance_explained: float  # by the features, of what the covariates leave; see Family.explained_share
+    n_effects: float
+    noise_df: float | None  # of Student's t
+
+
+@dataclass(frozen=True)
+class Estimate(Coefficients):
+    covariance: np.ndarray | None
+    sample: Sample  # without the spoiled rows
+    family: Family  # a loss that suits this data's noise, and has the mean as its target
+    history: pd.DataFrame
+    unsettled: str | None  # what did not converge, and the cure
+    scaling: Scaling  # of its columns
+    learnt: Learnt | None = None  # by a fit of many small effects
+    signal_left: bool = False  # whether the other columns together hold much more

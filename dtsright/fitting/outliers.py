@@ -1,0 +1,151 @@
+"""Rows that are no part of the noise's tail. Left in, they would pass for skew, or draw in columns that fit them."""
+
+from functools import partial
+
+import numpy as np
+from scipy.special import bdtrc, ndtri
+
+from dtsright.engine.needs import Fetch, Rank, Search
+from dtsright.engine.workspace import Workspace
+from dtsright.families.base import Family, Fit
+from dtsright.stats.regression import Piece, predictions
+from dtsright.stats.sample import Sample
+
+GROSS = 5  # residuals beyond this many scales
+FAR = (12, 6, 3)  # leverage, in units of the median row's
+WILD_CELL = 100  # robust scales; a hard call with enough carriers to be found by a start stays below it
+MOST_SPOILED = 0.3  # of the rows; more than that is a second population, not a fault
+SIZE_COLUMNS = (8, 16)  # fewest and most from which a row's size is judged
+SIZE_OFFSET = 0.3  # added to each cell, so that a zero does not make the geometric mean zero
+MEDIAN_ROWS = 10_000
+EXCESS, CHANCE = 3, 0.01  # far rows are suspect if gross this many times as often, and that is this unlikely
+TAIL_START = 3  # scales
+FEWEST_IN_CLUSTER = 8
+FALSE_PREDICTION = 0.001  # the chance that a random cluster seems to be predicted
+SUSPECTS = 8  # columns that are looked at closely for that
+OUTNUMBERS = 5  # times the rows in the gap; under a Cauchy tail the two counts are about equal
+
+
+def row_sizes(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> np.ndarray:
+    """How large each row is throughout, in units of the typical row. With few columns, all count as typical."""
+    if len(candidates) < SIZE_COLUMNS[0]:
+        return np.ones(len(sample.rows), np.float32)
+    columns = candidates[:: -(-len(candidates) // SIZE_COLUMNS[1])]
+    sizes = workspace.design(sample, columns).collect(partial(_mean_size, len(sample.fixed)))
+    return np.divide(sizes, _typical(sizes) or np.inf, out=sizes)
+
+
+def without_wild_cells(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> Sample:
+    """For a start: a median of blocks breaks down once half of them have such a cell in one column."""
+    wild = workspace.design(sample, candidates).collect(partial(_has_wild_cell, len(sample.fixed)))
+    return sample.take(~wild) if 0 < wild.mean() < MOST_SPOILED else sample
+
+
+def without_far_rows(workspace: Workspace, sample: Sample, fit: Fit, sizes: np.ndarray) -> Sample:
+    """Drop bad leverage points: rows that are far out among the features, and fail to follow the fit."""
+    residual, norm = workspace.design(sample, fit.columns).collect(
+        partial(_residual_and_norm, fit.coef, fit.fixed, fit.family)
+    )
+    norm /= max(_typical(norm), 1)
+    leverage = np.maximum(norm, sizes, out=norm)  # the norm on the support shows single wild cells
+    spoiled = _bad_leverage(np.abs(residual, out=residual) > GROSS, leverage)
+    return sample.take(~spoiled) if 0 < spoiled.mean() < MOST_SPOILED and _varies(sample.y[~spoiled]) else sample
+
+
+def judge_clusters(
+    workspace: Workspace, sample: Sample, fit: Fit, codes: tuple[float, ...]
+) -> Search[tuple[np.ndarray, np.ndarray]]:
+    """Of the rows whose residuals lie beyond a gap: those that are spoiled, and those that are real events.
+
+    This must wait until selection is over: they may be the carriers of a variant that is still to be found.
+    """
+    residual = workspace.design(sample, fit.columns).collect(partial(_in_scales, fit.coef, fit.family))
+    spoiled, real = np.zeros((2, len(residual)), bool)
+    for _ in ("above", "below"):
+        cluster = _beyond_gap(residual)
+        coded = cluster & np.isin(sample.y, codes)
+        if coded.any():
+            spoiled |= coded
+            cluster = _beyond_gap(np.where(coded, 0, residual))
+        if cluster.any():
+            faulty = cluster.mean() < MOST_SPOILED and _varies(sample.y[~cluster & ~spoiled])
+            (spoiled if faulty and not (yield from _is_predicted(workspace, sample, fit, cluster)) else real)[
+                cluster
+            ] = True
+        residual *= -1
+    return spoiled, real
+
+
+def _varies(y: np.ndarray) -> bool:
+    """Not so if most rows have one value: the others are then the events, and no faults."""
+    return bool((y == np.median(y)).mean() <= 0.5)
+
+
+def _is_predicted(workspace: Workspace, sample: Sample, fit: Fit, cluster: np.ndarray) -> Search[bool]:
+    """Whether the fit's own prediction, a covariate or any one feature tells which rows are in the cluster."""
+    member = cluster - cluster.mean()
+    fitted = workspace.design(sample, fit.columns).collect(partial(predictions, fit.coef))
+    for values in (fitted, *sample.fixed):
+        # A few members give a self-normalised score long tails, so it must hold against the plain variance too.
+        centred = values - values.mean()
+        variance = max(np.square(centred) @ np.square(member), centred.var() * (member @ member))
+        if np.ptp(values) and (centred @ member) ** 2 > ndtri(FALSE_PREDICTION / (2 * len(fit.coef))) ** 2 * variance:
+            return True
+    threshold = -ndtri(FALSE_PREDICTION / (2 * workspace.features))
+    (ranking,) = yield Rank(sample.rows, member[None], SUSPECTS)
+    suspects = yield Fetch(ranking.columns[ranking.scores > threshold])
+    if not len(suspects):
+        return False
+    values = workspace.design(sample, suspects).collect(lambda piece: piece.x[len(sample.fixed) :])
+    values -= values.mean(axis=1, keepdims=True)
+    return bool(((values @ member) ** 2 > threshold**2 * values.var(axis=1) * (member @ member)).any())
+
+
+def _typical(values: np.ndarray) -> float:
+    return float(np.median(values[:: 1 + len(values) // MEDIAN_ROWS]))
+
+
+def _mean_size(fixed: int, piece: Piece) -> np.ndarray:
+    # A geometric mean, which the few large cells of a sparse or genotype row hardly move.
+    return np.exp(np.log(np.abs(piece.x[fixed:]) + SIZE_OFFSET).mean(axis=0)).astype(np.float32)
+
+
+def _has_wild_cell(fixed: int, piece: Piece) -> np.ndarray:
+    x = piece.x[fixed:]
+    return np.maximum(x.max(axis=0, initial=0), -x.min(axis=0, initial=0)) > WILD_CELL
+
+
+def _in_scales(coef: np.ndarray, family: Family, piece: Piece) -> np.ndarray:
+    """The residuals. Like the sizes, they are only compared with limits, so float32 will do."""
+    return family.outlyingness(coef @ piece.x, piece.y).astype(np.float32)
+
+
+def _residual_and_norm(coef: np.ndarray, fixed: int, family: Family, piece: Piece) -> np.ndarray:
+    x = piece.x[fixed:]
+    return np.array([_in_scales(coef, family, piece), np.sqrt(np.einsum("ij,ij->j", x, x))], np.float32)
+
+
+def _bad_leverage(gross: np.ndarray, leverage: np.ndarray) -> np.ndarray:
+    """Far rows whose residuals are gross much more often than the others'."""
+    near = leverage <= FAR[-1]
+    usual = (gross[near].sum() + 1) / (near.sum() + 2)
+    spoiled = np.zeros(len(gross), bool)
+    for distance in FAR:
+        far = (leverage > distance) & ~spoiled
+        count, total = int((far & gross).sum()), int(far.sum())
+        if count > EXCESS * usual * total and bdtrc(count - 1, total, usual) < CHANCE:
+            # Where many are, the rest follow the fit by luck, or because it has bent to them.
+            spoiled |= far if count > total / 3 else far & gross
+    return spoiled
+
+
+def _beyond_gap(residual: np.ndarray) -> np.ndarray:
+    """A cluster of large positive residuals with few before it. A real tail thins out as it goes."""
+    tail = residual[residual > TAIL_START]
+    for edge in TAIL_START * 2 ** np.arange(0, 64, 0.5):
+        beyond = int((tail > 2 * edge).sum())
+        if not beyond:
+            break
+        if beyond >= FEWEST_IN_CLUSTER + OUTNUMBERS * ((tail > edge).sum() - beyond):
+            return residual > 2 * edge
+    return np.zeros(len(residual), bool)

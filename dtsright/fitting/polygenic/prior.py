@@ -1,0 +1,44 @@
+"""The prior on an effect: a spike and a ladder of normals, whose shares are learnt by EM as the sampler runs."""
+
+import numpy as np
+
+SMALLEST_EFFECT = 0.25  # a variance, over the information in the data: smaller ones cannot be told from the spike
+LARGEST_EFFECT = 0.3  # a variance, over that of y
+COMPONENT_RATIO = 4
+FIRST_SHARE = 0.25  # of the variance, which the first prior explains
+FEWEST_SMALL = 16  # the smallest component can hold that share in one column of this many, so that few rows get ridge
+FIRST_SLOPE = 1.25  # the first shares fall as this power of the variance, so that small effects explain a little more
+# EM moves the shares of small effects too slowly for so few passes. So a share's step is stretched, and more so
+# for as long as it keeps its direction.
+LEAST_RELAXATION, MOST_RELAXATION, RELAXATION_GROWTH = 2, 16, 1.6
+LONGEST_STEP = 0.7  # of a share's logarithm, unless EM asks for more
+
+
+class Prior:
+    def __init__(self, size: float, information: float, features: int, accelerated: bool) -> None:
+        """``size`` is the variance of y, and ``information`` what all rows tell of one effect."""
+        explained = FIRST_SHARE * size / features
+        smallest = min(SMALLEST_EFFECT / information, explained * FEWEST_SMALL)
+        count = max(int(np.ceil(np.log(LARGEST_EFFECT * size / smallest) / np.log(COMPONENT_RATIO))), 1)
+        self.variances = np.r_[0, smallest * float(COMPONENT_RATIO) ** np.arange(count + 1)]
+        shares = self.variances[1:] ** -FIRST_SLOPE
+        shares *= min(explained / (shares @ self.variances[1:]), 0.5 / shares.sum())
+        self.shares = np.r_[1 - shares.sum(), shares]
+        self.effects = 0.0
+        self._one_effect = self.shares / shares.sum()  # added to the counts, so that no component dies
+        self._accelerated, self._relaxation, self._step = (
+            accelerated,
+            np.ones(len(self.shares)),
+            np.zeros(len(self.shares)),
+        )
+
+    def learn(self, counts: np.ndarray) -> None:
+        """A step of EM, over-relaxed if accelerated: shares move towards ``counts``, their expected columns."""
+        counts = np.maximum(counts, 0) + self._one_effect
+        step = np.log(counts / counts.sum() / self.shares)
+        if self._accelerated:
+            faster = np.minimum(self._relaxation * RELAXATION_GROWTH, MOST_RELAXATION)
+            self._relaxation = np.where(step * self._step > 0, faster, LEAST_RELAXATION)
+        limit = np.maximum(LEAST_RELAXATION * np.abs(step), LONGEST_STEP)
+        shares = self.shares * np.exp(np.clip(self._relaxation * step, -limit, limit))
+        self.shares, self._step, self.effects = shares / shares.sum(), step, float(counts[1:].sum())

@@ -1,0 +1,72 @@
+"""One fit from start to finish: select a support, set spoiled rows aside, and make the final estimate on it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dtsright.engine.needs import Search
+from dtsright.engine.workspace import Workspace
+from dtsright.families.base import Final, Fit
+from dtsright.fitting.estimate import Estimate
+from dtsright.fitting.newton import MANY_COEFFICIENTS, final_estimate, null_fit
+from dtsright.fitting.outliers import judge_clusters, without_far_rows
+from dtsright.fitting.settings import Settings
+from dtsright.fitting.sparse.criterion import most_features
+from dtsright.fitting.sparse.masking import holds_small_effects
+from dtsright.fitting.sparse.quadratic import Quadratic
+from dtsright.fitting.sparse.screening import MOST_ROUNDS, select
+from dtsright.fitting.sparse.start import localise
+from dtsright.fitting.sparse.subset import Selector
+from dtsright.method.history import PROGRESS
+from dtsright.stats.regression import Coefficients
+from dtsright.stats.sample import Sample
+
+NO_EFFECT = 0.4  # penalties: a selected column whose final evidence is below this is dropped
+
+
+def sparse_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Estimate]:
+    selection = yield from select(workspace, sample, settings)
+    if settings.refit:
+        if settings.drop_spoiled:
+            sample = without_far_rows(workspace, sample, selection.fit, selection.sizes)
+        spoiled, real = yield from judge_clusters(workspace, sample, selection.fit, settings.codes)
+        if settings.drop_spoiled and spoiled.any():
+            sample = sample.take(~spoiled)
+        if (real if settings.drop_spoiled else real | spoiled).any():
+            # The features behind them are part of the mean, and a robust search has passed them over.
+            selection = yield from select(workspace, sample, replace(settings, robust=False, drop_spoiled=False))
+    fit, run = selection.fit, selection.start
+    result: Coefficients
+    if settings.refit:
+        final = _final(Selector(workspace, sample, settings.sparsity, Quadratic(workspace)), fit)
+        result, covariance, family = final, final.covariance, final.family
+    else:
+        # The two-phase estimate itself, on a working set that the search has already checked.
+        theta = null_fit(workspace, sample, settings).coef_on(selection.candidates)
+        sparsity = settings.sparsity or len(fit.columns)
+        run = localise(workspace, sample, selection.candidates, theta, sparsity, settings, rough=False)
+        result, covariance, family = run.result, None, fit.family
+    unsettled, limit = None, most_features(sample)
+    if not run.converged:
+        unsettled = "Phase I was still moving after max_iter steps. Raise max_iter, or leave step_size to the data"
+    elif not selection.settled:
+        unsettled = f"features were still entering after {MOST_ROUNDS} rounds. Set sparsity, or shrinkage='auto'"
+    elif not settings.sparsity and 1 < limit <= min(len(fit.columns), workspace.features - 1):
+        unsettled = f"it stopped at its limit of {limit} features. Set sparsity, or shrinkage='auto'"
+    history, scaling = run.history.frame()[PROGRESS], workspace.scaling(result.columns)
+    left = holds_small_effects(selection.left, selection.beyond.gains, workspace.features)
+    return Estimate(result.columns, result.coef, covariance, sample, family, history, unsettled, scaling, None, left)
+
+
+def _final(selector: Selector, fit: Fit) -> Final:
+    """The family's final estimate, after backward elimination by its Wald statistics b² / var(b).
+
+    The search's loss also rewards a column that only changes the noise's scale or skew, and has no effect on the mean.
+    """
+    while True:
+        final = final_estimate(selector.workspace, selector.sample, fit)
+        weak = np.flatnonzero(final.wald < NO_EFFECT * selector.penalty(len(fit.columns)))
+        if selector.sparsity is not None or not len(weak):
+            return final
+        columns = np.delete(fit.columns, weak if len(final.wald) > MANY_COEFFICIENTS else np.argmin(final.wald))
+        fit = selector.fit(Coefficients(columns, fit.coef_on(columns)), fit.family)

@@ -1,0 +1,132 @@
+"""Model files: JSON, with coefficients in the data's units. The format is described in docs/formats.md."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dtsright.families.base import Family
+from dtsright.files import StrPath, replacing
+from dtsright.models.covariates import Covariate
+from dtsright.models.model import Model
+from dtsright.version import __version__
+
+FORMAT_VERSION = 2  # has the features by column. A short list is written as in version 1, which older releases read.
+SHORT_LIST = 5000
+
+
+def write_model(path: StrPath, model: Model, estimator: str, parameters: dict[str, Any], fit: dict[str, Any]) -> None:
+    short = len(model.features) <= SHORT_LIST
+    document = {
+        "format_version": 1 if short else FORMAT_VERSION,
+        "dtsright_version": __version__,
+        "estimator": estimator,
+        "parameters": parameters,
+        "n_features": model.n_features,
+        "n_samples": model.n_samples,
+        "named": model.named,
+        "classes": model.classes,
+        "intercept": model.intercept,
+        "intercept_std_error": model.intercept_error,
+        "features": model.features.to_dict("records") if short else None,
+        "covariates": [asdict(covariate) for covariate in model.covariates],
+        "covariate_terms": model.terms.to_dict("records"),
+        "fit": fit,
+    }
+    text = json.dumps(_plain(document), indent=1, allow_nan=False)
+    if not short:  # a line for each column
+        lines = (
+            f"  {json.dumps(name)}: {json.dumps(_column(values), separators=(',', ':'))}"
+            for name, values in model.features.items()
+        )
+        text = text.replace('\n "features": null', '\n "features": {\n' + ",\n".join(lines) + "\n }", 1)
+    with replacing(path) as draft:
+        draft.write_text(text + "\n", encoding="utf-8")
+
+
+def _column(values: pd.Series) -> list[Any]:
+    if values.dtype.kind in "iub" or pd.api.types.infer_dtype(values, skipna=False) == "string":
+        return values.tolist()
+    if values.dtype.kind == "f":
+        return values.astype(object).where(np.isfinite(values), None).tolist()
+    return _plain(values.tolist())
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    if pd.isna(value) or value in (np.inf, -np.inf):
+        return None
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def read_model(path: StrPath) -> tuple[Model, str, dict[str, Any], dict[str, Any]]:
+    """The inverse of ``write_model``."""
+    if not Path(path).is_file():
+        raise FileNotFoundError(f"There is no model file at {path}.")
+    try:
+        document = json.loads(Path(path).read_bytes())
+        version = document["format_version"]
+        if version <= FORMAT_VERSION:
+            name = str(document["estimator"])
+            for family in Family.by_name.values():
+                if family.estimator == name.removesuffix("CV"):
+                    return _model(document, family), name, dict(document["parameters"]), dict(document["fit"])
+    except (ValueError, KeyError, TypeError) as error:
+        problem = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise ValueError(
+            f"{path} is damaged, or is not a dtsright model file: {problem}. Restore it, or fit again."
+        ) from None
+    if version <= FORMAT_VERSION:
+        raise ValueError(f"{path} holds a {name}, which this dtsright does not have. Upgrade it, or restore the file.")
+    raise ValueError(
+        f"{path} has format version {version}, from a newer dtsright; this one reads up to version {FORMAT_VERSION}. "
+        "Upgrade dtsright."
+    )
+
+
+def _model(document: dict[str, Any], family: type[Family]) -> Model:
+    features = _frame(
+        document["features"], {"index": np.int64, "name": object, "coef": float, "std_error": float, "fill": float}
+    )
+    terms = _frame(document["covariate_terms"], {"name": object, "coef": float, "std_error": float})
+    covariates = [Covariate(**covariate) for covariate in document["covariates"]]
+    classes, width = document["classes"], int(document["n_features"])
+    intercept, error = np.array([document["intercept"], document["intercept_std_error"]], dtype=float)
+    fills = [fill for covariate in covariates for fill in covariate.fill]
+    if not np.isfinite(
+        np.r_[intercept, features["coef"], features["fill"], terms["coef"], np.array(fills, float)]
+    ).all():
+        raise ValueError("a coefficient or fill value is not a number")
+    if not (features["index"].between(0, width - 1).all() and features["index"].is_unique):
+        raise ValueError("a feature index is repeated or out of range")
+    if terms["name"].tolist() != [term for covariate in covariates for term in covariate.terms] or len(fills) != len(
+        terms
+    ):
+        raise ValueError("its covariates and their terms disagree")
+    if family.class_count != len(classes or ()):
+        raise ValueError("its classes do not suit its estimator")
+    classes = None if classes is None else np.array(classes)
+    return Model(
+        width,
+        int(document["n_samples"]),
+        bool(document["named"]),
+        intercept,
+        error,
+        features,
+        covariates,
+        terms,
+        classes,
+        family.name,
+    )
+
+
+def _frame(records: list[dict[str, Any]] | dict[str, list[Any]], types: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(records, columns=None if len(records) else list(types)).astype(types)

@@ -1,0 +1,51 @@
+"""The table of coefficients, with intervals that say what they assume."""
+
+import html
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtrit
+
+from dtsright.inputs.variants import BOOKKEEPING
+from dtsright.models.model import Model
+
+ASSUMPTION = (
+    "The {level:g}% intervals treat the selected features as if they had been chosen in advance. That holds where "
+    "signals are clear. A feature that was only just selected has an inflated coefficient and too narrow an interval, "
+    "and may stand in for a correlated one."
+)
+NO_INTERVALS = (
+    "There are no intervals: they need refit=True and no shrinkage, as other estimates are biased by selection."
+)
+
+
+class Summary(pd.DataFrame):
+    """A DataFrame that shows ``attrs["note"]`` beneath itself."""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{self.attrs['note']}"
+
+    def _repr_html_(self) -> str:
+        return f"{self.to_html(max_rows=60)}<p>{html.escape(self.attrs['note'])}</p>"
+
+
+def summarise(model: Model, level: float, intercept: bool) -> Summary:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    parts = [model.features.drop(columns=["index", "fill", *BOOKKEEPING], errors="ignore"), model.terms]
+    if intercept:
+        parts.append(
+            pd.DataFrame({"name": ["(intercept)"], "coef": model.intercept, "std_error": model.intercept_error})
+        )
+    parts = [
+        part.astype({name: "Int64" for name in part if part[name].dtype.kind == "i"}) for part in parts if len(part)
+    ] or parts[:1]
+    table = pd.concat(parts, ignore_index=True).rename(columns={"name": "feature", "coef": "coefficient"})
+    spare = max(model.n_samples - len(model.features) - len(model.terms) - 1, 1)
+    margin = stdtrit(spare, (1 + level) / 2) * table["std_error"]
+    table.insert(3, "lower", table["coefficient"] - margin)
+    table.insert(4, "upper", table["coefficient"] + margin)
+    summary = Summary(table)
+    absent = len(table) > 0 and np.isnan(margin.to_numpy(float)).all()
+    summary.attrs["note"] = NO_INTERVALS if absent else ASSUMPTION.format(level=100 * level)
+    return summary

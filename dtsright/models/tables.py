@@ -1,0 +1,73 @@
+"""Tables for other programs: predictions and summaries."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dtsright.files import StrPath, replacing
+from dtsright.inputs.ids import family_ids
+from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.models.model import Model
+
+MOST_LISTED_EFFECTS = 1000
+FORMULA = re.compile(r"\s*[=+\-@].|[\t\r]", re.DOTALL)
+PLAIN_NUMBER = re.compile(r"[-+]\d+\.?\d*")
+
+
+def write_table(table: pd.DataFrame, path: StrPath, tabs: bool = False) -> None:
+    """CSV if the name says so and ``tabs`` does not insist, and otherwise TSV."""
+    commas = str(path).lower().endswith(".csv") and not tabs
+    table = pd.DataFrame(
+        {
+            _inert(name): column if pd.api.types.is_numeric_dtype(column) else _inert_column(column)
+            for name, column in table.items()
+        }
+    )
+    with replacing(path) as draft:
+        table.to_csv(draft, sep="," if commas else "\t", index=False, lineterminator="\n")
+
+
+def _inert_column(column: pd.Series) -> pd.Series:
+    starts = {value[:1] for value in column.tolist() if isinstance(value, str)}
+    return column if all(start.isalnum() for start in starts) else column.map(_inert)
+
+
+def _inert(value: Any) -> Any:
+    """A leading apostrophe stops a spreadsheet from running a name as a formula."""
+    return (
+        f"'{value}" if isinstance(value, str) and FORMULA.match(value) and not PLAIN_NUMBER.fullmatch(value) else value
+    )
+
+
+def prediction_table(model: Model, source: LabelledMatrix, linear: np.ndarray) -> pd.DataFrame:
+    return _with_ids(source, model.family.outputs(linear, model.classes))
+
+
+def predictions_by_response(models: dict[str, Model], source: LabelledMatrix, linear: np.ndarray) -> pd.DataFrame:
+    """A column for each model: its prediction, or for a classifier its probability."""
+    taken, columns = _with_ids(source, {}), {}
+    for (name, model), own in zip(models.items(), linear, strict=True):
+        *_, columns[f"{name} (predicted)" if name in taken else name] = model.family.outputs(
+            own, model.classes
+        ).values()
+    return _with_ids(source, columns)
+
+
+def _with_ids(source: LabelledMatrix, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    samples = np.arange(source.matrix.shape[0]) if source.samples is None else source.samples
+    return pd.DataFrame(
+        {"sample": samples} | columns | dict(zip(("FID", "IID"), family_ids(source) or (), strict=False))
+    )
+
+
+def features_by_response(models: Mapping[Any, Any]) -> pd.DataFrame:
+    """Every model's summary of its features, in one table. Of a model with an effect for each, only the largest."""
+    parts = []
+    for response, model in models.items():
+        table = pd.DataFrame(model.summary()[: len(model.support_)])
+        parts.append(table.loc[table["coefficient"].abs().nlargest(MOST_LISTED_EFFECTS).index].sort_index())
+        parts[-1].insert(0, "response", response)
+    return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)

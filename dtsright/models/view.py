@@ -1,0 +1,73 @@
+"""A fitted model in words, and as HTML."""
+
+import html
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+NORMAL_DF = 30
+
+
+def describe(model: Any) -> list[str]:
+    """Sentences on how the fit went."""
+    fitted = model._model
+    count = (
+        f"Gave effects to {len(model.support_):,}"
+        if hasattr(model, "n_effects_")
+        else f"Selected {len(model.support_)}"
+    )
+    sentences = [
+        f"{count} of {fitted.n_features:,} features from {fitted.n_samples:,} samples, "
+        f"in {model.passes_:.1f} passes over X."
+    ]
+    if hasattr(model, "ts_right_"):
+        sentences.append("This is the paper's estimate: no scaling, no intercept and no refit.")
+    sentences += fitted.family.coefficient_notes(list(map(as_cell, fitted.labels)))
+    if hasattr(model, "sparsity_"):
+        sentences.append(
+            f"Cross-validation chose sparsity {model.sparsity_} and shrinkage {as_cell(model.shrinkage_)}."
+        )
+    if hasattr(model, "n_effects_"):
+        share, effects = model.variance_explained_, float(f"{model.n_effects_:.2g}")
+        sentences.append(f"They explain about {share:.0%} of the variance, through roughly {effects:,.0f} effects.")
+        if model.noise_df_:
+            tail = (
+                "near normal"
+                if model.noise_df_ >= NORMAL_DF
+                else f"like Student's t with {model.noise_df_:g} degrees of freedom"
+            )
+            sentences.append(f"The noise is {tail}.")
+    if model.n_dropped_:
+        sentences.append(f"{model.n_dropped_:,} rows had no response.")
+    if model.n_spoiled_:
+        sentences.append(f"{model.n_spoiled_:,} rows were set aside as spoiled.")
+    if not model.converged_:
+        sentences.append("The fit did not converge.")
+    return sentences
+
+
+def as_html(model: Any) -> str:
+    return f"<p><b>{type(model).__name__}.</b> {html.escape(' '.join(describe(model)))}</p>{html_table(model, 30)}"
+
+
+def shortened(model: Any, most: int) -> tuple[pd.DataFrame, str]:
+    """The summary as text, with only the ``most`` largest features; and what to say beneath it."""
+    summary, count = model.summary(intercept=model.fit_intercept), len(model.support_)
+    shown = np.sort(summary["coefficient"][:count].abs().nlargest(most).index)
+    table = pd.DataFrame(summary).iloc[np.r_[shown, count : len(summary)]].dropna(axis=1, how="all")
+    hidden = (
+        f"{count - most:,} features with smaller coefficients are not shown; summary() and --summary have them all. "
+    )
+    return table.astype(object).map(as_cell), hidden * (count > most) + summary.attrs["note"]
+
+
+def html_table(model: Any, most: int) -> str:
+    table, note = shortened(model, most)
+    return f"{table.to_html(index=False, border=0)}<p><small>{html.escape(note)}</small></p>"
+
+
+def as_cell(value: Any) -> str:
+    if str(value) in ("nan", "<NA>", "None"):
+        return ""
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,162 @@
+"""shrinkage="auto", by exact sampling and in slabs."""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from genotypes import small_cohort, table
+from helpers import as_zarr, command
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LassoCV
+
+import dtsright
+from benchmarks import polygenic
+from dtsright import TSRightClassifier, TSRightRegressor, TSRightRegressorCV, open_data
+from dtsright.engine.windows import Window
+from dtsright.fitting.polygenic.fit import ChainLength
+from dtsright.fitting.polygenic.gibbs import sample_window
+from dtsright.fitting.polygenic.summaries import Summarising
+
+RNG = np.random.default_rng(0)
+X = RNG.binomial(2, RNG.uniform(0.1, 0.5, 1300), (3000, 1300)).astype(np.int8)
+GENETIC = X[:, ::6] @ RNG.standard_normal(217)
+GENETIC = (GENETIC - GENETIC.mean()) / GENETIC.std()
+TRAIN, TEST = slice(2000), slice(2000, None)
+Y = GENETIC + RNG.standard_normal(3000)
+
+
+@pytest.fixture(params=["exact", "slabs"])
+def either(request, monkeypatch):
+    if request.param == "slabs":
+        monkeypatch.setattr("dtsright.fitting.polygenic.fit.EXACT_CELLS", 0)
+
+
+def fitted(y, source=X[TRAIN], **settings):
+    return TSRightRegressor(shrinkage="auto", **settings).fit(source, y[TRAIN])
+
+
+def error(model):
+    return np.mean((model.predict(X[TEST]) - GENETIC[TEST]) ** 2)
+
+
+def test_with_one_normal_for_a_prior_the_sampler_gives_ridge():
+    x = RNG.standard_normal((50, 6)) + RNG.standard_normal((50, 1))
+    gram, score, sweeps = x.T @ x, RNG.standard_normal(50) @ x, 40_000
+    draws = np.stack([RNG.random((sweeps, 6)), RNG.standard_normal((sweeps, 6))], axis=1)
+    triangle = gram[np.tril_indices(6)].astype(np.float32)
+    mean, spread = sample_window(
+        triangle, score, 1.0, np.zeros(6), np.zeros(6), np.full((6, 1), 0.1), np.zeros(1), draws, np.zeros(1)
+    )
+    covariance = np.linalg.inv(gram + 10 * np.eye(6))
+    np.testing.assert_allclose(mean, covariance @ score, atol=0.004)
+    assert spread == pytest.approx(np.trace(gram @ covariance), rel=0.02)
+
+
+@pytest.mark.parametrize("kind", ["counted", "weighted", "dosages"])
+def test_a_blocks_summary_and_products_against_numpy(kind):
+    values = np.where(
+        RNG.random((40, 1100)) < 0.01 * (kind != "counted"), np.nan, X[:1100, :40].T * (0.9 if kind == "dosages" else 1)
+    )
+    weight = (RNG.random(1100) < 0.9) * (RNG.uniform(1, 2, 1100) if kind == "weighted" else 2.0)
+    fixed = np.array([np.ones(1100), RNG.standard_normal(1100)]) * (weight > 0)
+    window = Window.of(values, None)
+    summary = Summarising(weight, fixed, True)(window)
+    x = np.nan_to_num(values - np.nanmean(values[:, weight > 0], axis=1, keepdims=True))
+    through = np.linalg.lstsq((fixed * weight**0.5).T, (x * weight**0.5).T)[0]
+    left = (x - through.T @ fixed) / summary.unit[:, None]
+    np.testing.assert_allclose(summary.through, through, atol=1e-5)
+    np.testing.assert_allclose(summary.triangle, ((left * weight) @ left.T)[np.tril_indices(40)], atol=0.01)
+    np.testing.assert_allclose(window.products(weight, summary.centre, summary.fill), x @ weight, atol=0.01)
+    np.testing.assert_allclose(window.combination(through[1], summary.centre, summary.fill), through[1] @ x, atol=1e-5)
+
+
+@pytest.mark.usefixtures("either")
+def test_it_beats_the_lasso_and_says_what_it_learnt():
+    model, lasso = fitted(Y), LassoCV(alphas=10, eps=0.03, cv=3).fit(X[TRAIN], Y[TRAIN])
+    assert error(model) < 0.97 * error(lasso)
+    assert model.variance_explained_ == pytest.approx(0.5, abs=0.07)
+    assert 100 < model.n_effects_ < 800
+    assert model.noise_df_ >= 12
+
+
+@pytest.mark.usefixtures("either")
+def test_heavy_tails_skew_and_missing_codes():
+    rng = np.random.default_rng(1)
+    heavy = fitted(np.where(np.arange(3000) % 50, GENETIC + 0.7 * rng.standard_t(1.5, 3000), -999))
+    assert heavy.noise_df_ <= 2
+    assert error(heavy) < 0.5
+    skewed = GENETIC + rng.lognormal(size=3000)
+    assert fitted(skewed).predict(X[TRAIN]).mean() == pytest.approx(skewed[TRAIN].mean(), abs=0.08)
+
+
+@pytest.mark.usefixtures("either")
+def test_cases_with_covariates_and_weights():
+    rng = np.random.default_rng(2)
+    site, weight = X[:, :50].mean(axis=1) + rng.standard_normal(3000), rng.uniform(1, 2, 3000)
+    y = 2 * GENETIC + site - 2 > rng.logistic(size=3000)
+    model = TSRightClassifier(shrinkage="auto").fit(X[TRAIN], y[TRAIN], weight[TRAIN], site[TRAIN])
+    chance = model.predict_proba(X, site)[:, 1]
+    assert np.average(chance[TRAIN] - y[TRAIN], weights=weight[TRAIN]) == pytest.approx(0, abs=1e-3)
+    assert model.covariate_coef_.item() == pytest.approx(0.9, abs=0.25)
+    assert np.corrcoef(X[TEST] @ model.coef_, GENETIC[TEST])[0, 1] > 0.55
+
+
+@pytest.mark.usefixtures("either")
+def test_the_same_model_anywhere_and_from_a_checkpoint(client, tmp_path):
+    expected = fitted(Y)
+    source = as_zarr(tmp_path / "X", X[TRAIN], (700, 500))
+    for settings in ({"client": client}, {"memory_budget": "1500kB"}, {"checkpoint": tmp_path / "kept"}):
+        np.testing.assert_allclose(fitted(Y, source, **settings).coef_, expected.coef_, atol=1e-9)
+    assert fitted(Y, source, checkpoint=tmp_path / "kept").passes_ == 0
+
+
+@pytest.mark.usefixtures("either")
+@pytest.mark.parametrize("kind", ["siblings", "populations"])
+def test_relatives_and_ancestry(kind):
+    assert polygenic.against_ridge(kind, 0, None, n=1500, p=2500) < 1.05
+
+
+def test_it_warns_if_it_has_not_settled(monkeypatch):
+    monkeypatch.setattr("dtsright.fitting.polygenic.fit.EXACT_LENGTH", ChainLength(1, 2, 2, 4, 1e-9))
+    with pytest.warns(ConvergenceWarning, match="still moving"):
+        assert not fitted(Y).converged_
+
+
+def test_the_default_fit_names_it_only_where_it_would_help():
+    with pytest.warns(UserWarning, match='shrinkage="auto"'):
+        TSRightRegressor().fit(X, Y)
+    with warnings.catch_warnings(action="error"):
+        TSRightRegressor().fit(X, X[:, 0] + Y - GENETIC)
+
+
+def test_cross_validation_takes_it_as_a_candidate_and_warns_at_an_edge():
+    assert TSRightRegressorCV(sparsities=[16], shrinkages=[0.5, "auto"], cv=2).fit(X, Y).shrinkage_ == "auto"
+    with pytest.warns(UserWarning, match="largest sparsity"):
+        TSRightRegressorCV(sparsities=[4, 16], shrinkages=[0.5], cv=2).fit(X, Y)
+
+
+def test_a_long_model_from_the_command(here, monkeypatch):
+    monkeypatch.setattr("dtsright.models.model_file.SHORT_LIST", 100)
+    cohort = small_cohort(p=300)
+    inputs = [cohort.write("a.bed"), "--response", table("t.txt", **cohort.samples, t=cohort.y), "--shrinkage", "auto"]
+    output = command("fit", *inputs, "--report", "report.html", "--score-file", "scores.tsv")
+    assert "of the variance" in output
+    assert len(output.splitlines()) < 30
+    assert json.loads(Path("model.json").read_text())["format_version"] == 2
+    expected = TSRightRegressor(shrinkage="auto").fit(cohort.calls, cohort.y)
+    loaded = dtsright.load("model.json")
+    np.testing.assert_allclose(loaded.predict(open_data("a.bed").X), expected.predict(cohort.calls), atol=1e-9)
+    assert (loaded.n_effects_, len(pd.read_csv("scores.tsv"))) == (pytest.approx(expected.n_effects_), 300)
+
+
+@pytest.mark.parametrize("shrinkage", [0, 0.5, "auto"])
+@pytest.mark.parametrize("kind", [TSRightRegressor, TSRightClassifier])
+def test_constant_vectors_held_in_no_memory_change_nothing(kind, shrinkage, monkeypatch):
+    y = X[:, 0] + Y - GENETIC
+    y = y > 1 if kind is TSRightClassifier else y
+    expected = kind(shrinkage=shrinkage).fit(X[:, :20], y).coef_
+    monkeypatch.setattr("dtsright.stats.sample.COMPACT_ROWS", 0)
+    np.testing.assert_allclose(kind(shrinkage=shrinkage).fit(X[:, :20], y).coef_, expected, atol=1e-3)
