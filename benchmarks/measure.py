@@ -22,7 +22,6 @@ from dtsright.engine.sweeps.scores import Scores, whole_numbers
 from dtsright.inputs.simulate import simulate
 
 WORKER_LIMIT = "700MB"
-FIRST_RELEASE = "9afb8cf"
 DTSRIGHT = (sys.executable, "-m", "dtsright")
 
 
@@ -135,13 +134,19 @@ def command(*arguments: object, repeats: int = 1, **options: Any) -> tuple[float
     return median(seconds), peak / 1e9
 
 
-def released(scratch: str) -> Path:
-    """A folder in which ``python -m dtsright`` is the first release."""
-    folder = Path(scratch) / FIRST_RELEASE
+def released(scratch: str, commit: str = "9afb8cf") -> Path:
+    """A folder in which ``python -m dtsright`` is that release."""
+    folder = Path(scratch) / commit
     if not folder.exists():
-        archive = subprocess.run(
-            ["git", "archive", FIRST_RELEASE, "dtsright"], cwd=ROOT, capture_output=True, check=True
-        )
+        archive = subprocess.run(["git", "archive", commit, "dtsright"], cwd=ROOT, capture_output=True, check=True)
         folder.mkdir(parents=True)
         subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
     return folder
+
+
+def cache(path: Path) -> None:
+    """Bring a file into the page cache, so that no timing includes the disk."""
+    with open(path, "rb", buffering=0) as file:
+        buffer = bytearray(2**24)
+        while file.readinto(buffer):
+            pass

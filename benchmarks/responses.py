@@ -30,12 +30,16 @@ def loop(source: Path, traits: Path, count: int | None = None) -> dict:
     return {name: TSRightRegressor().fit(data.X, y) for name, y in list(data.Y.to_pandas().items())[:count]}
 
 
-def on_the_cohort(folder: Path, looped: int) -> list[list]:
-    rng, rows = np.random.default_rng(0), []
+def many_traits(folder: Path) -> Path:
+    rng = np.random.default_rng(0)
     drawn = {f"t{seed}": trait(folder, 8, seed=seed).y for seed in range(TRAITS)}
-    traits = write_traits(
+    return write_traits(
         folder / "many.tsv", **{name: np.where(rng.random(len(y)) < 0.1, np.nan, y) for name, y in drawn.items()}
     )
+
+
+def on_the_cohort(folder: Path, looped: int) -> list[list]:
+    traits, rows = many_traits(folder), []
     loop(folder / "train.bed", traits, 1)
     for name, suffix, count in (("`.bed`", ".bed", TRAITS), ("BGEN", ".bgen", looped)):
         source = converted(folder, f"train{suffix}")

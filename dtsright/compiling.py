@@ -9,13 +9,14 @@ Kernels are serial and release the GIL, as Numba's threads do not survive a fork
 
 import hashlib
 import os
+import re
 import shutil
 import sys
 import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import wraps
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
@@ -47,6 +48,21 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return versions[key](*arguments)
 
     return call
+
+
+@cache
+def has_avx2() -> bool:
+    """Whether kernels are compiled for it. Numba's settings may name another processor, so LLVM is asked."""
+    config: Any = numba.config
+    name = config.CPU_NAME or binding.get_host_cpu_name()
+    features = config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten() if config.ENABLE_AVX else "-avx"
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    machine = binding.Target.from_default_triple().create_target_machine(name, features)
+    probe = "define <8 x i32> @sum(<8 x i32> %a, <8 x i32> %b) { %c = add <8 x i32> %a, %b ret <8 x i32> %c }"
+    return bool(re.search(r"vpaddd\s+%ymm", machine.emit_assembly(binding.parse_assembly(probe))))
 
 
 def _type(argument: Any) -> Any:
@@ -82,8 +98,8 @@ def _compiled(function: Callable[..., Any], types: tuple) -> Callable[..., Any]:
 def _root() -> Path:
     """A folder that only this user can write to, as what it holds is run."""
     user = os.getuid()
-    cache = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for parent in (cache, tempfile.gettempdir()):
+    preferred = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for parent in (preferred, tempfile.gettempdir()):
         with suppress(OSError):
             root = Path(parent, f"dtsright-kernels-{user}")
             root.mkdir(0o700, parents=True, exist_ok=True)

@@ -16,6 +16,7 @@ from dtsright.matrix.spans import cut_every
 
 logger = logging.getLogger("dtsright")
 
+STAGE = "Sampling the effects"
 WINDOW_COLUMNS = 256
 SUMMARY_SHARE = 0.4  # of the budget, on threads; more go to disk
 MOST_REREADING = 3
@@ -90,7 +91,7 @@ class Slabs:
 
         self._summarise(summarisers, rows, room)
         engine.begin(1)
-        by_slab = list(engine.run(regions, "Sampling the effects", summaries, self._kept.clear))
+        by_slab = list(engine.run(regions, STAGE, summaries, self._kept.clear))
         for number, visitor in enumerate(visitors):
             yield visitor.merge(results[number] for results in by_slab)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from dtsright.engine.process import tuned_process
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.packed import Calls, Index
+from dtsright.matrix.packed import Calls, Genotypes, Index
 from dtsright.matrix.spans import chunk_index, cut_at, shifted, span_of
 
 Arrays = dict[str, np.ndarray]
@@ -50,9 +50,9 @@ class Reader:
     stamps: Stamps  # of the chunks verified so far
     bytes_read: int = 0
 
-    def tiles(self, rows: slice, slab: slice) -> Iterator[tuple[slice, np.ndarray]]:
+    def tiles(self, rows: slice, slab: slice) -> Iterator[tuple[slice, Calls | np.ndarray]]:
         for columns in cut_at(slab, self.matrix.edges[1]):
-            yield columns, self.read(rows, columns)
+            yield columns, self.calls(rows, columns)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         self._touch(rows, columns)
@@ -64,6 +64,13 @@ class Reader:
         if self.matrix.packs and self.matrix.is_large:
             return self.matrix.calls(rows, columns)
         return self.matrix.read(rows, columns) if isinstance(columns, slice) else self.matrix.take(rows, columns)
+
+    def compact(self, rows: slice, columns: Index) -> Genotypes | np.ndarray:
+        """Like ``calls``, but dosages too come in little room, and rounded."""
+        if not (self.matrix.packs and self.matrix.is_large):
+            return self.calls(rows, columns)
+        self._touch(rows, columns)
+        return self.matrix.compact(rows, columns)
 
     def groups(self, columns: np.ndarray) -> list[slice]:
         """Runs of sorted ``columns`` that share a chunk."""

@@ -1,78 +1,157 @@
-"""A window: a few neighbouring columns over all rows, packed if they are genotypes, and products with it."""
+"""A window: a few columns over all rows, compact if they are genotypes, and products with it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
+from dtsright.engine.kernels import genotypes
 from dtsright.engine.kernels.dense import dense_combination, dense_products, standardise
-from dtsright.engine.kernels.packed import combination, products
+from dtsright.engine.kernels.genotypes import Masks, Vectors
 from dtsright.engine.tasks import Reader, read_columns
-from dtsright.matrix.packed import Calls, pack
+from dtsright.matrix.packed import Calls, Genotypes, pack, side_by_side
 from dtsright.matrix.spans import cut_at, cut_every, shifted
 from dtsright.matrix.values import COMPILED_TYPES, MISSING_CALL, as_float
 
 PIECE_ROWS = 1024
-CHUNKS_AT_ONCE = 4  # so that the chunks at a span's edges, which are read twice, are few
+CHUNKS_AT_ONCE = 4  # so that the chunks at the edges of a read, which are read twice, are few
+FEW_GAPS = 0.1  # of a variant's calls; so few may stand at a whole number in a Gram matrix, which doubles its speed
+ROUNDING = 1e-12  # of a column's mean
 
 
 @dataclass(frozen=True)
+class Moments:
+    """Of each column, over the rows in use."""
+
+    mean: np.ndarray
+    variance: np.ndarray  # with missing values at the mean
+    kurtosis: np.ndarray | None  # None for genotypes, which have no tails
+    gaps: np.ndarray  # the share that is missing
+
+
 class Window:
-    stored: Calls | np.ndarray  # an array is (columns, rows)
-    missing: int | None
+    """In its products, ``centre`` is taken off each column, and ``fill`` stands for a missing value."""
 
-    @classmethod
-    def of(cls, values: np.ndarray, missing: int | None) -> Self:
-        """From a (columns, rows) array. Genotypes are always packed, so that every format rounds alike."""
-        if values.dtype not in COMPILED_TYPES:
-            values, missing = as_float(values, missing), None
-        codes = pack(values.T, missing)
-        return cls(np.ascontiguousarray(values) if codes is None else Calls(codes, slice(0, values.shape[1])), missing)
+    nbytes: int
 
-    @property
-    def nbytes(self) -> int:
-        return self.stored.codes.nbytes if isinstance(self.stored, Calls) else self.stored.nbytes
+    def moments(self, used: Masks) -> Moments:
+        raise NotImplementedError
 
-    def pieces(
-        self, count: int, centre: np.ndarray, fill: np.ndarray, dtype: type, scale: np.ndarray | None = None
+    def products(self, vectors: Vectors, centre: np.ndarray, fill: np.ndarray) -> np.ndarray:
+        """vectors @ X, as (vectors, columns)."""
+        raise NotImplementedError
+
+    def add_combination(
+        self, coef: np.ndarray, centre: np.ndarray, fill: np.ndarray, size: int, result: np.ndarray
+    ) -> np.ndarray:
+        """Adds X @ coef to ``result``. Gives ``coef`` as it was used, which may be rounded to ``size`` bytes."""
+        raise NotImplementedError
+
+    def gram(self, weight: np.ndarray, centre: np.ndarray, moments: Moments, scale: np.ndarray) -> np.ndarray:
+        """X'WX, for the columns over ``scale``, to about the precision of float32."""
+        products, root = np.zeros((len(centre), len(centre))), np.sqrt(weight).astype(np.float32)
+        for run, x in self._pieces(len(root), centre, moments.mean, np.float32, scale):
+            x *= root[run]
+            products += x @ x.T
+        return products
+
+    def _pieces(
+        self, count: int, centre: np.ndarray, fill: np.ndarray, dtype: type, scale: np.ndarray
     ) -> Iterator[tuple[slice, np.ndarray]]:
-        """Runs of the ``count`` rows, and (x - centre) / scale on each, with ``fill`` for a missing x."""
+        """Runs of the ``count`` rows, and (x - centre) / scale on each."""
         result: np.ndarray = np.empty((len(centre), min(count, PIECE_ROWS)), dtype)
         for run in cut_every(slice(0, count), PIECE_ROWS):
-            if isinstance(self.stored, Calls):
-                places = self.stored.places
-                own = shifted(run, -places.start) if isinstance(places, slice) else places[run]
-                values, mark = Calls(self.stored.codes, own).unpacked().T, float(MISSING_CALL)
-            else:
-                values, mark = self.stored[:, run], np.nan if self.missing is None else float(self.missing)
+            values, mark = self._values(run)
             piece = result if run.stop - run.start == result.shape[1] else np.empty(values.shape, dtype)
-            standardise(
-                np.ascontiguousarray(values),
-                mark,
-                centre,
-                np.ones(len(centre)) if scale is None else scale,
-                fill,
-                piece,
-            )
+            standardise(np.ascontiguousarray(values), mark, centre, scale, fill, piece)
             yield run, piece
 
-    def products(self, values: np.ndarray, centre: np.ndarray, fill: np.ndarray) -> np.ndarray:
-        """values @ (X - centre)."""
-        if isinstance(self.stored, Calls):
-            called, missing = products(self.stored, values)
-            return called + fill * missing - centre * values.sum()
-        return dense_products(self.stored, self._mark, centre, fill, values, np.empty(len(centre)))
+    def _values(self, rows: slice) -> tuple[np.ndarray, float]:
+        """As (columns, rows), and what marks a missing one."""
+        raise NotImplementedError
 
-    def combination(self, coef: np.ndarray, centre: np.ndarray, fill: np.ndarray) -> np.ndarray:
-        """(X - centre) @ coef."""
-        if isinstance(self.stored, Calls):
-            return combination(self.stored, coef.astype(np.float32), fill) - centre @ coef
-        return dense_combination(self.stored, self._mark, centre, fill, coef, np.zeros(self.stored.shape[1]))
 
-    @property
-    def _mark(self) -> float:
-        return np.nan if self.missing is None else float(self.missing)
+class DenseWindow(Window):
+    def __init__(self, values: np.ndarray, missing: int | None) -> None:
+        self.values, self.mark = np.ascontiguousarray(values), np.nan if missing is None else float(missing)
+        self.nbytes = values.nbytes
+
+    def moments(self, used: Masks) -> Moments:
+        (rows,), count, width = used.used, used.sizes.item(), len(self.values)
+        sums, ones = np.zeros((4, width)), np.ones(width)
+        for run, x in self._pieces(len(rows), np.zeros(width), np.full(width, np.nan), np.float64, ones):
+            sums[:2] += ~np.isnan(x) @ rows[run].astype(float), np.nan_to_num(x) @ rows[run]
+        mean = sums[1] / np.maximum(sums[0], 1)
+        for run, x in self._pieces(len(rows), mean, mean, np.float64, ones):
+            squares = np.square(x)
+            sums[2:] += squares @ rows[run], np.square(squares) @ rows[run]
+        variance = np.where(sums[2] > count * (ROUNDING * mean) ** 2, sums[2] / count, 0)
+        return Moments(mean, variance, sums[3] / count / np.where(variance, variance, 1) ** 2, 1 - sums[0] / count)
+
+    def products(self, vectors: Vectors, centre: np.ndarray, fill: np.ndarray) -> np.ndarray:
+        values = vectors.values
+        if len(values) == 1:
+            return dense_products(self.values, self.mark, centre, fill, values[0], np.empty(len(centre)))[None]
+        total = np.zeros((len(values), len(centre)))
+        for run, x in self._pieces(values.shape[1], centre, fill, np.float64, np.ones(len(centre))):
+            total += values[:, run] @ x.T
+        return total
+
+    def add_combination(
+        self, coef: np.ndarray, centre: np.ndarray, fill: np.ndarray, size: int, result: np.ndarray
+    ) -> np.ndarray:
+        dense_combination(self.values, self.mark, centre, fill, coef, result)
+        return coef
+
+    def _values(self, rows: slice) -> tuple[np.ndarray, float]:
+        return self.values[:, rows], self.mark
+
+
+class GenotypeWindow(Window):
+    def __init__(self, tiles: Sequence[Genotypes]) -> None:
+        """The tiles lie side by side. Joining them would cost as much as a product."""
+        self.tiles, self.nbytes = tiles, sum(tile.stored.nbytes for tile in tiles)
+        self._edges = np.cumsum([0, *(tile.variants for tile in tiles)]).tolist()
+
+    def moments(self, used: Masks) -> Moments:
+        present, total, squares = np.concatenate([used.counts(tile)[:, 0] for tile in self.tiles], axis=1)
+        mean, count = total / np.maximum(present, 1), used.sizes.item()
+        variance = (squares - mean * total) / count
+        return Moments(mean, np.where(variance > ROUNDING, variance, 0), None, 1 - present / count)
+
+    def products(self, vectors: Vectors, centre: np.ndarray, fill: np.ndarray) -> np.ndarray:
+        places = map(slice, self._edges, self._edges[1:])
+        parts = [vectors.products(tile, fill[own]) for tile, own in zip(self.tiles, places, strict=True)]
+        return np.concatenate(parts, axis=1) - vectors.sums[:, None] * centre
+
+    def add_combination(
+        self, coef: np.ndarray, centre: np.ndarray, fill: np.ndarray, size: int, result: np.ndarray
+    ) -> np.ndarray:
+        coef = genotypes.add_combination(self.tiles, coef, fill, size, result)
+        result -= centre @ coef
+        return coef
+
+    def gram(self, weight: np.ndarray, centre: np.ndarray, moments: Moments, scale: np.ndarray) -> np.ndarray:
+        used = weight > 0
+        if np.ptp(weight[used]):
+            return super().gram(weight, centre, moments, scale)
+        tile, count = side_by_side(self.tiles), used.sum()
+        whole = isinstance(tile, Calls) and moments.gaps.max() <= FEW_GAPS
+        fill = moments.mean.round() if whole else moments.mean
+        products, sums = genotypes.gram(tile, used, fill)
+        shift = np.outer(sums - centre * (count / 2), centre)
+        return weight.max() * (products - shift - shift.T) / np.outer(scale, scale)
+
+    def _values(self, rows: slice) -> tuple[np.ndarray, float]:
+        return np.concatenate([tile.of_rows(rows).unpacked().T for tile in self.tiles]), float(MISSING_CALL)
+
+
+def as_window(values: np.ndarray, missing: int | None) -> Window:
+    """From a (columns, rows) array. Calls are always packed, so that every format rounds alike."""
+    if values.dtype not in COMPILED_TYPES:
+        values, missing = as_float(values, missing), None
+    codes = pack(values.T, missing)
+    return DenseWindow(values, missing) if codes is None else GenotypeWindow([Calls(codes, slice(0, values.shape[1]))])
 
 
 def read_windows(reader: Reader, windows: Sequence[slice], room: int) -> Iterator[Window]:
@@ -82,34 +161,38 @@ def read_windows(reader: Reader, windows: Sequence[slice], room: int) -> Iterato
     wanted = 1 if matrix.by_column or matrix.divisible else CHUNKS_AT_ONCE * matrix.chunk_shape[1] // width
     for run in cut_every(slice(0, len(windows)), max(min(wanted, room // (width * column_bytes)), 1)):
         span = slice(windows[run.start].start, windows[run.stop - 1].stop)
-        stored = _packed_span(reader, span) or read_columns(slice(0, matrix.shape[0]), np.r_[span], reader)
-        for window in windows[run]:
-            own = shifted(window, span.start)
-            yield (
-                Window(Calls(stored.codes[own], stored.places), None)
-                if isinstance(stored, Calls)
-                else Window.of(stored[own], matrix.missing)
-            )
+        if tiles := _compact_tiles(reader, span):
+            for window in windows[run]:
+                shared = (
+                    (slice(max(own.start, window.start), min(own.stop, window.stop)), own, tile) for own, tile in tiles
+                )
+                yield GenotypeWindow(
+                    [tile.take(shifted(both, own.start)) for both, own, tile in shared if both.start < both.stop]
+                )
+        else:
+            values = read_columns(slice(0, matrix.shape[0]), np.r_[span], reader)
+            yield from (as_window(values[shifted(window, span.start)], matrix.missing) for window in windows[run])
 
 
-def _packed_span(reader: Reader, span: slice) -> Calls | None:
-    """None unless the source gives packed tiles that simply stack."""
-    matrix, across = reader.matrix, []
+def _compact_tiles(reader: Reader, span: slice) -> list[tuple[slice, Genotypes]] | None:
+    """Columns with their tile of all rows; None unless the source gives such tiles, or calls that simply stack."""
+    matrix, tiles = reader.matrix, []
     if not (matrix.packs and matrix.is_large):
         return None
     for columns in cut_at(span, matrix.edges[1]):
-        down = [reader.calls(rows, columns) for rows in cut_at(slice(0, matrix.shape[0]), matrix.edges[0])]
-        tiles = [tile for tile in down if isinstance(tile, Calls)]
-        if len(tiles) < len(down):
+        down = [reader.compact(rows, columns) for rows in cut_at(slice(0, matrix.shape[0]), matrix.edges[0])]
+        calls = [tile for tile in down if isinstance(tile, Calls)]
+        if len(down) == 1 and not isinstance(down[0], np.ndarray):
+            tiles.append((columns, down[0]))
+        elif len(calls) == len(down):
+            tiles.append((columns, _stacked(calls)))
+        else:
             return None
-        across.append(tiles[0] if len(tiles) == 1 else _stacked(tiles))
-    if not all(tile.is_laid_out_like(across[0]) for tile in across[1:]):
-        return None
-    return Calls(np.concatenate([tile.codes for tile in across]), across[0].places) if len(across) > 1 else across[0]
+    return tiles
 
 
 def _stacked(tiles: list[Calls]) -> Calls:
-    starts = 4 * np.cumsum([0, *(tile.codes.shape[1] for tile in tiles)])
+    starts = np.cumsum([0, *(tile.samples for tile in tiles)])
     places = np.concatenate([start + np.r_[tile.places] for start, tile in zip(starts, tiles, strict=False)])
     is_run = np.array_equal(places, np.arange(len(places)))
     return Calls(np.hstack([tile.codes for tile in tiles]), slice(0, len(places)) if is_run else places)

@@ -97,9 +97,12 @@ def _as_matrix(X: Any) -> Matrix:
             raise ValueError(f"X has 0 {axis} (shape={X.shape}) while a minimum of 1 is required.")
     if is_dask:
         from dtsright.inputs.handover import matrix_behind
+
+        if matrix := matrix_behind(X):
+            return matrix
         from dtsright.matrix.dask_array import DaskMatrix
 
-        return matrix_behind(X) or mark_missing_calls(DaskMatrix(X))
+        return mark_missing_calls(DaskMatrix(X))
     if is_zarr:
         from dtsright.matrix.zarr_array import zarr_matrix
 

@@ -66,7 +66,7 @@ def family_ids(source: LabelledMatrix) -> tuple[np.ndarray, np.ndarray] | None:
 
 def has_families(families: np.ndarray) -> bool:
     """PLINK writes 0 where there is none."""
-    return not set(families) <= {"0", ""}
+    return any(family not in ("0", "") for family in families)
 
 
 def with_real_ids(source: LabelledMatrix) -> LabelledMatrix:

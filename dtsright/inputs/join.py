@@ -23,6 +23,8 @@ def match(source: LabelledMatrix, table: PhenotypeFile, by_position: bool) -> tu
     samples, ours = pd.Index(source.samples), family_ids(source)
     both = ours and table.pairs and has_families(ours[0]) and has_families(table.pairs[0])
     if both and ours and table.pairs:
+        if table.plink and all(map(np.array_equal, ours, table.pairs)) and samples.is_unique:  # as PLINK wrote both
+            return np.arange(len(samples)), BOTH
         theirs, wanted = (families + "\t" + individuals for families, individuals in (table.pairs, ours))
         shared = pd.Index(theirs).isin(wanted).sum()
         # Without a header, the first column may be the id and the second a value that matches by accident.
@@ -45,8 +47,9 @@ def match(source: LabelledMatrix, table: PhenotypeFile, by_position: bool) -> tu
 
 def _places(table: PhenotypeFile, key: np.ndarray, samples: np.ndarray | pd.Index) -> np.ndarray:
     named = np.flatnonzero(key != "")
-    require_unique(key[named], table.path, [table.places[at] for at in named], table.unit)
-    found = pd.Index(key[named]).get_indexer(samples)
+    if not (index := pd.Index(key[named])).is_unique:
+        require_unique(key[named], table.path, [table.places[at] for at in named.tolist()], table.unit)
+    found = index.get_indexer(samples)
     return np.where(found >= 0, named[found], -1)
 
 

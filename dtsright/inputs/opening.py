@@ -87,7 +87,7 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
         raise ValueError(f'samples_in must be "rows" or "columns", not {request.samples_in!r}.')
     tables, keep = read_tables(columns, request), read_list(filters.keep, request.encoding)
     extract = read_list(filters.extract, request.encoding)
-    known = tables.samples | spellings(keep or [])
+    known = [*tables.samples, *spellings(keep or [])]
     own = tables.lacking(request.columns)
     source = read_sources(paths, replace(request, columns=own, responses=tuple(tables.responses), known_samples=known))
     if columns.by_position and source.samples is not None and pd.Index(source.samples).has_duplicates:

@@ -2,9 +2,10 @@
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from dtsright.inputs.request import Request, spelled_as
 from dtsright.inputs.text.cells import is_missing, is_text, parse_column
 from dtsright.inputs.text.layout import Row, TextRows, checked_rows, is_id_name, read_rows, read_table, tabulate
 from dtsright.inputs.text.lines import read_lines
+from dtsright.inputs.text.plain import plain_columns
 
 logger = logging.getLogger("dtsright")
 
@@ -28,7 +30,7 @@ ID_COLUMNS = 50  # how far to the right ids are looked for
 class PhenotypeFile:
     path: str
     keys: dict[str, np.ndarray]  # candidates for the sample ids, the likeliest first
-    places: list[int]  # of each sample, in ``unit``
+    places: Sequence[int]  # of each sample, in ``unit``
     unit: str
     columns: dict[str, np.ndarray]  # those of the wanted ones that the table has
     names: list[str]  # of all that it has
@@ -61,24 +63,26 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request, h
         raise ValueError(f"{path} has several columns called {repeated[0]!r}. Rename one.")
     chosen = {name: names.index(name) for name in wanted if name in names}
 
-    kept: dict[int, list[str]] = {at: [] for at in (0, *pair, *ids, *chosen.values())}
-    lines: list[int] = []
+    texts = {0, *pair, *ids, *(chosen.values() if request.decimal == "," else ())}
+    lines: Sequence[int]
+    kept: dict[int, Any]
     as_rows: dict[str, Row] = {}
-    by_case = {name.casefold(): name for name in wanted}
-    for line, cells in table.head if head else table.rows:
-        lines.append(line)
-        for at, values in kept.items():
-            values.append(cells[at].strip())
-        if not chosen and (label := by_case.get(kept[0][-1].casefold())):
-            if label in as_rows:
-                raise ValueError(
-                    f"{path} has several rows called {label!r}, at lines {as_rows[label][0]} and {line}. Rename one."
-                )
-            as_rows[label] = line, cells[1:]
+    if (
+        chosen
+        and not head
+        and request.encoding is None
+        and (plain := plain_columns(path, table, texts, chosen.values()))
+    ):
+        lines, kept = plain
+    else:
+        as_labels = () if chosen else wanted
+        lines, kept, as_rows = _by_line(path, table.head if head else table.rows, {*texts, *chosen.values()}, as_labels)
 
-    def parse(name: str, cells: list[str], where: str, places: Sequence[int]) -> np.ndarray:
+    def parse(name: str, cells: Any, where: str, places: Sequence[int]) -> np.ndarray:
+        if isinstance(cells, np.ndarray) and cells.dtype.kind == "f":
+            return cells
         try:
-            return parse_column(cells, request.decimal, where, places, levels=name in request.categorical)
+            return parse_column(list(cells), request.decimal, where, places, levels=name in request.categorical)
         except ValueError as error:
             if name not in request.lenient:
                 raise
@@ -90,7 +94,7 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request, h
         columns = {
             name: parse(name, cells, f"{path}, line {line}, column", places) for name, (line, cells) in as_rows.items()
         }
-        return PhenotypeFile(path, {"header": as_text(names[1:])}, places, "columns", columns, kept[0], False)
+        return PhenotypeFile(path, {"header": as_text(names[1:])}, places, "columns", columns, list(kept[0]), False)
     keys = {names[at] if names.count(names[at]) == 1 else f"column {at + 1}": as_text(kept[at]) for at in ids}
     pairs = (as_text(kept[pair[0]]), as_text(kept[pair[1]])) if pair else None
     if pairs:
@@ -98,6 +102,27 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request, h
     columns = {name: parse(name, kept[at], f"{path}, column {name!r}, line", lines) for name, at in chosen.items()}
     plink = "IID" in upper[:2] or bool(pair and table.header)
     return PhenotypeFile(path, keys, lines, "lines", columns, names + (kept[0] if not chosen else []), plink, pairs)
+
+
+def _by_line(
+    path: str, rows: Iterable[Row], columns: set[int], labels: Sequence[str]
+) -> tuple[Sequence[int], dict[int, Any], dict[str, Row]]:
+    """The line numbers, these columns' cells, and the rows that start with one of the ``labels``."""
+    kept: dict[int, list[str]] = {at: [] for at in columns}
+    lines: list[int] = []
+    as_rows: dict[str, Row] = {}
+    by_case = {name.casefold(): name for name in labels}
+    for line, cells in rows:
+        lines.append(line)
+        for at, values in kept.items():
+            values.append(cells[at].strip())
+        if by_case and (label := by_case.get(kept[0][-1].casefold())):
+            if label in as_rows:
+                raise ValueError(
+                    f"{path} has several rows called {label!r}, at lines {as_rows[label][0]} and {line}. Rename one."
+                )
+            as_rows[label] = line, cells[1:]
+    return lines, kept, as_rows
 
 
 def _id_columns(table: TextRows, names: list[str], upper: list[str], wanted: Sequence[str] | None) -> list[int]:

@@ -40,10 +40,11 @@ class Tables:
     files: list[PhenotypeFile]  # the response's first, if there is one
 
     @property
-    def samples(self) -> set[str]:
+    def samples(self) -> list[str]:
+        """Every id that the tables may hold, some of them twice."""
         keys = [] if self.asked.by_position else [key for file in self.files for key in file.keys.values()]
         across = self.files[0].names if keys and self.asked.columns == ALL else []  # the table may lie either way
-        return {*np.concatenate([[], *keys]), *across}
+        return [*np.concatenate([[], *keys]).tolist(), *across]
 
     def lacking(self, more: Sequence[str]) -> tuple[str, ...]:
         """The columns that the source itself must supply."""

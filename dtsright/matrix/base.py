@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dtsright.matrix.packed import Calls, Index, pack
+from dtsright.matrix.packed import Calls, Genotypes, Index, pack
 from dtsright.matrix.spans import chunk_index, cut_at, cut_every, relative, shifted, span_of
 
 CHUNK_BYTES = 8 * 2**20  # where we choose the chunks
@@ -56,6 +56,10 @@ class Matrix(ABC):
         tile = self.read(run, columns) if isinstance(columns, slice) else self.take(run, columns)
         codes = pack(tile, self.missing)
         return tile[relative(rows, run.start)] if codes is None else Calls(codes, relative(rows, run.start))
+
+    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
+        """Like ``calls``, for sums that may be rough: a format of dosages rounds them to a byte."""
+        return self.calls(rows, columns)
 
     def copies(self, rows: slice, columns: slice) -> np.ndarray:
         """Like ``read``, for how many alleles each call has. Only a matrix with a ``ploidy`` knows."""

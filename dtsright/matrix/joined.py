@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.packed import Calls, Index
+from dtsright.matrix.packed import Calls, Genotypes, Index
 from dtsright.matrix.spans import chunk_index, cut_at, relative, span_of
 from dtsright.matrix.values import as_float
 from dtsright.matrix.views import View
@@ -31,6 +31,9 @@ class Reordered(View):
 
     def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
         return self.base.calls(self.order[rows], columns) if len(self.runs) == 1 else super().calls(rows, columns)
+
+    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
+        return self.base.compact(self.order[rows], columns) if len(self.runs) == 1 else self.calls(rows, columns)
 
     def verify(self, rows: slice, columns: slice) -> None:
         for run in self.runs:
@@ -76,6 +79,11 @@ class Joined(Matrix):
         part, own = self._holder(columns)
         tile = part.calls(rows, own)
         return tile if isinstance(tile, Calls) else self._converted(part, tile)
+
+    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
+        part, own = self._holder(columns)
+        tile = part.compact(rows, own)
+        return self._converted(part, tile) if isinstance(tile, np.ndarray) else tile
 
     def copies(self, rows: slice, columns: slice) -> np.ndarray:
         part, own = self._holder(columns)

@@ -1,6 +1,8 @@
-"""Genotype calls at four to a byte, coded as in a .bed: 0 is two copies, 1 is missing, 2 is one copy, 3 is none."""
+"""Genotypes in little room: calls at four to a byte, and dosages at one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self, cast
 
 import numpy as np
 
@@ -10,12 +12,59 @@ from dtsright.matrix.values import MISSING_CALL
 Index = slice | np.ndarray
 VALUES = np.array([2, MISSING_CALL, 1, 0], np.int8)  # of each code
 _FOUR_VALUES = VALUES[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view(np.uint32)[:, 0]  # of each byte
+DOSAGE_UNIT = 63  # what one copy counts: two copies then fit a signed byte
+DOSAGE_PADDING = 128  # a variant's bytes are a multiple of this, as the kernels take them
 
 
 @dataclass(frozen=True)
-class Calls:
-    codes: np.ndarray  # (variants, bytes), the first sample in the lowest bits
+class _Compact:
+    stored: np.ndarray  # (variants, bytes)
     places: Index  # where the rows that were asked for are among its samples
+
+    @property
+    def variants(self) -> int:
+        return len(self.stored)
+
+    @property
+    def samples(self) -> int:
+        """That it has room for."""
+        return self.stored.shape[1]
+
+    def take(self, variants: Index) -> Self:
+        stored = self.stored[variants]
+        return type(self)(stored if len(stored) else stored.copy(), self.places)  # an empty view would keep the rest
+
+    def of_rows(self, rows: Index) -> Self:
+        places = self.places
+        if not isinstance(places, slice):
+            return type(self)(self.stored, places[rows])
+        return type(self)(self.stored, shifted(rows, -places.start) if isinstance(rows, slice) else rows + places.start)
+
+    def is_laid_out_like(self, other: "_Compact") -> bool:
+        ours, theirs = self.places, other.places
+        if isinstance(ours, slice) or isinstance(theirs, slice):
+            same = isinstance(ours, slice) and isinstance(theirs, slice) and ours == theirs
+        else:  # they are mostly views of one index
+            same = ours.__array_interface__ == theirs.__array_interface__ or np.array_equal(ours, theirs)
+        return same and type(self) is type(other) and self.samples == other.samples
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """``values`` has the rows on its last axis. This has the stored samples there, with zero for the others."""
+        result = np.zeros((*values.shape[:-1], self.samples), values.dtype)
+        result[..., self.places] = values
+        return result
+
+
+class Calls(_Compact):
+    """Coded as in a .bed: 0 is two copies, 1 is missing, 2 is one copy, 3 is none. The first sample is lowest."""
+
+    @property
+    def codes(self) -> np.ndarray:
+        return self.stored
+
+    @property
+    def samples(self) -> int:
+        return 4 * self.stored.shape[1]
 
     def unpacked(self) -> np.ndarray:
         """An int8 tile of samples by variants."""
@@ -25,19 +74,49 @@ class Calls:
         values = _FOUR_VALUES.take(codes, mode="wrap").view(np.int8)
         return (values[:, places] if isinstance(places, slice) else values.take(places, axis=1)).T
 
-    def is_laid_out_like(self, other: "Calls") -> bool:
-        ours, theirs = self.places, other.places
-        if isinstance(ours, slice) or isinstance(theirs, slice):
-            same = isinstance(ours, slice) and isinstance(theirs, slice) and ours == theirs
-        else:
-            same = np.array_equal(ours, theirs)
-        return same and self.codes.shape[1] == other.codes.shape[1]
 
-    def padded(self, values: np.ndarray) -> np.ndarray:
-        """``values`` has the rows on its last axis. This has the packed samples there, with zero for the others."""
-        result = np.zeros((*values.shape[:-1], 4 * self.codes.shape[1]), values.dtype)
-        result[..., self.places] = values
-        return result
+class Dosages(_Compact):
+    """Rounded to 1 / DOSAGE_UNIT, and with a missing one at its variant's mean. Only for sums that may be rough."""
+
+    @property
+    def levels(self) -> np.ndarray:
+        return self.stored
+
+    def unpacked(self) -> np.ndarray:
+        """A float32 tile of samples by variants."""
+        return (self.levels[:, self.places] * np.float32(1 / DOSAGE_UNIT)).T
+
+
+Genotypes = Calls | Dosages
+
+
+def side_by_side(tiles: Sequence[Genotypes]) -> Genotypes:
+    """One tile with the variants of all."""
+    if not all(tile.is_laid_out_like(tiles[0]) for tile in tiles):
+        tiles = [tile if isinstance(tile, Dosages) else _as_dosages(tile) for tile in tiles]
+    if not all(tile.is_laid_out_like(tiles[0]) for tile in tiles):  # files whose samples are in different orders
+        values = np.concatenate([tile.unpacked().T for tile in tiles])
+        return cast(Genotypes, compacted(values, slice(0, values.shape[1])))
+    return type(tiles[0])(np.concatenate([tile.stored for tile in tiles]), tiles[0].places)
+
+
+def _as_dosages(calls: Calls) -> Dosages:
+    values = Calls(calls.codes, slice(0, calls.samples)).unpacked().T
+    return cast(Dosages, _rounded(values, calls.places, MISSING_CALL))
+
+
+def compacted(values: np.ndarray, rows: Index, missing: int | None = None) -> Genotypes | None:
+    """Some rows of a (variants, samples) array, as calls if they are; as dosages if they lie from 0 to 2."""
+    codes = pack(values.T, missing)
+    return _rounded(values, rows, missing) if codes is None else Calls(codes, rows)
+
+
+def _rounded(values: np.ndarray, rows: Index, missing: int | None) -> Dosages | None:
+    from dtsright.matrix.pack_kernel import round_rows
+
+    levels = np.zeros((len(values), -(-values.shape[1] // DOSAGE_PADDING) * DOSAGE_PADDING), np.uint8)
+    mark, places = np.float32(np.nan if missing is None else missing), np.r_[rows] if isinstance(rows, slice) else rows
+    return Dosages(levels, rows) if round_rows(values, mark, places, DOSAGE_UNIT, levels) else None
 
 
 def pack(tile: np.ndarray, missing: int | None) -> np.ndarray | None:

@@ -1,46 +1,53 @@
 """Decoding a format once in a fit, where memory allows."""
 
 import math
-from typing import Any, cast
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.packed import Calls, Index
-from dtsright.matrix.spans import chunk_index, relative, shifted, span_of
+from dtsright.matrix.packed import Calls, Genotypes, Index
+from dtsright.matrix.spans import chunk_index, relative, span_of
 from dtsright.matrix.values import MISSING_CALL, as_float
 from dtsright.matrix.views import View
 
 
 class Remembered(View):
-    """Keeps decoded chunks, packed, while they fit in ``room``. For this process alone: Dask could not spill them."""
+    """Keeps decoded chunks, compact, while they fit in ``room``. For this process alone: Dask could not spill them."""
 
     def __init__(self, base: Matrix, room: int) -> None:
         super().__init__(base)
         self.packs, self.by_column, self.room = True, base.by_column, room
-        self._kept: dict[tuple[int, int], Calls] = {}
+        self._kept: dict[tuple[int, int], Genotypes] = {}
+        self._plain: set[tuple] = set()  # chunks that a way of reading gave only as plain numbers
 
     def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
+        kept = self._part(rows, columns, self.base.calls)
+        return kept if isinstance(kept, Calls) else self.base.calls(rows, columns)
+
+    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
+        return self._part(rows, columns, self.base.compact) or self.base.compact(rows, columns)
+
+    def _part(self, rows: Index, columns: Index, read: Callable[..., Any] | None) -> Genotypes | None:
+        """Of a chunk that is kept, or that ``read`` gives in a form to keep. A few columns do not repay a chunk."""
         chunk = self._chunk(rows, columns)
-        top, left = chunk[0].start, chunk[1].start
-        if (top, left) not in self._kept:
-            size = math.prod(span.stop - span.start for span in chunk) // 4
-            if size > self.room or not isinstance(columns, slice):
-                return self.base.calls(rows, columns)
-            if not isinstance(tile := self.base.calls(*chunk), Calls):
-                return tile[relative(rows, top)][:, shifted(columns, left)]
-            self.room -= tile.codes.nbytes
-            self._kept[top, left] = tile
-        kept = self._kept[top, left]
-        places = kept.places
-        places = relative(rows, top - places.start) if isinstance(places, slice) else places[relative(rows, top)]
-        return Calls(kept.codes[relative(columns, left)], places)
+        corner, cells = (chunk[0].start, chunk[1].start), math.prod(span.stop - span.start for span in chunk)
+        if read and (corner, read) not in self._plain and corner not in self._kept and isinstance(columns, slice):
+            if cells // 4 > self.room:
+                return None
+            if isinstance(tile := read(*chunk), np.ndarray):
+                self._plain.add((corner, read))
+                return None
+            self.room -= tile.stored.nbytes
+            self._kept[corner] = tile
+        kept = self._kept.get(corner)
+        return kept and kept.take(relative(columns, corner[1])).of_rows(relative(rows, corner[0]))
 
     def read(self, rows: slice, columns: Index) -> np.ndarray:
-        if tuple(span.start for span in self._chunk(rows, columns)) not in self._kept:
+        if not isinstance(kept := self._part(rows, columns, None), Calls):
             return self.base.read(rows, columns) if isinstance(columns, slice) else self.base.take(rows, columns)
-        tile = cast(Calls, self.calls(rows, columns)).unpacked()
-        return tile if self.dtype == np.int8 else as_float(tile, MISSING_CALL, self.dtype)
+        return kept.unpacked() if self.dtype == np.int8 else as_float(kept.unpacked(), MISSING_CALL, self.dtype)
 
     take = read
 

@@ -2,14 +2,17 @@
 
 import os
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
 from dtsright.files import StrPath
 from dtsright.matrix.base import CHUNK_BYTES, Matrix
-from dtsright.matrix.spans import regular_edges
+from dtsright.matrix.packed import Genotypes, Index, compacted, side_by_side
+from dtsright.matrix.spans import cut_every, regular_edges
+
+CACHED_CELLS = 2**19
 
 
 def file_stamp(path: str) -> int:
@@ -46,6 +49,17 @@ class FileMatrix(Matrix):
 
     def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
         return self.read(rows, columns)  # type: ignore[arg-type]
+
+    def _in_cache(
+        self, decode: Callable[[np.ndarray], np.ndarray], rows: Index, columns: Index, missing: int | None
+    ) -> Genotypes | np.ndarray:
+        """``compact``, from a few variants at a time, so that their floats never leave the processor's cache."""
+        variants, parts = np.r_[columns], []
+        for run in cut_every(slice(0, len(variants)), max(CACHED_CELLS // self.shape[0], 1)):
+            if (part := compacted(decode(variants[run]).T, rows, missing)) is None:
+                return self.calls(rows, columns)
+            parts.append(part)
+        return side_by_side(parts)
 
     def stamp(self, rows: slice, columns: slice) -> int:
         return file_stamp(self.path)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.packed import Calls, Index
+from dtsright.matrix.packed import Calls, Genotypes, Index
 from dtsright.matrix.values import Packing
 
 
@@ -100,9 +100,15 @@ class Subset(View):
         return self._kept_rows(self.base.take(_span(self.rows, rows), stored), rows)
 
     def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
-        return self.base.calls(
-            rows if self.rows is None else self.rows[rows], columns if self.columns is None else self.columns[columns]
-        )
+        return self.base.calls(*self._stored(rows, columns))
+
+    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
+        return self.base.compact(*self._stored(rows, columns))
+
+    def _stored(self, rows: Index, columns: Index) -> tuple[Index, Index]:
+        return rows if self.rows is None else self.rows[rows], columns if self.columns is None else self.columns[
+            columns
+        ]
 
     def copies(self, rows: slice, columns: slice) -> np.ndarray:
         tile = self._kept_rows(self.base.copies(*self._in_base(rows, columns)), rows)

@@ -65,8 +65,7 @@ def learn(frame: pd.DataFrame) -> list[Covariate]:
         if _is_numeric(column):
             known = _numbers(column.dropna())
             codes = [float(np.floor(known.min())) + step for step in (0, 1)]
-            coded = np.array_equal(np.unique(known), codes)
-            coded &= _days(column) is None
+            coded = known.max() == codes[1] and np.array_equal(np.unique(known), codes) and _days(column) is None
             covariates.append(Covariate(str(name), [float(known.mean())], codes=codes if coded else None))
             continue
         labels = _labels(column).dropna()

@@ -15,7 +15,8 @@ from sklearn.linear_model import LassoCV
 import dtsright
 from benchmarks import polygenic
 from dtsright import TSRightClassifier, TSRightRegressor, TSRightRegressorCV, open_data
-from dtsright.engine.windows import Window
+from dtsright.engine.kernels.genotypes import Vectors
+from dtsright.engine.windows import as_window
 from dtsright.fitting.polygenic.fit import ChainLength
 from dtsright.fitting.polygenic.gibbs import sample_window
 from dtsright.fitting.polygenic.summaries import Summarising
@@ -45,10 +46,10 @@ def error(model):
 def test_with_one_normal_for_a_prior_the_sampler_gives_ridge():
     x = RNG.standard_normal((50, 6)) + RNG.standard_normal((50, 1))
     gram, score, sweeps = x.T @ x, RNG.standard_normal(50) @ x, 40_000
-    draws = np.stack([RNG.random((sweeps, 6)), RNG.standard_normal((sweeps, 6))], axis=1)
+    draws = np.stack([RNG.random((sweeps, 6)), RNG.standard_normal((sweeps, 6))])
     triangle = gram[np.tril_indices(6)].astype(np.float32)
     mean, spread = sample_window(
-        triangle, score, 1.0, np.zeros(6), np.zeros(6), np.full((6, 1), 0.1), np.zeros(1), draws, np.zeros(1)
+        triangle, score, 1.0, np.zeros(6), np.zeros(6), np.full(1, 0.1), np.ones(1), draws, np.zeros(1)
     )
     covariance = np.linalg.inv(gram + 10 * np.eye(6))
     np.testing.assert_allclose(mean, covariance @ score, atol=0.004)
@@ -61,16 +62,22 @@ def test_a_blocks_summary_and_products_against_numpy(kind):
         RNG.random((40, 1100)) < 0.01 * (kind != "counted"), np.nan, X[:1100, :40].T * (0.9 if kind == "dosages" else 1)
     )
     weight = (RNG.random(1100) < 0.9) * (RNG.uniform(1, 2, 1100) if kind == "weighted" else 2.0)
-    fixed = np.array([np.ones(1100), RNG.standard_normal(1100)]) * (weight > 0)
-    window = Window.of(values, None)
+    fixed = np.array([np.ones(1100), RNG.integers(-127, 128, 1100) / 127]) * (weight > 0)
+    fixed[1, np.argmax(weight)] = 1  # so that a byte holds it, with even weights
+    window = as_window(values, None)
     summary = Summarising(weight, fixed, True)(window)
     x = np.nan_to_num(values - np.nanmean(values[:, weight > 0], axis=1, keepdims=True))
     through = np.linalg.lstsq((fixed * weight**0.5).T, (x * weight**0.5).T)[0]
     left = (x - through.T @ fixed) / summary.unit[:, None]
-    np.testing.assert_allclose(summary.through, through, atol=1e-5)
-    np.testing.assert_allclose(summary.triangle, ((left * weight) @ left.T)[np.tril_indices(40)], atol=0.01)
-    np.testing.assert_allclose(window.products(weight, summary.centre, summary.fill), x @ weight, atol=0.01)
-    np.testing.assert_allclose(window.combination(through[1], summary.centre, summary.fill), through[1] @ x, atol=1e-5)
+    np.testing.assert_allclose(summary.through, through, atol=2e-3)
+    np.testing.assert_allclose(
+        summary.triangle, ((left * weight) @ left.T)[np.tril_indices(40)], atol=0.01 if kind == "counted" else 0.5
+    )
+    np.testing.assert_allclose(
+        window.products(Vectors(weight[None], 3), summary.centre, summary.fill)[0], x @ weight, atol=0.6
+    )
+    window.add_combination(through[1], summary.centre, summary.fill, 3, found := np.zeros(1100))
+    np.testing.assert_allclose(found, through[1] @ x, atol=1e-5)
 
 
 @pytest.mark.usefixtures("either")

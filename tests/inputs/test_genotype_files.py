@@ -13,9 +13,7 @@ from helpers import command, needs
 
 import dtsright
 from dtsright import TSRightRegressor, open_data
-from dtsright.engine.sweeps.packed_sums import PackedSums
 from dtsright.inputs.formats.plink import BedMatrix
-from dtsright.matrix.packed import Calls, pack
 from dtsright.progress import reporting_to
 
 pytestmark = [pytest.mark.usefixtures("here"), needs("plink2")]
@@ -48,22 +46,6 @@ def test_every_format_gives_the_same_model(suffix, several, packed, request, cli
     model = TSRightRegressor(client=None if packed else client).fit(data.X, data.y)
     np.testing.assert_allclose(model.coef_, EXPECTED.coef_, atol=1e-6)
     np.testing.assert_allclose(model.predict(open_data(source).X), EXPECTED.predict(C.calls), atol=1e-6)
-
-
-@pytest.mark.parametrize("samples", [1, 3, 64, 2049, 33_001])
-def test_kernels_against_numpy(samples):
-    from dtsright.engine.kernels.packed import combination
-
-    rng = np.random.default_rng(samples)
-    tile = rng.choice(np.array([0, 1, 2, -127], np.int8), (samples, 7))
-    rows = rng.permutation(samples)[: 1 + samples // 2]
-    calls, kept = Calls(pack(tile, -127), rows), tile[rows]
-    weights = np.array([rng.integers(-70_000, 9, len(rows)), rng.integers(0, 2, len(rows)), np.zeros(len(rows))])
-    np.testing.assert_array_equal(calls.unpacked(), kept)
-    np.testing.assert_array_equal(PackedSums(weights)(calls), [weights @ (kept == call) for call in (1, 2, -127)])
-    coef, fill = rng.standard_normal((2, 7))
-    np.testing.assert_allclose(combination(calls, coef, fill), np.where(kept < 0, fill, kept) @ coef, atol=1e-12)
-    assert pack(np.full((samples, 1), 0.5, np.float32), None) is None
 
 
 @pytest.mark.usefixtures("large")

@@ -9,7 +9,8 @@ import pytest
 from helpers import command
 
 from dtsright import TSRightRegressor, open_data
-from dtsright.inputs import spool
+from dtsright.inputs import phenotypes, spool
+from dtsright.inputs.request import Request
 from dtsright.inputs.text import layout, lines
 
 CLEAN = "id,Müller,TP53,y\n007,1.5,-2.25,10.5\n08,NA,3,11\n9,0.5,1e-3,-12\n"
@@ -251,3 +252,57 @@ def test_ids_that_contradict_by_position_and_unused_covariates_get_a_warning(tmp
     data = opened(tmp_path, LONG.replace("\n", ",1\n").replace("b,1", "b,c"), column="a", covariates="c")
     TSRightRegressor().fit(data.X, data.y)
     assert "covariates=data.covariates" in caplog.text
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_the_quick_way_through_a_table_gives_the_same_values_and_errors(seed, tmp_path, monkeypatch):
+    rng = np.random.default_rng(seed)
+    numbers = rng.standard_normal((3, 200)) * 10.0 ** rng.integers(-30, 30, (3, 200)) ** (seed % 3 == 0)
+    cells = [
+        [f"s{i}", f"{a:.5g}", repr(b) if seed % 2 else f"{c:.0f}", "MF"[i % 2]]
+        for i, (a, b, c) in enumerate(numbers.T.tolist())
+    ]
+    oddities = [
+        "NA",
+        ".",
+        "",
+        "nan",
+        "n/a",
+        "inf",
+        "True",
+        "1,5",
+        "1_0",
+        " 7",
+        "x y",
+        "1e400",
+        "#",
+        "Total",
+        "é",
+        '"3"',
+        "0x1",
+        "1d3",
+        "+.5",
+        "a\tb",
+    ]
+    for _ in range(seed % 4):
+        cells[rng.choice([rng.integers(200), 199])][rng.integers(4)] = rng.choice(oddities)
+    delimiter, ending = ["\t", ",", " ", ";", "  "][seed % 5], ["\n", "\r\n"][seed % 7 == 0]
+    path = tmp_path / "table.txt"
+    path.write_bytes(ending.join(delimiter.join(row) for row in [["id", "a", "b", "sex"], *cells]).encode())
+
+    def read():
+        try:
+            found = phenotypes.read_phenotypes(str(path), None, Request(""))
+        except ValueError as error:
+            return str(error)
+        return list(found.places), {
+            name: list(map(str, (v + 0 if v.dtype != object else v).tolist()))
+            for name, v in (found.keys | found.columns).items()
+        }
+
+    taken, real = [], phenotypes.plain_columns
+    monkeypatch.setattr(phenotypes, "plain_columns", lambda *given: taken.append(real(*given)) or taken[0])
+    quick = read()
+    assert seed % 4 or taken[0]
+    monkeypatch.setattr(phenotypes, "plain_columns", lambda *given: None)
+    assert quick == read()

@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 
-from dtsright.engine.sweeps.packed_sums import PackedSums
 from dtsright.engine.tasks import Arrays, Reader
 from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_at, shifted
@@ -27,13 +26,15 @@ class ColumnCounts:
 
     def add(self, state: tuple[slice, np.ndarray], reader: Reader, rows: slice) -> None:
         slab, matrix = state[0], reader.matrix
-        packed = PackedSums(np.ones((1, rows.stop - rows.start), np.int8))
+        every_row = None
         for columns in cut_at(slab, matrix.edges[1]):
             totals = state[1][:, shifted(columns, slab.start)]
             tile = reader.read(rows, columns) if self.copies else reader.calls(rows, columns)
             if isinstance(tile, Calls):
-                ones, twos, gaps = packed(tile)[:, 0]
-                totals[:2] += rows.stop - rows.start - gaps, ones + 2 * twos
+                from dtsright.engine.kernels.genotypes import Masks  # only now is Numba needed
+
+                every_row = every_row or Masks(np.ones((1, rows.stop - rows.start), bool))
+                totals[:2] += every_row.counts(tile)[:2, 0]
                 continue
             present = ~np.isnan(tile) if matrix.missing is None else tile != matrix.missing
             values = np.where(present, tile, 0)

@@ -1,18 +1,19 @@
 """The sweep behind Algorithm 1: per-block gradient means, aggregated or checked against a limit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import groupby
 from typing import Any, Self
 
 import numpy as np
 
-from dtsright.engine.sweeps.run_products import LONGEST_RUN, PIECE_CELLS, ROUNDING, Runs
+from dtsright.engine.sweeps.run_products import LONGEST_PACKED_RUN, LONGEST_RUN, PIECE_CELLS, ROUNDING, Runs
 from dtsright.engine.tasks import Arrays, Reader, bad_value
 from dtsright.families.base import Family
+from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_every, shifted
-from dtsright.matrix.values import as_float
+from dtsright.matrix.values import MISSING_CALL, as_float
 from dtsright.stats.aggregators import Aggregator
 
 BATCH_CELLS = 2**18  # of products: enough that a call is worth its cost, and still within the cache
@@ -89,17 +90,25 @@ class BlockGradients:
     def add(self, state: _State, reader: Reader, rows: slice) -> None:
         own, matrix = shifted(rows, self.rows.start), reader.matrix
         state.compiled = matrix.is_large
+        tiles: Iterable[tuple[slice, np.ndarray | Calls]]
         if self.values is None:
             whole = reader.read(rows, slice(0, matrix.shape[1]))
             values, tiles = whole[:, self.active].T, [(state.slab, whole[:, state.slab])]
         else:
-            values, tiles = self.values[:, own], reader.tiles(rows, state.slab)  # type: ignore[assignment]
-        batches = list(self._batches(self.block[own], values, self.y[own], matrix.chunk_shape[1]))
+            values, tiles = self.values[:, own], reader.tiles(rows, state.slab)
+        batches = cache(
+            lambda longest: list(self._batches(self.block[own], values, self.y[own], matrix.chunk_shape[1], longest))
+        )
         for columns, tile in tiles:
-            for runs, members in batches:
+            for runs, members in batches(LONGEST_PACKED_RUN if isinstance(tile, Calls) else LONGEST_RUN):
                 products = runs.products(tile, matrix)
                 if not np.isfinite(products).all():
-                    _require_finite(as_float(tile, matrix.missing), runs.rows, rows.start, columns.start)
+                    numbers = (
+                        as_float(tile.unpacked(), MISSING_CALL)
+                        if isinstance(tile, Calls)
+                        else as_float(tile, matrix.missing)
+                    )
+                    _require_finite(numbers, runs.rows, rows.start, columns.start)
                 for sums, (block, by_iterate, count) in zip(products, members, strict=True):
                     self._add_sums(state, (block, columns.start), _Sums(sums, by_iterate, count))
 
@@ -192,7 +201,7 @@ class BlockGradients:
         return {block: number for number, probe in enumerate(self.probes) for block in probe.blocks}
 
     def _batches(
-        self, labels: np.ndarray, values: np.ndarray, y: np.ndarray, width: int
+        self, labels: np.ndarray, values: np.ndarray, y: np.ndarray, width: int, longest: int
     ) -> Iterator[tuple[Runs, list[tuple[int, np.ndarray, int]]]]:
         """The wanted blocks' rows within a tile, and for each run its block, its sums by iterate and its length."""
         order = np.argsort(labels, kind="stable")
@@ -200,7 +209,7 @@ class BlockGradients:
             (block, index[run])
             for index in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
             if (block := int(labels[index[0]])) in self._probe_of
-            for run in cut_every(slice(0, len(index)), LONGEST_RUN)
+            for run in cut_every(slice(0, len(index)), longest)
         )
         for number, group in groupby(wanted, lambda run: self._probe_of[run[0]]):
             probe, runs = self.probes[number], list(group)

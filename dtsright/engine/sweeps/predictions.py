@@ -12,6 +12,7 @@ from dtsright.matrix.spans import cut_every, shifted
 from dtsright.matrix.values import as_float
 
 PIECE_CELLS = 2**17  # widened to float64 at a time
+VARIANTS_AT_ONCE = 256  # of packed calls, as turning their totals into floats costs as much as adding 30 variants
 
 
 def predict(engine: Engine, columns: np.ndarray, coefs: np.ndarray, fills: np.ndarray) -> np.ndarray:
@@ -32,13 +33,13 @@ def _predict_region(
     result = np.zeros((len(coefs), band.stop - band.start))
     for rows in reader.matrix.row_tiles(band, reader.tile_bytes):
         totals = result[:, shifted(rows, band.start)]
+        pending: list[tuple[slice, Calls]] = []
         for group in reader.groups(columns):
             tile = reader.calls(rows, columns[group])
+            if pending and not (isinstance(tile, Calls) and group.stop - pending[0][0].start <= VARIANTS_AT_ONCE):
+                _add_calls(pending, coefs, fills, totals)
             if isinstance(tile, Calls):
-                from dtsright.engine.kernels.packed import combination
-
-                for model in np.flatnonzero(coefs[:, group].any(axis=1)):
-                    totals[model] += combination(tile, coefs[model, group], fills[model, group])
+                pending.append((group, tile))
                 continue
             for run in cut_every(slice(0, len(tile)), max(PIECE_CELLS // tile.shape[1], 64)):
                 values = as_float(tile[run], reader.matrix.missing)
@@ -49,4 +50,16 @@ def _predict_region(
                     values[gaps] = 0
                     totals[:, run] += (coefs[:, group] * fills[:, group]) @ gaps.T
                 totals[:, run] += coefs[:, group] @ values.T
+        if pending:
+            _add_calls(pending, coefs, fills, totals)
     return result
+
+
+def _add_calls(pending: list[tuple[slice, Calls]], coefs: np.ndarray, fills: np.ndarray, totals: np.ndarray) -> None:
+    """Empties ``pending``, whose tiles lie side by side."""
+    from dtsright.engine.kernels.genotypes import EXACT_BYTES, add_combination  # only now is Numba needed
+
+    own, tiles = slice(pending[0][0].start, pending[-1][0].stop), [tile for _, tile in pending]
+    for model in np.flatnonzero(coefs[:, own].any(axis=1)):
+        add_combination(tiles, coefs[model, own], fills[model, own], EXACT_BYTES, totals[model])
+    pending.clear()

@@ -5,9 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dtsright.engine.sweeps.packed_sums import PackedSums
 from dtsright.engine.tasks import Arrays, Reader, bad_value
-from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_at, cut_every, shifted
 from dtsright.matrix.values import COMPILED_TYPES, as_float
 from dtsright.stats.threshold import largest
@@ -18,7 +16,7 @@ MOST_COMPILED = 6  # residual vectors; for more, matrix products are quicker
 INFLATED, INFLATION = "swollen", "swelling"  # as checkpoints name them
 DISPLACED = 2  # standard deviations between two means of a column
 HEAD_ROWS = 8  # in each of three runs; their range is about three standard deviations
-LEVELS_PER_RMS = 10  # five bits then hold a robust loss's residuals, and eight their squares
+LEVELS_PER_RMS = 10  # a byte then holds a robust loss's residuals, and rows with equal ones are many
 
 
 def whole_numbers(residual: np.ndarray) -> tuple[np.ndarray, float]:
@@ -89,15 +87,16 @@ class Scores:
         residuals = self.residuals[:, own].astype(np.result_type(matrix.dtype, np.float32))
         weights = np.vstack([residuals, self.used[:, own], residuals**2])
         state.totals += weights.sum(axis=1, dtype=np.float64)
-        packed = PackedSums(weights)
+        of_genotypes = None
         for columns in cut_at(state.slab, matrix.edges[1]):
-            place, tile = shifted(columns, state.slab.start), reader.calls(rows, columns)
+            place, tile = shifted(columns, state.slab.start), reader.compact(rows, columns)
             first, second, absent = state.first[:, place], state.second[:, place], state.absent[:, place]
-            if isinstance(tile, Calls):
-                ones, twos, gaps = packed(tile)
-                first += ones + 2 * twos
-                second += ones[vectors:] + 4 * twos[vectors:]
-                absent += gaps
+            if not isinstance(tile, np.ndarray):
+                from dtsright.engine.sweeps.genotype_moments import GenotypeMoments  # only now is Numba needed
+
+                of_genotypes = of_genotypes or GenotypeMoments(self.used[:, own], residuals, self.masks)
+                for total, part in zip((first, second), of_genotypes(tile), strict=True):
+                    total += part
                 continue
             if not state.started and tile.dtype.itemsize > 1 and not matrix.packs:
                 state.shift[place] = _typical_row(tile, matrix.missing)

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from dtsright.engine.needs import Fetch, Hold, Search, Visit
-from dtsright.engine.slabs import WINDOW_COLUMNS, cut_windows
+from dtsright.engine.slabs import STAGE, WINDOW_COLUMNS, cut_windows
 from dtsright.engine.spill import Shelf
 from dtsright.engine.tasks import Arrays
-from dtsright.engine.windows import Window
+from dtsright.engine.windows import as_window
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Fit
 from dtsright.fitting.estimate import Estimate, Learnt
@@ -27,6 +27,7 @@ from dtsright.fitting.polygenic.summaries import Summarising
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.sparse.screening import NEAR
 from dtsright.method.history import PROGRESS
+from dtsright.progress import Progress, report
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import Sample
@@ -69,12 +70,15 @@ def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Searc
             sample, sizes = sample.take(~spoiled), sizes[~spoiled]
             null = null_fit(workspace, sample, settings)
     chain = _Chain(workspace, sample, sizes, _coarse(null), exact, length, settings.seed)
-    serial = _Serial(workspace, chain.summariser) if held else None
+    serial = _Serial(workspace, chain) if held else None
     settled = False
     while not settled and chain.passes < length.most:
         step = chain.next_pass()
-        chain.take(serial.run(step) if serial else (yield Visit(step)))
+        chain.take(serial.run(step, chain) if serial else (yield Visit(step)))
         settled = chain.has_settled()
+        if serial:  # the engine reports other passes
+            due = max(length.fewest, (chain.passes // length.look_every + 1) * length.look_every)
+            report(Progress(STAGE, 0, chain.passes, chain.passes if settled else due))
     unsettled = None if settled else f"the effects were still moving after {length.most} passes. Use a CV estimator"
     return chain.estimate(unsettled)
 
@@ -88,20 +92,25 @@ def _coarse(null: Fit) -> Fit:
 class _Serial:
     """Passes over windows that this process holds."""
 
-    def __init__(self, workspace: Workspace, summariser: Summarising) -> None:
+    def __init__(self, workspace: Workspace, chain: "_Chain") -> None:
+        self.fixed = chain.on_all_rows(chain.sample.fixed)
         self.windows, held = cut_windows(workspace.features), workspace.working_set
         self.shelf = Shelf(held.room // FITS_AT_ONCE)
         for columns in self.windows:
             values = np.zeros((columns.stop - columns.start, workspace.matrix.shape[0]), workspace.matrix.dtype)
             values[:, held.rows] = held.values(np.r_[columns], held.rows)
-            window = Window.of(values, workspace.matrix.missing)
-            summary = summariser(window)
+            window = as_window(values, workspace.matrix.missing)
+            summary = chain.summariser(window)
             self.shelf.append((window, summary), window.nbytes + summary.nbytes)
 
-    def run(self, step: Pass) -> Arrays:
-        state = step.start()
+    def run(self, step: Pass, chain: "_Chain") -> Arrays:
+        """Rows are few, so every window can have the loss's own score."""
+        state, fixed = step.start(), self.fixed
+        y, weight, linear = map(chain.on_all_rows, (chain.sample.y, chain.weight, chain.linear))
         for number, columns in enumerate(self.windows):
-            step.visit(state, columns, *self.shelf[number])
+            score = weight * chain.working.score(linear + state["change"] - state["explained"] @ fixed, y)
+            window, summary = self.shelf[number]
+            step.sample(state, columns, window, summary, score, fixed @ score)
         return state
 
 
@@ -117,13 +126,12 @@ class _Chain:
         seed: int,
     ) -> None:
         self.workspace, self.sample, self.exact, self.length, self.seed = workspace, sample, exact, length, seed
-        self.family = null.family
+        self.family = self.working = null.family
         self.weight = sample.weight / np.maximum(sizes / NEAR, 1) ** 2  # so that no far row can lever the fit
+        self.fixed_gram = gram(sample.fixed, self.weight)
         self.fixed_coef, self.linear = null.coef, null.coef @ sample.fixed
         size, information = null.family.prior_scales(self.linear, sample.y, self.weight)
-        self.summariser = Summarising(
-            self._on_all_rows(self.weight), self._on_all_rows(sample.fixed), workspace.centred
-        )
+        self.summariser = Summarising(self.on_all_rows(self.weight), self.on_all_rows(sample.fixed), workspace.centred)
         self.prior = Prior(size, information * sample.size, workspace.features, accelerated=not exact)
         self.coef, self.state, self.unit, self.fill = np.zeros((4, workspace.features))
         self.passes, self.posterior_variance = 0, 0.0
@@ -138,14 +146,15 @@ class _Chain:
         """
         sample = self.sample
         self.family = self.family.with_fitted_noise(self.linear, sample.y, self.weight, first=not self.passes)
-        family = self.family.with_uncertainty(self.posterior_variance)
+        self.working = family = self.family.with_uncertainty(self.posterior_variance)
         information = max(family.information(self.linear, sample.y, self.weight), 1 / sample.size)
-        hessian = information * gram(sample.fixed, self.weight)
+        hessian = information * self.fixed_gram
         step = solve(hessian, sample.fixed @ (self.weight * family.score(self.linear, sample.y)))
         self.fixed_coef, self.linear = self.fixed_coef + step, self.linear + step @ sample.fixed
-        y, weight, linear = map(self._on_all_rows, (sample.y, self.weight, self.linear))
+        score = self.weight * family.score(self.linear, sample.y)
+        curvature = information / (1 + information * self.posterior_variance)
         return Pass(
-            self.summariser, y, weight, linear, family, information / (1 + information * self.posterior_variance),
+            self.summariser, self.on_all_rows(score).astype(np.float32), sample.fixed @ score, curvature,
             self.prior.variances, self.prior.shares, self.length.iterations, self.exact, (self.seed, self.passes),
             self.coef, self.state,
         )  # fmt: skip
@@ -155,7 +164,8 @@ class _Chain:
         self.passes += 1
         moved = np.linalg.norm(result["coef"] - self.coef)
         self.coef, self.state, self.unit, self.fill = (result[name] for name in ("coef", "state", "unit", "fill"))
-        self.linear, self.fixed_coef = result["linear"][self.sample.rows], self.fixed_coef + result["fixed_change"]
+        self.linear = self.linear + result["change"][self.sample.rows] - result["explained"] @ self.sample.fixed
+        self.fixed_coef = self.fixed_coef - result["explained"]
         self.posterior_variance = (
             0 if self.exact else float(result["posterior_variance"][0]) / self.summariser.weight.sum()
         )
@@ -183,9 +193,9 @@ class _Chain:
 
     def _without_fixed(self, linear: np.ndarray) -> np.ndarray:
         fixed = self.sample.fixed
-        return linear - solve(gram(fixed, self.weight), fixed @ (self.weight * linear)) @ fixed
+        return linear - solve(self.fixed_gram, fixed @ (self.weight * linear)) @ fixed
 
-    def _on_all_rows(self, values: np.ndarray) -> np.ndarray:
+    def on_all_rows(self, values: np.ndarray) -> np.ndarray:
         result = np.zeros((*values.shape[:-1], self.workspace.matrix.shape[0]))
         result[..., self.sample.rows] = values
         return result

@@ -3,8 +3,23 @@
 from typing import Any
 
 import numpy as np
+from numba import njit
 
-from dtsright.compiling import kernel
+from dtsright.compiling import FAST, kernel
+
+
+@njit(fastmath=FAST, inline="always")
+def _dot(row: Any, values: Any) -> Any:
+    total = np.float32(0)
+    for i in range(len(values)):
+        total += row[i] * values[i]
+    return total
+
+
+@njit(fastmath=FAST, inline="always")
+def _add(row: Any, factor: Any, totals: Any) -> None:
+    for i in range(len(totals) if factor else 0):
+        totals[i] += factor * row[i]
 
 
 @kernel
@@ -15,64 +30,56 @@ def sample_window(
     coef: Any,
     state: Any,
     variances: Any,
-    log_weights: Any,
+    weights: Any,
     draws: Any,
     counts: Any,
 ) -> Any:
-    """Single-site Gibbs sampling under a prior that is a mixture of normals, with (columns, components) ``variances``.
+    """Single-site Gibbs sampling under a prior that is a mixture of normals, with these rising ``variances``.
 
     ``score`` is minus the loss's gradient at ``coef``, and H = ``curvature`` times the Gram matrix is its Hessian.
+    A column with a zero on that diagonal is left out.
+
     Given the other effects, column j has the evidence e = score_j - Σ_i≠j H_ji (b_i - coef_i) + H_jj coef_j. For a
     component of variance v, let s = v / (1 + H_jj v). Its probability is then in proportion to its weight times
     exp(s e² / 2) / √(1 + H_jj v), and within it b_j is normal, with mean s e and variance s.
 
-    It moves ``state`` by one iteration for each row of ``draws``, and adds the expected size of each component to
-    ``counts``. It gives the Rao-Blackwellised posterior mean, and the summed posterior variance of the fitted values.
+    It moves ``state`` by one iteration for each row of uniform and of normal ``draws``, and adds each component's
+    expected size to ``counts``. It gives the Rao-Blackwellised mean, and the fitted values' summed posterior variance.
     """
-    (width, kinds), iterations = variances.shape, len(draws)
-    gram, at = np.empty((width, width), np.float32), 0
+    width, kinds, iterations = len(coef), len(variances), draws.shape[1]
+    shrunk, base, chance = np.zeros((width, kinds)), np.empty((width, kinds)), np.empty(kinds)
+    # Row j of the triangle gives its product with the earlier columns; ``later`` keeps that with the later ones.
+    moved, later = (state - coef).astype(np.float32), np.zeros(width, np.float32)
     for j in range(width):
-        for i in range(j + 1):
-            gram[j, i] = gram[i, j] = triangle[at]
-            at += 1
-    shrunk, base, chance = np.empty((width, kinds)), np.empty((width, kinds)), np.empty(kinds)
-    moved = np.zeros(width)  # gram @ (state - coef)
-    for j in range(width):
+        row = triangle[j * (j + 1) // 2 :]
         for k in range(kinds):
-            ratio = 1 + curvature * gram[j, j] * variances[j, k]
-            shrunk[j, k], base[j, k] = variances[j, k] / ratio, log_weights[k] - 0.5 * np.log(ratio)
-        if state[j] != coef[j]:
-            row, change = gram[j], state[j] - coef[j]
-            for i in range(width):
-                moved[i] += change * row[i]
-    mean, state_mean, moved_mean, posterior_variance = np.zeros(width), np.zeros(width), np.zeros(width), 0.0
+            shrinkage = 1 / (1 + curvature * row[j] * variances[k])
+            shrunk[j, k], base[j, k] = variances[k] * shrinkage * (row[j] > 0), weights[k] * np.sqrt(shrinkage)
+        _add(row, moved[j], later[:j])
+    mean, mean_moved, squares = np.zeros(width), np.zeros(width, np.float32), 0.0
     for iteration in range(iterations):
         for j in range(width):
-            evidence = score[j] - curvature * (moved[j] - gram[j, j] * state[j])
-            top, total = -np.inf, 0.0
-            for k in range(kinds):
-                chance[k] = base[j, k] + 0.5 * evidence**2 * shrunk[j, k]
-                top = max(top, chance[k])
-            for k in range(kinds):
-                chance[k] = np.exp(chance[k] - top)
+            row = triangle[j * (j + 1) // 2 :]
+            if not row[j] > 0:
+                continue
+            earlier = _dot(row, moved[:j])
+            evidence, total = score[j] - curvature * (earlier + later[j] - row[j] * coef[j]), 0.0
+            for k in range(kinds):  # the last has the largest exponent
+                chance[k] = base[j, k] * np.exp(0.5 * evidence**2 * (shrunk[j, k] - shrunk[j, -1]))
                 total += chance[k]
-            draw, chosen = draws[iteration, 0, j] * total, 0
+            draw, chosen, per_total = draws[0, iteration, j] * total, 0, 1 / (total * iterations)
             for k in range(kinds):
-                share = chance[k] / (total * iterations)
-                counts[k] += share
-                mean[j] += share * shrunk[j, k] * evidence
+                counts[k] += chance[k] * per_total
+                mean[j] += chance[k] * per_total * shrunk[j, k] * evidence
                 chosen = k if draw >= 0 else chosen
                 draw -= chance[k]
-            new = shrunk[j, chosen] * evidence + np.sqrt(shrunk[j, chosen]) * draws[iteration, 1, j]
+            new = shrunk[j, chosen] * evidence + np.sqrt(shrunk[j, chosen]) * draws[1, iteration, j]
             if new != state[j]:
-                row, change = gram[j], new - state[j]
-                for i in range(width):
-                    moved[i] += change * row[i]
-                state[j] = new
-        for j in range(width):
-            posterior_variance += (state[j] - coef[j]) * moved[j] / iterations
-            state_mean[j] += (state[j] - coef[j]) / iterations
-            moved_mean[j] += moved[j] / iterations
+                _add(row, np.float32(new - state[j]), later[:j])
+                state[j], moved[j] = new, new - coef[j]
+            squares += moved[j] * (2 * earlier + row[j] * moved[j]) / iterations
+            mean_moved[j] += moved[j] / iterations
     for j in range(width):
-        posterior_variance -= state_mean[j] * moved_mean[j]
-    return mean, posterior_variance
+        row = triangle[j * (j + 1) // 2 :]
+        squares -= mean_moved[j] * (2 * _dot(row, mean_moved[:j]) + row[j] * mean_moved[j])
+    return mean, squares

@@ -2,34 +2,38 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import numpy as np
 
+from dtsright.engine.kernels.genotypes import Vectors
 from dtsright.engine.tasks import Arrays
 from dtsright.engine.windows import Window
-from dtsright.families.base import Family
 from dtsright.fitting.polygenic.gibbs import sample_window
 from dtsright.fitting.polygenic.summaries import Summarising, WindowSummary
 from dtsright.matrix.spans import shifted
 
+BY_COLUMN = ("coef", "state", "unit", "fill")
+
 
 @dataclass(frozen=True)
 class Pass:
-    """A ``Visitor``. Effects are in the columns' units; see ``WindowSummary``."""
+    """A ``Visitor``, and a step of Fisher scoring: within it, a row's score falls in proportion to its change in η.
+
+    So a pass needs neither y nor the covariates. Effects are in the columns' units; see ``WindowSummary``.
+    """
 
     summariser: Summarising
-    y: np.ndarray  # these three have an entry for every row of X
-    weight: np.ndarray
-    linear: np.ndarray
-    family: Family
+    score: np.ndarray  # weighted, of every row of X
+    fixed_score: np.ndarray  # its products with the fixed terms
     curvature: float
     variances: np.ndarray  # of the prior's components, the spike first
     shares: np.ndarray
     iterations: int
-    exact: bool  # whether the residual follows the sample, as in Gibbs sampling, or the posterior mean
+    exact: bool  # whether η follows the sample, as in Gibbs sampling, or the posterior mean
     seed: tuple[int, int]
-    coef: np.ndarray  # those that ``linear`` has, from column ``first`` on
+    coef: np.ndarray  # those that η has, from column ``first`` on
     state: np.ndarray
     first: int = 0
 
@@ -37,50 +41,50 @@ class Pass:
         return replace(self, coef=self.coef[columns], state=self.state[columns], first=columns.start)
 
     def start(self) -> Arrays:
-        by_column = {name: np.zeros(len(self.coef)) for name in ("unit", "fill")}
-        sums = {"counts": np.zeros(len(self.shares)), "posterior_variance": np.zeros(1)}
-        terms = {"fixed_change": np.zeros(len(self.summariser.fixed))}
-        return {
-            "linear": self.linear.copy(),
+        """``change`` is X δ for the effects' change δ, and ``explained`` its regression on the fixed terms."""
+        sizes = {"counts": len(self.shares), "posterior_variance": 1, "explained": len(self.fixed_score)}
+        sizes |= {"change": len(self.score), "unit": len(self.coef), "fill": len(self.coef)}
+        return {name: np.zeros(size) for name, size in sizes.items()} | {
             "coef": self.coef.copy(),
             "state": self.state.copy(),
-            **by_column,
-            **sums,
-            **terms,
         }
 
     def visit(self, state: Arrays, columns: slice, window: Window, summary: WindowSummary) -> None:
-        """Samples the window's effects on a quadratic model of the loss, with the fixed terms projected out.
+        score = self.summariser.weight * state["change"]
+        score *= -self.curvature
+        score += self.score
+        fixed_score = self.fixed_score - self.curvature * (self.summariser.fixed_gram @ state["explained"])
+        self.sample(state, columns, window, summary, score, fixed_score)
 
-        The score of its columns X is (X - F A)' w s, for the rows' scores s, the fixed terms F and A = ``through``.
+    def sample(
+        self,
+        state: Arrays,
+        columns: slice,
+        window: Window,
+        summary: WindowSummary,
+        score: np.ndarray,
+        fixed_score: np.ndarray,
+    ) -> None:
+        """Samples the window's effects on a quadratic model of the loss, with the fixed terms F projected out.
+
+        The score of its columns X is X's - A'F's, for the rows' scores s and A = ``through``.
         """
-        own, fixed, live = shifted(columns, self.first), self.summariser.fixed, summary.unit > 0
-        per_unit = 1 / np.where(live, summary.unit, np.inf)
-        row_score = self.weight * self.family.score(state["linear"], self.y)
-        score = (
-            window.products(row_score, summary.centre, summary.fill) - fixed @ row_score @ summary.through
-        ) * per_unit
-        rng = np.random.default_rng([*self.seed, columns.start])
-        shape = self.iterations, len(score)
-        draws = np.stack([rng.random(shape), rng.standard_normal(shape)], axis=1)
-        coef, sample, variances = state["coef"][own], state["state"][own], np.outer(live, self.variances)
-        mean, posterior_variance = sample_window(
-            summary.triangle,
-            score,
-            self.curvature,
-            coef,
-            sample,
-            variances,
-            np.log(self.shares),
-            draws,
-            state["counts"],
-        )
-        state["counts"] -= (~live).sum() * self.shares
-        state["posterior_variance"] += posterior_variance
-        change = ((sample if self.exact else mean) - coef) * per_unit
-        state["fixed_change"] -= (explained := summary.through @ change)
-        state["linear"] += window.combination(change, summary.centre, summary.fill) - explained @ fixed
-        coef[:] = sample if self.exact else mean
+        own, per_unit = shifted(columns, self.first), 1 / np.where(summary.unit > 0, summary.unit, np.inf)
+        (products,) = window.products(Vectors(score[None]), summary.centre, summary.fill)
+        rng, draws = np.random.default_rng([*self.seed, columns.start]), np.empty((2, self.iterations, len(products)))
+        rng.random(out=draws[0])
+        rng.standard_normal(out=draws[1])
+        coef, sample = state["coef"][own], state["state"][own]
+        mean, variance = sample_window(
+            summary.triangle, (products - fixed_score @ summary.through) * per_unit, self.curvature, coef, sample,
+            self.variances, self.shares, draws, state["counts"],
+        )  # fmt: skip
+        # What rounding leaves of a change is made up at the next visit. A sample moves too far for one byte.
+        wanted, size = ((sample if self.exact else mean) - coef) * per_unit, 1 + self.exact
+        change = window.add_combination(wanted, summary.centre, summary.fill, size, state["change"])
+        coef += change * summary.unit
+        state["posterior_variance"] += variance
+        state["explained"] += summary.through @ change
         state["unit"][own], state["fill"][own] = summary.unit, summary.fill
 
     def finish(self, state: Arrays) -> Arrays:
@@ -89,19 +93,20 @@ class Pass:
     def merge(self, results: Iterable[Arrays]) -> Arrays:
         """With relatives or ancestry every slab explains the same signal, so the sum of their changes is damped."""
         slabs = list(results)
-        merged = {name: np.concatenate([slab[name] for slab in slabs]) for name in ("coef", "state", "unit", "fill")}
-        merged |= {
-            name: np.sum([slab[name] for slab in slabs], axis=0)
-            for name in ("counts", "posterior_variance", "fixed_change")
+        merged = {
+            name: np.concatenate([slab[name] for slab in slabs])
+            if name in BY_COLUMN
+            else reduce(np.add, (slab[name] for slab in slabs))
+            for name in slabs[0]
         }
-        total, apart = np.zeros(len(self.linear)), 0.0
-        for slab in slabs:
-            total += (change := slab["linear"] - self.linear)
-            apart += self.summariser.weight @ change**2
-        share = min(apart / max(self.summariser.weight @ total**2, 1e-300), 1) if len(slabs) > 1 else 1
-        coef = self.coef + share * (merged["coef"] - self.coef)
+        share = min(sum(map(self._squared_change, slabs)) / max(self._squared_change(merged), 1e-300), 1)
         return merged | {
-            "linear": self.linear + share * total,
-            "coef": coef,
-            "fixed_change": share * merged["fixed_change"],
+            "coef": self.coef + share * (merged["coef"] - self.coef),
+            "change": share * merged["change"],
+            "explained": share * merged["explained"],
         }
+
+    def _squared_change(self, state: Arrays) -> float:
+        """Of η, beyond the fixed terms."""
+        explained = state["explained"]
+        return float(self.summariser.weight @ state["change"] ** 2 - explained @ self.summariser.fixed_gram @ explained)

@@ -17,13 +17,12 @@ from dtsright.inputs.text.cells import parse_column
 from dtsright.inputs.text.layout import checked_rows, read_rows
 from dtsright.inputs.variants import listing, variants
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.matrix.packed import Calls, Index, pack
+from dtsright.matrix.packed import Calls, Genotypes, Index, pack
 from dtsright.matrix.spans import cut_every
-from dtsright.matrix.stored_file import FileMatrix
+from dtsright.matrix.stored_file import CACHED_CELLS, FileMatrix
 
 logger = logging.getLogger("dtsright")
 
-CACHED_CELLS = 2**19  # dosages are packed before they leave the processor's cache
 _lock = threading.RLock()  # a reader has one position in its file
 
 
@@ -42,6 +41,10 @@ class BgenMatrix(FileMatrix):
                     return self._each(columns)[rows]
                 parts.append(codes)
         return Calls(np.concatenate(parts), rows)
+
+    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
+        with _lock:
+            return self._in_cache(self._each, rows, columns, None)
 
     def _each(self, columns: Index) -> np.ndarray:
         variants = np.r_[columns].tolist()

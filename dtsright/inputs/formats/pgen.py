@@ -12,7 +12,7 @@ from dtsright.extras import require
 from dtsright.inputs.formats.plink_labels import default_phenotype, read_samples, read_variants, sibling
 from dtsright.inputs.request import Request
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.matrix.packed import Calls, Index, pack
+from dtsright.matrix.packed import Calls, Genotypes, Index, pack
 from dtsright.matrix.spans import cut_every
 from dtsright.matrix.stored_file import FileMatrix
 from dtsright.matrix.values import MISSING_CALL
@@ -42,6 +42,9 @@ class PgenMatrix(FileMatrix):
         if self.missing is None:
             return super().calls(rows, columns)
         return Calls(cast(np.ndarray, pack(self._decoded(columns), PGEN_MISSING)), rows)
+
+    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
+        return self.calls(rows, columns) if self.missing else self._in_cache(self._decoded, rows, columns, PGEN_MISSING)
 
     def _decoded(self, columns: Index) -> np.ndarray:
         variants = np.r_[columns].astype(np.uint32)

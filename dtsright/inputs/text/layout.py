@@ -5,7 +5,7 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 from dtsright.inputs.text.cells import is_missing, is_number, is_text
@@ -38,6 +38,7 @@ class TextRows:
     header: list[str] | None
     head: list[Row]  # the first rows, to look at
     rows: Iterator[Row]  # all rows, the first too, each as long as the header
+    delimiter: str | None = None  # of the text file that they are the cells of
 
 
 def is_id_name(name: str) -> bool:
@@ -45,7 +46,8 @@ def is_id_name(name: str) -> bool:
 
 
 def read_table(path: str, encoding: str | None) -> TextRows:
-    return tabulate(read_rows(path, encoding), path)
+    delimiter = _delimiter(path, encoding)
+    return replace(tabulate(read_rows(path, encoding, delimiter), path), delimiter=delimiter)
 
 
 def read_rows(path: str, encoding: str | None, delimiter: str | None = None) -> Iterator[Row]:

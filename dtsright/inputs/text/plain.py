@@ -1,0 +1,92 @@
+"""The quick way through a table whose layout is known, and whose rows are plain: pandas' parser reads its cells.
+
+Anything else gives None, and is left to the reader of lines, which handles more and says where a fault is.
+"""
+
+import csv
+import gzip
+import io
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dtsright.inputs.text.cells import COMMON_MISSING, is_text
+from dtsright.inputs.text.layout import TOTAL, TextRows
+
+MOST_BYTES = 2**29  # that are held at once; the reader of lines keeps only the wanted columns
+EXACT_CHARACTERS = 15  # pandas' quick conversion rounds a number of so few digits as Python's does
+NEWLINE = ord("\n")
+
+
+def plain_columns(
+    path: str, table: TextRows, texts: Collection[int], values: Collection[int]
+) -> tuple[range, dict[int, np.ndarray]] | None:
+    """The line numbers, and by position: the ``texts`` as stripped text, and the ``values`` as that or as floats."""
+    if table.delimiter is None or not (body := _body(path, table.head[0][0], table.delimiter)):
+        return None
+    width, separator = len(table.head[0][1]), table.delimiter
+    characters = np.frombuffer(body, np.uint8)
+    ends = np.flatnonzero((characters == NEWLINE) | (characters == ord(separator)))
+    rows = body.count(b"\n")
+    if len(ends) != rows * width or (characters[ends[width - 1 :: width]] != NEWLINE).any():
+        return None
+    lengths = np.diff(ends, prepend=-1).reshape(rows, width).max(axis=0) - 1
+    if lengths.max() > csv.field_size_limit():
+        return None
+
+    def read(columns: Collection[int], **options: object) -> dict[int, np.ndarray]:
+        frame = pd.read_csv(
+            io.BytesIO(body), sep=separator, header=None, usecols=list(columns), quoting=csv.QUOTE_NONE,
+            keep_default_na=False, skip_blank_lines=False, low_memory=False, **options,
+        )  # fmt: skip
+        return {at: frame[at].to_numpy() for at in columns}
+
+    numeric = [at for at in values if at not in texts and not any(is_text(cells[at]) for _, cells in table.head)]
+    numeric = [at for at in numeric if at]  # the first column shows rows that are blank, or totals
+    as_texts = {0, *texts, *values}.difference(numeric)
+    short = lengths[numeric].max(initial=0) <= EXACT_CHARACTERS
+    options = {"dtype": dict.fromkeys(as_texts, object), "na_values": dict.fromkeys(numeric, COMMON_MISSING)}
+    found = read([*as_texts, *numeric], float_precision=None if short else "round_trip", **options)
+    if short and (extreme := [at for at in numeric if _is_extreme(found[at])]):
+        found |= read(extreme, float_precision="round_trip", **options)
+    if others := [at for at in numeric if found[at].dtype.kind not in "fi" or np.isinf(found[at]).any()]:
+        found |= read(others, dtype=object)
+    for at, column in found.items():
+        if column.dtype != object:
+            found[at] = column.astype(np.float64, copy=False)
+        elif not (joined := "".join(column)).isprintable() or " " in joined:
+            found[at] = np.array([cell.strip() for cell in column], dtype=object)
+    if (found[0] == "").any() or TOTAL.fullmatch(found[0][-1]):
+        return None
+    return range(table.head[0][0], table.head[0][0] + rows), found
+
+
+def _is_extreme(column: np.ndarray) -> bool:
+    """Whether a number may have needed a power of ten that a float does not hold exactly."""
+    sizes = np.abs(column[column != 0]) if column.dtype.kind == "f" else np.ones(0)
+    return bool(((sizes > 1e22) | ((sizes < 1e-22 * 10**EXACT_CHARACTERS) & (sizes > 0))).any())
+
+
+def _body(path: str, first_line: int, delimiter: str) -> bytes | None:
+    """From this line on, with one delimiter between cells and a newline after each row."""
+    if Path(path).stat().st_size > MOST_BYTES:
+        return None
+    content = Path(path).read_bytes()
+    if content.startswith(b"\x1f\x8b"):
+        try:
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MOST_BYTES + 1)
+        except (EOFError, OSError, zlib.error):
+            return None
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n")
+    if len(content) > MOST_BYTES or b"\r" in content or b"\0" in content:
+        return None
+    body = content.split(b"\n", first_line - 1)[-1].rstrip(b"\n") + b"\n"
+    if not body.isascii() or b'"' in body:
+        return None
+    if delimiter == " ":  # which stands for any white space
+        body = b"\n".join([b" ".join(line.split()) for line in body.split(b"\n")])
+    return body
