@@ -25,6 +25,7 @@ import numpy as np
 from llvmlite import binding
 
 FAST = {"reassoc", "contract", "nsz"}  # not "nnan": NaN marks missing values
+LAYOUT = 0x1 | 0x100 | 0x400  # NumPy's flags for C order, alignment and writing
 CHECKSUM = "checksum"
 _lock = threading.RLock()
 
@@ -36,12 +37,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(function)
     def call(*arguments: Any) -> Any:
         # Numba's own look at the types takes longer than some kernels do.
-        key = tuple(
-            (a.dtype, a.ndim, a.flags.c_contiguous, a.flags.writeable, a.flags.aligned)
-            if isinstance(a, np.ndarray)
-            else type(a)
-            for a in arguments
-        )
+        key = (*[(a.dtype, a.ndim, a.flags.num & LAYOUT) if isinstance(a, np.ndarray) else type(a) for a in arguments],)
         if key not in versions:
             with _lock:
                 versions[key] = versions.get(key) or _compiled(function, tuple(map(_type, arguments)))

@@ -4,6 +4,7 @@ Vectors and coefficients are rounded to a chosen number of bytes, and all the re
 result depends neither on the processor nor on how X is cut.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 from types import ModuleType
@@ -27,7 +28,7 @@ def integer_kernels() -> ModuleType:
     return avx2 if has_avx2() else plain
 
 
-def _limit(size: Any) -> Any:
+def _limit(size: int) -> int:
     """The largest number that so many signed digits hold, each of them up to 127, with room for rounding."""
     return 127 * 256 ** (size - 1)
 
@@ -100,19 +101,21 @@ class Vectors(_ByLayout):
         """``values`` is (vectors, rows). Each gets ``size`` bytes; or as many as keep them exact if they are ``whole``
         numbers; or else one or two, which moves a z-score by under 0.02."""
         self.values = values
-        largest, typical = np.array([rounding.sizes(vector) for vector in values]).reshape(-1, 2).T
-        self.is_light = largest <= ONE_BYTE_RANGE * typical  # whether no few rows dominate it
-        sizes: Any
-        if whole:
-            sizes = np.searchsorted([_limit(size) for size in range(1, EXACT_BYTES)], largest) + 1
-        else:
-            sizes = np.full(len(values), size) if size else 2 - self.is_light
-        self.units = np.where(whole | (largest == 0), 1, largest / _limit(sizes))
-        self.units[~np.isfinite(typical)] = np.nan  # and so are its products
-        self._edges = np.concatenate([[0], np.cumsum(sizes, dtype=int)])
-        self._worth = np.repeat(self.units, sizes) * 256.0 ** (
-            np.arange(self._edges[-1]) - np.repeat(self._edges[:-1], sizes)
-        )
+        units, edges, worth, light = [], [0], [], []
+        for largest, typical in map(rounding.sizes, values):  # NumPy's overhead would show, as there is often just one
+            light.append(largest <= ONE_BYTE_RANGE * typical)
+            own = (
+                next((n for n in range(1, EXACT_BYTES) if largest <= _limit(n)), EXACT_BYTES)
+                if whole
+                else size or 2 - light[-1]
+            )
+            units.append(
+                math.nan if not math.isfinite(typical) else 1.0 if whole or not largest else largest / _limit(own)
+            )
+            edges.append(edges[-1] + own)
+            worth += [units[-1] * 256**digit for digit in range(own)]
+        self.is_light = np.array(light, bool)  # whether no few rows dominate it
+        self.units, self._edges, self._worth = np.array(units), edges, np.array(worth)
         self.sums = np.zeros(len(values))  # of the rounded values, once a product has been made
 
     def rounded(self) -> Self:
@@ -177,26 +180,20 @@ def add_combination(
     """
     unit = float(np.abs(coef).max()) / _limit(size) or 1.0
     whole, kernels = np.rint(coef / unit).astype(np.int64), integer_kernels()
-    # A table cannot hold negative numbers, so each is raised by its lowest.
-    tables = _tables(2 * whole, np.rint(np.clip(fill, 0, 2) * whole), whole, len(whole), np.int64)
-    lowest = np.minimum(2 * whole, 0)
-    tables -= lowest[:, None]
     for group in _alike(tiles):
-        layout, start = group[0][0], group[0][1].start
-        packed = isinstance(layout, Calls)
-        for digit in range(size):
-            totals = np.zeros(_padded(layout.samples), np.int32)
-            for tile, own in group:
-                variants = np.flatnonzero(whole[own])
-                if isinstance(tile, Calls):
-                    table = (tables[own][variants] >> 8 * digit).astype(np.uint8)
-                    kernels.call_combination(np.ascontiguousarray(tile.codes), variants, table, totals)
+        layout, packed, lowered = group[0][0], isinstance(group[0][0], Calls), 0.0
+        totals = np.zeros((size, _padded(layout.samples)), np.int32)
+        for tile, own in group:
+            variants, tables, lowest = rounding.digit_tables(whole[own], fill[own], size)
+            lowered += lowest * packed
+            for digit in range(size):
+                if packed:
+                    kernels.call_combination(np.ascontiguousarray(tile.stored), variants, tables[digit], totals[digit])
                 else:
                     factors = (whole[own][variants] + 128 * (256**digit - 1) // 255 >> 8 * digit).astype(np.int8)
-                    bytewise.level_combination(tile.levels, variants, factors, totals)
-            offset = unit * lowest[start : group[-1][1].stop].sum(dtype=float) if packed and not digit else 0.0
-            worth = unit * 256**digit / (1 if packed else DOSAGE_UNIT)
-            rounding.add_totals(totals, worth, offset, _places(layout), packed and kernels.INTERLEAVED, result)
+                    bytewise.level_combination(tile.stored, variants, factors, totals[digit])
+        worth, interleaved = unit / (1 if packed else DOSAGE_UNIT), packed and kernels.INTERLEAVED
+        rounding.add_totals(totals, worth, unit * lowered, _places(layout), interleaved, result)
     return whole * unit
 
 

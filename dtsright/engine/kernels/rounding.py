@@ -28,7 +28,7 @@ def write_digits(values: Any, per_unit: float, places: Any, origin: int, interle
 
 @kernel
 def add_totals(totals: Any, unit: float, offset: float, places: Any, interleaved: bool, result: Any) -> None:
-    """result[i] += unit * totals[sample places[i]] + offset.
+    """result[i] += unit * totals[:, sample places[i]] + offset, where ``totals`` are digits of base 256.
 
     If ``interleaved``, each run of 128 samples is in order of place within two bytes.
     """
@@ -36,7 +36,10 @@ def add_totals(totals: Any, unit: float, offset: float, places: Any, interleaved
         at = np.uint64(places[i])
         if interleaved:
             at = at & ~np.uint64(127) | (at & np.uint64(7)) << np.uint64(4) | at >> np.uint64(3) & np.uint64(15)
-        result[i] += unit * totals[at] + offset
+        total = 0.0
+        for digit in range(len(totals) - 1, -1, -1):
+            total = 256 * total + totals[digit, at]
+        result[i] += unit * total + offset
 
 
 @kernel
@@ -50,3 +53,21 @@ def sizes(values: Any) -> tuple[float, float]:
     for i in range(len(values)):
         squares += np.float64(values[i]) ** 2
     return float(tops.max()), float(np.sqrt(squares / max(len(values), 1)))
+
+
+@kernel
+def digit_tables(whole: Any, fill: Any, size: int) -> tuple[Any, Any, float]:
+    """The variants whose coefficient is not 0; the (size, variants, 4) bytes of their tables; and a sum to add back.
+
+    A table cannot hold negative numbers, so each is raised by its lowest.
+    """
+    variants, lowered = np.flatnonzero(whole), 0.0
+    tables = np.empty((size, len(variants), 4), np.uint8)
+    for at in range(len(variants)):
+        one, gap = whole[variants[at]], min(max(fill[variants[at]], 0.0), 2.0)
+        lowest = min(2 * one, 0)
+        lowered += lowest
+        for code, value in enumerate((2 * one, np.int64(np.rint(gap * one)), one, np.int64(0))):
+            for digit in range(size):
+                tables[digit, at, code] = np.uint8(value - lowest >> 8 * digit)
+    return variants, tables, lowered

@@ -79,7 +79,7 @@ def sample_window(
                 state[j], moved[j] = new, new - coef[j]
             squares += moved[j] * (2 * earlier + row[j] * moved[j]) / iterations
             mean_moved[j] += moved[j] / iterations
-    for j in range(width):
+    for j in range(width if iterations > 2 else 0):  # fewer say nothing of a variance
         row = triangle[j * (j + 1) // 2 :]
         squares -= mean_moved[j] * (2 * _dot(row, mean_moved[:j]) + row[j] * mean_moved[j])
-    return mean, squares
+    return mean, squares * (iterations > 2)
