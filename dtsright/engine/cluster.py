@@ -5,20 +5,22 @@ import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import dask
 import dask.array as da
 import numpy as np
 from dask.utils import parse_timedelta
-from distributed import Client, KilledWorker, default_client
+from distributed import Client, Future, KilledWorker, default_client
 
 from dtsright.arguments import DaskClient
 from dtsright.engine.tasks import LostData
 from dtsright.engine.threads import Task
+from dtsright.engine.tree import Combine, branches
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.dask_array import DaskMatrix
 from dtsright.matrix.spans import cut_at, cut_every
@@ -54,13 +56,15 @@ class Cluster:
 
     def __init__(self, client: Client) -> None:
         self.client = client
+        self._unfinished: WeakKeyDictionary[Any, Task] = WeakKeyDictionary()
+        self._stand_ins: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
         workers = self.count_workers()
         self.memory = int(min(WORKER_SHARE * (worker["memory_limit"] or 0) or 2**30 for worker in workers))
         self._check_versions()
 
     def count_workers(self) -> list[dict[str, Any]]:
         """Before each sweep, as a fit starts with the first worker and a queue delivers the rest one by one."""
-        workers = self._await_workers()
+        workers = list(self._await_workers().values())
         self.workers = len(workers)
         self.threads = sum(worker["nthreads"] for worker in workers)
         self.threads_per_worker = max(worker["nthreads"] for worker in workers)
@@ -89,41 +93,69 @@ class Cluster:
                 self._await_workers()
         return self.client.scatter(tile, hash=False)
 
-    def submit(self, tasks: Sequence[Task]) -> list[Any]:
+    def submit(self, tasks: Sequence[Task], workers: list[str] | None = None) -> list[Any]:
         self._require_scheduler()
         name = f"dtsright-{uuid.uuid4().hex}"  # so that fits on one cluster share no key
+        for future in [future for future in self._unfinished if future.done()]:
+            del self._unfinished[future]
+        if self._stand_ins:
+            tasks = [(function, _replaced(argument, self._stand_in)) for function, argument in tasks]
+        placement = {"workers": workers, "allow_other_workers": True} if workers else {}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # residuals, which differ at every sweep
             keys = [(name, number) for number in range(len(tasks))]
             # If they were pure, Dask would pickle each task twice more, to hash it.
-            return self.client.map(partial(_call, RELEASE), *zip(*tasks, strict=True), key=keys, pure=False)
+            futures = self.client.map(
+                partial(_call, RELEASE), *zip(*tasks, strict=True), key=keys, pure=False, **placement
+            )
+        self._unfinished.update(zip(futures, tasks, strict=True))
+        return futures
+
+    def share(self, value: Any) -> Any:
+        """What many tasks need goes once. As a task, unlike scattered data, it is made again if its worker dies."""
+        return self.submit([(partial(_constant, value), None)])[0]
+
+    def tree(self, futures: list[Any], combine: Combine) -> Any:
+        """The future of what ``tree.fold`` would give."""
+        level = self.submit([(combine, branch) for branch in branches(futures)])
+        return level[0] if len(level) == 1 else self.tree(level, combine)
+
+    def fetch(self, future: Any) -> Any:
+        if isinstance(result := self._result(future), Exception):
+            raise result
+        return result
+
+    def wait(self, future: Any) -> None:
+        """Until it is done, without bringing its result here."""
+        self._result(future, fetch=False)
 
     def run(self, tasks: Sequence[Task], lanes: int = 0) -> Generator[Any, None, None]:
         futures = deque(self.submit(tasks))
         try:
             while futures:
-                result = self._result(futures[0])
-                if isinstance(result, Exception):
-                    raise result
+                result = self.fetch(futures[0])
                 futures.popleft().release()
                 yield result
         finally:
             for future in futures:
                 future.release()
 
-    def _result(self, future: Any) -> Any:
+    def _result(self, future: Any, fetch: bool = True) -> Any:
         retries, patience = 0, FETCH_SECONDS
         while True:
             try:
                 # A timeout on result() also cancels the transfer, which can break the client (dask/distributed#8514).
                 if not future.done():
                     future.exception(timeout=1)
+                if not fetch:
+                    return None
                 patience *= 2
                 return future.result(timeout=patience)
             except TimeoutError:
                 if future.status == "error" and isinstance(future.exception(), TimeoutError):
                     raise
-                self._await_workers(future.done)  # a paused worker still finishes what it has begun
+                workers = self._await_workers(future.done)  # a paused worker still finishes what it has begun
+                future = self._past_paused(future, workers)
             except KilledWorker:
                 if (retries := retries + 1) > RETRIES:
                     raise ChildProcessError(
@@ -137,23 +169,50 @@ class Cluster:
                     "Data that only a worker held was lost with it. Fit from a store, which can be read again."
                 ) from None
 
+    def _past_paused(self, future: Any, workers: dict[str, Any]) -> Any:
+        """A paused worker keeps the tasks that it has been given. So those, and all that wait for them, go again."""
+        paused = [address for address, worker in workers.items() if worker.get("status") == "paused"]
+        if not paused or future.done():
+            return future
+        stuck = {str(key) for keys in self.client.processing(paused).values() for key in keys}
+        running = [address for address in workers if address not in paused]
+
+        def again(waiting: Any) -> Any:
+            waiting = self._stand_in(waiting)
+            if waiting.done() or waiting not in self._unfinished:
+                return waiting
+            function, argument = self._unfinished[waiting]
+            before, after = list(_futures_in(argument)), list(_futures_in(argument := _replaced(argument, again)))
+            if str(waiting.key) in stuck or any(old is not new for old, new in zip(before, after, strict=True)):
+                (self._stand_ins[waiting],) = self.submit([(function, argument)], running)
+            return self._stand_in(waiting)
+
+        return again(future)
+
+    def _stand_in(self, future: Any) -> Any:
+        while future in self._stand_ins:
+            future = self._stand_ins[future]
+        return future
+
     def _require_scheduler(self) -> None:
         if self.client.status != "running":
             raise _no_scheduler()
 
-    def _await_workers(self, done: Callable[[], bool] = lambda: False) -> list[dict[str, Any]]:
+    def _await_workers(self, done: Callable[[], bool] = lambda: False) -> dict[str, Any]:
         """Until a worker takes tasks, or there is no more need. One that Dask has paused stays, but starts none."""
         limit = worker_timeout()
-        started, said = time.monotonic(), set()
+        started, said, demand = time.monotonic(), set(), None
         while True:
             self._require_scheduler()
             try:
-                workers = list(self.client.scheduler_info(n_workers=-1).get("workers", {}).values())
+                workers = self.client.scheduler_info(n_workers=-1).get("workers", {})
             except OSError:
                 raise _no_scheduler() from None
-            states = {worker.get("status", "running") for worker in workers}
+            states = {worker.get("status", "running") for worker in workers.values()}
             if "running" in states or done():
                 return workers
+            if not workers and demand is None:  # an adaptive cluster grows only when a task is waiting
+                demand = self.client.submit(abs, 0, pure=False)
             paused, waited = "paused" in states, time.monotonic() - started
             if waited >= limit:
                 raise (_all_paused(limit) if paused else _no_workers(limit)) from None
@@ -210,12 +269,36 @@ def _other_code(worker_has: str, client_has: str) -> ValueError:
     )
 
 
+def _constant(value: Any, _: None) -> Any:
+    return value
+
+
+def _items(argument: Any) -> Iterator[Any]:
+    """A task's argument is one thing, or lists of things."""
+    if type(argument) is list:
+        for item in argument:
+            yield from _items(item)
+    else:
+        yield argument
+
+
+def _futures_in(argument: Any) -> Iterator[Any]:
+    return (item for item in _items(argument) if isinstance(item, Future))
+
+
+def _replaced(argument: Any, replace: Callable[[Any], Any]) -> Any:
+    """With each of its futures replaced."""
+    if type(argument) is list:
+        return [_replaced(item, replace) for item in argument]
+    return replace(argument) if isinstance(argument, Future) else argument
+
+
 def _call(release: str, function: Callable[[Any], Any], argument: Any) -> Any:
     """Faults in the data come back as values, which keeps tracebacks out of the workers' logs."""
     if release != RELEASE:  # a worker that joined after the start
         return _other_code(f"A worker has {RELEASE}", release)
-    if isinstance(argument, Exception):
-        return argument
+    if faults := [item for item in _items(argument) if isinstance(item, Exception)]:
+        return faults[0]
     try:
         return function(argument)
     except (ValueError, OSError, ImportError) as error:

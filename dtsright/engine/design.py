@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from dtsright.engine.band import Band, RowCopy
 from dtsright.engine.tasks import bad_value
-from dtsright.engine.working_set import Band, HeldSet
+from dtsright.engine.working_set import Held, HeldSet
 from dtsright.matrix.spans import cut_every
 from dtsright.stats.regression import Piece, Scaling
 from dtsright.stats.sample import Sample
@@ -19,31 +20,57 @@ PARALLEL_CELLS = 2**21  # a sum over fewer is done before threads have started
 BLOCK_PIECES = 4  # a piece with blocks is longer, as it is visited once and has more to set up
 STORED_PIECES = 32  # and longer still if it is not widened, so that threads seldom wait for the GIL
 PARTS = 8  # of a larger one, whatever the number of threads, so that the rounding is the same
+PACKED_ROWS, FEWEST_PACKED = 20_000, 8  # rows in a piece of packed calls; with fewer columns, floats are as quick
+FEW_ROWS, FEW_CELLS = 10_000, 2**23  # so small a part of a set is copied from the workers, rather than visited
 CACHE_BYTES = 128 * 2**20
 
 
 class Design:
     def __init__(
-        self, working_set: HeldSet, sample: Sample, columns: np.ndarray, scaling: Scaling | None = None
+        self,
+        working_set: HeldSet,
+        sample: Sample,
+        columns: np.ndarray,
+        scaling: Scaling | None = None,
+        grouping: Callable[[], list[np.ndarray]] | None = None,
+        dense: bool = False,
     ) -> None:
         """Without ``scaling`` the columns are used as they are, and must be complete. There are then no fixed terms."""
-        self.working_set, self.sample, self.columns = working_set, sample, columns
-        self.fixed = len(sample.fixed)
+        self.working_set, self.sample, self.columns, self._grouping = working_set, sample, columns, grouping
+        self.fixed, rows = len(sample.fixed), len(sample.rows)
         self.size = self.fixed + len(columns)
+        few = rows <= FEW_ROWS and 2 * rows < working_set.rows.stop - working_set.rows.start
+        self._remote = working_set.on_workers and len(columns) > 0 and not (few and rows * len(columns) <= FEW_CELLS)
+        self._packed = working_set.packed and len(columns) >= FEWEST_PACKED and not (dense or few)
         self._cut = partial(_piece, columns, scaling, working_set.missing, working_set.compiled)
         pieces = (
             STORED_PIECES if working_set.compiled and scaling is None else 1 if sample.block is None else BLOCK_PIECES
         )
         cells = min(max(PIECE_CELLS * pieces, WIDE_PIECE_ROWS * self.size), working_set.room // 64)
-        height = max(FEWEST_PIECE_ROWS, self.size, cells // max(self.size, 8))
-        self._height = len(sample.rows) // (len(sample.rows) // height + 1) + 1  # pieces of like length
+        height = max(FEWEST_PIECE_ROWS, min(self.size, WIDE_PIECE_ROWS), cells // max(self.size, 8))
+        if self._packed:
+            self._cut = partial(_packed_piece, scaling)
+            height = max(min(PACKED_ROWS, working_set.room // (4 * self.size)), FEWEST_PIECE_ROWS)
+        self._height = rows // (rows // height + 1) + 1  # pieces of like length
         self._cache: dict[int, Piece] = {}
 
+    @cached_property
+    def groups(self) -> list[np.ndarray]:
+        """See ``Rows``."""
+        groups = self._grouping() if self._grouping else [np.arange(len(self.columns))]
+        return [np.concatenate([np.arange(self.fixed), self.fixed + group]) for group in groups]
+
     def sum(self, function: Callable[[Piece], tuple[Any, ...]]) -> list[Any]:
-        return _add(self._map(function, _add))
+        return self.held_sum(function).get()
+
+    def held_sum(self, function: Callable[[Piece], tuple[Any, ...]]) -> Held:
+        """The sum, left where the rows are."""
+        return self._on_workers(function, _add) if self._remote else Held(_add(self._map(function, _add)))
 
     def collect(self, function: Callable[[Piece], np.ndarray]) -> np.ndarray:
         """Join results that have one entry per row on their last axis."""
+        if self._remote:
+            return self._on_workers(function, _join).get()
         whole, done = np.empty(0), 0
         for part in self._map(function, _join):  # a list of them would double the memory
             if not done:
@@ -52,39 +79,48 @@ class Design:
             done += part.shape[-1]
         return whole
 
+    def _on_workers(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> Held:
+        on_band = partial(_on_band, self._cut, self._height, function, combine)
+        return self.working_set.reduce(on_band, self.columns, self.sample, combine)
+
     def _map(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> Iterable[Any]:
-        working_set = self.working_set
-        if working_set.on_workers:
-            results = working_set.map(
-                partial(_on_band, self._cut, self._height, function, combine), self.columns, self.sample
-            )
-            return (result for result in results if result is not None)
+        working_set, band, cells = self.working_set, self._band, self.size * len(self.sample.rows)
         runs = cut_every(slice(0, len(self.sample.rows)), self._height)
-        keep = 8 * (self.size + 1) * len(self.sample.rows) <= min(CACHE_BYTES, working_set.room // 4)
+        keep = (cells // 4 if self._packed else 8 * (cells + len(self.sample.rows))) <= min(
+            CACHE_BYTES, working_set.room // 4
+        )
 
         def on_run(run: slice) -> Any:
-            piece = self._cache.get(run.start) or self._cut(self._band, self.sample.take(run))
+            piece = self._cache.get(run.start) or self._cut(band, self.sample.take(run))
             if keep:
                 self._cache[run.start] = piece
             return function(piece)
 
-        if self.size * len(self.sample.rows) < PARALLEL_CELLS:
+        if cells < PARALLEL_CELLS:
             return map(on_run, runs)
         return working_set.on_threads(
             lambda part: combine(map(on_run, runs[part])),
             cut_every(slice(0, len(runs)), -(-len(runs) // PARTS)),
-            32 * self.size * max(self._height, self.size),
+            self.size * self._height
+            if self._packed
+            else 32 * self.size * max(self._height, min(self.size, WIDE_PIECE_ROWS)),
         )
 
     @cached_property
-    def _band(self) -> Band:
-        return self.working_set.local(self.columns)
+    def _band(self) -> Band | RowCopy:
+        return self.working_set.local(self.columns, self.sample.rows)
 
 
 def _on_band(cut: Callable, height: int, function: Callable, combine: Callable, band: Band, sample: Sample) -> Any:
-    runs = cut_every(slice(0, len(sample.rows)), height)
-    with np.errstate(all="ignore"):
-        return combine(function(cut(band, sample.take(run))) for run in runs) if runs else None
+    count = len(sample.rows)
+    runs = cut_every(slice(0, count), -(-count // max(round(count / height), 1)))
+    return combine(function(cut(band, sample.take(run))) for run in runs)
+
+
+def _packed_piece(scaling: Any, band: Any, part: Sample) -> Piece:
+    from dtsright.engine.packed_piece import PackedPiece
+
+    return PackedPiece(part.fixed, part.y, np.ascontiguousarray(part.weight), None, band.calls(part.rows), scaling)
 
 
 def _add(results: Iterable[Any]) -> list[Any]:
@@ -101,7 +137,12 @@ def _join(results: Iterable[np.ndarray]) -> np.ndarray:
 
 
 def _piece(
-    columns: np.ndarray, scaling: Scaling | None, missing: int | None, compiled: bool, band: Band, part: Sample
+    columns: np.ndarray,
+    scaling: Scaling | None,
+    missing: int | None,
+    compiled: bool,
+    band: Band | RowCopy,
+    part: Sample,
 ) -> Piece:
     if part.block is not None and (np.diff(part.block) < 0).any():
         part = part.take(np.argsort(part.block, kind="stable"))

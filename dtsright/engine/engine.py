@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 import uuid
+from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
@@ -24,15 +25,18 @@ from dtsright.engine.tasks import (
     Reduction,
     Stamps,
     changed,
+    read_calls,
     read_columns,
     reduce_region,
 )
 from dtsright.engine.threads import Task, Threads
+from dtsright.engine.tree import Combine, fold
 from dtsright.files import StrPath
 from dtsright.machine import free_memory
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.gaps import warn_of_gaps
 from dtsright.matrix.memory import DenseMatrix
+from dtsright.matrix.packed import packed_span
 from dtsright.matrix.remembered import Remembered
 from dtsright.matrix.spans import chunk_index, cut_at, span_of
 from dtsright.progress import Progress, count_pass, notebook_bar, report
@@ -42,8 +46,9 @@ if TYPE_CHECKING:
 
 Kept = Callable[[int], Any] | None
 Region = tuple[Callable[..., Any], slice, slice]  # work, and the rows and columns that it reads
-ColumnWork = Callable[[slice, slice], Callable[[Reader], Any]]
+ColumnWork = Callable[[slice, slice], Callable[..., Any]]
 RESCATTERS = 5
+HEAVY_TASK_CELLS = 2**28  # about half a second of products with dozens of vectors
 REMEMBERED_SHARE = 0.4  # of the budget, for decoded calls
 READER_CHUNKS = 4  # but this many chunks' worth stays for the sweeps
 
@@ -118,12 +123,26 @@ class Engine:
         slabs = list(self.recall(reduction, partial(self._sweep, reduction, stage)))
         return {name: np.concatenate([slab[name] for slab in slabs], axis=-1) for name in slabs[0]}
 
-    def gather(self, columns: np.ndarray, rows: slice, stage: str) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """Read sorted ``columns`` in pieces: yields positions in ``columns``, rows, and a (columns, rows) array."""
+    def gather(
+        self, columns: np.ndarray, rows: slice, stage: str, packed: bool = False
+    ) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        """Read sorted ``columns`` in pieces: yields positions in ``columns``, rows, and a (columns, rows) array.
+
+        If ``packed``, the rows are all of them, and what is yielded are bytes of calls, and their positions.
+        """
         self.begin(self.matrix.share_read(rows, columns))
-        for piece in self.recall((columns, rows), partial(self._gather, columns, rows, stage)):
+        request = (columns, rows, "packed") if packed else (columns, rows)
+        for piece in self.recall(request, partial(self._gather, columns, rows, stage, packed)):
             first, last, top, bottom = piece["place"].tolist()
             yield slice(first, last), slice(top, bottom), piece["values"]
+
+    def gather_on_workers(
+        self, columns: np.ndarray, rows: slice, stage: str, packed: bool
+    ) -> list[tuple[slice, slice, Any]]:
+        """Like ``gather``, but with futures of each array and its receipt."""
+        places, regions = self._gathering(columns, rows, packed)
+        futures = self.keep(regions, rows, self.matrix.share_read(rows, columns), stage)
+        return [(*place, future) for place, future in zip(places, futures, strict=True)]
 
     def begin(self, share: float) -> None:
         """Count a sweep that reads this share of X, even if a checkpoint has its result."""
@@ -138,33 +157,57 @@ class Engine:
         plan = self.plan(reduction.rows, reduction.column_bytes)
         whole = len(plan.bands) == 1  # then a task sees all rows of its slab, and finishes it inside the cluster
         parts = [reduction.for_rows(band) for band in plan.bands]
-        regions = [
-            (partial(reduce_region, part, band, slab, whole), band, slab)
-            for slab in plan.slabs
-            for part, band in zip(parts, plan.bands, strict=True)
-        ]
-        with closing(self._run(regions, plan, stage)) as results:
+        regions = [(partial(_reduce_part, band, slab, whole), band, slab) for slab in plan.slabs for band in plan.bands]
+        if len(plan.slabs) > 1:
+            parts = list(map(self.executor.share, parts))
+        else:  # each is for one task
+            regions = [(partial(work, part=part), *rest) for part, (work, *rest) in zip(parts, regions, strict=True)]  # type: ignore[misc]
+        kept = (lambda number: parts[number % len(parts)]) if len(plan.slabs) > 1 else None
+        with closing(self._run(regions, plan, stage, kept)) as results:
             for state in results:
                 for _ in plan.bands[1:]:
                     reduction.merge(state, next(results))
                 yield state if whole else reduction.finish(state)
 
-    def _gather(self, columns: np.ndarray, rows: slice, stage: str) -> Generator[Arrays, None, None]:
-        plan = self.plan(rows, 1)
-        size = len(columns) * (rows.stop - rows.start) * self.matrix.dtype.itemsize
-        places = self._cut(columns, rows, max(self._task_count(rows), size // plan.tile_bytes))
-        regions = [self.column_region(columns[group], band) for group, band in places]
-        with closing(self._run(regions, plan, stage)) as results:
+    def _gathering(
+        self, columns: np.ndarray, rows: slice, packed: bool
+    ) -> tuple[list[tuple[slice, slice]], list[Region]]:
+        size = len(columns) * (rows.stop - rows.start) * self.matrix.dtype.itemsize // (4 if packed else 1)
+        places = self._cut(columns, rows, max(self._task_count(rows), size // self.plan(rows, 1).tile_bytes))
+        if not packed:
+            return places, [self.column_region(columns[group], band) for group, band in places]
+        regions: list[Region] = [
+            (partial(read_calls, columns[group]), rows, span_of(columns[group])) for group, _ in places
+        ]
+        return [(group, packed_span(rows)) for group, _ in places], regions
+
+    def _gather(self, columns: np.ndarray, rows: slice, stage: str, packed: bool) -> Generator[Arrays, None, None]:
+        places, regions = self._gathering(columns, rows, packed)
+        with closing(self._run(regions, self.plan(rows, 1), stage)) as results:
             for values, (group, band) in zip(results, places, strict=True):
                 yield {"place": np.array([group.start, group.stop, band.start, band.stop]), "values": values}
 
-    def over_columns(self, columns: np.ndarray, work: ColumnWork, stage: str) -> Iterator[tuple[slice, slice, Any]]:
-        """Run ``work(positions in columns, rows)``'s task on each region of sorted ``columns``. Yields all three."""
+    def over_columns(
+        self, columns: np.ndarray, work: ColumnWork, stage: str, shared: Any = None, also: np.ndarray | None = None
+    ) -> Iterator[tuple[slice, slice, Any]]:
+        """Run ``work(positions in columns, rows)``'s task on each region of sorted ``columns``. Yields all three.
+
+        With something ``shared``, which is sent once, the work is heavy, and each task gets that after its reader.
+        A task may read the columns ``also``, wherever they are.
+        """
         rows = slice(0, self.matrix.shape[0])
         self.begin(self.matrix.share_read(rows, columns))
-        places = self._cut(columns, rows, self._task_count(rows))
-        regions = [(work(group, band), band, span_of(columns[group])) for group, band in places]
-        with closing(self._run(regions, self.plan(rows, 1), stage)) as results:
+        tasks = self._task_count(rows)
+        if shared is not None:
+            tasks, shared = max(tasks, len(columns) * rows.stop // HEAVY_TASK_CELLS), self.executor.share(shared)
+        places = self._cut(columns, rows, tasks)
+        regions = [
+            (work(group, band), band, span_of(columns[group] if also is None else np.r_[columns[group], also]))
+            for group, band in places
+        ]
+        with closing(
+            self._run(regions, self.plan(rows, 1), stage, None if shared is None else lambda _: shared)
+        ) as results:
             for result, (group, band) in zip(results, places, strict=True):
                 yield group, band, result
 
@@ -185,10 +228,10 @@ class Engine:
         groups = cut_at(slice(0, len(columns)), np.unique(starts[np.searchsorted(starts, evenly)]))
         return [(group, band) for group in groups for band in bands]
 
-    def keep(self, regions: Sequence[Region], rows: slice, share: float, stage: str) -> list[Any]:
+    def keep(self, regions: Sequence[Region], rows: slice, share: float, stage: str, kept: Kept = None) -> list[Any]:
         """Futures of results that stay on the workers, each with its receipt. Dask makes a lost one again."""
         self.begin(share)
-        futures = self.cluster.submit(self._tasks(regions, self.plan(rows, 1)))
+        futures = self.cluster.submit(self._tasks(regions, self.plan(rows, 1), kept))
         report(Progress(stage, self.sweeps, 0, len(regions), self._pass))
         for done, receipt in enumerate(self.cluster.run([(itemgetter(1), future) for future in futures]), 1):
             self._record(receipt)
@@ -198,14 +241,13 @@ class Engine:
     def column_region(self, columns: np.ndarray, band: slice) -> Region:
         return partial(read_columns, band, columns), band, slice(int(columns[0]), int(columns[-1]) + 1)
 
-    def _tasks(self, regions: Sequence[Region], plan: Plan) -> list[Task]:
+    def _tasks(self, regions: Sequence[Region], plan: Plan, kept: Kept, first: int = 0) -> list[Task]:
         sweep = uuid.uuid4().hex
         tasks: list[Task] = []
-        for work, rows, columns in regions:
+        for number, (work, rows, columns) in enumerate(regions[first:], first):
             matrix, inputs = self.matrix.part(rows, columns)
-            tasks.append(
-                (Job(work, matrix, self._stamps_in(rows, columns), plan.tile_bytes, sweep, plan.lanes), inputs)
-            )
+            job = Job(work, matrix, self._stamps_in(rows, columns), plan.tile_bytes, sweep, plan.lanes)
+            tasks.append((partial(_with_kept, job), [inputs, kept(number)]) if kept else (job, inputs))
         return tasks
 
     def _record(self, receipt: Receipt) -> None:
@@ -224,6 +266,37 @@ class Engine:
         """Each region's result, in order. Its work also gets ``kept(its number)``, if there is that function."""
         return self._run(regions, self.plan(slice(0, self.matrix.shape[0]), 1), stage, kept, on_loss)
 
+    def reduce(
+        self, regions: Sequence[Region], stage: str, combine: Combine, kept: Kept, on_loss: Callable[[], None]
+    ) -> Any:
+        """Like ``run``, but the results are combined in a tree, on the workers if there are any."""
+        if not self.executor.remote:
+            return fold(self.run(regions, stage, kept), combine)
+        plan, rescatters = self.plan(slice(0, self.matrix.shape[0]), 1), 0
+        while True:
+            try:
+                report(Progress(stage, self.sweeps, 0, len(regions), self._pass))
+                futures = deque(self.cluster.submit(self._tasks(regions, plan, kept)))
+                root = self.cluster.tree(list(futures), partial(_with_receipts, combine))
+                while futures:
+                    self.cluster.wait(futures.popleft())
+                    report(Progress(stage, self.sweeps, len(regions) - len(futures), len(regions), self._pass))
+                result, *receipts = self.cluster.fetch(root)
+            except LostData:
+                self._scatter_again(rescatters := rescatters + 1, on_loss)
+                continue
+            for receipt in receipts:
+                self._record(receipt)
+            return result
+
+    def _scatter_again(self, turn: int, on_loss: Callable[[], None] | None) -> None:
+        """While a loss is being handled."""
+        if self._source.portable or turn > RESCATTERS:
+            raise
+        self.matrix = self.executor.adopt(self._source)
+        if on_loss:
+            on_loss()
+
     def _run(
         self,
         regions: Sequence[Region],
@@ -236,11 +309,7 @@ class Engine:
         report(Progress(stage, self.sweeps, done, len(regions), self._pass))
         while done < len(regions):
             try:
-                tasks = self._tasks(regions[done:], plan)
-                if kept:
-                    tasks = [
-                        (partial(_with_kept, job), [inputs, kept(at)]) for at, (job, inputs) in enumerate(tasks, done)
-                    ]
+                tasks = self._tasks(regions, plan, kept, done)
                 with closing(self.executor.run(tasks, plan.lanes)) as results:
                     for result, receipt in results:
                         self._record(receipt)
@@ -248,11 +317,7 @@ class Engine:
                         report(Progress(stage, self.sweeps, done, len(regions), self._pass))
                         yield result
             except LostData:
-                if self._source.portable or (rescatters := rescatters + 1) > RESCATTERS:
-                    raise
-                self.matrix = self.executor.adopt(self._source)
-                if on_loss:
-                    on_loss()
+                self._scatter_again(rescatters := rescatters + 1, on_loss)
 
     def _task_count(self, rows: slice) -> int:
         size = self.matrix.nbytes * (rows.stop - rows.start) // self.matrix.shape[0]
@@ -267,6 +332,15 @@ class Engine:
             for edges, span in zip(self.matrix.edges, (rows, columns), strict=True)
         )
         return {(i, j): known[j] for i in down if (known := self._stamps.get(i)) for j in across if j in known}
+
+
+def _reduce_part(band: slice, slab: slice, finish: bool, reader: Reader, part: Reduction) -> Any:
+    return reduce_region(part, band, slab, finish, reader)
+
+
+def _with_receipts(combine: Combine, results: list[tuple]) -> tuple:
+    """Each is a result, followed by its receipts."""
+    return combine([result[0] for result in results]), *(receipt for result in results for receipt in result[1:])
 
 
 def _with_kept(job: Callable[..., Any], inputs: list[Any]) -> Any:

@@ -1,7 +1,7 @@
 """Many responses' fits, which share every read of X. Between reads they work side by side, on threads or on workers."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -13,7 +13,8 @@ from dtsright.engine.process import tuned_process
 from dtsright.engine.reads import ORDER, Read, Reading, Reads
 from dtsright.engine.working_set import HeldSet
 from dtsright.engine.workspace import Workspace, run
-from dtsright.matrix.base import Matrix, MatrixFacts
+from dtsright.extras import is_a
+from dtsright.matrix.base import MatrixFacts
 from dtsright.matrix.spans import span_of
 from dtsright.progress import unreported
 from dtsright.stats.sample import Sample
@@ -28,6 +29,14 @@ class ResponseFit:
     sample: Sample
     centred: bool
     fit: Callable[[Workspace], Reads[Any]]
+    fixed_terms: Callable[[Any], np.ndarray] | None = (
+        None  # makes the sample's, which it then lacks, from the covariates
+    )
+
+    def whole(self, covariates: Any) -> "ResponseFit":
+        if self.fixed_terms is None:
+            return self
+        return replace(self, sample=replace(self.sample, fixed=self.fixed_terms(covariates)), fixed_terms=None)
 
 
 class _Run:
@@ -51,7 +60,7 @@ class _Run:
         after, sample = _Run(self.response, self.matrix, self.room, (*self.answers, answer)), self.response.sample
         reads, self._reads, pending = self._reads, None, after.answers[-1:]
         if reads is None:
-            held = HeldSet(self.matrix, span_of(sample.rows[[0, -1]]), self.room, 1)
+            held = HeldSet(self.matrix, span_of(sample.rows[[0, -1]]), self.room, 1, self.matrix.stays_packed)
             reads, pending = (
                 self.response.fit(Workspace(self.matrix, held, sample, self.response.centred)),
                 after.answers,
@@ -69,27 +78,36 @@ class _Run:
 
 
 def run_many(
-    engine: Engine, responses: Iterable[tuple[Hashable, ResponseFit]], together: int
+    engine: Engine, responses: Iterable[tuple[Hashable, ResponseFit]], together: int, covariates: Any
 ) -> Iterator[tuple[Any, Any]]:
     """Yields each key with its result, or with the error that its data caused, as they finish."""
     matrix, responses = engine.matrix, iter(responses)
+    covariates = engine.executor.share(covariates)
     if not matrix.is_large and matrix.nbytes <= HELD_SHARE * min(engine.budget, engine.local_budget):
-        yield from _each_alone(engine, responses)
+        yield from _each_alone(engine, responses, covariates)
         return
     reading = Reading(engine)
     while group := dict(islice(responses, together)):
-        yield from _side_by_side(engine, reading, group)
+        yield from _side_by_side(engine, reading, group, covariates)
         if "slabs" in vars(reading):
             reading.slabs.forget()
 
 
-def _side_by_side(engine: Engine, reading: Reading, group: dict[Hashable, ResponseFit]) -> Iterator[tuple[Any, Any]]:
+def _side_by_side(
+    engine: Engine, reading: Reading, group: dict[Hashable, ResponseFit], covariates: Any
+) -> Iterator[tuple[Any, Any]]:
     executor, room = engine.executor, engine.budget // (2 * engine.executor.threads_per_worker)
-    runs: dict[Hashable, Any] = {key: _Run(response, engine.matrix.facts, room) for key, response in group.items()}
+    starts = [(partial(_started, response, engine.matrix.facts, room), covariates) for response in group.values()]
+    runs = dict(zip(group, engine.cluster.submit(starts) if executor.remote else executor.run(starts, 1), strict=True))
     answers: dict[Hashable, Any] = dict.fromkeys(group)
     asked: dict[Hashable, Read] = {}
     while answers:
-        tasks = [(partial(_advanced, answer), runs[key]) for key, answer in answers.items()]
+        tasks = [
+            (partial(_advanced, answer), [runs[key]])
+            if not is_a(answer, "distributed", "Future")
+            else (_advanced_by_future, [runs[key], answer])
+            for key, answer in answers.items()
+        ]
         if executor.remote:
             moved = engine.cluster.submit(tasks)
             latest: Iterable[Any] = engine.cluster.run([(_asked, future) for future in moved])
@@ -107,33 +125,40 @@ def _side_by_side(engine: Engine, reading: Reading, group: dict[Hashable, Respon
         answers = dict(zip(waiting, reading.answer([asked[key] for key in waiting]), strict=True)) if waiting else {}
 
 
-def _advanced(answer: Any, latest: _Run) -> _Run:
-    return latest.advanced(answer)
+def _started(response: ResponseFit, matrix: MatrixFacts, room: int, covariates: Any) -> _Run:
+    return _Run(response.whole(covariates), matrix, room)
+
+
+def _advanced(answer: Any, inputs: list[Any]) -> _Run:
+    return inputs[0].advanced(answer)
+
+
+def _advanced_by_future(inputs: list[Any]) -> _Run:
+    return inputs[0].advanced(inputs[1])
 
 
 def _asked(latest: _Run) -> tuple[Any]:
     return (latest.asked,)  # a bare error would be taken for the task's own
 
 
-def _each_alone(engine: Engine, responses: Iterator[tuple[Hashable, ResponseFit]]) -> Iterator[tuple[Any, Any]]:
+def _each_alone(
+    engine: Engine, responses: Iterator[tuple[Hashable, ResponseFit]], covariates: Any
+) -> Iterator[tuple[Any, Any]]:
     executor, held = engine.executor, None
     while group := dict(islice(responses, AHEAD * executor.threads)):
         if held is None:
             held = engine.copy_of(np.arange(engine.matrix.shape[1]), "Reading X")
-            held = engine.cluster.submit([(partial(_same, held), None)])[0] if executor.remote else held
+            held = executor.share(held)
         tasks = [
-            (partial(_alone, response, engine.budget // executor.threads_per_worker), held)
+            (partial(_alone, response, engine.budget // executor.threads_per_worker), [held, covariates])
             for response in group.values()
         ]
         # Such fits spend their time in Python, so threads would only hinder each other.
         yield from ((key, result) for key, (result,) in zip(group, executor.run(tasks, 1), strict=True))
 
 
-def _same(value: Any, _: None) -> Any:
-    return value
-
-
-def _alone(response: ResponseFit, budget: int, held: Matrix) -> tuple[Any]:
+def _alone(response: ResponseFit, budget: int, inputs: list[Any]) -> tuple[Any]:
+    held, response = inputs[0], response.whole(inputs[1])
     try:
         with unreported(), Engine(held, memory_budget=budget, here=True) as engine:
             return (run(engine, response.sample, response.centred, response.fit),)

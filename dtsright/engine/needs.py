@@ -18,6 +18,7 @@ class Rank:
     residuals: np.ndarray  # (vectors, rows)
     count: int
     by_deviation: bool = False  # see Scores
+    clear: float = np.inf  # columns with a higher score are all given, even beyond the count
 
 
 @dataclass(frozen=True)

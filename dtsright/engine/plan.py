@@ -16,6 +16,7 @@ SMALLEST_REMOTE_TASK = 2**27  # sending one costs 10 to 20 ms, part of it in the
 LARGEST_TASK = 2**31  # so that workers that join during a long sweep find tasks to take
 SCRATCH_BYTES = 2**16
 FEWEST_SLABS, MOST_SLAB_WINDOWS = 20, 200  # a task holds a slab's summaries, 26 MB at the most
+SLAB_CELLS = 2**28  # about 50 ms of a pass, which repays a task; so a biobank has work for hundreds of workers
 CLUSTER_CELLS = 2**33  # about twenty seconds of decoding
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -12,6 +12,7 @@ from dtsright.engine.engine import Engine
 from dtsright.engine.sweeps.predictions import predict
 from dtsright.engine.sweeps.scores import Scores
 from dtsright.engine.working_set import STAGE
+from dtsright.matrix.packed import packed_span
 from dtsright.matrix.spans import shifted
 
 if TYPE_CHECKING:
@@ -24,6 +25,20 @@ class Gather:
 
     columns: np.ndarray  # sorted
     rows: slice
+    packed: bool  # whether they are bytes of calls, of all rows
+
+    @property
+    def stored(self) -> slice:
+        return packed_span(self.rows) if self.packed else self.rows
+
+    def empty(self, dtype: np.dtype) -> np.ndarray:
+        return np.empty((len(self.columns), self.stored.stop - self.stored.start), np.uint8 if self.packed else dtype)
+
+    def fill(self, values: np.ndarray, columns: np.ndarray, group: slice, band: slice, piece: np.ndarray) -> None:
+        own, stored = np.searchsorted(columns, self.columns), self.stored
+        run = slice(*np.searchsorted(own, [group.start, group.stop]))
+        if (shared := slice(max(band.start, stored.start), min(band.stop, stored.stop))).start < shared.stop:
+            values[run, shifted(shared, stored.start)] = piece[own[run] - group.start, shifted(shared, band.start)]
 
 
 @dataclass(frozen=True)
@@ -75,21 +90,35 @@ class Reading:
 
         return Slabs(self.engine)
 
-    def _gather(self, reads: Sequence[Gather]) -> list[np.ndarray]:
-        columns, rows = np.unique(np.concatenate([read.columns for read in reads])), _covering(reads)
-        places = [np.searchsorted(columns, read.columns) for read in reads]
-        answers = [
-            np.empty((len(read.columns), read.rows.stop - read.rows.start), self.engine.matrix.dtype) for read in reads
-        ]
-        for group, band, piece in self.engine.gather(columns, rows, STAGE):
-            for read, own, values in zip(reads, places, answers, strict=True):
-                run = slice(*np.searchsorted(own, [group.start, group.stop]))
-                shared = slice(max(band.start, read.rows.start), min(band.stop, read.rows.stop))
-                if shared.start < shared.stop:
-                    values[run, shifted(shared, read.rows.start)] = piece[
-                        own[run] - group.start, shifted(shared, band.start)
-                    ]
+    def _gather(self, reads: Sequence[Gather]) -> list[Any]:
+        """On a cluster they are futures, so the columns go straight to the workers that asked."""
+        engine, columns = self.engine, np.unique(np.concatenate([read.columns for read in reads]))
+        request, dtype = (columns, _covering(reads), STAGE, reads[0].packed), engine.matrix.dtype
+        if engine.executor.remote and engine.matrix.portable:
+            pieces, tasks = engine.gather_on_workers(*request), []
+            for read in reads:
+                own = [piece for piece in pieces if np.isin(columns[piece[0]], read.columns).any()]
+                tasks.append(
+                    (
+                        partial(_assembled, read, columns, dtype, [piece[:2] for piece in own]),
+                        [piece[2] for piece in own],
+                    )
+                )
+            return engine.cluster.submit(tasks)
+        answers = [read.empty(dtype) for read in reads]
+        for piece in engine.gather(*request):
+            for read, values in zip(reads, answers, strict=True):
+                read.fill(values, columns, *piece)
         return answers
+
+
+def _assembled(
+    read: Gather, columns: np.ndarray, dtype: np.dtype, places: list[tuple], kept: list[tuple]
+) -> np.ndarray:
+    values = read.empty(dtype)
+    for (group, band), (piece, _) in zip(places, kept, strict=True):
+        read.fill(values, columns, group, band, piece)
+    return values
 
 
 def _covering(reads: Sequence[Gather] | Sequence[Scores]) -> slice:
@@ -112,4 +141,14 @@ def _merged(reads: Sequence[Scores]) -> Scores:
     firsts = np.cumsum([0, *(len(read.used) for read in reads)])
     masks = np.concatenate([first + read.masks for first, read in zip(firsts, reads, strict=False)])
     by_deviation = np.concatenate([read.by_deviation for read in reads])
-    return Scores(rows, used, residuals, masks, by_deviation, max(read.count for read in reads), reads[0].centre)
+    return Scores(
+        rows,
+        used,
+        residuals,
+        masks,
+        by_deviation,
+        max(read.count for read in reads),
+        reads[0].centre,
+        min(read.clear for read in reads),
+        tuple(probe for read in reads for probe in read.probes),
+    )

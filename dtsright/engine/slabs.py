@@ -1,18 +1,19 @@
 """Passes that visit X window by window, in slabs that work side by side. What was learnt of each window is kept."""
 
 import logging
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any, Protocol
 
 import numpy as np
 
-from dtsright.engine.engine import Engine
-from dtsright.engine.plan import FEWEST_SLABS, MOST_SLAB_WINDOWS
+from dtsright.engine.engine import Engine, Region
+from dtsright.engine.plan import FEWEST_SLABS, MOST_SLAB_WINDOWS, SLAB_CELLS
 from dtsright.engine.spill import Shelf
 from dtsright.engine.tasks import Arrays, Reader, Receipt
 from dtsright.engine.windows import Window, read_windows
-from dtsright.matrix.spans import cut_every
+from dtsright.matrix.spans import cut_at, cut_every
 
 logger = logging.getLogger("dtsright")
 
@@ -31,13 +32,24 @@ class Summariser(Protocol):
 
 
 class Visitor(Protocol):
-    """One fit's part in a pass."""
+    """One fit's part in a pass. It is sent in three parts, as what is fixed need go only once."""
 
     @property
-    def summariser(self) -> Summariser: ...
+    def summariser(self) -> Summariser:
+        """The same in every pass."""
 
-    def for_slab(self, columns: slice) -> "Visitor":
-        """A copy that carries only what this slab needs."""
+    @property
+    def turn(self) -> int:
+        """The number of the pass."""
+
+    def common(self) -> "Visitor":
+        """A copy without the summariser and without what belongs to columns."""
+
+    def own(self, columns: slice) -> Any:
+        """What belongs to these columns."""
+
+    def for_slab(self, summariser: Any, own: Any) -> "Visitor":
+        """The ``common`` part, made whole."""
 
     def start(self) -> Any: ...
 
@@ -45,8 +57,12 @@ class Visitor(Protocol):
 
     def finish(self, state: Any) -> Arrays: ...
 
-    def merge(self, results: Iterable[Arrays]) -> Arrays:
-        """Of all slabs, in order."""
+    @staticmethod
+    def combine(results: list[Arrays]) -> Arrays:
+        """Of neighbouring slabs."""
+
+    def conclude(self, total: Arrays) -> Arrays:
+        """From all slabs' results, combined."""
 
 
 def cut_windows(features: int) -> list[slice]:
@@ -54,71 +70,95 @@ def cut_windows(features: int) -> list[slice]:
 
 
 class Slabs:
-    """They are cut by the number of columns alone, so the result does not depend on who runs them."""
+    """They are cut by the shape of X alone, so the result does not depend on who runs them.
+
+    Correlated columns on either side of a cut would both take their signal, and then both give it up. So a slab is two
+    halves, which pair off differently in odd and even passes.
+    """
 
     def __init__(self, engine: Engine) -> None:
-        self.engine, windows = engine, cut_windows(engine.matrix.shape[1])
-        count = min(max(FEWEST_SLABS, -(-len(windows) // MOST_SLAB_WINDOWS)), len(windows))
-        self.slabs = [windows[group[0] : group[-1] + 1] for group in np.array_split(np.arange(len(windows)), count)]
-        self.spans = [slice(slab[0].start, slab[-1].stop) for slab in self.slabs]
-        self._kept: dict[str, Any] = {}  # by key: each slab's summaries, as futures or on a shelf
+        rows, features = engine.matrix.shape
+        self.engine, windows = engine, cut_windows(features)
+        slabs = max(FEWEST_SLABS, rows * features // SLAB_CELLS, -(-len(windows) // MOST_SLAB_WINDOWS))
+        runs = np.array_split(np.arange(len(windows)), min(2 * slabs, len(windows)))
+        self.halves = [windows[run[0] : run[-1] + 1] for run in runs]
+        self._summarisers: dict[str, Any] = {}  # by key, as shared
+        self._kept: dict[str, Any] = {}  # by key: each half's summaries, as futures or on a shelf
         self._shelf_room = int(SUMMARY_SHARE * engine.budget)
-        engine.at_exit(self._kept.clear)
+        engine.at_exit(self.forget)
 
     def forget(self) -> None:
         self._kept.clear()
+        self._summarisers.clear()
         self._shelf_room = int(SUMMARY_SHARE * self.engine.budget)
 
     def run(self, visitors: Sequence[Visitor]) -> list[Arrays]:
-        rows = slice(0, self.engine.matrix.shape[0])
-        return list(self.engine.recall(("slabs", *visitors), partial(self._run, visitors, rows)))
+        """Fits that share a pass take their first one together, so they are all at the same turn."""
+        return list(self.engine.recall(("slabs", *visitors), partial(self._run, visitors)))
 
-    def _run(self, visitors: Sequence[Visitor], rows: slice) -> Generator[Arrays, None, None]:
-        engine = self.engine
-        summarisers = {visitor.summariser.key: visitor.summariser for visitor in visitors}
-        keys = list(summarisers)
-        room = max(engine.budget // (4 * engine.executor.threads_per_worker), 1)
-        regions = [
-            (partial(_visit, [visitor.for_slab(span) for visitor in visitors], keys, slab, room), rows, span)
-            for slab, span in zip(self.slabs, self.spans, strict=True)
-        ]
+    def _run(self, visitors: Sequence[Visitor]) -> Generator[Arrays, None, None]:
+        engine, keys = self.engine, [visitor.summariser.key for visitor in visitors]
+        for key, visitor in zip(keys, visitors, strict=True):
+            if key not in self._summarisers:
+                self._summarisers[key] = engine.executor.share(visitor.summariser)
+        self._summarise(keys)
+        pairs = cut_at(slice(0, len(self.halves)), np.arange(visitors[0].turn % 2, len(self.halves), 2))
+        regions = []
+        for pair in pairs:
+            windows = [window for half in self.halves[pair] for window in half]
+            own = [visitor.own(_span(windows)) for visitor in visitors]
+            regions.append(self._region(partial(_visit, own, windows, self._room), windows))
+        common = engine.executor.share(tuple(visitor.common() for visitor in visitors))
 
-        def summaries(number: int) -> Any:
-            self._summarise(summarisers, rows, room)  # again, if they were lost with a scattered X
-            if engine.executor.remote:
-                return [self._kept[key][number] for key in keys]
-            return lambda: [self._kept[key][number] for key in keys]  # so that only running tasks load theirs
+        def inputs(number: int) -> list[Any]:
+            self._summarise(keys)  # again, if they were lost with a scattered X
 
-        self._summarise(summarisers, rows, room)
+            def summaries() -> list[Any]:
+                return [[self._kept[key][half] for half in range(len(self.halves))[pairs[number]]] for key in keys]
+
+            # On threads, only running tasks should load theirs.
+            return [
+                common,
+                [self._summarisers[key] for key in keys],
+                summaries() if engine.executor.remote else summaries,
+            ]
+
         engine.begin(1)
-        by_slab = list(engine.run(regions, STAGE, summaries, self._kept.clear))
-        for number, visitor in enumerate(visitors):
-            yield visitor.merge(results[number] for results in by_slab)
+        combine = partial(_combine, [visitor.combine for visitor in visitors])
+        for visitor, total in zip(
+            visitors, engine.reduce(regions, STAGE, combine, inputs, self._kept.clear), strict=True
+        ):
+            yield visitor.conclude(total)
 
-    def _summarise(self, summarisers: dict[str, Summariser], rows: slice, room: int) -> None:
+    @property
+    def _room(self) -> int:
+        return max(self.engine.budget // (4 * self.engine.executor.threads_per_worker), 1)
+
+    def _region(self, work: Any, windows: list[slice]) -> Region:
+        return work, slice(0, self.engine.matrix.shape[0]), _span(windows)
+
+    def _summarise(self, keys: list[str]) -> None:
         engine, stage = self.engine, "Making the windows' Gram matrices"
-        if not (new := {key: summariser for key, summariser in summarisers.items() if key not in self._kept}):
+        if not (new := [key for key in dict.fromkeys(keys) if key not in self._kept]):
             return
-        matrix = engine.matrix
-        if not (matrix.by_column or matrix.divisible) and matrix.chunk_shape[1] > MOST_REREADING * (
-            self.spans[0].stop - self.spans[0].start
+        matrix, span = engine.matrix, _span(self.halves[0])
+        if not (matrix.by_column or matrix.divisible) and matrix.chunk_shape[1] > MOST_REREADING * 2 * (
+            span.stop - span.start
         ):
             logger.warning(
                 "Each chunk of X spans several slabs of columns, so a pass decodes it several times. "
                 "`dtsright convert`, without --compress, makes a store that is quicker for this."
             )
-        regions = [
-            (partial(_summaries, list(new.values()), slab, room), rows, span)
-            for slab, span in zip(self.slabs, self.spans, strict=True)
-        ]
+        regions = [self._region(partial(_summaries, half, self._room), half) for half in self.halves]
+        summarisers = [self._summarisers[key] for key in new]
         if engine.executor.remote:
-            futures = engine.keep(regions, rows, 1, stage)
+            futures = engine.keep(regions, slice(0, matrix.shape[0]), 1, stage, lambda _: summarisers)
             for at, key in enumerate(new):
                 self._kept[key] = engine.cluster.submit([(partial(_own, at), future) for future in futures])
             return
         shelves = {key: Shelf(0) for key in new}
         engine.begin(1)
-        for results in engine.run(regions, stage):
+        for results in engine.run(regions, stage, lambda _: summarisers):
             for shelf, own in zip(shelves.values(), results, strict=True):
                 shelf.room = self._shelf_room
                 shelf.append(own, sum(summary.nbytes for summary in own))
@@ -126,21 +166,29 @@ class Slabs:
         self._kept |= shelves
 
 
+def _span(windows: list[slice]) -> slice:
+    return slice(windows[0].start, windows[-1].stop)
+
+
 def _own(at: int, kept: tuple[list[Any], Receipt]) -> Any:
     return kept[0][at]
 
 
-def _summaries(summarisers: list[Summariser], slab: list[slice], room: int, reader: Reader) -> list[list[Any]]:
-    by_window = [[summarise(window) for summarise in summarisers] for window in read_windows(reader, slab, room)]
+def _summaries(windows: list[slice], room: int, reader: Reader, summarisers: list[Summariser]) -> list[list[Any]]:
+    by_window = [[summarise(window) for summarise in summarisers] for window in read_windows(reader, windows, room)]
     return [list(own) for own in zip(*by_window, strict=True)]
 
 
-def _visit(
-    visitors: list[Visitor], keys: list[str], slab: list[slice], room: int, reader: Reader, kept: Any
-) -> list[Arrays]:
-    summaries = dict(zip(keys, kept() if callable(kept) else kept, strict=True))
+def _visit(own: list[Any], windows: list[slice], room: int, reader: Reader, inputs: list[Any]) -> list[Arrays]:
+    common, summarisers, kept = inputs
+    visitors = [visitor.for_slab(*parts) for visitor, *parts in zip(common, summarisers, own, strict=True)]
+    summaries = [list(chain(*halves)) for halves in (kept() if callable(kept) else kept)]
     states = [visitor.start() for visitor in visitors]
-    for number, (columns, window) in enumerate(zip(slab, read_windows(reader, slab, room), strict=True)):
-        for visitor, state in zip(visitors, states, strict=True):
-            visitor.visit(state, columns, window, summaries[visitor.summariser.key][number])
+    for number, (columns, window) in enumerate(zip(windows, read_windows(reader, windows, room), strict=True)):
+        for visitor, state, known in zip(visitors, states, summaries, strict=True):
+            visitor.visit(state, columns, window, known[number])
     return [visitor.finish(state) for visitor, state in zip(visitors, states, strict=True)]
+
+
+def _combine(combines: list[Any], results: list[list[Arrays]]) -> list[Arrays]:
+    return [combine(list(own)) for combine, own in zip(combines, zip(*results, strict=True), strict=True)]

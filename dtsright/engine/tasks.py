@@ -4,7 +4,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, cast
 
 import numpy as np
 
@@ -143,6 +143,15 @@ def read_columns(band: slice, columns: np.ndarray, reader: Reader) -> np.ndarray
         column, row = np.argwhere(np.isinf(result))[0]
         raise bad_value(np.inf, band.start + row, columns[column])
     return result
+
+
+def read_calls(columns: np.ndarray, reader: Reader) -> np.ndarray:
+    """The codes of all rows of the sorted ``columns``, from a matrix that has ``only_calls``."""
+    from dtsright.engine.kernels.genotypes import repacked
+
+    rows = slice(0, reader.matrix.shape[0])
+    tiles = (cast(Calls, reader.calls(rows, columns[group])) for group in reader.groups(columns))
+    return np.concatenate([repacked(tile).codes for tile in tiles])
 
 
 def changed(chunk: tuple[int, int]) -> OSError:

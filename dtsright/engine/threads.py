@@ -27,6 +27,9 @@ class Threads:
     def adopt(self, matrix: Matrix) -> Matrix:
         return matrix
 
+    def share(self, value: Any) -> Any:
+        return value
+
     @staticmethod
     def run(tasks: Sequence[Task], lanes: int, kept: ThreadPoolExecutor | None = None) -> Generator[Any, None, None]:
         """Results in order, from ``lanes`` threads, which ``kept`` may hold.

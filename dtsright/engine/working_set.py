@@ -1,77 +1,65 @@
-"""The working set: a few columns of X, kept so that steps need no pass over the store."""
+"""The working set: some columns of X, kept so that steps need no pass over the store."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol, Self
+from typing import Any
 
 import numpy as np
 
+from dtsright.engine.band import Band, RowCopy
 from dtsright.engine.engine import Engine
 from dtsright.engine.plan import SWEEP_SHARE, split_rows
 from dtsright.engine.process import tuned_process
 from dtsright.engine.spill import Spilled
 from dtsright.engine.threads import Threads
+from dtsright.engine.tree import Combine
 from dtsright.machine import cores
 from dtsright.matrix.base import MatrixFacts
-from dtsright.matrix.spans import as_run, cut_every, shifted
+from dtsright.matrix.packed import packed_span
+from dtsright.matrix.spans import cut_every, shifted
 from dtsright.matrix.values import COMPILED_TYPES
+from dtsright.stats.sample import Sample
 
 STAGE = "Reading the working set"
-BAND_BYTES = 32 * 2**20
+BAND_ROWS, BAND_BYTES = 2**14, 32 * 2**20  # a sum over a band then takes longer than Dask takes to schedule it
+MOST_BANDS = 64  # unless memory needs more
 BUSY_COLUMNS, BUSY_CELLS = 256, 2**24  # sums over so large a set repay the trip to the workers
 MOST_CLIENT_BYTES = 2**28  # in the memory of a cluster's client; a few columns of millions of rows spill instead
+SAMPLES_KEPT = 3  # on the workers
 
-
-class RowData(Protocol):
-    def for_rows(self, rows: slice) -> Self: ...
-
-
-@dataclass(frozen=True)
-class _Rows:
-    index: np.ndarray
-
-    def for_rows(self, rows: slice) -> "_Rows":
-        return _Rows(self.index[slice(*np.searchsorted(self.index, [rows.start, rows.stop]))])
+OnBand = Callable[[Band, Any], Any]  # of a band, and of the part of a sample or of an index that has its rows
 
 
 @dataclass(frozen=True)
-class Band:
-    """Some columns of the working set, over a run of rows."""
+class Held:
+    """A result that stays where it was made: here, or as a future on a worker."""
 
-    rows: slice
-    arrays: list[Any]  # one (columns, rows) array for each time that columns were added
-    places: np.ndarray  # (2, chosen columns): which array, and which row of it
+    value: Any
+    cluster: Any = None
 
-    def values(self, rows: np.ndarray) -> np.ndarray:
-        """A (chosen columns, rows) array in the stored type."""
-        own, numbers = rows - self.rows.start, np.unique(self.places[0])
-        if len(numbers) == 1:
-            return _part(self.arrays[numbers[0]], self.places[1], own)
-        result = np.empty((self.places.shape[1], len(rows)), self.arrays[0].dtype)
-        for number in numbers:
-            chosen = self.places[0] == number
-            result[chosen] = _part(self.arrays[number], self.places[1, chosen], own)
-        return result
+    def get(self) -> Any:
+        return self.cluster.fetch(self.value) if self.cluster else self.value
 
+    def apply(self, functions: Sequence[Callable[[Any], Any]]) -> list[Any]:
+        if not self.cluster:
+            return [function(self.value) for function in functions]
+        return list(self.cluster.run([(partial(_in_a_task, function), self.value) for function in functions]))
 
-def _part(array: np.ndarray | Spilled, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
-    if isinstance(array, Spilled):
-        return array.read(wanted, own)
-    if isinstance(run := as_run(own), slice):
-        return array[wanted, run]
-    first, last = own.min(), own.max()
-    if last - first > 4 * len(own):
-        return array[np.ix_(wanted, own)]
-    return array[wanted, first : last + 1].take(own - first, axis=1)  # as for a fold: two plain copies beat one index
+    @property
+    def lanes(self) -> int:
+        """How many functions may run at once."""
+        return self.cluster.threads if self.cluster else 1
 
 
 class HeldSet:
     """A working set that this process holds, and that someone else fills."""
 
-    def __init__(self, matrix: MatrixFacts, rows: slice, room: int, lanes: int) -> None:
-        self.rows, self.room, self.lanes, self.missing = rows, room, lanes, matrix.missing
+    def __init__(self, matrix: MatrixFacts, rows: slice, room: int, lanes: int, packed: bool) -> None:
+        """A ``packed`` one holds all rows."""
+        self.rows, self.packed = slice(0, matrix.shape[0]) if packed else rows, packed
+        self.room, self.lanes, self.missing = room, lanes, matrix.missing
         self.compiled = matrix.is_large and matrix.dtype in COMPILED_TYPES
         self.pool: ThreadPoolExecutor | None = None
         self.clear()
@@ -95,16 +83,19 @@ class HeldSet:
         )
 
     def values(self, columns: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
-        """Bring a (columns, rows) array here, in the stored type. An index of rows must be sorted."""
-        index = _Rows(np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows)
-        return np.concatenate([part for part in self.map(_values, columns, index) if part is not None], axis=1)
+        """Bring a (columns, rows) array here, in the matrix's type. An index of rows must be sorted."""
+        return self.held_values(columns, rows).get()
 
-    def local(self, columns: np.ndarray) -> Band:
-        return Band(self.rows, self._arrays[0], self._places_of(columns))
+    def held_values(self, columns: np.ndarray, rows: slice | np.ndarray) -> Held:
+        return self.reduce(Band.values, columns, np.r_[rows], partial(np.concatenate, axis=1))
 
-    def map(self, function: Callable[[Band, Any], Any], columns: np.ndarray, data: RowData) -> Iterator[Any]:
-        """``function(band, data for its rows)`` for each band, in row order, wherever the band is."""
-        return iter([function(self.local(columns), data)])
+    def local(self, columns: np.ndarray, rows: np.ndarray) -> Band | RowCopy:
+        """The columns, in this process, for these rows at the least."""
+        return Band(self.rows, self._arrays[0], self._places_of(columns), self.packed)
+
+    def reduce(self, function: OnBand, columns: np.ndarray, data: Sample | np.ndarray, combine: Combine) -> Held:
+        """``function`` on each band that has some of the rows, wherever the band is, with its results combined."""
+        return Held(function(Band(self.rows, self._arrays[0], self._places_of(columns), self.packed), data))
 
     def on_threads(self, function: Callable[[slice], Any], parts: list[slice], bytes_each: int) -> Iterator[Any]:
         """Results in order, from as many threads as there is room for. Only one may talk to a cluster."""
@@ -116,19 +107,22 @@ class HeldSet:
         self._places.update({column: (len(self._arrays[0]) - 1, row) for row, column in enumerate(columns.tolist())})
 
     def _places_of(self, columns: np.ndarray) -> np.ndarray:
-        return np.array([self._places[column] for column in columns.tolist()], dtype=np.int64).reshape(-1, 2).T
+        return np.array([self._places[column] for column in columns.tolist()], dtype=np.int32).reshape(-1, 2).T
 
 
 class WorkingSet(HeldSet):
     """Held by this process while it is small. Beyond that it stays on the workers or, beyond the budget, spills."""
 
-    def __init__(self, engine: Engine, rows: slice) -> None:
-        self.engine, room = engine, engine.local_budget // 2
+    def __init__(self, engine: Engine, rows: slice, sample: Sample | None = None) -> None:
+        """With a ``sample``, of which every other must then be a part, calls stay packed."""
+        self.engine, self.sample, room = engine, sample, engine.local_budget // 2
         if not engine.executor.remote:  # then this process must also have room to read a chunk
             spare = int(SWEEP_SHARE * engine.budget) - engine.matrix.chunk_memory
             room = min(max(spare, room // 4), room)
-        super().__init__(engine.matrix.facts, rows, room, cores())
-        self.column_bytes = (rows.stop - rows.start) * engine.matrix.dtype.itemsize
+        facts = engine.matrix.facts
+        super().__init__(facts, rows, room, cores(), facts.stays_packed and sample is not None)
+        self._stored = packed_span(self.rows) if self.packed else self.rows
+        self.column_bytes = (self._stored.stop - self._stored.start) * engine.matrix.dtype.itemsize
         self.pool = ThreadPoolExecutor(self.lanes, "dtsright")  # new threads would cost as much as a sum
         engine.at_exit(self.clear)
         engine.at_exit(self.pool.shutdown)
@@ -136,7 +130,9 @@ class WorkingSet(HeldSet):
     def clear(self) -> None:
         super().clear()
         self._bands = [self.rows]
-        self._sent: dict[int, tuple[RowData, list[Any]]] = {}
+        self._whole: list[Any] = []  # futures of ``sample``, by band
+        self._sent: list[tuple[Sample, list[Any]]] = []
+        self._copy: RowCopy | None = None
         self.engine.held = 0
 
     def add(self, columns: np.ndarray) -> None:
@@ -148,45 +144,96 @@ class WorkingSet(HeldSet):
         busy = count >= BUSY_COLUMNS and count * (self.rows.stop - self.rows.start) >= BUSY_CELLS
         if executor.remote and (busy or not fits) and not self.on_workers:
             new = np.union1d(new, self.columns)
-            self.clear()
-            self.on_workers = True
-            bands = max(executor.threads, len(new) * self.column_bytes // min(BAND_BYTES, engine.budget // 8))
-            # Where a column costs no more in parts, its chunk may be cut.
-            self._bands = (
-                cut_every(self.rows, -(-(self.rows.stop - self.rows.start) // bands))
-                if engine.matrix.by_column
-                else split_rows(engine.matrix, self.rows, bands)
-            )
-            self._arrays = [[] for _ in self._bands]
+            self._move_to_workers(len(new))
         if self.on_workers or (fits and not executor.remote):
             engine.held = min(count * self.column_bytes // executor.workers, engine.budget // 2)
         if self.on_workers:
-            regions = [engine.column_region(new, band) for band in self._bands]
-            futures = engine.keep(regions, self.rows, engine.matrix.share_read(self.rows, new), STAGE)
-            for arrays, future in zip(self._arrays, futures, strict=True):
+            for arrays, future in zip(self._arrays, self._read_bands(new), strict=True):
                 arrays.append(future)
             return self._note(new)
-        shape = len(new), self.rows.stop - self.rows.start
+        shape, dtype = (
+            (len(new), self._stored.stop - self._stored.start),
+            np.dtype(np.uint8) if self.packed else engine.matrix.dtype,
+        )
         fits = fits and not (executor.remote and count * self.column_bytes > MOST_CLIENT_BYTES)
-        array: Any = np.empty(shape, engine.matrix.dtype) if fits else Spilled(shape, engine.matrix.dtype)
-        for group, rows, piece in engine.gather(new, self.rows, STAGE):
-            array[group, shifted(rows, self.rows.start)] = piece
+        array: Any = np.empty(shape, dtype) if fits else Spilled(shape, dtype)
+        for group, rows, piece in engine.gather(new, self.rows, STAGE, self.packed):
+            array[group, shifted(rows, self._stored.start)] = piece
         self.receive(new, array)
 
-    def map(self, function: Callable[[Band, Any], Any], columns: np.ndarray, data: RowData) -> Iterator[Any]:
+    def _move_to_workers(self, columns: int) -> None:
+        """The bands follow from the data, and not from the workers, so neither does the coordinator's work."""
+        self.clear()
+        engine, height = self.engine, self.rows.stop - self.rows.start
+        count = max(
+            min(height // BAND_ROWS, MOST_BANDS), columns * self.column_bytes // min(BAND_BYTES, engine.budget // 8), 2
+        )
+        self._bands = (
+            cut_every(self.rows, -(-height // (4 * count)) * 4)  # between bytes of calls
+            if engine.matrix.by_column
+            else split_rows(engine.matrix, self.rows, count)
+        )
+        self._arrays, self.on_workers = [[] for _ in self._bands], True
+
+    def _read_bands(self, columns: np.ndarray) -> list[Any]:
+        """For each band, the future of a tuple that starts with its array."""
+        engine = self.engine
+        if not engine.matrix.by_column:
+            regions = [engine.column_region(columns, band) for band in self._bands]
+            return engine.keep(regions, self.rows, engine.matrix.share_read(self.rows, columns), STAGE)
+        # A column is read once, whole, and then dealt out to the bands.
+        pieces = [future for _, _, future in engine.gather_on_workers(columns, self.rows, STAGE, self.packed)]
+        spans = [shifted(packed_span(band) if self.packed else band, self._stored.start) for band in self._bands]
+        dealt = engine.cluster.submit([(partial(_band_of, span), piece) for span in spans for piece in pieces])
+        return engine.cluster.submit([(_stacked, dealt[run]) for run in cut_every(slice(0, len(dealt)), len(pieces))])
+
+    def local(self, columns: np.ndarray, rows: np.ndarray) -> Band | RowCopy:
+        if not (self.on_workers and len(columns)):
+            return super().local(columns, rows)
+        if not (self._copy and self._copy.holds(columns, rows)):
+            self._copy = RowCopy(columns, rows, self.values(columns, rows))
+        return self._copy.of(columns)
+
+    def reduce(self, function: OnBand, columns: np.ndarray, data: Sample | np.ndarray, combine: Combine) -> Held:
         if not self.on_workers:
-            return super().map(function, columns, data)
-        cluster = self.engine.cluster
-        if id(data) not in self._sent:
-            # Tasks, unlike scattered data, are run again when their worker dies.
-            sent = cluster.submit([(partial(_constant, data.for_rows(band)), None) for band in self._bands])
-            self._sent = dict([*list(self._sent.items())[-2:], (id(data), (data, sent))])
-        places = self._places_of(columns)
+            return super().reduce(function, columns, data, combine)
+        cluster, places, rows = (
+            self.engine.cluster,
+            self._places_of(columns),
+            data.rows if isinstance(data, Sample) else data,
+        )
+        runs = [slice(*np.searchsorted(rows, [band.start, band.stop])) for band in self._bands]
+        parts = self._parts_of(data) if isinstance(data, Sample) else [rows[run] for run in runs]
         tasks = [
-            (partial(_on_band, function, band, places), [part, *arrays])
-            for band, arrays, part in zip(self._bands, self._arrays, self._sent[id(data)][1], strict=True)
+            (partial(_on_band, function, band, places, self.packed), [part, *arrays])
+            for band, run, arrays, part in zip(self._bands, runs, self._arrays, parts, strict=True)
+            if run.start < run.stop
         ]
-        return cluster.run(tasks)
+        return Held(cluster.tree(cluster.submit(tasks), combine), cluster)
+
+    def _parts_of(self, sample: Sample) -> list[Any]:
+        """Futures of its bands. The covariates are sent only once, with the whole sample."""
+        for sent, futures in self._sent:
+            if sent is sample:
+                return futures
+        cluster, whole = self.engine.cluster, self.sample
+        if whole is None:
+            futures = [cluster.share(sample.for_rows(band)) for band in self._bands]
+        else:
+            self._whole = self._whole or [cluster.share(whole.for_rows(band)) for band in self._bands]
+            if all(
+                np.array_equal(getattr(sample, name), getattr(whole, name)) for name in ("rows", "y", "weight", "block")
+            ):
+                futures = self._whole
+            else:
+                bare = replace(sample, fixed=sample.fixed[:0])
+                tasks = [
+                    (partial(_with_fixed, bare.for_rows(band)), own)
+                    for band, own in zip(self._bands, self._whole, strict=True)
+                ]
+                futures = cluster.submit(tasks)
+        self._sent = [*self._sent[1 - SAMPLES_KEPT :], (sample, futures)]
+        return futures
 
 
 def _quietly(function: Callable[[slice], Any], part: slice) -> Any:
@@ -194,15 +241,23 @@ def _quietly(function: Callable[[slice], Any], part: slice) -> Any:
         return function(part)
 
 
-def _values(band: Band, rows: _Rows) -> np.ndarray | None:
-    return band.values(rows.index) if len(rows.index) else None
-
-
-def _constant(value: Any, _: None) -> Any:
-    return value
-
-
-def _on_band(function: Callable[[Band, Any], Any], rows: slice, places: np.ndarray, inputs: list[Any]) -> Any:
-    data, *gathered = inputs
+def _in_a_task(function: Callable[[Any], Any], value: Any) -> Any:
     with tuned_process():
-        return function(Band(rows, [array for array, _ in gathered], places), data)
+        return _quietly(function, value)
+
+
+def _band_of(span: slice, piece: tuple) -> np.ndarray:
+    return piece[0][:, span].copy()
+
+
+def _stacked(arrays: list[np.ndarray]) -> tuple[np.ndarray]:
+    return (np.concatenate(arrays),)
+
+
+def _with_fixed(bare: Sample, whole: Sample) -> Sample:
+    return replace(bare, fixed=whole.take(np.searchsorted(whole.rows, bare.rows)).fixed)
+
+
+def _on_band(function: OnBand, rows: slice, places: np.ndarray, packed: bool, inputs: list[Any]) -> Any:
+    data, *gathered = inputs
+    return _in_a_task(partial(function, Band(rows, [kept[0] for kept in gathered], places, packed)), data)

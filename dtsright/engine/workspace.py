@@ -1,34 +1,29 @@
 """Lets several fits of one response share a working set, its scaling, and every sweep."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
-from itertools import islice
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from dtsright.engine.column_scales import ColumnScales
 from dtsright.engine.design import Design
 from dtsright.engine.engine import Engine
-from dtsright.engine.needs import Fetch, Hold, Rank, Ranking, Result, Search, Visit
+from dtsright.engine.needs import Fetch, Hold, Rank, Result, Search, Visit
+from dtsright.engine.ranking import Ranker
 from dtsright.engine.reads import Gather, Reading, Reads, Visits
-from dtsright.engine.sweeps.scores import INFLATED, INFLATION, Scores, whole_numbers
-from dtsright.engine.tasks import Arrays
-from dtsright.engine.working_set import Band, HeldSet, WorkingSet
+from dtsright.engine.working_set import HeldSet, WorkingSet
 from dtsright.matrix.base import MatrixFacts
-from dtsright.matrix.spans import cut_every, span_of
+from dtsright.matrix.spans import span_of
 from dtsright.matrix.values import as_float
+from dtsright.stats import linkage
 from dtsright.stats.regression import Piece, Scaling
 from dtsright.stats.sample import Sample
-from dtsright.stats.scaling import winsorised_moments
-from dtsright.stats.threshold import largest
 
-SCALING_ROWS = 4000  # enough for a robust scale, which needs a sort
-MEASURED_COLUMNS, MEASURED_ROWS = 64, 2048  # at a time, to stay in cache
-MEASURING_BYTES = 8 * 8 * MEASURED_COLUMNS * SCALING_ROWS  # some eight float64 copies of a group
-CONSTANT = 1e-13  # a deviation below this share of the mean is rounding
-COLLAPSED = 1e-6  # a robust scale below this share of the deviation and the centre saw no variation
-SIGNATURE_DIGITS = 8
-WILD_INFLATION = 2  # usual ranges: about six times the deviation that the column has without its wild cells
+ONE_GROUP_CELLS, ONE_GROUP_COLUMNS = (
+    2**34,
+    3000,
+)  # rows times columns squared: one Gram matrix then takes under a second
 
 
 class Workspace:
@@ -36,12 +31,13 @@ class Workspace:
         """``sample`` has every row that any fit uses. Columns are scaled, and imputed, from all of them."""
         self.matrix, self.working_set, self.sample, self.centred = matrix, working_set, sample, centred
         self.features = matrix.shape[1]
-        self._centre, self._scale, self._fill, self._penalty_scale = np.zeros((4, self.features))
-        self._signature: dict[int, tuple] = {}  # the same for columns that are the same once standardised
+        self._scales, self._ranker = ColumnScales(matrix, working_set, sample, centred), Ranker(matrix, sample, centred)
+        self._penalty_scale = np.zeros(self.features)
+        self._clusters = np.empty((2, 0), np.int64)  # the columns that were last linked, and their clusters
         self._latest: Design | None = None
 
     def scaling(self, columns: np.ndarray) -> Scaling:
-        return Scaling(self._centre[columns], self._scale[columns], self._fill[columns])
+        return self._scales.scaling(columns)
 
     def penalty_scale(self, columns: np.ndarray) -> np.ndarray:
         """sqrt(m4 / (3 m2)) of the central moments, in units of the robust scale.
@@ -50,7 +46,7 @@ class Workspace:
         rows, so a penalty in these units trusts such a column less.
         """
         if len(new := columns[self._penalty_scale[columns] == 0]):
-            design = self.design(self.sample, new)
+            design = self.dense_design(self.sample, new)
             second, fourth = design.sum(partial(_even_moments, design.fixed))
             self._penalty_scale[new] = np.sqrt(fourth / (3 * second))
         return self._penalty_scale[columns]
@@ -58,8 +54,25 @@ class Workspace:
     def design(self, sample: Sample, columns: np.ndarray) -> Design:
         """Stages often follow each other on one design, so the latest is kept, with its standardised copy."""
         if not (self._latest and self._latest.sample is sample and np.array_equal(self._latest.columns, columns)):
-            self._latest = Design(self.working_set, sample, columns, self.scaling(columns))
+            grouping = partial(self._groups, len(sample.rows), columns)
+            self._latest = Design(self.working_set, sample, columns, self.scaling(columns), grouping)
         return self._latest
+
+    def dense_design(self, sample: Sample, columns: np.ndarray) -> Design:
+        """For functions that read a piece's ``x``."""
+        if not self.working_set.packed:
+            return self.design(sample, columns)
+        return Design(self.working_set, sample, columns, self.scaling(columns), dense=True)
+
+    def _groups(self, rows: int, columns: np.ndarray) -> list[np.ndarray]:
+        """Positions in ``columns``. There is one group, unless their Gram matrix would be dear."""
+        if len(columns) <= min(max((ONE_GROUP_CELLS / rows) ** 0.5, linkage.GROUP_COLUMNS), ONE_GROUP_COLUMNS):
+            return [np.arange(len(columns))]
+        if not np.isin(columns, self._clusters[0]).all():
+            some = self.sample.thinned(linkage.LINK_ROWS + 2 * len(self.sample.fixed))
+            link = partial(_clusters, self.scaling(columns), self.matrix.missing, some.fixed)
+            self._clusters = np.array([columns, *self.working_set.held_values(columns, some.rows).apply([link])])
+        return linkage.packed_groups(self._clusters[1, np.searchsorted(self._clusters[0], columns)])
 
     def together(self, searches: Sequence[Search[Result]]) -> Reads[list[Result]]:
         """Runs the fits side by side, and turns their needs into reads of X."""
@@ -84,7 +97,11 @@ class Workspace:
 
     def _hold(self, needs: dict[int, Hold] | dict[int, Fetch]) -> Reads[dict[int, Any]]:
         new = np.setdiff1d(np.concatenate([need.columns for need in needs.values()]), self.working_set.columns)
-        if len(new) and (values := (yield Gather(new.astype(np.int64), self.working_set.rows))) is not None:
+        if (
+            len(new)
+            and (values := (yield Gather(new.astype(np.int64), self.working_set.rows, self.working_set.packed)))
+            is not None
+        ):
             self.working_set.receive(new, values)
         return dict.fromkeys(needs)
 
@@ -92,72 +109,18 @@ class Workspace:
         return dict(zip(needs, (yield Visits(tuple(need.visitor for need in needs.values()))), strict=True))
 
     def _fetch(self, requests: dict[int, Fetch]) -> Reads[dict[int, Any]]:
-        new = np.setdiff1d(
-            np.concatenate([request.columns for request in requests.values()]), np.fromiter(self._signature, np.int64)
-        )
         yield from self._hold(requests)
-        thinned = self.sample.thinned(SCALING_ROWS)
-        groups = cut_every(slice(0, len(new)), MEASURED_COLUMNS)
-        list(self.working_set.on_threads(lambda group: self._measure(new[group], thinned), groups, MEASURING_BYTES))
-        return {number: self._distinct(request.columns) for number, request in requests.items()}
-
-    def _distinct(self, columns: np.ndarray) -> np.ndarray:
-        """Genotypes often have exact duplicates. Left to the fit, rounding would choose among them."""
-        latest_first = np.unique(columns[self._scale[columns] > 0])[::-1].tolist()
-        return np.array(sorted({self._signature[column]: column for column in latest_first}.values()), np.int64)
-
-    def _measure(self, columns: np.ndarray, thinned: Sample) -> None:
-        missing = self.matrix.missing
-        values = as_float(self.working_set.values(columns, thinned.rows), missing)
-        shift = np.nan_to_num(np.fmax.reduce(values, axis=1) + np.fmin.reduce(values, axis=1)) / 2
-        totals = reduce(np.add, self.working_set.map(partial(_moments, shift, missing), columns, self.sample))
-        count, first, second = totals[:3]
-        mean = first / np.maximum(count, 1)
-        fill = shift + mean
-        squares = np.maximum(second - first * mean, 0) / len(self.sample.rows)
-        deviation = np.sqrt(squares if self.centred else squares + fill**2)
-        centre, scale = winsorised_moments(np.where(np.isnan(values), fill[:, None], values), self.centred)
-        # A variant may be too rare for the thinned rows.
-        scale = np.where(scale > COLLAPSED * np.minimum(deviation, np.abs(centre)), scale, deviation)
-        self._centre[columns], self._fill[columns] = centre, fill
-        self._scale[columns] = np.where(deviation > CONSTANT * np.abs(fill), scale, 0)
-        projections = totals[3:5] - mean * totals[5:7] + (0 if self.centred else fill * np.sqrt(count))
-        signatures = np.abs(projections / (deviation * np.sqrt(len(self.sample.rows)))).round(SIGNATURE_DIGITS)
-        self._signature.update(zip(columns.tolist(), map(tuple, signatures.T.tolist()), strict=True))
+        self._scales.measure(np.concatenate([request.columns for request in requests.values()]))
+        return {number: self._scales.distinct(request.columns) for number, request in requests.items()}
 
     def _rank(self, requests: dict[int, Rank]) -> Reads[dict[int, Any]]:
-        matrix = self.matrix
-        rows = slice(
-            min(int(r.rows[0]) for r in requests.values()), max(int(r.rows[-1]) for r in requests.values()) + 1
-        )
-        if rows.stop - rows.start > len(self.sample.rows) // 2:
-            rows = slice(0, matrix.shape[0])  # so that a bad value anywhere in X is seen
-        used = np.zeros((1, rows.stop - rows.start), bool)
-        used[0, _places(self.sample.for_rows(rows).rows, rows)] = True
-        vectors = [(request, residual) for request in requests.values() for residual in request.residuals]
-        residuals = np.zeros((len(vectors), used.shape[1]), np.result_type(matrix.dtype, np.float32))
-        units = np.ones(len(vectors))
-        for number, (request, residual) in enumerate(vectors):
-            unit = max(residual.max(), -residual.min()) or 1  # keeps float32 squares in range
-            place = number, _places(request.rows, rows)
-            residuals[place], units[number] = whole_numbers(residual) if matrix.is_large else (residual / unit, unit)
-        by_deviation = np.array([request.by_deviation for request, _ in vectors])
-        most = max(request.count for request in requests.values())
-        masks = np.zeros(len(vectors), int)
-        found = yield Scores(rows, used, residuals, masks, by_deviation, most, self.centred)
-        scores = found["scores"] * np.where(by_deviation, units, 1)[:, None]
-        # Rounding lets duplicate columns tie, whichever tasks they fell to.
-        best = (largest(scores[row].astype(np.float32), request.count) for row, (request, _) in enumerate(vectors))
-        rankings = (
-            Ranking(found["columns"][row, order], scores[row, order], _inflated(found, row, vectors[row][0].count))
-            for row, order in enumerate(best)
-        )
-        return {number: list(islice(rankings, len(request.residuals))) for number, request in requests.items()}
+        rankings = yield from self._ranker.rank(list(requests.values()))
+        return dict(zip(requests, rankings, strict=True))
 
 
 def run(engine: Engine, sample: Sample, centred: bool, fit: Callable[[Workspace], Reads[Result]]) -> Result:
     """One response's fit, on an engine of its own."""
-    working_set, reading = WorkingSet(engine, span_of(sample.rows[[0, -1]])), Reading(engine)
+    working_set, reading = WorkingSet(engine, span_of(sample.rows[[0, -1]]), sample), Reading(engine)
     reads, answer = fit(Workspace(engine.matrix.facts, working_set, sample, centred)), None
     while True:
         try:
@@ -168,37 +131,14 @@ def run(engine: Engine, sample: Sample, centred: bool, fit: Callable[[Workspace]
         del read
 
 
-def _inflated(found: Arrays, row: int, count: int) -> np.ndarray:
-    if INFLATION not in found:  # an earlier release's checkpoint
-        return np.empty(0, np.int64)
-    inflation = found[INFLATION][row]
-    worst = largest(inflation.astype(np.float32), count)
-    return found[INFLATED][row, worst[inflation[worst] > WILD_INFLATION]]
-
-
-def _places(index: np.ndarray, rows: slice) -> np.ndarray | slice:
-    return slice(None) if len(index) == rows.stop - rows.start else index - rows.start
+def _clusters(scaling: Scaling, missing: int | None, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
+    x = as_float(values, missing, np.result_type(values.dtype, np.float32))
+    np.copyto(x, scaling.fill[:, None], where=np.isnan(x), casting="same_kind")
+    x -= scaling.centre[:, None]
+    x /= scaling.scale[:, None]
+    return linkage.clusters(x, fixed)
 
 
 def _even_moments(fixed: int, piece: Piece) -> tuple:
     squares = np.square(piece.x[fixed:])
     return squares.sum(axis=1), np.einsum("ij,ij->i", squares, squares)
-
-
-def _moments(shift: np.ndarray, missing: int | None, band: Band, sample: Sample) -> np.ndarray:
-    """Over the values that are present, less ``shift``: count, sum, squares, products with two waves, and the waves."""
-    totals = np.zeros((7, len(shift)))
-    for run in cut_every(slice(0, len(sample.rows)), MEASURED_ROWS):
-        values = as_float(band.values(sample.rows[run]), missing)
-        values -= shift[:, None]
-        gaps = np.isnan(values)
-        waves = np.sin(np.outer([1.0, np.e], sample.rows[run] ** 1.5))
-        totals[0] += values.shape[1]
-        totals[5:] += waves.sum(axis=1, keepdims=True)
-        if gaps.any():
-            values[gaps] = 0
-            totals[0] -= gaps.sum(axis=1)
-            totals[5:] -= waves @ gaps.T
-        totals[1:3] += values.sum(axis=1), np.einsum("ij,ij->i", values, values)
-        totals[3:5] += waves @ values.T
-    return totals

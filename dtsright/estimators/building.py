@@ -22,8 +22,8 @@ def build_model(training: Training, estimate: Estimate) -> Model:
         raise ValueError("The coefficients overflow in the data's units. Rescale y, or the most extreme columns of X.")
     error = np.full(len(coef), np.nan)
     if estimate.covariance is not None:
-        variances = factors**2 * np.diag(estimate.covariance)
-        variances[:lead] = to_intercept @ estimate.covariance @ to_intercept
+        variances = factors**2 * estimate.covariance.diagonal()
+        variances[:lead] = to_intercept @ (estimate.covariance @ to_intercept)
         error = np.sqrt(np.maximum(variances, 0))
     table = training.table
     features = feature_table(table, estimate.columns, coef[fixed:], error[fixed:], scaling.fill)

@@ -19,6 +19,7 @@ from dtsright.extras import is_a
 from dtsright.fitting.memory import group_size
 from dtsright.inputs.arrays import as_labelled, row_labels
 from dtsright.inputs.vectors import check_alignment, check_length
+from dtsright.models.covariates import as_frame
 from dtsright.progress import Progress, report
 
 USUAL_FOLDS = 5  # to guess the memory that a splitter needs
@@ -76,6 +77,7 @@ def each_fit(
         check_alignment(each, "Y", table)
     if groups is not None and not hasattr(first, "cv"):
         raise ValueError("groups are for cross-validation. Use a CV estimator, or leave them out.")
+    frame = None if covariates is None else as_frame(covariates, table)
     prepared: dict[Any, PreparedFit] = {}
     faults: list[tuple[Any, ValueError]] = []
 
@@ -87,18 +89,21 @@ def each_fit(
                         replace(table, response=name), np.asarray(y), sample_weight, covariates, quiet=True
                     )
                     _require_signal(training)
+                    fixed_terms = None
+                    if engine.executor.remote and frame is not None:  # the workers share one copy of the covariates
+                        training, fixed_terms = training.detached()
                     prepared[name] = estimator._prepared_fit(training, groups)
             except ValueError as error:
                 faults.append((name, error))
             else:
-                yield name, ResponseFit(training.sample, training.intercept, prepared[name].fit)
+                yield name, ResponseFit(training.sample, training.intercept, prepared[name].fit, fixed_terms)
 
     with Engine(table.matrix, first.client, first.memory_budget) as engine:
         engine.checkpoint_to(first.checkpoint, {}, {"fit": "fit_many"})  # a sweep is filed under all that it depends on
         folds = getattr(first, "cv", 0)
         count = 1 + (folds if isinstance(folds, int) else USUAL_FOLDS)
         together = group_size(engine, count, count > 1 or getattr(first, "shrinkage", 0) == "auto")
-        for done, (name, result) in enumerate(run_many(engine, responses(), together), 1):
+        for done, (name, result) in enumerate(run_many(engine, responses(), together, frame), 1):
             prepared_fit = prepared.pop(name)
             try:
                 with _naming(name):

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,15 @@ class Training:
     term_scale: np.ndarray
     dropped: int  # rows without a response
     tangled: np.ndarray  # the fixed terms that repeat each other
+    repeats: np.ndarray  # those of them that are left out
+
+    def detached(self) -> tuple["Training", Callable[[pd.DataFrame], np.ndarray]]:
+        """With no memory for its fixed terms, and what makes those again from the covariates of all rows."""
+        sample, scaling = self.sample, (self.intercept, self.term_centre, self.term_scale)
+        bare = replace(sample, fixed=np.broadcast_to(0.0, sample.fixed.shape))
+        return replace(self, sample=bare), partial(
+            coding.fixed_terms_from, sample.rows, self.covariates, scaling, self.repeats
+        )
 
     @property
     def codes(self) -> tuple[float, ...]:
@@ -133,14 +143,14 @@ def prepare(
         _require_rows(len(rows), len(terms))
     term_centre, term_scale = winsorised_moments(terms, intercept)
     term_scale[term_scale == 0] = 1
-    fixed = np.vstack([np.ones((int(intercept), len(rows))), (terms - term_centre[:, None]) / term_scale[:, None]])
+    fixed = coding.standardised(terms, intercept, term_centre, term_scale)
     repeats, tangled = coding.repeated_terms(fixed, [""] * intercept + [term for each in coded for term in each.terms])
     fixed[repeats] = 0
     fixed = compact(fixed)
     sample = Sample(rows, encoded.y, compact(encoded.weight / encoded.weight.max()), fixed).normalised()
     return Training(
         table, family, sample, intercept, encoded.classes, encoded.centre, encoded.scale,
-        coded, term_centre, term_scale, dropped, tangled,
+        coded, term_centre, term_scale, dropped, tangled, repeats,
     )  # fmt: skip
 
 

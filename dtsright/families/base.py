@@ -13,6 +13,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dtsright.stats.algebra import gram, inverse, solve
+from dtsright.stats.grouped import Grouped, joint_covariance
 from dtsright.stats.regression import Coefficients, Piece, Rows
 from dtsright.stats.sample import Sample
 
@@ -41,7 +42,7 @@ class Fit(Coefficients):
     family: "Family"  # with its fitted scale
     loss: float
     descent: np.ndarray  # minus the gradient
-    hessian: np.ndarray
+    hessian: Grouped
     moments: np.ndarray  # see Family.moments
 
     @property
@@ -53,7 +54,7 @@ class Fit(Coefficients):
 class Final(Coefficients):
     """The estimate that is reported for a support."""
 
-    covariance: np.ndarray
+    covariance: Any  # see joint_covariance
     family: "Family"  # whose working loss suits this noise, and has the mean as its target
     wald: np.ndarray  # of each column; infinite where the search's own loss has already judged it
     equation: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]  # (η, y) to the score and its slope
@@ -177,15 +178,19 @@ class Family:
 
     def final_estimate(self, design: Rows, fit: Fit, refit: Refit, centred: bool) -> Final:
         """The fit itself, with the sandwich covariance H⁻¹ (Σ w² var(score) x x') H⁻¹."""
-        ridge = self.ridge * np.eye(len(fit.coef))
-        information, meat = design.sum(partial(self._sandwich_sums, fit.coef))
-        bread, judged = inverse(information + ridge), np.full(len(fit.columns), np.inf)
-        return Final(fit.columns, fit.coef, bread @ (meat + ridge) @ bread, self, judged, self._equation)
+        groups, blocks = design.groups, []
+        sums = design.sum(partial(self._sandwich_sums, fit.coef, groups))
+        for information, meat in zip(sums[::2], sums[1::2], strict=True):
+            ridge = self.ridge * np.eye(len(meat))
+            bread = inverse(information + ridge)
+            blocks.append(bread @ (meat + ridge) @ bread)
+        covariance = joint_covariance(fit.fixed, groups, blocks, design.sample.size)
+        return Final(fit.columns, fit.coef, covariance, self, np.full(len(fit.columns), np.inf), self._equation)
 
-    def _sandwich_sums(self, coef: np.ndarray, piece: Piece) -> tuple:
-        terms = self.terms(coef @ piece.x, piece.y)
-        variance = piece.weight * (piece.weight * self.score_variance(terms))
-        return gram(piece.x, piece.weight * terms[2]), gram(piece.x, variance)
+    def _sandwich_sums(self, coef: np.ndarray, groups: list[np.ndarray], piece: Piece) -> tuple:
+        terms = self.terms(piece.predict(coef), piece.y)
+        weights = piece.weight * terms[2], piece.weight * (piece.weight * self.score_variance(terms))
+        return tuple(piece.gram(group, weight) for group in groups for weight in weights)
 
     def _equation(self, prediction: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.terms(prediction, y)[1:]

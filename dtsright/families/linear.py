@@ -14,8 +14,7 @@ from dtsright.stats.sample import Sample
 from dtsright.stats.scaling import winsorised_moments, without_wild
 from dtsright.stats.student import DEGREES, SMALLEST_SCALE, fit_student
 
-LEAST_CURVATURE = 0.1  # the true one turns negative in the tails; a lower bound keeps Newton steps downhill
-LEAST_FINAL_SLOPE = 0.05  # likewise, for the final loss
+LEAST_FINAL_SLOPE = 0.05  # of the final loss's score, which turns negative in the tails
 LONGEST_SCALE_STEP = 1.5  # in log(scale), where the loss is far from quadratic
 DISPERSION = (0.85, 2)  # its range from normal to very heavy tails; beyond that, the estimate is noise
 FLAT_WIDTHS = 1.75  # about 2.5 standard deviations of normal noise
@@ -81,7 +80,7 @@ class Linear(Family):
         near = 1 / (1 + ratio)
         weight = near * ((self.df + 1) / (self.df * self.scale**2))
         loss = (self.df + 1) / 2 * np.log1p(ratio) + np.log(self.scale)
-        return loss, weight * residual, weight * np.maximum(2 * near - 1, LEAST_CURVATURE)
+        return loss, weight * residual, weight * np.maximum(2 * near - 1, mean_target.LEAST_CURVATURE)
 
     def score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         residual = y - prediction
@@ -140,8 +139,7 @@ class Linear(Family):
             suspects &= mean_target.biased_slopes(design, fit.coef, widths[level:], slopes, None)
 
         width = intercept_width = widths[level]
-        in_score_units = width**2 / ((self._widened(width) if level else self).df + 1)
-        covariance, offset = mean_target.sandwich(design, fit.coef, width, fit.hessian * in_score_units), 0.0
+        covariance, offset = mean_target.sandwich(design, fit.coef, width), 0.0
         if centred and skewed:
             residual = design.collect(partial(residuals, fit.coef))
             offset, intercept_width = mean_target.mean_offset(residual, weight, widths[level:])
@@ -152,7 +150,7 @@ class Linear(Family):
         # A lopsided tail may be signal that a larger model can explain, so a hint of one is enough to keep it in play.
         hinted = mean_target.is_biased(location, mean_target.HINT)
         shared = self._widened(max(intercept_width, widths[mean_target.HINT_LEVEL if hinted else 1]))
-        wald = (coef**2 / np.maximum(np.diag(covariance), 1e-300))[fit.fixed :]
+        wald = (coef**2 / np.maximum(covariance.diagonal(), 1e-300))[fit.fixed :]
         return Final(fit.columns, coef, covariance, shared, wald, partial(_final_equation, width, offset))
 
     def _widened(self, width: float) -> Self:

@@ -12,12 +12,11 @@ import numpy as np
 from dtsright.engine.engine import Engine
 from dtsright.engine.needs import Fetch, Search
 from dtsright.engine.reads import Reads
-from dtsright.engine.sweeps.neighbours import neighbour_products
+from dtsright.engine.sweeps.neighbours import Leads, neighbour_products
 from dtsright.engine.workspace import Workspace
 from dtsright.fitting.newton import EXACT, final_estimate, minimise, null_fit
 from dtsright.fitting.outliers import judge_clusters, without_far_rows
 from dtsright.fitting.settings import Settings
-from dtsright.matrix.values import as_float
 from dtsright.stats.algebra import gram, inverse
 from dtsright.stats.regression import predictions
 from dtsright.stats.sample import Sample
@@ -47,28 +46,25 @@ def credible_members(
     weight, used = sample.weight * slope, np.ones(len(sample.rows))
     dispersion = np.square(sample.weight * score).sum() / weight.sum()
     precision, scaling = inverse(gram(fixed, weight)), workspace.scaling(selected)
-
-    def on_all_rows(*vectors: np.ndarray) -> np.ndarray:
-        result = np.zeros((len(vectors), count))
-        result[:, sample.rows] = vectors
-        return result
-
-    def locus(number: int) -> np.ndarray:
-        """The score if this feature were left out, and the feature, scaled to length 1."""
-        (x,) = as_float(workspace.working_set.values(selected[[number]], sample.rows), workspace.matrix.missing)
-        x = np.where(np.isnan(x), np.nanmean(x), x)
-        partial_score = sample.weight * score + weight * x * (coef[len(fixed) + number] / scaling.scale[number])
-        x -= x.mean()
-        return on_all_rows(partial_score - weight * (fixed @ partial_score @ precision @ fixed), x / np.linalg.norm(x))
-
+    vectors = np.zeros((3 + len(fixed), count))
+    vectors[:3, sample.rows], vectors[3:, sample.rows] = (used, weight, sample.weight * score), fixed * weight
+    values = None if workspace.matrix.by_column else workspace.working_set.values(selected, workspace.working_set.rows)
+    if values is not None:
+        held = workspace.working_set.rows
+        values = np.pad(values, [(0, 0), (held.start, count - held.stop)])
     columns = np.unique(np.concatenate(neighbours))
     places = [np.searchsorted(columns, own) for own in neighbours]
-    found = neighbour_products(engine, columns, on_all_rows(used, weight, *(fixed * weight)), locus, places)
-    sum_of_squares = found.squares[0] - found.shared[0] ** 2 / len(used)
-    information = found.squares[1] - np.einsum("ij,ij->j", found.shared[2:], precision @ found.shared[2:])
-    varies = (information > CONSTANT * found.squares[1]) & (sum_of_squares > 0)
-    sets = []
-    for own, (partial_score, overlap) in zip(places, found.own, strict=True):
+    found = neighbour_products(engine, columns, vectors, Leads(selected, scaling.fill, values), places)
+    totals, across = found.shared[0], found.shared[3:]
+    through, sum_of_squares = precision @ across, found.squares[0] - totals**2 / len(used)
+    information = found.squares[1] - np.einsum("ij,ij->j", across, through)
+    scores = found.shared[2] - fixed @ (sample.weight * score) @ through
+    varies, sets = (information > CONSTANT * found.squares[1]) & (sum_of_squares > 0), []
+    leads, slopes = np.searchsorted(columns, selected), coef[len(fixed) :] / scaling.scale
+    for own, lead, effect, (plain, weighted) in zip(places, leads, slopes, found.own, strict=True):
+        # The score of each neighbour if the selected column were left out, with the fixed terms projected out.
+        partial_score = scores[own] + effect * (weighted - across[:, lead] @ through[:, own])
+        overlap = (plain - totals[lead] * totals[own] / len(used)) / np.sqrt(sum_of_squares[lead])
         evidence = np.where(varies[own], partial_score**2 / (2 * dispersion * information[own]), -np.inf)
         chance = np.exp(evidence - evidence.max())
         order = np.argsort(-chance, kind="stable")

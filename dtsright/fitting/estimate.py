@@ -1,8 +1,8 @@
 """What every kind of fit gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from dtsright.families.base import Family
@@ -19,7 +19,7 @@ class Learnt:
 
 @dataclass(frozen=True)
 class Estimate(Coefficients):
-    covariance: np.ndarray | None
+    covariance: Any  # an array, dense or sparse; or None
     sample: Sample  # without the spoiled rows
     family: Family  # a loss that suits this data's noise, and has the mean as its target
     history: pd.DataFrame
@@ -27,3 +27,7 @@ class Estimate(Coefficients):
     scaling: Scaling  # of its columns
     learnt: Learnt | None = None  # by a fit of many small effects
     signal_left: bool = False  # whether the other columns together hold much more
+
+    def reported(self) -> "Estimate":
+        """Without the covariates, which its receiver has, and which may have far to travel."""
+        return replace(self, sample=replace(self.sample, fixed=self.sample.fixed[:0]))

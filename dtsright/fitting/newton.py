@@ -1,5 +1,6 @@
 """Minimising a family's working loss over the few coefficients of a design."""
 
+from collections import deque
 from functools import partial
 
 import numpy as np
@@ -8,14 +9,17 @@ from dtsright.engine.design import Design
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Final, Fit
 from dtsright.fitting.settings import Settings
-from dtsright.stats.algebra import gram, solve
+from dtsright.stats.grouped import Grouped
 from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample
 
 MOST_STEPS = 200
 MOST_HALVINGS = 12
 MANY_COEFFICIENTS = 60  # from here, a Hessian costs more than the steps that it saves
+DEAR_HESSIAN = 2**26  # or from so many rows times coefficients squared
 SHRINKING = 0.3
+MEMORY, GROUPED_STEPS = 20, 8  # steps that L-BFGS remembers, and that it gets before a Hessian in groups is renewed
+SAME_SCALE = 0.05  # a longer step in log(scale) makes the earlier gradients those of another loss
 ROUNDING = 1e-13  # of a row's loss; a step may raise the sum by that much
 ROUGH = 0.02  # the tolerance while searching: far below a column's penalty
 EXACT = 1e-10  # the tolerance for a final fit
@@ -27,37 +31,53 @@ def row_scores(design: Design, family: Family, coefs: np.ndarray) -> np.ndarray:
 
 
 def piece_scores(family: Family, coefs: np.ndarray, piece: Piece) -> np.ndarray:
-    return piece.weight * family.terms(coefs @ piece.x, piece.y)[1]
+    return piece.weight * family.terms(piece.predict(coefs), piece.y)[1]
 
 
 def minimise(
-    design: Design,
-    family: Family,
-    coef: np.ndarray,
-    tolerance: float = ROUGH,
-    hessian: np.ndarray | None = None,
+    design: Design, family: Family, coef: np.ndarray, tolerance: float = ROUGH, hessian: Grouped | None = None
 ) -> Fit:
     """Newton's method with step halving: b += H⁻¹ Σ w score x, until the next is under √tolerance standard errors.
 
-    With many coefficients, one Hessian, ``hessian`` if there is one, serves for as long as the steps keep shrinking.
+    Where a Hessian is dear, one serves for as long as the steps keep shrinking: ``hessian``, if there is one. L-BFGS
+    then corrects it, also for the correlations between groups, which it lacks.
     """
-    many, before = len(coef) > MANY_COEFFICIENTS, np.inf
-    fit = _evaluate(design, family, coef, hessian if many else None)
+    dear = len(coef) > MANY_COEFFICIENTS or len(design.sample.rows) * len(coef) ** 2 > DEAR_HESSIAN
+    fit = _evaluate(design, family, coef, hessian if dear else None)
+    history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY if dear else 0)
+    before, age = np.inf, 0
     for _ in range(MOST_STEPS):
-        step, scale_step = solve(fit.hessian, fit.descent), fit.family.scale_step(fit.moments)
+        step, scale_step = _direction(fit, history), fit.family.scale_step(fit.moments)
         if (decrement := step @ fit.descent + scale_step * fit.moments[0]) < tolerance:
             break
-        slack = ROUNDING * (design.sample.size + abs(fit.loss))
+        slack, several = ROUNDING * (design.sample.size + abs(fit.loss)), len(fit.hessian.groups) > 1
         for length in 0.5 ** np.arange(MOST_HALVINGS):
-            keep = many and length == 1 and decrement < SHRINKING * before
+            keep = dear and ((length == 1 and decrement < SHRINKING * before) or (several and age < GROUPED_STEPS))
             moved = fit.family.rescaled(length * scale_step)
             trial = _evaluate(design, moved, fit.coef + length * step, fit.hessian if keep else None, fit)
             if trial.loss <= fit.loss + slack:
                 break
         else:
             break
-        fit, before = trial, decrement if keep else np.inf
+        change = fit.descent - trial.descent
+        if abs(scale_step) > SAME_SCALE or not (keep or several):
+            history.clear()
+        elif step @ change > 0:
+            history.append((length * step, change))
+        fit, before, age = trial, decrement if keep else np.inf, age + 1 if keep else 0
     return fit
+
+
+def _direction(fit: Fit, history: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """The two-loop recursion of L-BFGS, from earlier steps and their changes in the gradient."""
+    right, shares = fit.descent, []
+    for step, change in reversed(history):
+        shares.append(step @ right / (step @ change))
+        right = right - shares[-1] * change
+    direction = fit.hessian.solve(right)
+    for (step, change), share in zip(history, reversed(shares), strict=True):
+        direction += (share - change @ direction / (step @ change)) * step
+    return direction
 
 
 def null_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Fit:
@@ -77,24 +97,21 @@ def final_estimate(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
 
 
 def _evaluate(
-    design: Design, family: Family, coef: np.ndarray, hessian: np.ndarray | None, latest: Fit | None = None
+    design: Design, family: Family, coef: np.ndarray, hessian: Grouped | None, latest: Fit | None = None
 ) -> Fit:
-    loss, descent, fresh, moments = design.sum(partial(_newton_sums, family, coef, hessian is None))
+    groups = design.groups if hessian is None else []
+    loss, descent, moments, *blocks = design.sum(partial(_newton_sums, family, coef, groups))
     ridge = family.ridge
     if hessian is None:
-        hessian = fresh + ridge * np.eye(len(coef))
+        hessian = Grouped(design.fixed, groups, [block + ridge * np.eye(len(block)) for block in blocks])
     elif latest and min(moments[3], latest.moments[3]) > 0:
-        hessian = hessian * (moments[3] / latest.moments[3])  # it follows the mean curvature
+        hessian = hessian.scaled(moments[3] / latest.moments[3])  # it follows the mean curvature
     return Fit(design.columns, coef, family, loss + ridge / 2 * coef @ coef, descent - ridge * coef, hessian, moments)
 
 
-def _newton_sums(family: Family, coef: np.ndarray, curved: bool, piece: Piece) -> tuple:
-    prediction = coef @ piece.x
+def _newton_sums(family: Family, coef: np.ndarray, groups: list[np.ndarray], piece: Piece) -> tuple:
+    prediction = piece.predict(coef)
     loss, score, curvature = terms = family.terms(prediction, piece.y)
     moments = family.moments(prediction, piece.y, piece.weight, terms)
-    return (
-        piece.weight @ loss,
-        piece.x @ (piece.weight * score),
-        gram(piece.x, piece.weight * curvature) if curved else 0.0,
-        moments,
-    )
+    blocks = (piece.gram(group, piece.weight * curvature) for group in groups)
+    return piece.weight @ loss, piece.products(piece.weight * score), moments, *blocks

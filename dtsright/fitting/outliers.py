@@ -31,13 +31,13 @@ def row_sizes(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> n
     if len(candidates) < SIZE_COLUMNS[0]:
         return np.ones(len(sample.rows), np.float32)
     columns = candidates[:: -(-len(candidates) // SIZE_COLUMNS[1])]
-    sizes = workspace.design(sample, columns).collect(partial(_mean_size, len(sample.fixed)))
+    sizes = workspace.dense_design(sample, columns).collect(partial(_mean_size, len(sample.fixed)))
     return np.divide(sizes, _typical(sizes) or np.inf, out=sizes)
 
 
 def without_wild_cells(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> Sample:
     """For a start: a median of blocks breaks down once half of them have such a cell in one column."""
-    wild = workspace.design(sample, candidates).collect(partial(_has_wild_cell, len(sample.fixed)))
+    wild = workspace.dense_design(sample, candidates).collect(partial(_has_wild_cell, len(sample.fixed)))
     return sample.take(~wild) if 0 < wild.mean() < MOST_SPOILED else sample
 
 
@@ -96,7 +96,7 @@ def _is_predicted(workspace: Workspace, sample: Sample, fit: Fit, cluster: np.nd
     suspects = yield Fetch(ranking.columns[ranking.scores > threshold])
     if not len(suspects):
         return False
-    values = workspace.design(sample, suspects).collect(lambda piece: piece.x[len(sample.fixed) :])
+    values = workspace.dense_design(sample, suspects).collect(lambda piece: piece.x[len(sample.fixed) :])
     values -= values.mean(axis=1, keepdims=True)
     return bool(((values @ member) ** 2 > threshold**2 * values.var(axis=1) * (member @ member)).any())
 
@@ -117,12 +117,12 @@ def _has_wild_cell(fixed: int, piece: Piece) -> np.ndarray:
 
 def _in_scales(coef: np.ndarray, family: Family, piece: Piece) -> np.ndarray:
     """The residuals. Like the sizes, they are only compared with limits, so float32 will do."""
-    return family.outlyingness(coef @ piece.x, piece.y).astype(np.float32)
+    return family.outlyingness(piece.predict(coef), piece.y).astype(np.float32)
 
 
 def _residual_and_norm(coef: np.ndarray, fixed: int, family: Family, piece: Piece) -> np.ndarray:
-    x = piece.x[fixed:]
-    return np.array([_in_scales(coef, family, piece), np.sqrt(np.einsum("ij,ij->j", x, x))], np.float32)
+    squares = np.concatenate([np.einsum("ij,ij->j", x, x) for _, x in piece.runs(np.arange(fixed, len(coef)))])
+    return np.array([_in_scales(coef, family, piece), np.sqrt(squares)], np.float32)
 
 
 def _bad_leverage(gross: np.ndarray, leverage: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from dtsright.fitting.estimate import Estimate
 from dtsright.fitting.newton import piece_scores, row_scores
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.elastic_net import elastic_net
-from dtsright.stats.regression import Coefficients, Piece
+from dtsright.stats.regression import Coefficients, Piece, predictions
 from dtsright.stats.sample import Sample
 
 CORRECTIONS = 10
@@ -85,7 +85,7 @@ def _calibrated(
     columns, fixed = np.unique(np.concatenate([fit.columns for fit in fits])), len(sample.fixed)
     coefs = np.array([fit.coef_on(columns) for fit in fits])
     slopes = np.where(np.arange(coefs.shape[1]) < fixed, 0, coefs)
-    offsets = workspace.design(sample, columns).collect(lambda piece: slopes @ piece.x)
+    offsets = workspace.design(sample, columns).collect(partial(predictions, slopes))
     for coef, offset in zip(coefs, offsets, strict=True):
         coef[:fixed] = family.calibrated(sample, offset, coef[:fixed])
     return [Coefficients(columns, coef).nonzero() for coef in coefs]
@@ -122,7 +122,7 @@ def _solve(
 ) -> tuple[list[Coefficients], np.ndarray]:
     """The fits, and for each the bound t on the gradient of the summed loss."""
     units, family = workspace.penalty_scale(columns), bound.base.family
-    design = workspace.design(bound.base.sample, columns)
+    design = workspace.dense_design(bound.base.sample, columns)
     fixed, hessian, total = design.fixed, bound.on(design), bound.total
 
     # The fixed terms are not penalised, so they are solved for exactly, and leave the problem.

@@ -58,7 +58,7 @@ def _locus_counts(workspace: Workspace, supports: list[np.ndarray]) -> np.ndarra
 
     def directions(columns: np.ndarray) -> np.ndarray:
         """Rows are shrunk to the typical size first, as one far row would make all columns look alike."""
-        x = workspace.design(rows, columns).collect(lambda piece: piece.x[len(rows.fixed) :]) / damping
+        x = workspace.dense_design(rows, columns).collect(lambda piece: piece.x[len(rows.fixed) :]) / damping
         x -= x.mean(axis=1, keepdims=True)
         return x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-300)
 

@@ -57,7 +57,7 @@ def fit_grid(
 
 
 def fit_one(settings: Settings, point: GridPoint, workspace: Workspace) -> Reads[Estimate]:
-    return (yield from fit_grid(workspace, [workspace.sample], settings, [point]))[0][0]
+    return (yield from fit_grid(workspace, [workspace.sample], settings, [point]))[0][0].reported()
 
 
 def cross_validate(
@@ -84,7 +84,7 @@ def cross_validate(
         if dense.any():
             linear = everywhere[fold, rows.rows] + estimates[int(np.argmax(dense))].coef[: len(rows.fixed)] @ rows.fixed
             losses[dense, fold] = family.held_out_loss(linear, rows.y) @ rows.weight / rows.size
-    return Validated(losses, whole)
+    return Validated(losses, [estimate.reported() for estimate in whole])
 
 
 def _predictions(workspace: Workspace, estimates: list[Estimate]) -> Reads[np.ndarray]:
@@ -98,4 +98,4 @@ def _predictions(workspace: Workspace, estimates: list[Estimate]) -> Reads[np.nd
 
 
 def _piece_loss(family: Family, coefs: np.ndarray, piece: Piece) -> tuple:
-    return (family.held_out_loss(coefs @ piece.x, piece.y) @ piece.weight,)
+    return (family.held_out_loss(piece.predict(coefs), piece.y) @ piece.weight,)

@@ -25,6 +25,7 @@ class MatrixFacts:
     missing: int | None
     is_large: bool
     by_column: bool
+    stays_packed: bool  # whether a fit keeps its columns as packed calls
 
 
 class Matrix(ABC):
@@ -39,6 +40,7 @@ class Matrix(ABC):
     by_column = False  # whether a column can be read without paying for the rest of its chunk
     packs = False  # whether ``calls`` is worth asking for
     packed = False  # whether it is stored so
+    only_calls = False  # whether ``calls`` always gives them, for all rows of a column at once
     holds_gil = False  # whether threads must take turns to read it
     ploidy: int | None = None  # the most copies in a call, if ``copies`` tells each call's
 
@@ -112,7 +114,9 @@ class Matrix(ABC):
 
     @property
     def facts(self) -> MatrixFacts:
-        return MatrixFacts(self.shape, self.dtype, self.missing, self.is_large, self.by_column)
+        return MatrixFacts(
+            self.shape, self.dtype, self.missing, self.is_large, self.by_column, self.is_large and self.only_calls
+        )
 
     @property
     def nbytes(self) -> int:

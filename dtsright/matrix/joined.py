@@ -1,5 +1,6 @@
 """Several files as one matrix."""
 
+import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,6 +21,7 @@ class Reordered(View):
         self.order, self.edges, self.divisible = order, (base.edges[0][[0, -1]], base.edges[1]), False
         self.runs = cut_at(slice(0, len(order)), base.edges[0])
         self.packs, self.packed, self.by_column = base.packs, base.packed, base.by_column
+        self.only_calls = base.only_calls
 
     def read(self, rows: slice, columns: Index) -> np.ndarray:
         return self._reordered(self.base.read if isinstance(columns, slice) else self.base.take, rows, columns)
@@ -53,6 +55,8 @@ class Reordered(View):
 class Joined(Matrix):
     """Matrices with the same rows, side by side."""
 
+    first = 1  # the number of its first source, in messages
+
     def __init__(self, parts: Sequence[Matrix]) -> None:
         self.parts = parts
         self.starts = np.cumsum([0, *(part.shape[1] for part in parts)])
@@ -64,7 +68,7 @@ class Joined(Matrix):
         self.dtype, self.missing = parts[0].dtype, parts[0].missing
         if len({(part.dtype, part.missing) for part in parts}) > 1:
             self.dtype, self.missing = np.result_type(np.float32, *(part.dtype for part in parts)), None
-        for name in ("divisible", "portable", "by_column", "packs", "packed"):
+        for name in ("divisible", "portable", "by_column", "packs", "packed", "only_calls"):
             setattr(self, name, all(getattr(part, name) for part in parts))
         self.holds_gil = any(part.holds_gil for part in parts)
         self.ploidy = min(part.ploidy or 0 for part in parts) or None
@@ -97,6 +101,17 @@ class Joined(Matrix):
         part, own = self._holder(columns)
         return part.stamp(rows, own)
 
+    def part(self, rows: slice, columns: slice) -> tuple[Matrix, dict[Any, Any]]:
+        """Without the other files, each of which may have an order of its own for all the samples."""
+        first, last = (chunk_index(self.starts, column) for column in (columns.start, columns.stop - 1))
+        part = copy.copy(self)
+        part.parts, part.starts, part.first = (
+            self.parts[first : last + 1],
+            self.starts[first : last + 2],
+            self.first + first,
+        )
+        return part, {}
+
     def check_source(self) -> None:
         for part in self.parts:
             part.check_source()
@@ -112,7 +127,7 @@ class Joined(Matrix):
 
     @property
     def gaps(self) -> set[str]:
-        return {f"{gap} in source {number}" for number, part in enumerate(self.parts, 1) for gap in part.gaps}
+        return {f"{gap} in source {number}" for number, part in enumerate(self.parts, self.first) for gap in part.gaps}
 
     @property
     def hash_all(self) -> bool:

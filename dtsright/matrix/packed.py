@@ -70,7 +70,7 @@ class Calls(_Compact):
         """An int8 tile of samples by variants."""
         codes, places = self.codes, self.places
         if isinstance(places, slice):
-            codes, places = codes[:, places.start // 4 : -(-places.stop // 4)], shifted(places, places.start // 4 * 4)
+            codes, places = codes[:, packed_span(places)], shifted(places, places.start // 4 * 4)
         values = _FOUR_VALUES.take(codes, mode="wrap").view(np.int8)
         return (values[:, places] if isinstance(places, slice) else values.take(places, axis=1)).T
 
@@ -88,6 +88,11 @@ class Dosages(_Compact):
 
 
 Genotypes = Calls | Dosages
+
+
+def packed_span(rows: slice) -> slice:
+    """The bytes that hold these samples' calls."""
+    return slice(rows.start // 4, -(-rows.stop // 4))
 
 
 def side_by_side(tiles: Sequence[Genotypes]) -> Genotypes:

@@ -19,6 +19,7 @@ class Remembered(View):
     def __init__(self, base: Matrix, room: int) -> None:
         super().__init__(base)
         self.packs, self.by_column, self.room = True, base.by_column, room
+        self.only_calls = base.only_calls
         self._kept: dict[tuple[int, int], Genotypes] = {}
         self._plain: set[tuple] = set()  # chunks that a way of reading gave only as plain numbers
 

@@ -2,7 +2,8 @@
 
 import copy
 import hashlib
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
@@ -78,6 +79,30 @@ class Transposed(View):
         return self.base.copies(columns, rows).T
 
 
+@dataclass(frozen=True)
+class _Share:
+    """A run of a sorted index."""
+
+    places: slice
+    lowest: int
+    bits: np.ndarray
+
+    @classmethod
+    def of(cls, index: np.ndarray | None, places: slice) -> Self | None:
+        if index is None:
+            return None
+        own = index[places] - index[places.start]
+        marks = np.zeros(own[-1] + 1, bool)
+        marks[own] = True
+        return cls(places, int(index[places.start]), np.packbits(marks))
+
+    def index(self) -> np.ndarray:
+        """With the run in its place. The pages before it are never touched."""
+        index = np.zeros(self.places.stop, np.int64)
+        index[self.places] = self.lowest + np.flatnonzero(np.unpackbits(self.bits).view(bool))
+        return index
+
+
 class Subset(View):
     """Some rows and columns, given as sorted indices; ``None`` keeps the whole axis."""
 
@@ -86,6 +111,21 @@ class Subset(View):
         self.rows, self.columns = rows, columns
         self.edges = (_kept_edges(base.edges[0], rows), _kept_edges(base.edges[1], columns))
         self.packs, self.packed, self.by_column = base.packs, base.packed, base.by_column
+        self.only_calls = base.only_calls
+
+    def part(self, rows: slice, columns: slice) -> tuple[Matrix, dict[Any, Any]]:
+        """A task carries only its own share of each index, at a bit an entry."""
+        part, inputs = super().part(rows, columns)
+        vars(part).update(
+            rows=None, columns=None, _shares=(_Share.of(self.rows, rows), _Share.of(self.columns, columns))
+        )
+        return part, inputs
+
+    def bind(self, inputs: dict[Any, Any]) -> Matrix:
+        bound = super().bind(inputs)
+        if shares := vars(bound).pop("_shares", None):
+            vars(bound).update(zip(("rows", "columns"), (share and share.index() for share in shares), strict=True))
+        return bound
 
     def _in_base(self, rows: slice, columns: slice) -> tuple[slice, slice]:
         return _span(self.rows, rows), _span(self.columns, columns)

@@ -108,6 +108,22 @@ def encode(frame: pd.DataFrame, covariates: list[Covariate]) -> np.ndarray:
     return np.array(terms).reshape(len(terms), len(frame))
 
 
+def standardised(terms: np.ndarray, intercept: bool, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """A fit's fixed terms."""
+    fixed = np.ones((intercept + len(terms), terms.shape[1]))
+    np.subtract(terms, centre[:, None], out=fixed[int(intercept) :])
+    fixed[int(intercept) :] /= scale[:, None]
+    return fixed
+
+
+def fixed_terms_from(
+    rows: np.ndarray, covariates: list[Covariate], scaling: tuple, repeats: np.ndarray, frame: pd.DataFrame
+) -> np.ndarray:
+    fixed = standardised(encode(frame.iloc[rows], covariates), *scaling)
+    fixed[repeats] = 0
+    return fixed
+
+
 def _check_codes(covariate: Covariate, values: np.ndarray) -> None:
     """Sex, for one, is 0 and 1 in some files and 1 and 2 in others."""
     if covariate.codes:

@@ -1,5 +1,8 @@
 """Linear algebra on Gram matrices."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from dtsright.extras import linalg
@@ -7,13 +10,24 @@ from dtsright.extras import linalg
 DAMPING = 1e-10  # of each diagonal entry
 
 
-def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+def solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """For a positive semi-definite matrix. A little damping shares a coefficient among duplicate columns."""
     if not len(matrix):
-        return np.zeros_like(right)
+        return np.zeros_like
     diagonal = np.diag(matrix)
     damped = matrix + np.diag(DAMPING * (diagonal + 1e-4 * diagonal.max()) + 1e-200)
-    return linalg.cho_solve(linalg.cho_factor(damped, check_finite=False), right, check_finite=False)
+    factor, failed = linalg.lapack.dpotrf(damped, overwrite_a=True, clean=False)  # SciPy's wrappers cost more than this
+    if failed:
+        raise np.linalg.LinAlgError("A Gram matrix is not positive definite. Are some values of X or y extreme?")
+    return partial(_solution, factor)
+
+
+def _solution(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return linalg.lapack.dpotrs(factor, right)[0] if right.size else np.zeros(right.shape)
+
+
+def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return solver(matrix)(right)
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:

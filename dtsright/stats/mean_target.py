@@ -7,11 +7,13 @@ Lepski's rule. The intercept then does the same alone.
 """
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from dtsright.extras import special
 from dtsright.stats.algebra import gram, inverse
+from dtsright.stats.grouped import joint_covariance
 from dtsright.stats.regression import Piece, Rows, residuals
 
 WIDTHS = 2.0 ** np.arange(11)  # in units of the selection fit's own width
@@ -23,6 +25,7 @@ PRECISE_LEVELS = 5  # wider losses than these are no more precise even under nor
 TIE = 1.002  # a wider loss is less robust, so it must be this much more precise
 WIDTH_TESTS = 3  # the widths overlap so much that they count as about this many tests
 LEAST_SLOPE = 0.01  # the true slope turns negative in the tails, which would send a step uphill
+LEAST_CURVATURE = 0.1  # likewise, as a share of a row's weight in IRLS
 OFFSET_STEPS = 50
 OFFSET_TOLERANCE = 1e-9  # in widths
 MOST_LEVERAGE = 0.9  # so that a row that decides a coefficient alone has a finite variance
@@ -74,8 +77,7 @@ def location_contrasts(residual: np.ndarray, weight: np.ndarray, widths: np.ndar
 
 def _slope_sums(coef: np.ndarray, widths: np.ndarray, slopes: slice, piece: Piece) -> tuple:
     contrasts = _contrasts(residuals(coef, piece), piece.weight, widths)
-    x = piece.x[slopes]
-    return contrasts @ x.T, np.square(contrasts) @ np.square(x).T
+    return piece.products(contrasts)[:, slopes], piece.square_products(np.square(contrasts))[:, slopes]
 
 
 def is_biased(sums: np.ndarray | list[np.ndarray], alarms: float | None) -> np.ndarray:
@@ -105,22 +107,32 @@ def mean_offset(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) ->
     return offset, widths[level]
 
 
-def sandwich(design: Rows, coef: np.ndarray, width: float, positive_bread: np.ndarray) -> np.ndarray:
+def sandwich(design: Rows, coef: np.ndarray, width: float) -> Any:
     """The HC3 covariance A⁻¹ B A⁻¹, with A = Σ w ψ'(r) x x' and B = Σ (w ψ(r) / (1 - h))² x x', for the leverage h.
 
-    ψ' is negative in the tails, so ``positive_bread`` stands in for an A that is not positive definite.
+    ψ' is negative in the tails. Where that leaves A indefinite, it is kept from being so.
     """
-    (bread,) = design.sum(partial(_bread, coef, width))
-    bread = inverse(positive_bread if len(bread) and np.linalg.eigvalsh(bread).min() <= 0 else bread)
-    (meat,) = design.sum(partial(_meat, coef, width, bread))
-    return bread @ meat @ bread
+    groups = design.groups
+    breads = design.sum(partial(_breads, coef, width, groups, -np.inf))
+    if any(len(bread) and np.linalg.eigvalsh(bread).min() <= 0 for bread in breads):
+        breads = design.sum(partial(_breads, coef, width, groups, LEAST_CURVATURE))
+    breads = list(map(inverse, breads))
+    meats = design.sum(partial(_meats, coef, width, groups, breads))
+    blocks = [bread @ meat @ bread for bread, meat in zip(breads, meats, strict=True)]
+    return joint_covariance(len(design.sample.fixed), groups, blocks, design.sample.size)
 
 
-def _bread(coef: np.ndarray, width: float, piece: Piece) -> tuple:
-    return (gram(piece.x, piece.weight * score_and_slope(residuals(coef, piece), width)[1]),)
+def _breads(coef: np.ndarray, width: float, groups: list[np.ndarray], least: float, piece: Piece) -> tuple:
+    near = 1 / (1 + np.square(residuals(coef, piece) / width))
+    weight = piece.weight * near * np.maximum(2 * near - 1, least)
+    return tuple(piece.gram(group, weight) for group in groups)
 
 
-def _meat(coef: np.ndarray, width: float, bread: np.ndarray, piece: Piece) -> tuple:
-    score, slope = score_and_slope(residuals(coef, piece), width)
-    leverage = piece.weight * slope * np.einsum("ij,ij->j", bread @ piece.x, piece.x)
-    return (gram(piece.x, np.square(piece.weight * score / (1 - leverage.clip(0, MOST_LEVERAGE)))),)
+def _meats(coef: np.ndarray, width: float, groups: list[np.ndarray], breads: list[np.ndarray], piece: Piece) -> tuple:
+    score, slope = (piece.weight * part for part in score_and_slope(residuals(coef, piece), width))
+    meats = [np.zeros(bread.shape) for bread in breads]
+    for group, bread, meat in zip(groups, breads, meats, strict=True):
+        for run, x in piece.runs(group):
+            leverage = slope[run] * np.einsum("ij,ij->j", bread.astype(x.dtype, copy=False) @ x, x)
+            meat += gram(x, np.square(score[run] / (1 - leverage.clip(0, MOST_LEVERAGE))).astype(x.dtype))
+    return tuple(meats)

@@ -1,11 +1,12 @@
 """The small types of a regression on a few columns of X."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
 
+from dtsright.stats.algebra import gram
 from dtsright.stats.sample import Sample
 
 
@@ -20,18 +21,49 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Piece:
-    """A run of a design's rows, small enough for the cache."""
+    """A run of a design's rows. Its matrix x has the fixed terms and then the columns, as (terms, rows).
 
-    x: np.ndarray  # (fixed terms + columns, rows); float64, but a large X that is used as it is keeps its type
+    Genotypes may stay packed in a subclass, which has no ``x``. So only a design that is ``dense`` may read that.
+    """
+
+    x: np.ndarray  # float64, but a large X that is used as it is keeps its type
     y: np.ndarray
     weight: np.ndarray
     block: np.ndarray | None  # sorted: rows with blocks are reordered to make it so
+
+    def predict(self, coefs: np.ndarray) -> np.ndarray:
+        """coefs @ x, for one vector or a stack of them."""
+        return coefs @ self.x
+
+    def products(self, vectors: np.ndarray) -> np.ndarray:
+        """vectors @ x', likewise."""
+        return self.x @ vectors if vectors.ndim == 1 else vectors @ self.x.T
+
+    def square_products(self, vectors: np.ndarray) -> np.ndarray:
+        """vectors @ (x²)', for a stack of them. It may be rough."""
+        return vectors @ np.square(self.x).T
+
+    def sizes(self) -> np.ndarray:
+        """Σ |x| and Σ x², for each term."""
+        return np.array([np.abs(self.x).sum(axis=1), np.einsum("ij,ij->i", self.x, self.x)])
+
+    def runs(self, terms: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Runs of the rows, each with these sorted terms' values, which must not be kept or changed."""
+        yield slice(None), self.x if len(terms) == len(self.x) else self.x[terms]
+
+    def gram(self, terms: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """x W x', for these terms."""
+        return gram(next(self.runs(terms))[1], weight)
 
 
 class Rows(Protocol):
     """A design matrix, wherever its rows are held. It is seen one ``Piece`` at a time."""
 
     sample: Sample
+
+    @property
+    def groups(self) -> list[np.ndarray]:
+        """Of terms, each with all the fixed ones, such that columns of different groups are hardly correlated."""
 
     def sum(self, function: Callable[[Piece], tuple[Any, ...]]) -> list[Any]:
         """Each of the function's results, added up over the pieces."""
@@ -62,8 +94,8 @@ class Coefficients:
 
 
 def predictions(coef: np.ndarray, piece: Piece) -> np.ndarray:
-    return coef @ piece.x
+    return piece.predict(coef)
 
 
 def residuals(coef: np.ndarray, piece: Piece) -> np.ndarray:
-    return piece.y - coef @ piece.x
+    return piece.y - piece.predict(coef)

@@ -71,10 +71,10 @@ def test_hundreds_of_features_with_weights_and_covariates_on_any_backend(logisti
 
 
 @pytest.mark.parametrize(
-    ("limit", "message"), [("screening.MOST_ROUNDS", "rounds"), ("criterion.MOST_AUTO_FEATURES", "limit of 2")]
+    ("limit", "message"), [("screening.MOST_ROUNDS", "rounds"), ("criterion.ROWS_PER_FEATURE", "limit of 2")]
 )
 def test_a_fit_that_stops_at_a_limit_says_so(limit, message, monkeypatch):
-    monkeypatch.setattr(f"dtsright.fitting.sparse.{limit}", 1 if message == "rounds" else 2)
+    monkeypatch.setattr(f"dtsright.fitting.sparse.{limit}", 1 if message == "rounds" else 700)
     X, y, _ = heavy_tailed(1500, 3000, true=150 if message == "rounds" else 5)
     with pytest.warns(ConvergenceWarning, match=message):
         TSRightRegressor().fit(X, y)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numba import njit
 from numba.extending import intrinsic
 
 from dtsright.compiling import kernel
@@ -44,14 +45,31 @@ def count_calls(codes: Any, masks: Any, counts: Any) -> None:
             counts[0, m, j], counts[1, m, j], counts[2, m, j] = low, high, both
 
 
+@njit(inline="always")
+def _code(row: Any, place: Any) -> Any:
+    at = np.uint64(place)
+    return np.uint64(row[at >> np.uint64(2)]) >> (at << ONE & np.uint64(6)) & np.uint64(3)
+
+
 @kernel
 def gather_calls(codes: Any, places: Any, result: Any) -> None:
     """The codes of these samples, packed again."""
+    last = len(places) - 1
     for j in range(len(codes)):
         row, out = codes[j], result[j]
+        for i in range(len(out)):
+            a, b = _code(row, places[4 * i]), _code(row, places[min(4 * i + 1, last)])
+            c, d = _code(row, places[min(4 * i + 2, last)]), _code(row, places[min(4 * i + 3, last)])
+            out[i] = a | b << np.uint64(2) | c << np.uint64(4) | d << np.uint64(6)
+
+
+@kernel
+def unpack_calls(codes: Any, variants: Any, places: Any, tables: Any, result: Any) -> None:
+    """result[j, i] = tables[j, the code of variants[j] for sample places[i]]. One table may serve for all."""
+    for j in range(len(variants)):
+        row, table, out = codes[variants[j]], tables[min(j, len(tables) - 1)], result[j]
         for i in range(len(places)):
-            place = np.uint64(places[i])
-            out[i >> 2] |= (row[place >> np.uint64(2)] >> (place << ONE & np.uint64(6)) & np.uint64(3)) << (i << 1 & 6)
+            out[i] = table[_code(row, places[i])]
 
 
 @kernel

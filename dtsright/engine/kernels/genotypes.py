@@ -6,7 +6,7 @@ result depends neither on the processor nor on how X is cut.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from types import ModuleType
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from dtsright.compiling import has_avx2
 from dtsright.engine.kernels import avx2, bytewise, plain, rounding
-from dtsright.matrix.packed import DOSAGE_UNIT, Calls, Dosages, Genotypes
+from dtsright.matrix.packed import DOSAGE_UNIT, Calls, Dosages, Genotypes, packed_span
 
 CALL_UNIT = 32  # what one copy counts in a table: four products with a byte then just fit 16 bits
 EXACT_BYTES = 7  # more than a float64 has
@@ -118,9 +118,15 @@ class Vectors(_ByLayout):
         self.units, self._edges, self._worth = np.array(units), edges, np.array(worth)
         self.sums = np.zeros(len(values))  # of the rounded values, once a product has been made
 
+    @cached_property
+    def totals(self) -> np.ndarray:
+        """Of the values before rounding."""
+        return self.values.sum(axis=1)
+
     def rounded(self) -> Self:
         """With ``values`` as the products take them."""
-        self.values = np.rint(self.values / self.units[:, None]) * self.units[:, None]
+        units = self.units[:, None].astype(self.values.dtype)
+        self.values = np.rint(self.values / units) * units
         return self
 
     def products(self, tile: Genotypes, fill: np.ndarray | float) -> np.ndarray:
@@ -233,6 +239,8 @@ def gram(tile: Genotypes, used: np.ndarray, fill: np.ndarray) -> tuple[np.ndarra
 def repacked(calls: Calls) -> Calls:
     """With only the rows that were asked for, in their order."""
     places = _places(calls)
+    if isinstance(calls.places, slice) and not calls.places.start:
+        return Calls(calls.codes[:, packed_span(calls.places)], calls.places)
     codes = np.zeros((calls.variants, -(-len(places) // 4)), np.uint8)
     bytewise.gather_calls(calls.codes, places, codes)
     return Calls(codes, slice(0, len(places)))

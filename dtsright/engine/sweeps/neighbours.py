@@ -1,18 +1,21 @@
-"""The sweep behind credible sets: products of each column with a few vectors, some only for one locus."""
+"""The sweep behind credible sets: products of each column with a few vectors, and with the selected columns near it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from dtsright.engine.engine import Engine
-from dtsright.engine.tasks import Reader
+from dtsright.engine.tasks import Reader, read_columns
+from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_every, shifted
 from dtsright.matrix.values import as_float
 
 PIECE_CELLS = 2**17
+EXACT_VECTORS = 3  # those after them need only be rough
+SHARED_BYTES, LEAD_BYTES = 3, 2  # a chi-squared of 10,000 is then right to about 0.1
 
 
 @dataclass(frozen=True)
@@ -21,64 +24,118 @@ class Products:
 
     shared: np.ndarray  # (shared vectors, columns)
     squares: np.ndarray  # of the columns, against the first two shared vectors
-    own: list[np.ndarray]  # for each locus, (its vectors, its neighbours)
+    own: list[np.ndarray]  # for each locus, (2, its neighbours): with its selected column, under those two as weights
+
+
+@dataclass(frozen=True)
+class Leads:
+    """The loci's selected columns."""
+
+    columns: np.ndarray  # sorted
+    means: np.ndarray
+    values: np.ndarray | None  # (columns, rows); None where a task can read its own cheaply
 
 
 def neighbour_products(
-    engine: Engine,
-    columns: np.ndarray,
-    shared: np.ndarray,
-    loci: Callable[[int], np.ndarray],
-    neighbours: list[np.ndarray],
+    engine: Engine, columns: np.ndarray, shared: np.ndarray, leads: Leads, neighbours: list[np.ndarray]
 ) -> Products:
-    """``shared`` is (vectors, rows), and its first marks the rows in use. ``loci`` gives a locus's own vectors.
+    """``shared`` is (vectors, rows), and its first marks the rows in use.
 
     ``neighbours`` has, for each locus, sorted positions in ``columns``.
     """
-    vectors = cache(loci)
+    firsts, lasts = np.array([own[[0, -1]] for own in neighbours]).T
 
     def near(group: slice) -> dict[int, slice]:
-        runs = (slice(*np.searchsorted(own, [group.start, group.stop])) for own in neighbours)
-        return {locus: run for locus, run in enumerate(runs) if run.start < run.stop}
+        loci = np.flatnonzero((firsts < group.stop) & (lasts >= group.start)).tolist()
+        runs = {locus: slice(*np.searchsorted(neighbours[locus], [group.start, group.stop])) for locus in loci}
+        return {locus: run for locus, run in runs.items() if run.start < run.stop}
 
-    def work(group: slice, band: slice) -> Callable[[Reader], Any]:
-        own = [(neighbours[locus][run] - group.start, vectors(locus)[:, band]) for locus, run in near(group).items()]
-        return partial(_products, shared[:, band], own, band, columns[group])
+    def work(group: slice, band: slice) -> Callable[..., Any]:
+        runs = near(group)
+        loci, places = list(runs), [neighbours[locus][run] - group.start for locus, run in runs.items()]
+        own = Leads(leads.columns[loci], leads.means[loci], None if leads.values is None else leads.values[loci, band])
+        return partial(_products, own, places, band, columns[group])
 
     # Each has the sums over the values that are present, and over the gaps.
     totals, squares = np.zeros((2, len(shared), len(columns))), np.zeros((2, len(columns)))
-    by_locus = [np.zeros((2, len(vectors(locus)), len(own))) for locus, own in enumerate(neighbours)]
-    for group, _, (total, square, parts) in engine.over_columns(columns, work, "Weighing the neighbours"):
-        totals[:, :, group] += total
+    by_locus = [np.zeros((2, 2, len(own))) for own in neighbours]
+    also = leads.columns if leads.values is None else None
+    for group, _, (total, square, parts) in engine.over_columns(
+        columns, work, "Weighing the neighbours", _Shared(shared), also
+    ):
+        totals[: len(total), :, group] += total
         squares[:, group] += square
         for (locus, run), part in zip(near(group).items(), parts, strict=True):
-            by_locus[locus][:, :, run] += part
+            by_locus[locus][: len(part), :, run] += part
     means = totals[0, 0] / np.maximum(shared[0].sum() - totals[1, 0], 1)
     own = [sums + means[places] * gaps for (sums, gaps), places in zip(by_locus, neighbours, strict=True)]
     return Products(totals[0] + means * totals[1], squares + means**2 * totals[1, :2], own)
 
 
+@dataclass(frozen=True)
+class _Shared:
+    vectors: np.ndarray
+
+    @cached_property
+    def rounded(self) -> tuple[Any, Any]:
+        from dtsright.engine.kernels.genotypes import Vectors
+
+        return Vectors(self.vectors[:EXACT_VECTORS], SHARED_BYTES), Vectors(self.vectors[EXACT_VECTORS:])
+
+
 def _products(
-    shared: np.ndarray, own: list[tuple[np.ndarray, np.ndarray]], band: slice, columns: np.ndarray, reader: Reader
+    leads: Leads, places: list[np.ndarray], band: slice, columns: np.ndarray, reader: Reader, shared: _Shared
 ) -> tuple:
-    totals, squares = np.zeros((2, len(shared), len(columns))), np.zeros((2, len(columns)))
-    parts = [np.zeros((2, len(vectors), len(places))) for places, vectors in own]
-    for rows in reader.matrix.row_tiles(band, reader.tile_bytes):
+    matrix, packed = reader.matrix, reader.matrix.facts.stays_packed
+    values = read_columns(band, leads.columns, reader) if leads.values is None else leads.values
+
+    def vectors(locus: int, rows: slice) -> np.ndarray:
+        x = as_float(values[locus, shifted(rows, band.start)], matrix.missing)
+        return shared.vectors[:2, rows] * np.where(np.isnan(x), leads.means[locus], x)
+
+    kinds = 1 if packed else 2  # a packed tile has all rows, so its gaps are filled at once
+    totals, squares = np.zeros((kinds, len(shared.vectors), len(columns))), np.zeros((2, len(columns)))
+    parts, rounded = [np.zeros((kinds, 2, len(own))) for own in places], dict[int, Any]()
+    for rows in matrix.row_tiles(band, reader.tile_bytes):
         for group in reader.groups(columns):
-            runs = [slice(*np.searchsorted(places, [group.start, group.stop])) for places, _ in own]
+            runs = [slice(*np.searchsorted(own, [group.start, group.stop])) for own in places]
             near = [locus for locus, run in enumerate(runs) if run.start < run.stop]
-            weights = np.vstack(
-                [part[:, shifted(rows, band.start)] for part in (shared, *(own[locus][1] for locus in near))]
-            )
-            tile, sums = reader.take(rows, columns[group]), np.zeros((2, len(weights), group.stop - group.start))
-            for run in cut_every(slice(0, len(tile)), max(PIECE_CELLS // tile.shape[1], 64)):
-                values = as_float(tile[run], reader.matrix.missing)
-                if (gaps := np.isnan(values)).any():
-                    np.copyto(values, 0, where=gaps)
-                    sums[1] += weights[:, run] @ gaps.astype(np.float64)
-                sums[0] += weights[:, run] @ values
-                squares[:, group] += weights[:2, run] @ np.square(values, out=values)
-            totals[:, :, group] += sums[:, : len(shared)]
-            for locus, part in zip(near, np.split(sums[:, len(shared) :], max(len(near), 1), axis=1), strict=False):
-                parts[locus][:, :, runs[locus]] += part[:, :, own[locus][0][runs[locus]] - group.start]
+            if packed:
+                from dtsright.engine.kernels.genotypes import Vectors
+
+                rounded = {locus: rounded.get(locus) or Vectors(vectors(locus, rows), LEAD_BYTES) for locus in near}
+                sums, square = _packed_sums(reader.calls(rows, columns[group]), shared, list(rounded.values()))
+            else:
+                weights = np.vstack([shared.vectors[:, rows], *(vectors(locus, rows) for locus in near)])
+                sums, square = _dense_sums(reader.take(rows, columns[group]), matrix.missing, weights)
+            totals[:, :, group] += sums[:, : len(shared.vectors)]
+            squares[:, group] += square
+            for at, locus in zip(range(len(shared.vectors), sums.shape[1], 2), near, strict=True):
+                parts[locus][:, :, runs[locus]] += sums[:, at : at + 2, places[locus][runs[locus]] - group.start]
     return totals, squares, parts
+
+
+def _dense_sums(tile: np.ndarray, missing: int | None, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    sums, squares = np.zeros((2, len(weights), tile.shape[1])), np.zeros((2, tile.shape[1]))
+    for run in cut_every(slice(0, len(tile)), max(PIECE_CELLS // tile.shape[1], 64)):
+        values = as_float(tile[run], missing)
+        if (gaps := np.isnan(values)).any():
+            np.copyto(values, 0, where=gaps)
+            sums[1] += weights[:, run] @ gaps.astype(np.float64)
+        sums[0] += weights[:, run] @ values
+        squares += weights[:2, run] @ np.square(values, out=values)
+    return sums, squares
+
+
+def _packed_sums(calls: Calls | Any, shared: _Shared, leads: list[Any]) -> tuple[np.ndarray, np.ndarray]:
+    exact, rough = shared.rounded
+    called, gaps = exact.products(calls, 0), exact.gap_products(calls)
+    mean = called[0] / np.maximum(exact.sums[0] - gaps[0], 1)
+
+    def corrected(vectors: Any, products: np.ndarray) -> np.ndarray:
+        """So that rounding acts only on the centred column."""
+        return products + (vectors.totals - vectors.sums)[:, None] * mean
+
+    sums = [called + mean * gaps, corrected(rough, rough.products(calls, mean))]
+    sums += [corrected(own, own.products(calls, 0) + mean * own.gap_products(calls)) for own in leads]
+    return np.concatenate(sums)[None], (exact.square_products(calls, 0) + mean**2 * gaps)[:2]

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from dtsright.engine.sweeps.collinearity import Probe
 from dtsright.engine.tasks import Arrays, Reader, bad_value
 from dtsright.matrix.spans import cut_at, cut_every, shifted
 from dtsright.matrix.values import COMPILED_TYPES, as_float
@@ -43,6 +44,7 @@ class _Moments:
     second: np.ndarray  # of z**2, against [used, r**2] alone
     absent: np.ndarray  # of the indicator that x is missing
     totals: np.ndarray  # of the weights themselves
+    probed: dict[int, np.ndarray]  # by mask: the sums of its probe
     started: bool = False
     gaps: bool = False  # whether a missing value has been seen
 
@@ -53,7 +55,8 @@ class Scores:
 
     With x centred and its missing values at the mean, the score is |sum(x r)| / sqrt(sum(x**2 r**2)). It is
     self-normalised: near a standard normal for an unrelated column, however heavy the tails. Where ``by_deviation`` is
-    set, the divisor is the column's standard deviation instead.
+    set, the divisor is the column's standard deviation instead. Otherwise, with covariates, which r is free of, it is
+    divided by √(1 - R²) too, so that it is the score of what they leave of x.
 
     One wild cell can inflate the divisor until no score shows. So it also gives the INFLATED columns, in order of
     their INFLATION: the standard deviation in the divisor, over the column's usual range.
@@ -66,10 +69,25 @@ class Scores:
     by_deviation: np.ndarray  # per vector
     count: int
     centre: bool
+    clear: float = np.inf  # every column with a higher score is given, even beyond the count
+    probes: tuple[Probe | None, ...] = ()  # by mask, if there are covariates
+
+    def request_key(self) -> tuple[Any, ...]:
+        given = self.rows, self.used, self.residuals, self.masks, self.by_deviation, self.count, self.centre
+        return type(self).__name__, *given, *(probe.rows for probe in self._probes.values())
+
+    @property
+    def _probes(self) -> dict[int, Probe]:
+        return {mask: probe for mask, probe in enumerate(self.probes) if probe}
 
     @property
     def column_bytes(self) -> int:
-        return 8 * (2 + 3 * len(self.used) + 5 * len(self.residuals))
+        return 8 * (
+            2
+            + 3 * len(self.used)
+            + 5 * len(self.residuals)
+            + sum(len(probe.start(0)) for probe in self._probes.values())
+        )
 
     def for_rows(self, rows: slice) -> Self:
         own = shifted(rows, self.rows.start)
@@ -79,7 +97,14 @@ class Scores:
         width, even = slab.stop - slab.start, len(self.used) + len(self.residuals)
         first, absent = np.zeros((2, len(self.residuals) + even, width))
         return _Moments(
-            slab, np.zeros(width), np.zeros(width), first, np.zeros((even, width)), absent, np.zeros(len(first))
+            slab,
+            np.zeros(width),
+            np.zeros(width),
+            first,
+            np.zeros((even, width)),
+            absent,
+            np.zeros(len(first)),
+            {mask: probe.start(width) for mask, probe in self._probes.items()},
         )
 
     def add(self, state: _Moments, reader: Reader, rows: slice) -> None:
@@ -91,6 +116,8 @@ class Scores:
         for columns in cut_at(state.slab, matrix.edges[1]):
             place, tile = shifted(columns, state.slab.start), reader.compact(rows, columns)
             first, second, absent = state.first[:, place], state.second[:, place], state.absent[:, place]
+            for mask, probe in self._probes.items():
+                probe.add(state.probed[mask][:, place], tile, rows, matrix.missing)
             if not isinstance(tile, np.ndarray):
                 from dtsright.engine.sweeps.genotype_moments import GenotypeMoments  # only now is Numba needed
 
@@ -115,9 +142,12 @@ class Scores:
         state.first += later.first + step * present
         state.absent += later.absent
         state.totals += later.totals
+        for mask, sums in later.probed.items():
+            state.probed[mask] += sums
 
     def finish(self, state: _Moments) -> Arrays:
         vectors, found = len(self.residuals), []
+        left = {mask: probe.left(state.probed[mask], self.centre) for mask, probe in self._probes.items()}
         for vector, mask in enumerate(self.masks):
             own = [vector, vectors + mask, vectors + len(self.used) + vector]
             first, second, totals = state.first[own], state.second[np.array(own[1:]) - vectors], state.totals[own, None]
@@ -130,13 +160,24 @@ class Scores:
             squares = second[0] / totals[1] if self.by_deviation[vector] else second[1]
             varies = (squares > 0) & (second[0] > totals[1] * (1e-24 * origin**2 + 1e-12 * step**2))
             scores = np.where(varies, np.abs(first[0]), 0) / np.sqrt(np.where(varies, squares, 1))
+            if mask in left and not self.by_deviation[vector]:
+                scores /= np.sqrt(left[mask])
             deviation = np.sqrt(np.maximum(centred, 0) / np.maximum(present[2], 1e-300))
             inflation = deviation / np.where(state.usual_range > 0, state.usual_range, np.inf)
-            best, worst = largest(scores, self.count), largest(inflation, self.count)
-            found.append((state.slab.start + best, scores[best], state.slab.start + worst, inflation[worst]))
-        return dict(
-            zip(("columns", "scores", INFLATED, INFLATION), map(np.array, zip(*found, strict=True)), strict=True)
+            found.append((scores, inflation))
+        clear = (
+            int((scores > self.clear).sum())
+            for (scores, _), skip in zip(found, self.by_deviation, strict=True)
+            if not skip
         )
+        result, counts = {}, (max([self.count, *clear]), self.count)
+        for (places, values), count, rows in zip(
+            (("columns", "scores"), (INFLATED, INFLATION)), counts, zip(*found, strict=True), strict=True
+        ):
+            best = [largest(row, count) for row in rows]
+            result[places] = state.slab.start + np.array(best)
+            result[values] = np.array([row[own] for row, own in zip(rows, best, strict=True)])
+        return result
 
     def _to_centre(self, first: np.ndarray, second: np.ndarray, present: np.ndarray, by_deviation: bool) -> np.ndarray:
         """From the shift to the mean; or, if rows with next to no residual have displaced that, to the others'."""

@@ -1,9 +1,8 @@
 """One pass of the sampler: each window's score against the residual, sampling inside it, and the residual's update."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,8 +36,18 @@ class Pass:
     state: np.ndarray
     first: int = 0
 
-    def for_slab(self, columns: slice) -> Self:
-        return replace(self, coef=self.coef[columns], state=self.state[columns], first=columns.start)
+    @property
+    def turn(self) -> int:
+        return self.seed[1]
+
+    def common(self) -> Self:
+        return replace(self, summariser=None, coef=self.coef[:0], state=self.state[:0])  # type: ignore[arg-type]
+
+    def own(self, columns: slice) -> dict[str, Any]:
+        return {"coef": self.coef[columns], "state": self.state[columns], "first": columns.start}
+
+    def for_slab(self, summariser: Summarising, own: dict[str, Any]) -> Self:
+        return replace(self, summariser=summariser, **own)
 
     def start(self) -> Arrays:
         """``change`` is X δ for the effects' change δ, and ``explained`` its regression on the fixed terms."""
@@ -88,22 +97,20 @@ class Pass:
         state["unit"][own], state["fill"][own] = summary.unit, summary.fill
 
     def finish(self, state: Arrays) -> Arrays:
-        return state
+        return state | {"apart": np.array([self._squared_change(state)]), "change": state["change"].astype(np.float32)}
 
-    def merge(self, results: Iterable[Arrays]) -> Arrays:
+    @staticmethod
+    def combine(results: list[Arrays]) -> Arrays:
+        parts = {name: [result[name] for result in results] for name in results[0]}
+        return {name: np.concatenate(own) if name in BY_COLUMN else reduce(np.add, own) for name, own in parts.items()}
+
+    def conclude(self, total: Arrays) -> Arrays:
         """With relatives or ancestry every slab explains the same signal, so the sum of their changes is damped."""
-        slabs = list(results)
-        merged = {
-            name: np.concatenate([slab[name] for slab in slabs])
-            if name in BY_COLUMN
-            else reduce(np.add, (slab[name] for slab in slabs))
-            for name in slabs[0]
-        }
-        share = min(sum(map(self._squared_change, slabs)) / max(self._squared_change(merged), 1e-300), 1)
-        return merged | {
-            "coef": self.coef + share * (merged["coef"] - self.coef),
-            "change": share * merged["change"],
-            "explained": share * merged["explained"],
+        share = min(total["apart"].item() / max(self._squared_change(total), 1e-300), 1)
+        return total | {
+            "coef": self.coef + share * (total["coef"] - self.coef),
+            "change": share * total["change"],
+            "explained": share * total["explained"],
         }
 
     def _squared_change(self, state: Arrays) -> float:

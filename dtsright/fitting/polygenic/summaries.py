@@ -37,7 +37,11 @@ class Summarising:
         # Equal weights allow the integer kernels, and a curvature that is a little too high is safe.
         if (weight[used] < weight.max()).mean() <= FEW_LIGHTER:
             weight = weight.max() * used
-        self.weight, self.used, self.weighted = weight, Masks(used[None]), Vectors(fixed * weight).rounded()
+        self.weight, self.used, self.weighted = (
+            weight,
+            Masks(used[None]),
+            Vectors((fixed * weight).astype(np.float32)).rounded(),
+        )
         self.fixed_gram = gram(self.weighted.values, np.divide(1, weight, np.zeros(len(weight)), where=used))
         self.key = digest(weight, self.weighted.values, centred)
 

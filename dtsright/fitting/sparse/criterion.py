@@ -5,13 +5,12 @@ import math
 from dtsright.families.base import Fit
 from dtsright.stats.sample import Sample
 
-MOST_AUTO_FEATURES = 1000
 ROWS_PER_FEATURE = 3  # at the least
 
 
 def most_features(sample: Sample) -> int:
     """That the criterion may choose."""
-    return max(min(int(sample.size - len(sample.fixed)) // ROWS_PER_FEATURE, MOST_AUTO_FEATURES), 1)
+    return max(int(sample.size - len(sample.fixed)) // ROWS_PER_FEATURE, 1)
 
 
 def penalty(rows: float, features: int, size: int) -> float:

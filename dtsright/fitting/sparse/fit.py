@@ -68,5 +68,6 @@ def _final(selector: Selector, fit: Fit) -> Final:
         weak = np.flatnonzero(final.wald < NO_EFFECT * selector.penalty(len(fit.columns)))
         if selector.sparsity is not None or not len(weak):
             return final
-        columns = np.delete(fit.columns, weak if len(final.wald) > MANY_COEFFICIENTS else np.argmin(final.wald))
-        fit = selector.fit(Coefficients(columns, fit.coef_on(columns)), fit.family)
+        dropped = weak if len(final.wald) > MANY_COEFFICIENTS else np.argmin(final.wald, keepdims=True)
+        hessian, coef = fit.hessian.without((fit.fixed + dropped).tolist(), fit.coef)
+        fit = selector.fit(Coefficients(np.delete(fit.columns, dropped), coef), fit.family, hessian)

@@ -7,7 +7,8 @@ from scipy.special import ndtri
 
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Fit
-from dtsright.fitting.sparse.subset import OVERSHOOT, Exploration
+from dtsright.fitting.sparse.moves import OVERSHOOT
+from dtsright.fitting.sparse.subset import Exploration
 from dtsright.stats.algebra import inverse
 from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample
@@ -52,7 +53,7 @@ def _explained(workspace: Workspace, rows: Sample, columns: np.ndarray, by: np.n
     columns, by = (part[:: 1 + len(part) // min(MOST_COLUMNS, len(rows.rows) // 4)] for part in (columns, by))
     if not len(columns) or len(by) < 2:
         return 0.0
-    design = workspace.design(rows, np.union1d(columns, by))
+    design = workspace.dense_design(rows, np.union1d(columns, by))
     (products,) = design.sum(_products)
     fixed = np.arange(design.fixed)
     wanted, given = (design.fixed + np.searchsorted(design.columns, part) for part in (columns, by))

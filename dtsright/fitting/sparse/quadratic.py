@@ -1,17 +1,21 @@
 """A quadratic approximation of the loss over all candidate columns, on which the search tries thousands of supports.
 
-Its one Gram matrix is made where the rows are. The row weights behind it are held fixed while they stay near those of
-the current fit, so it is only extended as columns arrive.
+It has a Gram matrix for each group of correlated candidates. They are made where the rows are, and stay there. The row
+weights behind them are held fixed while they stay near those of the current fit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from dtsright.engine.design import Design
+from dtsright.engine.working_set import Held
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Fit
+from dtsright.matrix.spans import cut_every
 from dtsright.stats.algebra import solve
 from dtsright.stats.regression import Coefficients, Piece
 from dtsright.stats.sample import Sample
@@ -29,115 +33,133 @@ class LeastSquares:
     target: np.ndarray
     coef: np.ndarray  # of the fit from which it was made
 
+    @property
+    def fixed(self) -> int:
+        return len(self.coef) - len(self.columns)
+
     def positions(self, columns: np.ndarray) -> np.ndarray:
         """Of the fixed terms, and these columns."""
-        fixed = len(self.coef) - len(self.columns)
-        return np.r_[:fixed, fixed + np.searchsorted(self.columns, columns)]
+        return np.concatenate([np.arange(self.fixed), self.fixed + np.searchsorted(self.columns, columns)])
+
+    def columns_at(self, inside: np.ndarray) -> np.ndarray:
+        return self.columns[np.sort(inside)[self.fixed :] - self.fixed]
 
     def hessian(self, columns: np.ndarray) -> np.ndarray:
         return self.gram[np.ix_(self.positions(columns), self.positions(columns))]
 
-    def solution(self, inside: np.ndarray) -> Coefficients:
-        fixed = len(self.coef) - len(self.columns)
-        inside = np.sort(inside)
-        return Coefficients(
-            self.columns[inside[fixed:] - fixed], solve(self.gram[np.ix_(inside, inside)], self.target[inside])
+    def solution(self, columns: np.ndarray) -> Coefficients:
+        return Coefficients(columns, solve(self.hessian(columns), self.target[self.positions(columns)]))
+
+    def fixed_alone(self) -> np.ndarray:
+        """The fixed terms' coefficients, if only they move."""
+        fixed = self.fixed
+        return self.coef[:fixed] + solve(self.gram[:fixed, :fixed], self.target[:fixed] - self.gram[:fixed] @ self.coef)
+
+
+@dataclass(frozen=True)
+class Group:
+    """One group's models, with the other groups' coefficients held as they are.
+
+    The first is the step of IRLS from the fit b, for the Gram matrix G = c X'WX and the target G b + X' score. Here c
+    matches the loss's mean curvature, and both are divided by the dispersion. Where a scale is fitted there is a
+    second: weighted least squares on y itself, which stays true however far it goes from b.
+    """
+
+    number: int
+    models: tuple[LeastSquares, ...]
+    carriers: np.ndarray  # for each term, on about how many rows it rests: for a rare variant, its carriers
+
+
+@dataclass(frozen=True)
+class Approximation:
+    """At one fit."""
+
+    candidates: np.ndarray
+    groups: list[np.ndarray]  # of terms
+    sums: Held  # by group, its Gram matrix and its terms' sizes
+    terms: np.ndarray  # by term: the coefficient, and the slopes of the models
+    factors: tuple[float, ...]  # by model, of the Gram matrix
+    ridge: float
+
+    def map(self, function: Callable[[Group], Any]) -> list[Any]:
+        """Over the groups, where their matrices are."""
+        fixed = len(self.terms[0]) - len(self.candidates)
+        parts = [
+            (number, self.candidates[group[fixed:] - fixed], self.terms[:, group])
+            for number, group in enumerate(self.groups)
+        ]
+        batches = cut_every(slice(0, len(parts)), -(-len(parts) // self.sums.lanes))
+        found = self.sums.apply(
+            [partial(_on_groups, function, self.factors, self.ridge, parts[own]) for own in batches]
         )
+        return [result for batch in found for result in batch]
 
 
 class Quadratic:
     def __init__(self, workspace: Workspace) -> None:
         self.workspace = workspace
-        self._anchor: Fit | None = None  # whose weights the matrix has
-        self._sample: Sample | None = None
-        self.columns = np.empty(0, np.int64)
-        self._gram, self._sizes = np.empty((0, 0)), np.empty((2, 0))
+        self._anchor: Fit | None = None  # whose weights the matrices have
+        self._made_for: tuple[np.ndarray, ...] = ()  # rows and candidates
+        self._groups: list[np.ndarray] = []
+        self._sums = Held(None)
 
-    def models(self, sample: Sample, fit: Fit, candidates: np.ndarray) -> tuple[LeastSquares, ...]:
-        """The first is the step of IRLS from the fit b, for the Gram matrix G = c X'WX and the target G b + X' score.
-
-        c matches the loss's mean curvature, and both are divided by the dispersion. Where a scale is fitted there is a
-        second: weighted least squares on y itself, which stays true however far it goes from b.
-        """
+    def at(self, sample: Sample, fit: Fit, candidates: np.ndarray, grouped: bool) -> Approximation:
         design = self.workspace.design(sample, candidates)
-        is_same = self._sample is not None and np.array_equal(self._sample.rows, sample.rows)
-        cheap = len(sample.rows) * design.size**2 <= CHEAP
-        if cheap or not (is_same and np.isin(self.columns, candidates).all()):
-            self._start(sample, fit)
+        is_same = bool(self._made_for) and all(map(np.array_equal, self._made_for, (sample.rows, candidates)))
+        if not is_same or len(sample.rows) * design.size**2 <= CHEAP:
+            self._make(design, fit, grouped)
         slopes, (total, old, shared, new, squares) = self._slopes(design, fit)
         if shared**2 < (1 - MOST_DRIFT) * old * new:
-            self._start(sample, fit)
+            self._make(design, fit, grouped)
             slopes, (total, old, shared, new, squares) = self._slopes(design, fit)
-        self._extend(design)
-        coef, family = fit.coef_on(candidates), fit.family
+        coef, family, variance = fit.coef_on(candidates), fit.family, max(squares / sample.size, 1e-300)
         # The mean slope of the score; it is negative only if nearly every row is far off.
         slope = max(fit.moments[3], fit.moments[2] / fit.dispersion / 2)
-        curved = self._gram * (slope / max(total, 1e-300))
-        curved[np.diag_indices(len(coef))] += family.ridge
-        models = [
-            LeastSquares(
-                candidates,
-                curved / fit.dispersion,
-                (curved @ coef + slopes[0] - family.ridge * coef) / fit.dispersion,
-                coef,
-            )
-        ]
-        if family.fit_scale:
-            variance = max(squares / sample.size, 1e-300)
-            models.append(
-                LeastSquares(candidates, self._gram / variance, (self._gram @ coef + slopes[1]) / variance, coef)
-            )
-        return tuple(models)
+        factors = (slope / max(total, 1e-300) / fit.dispersion, 1 / variance)[: 1 + family.fit_scale]
+        terms = np.array([coef, (slopes[0] - family.ridge * coef) / fit.dispersion, slopes[1] / variance])
+        return Approximation(candidates, self._groups, self._sums, terms, factors, family.ridge / fit.dispersion)
 
-    @property
-    def carriers(self) -> np.ndarray:
-        """For each column, on about how many rows it rests: for a rare variant, its carriers."""
-        return self._sizes[0] ** 2 / np.maximum(4 * self._sizes[1], 1e-300)
-
-    def _start(self, sample: Sample, fit: Fit) -> None:
-        self._sample, self._anchor, self.columns = sample, fit, self.columns[:0]
-        self._gram, self._sizes = np.empty((0, 0)), np.empty((2, 0))
+    def _make(self, design: Design, fit: Fit, grouped: bool) -> None:
+        self._anchor, self._made_for, self._sums = fit, (design.sample.rows, design.columns), Held(None)
+        self._groups = design.groups if grouped else [np.arange(design.size)]
+        self._sums = design.held_sum(partial(_gram_sums, fit.family, fit.coef_on(design.columns), self._groups))
 
     def _slopes(self, design: Design, fit: Fit) -> list[np.ndarray]:
         assert self._anchor
         coefs = np.array([each.coef_on(design.columns) for each in (fit, self._anchor)])
         return design.sum(partial(_slope_sums, fit.family, self._anchor.family, coefs))
 
-    def _extend(self, design: Design) -> None:
-        assert self._anchor
-        known = np.r_[np.full(design.fixed, len(self._gram) > 0), np.isin(design.columns, self.columns)]
-        if known.all():
-            return
-        old, new = np.flatnonzero(known), np.flatnonzero(~known)
-        coef = self._anchor.coef_on(design.columns)
-        within, across, sizes = design.sum(partial(_gram_sums, self._anchor.family, coef, old, new))
-        previous, self._gram = self._gram, np.empty((design.size, design.size))
-        for rows, columns, block in (
-            (old, old, previous),
-            (new, new, within),
-            (new, old, across),
-            (old, new, across.T),
-        ):
-            self._gram[np.ix_(rows, columns)] = block
-        self._sizes = np.hstack([self._sizes, sizes])[:, np.argsort(np.r_[old, new])]
-        self.columns = design.columns
+
+def _on_groups(
+    function: Callable[[Group], Any],
+    factors: tuple[float, ...],
+    ridge: float,
+    parts: list[tuple],
+    sums: list[np.ndarray],
+) -> list[Any]:
+    results = []
+    for number, columns, (coef, *slopes) in parts:
+        (products, sizes), models = sums[2 * number : 2 * number + 2], []
+        for factor, slope in zip(factors, slopes, strict=False):
+            gram = products * factor
+            gram[np.diag_indices(len(coef))] += ridge
+            models.append(LeastSquares(columns, gram, gram @ coef + slope, coef))
+        results.append(function(Group(number, tuple(models), sizes[0] ** 2 / np.maximum(4 * sizes[1], 1e-300))))
+    return results
 
 
 def _slope_sums(family: Family, anchored: Family, coefs: np.ndarray, piece: Piece) -> tuple:
-    used = np.flatnonzero(coefs.any(axis=0))
-    prediction, before = coefs[:, used] @ piece.x[used]
+    prediction, before = (piece.predict(coef) for coef in coefs)  # for so thin a product, BLAS would copy x
     old, now = anchored.search_weights(before, piece.y), family.search_weights(prediction, piece.y)
     residual, weight = piece.y - prediction, piece.weight * old
-    scores = piece.weight * family.terms(prediction, piece.y)[1]
-    slopes = np.array([piece.x @ scores, piece.x @ (weight * residual)])  # for one product, BLAS would copy x
+    slopes = np.zeros((2, coefs.shape[1]))
+    slopes[0] = piece.products(piece.weight * family.terms(prediction, piece.y)[1])
+    if family.fit_scale:
+        slopes[1] = piece.products(weight * residual)
     return slopes, np.array([weight.sum(), weight @ old, weight @ now, piece.weight @ now**2, weight @ residual**2])
 
 
-def _gram_sums(family: Family, coef: np.ndarray, old: np.ndarray, new: np.ndarray, piece: Piece) -> tuple:
-    root = np.sqrt(piece.weight * family.search_weights(coef @ piece.x, piece.y))
-    x = piece.x[new]
-    sizes = np.array([np.abs(x).sum(axis=1), np.einsum("ij,ij->i", x, x)])
-    x *= root
-    within = x @ x.T
-    x *= root
-    return within, x @ piece.x[old].T, sizes
+def _gram_sums(family: Family, coef: np.ndarray, groups: list[np.ndarray], piece: Piece) -> tuple:
+    weight = piece.weight * family.search_weights(piece.predict(coef), piece.y)
+    sizes = piece.sizes()
+    return tuple(part for group in groups for part in (piece.gram(group, weight), sizes[:, group]))

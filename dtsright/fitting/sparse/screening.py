@@ -1,5 +1,6 @@
 """Iterative screening: rank the columns, fetch the best, select among them, and check what was left outside."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -11,11 +12,11 @@ from dtsright.families.base import Family, Fit
 from dtsright.fitting.newton import null_fit, row_scores
 from dtsright.fitting.outliers import row_sizes, without_far_rows, without_wild_cells
 from dtsright.fitting.settings import Settings
-from dtsright.fitting.sparse import criterion
 from dtsright.fitting.sparse.masking import may_be_masked, passes_are_cheap
+from dtsright.fitting.sparse.moves import LENIENCY
 from dtsright.fitting.sparse.quadratic import Quadratic
 from dtsright.fitting.sparse.start import Start, localise
-from dtsright.fitting.sparse.subset import LENIENCY, Exploration, Selector
+from dtsright.fitting.sparse.subset import Exploration, Selector, hardly_differ
 from dtsright.stats.regression import Coefficients
 from dtsright.stats.sample import Sample, thinned_index
 
@@ -27,12 +28,13 @@ PILOT_ABOVE = 80_000  # rows, beyond which the first ranking reads only a share 
 PILOT_SHARE = 1 / 16
 MOST_ROUNDS = 16
 PATIENCE = 4  # rounds without a better support, where there is reason to think that one is masked
-COLUMNS_PER_CHANGE = 50  # a round that changes fewer than one in so many would leave the next ranking as it was
 NEIGHBOURS = 6  # on each side of a selected column, as far as two batches go
 NEAR = 3  # rows up to this many times the typical size cannot lever a fit
 BATCH_CELLS, BATCHES = 2**22, (32, 128)  # a round fetches about so many cells, within so many columns
 MOST_BATCH_CELLS, FEWEST_COLUMNS = 2**26, 8  # with millions of rows, fewer still
-MOST_BATCHES = 4  # in one round, where many columns are clearly worth it; or as many columns as are selected, twice
+MOST_BATCHES = 4  # in one round, where many columns are clearly worth it
+STRETCH, LEADERS = 256, 16  # beyond those, the clear ones among the best few of each stretch of columns
+MOST_LEADERS, LEADERS_PER_SELECTED, ROWS_PER_LEADER = 8192, 4, 4
 FEW_FEATURES = 2000  # where something may be masked, so few columns are searched all at once
 NEARLY_ALL = 1.5  # batches: with no more columns, reading them all beats ranking them
 CLEAR_SCORE, ENTERING_SCORE = 0.6, 0.8  # squared scores, in penalties, at which a column is fetched, and starts a round
@@ -76,11 +78,12 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
         return _from_scratch(selector, null, (yield Fetch(np.arange(workspace.features))), settings)
     pilot = len(sample.rows) > PILOT_ABOVE and settings.descent.seed is None and not workspace.matrix.by_column
     first = sample.take(slice(int(PILOT_SHARE * len(sample.rows)))) if pilot else sample
-    (ranking,) = yield Rank(first.rows, _scores(workspace, first, null.family, [null]), MOST_BATCHES * batch)
-    nominees = _worth_fetching(ranking, batch, MOST_BATCHES * batch, selector.penalty(0))
+    scores, penalty = _scores(workspace, first, null.family, [null]), selector.penalty(0)
+    (ranking,) = yield Rank(first.rows, scores, MOST_BATCHES * batch, clear=math.sqrt(CLEAR_SCORE * penalty))
     # Only the start can judge an inflated column, as it leaves out the rows with wild cells.
-    candidates = yield Fetch(np.r_[nominees, ranking.inflated[:batch]])
-    selection, idle = _from_scratch(selector, null, candidates, settings), 0
+    strongest = np.r_[_worth_fetching(ranking, batch, MOST_BATCHES * batch, penalty), ranking.inflated[:batch]]
+    candidates = yield Fetch(np.r_[strongest, _leading(ranking, penalty, sample, 0)])
+    selection, idle = _from_scratch(selector, null, candidates, settings, np.intersect1d(strongest, candidates)), 0
 
     for number in range(2, MOST_ROUNDS + 2):
         fit, ordinary = selection.fit, _near(sample, selection.sizes, LOOKED_AT)
@@ -88,11 +91,11 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
         if masked and workspace.features <= FEW_FEATURES and passes_are_cheap(workspace):
             candidates = yield Fetch(np.arange(workspace.features))
             return _improved(selector, selection, candidates, masked, number, settings)
-        most = max(MOST_BATCHES * batch, 2 * len(fit.columns))
-        rankings = yield _check(workspace, sample, selection, masked, len(candidates) + most)
+        most, penalty = MOST_BATCHES * batch, selector.penalty(len(fit.columns))
+        check = _check(workspace, sample, selection, masked, len(candidates) + most)
+        rankings = yield replace(check, clear=math.sqrt(CLEAR_SCORE * penalty))
         selection = replace(selection, left=rankings[0].scores)
         rankings = [ranking.without(candidates) for ranking in rankings]
-        penalty = selector.penalty(len(fit.columns))
         # A marginal score understates what a column adds, the more so with few rows.
         threshold = (
             ENTERING_SCORE * penalty / (1 + LENIENCY * penalty / sample.size)
@@ -102,6 +105,7 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
         wanted = [_worth_fetching(ranking, batch, most, penalty) for ranking in rankings[1:]]
         if rankings[0].scores.max(initial=0) ** 2 > threshold:
             wanted.append(_worth_fetching(rankings[0], batch // (1 + masked), most, penalty))
+            wanted.append(_leading(rankings[0], penalty, sample, len(fit.columns)))
         if masked:
             wanted.append(np.setdiff1d(_neighbours(fit.columns, workspace.features, batch), candidates))
         if not sum(map(len, wanted)):
@@ -111,10 +115,8 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
             selection = _improved(selector, selection, candidates, masked, number, settings)
         else:
             selection = replace(_from_scratch(selector, null, candidates, settings), left=selection.left)
-        idle = idle + 1 if _hardly_differ(selection.fit.columns, fit.columns) else 0
-        if idle >= (PATIENCE if masked else 1) or (
-            len(selection.fit.columns) >= criterion.MOST_AUTO_FEATURES and not settings.sparsity
-        ):
+        idle = idle + 1 if hardly_differ(selection.fit.columns, fit.columns) else 0
+        if idle >= (PATIENCE if masked else 1):
             return selection
     return replace(selection, settled=idle > 0)
 
@@ -132,11 +134,6 @@ def _neighbours(columns: np.ndarray, features: int, batch: int) -> np.ndarray:
     """Two selected columns may stand in for one beside them, which then has too little left of its own to rank."""
     radius = min(NEIGHBOURS, batch // max(len(columns), 1))
     return np.unique(columns[:, None] + np.arange(-radius, radius + 1)).clip(0, features - 1)
-
-
-def _hardly_differ(columns: np.ndarray, before: np.ndarray) -> bool:
-    changes = max(len(columns), len(before)) - len(np.intersect1d(columns, before))
-    return changes <= len(before) // COLUMNS_PER_CHANGE
 
 
 def _near(sample: Sample, sizes: np.ndarray, most: int) -> Sample:
@@ -162,19 +159,24 @@ def _check(workspace: Workspace, sample: Sample, selection: Selection, masked: b
     return Rank(clean.rows, scores, count)
 
 
-def _from_scratch(selector: Selector, null: Fit, candidates: np.ndarray, settings: Settings) -> Selection:
+def _from_scratch(
+    selector: Selector, null: Fit, candidates: np.ndarray, settings: Settings, strongest: np.ndarray | None = None
+) -> Selection:
     """TS-RIGHT and a first round of selection on some of the rows, none of them far; then selection on all."""
     workspace, sample = selector.workspace, selector.sample
-    sizes = row_sizes(workspace, sample, candidates)
+    strongest = candidates if strongest is None else strongest  # enough for a start
+    sizes = row_sizes(workspace, sample, strongest)
     sparsity = settings.sparsity or min(START_SPARSITY, selector.largest_size)
     enough = max(START_ROWS, START_ROWS_PER_FEATURE * sparsity)
     some = _near(sample, sizes, enough).normalised() if len(sizes) > ALL_ROWS else _near(sample, sizes, len(sizes))
-    some = without_wild_cells(workspace, some, candidates)
+    some = without_wild_cells(workspace, some, strongest)
     some = sample if len(some.rows) <= 2 * (sparsity + null.fixed) else some
     few = some.thinned(max(settings.family.start_rows, START_ROWS_PER_FEATURE * sparsity))
-    start = localise(workspace, few, candidates, null.coef_on(candidates), sparsity, settings, rough=True)
+    start = localise(workspace, few, strongest, null.coef_on(strongest), sparsity, settings, rough=True)
     first = replace(selector, sample=some)
-    fit, beyond = first.improve(first.fit(start.result, null.family), candidates)
+    fit, beyond = first.improve(
+        first.fit(start.result, null.family), strongest if len(sizes) > ALL_ROWS and some is not sample else candidates
+    )
     return _cleaned(selector, Selection(fit, beyond, some, candidates, sizes, start, np.empty(0)), settings)
 
 
@@ -196,6 +198,16 @@ def _worth_fetching(ranking: Ranking, batch: int, most: int, penalty: float) -> 
     clear = int((ranking.scores**2 > CLEAR_SCORE * penalty).sum())
     count = min(max(batch, clear + batch // 2), most)
     return ranking.columns[:count][ranking.scores[:count] > 0]
+
+
+def _leading(ranking: Ranking, penalty: float, sample: Sample, selected: int) -> np.ndarray:
+    """A strong locus has hundreds of clear neighbours, which would crowd the weaker loci out of a plain ranking."""
+    clear = ranking.columns[ranking.scores**2 > CLEAR_SCORE * penalty]
+    order = np.argsort(clear // STRETCH, kind="stable")
+    stretches, place = clear[order] // STRETCH, np.empty(len(clear), int)
+    place[order] = np.arange(len(clear)) - np.searchsorted(stretches, stretches)
+    most = min(max(MOST_LEADERS, LEADERS_PER_SELECTED * selected), len(sample.rows) // ROWS_PER_LEADER)
+    return clear[np.argsort(place, kind="stable")[: min(most, int((place < LEADERS).sum()))]]
 
 
 def _scores(workspace: Workspace, sample: Sample, family: Family, fits: list[Coefficients]) -> np.ndarray:

@@ -62,7 +62,7 @@ def localise(
     def on_batch(batch: range) -> BlockGradient:
         index = schedule.rows(batch)
         part = replace(sample.take(index), block=schedule.block[index] - batch.start)
-        return BlockGradient(workspace.design(part, columns), family, median)
+        return BlockGradient(workspace.dense_design(part, columns), family, median)
 
     def gradient(theta: np.ndarray, batch: range) -> np.ndarray:
         nonlocal latest

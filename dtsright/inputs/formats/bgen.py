@@ -1,9 +1,11 @@
 """BGEN, read in place through the bgen package. Dosages count the first allele, which is ALT as plink2 writes it."""
 
+import copy
 import logging
 import os
 import tempfile
 import threading
+import warnings
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -16,9 +18,10 @@ from dtsright.inputs.request import Request
 from dtsright.inputs.text.cells import parse_column
 from dtsright.inputs.text.layout import checked_rows, read_rows
 from dtsright.inputs.variants import listing, variants
+from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.packed import Calls, Genotypes, Index, pack
-from dtsright.matrix.spans import cut_every
+from dtsright.matrix.spans import cut_every, shifted
 from dtsright.matrix.stored_file import CACHED_CELLS, FileMatrix
 
 logger = logging.getLogger("dtsright")
@@ -29,6 +32,14 @@ _lock = threading.RLock()  # a reader has one position in its file
 class BgenMatrix(FileMatrix):
     dtype = np.dtype(np.float32)
     holds_gil = True
+    offsets: np.ndarray | None = None  # of the variants from ``first`` on, as opening found them
+    first = 0
+
+    def part(self, rows: slice, columns: slice) -> tuple[Matrix, dict[Any, Any]]:
+        part = copy.copy(self)
+        if self.offsets is not None:
+            part.offsets, part.first = self.offsets[shifted(columns, self.first)], columns.start
+        return part, {}
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         return self._each(columns)[rows]
@@ -50,9 +61,10 @@ class BgenMatrix(FileMatrix):
         variants = np.r_[columns].tolist()
         values: np.ndarray = np.empty((len(variants), self.shape[0]), self.dtype)
         with _lock, self.reading():
-            reader = _reader(self.path, self.version)
+            reader, at_offset = _reader(self.path, self.version)
             for number, out in zip(variants, values, strict=True):
-                _first_allele(reader[number], out)
+                known = at_offset and self.offsets is not None
+                _first_allele(at_offset(int(self.offsets[number - self.first])) if known else reader[number], out)  # type: ignore[index]
         return values.T
 
 
@@ -62,8 +74,19 @@ def _first_allele(variant: Any, out: np.ndarray) -> None:
         out[ploidy == 1] *= 2  # as PLINK counts a male's X
 
 
-@lru_cache(maxsize=32)  # a reader finds every variant's place before it gives one; this is enough for a genome
-def _reader(path: str, version: tuple[int, int]) -> Any:
+@lru_cache(maxsize=32)  # enough for a genome
+def _reader(path: str, version: tuple[int, int]) -> tuple[Any, Any]:
+    """A reader, which scans the whole file before it gives a variant by number; and a way to one by its offset.
+
+    The library has no call for that, but a variant pickles as its class and its arguments, of which the offset is one.
+    """
+    variant = next(iter(reader := _unindexed(path)))
+    with warnings.catch_warnings(action="ignore"):
+        kind, (handle, offset, *others) = variant.__reduce__()
+    return reader, (lambda at: kind(handle, at, *others)) if offset == variant.fileoffset else None
+
+
+def _unindexed(path: str) -> Any:
     index = Path(f"{path}.bgi")
     if not index.exists():
         return require("bgen", "bgen", "BGEN").BgenReader(path)
@@ -78,21 +101,30 @@ def read(request: Request) -> LabelledMatrix:
         with require("bgen", "bgen", "BGEN").BgenReader(request.path) as reader:
             count, inside = reader.header.nsamples, as_text(reader.samples) if reader.header.has_sample_ids else None
             records = [
-                (v.rsid if v.rsid not in ("", ".") else v.varid, v.chrom, v.pos, v.alleles, v.next_variant_offset)
+                (
+                    v.rsid if v.rsid not in ("", ".") else v.varid,
+                    v.chrom,
+                    v.pos,
+                    v.alleles,
+                    v.fileoffset,
+                    v.next_variant_offset,
+                )
                 for v in reader
             ]
         if not records or records[-1][-1] > os.path.getsize(request.path):
             raise ValueError("it ends early")
     except (ValueError, IndexError, RuntimeError, MemoryError) as error:
         raise ValueError(f"{request.path} is truncated, or is not BGEN ({error}). Copy it again.") from None
-    names, chromosomes, positions, alleles, _ = map(list, zip(*records, strict=True))
+    names, chromosomes, positions, alleles, offsets, _ = map(list, zip(*records, strict=True))
     if several := [name for name, own in zip(names, alleles, strict=True) if len(own) != 2]:
         raise ValueError(
             f"{request.path} has variants without exactly two alleles: {listing(several)}. Split them, or remove them."
         )
     features = variants(names, chromosomes, positions, *map(list, zip(*alleles, strict=True)))
     ids, annotations = _samples(request, count, inside)
-    return LabelledMatrix(BgenMatrix(request.path, count, len(features)), ids, features, annotations, plink=True)
+    matrix = BgenMatrix(request.path, count, len(features))
+    matrix.offsets = np.array(offsets)
+    return LabelledMatrix(matrix, ids, features, annotations, plink=True)
 
 
 def _samples(

@@ -30,6 +30,7 @@ class PgenMatrix(FileMatrix):
     def __init__(self, path: Path, samples: int, alleles: np.ndarray, dosages: bool) -> None:
         super().__init__(path, samples, len(alleles))
         self.dtype, self.missing = (np.dtype(np.float32), None) if dosages else (np.dtype(np.int8), MISSING_CALL)
+        self.only_calls = not dosages
         self.alleles = alleles.astype(np.uint8) if alleles.max() > 2 else None
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:

@@ -19,7 +19,7 @@ class BedMatrix(FileMatrix):
 
     dtype = np.dtype(np.int8)
     missing = MISSING_CALL
-    packed = True
+    packed = only_calls = True
 
     def calls(self, rows: Index, columns: Index) -> Calls:
         variants = np.arange(columns.start, columns.stop) if isinstance(columns, slice) else columns

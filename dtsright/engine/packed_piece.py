@@ -1,0 +1,77 @@
+"""A piece of a design whose columns stay packed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dtsright.engine.kernels.bytewise import unpack_calls
+from dtsright.engine.kernels.genotypes import Masks, Vectors, add_combination
+from dtsright.matrix.packed import VALUES, Calls
+from dtsright.matrix.spans import cut_every
+from dtsright.stats.algebra import gram
+from dtsright.stats.regression import Piece, Scaling
+
+COEFFICIENT_BYTES, VECTOR_BYTES = 5, 4  # enough for Newton's method to converge as it does on floats
+RUN_CELLS, FEWEST_RUN_ROWS = 2**17, 256
+FLOAT32_RIDGE = 3e-6  # of a Gram matrix's diagonal; rounding could otherwise leave it indefinite
+
+
+@dataclass(frozen=True)
+class PackedPiece(Piece):
+    """``x`` has only the fixed terms."""
+
+    calls: Calls
+    scaling: Scaling
+
+    def predict(self, coefs: np.ndarray) -> np.ndarray:
+        if coefs.ndim > 1:
+            return np.array([self.predict(coef) for coef in coefs])
+        result = coefs[: len(self.x)] @ self.x
+        slopes = add_combination(
+            [self.calls], coefs[len(self.x) :] / self.scaling.scale, self.scaling.fill, COEFFICIENT_BYTES, result
+        )
+        result -= slopes @ self.scaling.centre
+        return result
+
+    def products(self, vectors: np.ndarray) -> np.ndarray:
+        rounded, scaling = Vectors(np.atleast_2d(vectors), VECTOR_BYTES), self.scaling
+        sums = rounded.products(self.calls, 0) + scaling.fill * rounded.gap_products(self.calls)
+        sums = (sums - rounded.sums[:, None] * scaling.centre) / scaling.scale
+        return np.concatenate([super().products(vectors), sums if vectors.ndim > 1 else sums[0]], axis=-1)
+
+    def square_products(self, vectors: np.ndarray) -> np.ndarray:
+        rounded, centre, fill = Vectors(vectors, 2), self.scaling.centre, self.scaling.fill
+        sums = rounded.square_products(self.calls, 0) - 2 * centre * rounded.products(self.calls, 0)
+        sums += fill * (fill - 2 * centre) * rounded.gap_products(self.calls) + rounded.sums[:, None] * centre**2
+        return np.hstack([super().square_products(vectors), sums / self.scaling.scale**2])
+
+    def sizes(self) -> np.ndarray:
+        present, total, squares = Masks(np.ones((1, len(self.y)), bool)).counts(self.calls)[:, 0]
+        twos, ones = (squares - total) / 2, 2 * total - squares
+        counts, tables = np.column_stack([twos, len(self.y) - present, ones, present - ones - twos]), self._tables
+        return np.hstack([super().sizes(), [(counts * np.abs(tables)).sum(axis=1), (counts * tables**2).sum(axis=1)]])
+
+    @cached_property
+    def _tables(self) -> np.ndarray:
+        """What each variant's four codes stand for."""
+        values = np.zeros((self.calls.variants, 4)) + VALUES
+        values[:, 1] = self.scaling.fill
+        return (values - self.scaling.centre[:, None]) / self.scaling.scale[:, None]
+
+    def runs(self, terms: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        fixed, variants = terms[terms < len(self.x)], terms[terms >= len(self.x)] - len(self.x)
+        tables, places = self._tables[variants].astype(np.float32), np.r_[self.calls.places]
+        for run in cut_every(slice(0, len(places)), max(RUN_CELLS // max(len(terms), 1), FEWEST_RUN_ROWS)):
+            x = np.empty((len(terms), run.stop - run.start), np.float32)
+            x[: len(fixed)] = self.x[: len(fixed), run]
+            unpack_calls(self.calls.codes, variants, places[run], tables, x[len(fixed) :])
+            yield run, x
+
+    def gram(self, terms: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        total, weight = np.zeros((len(terms), len(terms))), weight.astype(np.float32)
+        for run, x in self.runs(terms):
+            total += gram(x, weight[run])
+        total[np.diag_indices(len(terms))] *= 1 + FLOAT32_RIDGE
+        return total
