@@ -48,13 +48,13 @@ def worker_processes(client: Client) -> list[psutil.Process]:
 
 
 @contextmanager
-def peak_memory(processes: Callable[[], list[psutil.Process]]) -> Iterator[dict[int, int]]:
-    """The largest resident size of each process, by id, sampled 20 times a second."""
+def peak_memory(processes: Callable[[], list[psutil.Process]], seconds: float = 0.05) -> Iterator[dict[int, int]]:
+    """The largest resident size of each process, by id, sampled every so many seconds."""
     peaks: dict[int, int] = {}
     done = threading.Event()
 
     def watch() -> None:
-        while not done.wait(0.05 if peaks else 0.001):
+        while not done.wait(seconds if peaks else 0.001):
             with suppress(psutil.Error):
                 for process in processes():
                     peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)

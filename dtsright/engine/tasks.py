@@ -51,8 +51,12 @@ class Reader:
     bytes_read: int = 0
 
     def tiles(self, rows: slice, slab: slice) -> Iterator[tuple[slice, Calls | np.ndarray]]:
-        for columns in cut_at(slab, self.matrix.edges[1]):
+        for columns in self.spans(slab):
             yield columns, self.calls(rows, columns)
+
+    def spans(self, slab: slice) -> list[slice]:
+        """The runs of columns in which to ask for ``calls`` or ``compact``."""
+        return cut_at(slab, self.matrix.call_edges if self.matrix.is_large else self.matrix.edges[1])
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         self._touch(rows, columns)

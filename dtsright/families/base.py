@@ -136,6 +136,10 @@ class Family:
         """With the working loss that a fit of these rows starts from. Unless ``robust``, far responses are real."""
         return self
 
+    def with_lighter_tail(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Self:
+        """Less robust and more efficient, if thousands of rows show that to be safe."""
+        return self
+
     def terms(self, prediction: np.ndarray, y: np.ndarray) -> Terms:
         return self.value(prediction, y), -self.derivative(prediction, y), self.curvature(prediction, y)
 

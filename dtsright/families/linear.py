@@ -19,6 +19,7 @@ LONGEST_SCALE_STEP = 1.5  # in log(scale), where the loss is far from quadratic
 DISPERSION = (0.85, 2)  # its range from normal to very heavy tails; beyond that, the estimate is noise
 FLAT_WIDTHS = 1.75  # about 2.5 standard deviations of normal noise
 TIED_DF, LEAST_DF, MOST_DF = 5, 3, 1e4  # the loss's degrees of freedom are TIED_DF times the odds of the commonest y
+LIGHTEST_DF = 12  # under normal noise it loses 2% of the rows' worth, where LEAST_DF loses 10%
 TIE_ROWS, SCALING_ROWS = 8000, 20_000  # that are looked at
 ROBUST_TO_VARIANCE = 1.5  # a normal's variance, over the squared scale of the t(3) that fits it
 SIMULATED_DF = 1.5
@@ -67,6 +68,14 @@ class Linear(Family):
         tied = np.unique(sample.thinned(TIE_ROWS).y, return_counts=True)[1].max() / min(len(sample.y), TIE_ROWS)
         df = float(np.clip(TIED_DF * tied / max(1 - tied, 1e-9), LEAST_DF, MOST_DF) if robust else MOST_DF)
         return type(self)(df=df, least_df=df * (df > LEAST_DF))
+
+    def with_lighter_tail(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Self:
+        fitted = replace(self, least_df=self.df).with_fitted_noise(prediction, y, weight, first=True)
+        return (
+            replace(self, scale=fitted.scale, df=min(fitted.df, LIGHTEST_DF))
+            if self.df < min(fitted.df, LIGHTEST_DF)
+            else self
+        )
 
     @property
     def width(self) -> float:

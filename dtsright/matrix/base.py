@@ -108,6 +108,11 @@ class Matrix(ABC):
         return int(self.edges[0][-1]), int(self.edges[1][-1])
 
     @property
+    def call_edges(self) -> np.ndarray:
+        """Between the columns that one use of ``calls`` or ``compact`` may span, if the matrix is large."""
+        return self.edges[1]
+
+    @property
     def is_large(self) -> bool:
         """Whether compiled kernels save more time than they take to load."""
         return self.shape[0] * self.shape[1] > LARGE_CELLS

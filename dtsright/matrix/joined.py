@@ -23,6 +23,10 @@ class Reordered(View):
         self.packs, self.packed, self.by_column = base.packs, base.packed, base.by_column
         self.only_calls = base.only_calls
 
+    @property
+    def call_edges(self) -> np.ndarray:
+        return self.base.call_edges
+
     def read(self, rows: slice, columns: Index) -> np.ndarray:
         return self._reordered(self.base.read if isinstance(columns, slice) else self.base.take, rows, columns)
 
@@ -72,6 +76,12 @@ class Joined(Matrix):
             setattr(self, name, all(getattr(part, name) for part in parts))
         self.holds_gil = any(part.holds_gil for part in parts)
         self.ploidy = min(part.ploidy or 0 for part in parts) or None
+
+    @property
+    def call_edges(self) -> np.ndarray:
+        return np.unique(
+            np.concatenate([start + part.call_edges for start, part in zip(self.starts, self.parts, strict=False)])
+        )
 
     def read(self, rows: slice, columns: Index) -> np.ndarray:
         part, own = self._holder(columns)

@@ -111,7 +111,14 @@ class Subset(View):
         self.rows, self.columns = rows, columns
         self.edges = (_kept_edges(base.edges[0], rows), _kept_edges(base.edges[1], columns))
         self.packs, self.packed, self.by_column = base.packs, base.packed, base.by_column
-        self.only_calls = base.only_calls
+        self.only_calls, self._call_edges = base.only_calls, _kept_edges(base.call_edges, columns)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_call_edges": state["edges"][1]} | state)  # pickles of version 0.1 lack it
+
+    @property
+    def call_edges(self) -> np.ndarray:
+        return self._call_edges
 
     def part(self, rows: slice, columns: slice) -> tuple[Matrix, dict[Any, Any]]:
         """A task carries only its own share of each index, at a bit an entry."""

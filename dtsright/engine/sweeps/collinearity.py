@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from dtsright.matrix.packed import VALUES, Calls, Genotypes
+from dtsright.matrix.packed import Calls, Dosages, Genotypes
 from dtsright.matrix.spans import cut_every
-from dtsright.matrix.values import MISSING_CALL, as_float
+from dtsright.matrix.values import as_float
 from dtsright.stats.sample import Sample
 
 PROBE_ROWS, ROWS_PER_TERM = 512, 8  # 1 - R² is then known to about 6% of itself
@@ -34,15 +34,14 @@ class Probe:
         """To the products of the basis with the values and with the gaps, and to the squares."""
         own = slice(*np.searchsorted(self.rows, [rows.start, rows.stop]))
         index, basis = self.rows[own] - rows.start, self.basis[:, own]
+        if not len(index):
+            return
         if isinstance(tile, Calls):
-            from dtsright.engine.kernels.bytewise import unpack_calls
-
-            values, missing = np.empty((tile.variants, len(index)), np.int8), MISSING_CALL
-            unpack_calls(tile.codes, np.arange(tile.variants), tile.of_rows(index).places, VALUES[None], values)
-            tile, index = values.T, slice(None)
-        elif not isinstance(tile, np.ndarray):
-            tile, index, missing = tile.of_rows(index).unpacked(), slice(None), None
-        for across in cut_every(slice(0, tile.shape[1] * bool(basis.size)), PIECE_CELLS // max(basis.shape[1], 1) + 1):
+            sums += _call_sums(tile.of_rows(index), basis.astype(np.float32))
+            return
+        if isinstance(tile, Dosages):
+            tile, index, missing = tile.of_rows(index).unpacked(), np.arange(len(index)), None
+        for across in cut_every(slice(0, tile.shape[1]), PIECE_CELLS // len(index) + 1):
             x = as_float(tile[index, across], missing)
             if (gaps := np.isnan(x)).any():
                 x[gaps] = 0
@@ -62,3 +61,13 @@ class Probe:
             / np.where(total > 1e-12 * squares, total / (count - centred), np.nan)
         )
         return np.where(share < NEARLY_ALL, np.maximum(share, LEAST_LEFT), 1)
+
+
+def _call_sums(calls: Calls, basis: np.ndarray) -> np.ndarray:
+    from dtsright.engine.kernels.bytewise import unpack_calls
+
+    x = np.empty((calls.variants, basis.shape[1]), np.float32)
+    unpack_calls(calls.codes, np.arange(len(x)), calls.places, np.array([[2, -1, 1, 0]], np.float32), x)
+    gaps = (x < 0).astype(np.float32)
+    x += gaps
+    return np.vstack([basis @ x.T, basis @ gaps.T, np.einsum("ij,ij->i", x, x)])

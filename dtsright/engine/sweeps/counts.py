@@ -27,7 +27,7 @@ class ColumnCounts:
     def add(self, state: tuple[slice, np.ndarray], reader: Reader, rows: slice) -> None:
         slab, matrix = state[0], reader.matrix
         every_row = None
-        for columns in cut_at(slab, matrix.edges[1]):
+        for columns in cut_at(slab, matrix.edges[1]) if self.copies else reader.spans(slab):
             totals = state[1][:, shifted(columns, slab.start)]
             tile = reader.read(rows, columns) if self.copies else reader.calls(rows, columns)
             if isinstance(tile, Calls):

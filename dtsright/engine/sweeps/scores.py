@@ -7,7 +7,7 @@ import numpy as np
 
 from dtsright.engine.sweeps.collinearity import Probe
 from dtsright.engine.tasks import Arrays, Reader, bad_value
-from dtsright.matrix.spans import cut_at, cut_every, shifted
+from dtsright.matrix.spans import cut_every, shifted
 from dtsright.matrix.values import COMPILED_TYPES, as_float
 from dtsright.stats.threshold import largest
 
@@ -113,7 +113,7 @@ class Scores:
         weights = np.vstack([residuals, self.used[:, own], residuals**2])
         state.totals += weights.sum(axis=1, dtype=np.float64)
         of_genotypes = None
-        for columns in cut_at(state.slab, matrix.edges[1]):
+        for columns in reader.spans(state.slab):
             place, tile = shifted(columns, state.slab.start), reader.compact(rows, columns)
             first, second, absent = state.first[:, place], state.second[:, place], state.absent[:, place]
             for mask, probe in self._probes.items():

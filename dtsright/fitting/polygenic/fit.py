@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from dtsright.engine.kernels.genotypes import EXACT_BYTES
 from dtsright.engine.needs import Fetch, Hold, Search, Visit
 from dtsright.engine.slabs import STAGE, WINDOW_COLUMNS, cut_windows
 from dtsright.engine.spill import Shelf
@@ -75,7 +76,8 @@ def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Searc
     while not settled and chain.passes < length.most:
         step = chain.next_pass()
         chain.take(serial.run(step, chain) if serial else (yield Visit(step)))
-        settled = chain.has_settled()
+        if not chain.passes % length.look_every:
+            settled = chain.has_settled(serial.rao_blackwellised(chain.mean) if serial and exact else chain.mean)
         if serial:  # the engine reports other passes
             due = max(length.fewest, (chain.passes // length.look_every + 1) * length.look_every)
             report(Progress(STAGE, 0, chain.passes, chain.passes if settled else due))
@@ -93,7 +95,7 @@ class _Serial:
     """Passes over windows that this process holds."""
 
     def __init__(self, workspace: Workspace, chain: "_Chain") -> None:
-        self.fixed = chain.on_all_rows(chain.sample.fixed)
+        self.fixed, self.rows = chain.on_all_rows(chain.sample.fixed), chain.sample.rows
         self.windows, held = cut_windows(workspace.features), workspace.working_set
         self.shelf = Shelf(held.room // FITS_AT_ONCE)
         for columns in self.windows:
@@ -112,6 +114,18 @@ class _Serial:
             window, summary = self.shelf[number]
             step.sample(state, columns, window, summary, score, fixed @ score)
         return state
+
+    def rao_blackwellised(self, mean: Arrays) -> Arrays:
+        """With the average of the effects' conditional means, which is far less noisy than that of their samples."""
+        change, explained = np.zeros(self.fixed.shape[1]), np.zeros(len(self.fixed))
+        for number, columns in enumerate(self.windows):
+            window, summary = self.shelf[number]
+            shift = (mean["expected"] - mean["coef"])[columns] / np.where(summary.unit > 0, summary.unit, np.inf)
+            explained += summary.through @ window.add_combination(
+                shift, summary.centre, summary.fill, EXACT_BYTES, change
+            )
+        linear = mean["linear"] + (change - explained @ self.fixed)[self.rows]
+        return mean | {"coef": mean["expected"], "linear": linear, "fixed": mean["fixed"] - explained}
 
 
 class _Chain:
@@ -137,6 +151,7 @@ class _Chain:
         self.passes, self.posterior_variance = 0, 0.0
         self.steps: list[tuple[float, ...]] = []
         self.mean: Arrays = {}
+        self.best: Arrays = {}
         self.looked = np.zeros(len(sample.y))
 
     def next_pass(self) -> Pass:
@@ -173,6 +188,7 @@ class _Chain:
         genetic = self._without_fixed(self.linear)
         now = {
             "coef": self.coef,
+            "expected": result.get("expected", self.coef),
             "fixed": self.fixed_coef,
             "linear": self.linear,
             "variance": np.average(genetic**2, weights=self.weight) + self.posterior_variance,
@@ -182,10 +198,9 @@ class _Chain:
         self.mean = {name: (1 - share) * self.mean.get(name, 0) + share * value for name, value in now.items()}
         self.steps.append((1, self.passes, np.nan, np.nan, moved * share))
 
-    def has_settled(self) -> bool:
-        if self.passes % self.length.look_every:
-            return False
-        before, self.looked = self.looked, self._without_fixed(self.mean["linear"])
+    def has_settled(self, best: Arrays) -> bool:
+        """``best`` is the estimate so far."""
+        self.best, before, self.looked = best, self.looked, self._without_fixed(best["linear"])
         moved, size = (np.average(values**2, weights=self.weight) for values in (self.looked - before, self.looked))
         noise = self.family.noise_variance
         allowed = self.length.settled * (size + NEGLIGIBLE * noise) + WITHIN_POSTERIOR * self.posterior_variance
@@ -205,16 +220,16 @@ class _Chain:
         centre = self.fill[columns] * self.workspace.centred
         scaling, linear, fixed_coef = (
             Scaling(centre, self.unit[columns], self.fill[columns]),
-            self.mean["linear"],
-            self.mean["fixed"],
+            self.best["linear"],
+            self.best["fixed"],
         )
         fixed_coef = family.calibrated(sample, linear - fixed_coef @ sample.fixed, fixed_coef)
         if self.workspace.centred:
             fixed_coef[0] += family.intercept_shift(linear, sample.y, self.weight)
         total = float(np.average(self._without_fixed(sample.y) ** 2, weights=self.weight))
-        share = family.explained_share(float(self.mean["variance"]), total)
-        learnt = Learnt(share, float(self.mean["effects"]), family.noise_df)
-        coef = np.r_[fixed_coef, self.mean["coef"][columns]]
+        share = family.explained_share(float(self.best["variance"]), total)
+        learnt = Learnt(share, float(self.best["effects"]), family.noise_df)
+        coef = np.r_[fixed_coef, self.best["coef"][columns]]
         return Estimate(
             columns,
             coef,

@@ -13,7 +13,7 @@ from dtsright.fitting.polygenic.gibbs import sample_window
 from dtsright.fitting.polygenic.summaries import Summarising, WindowSummary
 from dtsright.matrix.spans import shifted
 
-BY_COLUMN = ("coef", "state", "unit", "fill")
+BY_COLUMN = ("coef", "state", "expected", "unit", "fill")
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Pass:
     def start(self) -> Arrays:
         """``change`` is X δ for the effects' change δ, and ``explained`` its regression on the fixed terms."""
         sizes = {"counts": len(self.shares), "posterior_variance": 1, "explained": len(self.fixed_score)}
-        sizes |= {"change": len(self.score), "unit": len(self.coef), "fill": len(self.coef)}
+        sizes |= {"change": len(self.score)} | dict.fromkeys(("expected", "unit", "fill"), len(self.coef))
         return {name: np.zeros(size) for name, size in sizes.items()} | {
             "coef": self.coef.copy(),
             "state": self.state.copy(),
@@ -94,9 +94,10 @@ class Pass:
         coef += change * summary.unit
         state["posterior_variance"] += variance
         state["explained"] += summary.through @ change
-        state["unit"][own], state["fill"][own] = summary.unit, summary.fill
+        state["expected"][own], state["unit"][own], state["fill"][own] = mean, summary.unit, summary.fill
 
     def finish(self, state: Arrays) -> Arrays:
+        del state["expected"]  # here, coef follows it
         return state | {"apart": np.array([self._squared_change(state)]), "change": state["change"].astype(np.float32)}
 
     @staticmethod

@@ -103,19 +103,19 @@ class Quadratic:
         self._groups: list[np.ndarray] = []
         self._sums = Held(None)
 
-    def at(self, sample: Sample, fit: Fit, candidates: np.ndarray, grouped: bool) -> Approximation:
+    def at(self, sample: Sample, fit: Fit, candidates: np.ndarray, grouped: bool, second: bool) -> Approximation:
         design = self.workspace.design(sample, candidates)
         is_same = bool(self._made_for) and all(map(np.array_equal, self._made_for, (sample.rows, candidates)))
         if not is_same or len(sample.rows) * design.size**2 <= CHEAP:
             self._make(design, fit, grouped)
-        slopes, (total, old, shared, new, squares) = self._slopes(design, fit)
+        slopes, (total, old, shared, new, squares) = self._slopes(design, fit, second)
         if shared**2 < (1 - MOST_DRIFT) * old * new:
             self._make(design, fit, grouped)
-            slopes, (total, old, shared, new, squares) = self._slopes(design, fit)
+            slopes, (total, old, shared, new, squares) = self._slopes(design, fit, second)
         coef, family, variance = fit.coef_on(candidates), fit.family, max(squares / sample.size, 1e-300)
         # The mean slope of the score; it is negative only if nearly every row is far off.
         slope = max(fit.moments[3], fit.moments[2] / fit.dispersion / 2)
-        factors = (slope / max(total, 1e-300) / fit.dispersion, 1 / variance)[: 1 + family.fit_scale]
+        factors = (slope / max(total, 1e-300) / fit.dispersion, 1 / variance)[: 1 + second]
         terms = np.array([coef, (slopes[0] - family.ridge * coef) / fit.dispersion, slopes[1] / variance])
         return Approximation(candidates, self._groups, self._sums, terms, factors, family.ridge / fit.dispersion)
 
@@ -124,10 +124,10 @@ class Quadratic:
         self._groups = design.groups if grouped else [np.arange(design.size)]
         self._sums = design.held_sum(partial(_gram_sums, fit.family, fit.coef_on(design.columns), self._groups))
 
-    def _slopes(self, design: Design, fit: Fit) -> list[np.ndarray]:
+    def _slopes(self, design: Design, fit: Fit, second: bool) -> list[np.ndarray]:
         assert self._anchor
         coefs = np.array([each.coef_on(design.columns) for each in (fit, self._anchor)])
-        return design.sum(partial(_slope_sums, fit.family, self._anchor.family, coefs))
+        return design.sum(partial(_slope_sums, fit.family, self._anchor.family, coefs, second))
 
 
 def _on_groups(
@@ -148,13 +148,13 @@ def _on_groups(
     return results
 
 
-def _slope_sums(family: Family, anchored: Family, coefs: np.ndarray, piece: Piece) -> tuple:
+def _slope_sums(family: Family, anchored: Family, coefs: np.ndarray, second: bool, piece: Piece) -> tuple:
     prediction, before = (piece.predict(coef) for coef in coefs)  # for so thin a product, BLAS would copy x
     old, now = anchored.search_weights(before, piece.y), family.search_weights(prediction, piece.y)
     residual, weight = piece.y - prediction, piece.weight * old
     slopes = np.zeros((2, coefs.shape[1]))
     slopes[0] = piece.products(piece.weight * family.terms(prediction, piece.y)[1])
-    if family.fit_scale:
+    if second:
         slopes[1] = piece.products(weight * residual)
     return slopes, np.array([weight.sum(), weight @ old, weight @ now, piece.weight @ now**2, weight @ residual**2])
 

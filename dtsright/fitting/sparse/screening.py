@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from dtsright.fitting.sparse.masking import may_be_masked, passes_are_cheap
 from dtsright.fitting.sparse.moves import LENIENCY
 from dtsright.fitting.sparse.quadratic import Quadratic
 from dtsright.fitting.sparse.start import Start, localise
-from dtsright.fitting.sparse.subset import Exploration, Selector, hardly_differ
-from dtsright.stats.regression import Coefficients
+from dtsright.fitting.sparse.subset import COLUMNS_PER_CHANGE, Exploration, Selector, hardly_differ
+from dtsright.stats.regression import Coefficients, predictions
 from dtsright.stats.sample import Sample, thinned_index
 
 START_SPARSITY = 10
@@ -38,6 +38,7 @@ MOST_LEADERS, LEADERS_PER_SELECTED, ROWS_PER_LEADER = 8192, 4, 4
 FEW_FEATURES = 2000  # where something may be masked, so few columns are searched all at once
 NEARLY_ALL = 1.5  # batches: with no more columns, reading them all beats ranking them
 CLEAR_SCORE, ENTERING_SCORE = 0.6, 0.8  # squared scores, in penalties, at which a column is fetched, and starts a round
+MARGINAL_SCORE = 1.5  # penalties
 CLEANINGS = 3  # setting rows aside changes the fit, which may show others; it seldom takes two
 
 
@@ -108,7 +109,7 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
             wanted.append(_leading(rankings[0], penalty, sample, len(fit.columns)))
         if masked:
             wanted.append(np.setdiff1d(_neighbours(fit.columns, workspace.features, batch), candidates))
-        if not sum(map(len, wanted)):
+        if not sum(map(len, wanted)) or (not masked and _only_marginal(rankings[0], penalty, len(fit.columns))):
             return selection
         candidates = np.union1d(candidates, (yield Fetch(np.concatenate(wanted))))
         if len(fit.columns) or masked:
@@ -177,6 +178,9 @@ def _from_scratch(
     fit, beyond = first.improve(
         first.fit(start.result, null.family), strongest if len(sizes) > ALL_ROWS and some is not sample else candidates
     )
+    if len(sizes) > ALL_ROWS and some is not sample:
+        prediction = workspace.design(some, fit.columns).collect(partial(predictions, fit.coef))
+        fit = replace(fit, family=fit.family.with_lighter_tail(prediction, some.y, some.weight))
     return _cleaned(selector, Selection(fit, beyond, some, candidates, sizes, start, np.empty(0)), settings)
 
 
@@ -208,6 +212,14 @@ def _leading(ranking: Ranking, penalty: float, sample: Sample, selected: int) ->
     place[order] = np.arange(len(clear)) - np.searchsorted(stretches, stretches)
     most = min(max(MOST_LEADERS, LEADERS_PER_SELECTED * selected), len(sample.rows) // ROWS_PER_LEADER)
     return clear[np.argsort(place, kind="stable")[: min(most, int((place < LEADERS).sum()))]]
+
+
+def _only_marginal(ranking: Ranking, penalty: float, selected: int) -> bool:
+    """Whether a large support would gain just a few columns from another round, and none by much."""
+    entering = np.unique(ranking.columns[ranking.scores**2 > penalty] // STRETCH)
+    return (
+        len(entering) < selected // COLUMNS_PER_CHANGE and ranking.scores.max(initial=0) ** 2 < MARGINAL_SCORE * penalty
+    )
 
 
 def _scores(workspace: Workspace, sample: Sample, family: Family, fits: list[Coefficients]) -> np.ndarray:

@@ -71,8 +71,9 @@ class Selector:
         """
         fit, tried = self.prune(fit), set[bytes]()
         while True:
+            second = fit.family.fit_scale and (overfitted is not None or len(fit.columns) <= MOST_OVERSHOOT)
             # A given sparsity is a constraint on all groups together, so then there is only one.
-            models = self.quadratic.at(self.sample, fit, candidates, grouped=self.sparsity is None)
+            models = self.quadratic.at(self.sample, fit, candidates, self.sparsity is None, second)
             extra = -(-min(EXCESS_COLUMNS * excess, MOST_EXCESS_COLUMNS) // len(models.groups))
             move = Move(
                 Origin.SUPPORT, fit.columns, overfitted, extra, fit.family, fit.moments, self.sample.size,

@@ -21,6 +21,11 @@ class BedMatrix(FileMatrix):
     missing = MISSING_CALL
     packed = only_calls = True
 
+    @property
+    def call_edges(self) -> np.ndarray:
+        """Packed, four chunks take the room of one."""
+        return np.append(self.edges[1][:-1:4], self.edges[1][-1])
+
     def calls(self, rows: Index, columns: Index) -> Calls:
         variants = np.arange(columns.start, columns.stop) if isinstance(columns, slice) else columns
         codes = read_buffer((len(variants), -(-self.shape[0] // 4)))

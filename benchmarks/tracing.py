@@ -1,0 +1,103 @@
+"""What a fit on a local cluster costs its coordinator, and the most that any cluster could gain."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from unittest.mock import patch
+
+import psutil
+from distributed import Client, Future, get_task_stream
+from tornado.iostream import IOStream
+
+from benchmarks import measure
+from dtsright.engine.cluster import Cluster
+
+
+@dataclass
+class Cost:
+    """Client and scheduler are both in this process."""
+
+    seconds: float = 0
+    coordinator: float = 0  # processor seconds
+    workers: float = 0
+    gigabytes: float = 0  # on the coordinator's sockets, in and out
+    client_peak: float = 0  # GB
+    worker_peak: float = 0
+    work: float = 0  # seconds of all tasks, and of the coordinator
+    chain: float = 0  # the longest run of them in which each waits for the one before
+    events: list[tuple] = field(default_factory=list, repr=False)
+
+
+def _futures(argument: object) -> list:
+    if type(argument) is list:
+        return [key for item in argument for key in _futures(item)]
+    return [argument.key] if isinstance(argument, Future) else []
+
+
+@contextmanager
+def traced(client: Client, threads: int | None = None) -> Iterator[Cost]:
+    """With ``threads``, tasks are cut as for a cluster with so many."""
+    cost, workers = Cost(), measure.worker_processes(client)
+    real = {name: getattr(Cluster, name) for name in ("submit", "_result", "count_workers")}
+    real |= {name: getattr(IOStream, name) for name in ("read_from_fd", "write_to_fd")}
+
+    def counted(name: str) -> object:
+        def move(stream: IOStream, data: memoryview) -> int | None:
+            count = real[name](stream, data)
+            cost.gigabytes += (count or 0) / 1e9
+            return count
+
+        return move
+
+    def submit(cluster: Cluster, tasks: list, *more: object) -> list:
+        futures = real["submit"](cluster, tasks, *more)
+        cost.events.append(
+            (time.process_time(), {f.key: _futures(task[1]) for f, task in zip(futures, tasks, strict=True)})
+        )
+        return futures
+
+    def result(cluster: Cluster, future: Future, **options: object) -> object:
+        cost.events.append((time.process_time(), future.key))
+        return real["_result"](cluster, future, **options)
+
+    def count_workers(cluster: Cluster) -> list:
+        found = real["count_workers"](cluster)
+        cluster.threads = threads or cluster.threads
+        return found
+
+    def spent() -> list[float]:
+        return [time.perf_counter(), time.process_time(), sum(sum(worker.cpu_times()[:2]) for worker in workers)]
+
+    with (
+        get_task_stream(client) as stream,
+        measure.peak_memory(lambda: [psutil.Process(), *workers], seconds=0.5) as peaks,
+        patch.multiple(Cluster, submit=submit, _result=result, count_workers=count_workers),
+        patch.multiple(IOStream, **{name: counted(name) for name in ("read_from_fd", "write_to_fd")}),
+    ):
+        before = spent()
+        yield cost
+        after = spent()
+    cost.seconds, cost.coordinator, cost.workers = (end - start for start, end in zip(before, after, strict=True))
+    cost.client_peak, cost.worker_peak = peaks.pop(psutil.Process().pid) / 1e9, max(peaks.values()) / 1e9
+    durations = {
+        task["key"]: sum(step["stop"] - step["start"] for step in task["startstops"] if step["action"] == "compute")
+        for task in stream.data
+    }
+    cost.work, cost.chain = (
+        cost.coordinator + sum(durations.values()),
+        _chain(cost.events, durations, before[1], after[1]),
+    )
+
+
+def _chain(events: list[tuple], durations: dict, start: float, end: float) -> float:
+    """The time that the fit would take if every task had a worker, and moving data took none."""
+    clock, latest, finished = 0.0, start, {}
+    for now, event in events:
+        clock, latest = clock + now - latest, now
+        if isinstance(event, dict):
+            for key, needs in event.items():
+                finished[key] = max([clock, *(finished[need] for need in needs)]) + durations.get(key, 0)
+        else:
+            clock = max(clock, finished[event])
+    return clock + end - latest
