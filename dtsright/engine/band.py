@@ -27,7 +27,16 @@ class Band:
     def calls(self, rows: np.ndarray) -> Calls:
         own = rows - self.rows.start
         span = packed_span(span_of(own))
-        return Calls(self._joined(_part, np.r_[span]), relative(as_run(own), 4 * span.start))
+        if all(isinstance(array, np.ndarray) for array in self.arrays):  # every sum starts so, and one copy is enough
+            from dtsright.engine.kernels.bytewise import copy_rows
+
+            codes = np.empty((self.places.shape[1], span.stop - span.start), np.uint8)
+            for number in np.unique(self.places[0]):
+                chosen = np.flatnonzero(self.places[0] == number)
+                copy_rows(self.arrays[number], self.places[1, chosen], span.start, chosen, codes)
+        else:
+            codes = self._joined(_part, np.r_[span])
+        return Calls(codes, relative(as_run(own), 4 * span.start))
 
     def _joined(self, read: Any, own: np.ndarray) -> np.ndarray:
         numbers = np.unique(self.places[0])

@@ -13,7 +13,7 @@ from dtsright.matrix.spans import cut_every
 from dtsright.stats.algebra import gram
 from dtsright.stats.regression import Piece, Scaling
 
-COEFFICIENT_BYTES, VECTOR_BYTES = 5, 4  # enough for Newton's method to converge as it does on floats
+COEFFICIENT_BYTES, VECTOR_BYTES = (3, 5), (2, 4)  # enough for Newton's method in a search, and in a final fit
 RUN_CELLS, FEWEST_RUN_ROWS = 2**17, 256
 FLOAT32_RIDGE = 3e-6  # of a Gram matrix's diagonal; rounding could otherwise leave it indefinite
 
@@ -25,18 +25,18 @@ class PackedPiece(Piece):
     calls: Calls
     scaling: Scaling
 
-    def predict(self, coefs: np.ndarray) -> np.ndarray:
+    def predict(self, coefs: np.ndarray, exact: bool = False) -> np.ndarray:
         if coefs.ndim > 1:
-            return np.array([self.predict(coef) for coef in coefs])
+            return np.array([self.predict(coef, exact) for coef in coefs])
         result = coefs[: len(self.x)] @ self.x
         slopes = add_combination(
-            [self.calls], coefs[len(self.x) :] / self.scaling.scale, self.scaling.fill, COEFFICIENT_BYTES, result
+            [self.calls], coefs[len(self.x) :] / self.scaling.scale, self.scaling.fill, COEFFICIENT_BYTES[exact], result
         )
         result -= slopes @ self.scaling.centre
         return result
 
-    def products(self, vectors: np.ndarray) -> np.ndarray:
-        rounded, scaling = Vectors(np.atleast_2d(vectors), VECTOR_BYTES), self.scaling
+    def products(self, vectors: np.ndarray, exact: bool = False) -> np.ndarray:
+        rounded, scaling = Vectors(np.atleast_2d(vectors), VECTOR_BYTES[exact]), self.scaling
         sums = rounded.products(self.calls, 0) + scaling.fill * rounded.gap_products(self.calls)
         sums = (sums - rounded.sums[:, None] * scaling.centre) / scaling.scale
         return np.concatenate([super().products(vectors), sums if vectors.ndim > 1 else sums[0]], axis=-1)

@@ -9,7 +9,7 @@ import numpy as np
 from dtsright.engine.needs import Rank, Ranking
 from dtsright.engine.reads import Reads
 from dtsright.engine.sweeps.collinearity import Probe
-from dtsright.engine.sweeps.scores import INFLATED, INFLATION, Scores, whole_numbers
+from dtsright.engine.sweeps.scores import FACTS, INFLATED, INFLATION, Scores, whole_numbers
 from dtsright.engine.tasks import Arrays
 from dtsright.matrix.base import MatrixFacts
 from dtsright.stats.algebra import inverse
@@ -23,6 +23,7 @@ class Ranker:
     def __init__(self, matrix: MatrixFacts, sample: Sample, centred: bool) -> None:
         self.matrix, self.sample, self.centred = matrix, sample, centred
         self.has_covariates = len(sample.fixed) > centred
+        self._known: np.ndarray | None = None
 
     def rank(self, requests: Sequence[Rank]) -> Reads[list[list[Ranking]]]:
         matrix = self.matrix
@@ -42,10 +43,14 @@ class Ranker:
             rounded = whole_numbers(residual) if matrix.is_large else (residual / unit, unit)
             residuals[number, _places(index, rows)], units[number] = rounded
         by_deviation = np.array([request.by_deviation for request, _ in vectors])
+        keeps = used.shape[1] == matrix.shape[0] and matrix.is_large and (self.has_covariates or matrix.by_column)
         found = yield Scores(
             rows, used, residuals, np.zeros(len(vectors), int), by_deviation, max(r.count for r in requests),
             self.centred, min(r.clear for r in requests), (Probe.of(inside) if self.has_covariates else None,),
+            (self._known,) if keeps else (),
         )  # fmt: skip
+        if keeps and FACTS in found:
+            (self._known,) = found[FACTS]
         scores = found["scores"] * np.where(by_deviation, units, 1)[:, None]
         rankings = (_ranking(found, row, scores[row], request) for row, (request, _) in enumerate(vectors))
         return [list(islice(rankings, len(request.residuals))) for request in requests]

@@ -10,7 +10,7 @@ import numpy as np
 
 from dtsright.engine.engine import Engine
 from dtsright.engine.sweeps.predictions import predict
-from dtsright.engine.sweeps.scores import Scores
+from dtsright.engine.sweeps.scores import FACTS, Scores
 from dtsright.engine.working_set import STAGE
 from dtsright.matrix.packed import packed_span
 from dtsright.matrix.spans import shifted
@@ -72,11 +72,11 @@ class Reading:
             return self._gather(reads)
         if isinstance(reads[0], Scores):
             found = self.engine.sweep(_merged(reads), "Ranking the features")
-            ends = np.cumsum([len(read.residuals) for read in reads])[:-1]
-            return [
-                dict(zip(found, parts, strict=True))
-                for parts in zip(*(np.split(part, ends) for part in found.values()), strict=True)
-            ]
+            by_vector, by_mask = (
+                np.cumsum([len(getattr(read, name)) for read in reads])[:-1] for name in ("residuals", "used")
+            )
+            parts = (np.split(part, by_mask if name == FACTS else by_vector) for name, part in found.items())
+            return [dict(zip(found, own, strict=True)) for own in zip(*parts, strict=True)]
         if isinstance(reads[0], Visits):
             results = iter(self.slabs.run([visitor for read in reads for visitor in read.visitors]))
             return [list(islice(results, len(read.visitors))) for read in reads]
@@ -151,4 +151,5 @@ def _merged(reads: Sequence[Scores]) -> Scores:
         reads[0].centre,
         min(read.clear for read in reads),
         tuple(probe for read in reads for probe in read.probes),
+        tuple(facts for read in reads for facts in read.known) * all(read.known for read in reads),
     )

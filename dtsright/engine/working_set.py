@@ -23,7 +23,7 @@ from dtsright.matrix.values import COMPILED_TYPES
 from dtsright.stats.sample import Sample
 
 STAGE = "Reading the working set"
-BAND_ROWS, BAND_BYTES = 2**14, 32 * 2**20  # a sum over a band then takes longer than Dask takes to schedule it
+BAND_ROWS, BAND_BYTES = 20_000, 32 * 2**20  # a sum over a band then takes longer than Dask takes to schedule it
 MOST_BANDS = 64  # unless memory needs more
 BUSY_COLUMNS, BUSY_CELLS = 256, 2**24  # sums over so large a set repay the trip to the workers
 MOST_CLIENT_BYTES = 2**28  # in the memory of a cluster's client; a few columns of millions of rows spill instead

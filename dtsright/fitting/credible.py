@@ -1,7 +1,8 @@
 """Which feature is the true one.
 
 For each selected feature, the others are held fixed, and each neighbour is weighed by exp(z**2 / 2) for its z in the
-feature's place, as one of SuSiE's single effects does. The loss is the fit's.
+feature's place, as one of SuSiE's single effects does. The loss is the fit's. Effects that are too small to select add
+to every z², so among many neighbours those are divided by their genomic inflation factor.
 """
 
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from dtsright.stats.regression import predictions
 from dtsright.stats.sample import Sample
 
 CONSTANT = 1e-13  # of a column's sum of squares: a variance below it is rounding
+MANY_COLUMNS, MEDIAN_CHI_SQUARED = 2000, 0.455
 TIE = 1e-9  # copies of a column have the same probability, but for rounding
 
 
@@ -60,6 +62,8 @@ def credible_members(
     information = found.squares[1] - np.einsum("ij,ij->j", across, through)
     scores = found.shared[2] - fixed @ (sample.weight * score) @ through
     varies, sets = (information > CONSTANT * found.squares[1]) & (sum_of_squares > 0), []
+    if varies.sum() >= MANY_COLUMNS:
+        dispersion *= max(np.median(scores[varies] ** 2 / information[varies]) / (dispersion * MEDIAN_CHI_SQUARED), 1)
     leads, slopes = np.searchsorted(columns, selected), coef[len(fixed) :] / scaling.scale
     for own, lead, effect, (plain, weighted) in zip(places, leads, slopes, found.own, strict=True):
         # The score of each neighbour if the selected column were left out, with the fixed terms projected out.

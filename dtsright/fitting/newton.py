@@ -43,7 +43,8 @@ def minimise(
     then corrects it, also for the correlations between groups, which it lacks.
     """
     dear = len(coef) > MANY_COEFFICIENTS or len(design.sample.rows) * len(coef) ** 2 > DEAR_HESSIAN
-    fit = _evaluate(design, family, coef, hessian if dear else None)
+    exact, tolerance = tolerance < ROUGH, tolerance * max(len(coef) / MANY_COEFFICIENTS, 1)  # it is a sum over them
+    fit = _evaluate(design, family, coef, exact, hessian if dear else None)
     history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY if dear else 0)
     before, age = np.inf, 0
     for _ in range(MOST_STEPS):
@@ -54,7 +55,7 @@ def minimise(
         for length in 0.5 ** np.arange(MOST_HALVINGS):
             keep = dear and ((length == 1 and decrement < SHRINKING * before) or (several and age < GROUPED_STEPS))
             moved = fit.family.rescaled(length * scale_step)
-            trial = _evaluate(design, moved, fit.coef + length * step, fit.hessian if keep else None, fit)
+            trial = _evaluate(design, moved, fit.coef + length * step, exact, fit.hessian if keep else None, fit)
             if trial.loss <= fit.loss + slack:
                 break
         else:
@@ -97,10 +98,10 @@ def final_estimate(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
 
 
 def _evaluate(
-    design: Design, family: Family, coef: np.ndarray, hessian: Grouped | None, latest: Fit | None = None
+    design: Design, family: Family, coef: np.ndarray, exact: bool, hessian: Grouped | None, latest: Fit | None = None
 ) -> Fit:
     groups = design.groups if hessian is None else []
-    loss, descent, moments, *blocks = design.sum(partial(_newton_sums, family, coef, groups))
+    loss, descent, moments, *blocks = design.sum(partial(_newton_sums, family, coef, exact, groups))
     ridge = family.ridge
     if hessian is None:
         hessian = Grouped(design.fixed, groups, [block + ridge * np.eye(len(block)) for block in blocks])
@@ -109,9 +110,9 @@ def _evaluate(
     return Fit(design.columns, coef, family, loss + ridge / 2 * coef @ coef, descent - ridge * coef, hessian, moments)
 
 
-def _newton_sums(family: Family, coef: np.ndarray, groups: list[np.ndarray], piece: Piece) -> tuple:
-    prediction = piece.predict(coef)
+def _newton_sums(family: Family, coef: np.ndarray, exact: bool, groups: list[np.ndarray], piece: Piece) -> tuple:
+    prediction = piece.predict(coef, exact)
     loss, score, curvature = terms = family.terms(prediction, piece.y)
     moments = family.moments(prediction, piece.y, piece.weight, terms)
     blocks = (piece.gram(group, piece.weight * curvature) for group in groups)
-    return piece.weight @ loss, piece.products(piece.weight * score), moments, *blocks
+    return piece.weight @ loss, piece.products(piece.weight * score, exact), moments, *blocks

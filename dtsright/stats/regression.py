@@ -31,11 +31,11 @@ class Piece:
     weight: np.ndarray
     block: np.ndarray | None  # sorted: rows with blocks are reordered to make it so
 
-    def predict(self, coefs: np.ndarray) -> np.ndarray:
-        """coefs @ x, for one vector or a stack of them."""
+    def predict(self, coefs: np.ndarray, exact: bool = False) -> np.ndarray:
+        """coefs @ x, for one vector or a stack of them. Unless ``exact``, it may have only six or seven digits."""
         return coefs @ self.x
 
-    def products(self, vectors: np.ndarray) -> np.ndarray:
+    def products(self, vectors: np.ndarray, exact: bool = False) -> np.ndarray:
         """vectors @ x', likewise."""
         return self.x @ vectors if vectors.ndim == 1 else vectors @ self.x.T
 

@@ -21,13 +21,19 @@ class GenotypeMoments:
         if len(self.heavy):
             self.heavy_squares = Vectors(np.square(residuals[self.heavy], dtype=float), whole=True)
 
-    def __call__(self, tile: Genotypes) -> tuple[np.ndarray, np.ndarray]:
-        """Sums of x against [r, used, r²], and of x² against [used, r²], with missing calls at the mean."""
-        present, total, squares = self.used.counts(tile)
-        fill, sizes = total.sum(axis=0) / np.maximum(present.sum(axis=0), 1), self.used.sizes
-        mean = np.where(present > 0, total / np.maximum(present, 1), fill)
-        deviations = squares - mean * total
-        own_mean, variance = mean[self.masks], (deviations / np.maximum(sizes, 1))[self.masks] * self.squares
+    def __call__(self, tile: Genotypes, known: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Sums of x against [r, used, r²], and of x² against [used, r²], with missing calls at the mean.
+
+        Counting the calls costs as much as a product, so their (masks, 2, variants) mean and variance may be ``known``.
+        """
+        sizes = self.used.sizes
+        if known is None:
+            present, total, squares = self.used.counts(tile)
+            mean = total / np.maximum(present, 1)
+            known = np.stack([mean, (squares - mean * total) / np.maximum(sizes, 1)], axis=1).astype(np.float32)
+        mean, deviations = known[:, 0].astype(float), known[:, 1] * sizes
+        fill = (mean * sizes).sum(axis=0) / max(sizes.sum(), 1)
+        own_mean, variance = mean[self.masks], known[self.masks, 1] * self.squares
         if len(heavy := self.heavy):
             first, second = self.heavy_squares.products(tile, fill), self.heavy_squares.square_products(tile, fill)
             centre = own_mean[heavy]

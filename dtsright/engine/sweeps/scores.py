@@ -1,6 +1,7 @@
 """The sweep behind the estimators: how strongly each column goes with each of several residual vectors."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ PIECE_CELLS = 2**16
 MOST_COMPILED = 6  # residual vectors; for more, matrix products are quicker
 
 INFLATED, INFLATION = "swollen", "swelling"  # as checkpoints name them
+FACTS = "facts"  # (masks, 3, columns): the mean and variance, which hold for genotypes only, and 1 - R²
 DISPLACED = 2  # standard deviations between two means of a column
 HEAD_ROWS = 8  # in each of three runs; their range is about three standard deviations
 LEVELS_PER_RMS = 10  # a byte then holds a robust loss's residuals, and rows with equal ones are many
@@ -71,14 +73,19 @@ class Scores:
     centre: bool
     clear: float = np.inf  # every column with a higher score is given, even beyond the count
     probes: tuple[Probe | None, ...] = ()  # by mask, if there are covariates
+    known: tuple[np.ndarray | None, ...] = ()  # by mask: the FACTS that an earlier sweep of these rows gave
 
     def request_key(self) -> tuple[Any, ...]:
         given = self.rows, self.used, self.residuals, self.masks, self.by_deviation, self.count, self.centre
-        return type(self).__name__, *given, *(probe.rows for probe in self._probes.values())
+        return type(self).__name__, *given, *(probe.rows for probe in self.probes if probe)
+
+    @cached_property
+    def _known(self) -> np.ndarray | None:
+        return np.array(self.known) if self.known and all(facts is not None for facts in self.known) else None
 
     @property
     def _probes(self) -> dict[int, Probe]:
-        return {mask: probe for mask, probe in enumerate(self.probes) if probe}
+        return {mask: probe for mask, probe in enumerate(self.probes) if probe and self._known is None}
 
     @property
     def column_bytes(self) -> int:
@@ -122,7 +129,9 @@ class Scores:
                 from dtsright.engine.sweeps.genotype_moments import GenotypeMoments  # only now is Numba needed
 
                 of_genotypes = of_genotypes or GenotypeMoments(self.used[:, own], residuals, self.masks)
-                for total, part in zip((first, second), of_genotypes(tile), strict=True):
+                whole = rows.stop - rows.start == matrix.shape[0]
+                known = self._known[:, :2, columns] if whole and self._known is not None else None
+                for total, part in zip((first, second), of_genotypes(tile, known), strict=True):
                     total += part
                 continue
             if not state.started and tile.dtype.itemsize > 1 and not matrix.packs:
@@ -148,6 +157,8 @@ class Scores:
     def finish(self, state: _Moments) -> Arrays:
         vectors, found = len(self.residuals), []
         left = {mask: probe.left(state.probed[mask], self.centre) for mask, probe in self._probes.items()}
+        if self._known is not None:
+            left = dict(enumerate(self._known[:, 2, state.slab]))
         for vector, mask in enumerate(self.masks):
             own = [vector, vectors + mask, vectors + len(self.used) + vector]
             first, second, totals = state.first[own], state.second[np.array(own[1:]) - vectors], state.totals[own, None]
@@ -177,7 +188,17 @@ class Scores:
             best = [largest(row, count) for row in rows]
             result[places] = state.slab.start + np.array(best)
             result[values] = np.array([row[own] for row, own in zip(rows, best, strict=True)])
+        if self.known and self._known is None:
+            result[FACTS] = self._facts(state, left)
         return result
+
+    def _facts(self, state: _Moments, left: dict[int, np.ndarray]) -> np.ndarray:
+        masks = slice(len(self.residuals), len(self.residuals) + len(self.used))
+        counts = np.maximum(state.totals[masks, None], 1)
+        mean = state.first[masks] / counts
+        shares = [left.get(mask, np.ones(mean.shape[1])) for mask in range(len(mean))]
+        variance = np.maximum(state.second[: len(mean)] / counts - mean**2, 0)
+        return np.stack([mean, np.where(variance > 1e-12, variance, 0), shares], axis=1).astype(np.float32)
 
     def _to_centre(self, first: np.ndarray, second: np.ndarray, present: np.ndarray, by_deviation: bool) -> np.ndarray:
         """From the shift to the mean; or, if rows with next to no residual have displaced that, to the others'."""

@@ -203,7 +203,9 @@ class _Chain:
         self.best, before, self.looked = best, self.looked, self._without_fixed(best["linear"])
         moved, size = (np.average(values**2, weights=self.weight) for values in (self.looked - before, self.looked))
         noise = self.family.noise_variance
-        allowed = self.length.settled * (size + NEGLIGIBLE * noise) + WITHIN_POSTERIOR * self.posterior_variance
+        # Samples vary by the posterior variance more than their mean does.
+        uncertainty = max(best["variance"] - size, 0) if self.exact else self.posterior_variance
+        allowed = self.length.settled * (size + NEGLIGIBLE * noise) + WITHIN_POSTERIOR * uncertainty
         return self.passes >= self.length.fewest and bool(moved <= allowed)
 
     def _without_fixed(self, linear: np.ndarray) -> np.ndarray:

@@ -47,6 +47,7 @@ class Proposal:
     hessian: np.ndarray  # on a chi-squared scale
     gain: float  # in the criterion, by the model
     overfitted: Coefficients  # a larger support than the best; columns that it unmasks rank well against its residuals
+    tried: np.ndarray  # the columns that its path took in
     gains: np.ndarray  # of the forward steps, on a chi-squared scale
     fixed_alone: np.ndarray  # see LeastSquares
 
@@ -74,9 +75,9 @@ class Move:
         start = None if group.number in self.frozen else self._start(model, own, usable)
         gain, gains = 0.0, np.empty(0)
         if start is None or self.origin is Origin.CLOSE_PAIR:
-            best = larger = own if start is None else start
+            best = larger = tried = own if start is None else start
         else:
-            best, larger, gain, gains = self._path(model, own, start, usable)
+            best, larger, tried, gain, gains = self._path(model, own, start, usable)
         # A refit of all groups costs far more than a model's step, so each goes as far as it can on its own.
         for _ in range(0 if self.alone or start is None else len(best)):
             swapped, further = best_swap(model.gram, model.target, model.positions(best), model.fixed, usable)
@@ -84,7 +85,7 @@ class Move:
                 break
             best, gain = model.columns_at(swapped), gain + further
         hessian = group.models[0].hessian(best)
-        return Proposal(model.solution(best), hessian, gain, model.solution(larger), gains, model.fixed_alone())
+        return Proposal(model.solution(best), hessian, gain, model.solution(larger), tried, gains, model.fixed_alone())
 
     def _penalty(self, size: int) -> float:
         return criterion.penalty(self.rows, self.features, size)
@@ -111,12 +112,12 @@ class Move:
 
     def _path(
         self, model: LeastSquares, own: np.ndarray, start: np.ndarray, usable: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, np.ndarray]:
         """Forward selection from ``start`` past the criterion's stop, then backward elimination.
 
         A support of k columns whose squared error is lower by d scores (a share of) its penalties less its evidence.
         That is d, or the profile likelihood's -n log(1 - d / n) where a scale is fitted. Gives the best support, an
-        overfitted one, the best one's gain, and the forward steps' evidence.
+        overfitted one, the largest, the best one's gain, and the forward steps' evidence.
         """
         fixed, rows, unit, others = (
             model.fixed,
@@ -150,7 +151,8 @@ class Move:
             falls.append(fall)
             best = min(best, (value(size, fall), size, 0))
             best_size = self.sparsity or min(best[1], len(own) + max(best[1] - len(start), 0))
-            if size >= max(best_size + min(best_size + OVERSHOOT, MOST_OVERSHOOT), len(start) + OVERSHOOT // 2):
+            overshoot = min(best_size + OVERSHOOT * self.alone, MOST_OVERSHOOT)  # with many groups, it adds up
+            if size >= max(best_size + overshoot, len(start) + OVERSHOOT // 2):
                 break
         if best[0] == np.inf:  # there are fewer usable columns than the sparsity
             best = 0, size, 0
@@ -165,5 +167,5 @@ class Move:
                 break
         chosen = np.setdiff1d(added, dropped[: best[2]]) if best[2] else added[: fixed + best[1]]
         larger = np.setdiff1d(added, dropped[: max(len(added) - fixed - len(own) - self.excess, 0)])
-        supports = (model.columns_at(np.array(positions, int)) for positions in (chosen, larger))
-        return next(supports), next(supports), penalties[len(own)] - best[0], np.diff([*map(evidence, falls)])
+        chosen, larger, tried = (model.columns_at(np.array(positions, int)) for positions in (chosen, larger, added))
+        return chosen, larger, tried, penalties[len(own)] - best[0], np.diff([*map(evidence, falls)])

@@ -92,6 +92,9 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
         if masked and workspace.features <= FEW_FEATURES and passes_are_cheap(workspace):
             candidates = yield Fetch(np.arange(workspace.features))
             return _improved(selector, selection, candidates, masked, number, settings)
+        if not masked and selection.beyond.promising is not None:  # a ranking can bring the others back
+            candidates = np.union1d(selection.beyond.promising, fit.columns)
+            selection = replace(selection, candidates=candidates)
         most, penalty = MOST_BATCHES * batch, selector.penalty(len(fit.columns))
         check = _check(workspace, sample, selection, masked, len(candidates) + most)
         rankings = yield replace(check, clear=math.sqrt(CLEAR_SCORE * penalty))

@@ -38,6 +38,7 @@ class Exploration:
 
     overfitted: Coefficients
     gains: np.ndarray
+    promising: np.ndarray | None  # with several groups, the candidates that are worth their place in a Gram matrix
 
 
 def hardly_differ(columns: np.ndarray, before: np.ndarray) -> bool:
@@ -217,7 +218,12 @@ def _hessian(union: Coefficients, proposals: Sequence[Proposal]) -> Grouped:
 
 def _beyond(proposals: Sequence[Proposal]) -> Exploration:
     gains = np.fromiter(heapq.merge(*(proposal.gains for proposal in proposals), reverse=True), float)
-    return Exploration(_union([proposal.overfitted for proposal in proposals], proposals), gains)
+    promising = np.unique(np.concatenate([proposal.tried for proposal in proposals]))
+    return Exploration(
+        _union([proposal.overfitted for proposal in proposals], proposals),
+        gains,
+        promising if len(proposals) > 1 else None,
+    )
 
 
 def _all_stay(costs: np.ndarray, penalties: np.ndarray, size: int) -> bool:
