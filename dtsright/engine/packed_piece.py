@@ -10,12 +10,11 @@ from dtsright.engine.kernels.bytewise import unpack_calls
 from dtsright.engine.kernels.genotypes import Masks, Vectors, add_combination
 from dtsright.matrix.packed import VALUES, Calls
 from dtsright.matrix.spans import cut_every
-from dtsright.stats.algebra import gram
+from dtsright.stats.algebra import FLOAT32_RIDGE, gram
 from dtsright.stats.regression import Piece, Scaling
 
 COEFFICIENT_BYTES, VECTOR_BYTES = (3, 5), (2, 4)  # enough for Newton's method in a search, and in a final fit
 RUN_CELLS, FEWEST_RUN_ROWS = 2**17, 256
-FLOAT32_RIDGE = 3e-6  # of a Gram matrix's diagonal; rounding could otherwise leave it indefinite
 
 
 @dataclass(frozen=True)

@@ -62,10 +62,10 @@ class Reader:
         self._touch(rows, columns)
         return self.matrix.read(rows, columns)
 
-    def calls(self, rows: slice, columns: Index) -> Calls | np.ndarray:
-        """Packed, if the matrix holds genotypes and is large enough for the kernels."""
+    def calls(self, rows: slice, columns: Index, always: bool = False) -> Calls | np.ndarray:
+        """Packed, if the matrix holds genotypes and, unless ``always``, is large enough for the kernels."""
         self._touch(rows, columns)
-        if self.matrix.packs and self.matrix.is_large:
+        if self.matrix.packs and (always or self.matrix.is_large):
             return self.matrix.calls(rows, columns)
         return self.matrix.read(rows, columns) if isinstance(columns, slice) else self.matrix.take(rows, columns)
 
@@ -154,7 +154,7 @@ def read_calls(columns: np.ndarray, reader: Reader) -> np.ndarray:
     from dtsright.engine.kernels.genotypes import repacked
 
     rows = slice(0, reader.matrix.shape[0])
-    tiles = (cast(Calls, reader.calls(rows, columns[group])) for group in reader.groups(columns))
+    tiles = (cast(Calls, reader.calls(rows, columns[group], always=True)) for group in reader.groups(columns))
     return np.concatenate([repacked(tile).codes for tile in tiles])
 
 

@@ -20,10 +20,8 @@ from dtsright.stats import linkage
 from dtsright.stats.regression import Piece, Scaling
 from dtsright.stats.sample import Sample
 
-ONE_GROUP_CELLS, ONE_GROUP_COLUMNS = (
-    2**34,
-    3000,
-)  # rows times columns squared: one Gram matrix then takes under a second
+ONE_GROUP_CELLS = 2**31  # rows times columns squared: one Gram matrix is then as quick as finding groups
+FEW_ROWS, MOST_IN_ONE = 5000, 3000  # with so few rows, chance correlations matter, and so many columns stay together
 
 
 class Workspace:
@@ -64,14 +62,22 @@ class Workspace:
             return self.design(sample, columns)
         return Design(self.working_set, sample, columns, self.scaling(columns), dense=True)
 
+    def on_few_rows(self, sample: Sample, columns: np.ndarray, function: Callable[[np.ndarray], Any]) -> Any:
+        """``function`` of the standardised (columns, rows) array, on a worker if the working set is there."""
+        work = partial(_on_standardised, function, self.scaling(columns), self.matrix.missing)
+        return self.working_set.held_values(columns, sample.rows).apply([work])[0]
+
     def _groups(self, rows: int, columns: np.ndarray) -> list[np.ndarray]:
         """Positions in ``columns``. There is one group, unless their Gram matrix would be dear."""
-        if len(columns) <= min(max((ONE_GROUP_CELLS / rows) ** 0.5, linkage.GROUP_COLUMNS), ONE_GROUP_COLUMNS):
+        if len(columns) <= (
+            MOST_IN_ONE if rows <= FEW_ROWS else max((ONE_GROUP_CELLS / rows) ** 0.5, linkage.GROUP_COLUMNS)
+        ):
             return [np.arange(len(columns))]
         if not np.isin(columns, self._clusters[0]).all():
             some = self.sample.thinned(linkage.LINK_ROWS + 2 * len(self.sample.fixed))
-            link = partial(_clusters, self.scaling(columns), self.matrix.missing, some.fixed)
-            self._clusters = np.array([columns, *self.working_set.held_values(columns, some.rows).apply([link])])
+            self._clusters = np.array(
+                [columns, self.on_few_rows(some, columns, partial(linkage.clusters, fixed=some.fixed))]
+            )
         return linkage.packed_groups(self._clusters[1, np.searchsorted(self._clusters[0], columns)])
 
     def together(self, searches: Sequence[Search[Result]]) -> Reads[list[Result]]:
@@ -131,12 +137,12 @@ def run(engine: Engine, sample: Sample, centred: bool, fit: Callable[[Workspace]
         del read
 
 
-def _clusters(scaling: Scaling, missing: int | None, fixed: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _on_standardised(function: Callable, scaling: Scaling, missing: int | None, values: np.ndarray) -> Any:
     x = as_float(values, missing, np.result_type(values.dtype, np.float32))
     np.copyto(x, scaling.fill[:, None], where=np.isnan(x), casting="same_kind")
     x -= scaling.centre[:, None]
     x /= scaling.scale[:, None]
-    return linkage.clusters(x, fixed)
+    return function(x)
 
 
 def _even_moments(fixed: int, piece: Piece) -> tuple:

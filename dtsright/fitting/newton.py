@@ -1,6 +1,7 @@
 """Minimising a family's working loss over the few coefficients of a design."""
 
 from collections import deque
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +10,7 @@ from dtsright.engine.design import Design
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Final, Fit
 from dtsright.fitting.settings import Settings
-from dtsright.stats.grouped import Grouped
+from dtsright.stats.grouped import Grouped, inflation, sparse
 from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample
 
@@ -22,6 +23,7 @@ MEMORY, GROUPED_STEPS = 20, 8  # steps that L-BFGS remembers, and that it gets b
 SAME_SCALE = 0.05  # a longer step in log(scale) makes the earlier gradients those of another loss
 ROUNDING = 1e-13  # of a row's loss; a step may raise the sum by that much
 ROUGH = 0.02  # the tolerance while searching: far below a column's penalty
+INFLATION_ROWS, MOST_INFLATED = 4096, 4000  # that give it to 1%; and terms, whose matrix then takes 128 MB
 EXACT = 1e-10  # the tolerance for a final fit
 
 
@@ -94,7 +96,19 @@ def final_estimate(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
         return minimise(design, family, start.coef, EXACT, start.hessian)
 
     fit = refit(fit.family, fit)
-    return fit.family.final_estimate(design, fit, refit, workspace.centred)
+    final = fit.family.final_estimate(design, fit, refit, workspace.centred)
+    if len(design.groups) == 1 or len(fit.coef) > MOST_INFLATED:
+        return final
+    # Its covariance takes the groups for independent. Hidden factors and ancestry make them correlate a little.
+    some = sample.thinned(INFLATION_ROWS + 2 * len(fit.coef))
+    factors = workspace.on_few_rows(some, fit.columns, partial(_inflation, fit.family, fit.coef, design.groups, some))
+    roots = sparse.diags_array(np.sqrt(np.r_[np.ones(fit.fixed), factors[fit.fixed :]]))
+    return replace(final, covariance=roots @ final.covariance @ roots, wald=final.wald / factors[fit.fixed :])
+
+
+def _inflation(family: Family, coef: np.ndarray, groups: list[np.ndarray], some: Sample, x: np.ndarray) -> np.ndarray:
+    x = np.vstack([some.fixed.astype(x.dtype), x])
+    return inflation(groups, x, some.weight * family.terms(coef @ x, some.y)[2])
 
 
 def _evaluate(

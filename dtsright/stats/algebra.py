@@ -8,6 +8,7 @@ import numpy as np
 from dtsright.extras import linalg
 
 DAMPING = 1e-10  # of each diagonal entry
+FLOAT32_RIDGE = 3e-6  # likewise, for a Gram matrix from float32 values, which rounding could leave indefinite
 
 
 def solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.extras import LazyModule
-from dtsright.stats.algebra import solve, solver
+from dtsright.stats.algebra import FLOAT32_RIDGE, gram, inverse, solve, solver
 
 sparse = LazyModule("scipy.sparse")
 
@@ -70,3 +70,18 @@ def joint_covariance(fixed: int, groups: Sequence[np.ndarray], blocks: Sequence[
     others = sum(len(group) - fixed for group in groups) * (1 - 1 / len(groups))
     values = np.concatenate([block.ravel() for block in terms]) / max(1 - others / rows, 0.1) ** 2
     return sparse.csr_array((values, (down, across)))
+
+
+def inflation(groups: Sequence[np.ndarray], x: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """For each of the (terms, rows) ``x``, the variance inflation factor that the other groups' columns add.
+
+    It is the ratio of the diagonals of (x W x')⁻¹ and of its own block's inverse. Chance alone makes that
+    (m - its group's terms) / (m - all terms) on m rows, which is taken out.
+    """
+    products, rows = gram(x, weight.astype(x.dtype)).astype(float), weight.sum() ** 2 / (weight @ weight)
+    products[np.diag_indices(len(x))] *= 1 + FLOAT32_RIDGE
+    factors = np.diag(inverse(products)).copy()
+    for group in groups:
+        chance = max(rows - len(group), 1) / max(rows - len(x), 1)
+        factors[group] /= chance * np.diag(inverse(products[np.ix_(group, group)]))
+    return np.maximum(factors, 1)

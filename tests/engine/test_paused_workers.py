@@ -96,3 +96,16 @@ def test_workers_that_fill_up_while_an_array_is_spread(client, monkeypatch):
 def test_one_running_worker_is_enough(client):
     fill(client, 1)
     assert list(Cluster(client).run([(abs, -1), (abs, -2)])) == [1, 2]
+
+
+def test_tasks_that_a_paused_worker_was_given_go_to_another(client):
+    cluster, first = Cluster(client), next(iter(client.nthreads()))
+    with dask.config.set({"dtsright.worker-timeout": "20s"}):
+        busy = client.submit(time.sleep, 3, workers=[first], pure=False)
+        given = client.map(abs, [-1], workers=[first], pure=False)  # pinned, so that Dask cannot steal it
+        cluster._unfinished[given[0]] = abs, -1
+        total = cluster.tree([*given, *cluster.submit([(abs, -2)])], sum)
+        fill(client, 1)
+        assert cluster.fetch(total) == 3
+        assert not given[0].done()
+        busy.result()

@@ -204,7 +204,7 @@ class _Chain:
         moved, size = (np.average(values**2, weights=self.weight) for values in (self.looked - before, self.looked))
         noise = self.family.noise_variance
         # Samples vary by the posterior variance more than their mean does.
-        uncertainty = max(best["variance"] - size, 0) if self.exact else self.posterior_variance
+        uncertainty = max(float(best["variance"] - size), 0.0) if self.exact else self.posterior_variance
         allowed = self.length.settled * (size + NEGLIGIBLE * noise) + WITHIN_POSTERIOR * uncertainty
         return self.passes >= self.length.fewest and bool(moved <= allowed)
 

@@ -1,7 +1,5 @@
 """Masking: a column that matters can have a weak marginal score, where its correlates cancel its effect."""
 
-import math
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -19,7 +17,7 @@ CORRELATED = 0.5  # the share of a column's variance that others explain
 OVERLAPPING = 0.25  # the same, for the candidates, of which the overfitted support has the nearest to only some
 TOP_SHARE, FEWEST_SCORES = 5, 10  # the top fifth of the scores at the most are compared with chance
 INFLATED, INFLATION_NOISE = 1.15, 2  # the second, over the root of their number, allows for luck
-CHEAP_CELLS = 2**25
+FEW_ROWS = 10_000
 MOST_COLUMNS = 48  # that are looked at
 
 
@@ -38,14 +36,9 @@ def may_be_masked(
         return True
     if _explained(workspace, rows, fit.columns, fit.columns) > CORRELATED:  # hidden factors
         return True
-    # Neighbours are always correlated, and seldom mask each other, so that counts only where passes are cheap.
+    # Neighbours are always correlated, and seldom mask each other, so that counts only where rows are few.
     others = np.setdiff1d(candidates, beyond.overfitted.columns)
-    return passes_are_cheap(workspace) and _explained(workspace, rows, others, beyond.overfitted.columns) > OVERLAPPING
-
-
-def passes_are_cheap(workspace: Workspace) -> bool:
-    """Whether a wider search is affordable, though it seldom finds more."""
-    return math.prod(workspace.matrix.shape) <= CHEAP_CELLS
+    return size <= FEW_ROWS and _explained(workspace, rows, others, beyond.overfitted.columns) > OVERLAPPING
 
 
 def _explained(workspace: Workspace, rows: Sample, columns: np.ndarray, by: np.ndarray) -> float:

@@ -12,7 +12,7 @@ from dtsright.families.base import Family, Fit
 from dtsright.fitting.newton import null_fit, row_scores
 from dtsright.fitting.outliers import row_sizes, without_far_rows, without_wild_cells
 from dtsright.fitting.settings import Settings
-from dtsright.fitting.sparse.masking import may_be_masked, passes_are_cheap
+from dtsright.fitting.sparse.masking import may_be_masked
 from dtsright.fitting.sparse.moves import LENIENCY
 from dtsright.fitting.sparse.quadratic import Quadratic
 from dtsright.fitting.sparse.start import Start, localise
@@ -89,7 +89,7 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
     for number in range(2, MOST_ROUNDS + 2):
         fit, ordinary = selection.fit, _near(sample, selection.sizes, LOOKED_AT)
         masked = may_be_masked(workspace, ordinary, sample.size, fit, selection.beyond, candidates)
-        if masked and workspace.features <= FEW_FEATURES and passes_are_cheap(workspace):
+        if masked and workspace.features <= FEW_FEATURES:
             candidates = yield Fetch(np.arange(workspace.features))
             return _improved(selector, selection, candidates, masked, number, settings)
         if not masked and selection.beyond.promising is not None:  # a ranking can bring the others back

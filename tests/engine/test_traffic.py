@@ -1,0 +1,95 @@
+"""What goes through the coordinator, and what a task carries."""
+
+import pickle
+
+import numpy as np
+import pytest
+from distributed import Client
+from genotypes import small_cohort
+from helpers import as_zarr, heavy_tailed, local_cluster, needs
+from sklearn.base import clone
+
+import dtsright
+from dtsright import TSRightRegressor
+from dtsright.engine.cluster import Cluster
+from dtsright.engine.tree import fold
+from dtsright.inputs.arrays import as_labelled
+from dtsright.matrix.views import Subset
+
+
+@pytest.fixture
+def traffic(monkeypatch):
+    """The bytes of tasks that were sent, and of results that were fetched."""
+    sizes, submit, fetch = {"out": 0, "in": 0}, Cluster.submit, Cluster.fetch
+
+    def sending(cluster, tasks, *more):
+        sizes["out"] += sum(len(pickle.dumps(function)) for function, _ in tasks)
+        return submit(cluster, tasks, *more)
+
+    def fetching(cluster, future):
+        sizes["in"] += len(pickle.dumps(result := fetch(cluster, future)))
+        return result
+
+    monkeypatch.setattr(Cluster, "submit", sending)
+    monkeypatch.setattr(Cluster, "fetch", fetching)
+    return sizes
+
+
+@pytest.mark.parametrize("count", [1, 8, 9, 70])
+def test_the_tree_is_the_same_on_workers(count, client):
+    cluster = Cluster(client)
+    assert cluster.fetch(cluster.tree([cluster.share(at) for at in range(count)], tuple)) == fold(range(count), tuple)
+
+
+@pytest.mark.parametrize("how", ["default", "polygenic", "many"])
+def test_the_covariates_are_sent_once(how, client, traffic, tmp_path, monkeypatch):
+    monkeypatch.setattr("dtsright.engine.working_set.BUSY_COLUMNS", 0)
+    monkeypatch.setattr("dtsright.engine.working_set.BUSY_CELLS", 0)
+    monkeypatch.setattr("dtsright.fitting.polygenic.fit.EXACT_CELLS", 0)
+    monkeypatch.setattr("dtsright.engine.many.HELD_SHARE", 0)
+    rng = np.random.default_rng(0)
+    X, covariates = rng.integers(0, 3, (30_000, 600), np.int8), rng.standard_normal((30_000, 40))
+    Y, source = X[:, :3] + rng.standard_normal((30_000, 3)), as_zarr(tmp_path, X, (10_000, 256), compressors=None)
+    model = TSRightRegressor(client=client, shrinkage="auto" if how == "polygenic" else 0)
+    found = (
+        dtsright.fit_many(model, source, Y, covariates)[2]
+        if how == "many"
+        else model.fit(source, Y[:, 2], None, covariates)
+    )
+    np.testing.assert_allclose(
+        found.coef_, clone(model).set_params(client=None).fit(X, Y[:, 2], None, covariates).coef_, atol=1e-6
+    )
+    assert traffic["out"] < 2 * covariates.nbytes
+    assert traffic["in"] < 0.7 * covariates.nbytes
+
+
+def test_a_task_carries_only_its_share_of_a_filter(tmp_path):
+    X = np.arange(40 * 50_000, dtype=np.float32).reshape(40, -1)
+    rows, columns = np.arange(1, 40, 2), np.flatnonzero(np.arange(50_000) % 3)
+    matrix = Subset(as_labelled(as_zarr(tmp_path, X, (20, 1500))).matrix, rows, columns)
+    part, inputs = matrix.part(slice(10, 20), slice(3000, 4000))
+    sent = pickle.dumps(part)
+    assert len(sent) < columns.nbytes / 50
+    tile = pickle.loads(sent).bind(inputs).read(slice(10, 20), slice(3000, 4000))
+    np.testing.assert_array_equal(tile, X[np.ix_(rows[10:], columns[3000:4000])])
+
+
+@needs("plink2")
+@pytest.mark.usefixtures("here")
+def test_a_worker_does_not_scan_a_bgen(monkeypatch):
+    from dtsright.inputs.formats import bgen
+
+    cohort, real = small_cohort(), bgen._reader
+    matrix = as_labelled(dtsright.open_data(cohort.write("a.bgen")).X).matrix
+    monkeypatch.setattr(bgen, "_reader", lambda *file: (None, real(*file)[1]))
+    part, _ = matrix.part(slice(0, 401), slice(40, 50))
+    np.testing.assert_array_equal(part.read(slice(0, 401), slice(43, 47)), cohort.calls[:, 43:47])
+
+
+@pytest.mark.system
+def test_an_adaptive_cluster_grows_from_no_workers(tmp_path):
+    X, y, coef = heavy_tailed()
+    with local_cluster(0) as cluster, Client(cluster, set_as_default=False) as client:
+        cluster.adapt(minimum=0, maximum=2, interval="200ms", wait_count=10)
+        model = TSRightRegressor(client=client).fit(as_zarr(tmp_path, X, (100, 300)), y)
+    np.testing.assert_array_equal(model.support_, np.flatnonzero(coef))
