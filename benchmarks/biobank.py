@@ -22,6 +22,17 @@ from dtsright import TSRightClassifier, TSRightRegressor
 
 HEADER = ["Fit", "Seconds", "Beside", "Its seconds", "Ratio", "r²"]
 EARLIER = "026f26c"
+WITHOUT_AVX512 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL",
+    "OPENBLAS_CORETYPE": "Haswell",
+}
+ROUNDED_FIT = """
+import sys, dtsright
+data = dtsright.open_data(*sys.argv[1:3], covariate_file=sys.argv[3])
+getattr(dtsright, sys.argv[4])(shrinkage=sys.argv[5] or 0).fit(data.X, data.y, covariates=data.covariates).save(sys.argv[6])
+"""
 SMALL_FIT = """
 import sys, time, dtsright
 data = dtsright.open_data(*sys.argv[1:])
@@ -115,21 +126,42 @@ def small(scratch: str, repeats: int) -> list[list]:
     return [row('1000 Genomes, `shrinkage="auto"`', ours, None, EARLIER, theirs)]
 
 
+def rounding(scratch: str) -> list[list]:
+    """r², beside that of the release whose polygenic fit rounds nothing."""
+    folder, rows = large_cohort(scratch, variants=VARIANTS // 8), []
+    for name, noise, kind in [("0.5% cases", "0.005", "TSRightClassifier"), ("t(1.5) noise", "t", "TSRightRegressor")]:
+        drawn, out = study(folder, 100, noise), folder / "rounded.json"
+        for shrinkage in ("", "auto"):
+            rows.append([name, shrinkage or "default"])
+            for cwd in (ROOT, measure.released(scratch, EARLIER)):
+                files = [path.resolve() for path in (drawn.source, drawn.traits, drawn.covariates)]
+                fit = [sys.executable, "-W", "ignore", "-c", ROUNDED_FIT, *files, kind, shrinkage, out.resolve()]
+                subprocess.run(fit, cwd=cwd, check=True)
+                rows[-1].append(f"{drawn.r2(dtsright.load(out)):.4f}")
+    return rows
+
+
 def main() -> None:
     options = arguments(
         __doc__,
         scratch=SCRATCH,
         adelie=".venv-adelie/bin/python",
         repeats=3,
-        parts="large,dosages,realistic,many,small",
+        parts="large,dosages,realistic,many,small,rounding",
+        avx2=False,
     )
+    if options.avx2 and os.environ | WITHOUT_AVX512 != os.environ:  # the libraries read these as they load
+        os.execve(sys.executable, sys.orig_argv, os.environ | WITHOUT_AVX512)
     warnings.simplefilter("ignore")
     parts = {"large": large, "dosages": dosages, "realistic": partial(realistic, adelie=options.adelie), "many": many}
     parts |= {"small": small} if "DTSRIGHT_DATA" in os.environ else {}
     rows = [
         row for name, part in parts.items() if name in options.parts for row in part(options.scratch, options.repeats)
     ]
-    publish("biobank", HEADER, rows, options.record)
+    if rows:
+        publish("biobank-avx2" if options.avx2 else "biobank", HEADER, rows, options.record)
+    if "rounding" in options.parts and not options.avx2:
+        publish("rounding", ["Trait", "Fit", "r²", f"r² of {EARLIER}"], rounding(options.scratch), options.record)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import os
 import re
 import subprocess
-import sys
 import tempfile
 from collections import deque
 from functools import partial
@@ -18,12 +17,6 @@ from benchmarks.cohort import cohort, converted, mosaic, planted, trait, write_t
 from benchmarks.peers import plink2_peer
 from benchmarks.report import SCRATCH, arguments, publish
 
-WITHOUT_AVX512 = {
-    "NUMBA_CPU_NAME": "haswell",
-    "NUMBA_CPU_FEATURES": "",
-    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL",
-    "OPENBLAS_CORETYPE": "Haswell",
-}
 WARM = "import sys; from benchmarks import genotypes as g; print(g.measure.timed(lambda: g.fit(*sys.argv[1:]), 5)[0])"
 
 
@@ -80,8 +73,7 @@ def formats(folder: Path, scratch: str) -> list[list]:
                     measure.command(*whole, env=os.environ | {"NUMBA_CACHE_DIR": empty})[0],
                     *peer,
                 )
-            older = subprocess.check_output([sys.executable, "-c", WARM, bed, traits], env=os.environ | WITHOUT_AVX512)
-            add("`.bed`, warm, without AVX-512", float(older), *peer)
+
     mosaic(bed, folder / "small", 1000, range(1000))
     write_traits(folder / "small.tsv", y=planted(dtsright.open_data(folder / "small.bed").X, 3))
     measure.command(

@@ -50,12 +50,6 @@ def test_hard_designs(name):
     assert len(np.setxor1d(model.support_, np.flatnonzero(data.coef))) <= 2 * ("logistic" in name)
 
 
-def test_close_correlates_with_opposite_effects_are_found_together():
-    data = draw(CORRELATED["the same with t(1.5) noise"], 13)
-    assert {980, 982} <= set(np.flatnonzero(data.coef))
-    np.testing.assert_array_equal(TSRightRegressor().fit(data.X, data.y).support_, np.flatnonzero(data.coef))
-
-
 @pytest.mark.parametrize("logistic", [False, True])
 def test_hundreds_of_features_with_weights_and_covariates_on_any_backend(logistic, client, monkeypatch):
     monkeypatch.setattr("dtsright.engine.working_set.BUSY_CELLS", 0)

@@ -25,7 +25,6 @@ LEAST_SHARE, MOST_SHARE = 0.55, 0.9  # shares of the penalty
 FEWEST_CARRIERS = 0.3  # penalties: a column that rests on fewer rows could fit their outliers, and is never tried
 DENSE_CARRIERS = 0.05  # of the rows: any column that is not rare has more than this
 WORTH_TAKING = 0.5  # on a chi-squared scale; less may be rounding, and would let the search go round in circles
-CLOSE = 0.9  # a correlation that a column has with only a few others
 
 
 class Origin(Enum):
@@ -36,7 +35,6 @@ class Origin(Enum):
     SWAP = auto()  # its best one
     PAIR = auto()  # it, with the best pair of columns
     OVERFITTED = auto()
-    CLOSE_PAIR = auto()  # it, with the best pair of close correlates; this is the proposal itself
 
 
 @dataclass(frozen=True)
@@ -70,12 +68,12 @@ class Move:
     frozen: frozenset[int] = frozenset()  # groups that keep their columns
 
     def __call__(self, group: Group) -> Proposal:
-        model = group.models[0 if self.origin in (Origin.SUPPORT, Origin.SWAP, Origin.CLOSE_PAIR) else -1]
+        model = group.models[0 if self.origin in (Origin.SUPPORT, Origin.SWAP) else -1]
         own, usable = np.intersect1d(self.support, model.columns, assume_unique=True), self._usable(group)
         start = None if group.number in self.frozen else self._start(model, own, usable)
         gain, gains = 0.0, np.empty(0)
-        if start is None or self.origin is Origin.CLOSE_PAIR:
-            best = larger = tried = own if start is None else start
+        if start is None:
+            best = larger = tried = own
         else:
             best, larger, tried, gain, gains = self._path(model, own, start, usable)
         # A refit of all groups costs far more than a model's step, so each goes as far as it can on its own.
@@ -99,13 +97,8 @@ class Move:
         if self.origin is Origin.SWAP:
             swapped, gain = best_swap(model.gram, model.target, inside, model.fixed, usable)
             return model.columns_at(swapped) if gain > WORTH_TAKING else None
-        if self.origin in (Origin.PAIR, Origin.CLOSE_PAIR):
-            pair = best_pair(model.gram, model.target, inside, usable, CLOSE * (self.origin is Origin.CLOSE_PAIR))
-            return (
-                model.columns_at(np.concatenate([inside, pair]))
-                if len(pair) == 2 or self.origin is Origin.PAIR
-                else None
-            )
+        if self.origin is Origin.PAIR:
+            return model.columns_at(np.concatenate([inside, best_pair(model.gram, model.target, inside, usable)]))
         if self.origin is Origin.OVERFITTED and self.overfitted is not None:
             return np.intersect1d(self.overfitted, model.columns, assume_unique=True)
         return own

@@ -28,14 +28,13 @@ PILOT_ABOVE = 80_000  # rows, beyond which the first ranking reads only a share 
 PILOT_SHARE = 1 / 16
 MOST_ROUNDS = 16
 PATIENCE = 4  # rounds without a better support, where there is reason to think that one is masked
-NEIGHBOURS = 6  # on each side of a selected column, as far as two batches go
 NEAR = 3  # rows up to this many times the typical size cannot lever a fit
 BATCH_CELLS, BATCHES = 2**22, (32, 128)  # a round fetches about so many cells, within so many columns
 MOST_BATCH_CELLS, FEWEST_COLUMNS = 2**26, 8  # with millions of rows, fewer still
 MOST_BATCHES = 4  # in one round, where many columns are clearly worth it
 STRETCH, LEADERS = 256, 16  # beyond those, the clear ones among the best few of each stretch of columns
 MOST_LEADERS, LEADERS_PER_SELECTED, ROWS_PER_LEADER = 8192, 4, 4
-FEW_FEATURES = 2000  # where something may be masked, so few columns are searched all at once
+FEW_FEATURES = 2000  # where something may be masked, so few columns are searched at once, in a quarter of the passes
 NEARLY_ALL = 1.5  # batches: with no more columns, reading them all beats ranking them
 CLEAR_SCORE, ENTERING_SCORE = 0.6, 0.8  # squared scores, in penalties, at which a column is fetched, and starts a round
 MARGINAL_SCORE = 1.5  # penalties
@@ -110,8 +109,6 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
         if rankings[0].scores.max(initial=0) ** 2 > threshold:
             wanted.append(_worth_fetching(rankings[0], batch // (1 + masked), most, penalty))
             wanted.append(_leading(rankings[0], penalty, sample, len(fit.columns)))
-        if masked:
-            wanted.append(np.setdiff1d(_neighbours(fit.columns, workspace.features, batch), candidates))
         if not sum(map(len, wanted)) or (not masked and _only_marginal(rankings[0], penalty, len(fit.columns))):
             return selection
         candidates = np.union1d(candidates, (yield Fetch(np.concatenate(wanted))))
@@ -132,12 +129,6 @@ def _improved(
     candidates = np.union1d(candidates, selection.candidates)
     fit, beyond = replace(selector, sample=selection.clean).improve(selection.fit, candidates, overfitted, excess)
     return _cleaned(selector, replace(selection, fit=fit, beyond=beyond, candidates=candidates), settings)
-
-
-def _neighbours(columns: np.ndarray, features: int, batch: int) -> np.ndarray:
-    """Two selected columns may stand in for one beside them, which then has too little left of its own to rank."""
-    radius = min(NEIGHBOURS, batch // max(len(columns), 1))
-    return np.unique(columns[:, None] + np.arange(-radius, radius + 1)).clip(0, features - 1)
 
 
 def _near(sample: Sample, sizes: np.ndarray, most: int) -> Sample:

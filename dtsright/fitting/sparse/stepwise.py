@@ -22,13 +22,11 @@ def forward(
     return ((int(outside[at]), gain) for at, gain in _pivots(remaining, score, REPEATS * np.diag(gram)[outside], 1))
 
 
-def best_pair(
-    gram: np.ndarray, target: np.ndarray, inside: np.ndarray, usable: np.ndarray, least_r: float = 0
-) -> np.ndarray:
-    """The two columns that add most together, of those whose partial correlation r is ``least_r`` or more in size.
+def best_pair(gram: np.ndarray, target: np.ndarray, inside: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """The two columns that add most together.
 
-    With the partial z-scores z_i and z_j they gain z_i² + (z_j - r z_i)² / (1 - r²). A suppressor pair, which is two
-    close correlates with opposite effects, gains nothing one at a time.
+    With the partial z-scores z_i and z_j, and the partial correlation r, they gain z_i² + (z_j - r z_i)² / (1 - r²).
+    A suppressor pair, which is two close correlates with opposite effects, gains nothing one at a time.
     """
     outside, remaining, score = _beyond(gram, target, inside, usable)
     live = np.flatnonzero(np.diag(remaining) > REPEATS * np.diag(gram)[outside])
@@ -37,7 +35,6 @@ def best_pair(
     root = np.sqrt(np.diag(remaining)[live])
     r, z = remaining[np.ix_(live, live)] / np.outer(root, root), score[live] / root
     gains = z[:, None] ** 2 + (z - r * z[:, None]) ** 2 / np.maximum(1 - r**2, REPEATS**0.5)
-    gains[np.abs(r) < least_r] = 0
     return outside[live[np.unique(np.unravel_index(np.argmax(gains >= gains.max() * (1 - TIE)), gains.shape))]]
 
 

@@ -88,9 +88,6 @@ class Selector:
                     beyond = _beyond(proposals)
                 if (fit := self._judged(before, models, replace(move, origin=origin), proposals, tried)) is not before:
                     break
-            if fit is before and overfitted is not None:
-                fit = self._with_close_pair(fit, models, replace(move, origin=Origin.CLOSE_PAIR))
-                return fit, beyond
             if fit is before or hardly_differ(fit.columns, before.columns):
                 return fit, beyond
 
@@ -110,14 +107,6 @@ class Selector:
                 break
             proposals = models.map(replace(move, frozen=frozenset(np.argsort(-gains)[moving // 2 :].tolist())))
         return fit
-
-    def _with_close_pair(self, fit: Fit, models: Approximation, move: Move) -> Fit:
-        """Two close correlates that all but cancel (a suppressor pair) count as one choice among the columns."""
-        if self.sparsity is not None or len(fit.columns) + 2 > self.largest_size or not move.alone:
-            return fit
-        (proposal,) = models.map(move)
-        trial, unit = self.fit(proposal.best, fit.family), self.penalty(len(fit.columns))
-        return trial if self._gain(fit, trial) > unit + max(math.log(self.sample.size) + 2, unit / 2) else fit
 
     def prune(self, fit: Fit) -> Fit:
         """Backward elimination. Wald statistics give the order, and likelihood ratios say how far to go.
