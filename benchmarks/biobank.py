@@ -31,7 +31,8 @@ WITHOUT_AVX512 = {
 ROUNDED_FIT = """
 import sys, dtsright
 data = dtsright.open_data(*sys.argv[1:3], covariate_file=sys.argv[3])
-getattr(dtsright, sys.argv[4])(shrinkage=sys.argv[5] or 0).fit(data.X, data.y, covariates=data.covariates).save(sys.argv[6])
+model = getattr(dtsright, sys.argv[4])(shrinkage=sys.argv[5] or 0)
+model.fit(data.X, data.y, covariates=data.covariates).save(sys.argv[6])
 """
 SMALL_FIT = """
 import sys, time, dtsright

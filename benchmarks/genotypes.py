@@ -17,8 +17,6 @@ from benchmarks.cohort import cohort, converted, mosaic, planted, trait, write_t
 from benchmarks.peers import plink2_peer
 from benchmarks.report import SCRATCH, arguments, publish
 
-WARM = "import sys; from benchmarks import genotypes as g; print(g.measure.timed(lambda: g.fit(*sys.argv[1:]), 5)[0])"
-
 
 def fit(source: Path | str, traits: Path, **settings: object) -> dtsright.TSRightRegressor:
     """Opening the files counts towards the time."""
@@ -93,7 +91,7 @@ def formats(folder: Path, scratch: str) -> list[list]:
     return rows
 
 
-def sizes(folder: Path, big: bool) -> list[list]:
+def sizes(folder: Path) -> list[list]:
     rows = []
     with tempfile.TemporaryDirectory(dir=folder) as place, measure.cluster(2) as client:
         for samples in (20_000, 200_000):
@@ -103,33 +101,17 @@ def sizes(folder: Path, big: bool) -> list[list]:
                 seconds, _ = measure.timed(partial(fit, source, traits, client=client), 3)
             rows.append([f"{samples:,} x 50,000, on two warm workers of 700 MB", seconds, max(peaks.values()) / 1e9])
             print(rows[-1], flush=True)
-    for name in ("train.bed", "gapless.bed") * big:
-        with tempfile.TemporaryDirectory(dir=folder) as place:
-            ours = name == "train.bed"
-            for number, start in enumerate(range(0, 100_000, 5000) if ours else [0], 1):
-                mosaic(
-                    folder / name, Path(place, f"chr{number}"), 400_000, range(start, start + 5000 if ours else 100_000)
-                )
-            traits = write_traits(Path(place, "traits.tsv"), y=planted(dtsright.open_data(f"{place}/chr*.bed").X, 15))
-            os.sync()
-            if ours:
-                figures = measure.command(*measure.DTSRIGHT, "fit", "chr*.bed", "--response", traits, cwd=place)
-            else:
-                figures = plink2_peer.glm(Path(place, "chr1.bed"), traits, 1)
-            rows.append(
-                [f"400,000 x 100,000 (10 GB), {'in 20 files, the whole command' if ours else 'plink2'}", *figures]
-            )
     return rows
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=SCRATCH, parts="formats,sizes,big")
+    options = arguments(__doc__, scratch=SCRATCH, parts="formats,sizes")
     folder = cohort(options.scratch)
     if "formats" in options.parts:
         header = ["Fit", "Seconds", "Beside", "Its seconds", "Ratio", "`inspect` forecasts"]
         publish("genotypes", header, formats(folder, options.scratch), options.record)
     if "sizes" in options.parts:
-        publish("samples", ["`.bed`", "Seconds", "Peak GB"], sizes(folder, "big" in options.parts), options.record)
+        publish("samples", ["`.bed`", "Seconds", "Peak GB"], sizes(folder), options.record)
 
 
 if __name__ == "__main__":
