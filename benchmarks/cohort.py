@@ -141,7 +141,7 @@ def planted(X: object, effects: int, seed: int = 0) -> np.ndarray:
     matrix = as_labelled(X).matrix
     columns = np.sort(rng.choice(matrix.shape[1], effects, replace=False))
     with Engine(matrix) as engine:
-        (genetic,) = predict(engine, columns, rng.standard_normal((1, effects)), np.zeros((1, effects)))
+        (genetic,), _ = predict(engine, columns, rng.standard_normal((1, effects)), np.zeros((1, effects)))
     return (genetic - genetic.mean()) / genetic.std() + rng.standard_normal(len(genetic))
 
 

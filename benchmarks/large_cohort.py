@@ -42,7 +42,7 @@ class Study:
 
 def _scores(source: Path, columns: np.ndarray, effects: np.ndarray) -> np.ndarray:
     with Engine(as_labelled(dtsright.open_data(source).X).matrix, here=True) as engine:
-        return predict(engine, columns, effects[None], np.zeros((1, len(columns))))[0]
+        return predict(engine, columns, effects[None], np.zeros((1, len(columns))))[0][0]
 
 
 def large_cohort(scratch: str, samples: int = SAMPLES, variants: int = VARIANTS) -> Path:

@@ -1,16 +1,24 @@
 """Paths, and writing outputs whole or not at all."""
 
 import errno
+import gzip
+import io
+import json
 import os
 import re
 import shutil
 import uuid
+import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, Any
 
 StrPath = str | os.PathLike[str]
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+OTHER_COMPRESSION = (".bz2", ".xz", ".zip", ".zst", ".bgz")
+GZIP_LEVEL = 6  # as gzip itself; Python's 9 is several times slower
 
 
 def check_output(path: StrPath, force: bool) -> Path:
@@ -19,17 +27,39 @@ def check_output(path: StrPath, force: bool) -> Path:
         raise FileExistsError(f"{path} already exists. Choose another name, or pass --force to replace it.")
     if not path.absolute().parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: there is no directory {path.parent}. Create it first.")
+    target = Path(os.path.realpath(path))
+    if not _is_device(target):
+        check_writable(_beside(target, "partial"), path)
     return path
+
+
+def check_writable(probe: Path, meant: StrPath) -> None:
+    """By making the file ``probe``, as permissions say nothing of read-only mounts, quotas and long names."""
+    try:
+        probe.touch(exist_ok=False)
+        probe.unlink()
+    except OSError as error:
+        raise type(error)(
+            f"Cannot write {meant}: {error.strerror}, in the directory {probe.parent}. Choose another place."
+        ) from None
+
+
+def _is_device(target: Path) -> bool:
+    return target.exists() and not (target.is_file() or target.is_dir())
+
+
+def _beside(target: Path, kind: str) -> Path:
+    return target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.{kind}")
 
 
 @contextmanager
 def replacing(path: StrPath) -> Iterator[Path]:
     """Yields a temporary name beside ``path``. The file or directory made there takes its place on success."""
     target = Path(os.path.realpath(check_output(path, force=True)))
-    if target.exists() and not (target.is_file() or target.is_dir()):
+    if _is_device(target):
         yield target  # a pipe or a device cannot be replaced, only written to
         return
-    draft, old = (target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.{kind}") for kind in ("partial", "old"))
+    draft, old = _beside(target, "partial"), _beside(target, "old")
     try:
         yield draft
         if draft.is_file():
@@ -51,6 +81,36 @@ def replacing(path: StrPath) -> Iterator[Path]:
             if leftover.is_dir():
                 shutil.rmtree(leftover)
             leftover.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing(path: StrPath) -> Iterator[IO[str]]:
+    """A text file that appears whole or not at all, and is gzipped if its name ends in .gz."""
+    suffix = Path(path).suffix.lower()
+    if suffix in OTHER_COMPRESSION:
+        warnings.warn(f"{path} is written as plain text. To compress it, end its name in .gz.", stacklevel=3)
+    with replacing(path) as draft, draft.open("wb") as stored:
+        content = gzip.GzipFile("", "wb", GZIP_LEVEL, stored, mtime=0) if suffix == ".gz" else stored
+        with io.TextIOWrapper(content, "utf-8", newline="") as text:
+            yield text
+
+
+def read_json(path: StrPath) -> Any:
+    """Gzipped or not. Every fault in it is a ValueError."""
+    content = Path(path).read_bytes()
+    try:
+        return json.loads(gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(str(error)) from None
+    except RecursionError:
+        raise ValueError("it nests too deeply") from None
+
+
+def require_local(path: StrPath, what: str) -> None:
+    if "://" in os.fspath(path):
+        raise ValueError(f"A {what} must be a local file. Download it first.")
+    if not os.path.isfile(path):
+        raise FileNotFoundError(f"There is no {what} at {path}. Check the path.")
 
 
 def natural_order(path: StrPath) -> list[str | int]:

@@ -75,6 +75,20 @@ class Cohort:
         return path
 
 
+def vcf_zarr(path, ids, records, fields="GT"):
+    """Each record is chromosome, position, id, REF, ALT and a cell for each sample."""
+    import bio2zarr.vcf
+
+    kinds = {"GT": "1,Type=String", "DS": "A,Type=Float", "GP": "G,Type=Float", "AD": "R,Type=Integer"}
+    lines = ["##fileformat=VCFv4.3", *(f"##contig=<ID={name}>" for name in {record[0] for record in records})]
+    lines += [f'##FORMAT=<ID={name},Number={kinds[name]},Description="">' for name in fields.split(":")]
+    lines.append("\t".join(["#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT", *ids]))
+    lines += ["\t".join([*map(str, site), ".\t.\t.", fields, *cells]) for *site, cells in records]
+    (text := Path(path).with_suffix(".vcf")).write_text("\n".join(lines) + "\n")
+    bio2zarr.vcf.convert([text], path, worker_processes=0)
+    return path
+
+
 def small_cohort(n=401, p=60, seed=0, gaps=0.02):
     """With effects of 1 at variant 3 and -1 at variant 50."""
     rng = np.random.default_rng(seed)

@@ -34,7 +34,7 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
         raise click.BadParameter('must be a number or "auto".') from None
 
 
-@click.command(epilog=shared.SOURCES)
+@click.command(cls=shared.Command, epilog=shared.SOURCES)
 @click.option(
     "--out",
     metavar="FILE",
@@ -42,7 +42,7 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
     show_default=True,
     help="Where to write the model; with --columns, a directory.",
 )
-@click.option("--columns", metavar="A,B|all", help="Fit many responses, in the passes of one.")
+@shared.name_list("--columns", metavar="A,B|all", help="Fit many responses, in the passes of one.")
 @shared.data
 @click.option(
     "--loss",
@@ -71,7 +71,7 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
     help="Choose sparsity and shrinkage by cross-validation.",
 )
 @click.option(
-    "--groups", metavar="NAME", help="With --cv: a column whose groups, such as families, stay within one fold."
+    "--groups", metavar="NAME", help="A column whose groups, such as families, stay together in --cv and --stability."
 )
 @click.option("--weights", metavar="NAME", help="A column of sample weights.")
 @click.option("--class-weight", type=click.Choice(["balanced"]), help="Give both classes the same total weight.")
@@ -132,10 +132,14 @@ def fit(**options: Any) -> None:
         if options["method"] == "paper":
             model = paper.fit(options, data, family, client)
         else:
-            model = chosen_estimator(options, family).set_params(client=client).fit(data, data.y, **inputs, **groups)
+            model = (
+                chosen_estimator(options, family)
+                .set_params(client=client)
+                .fit(data, data.y, **inputs, **(groups if options["cv"] else {}))
+            )
         seconds = time.perf_counter() - started
         try:
-            stable = _stability(options, model, data, data.y, inputs) if options["stability"] else None
+            stable = _stability(options, model, data, data.y, inputs | groups) if options["stability"] else None
             sets = dtsright.credible_sets(model, data, data.y, **inputs) if options["credible_sets"] else None
             _write(options, model, data, stable, sets)
         except (ValueError, FileExistsError) as error:
@@ -178,8 +182,8 @@ def _check_combination(options: dict[str, Any]) -> None:
         require("matplotlib", "plots", "--report")
     if options["credible_sets"] and (options["cv"] or options["shrinkage"]):
         raise click.UsageError("--credible-sets needs a model without shrinkage. Leave out --cv and --shrinkage.")
-    if options["groups"] and not options["cv"]:
-        raise click.UsageError("--groups needs --cv.")
+    if options["groups"] and not (options["cv"] or options["stability"]):
+        raise click.UsageError("--groups needs --cv or --stability.")
     if options["cv"] and (options["refit"] is False or options["step_size"] is not None):
         raise click.UsageError("--cv cannot go with --no-refit or --step-size.")
 
@@ -187,8 +191,10 @@ def _check_combination(options: dict[str, Any]) -> None:
 def _stability(options: dict[str, Any], model: Any, X: MatrixLike, y: VectorLike, inputs: dict[str, Any]) -> Any:
     from dtsright import stability_selection
 
+    names = ("fit_intercept", "class_weight", "step_size", "drop_spoiled", "shuffle")
+    settings = {name: value for name, value in model.get_params().items() if name in names}
     return stability_selection(
-        X, y, options["sparsity"] or "auto", loss=model.family.name, **inputs,
+        X, y, options["sparsity"] or "auto", loss=model.family.name, **inputs, **settings,
         random_state=options["seed"], client=model.client, memory_budget=options["memory_budget"],
         checkpoint=options["checkpoint"] and f"{options['checkpoint']}/stability",
     )  # fmt: skip

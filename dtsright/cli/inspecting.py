@@ -7,7 +7,7 @@ import click
 from dtsright.cli import options as shared
 
 
-@click.command(epilog=shared.SOURCES)
+@click.command(cls=shared.Command, epilog=shared.SOURCES)
 @shared.data
 @shared.size
 def inspect(**options: Any) -> None:

@@ -36,6 +36,7 @@ NOT_SETTINGS = (
     "tls_key",
     "wait",
 )
+LATER_SETTINGS = ("sample_file",)  # unset, they stay out of the digest, so that earlier releases' directories resume
 MANY_SMALL_FITS = 60  # their work is in Python, and so many repay the start of processes
 SLOW_FIT = 10  # small default fits, for one with shrinkage or folds
 SHOWN_RESPONSES = 40
@@ -127,7 +128,8 @@ def _estimator(options: dict[str, Any], y: Any, client: DaskClient) -> Any:
 def _digest(options: dict[str, Any], data: "LabelledMatrix") -> str:
     from dtsright.engine.checkpoint import digest
 
-    settings = sorted((name, value) for name, value in options.items() if name not in NOT_SETTINGS)
+    left_out = (*NOT_SETTINGS, *(name for name in LATER_SETTINGS if not options[name]))
+    settings = sorted((name, value) for name, value in options.items() if name not in left_out)
     names = [*data.responses, *data.covariates, *named_columns(options)]
     columns = (
         values.tolist() if values.dtype == object else values for values in map(data.annotations.__getitem__, names)

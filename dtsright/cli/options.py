@@ -1,8 +1,12 @@
 """Groups of options that several commands share."""
 
+import logging
 import os
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -10,13 +14,16 @@ import click
 if TYPE_CHECKING:
     from dtsright.matrix.labelled import LabelledMatrix
 
+logger = logging.getLogger("dtsright")
+
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 SOURCES = """SOURCE is a Zarr store (ours, anyone's, VCF Zarr or AnnData; local or s3://), .bed, .pgen, .bgen,
 .h5ad, Parquet, or CSV, TSV or GCT, gzipped or not. Several files, or a pattern such as "chr*.bed", are one matrix."""
 
 LOSSES = ("squared", "logistic")  # the names of the families, which help must not wait to import
-FILESET = (".bed", ".bim", ".fam", ".pgen", ".pvar", ".pvar.zst", ".psam", ".bgen", ".sample")
+ID_LISTS = ("keep", "extract")
+FILESET = (".pgen.pgi", ".bed", ".bim", ".fam", ".pgen", ".pvar", ".pvar.zst", ".psam", ".bgen", ".sample")
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -28,7 +35,39 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
+class Command(click.Command):
+    """Says when an option that takes one value is given several. The last wins, so that scripts can override."""
+
+    def parse_args(self, context: click.Context, args: list[str]) -> list[str]:
+        given = Counter(word.partition("=")[0] for word in args)
+        rest = super().parse_args(context, args)
+        for option in self.params:
+            if (
+                isinstance(option, click.Option)
+                and not (option.multiple or option.is_flag)
+                and given[option.opts[0]] > 1
+            ):
+                value = context.params[str(option.name)]
+                logger.warning("%s takes one value, so only the last, %s, is used.", option.opts[0], value)
+        return rest
+
+
+# These may be repeated. Given once, each is a plain string, as the digests in directories of models have it.
+name_list = partial(click.option, multiple=True, callback=lambda _, __, values: ",".join(values) if values else None)
+file_list = partial(
+    click.option,
+    metavar="FILE",
+    multiple=True,
+    callback=lambda _, __, paths: paths if len(paths) > 1 else next(iter(paths), None),
+)
 force = click.option("--force", is_flag=True, help="Replace existing output.")
+min_overlap = click.option(
+    "--min-overlap",
+    type=click.FloatRange(0, 1),
+    default=0.75,
+    show_default=True,
+    help="The least share of the score's variance that the data's features must hold.",
+)
 compress = click.option("--compress", is_flag=True, help="Use zstd: smaller, but several times slower to fit.")
 
 data = together(
@@ -37,16 +76,19 @@ data = together(
     click.option(
         "--column", metavar="NAME", help="The response, in that table or in SOURCE; a number if there is no header."
     ),
-    click.option("--covariates", metavar="A,B", help="Columns, likewise, that are always in the model."),
-    click.option("--covariate-file", metavar="FILE", help="A table of covariates: all its columns, or --covariates."),
-    click.option("--categorical", metavar="A,B", help="Covariates whose numbers or dates are levels."),
+    name_list(
+        "--covariates", metavar="A,B", help="Columns, likewise, that are always in the model. PC1-PC10 is a range."
+    ),
+    file_list("--covariate-file", help="A table of covariates: all its columns, or --covariates. May be repeated."),
+    click.option("--sample-file", metavar="FILE", help="The .sample file that has a BGEN's ids."),
+    name_list("--categorical", metavar="A,B", help="Covariates whose numbers or dates are levels."),
     click.option("--case", metavar="LABEL", help="The response's label that counts as 1."),
     click.option(
         "--quantitative", is_flag=True, help="0, 1 and 2 in a PLINK table are a score, as with --loss squared."
     ),
     click.option("--by-position", is_flag=True, help="The phenotype table has no ids: its rows follow the samples."),
-    click.option("--keep", metavar="FILE", help="Use only the sample ids in this file."),
-    click.option("--extract", metavar="FILE", help="Use only the feature ids in this file."),
+    file_list("--keep", help="Use only the sample ids in this file."),
+    file_list("--extract", help="Use only the feature ids in this file."),
     click.option(
         "--min-maf", type=click.FloatRange(0, 0.5), help="Leave out variants with a lower minor allele frequency."
     ),
@@ -93,14 +135,18 @@ cluster = together(
 
 
 def opened(
-    options: dict[str, Any], more: Collection[str] = (), features: Collection[str] = (), need_response: bool = True
+    options: dict[str, Any],
+    more: Collection[str] = (),
+    features: Collection[str] = (),
+    need_response: bool = True,
+    fitted_variable: str | None = None,
 ) -> "LabelledMatrix":
     """The data that the options name, with ``more`` per-sample columns."""
     from dtsright.families import family_named
     from dtsright.inputs.filters import Filters
     from dtsright.inputs.opening import assemble
     from dtsright.inputs.request import Request
-    from dtsright.inputs.tables import Columns, as_names
+    from dtsright.inputs.tables import Columns, as_names, as_paths
 
     def given(*names: str) -> dict[str, Any]:
         return {name: options[name] for name in names}
@@ -110,7 +156,8 @@ def opened(
         columns=tuple(more),
         known_features=set(features),
         categorical=tuple(as_names(options["categorical"])),
-        **given("variable", "samples_in", "encoding", "decimal", "strict"),
+        fitted_variable=fitted_variable,
+        **given("variable", "samples_in", "encoding", "decimal", "strict", "sample_file"),
     )
     columns = Columns(
         quantitative=options["quantitative"]
@@ -119,7 +166,8 @@ def opened(
         columns=options.get("columns"),
         **given("response", "column", "covariates", "covariate_file", "case", "by_position"),
     )
-    return assemble(options["source"], request, columns, Filters(**given("keep", "extract", "min_maf", "max_missing")))
+    lists: dict[str, Any] = {name: [*map(Path, as_paths(options[name]))] or None for name in ID_LISTS}
+    return assemble(options["source"], request, columns, Filters(**lists, **given("min_maf", "max_missing")))
 
 
 @contextmanager
@@ -162,9 +210,10 @@ def check_outputs(options: dict[str, Any], *names: str) -> None:
 def input_paths(options: dict[str, Any]) -> list[str]:
     """With the files that belong to a set of genotypes."""
     from dtsright.inputs.sources import expand
+    from dtsright.inputs.tables import as_paths
 
     sources = expand(options["source"])
     stems = {stem for path in sources for stem in (path, os.path.splitext(path)[0])}
     beside = [stem + suffix for stem in stems for suffix in FILESET if os.path.exists(stem + suffix)]
-    others = (options.get(name) for name in ("response", "covariate_file", "keep", "extract", "model"))
-    return [*sources, *beside, *filter(None, others)]
+    names = ("response", "covariate_file", "sample_file", "model", *ID_LISTS)
+    return [*sources, *beside, *(path for name in names for path in as_paths(options.get(name)))]

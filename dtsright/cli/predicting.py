@@ -11,11 +11,12 @@ from dtsright.cli import options as shared
 logger = logging.getLogger("dtsright")
 
 
-@click.command(epilog=shared.SOURCES)
+@click.command(cls=shared.Command, epilog=shared.SOURCES)
 @click.argument("model")
 @click.option(
     "--out", metavar="FILE", default="predictions.tsv", show_default=True, help="TSV, or CSV if it ends in .csv."
 )
+@shared.min_overlap
 @shared.data
 @shared.cluster
 @shared.force
@@ -28,7 +29,7 @@ def predict(**options: Any) -> None:
     shared.check_outputs(options, "out")
     from dtsright.models.directory import ModelDirectory
     from dtsright.models.model_file import read_model
-    from dtsright.models.prediction import linear_predictions
+    from dtsright.models.prediction import Scoring, linear_predictions
     from dtsright.models.tables import prediction_table, predictions_by_response, write_table
 
     paths, is_directory = {"": options["model"]}, os.path.isdir(options["model"])
@@ -42,10 +43,10 @@ def predict(**options: Any) -> None:
     options["covariates"] = list({covariate.name: None for model in models.values() for covariate in model.covariates})
     features = {name for model in models.values() if model.named for name in model.features["name"].tolist()}
     with shared.connected(options, local=False) as client:
-        data = shared.opened(options, features=features, need_response=False)
-        linear = linear_predictions(
-            list(models.values()), data, data.covariate_frame(), client, options["memory_budget"]
-        )
+        variable = next(iter(models.values())).variable
+        data = shared.opened(options, features=features, need_response=False, fitted_variable=variable)
+        scoring = Scoring(client, options["memory_budget"], options["min_overlap"])
+        linear = linear_predictions(models, data, data.covariate_frame(), scoring)
     if is_directory:
         write_table(predictions_by_response(models, data, linear), options["out"])
         click.echo(f"Wrote {linear.shape[1]:,} predictions of {len(models):,} responses to {options['out']}.")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dtsright import plots
 from dtsright.extras import require
-from dtsright.files import replacing
+from dtsright.files import writing
 from dtsright.models.directory import FEATURES
 from dtsright.models.view import describe, html_table
 from dtsright.version import __version__
@@ -83,8 +83,8 @@ def _write_page(path: str, opening: str, parts: list[str]) -> None:
         f"<title>dtsright fit</title><style>{STYLE}</style><h1>dtsright fit</h1><p>{html.escape(opening)}</p>"
         f"{''.join(parts)}<footer>dtsright {__version__}</footer></html>"
     )
-    with replacing(path) as draft:
-        draft.write_text(page, encoding="utf-8")
+    with writing(path) as file:
+        file.write(page)
 
 
 def _sets_table(sets: pd.DataFrame) -> str:

@@ -7,7 +7,7 @@ import click
 from dtsright.cli import options as shared
 
 
-@click.command()
+@click.command(cls=shared.Command)
 @click.argument("store")
 @click.option("--samples", type=click.IntRange(1), default=20_000, show_default=True, help="Rows of X.")
 @click.option("--features", type=click.IntRange(1), default=2000, show_default=True, help="Columns of X.")
@@ -29,7 +29,7 @@ def simulate(store: str, **options: Any) -> None:
     click.echo(f"Wrote {store}: {options['samples']:,} samples by {options['features']:,} features.")
 
 
-@click.command(epilog=shared.SOURCES)
+@click.command(cls=shared.Command, epilog=shared.SOURCES)
 @shared.data
 @click.argument("store")
 @click.option(

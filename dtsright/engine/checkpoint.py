@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.engine.tasks import Arrays
-from dtsright.files import StrPath, replacing
+from dtsright.files import StrPath, check_output, read_json, replacing
 
 logger = logging.getLogger("dtsright")
 
@@ -42,7 +42,7 @@ class Checkpoint:
         self.directory = Path(directory)
         self.directory.mkdir(parents=True, exist_ok=True)
         text = json.dumps({"format_version": FORMAT_VERSION, "data": data, "settings": settings}, indent=1, default=str)
-        manifest = self.directory / MANIFEST
+        manifest = check_output(self.directory / MANIFEST, force=True)
         if manifest.exists():
             self._require_same(manifest, json.loads(text))
             logger.info(
@@ -61,7 +61,7 @@ class Checkpoint:
     def _require_same(self, manifest: Path, now: dict[str, Any]) -> None:
         cure = "Remove it, or name another directory"
         try:
-            then = json.loads(manifest.read_bytes())
+            then = read_json(manifest)
             newer = then["format_version"] > FORMAT_VERSION
             data = (
                 [] if newer else [name for name, value in now["data"].items() if then["data"].get(name, value) != value]

@@ -25,6 +25,7 @@ from dtsright.engine.tasks import (
     Reduction,
     Stamps,
     changed,
+    checksum,
     read_calls,
     read_columns,
     reduce_region,
@@ -97,19 +98,30 @@ class Engine:
 
     @property
     def passes(self) -> float:
-        return self.bytes_read / self.matrix.nbytes
+        return self._source.passes_spent + self._source.read_cost * self.bytes_read / self.matrix.nbytes
 
     def checkpoint_to(self, directory: StrPath | None, data: dict[str, np.ndarray], settings: dict[str, Any]) -> None:
         """``data`` has the fit's inputs other than X."""
         if directory is not None:
             matrix = self._source
-            about_x = {
+            about_x: dict[str, Any] = {
                 SHAPE: matrix.shape,
                 "X (its values, or its files' dates)": digest(matrix.identity(), matrix.missing),
             }
+            if (tags := matrix.tags()) is None:
+                about_x["X (its checksum)"] = self._checksum()
+            elif tags:
+                about_x["X (its ETags)"] = digest(tags)
             digests = {name: digest(value) for name, value in data.items()}
             self._checkpoint = Checkpoint(directory, about_x | digests, settings | {"strict": matrix.strict})
             self._gaps |= self._checkpoint.gaps()
+
+    def _checksum(self) -> str:
+        columns = np.arange(self.matrix.shape[1])
+        parts = self.over_columns(
+            columns, lambda group, band: partial(checksum, band, group), "Checking X against the checkpoint"
+        )
+        return str(sum(part for _, _, part in parts))
 
     def plan(self, rows: slice, column_bytes: int) -> Plan:
         self.executor.count_workers()

@@ -81,7 +81,7 @@ class Reading:
             results = iter(self.slabs.run([visitor for read in reads for visitor in read.visitors]))
             return [list(islice(results, len(read.visitors))) for read in reads]
         coefs, fills = (np.vstack([getattr(read, name) for read in reads]) for name in ("coefs", "fills"))
-        totals = predict(self.engine, np.arange(coefs.shape[1]), coefs, fills)
+        totals, _ = predict(self.engine, np.arange(coefs.shape[1]), coefs, fills)
         return np.split(totals, np.cumsum([len(read.coefs) for read in reads])[:-1])
 
     @cached_property

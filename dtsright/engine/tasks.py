@@ -2,6 +2,7 @@
 
 import threading
 import weakref
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, cast
@@ -156,6 +157,18 @@ def read_calls(columns: np.ndarray, reader: Reader) -> np.ndarray:
     rows = slice(0, reader.matrix.shape[0])
     tiles = (cast(Calls, reader.calls(rows, columns[group], always=True)) for group in reader.groups(columns))
     return np.concatenate([repacked(tile).codes for tile in tiles])
+
+
+def checksum(band: slice, slab: slice, reader: Reader) -> int:
+    """A sum over the chunks, so that it is the same however they fall to tasks."""
+    matrix = reader.matrix
+    return sum(
+        zlib.crc32(
+            np.ascontiguousarray(reader.read(rows, columns)).data, zlib.crc32(b"%d %d" % (rows.start, columns.start))
+        )
+        for rows in cut_at(band, matrix.edges[0])
+        for columns in cut_at(slab, matrix.edges[1])
+    )
 
 
 def changed(chunk: tuple[int, int]) -> OSError:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from dtsright.matrix.values import COMPILED_TYPES, MISSING_CALL, as_float
 PIECE_ROWS = 1024
 CHUNKS_AT_ONCE = 4  # so that the chunks at the edges of a read, which are read twice, are few
 FEW_GAPS = 0.1  # of a variant's calls; so few may stand at a whole number in a Gram matrix, which doubles its speed
+OVERSHOOT, NEAR_CALL = 0.01, 0.2  # of a dosage: beyond 0 and 2 by rounding, and from a whole number
+FEWEST_HOMOZYGOUS = 0.25  # in a population at least half of the calls are
 ROUNDING = 1e-12  # of a column's mean
 
 
@@ -25,7 +28,7 @@ class Moments:
 
     mean: np.ndarray
     variance: np.ndarray  # with missing values at the mean
-    kurtosis: np.ndarray | None  # None for genotypes, which have no tails
+    kurtosis: np.ndarray  # NaN for genotypes, which have no tails
     gaps: np.ndarray  # the share that is missing
 
 
@@ -40,6 +43,12 @@ class Window:
     def products(self, vectors: Vectors, centre: np.ndarray, fill: np.ndarray) -> np.ndarray:
         """vectors @ X, as (vectors, columns)."""
         raise NotImplementedError
+
+    def square_products(self, vectors: Vectors, centre: np.ndarray, fill: np.ndarray) -> np.ndarray:
+        """vectors @ X², roughly."""
+        values = vectors.values
+        pieces = self._pieces(values.shape[1], centre, fill, np.float64, np.ones(len(centre)))
+        return reduce(np.add, (values[:, run] @ np.square(x).T for run, x in pieces))
 
     def add_combination(
         self, coef: np.ndarray, centre: np.ndarray, fill: np.ndarray, size: int, result: np.ndarray
@@ -86,7 +95,19 @@ class DenseWindow(Window):
             squares = np.square(x)
             sums[2:] += squares @ rows[run], np.square(squares) @ rows[run]
         variance = np.where(sums[2] > count * (ROUNDING * mean) ** 2, sums[2] / count, 0)
-        return Moments(mean, variance, sums[3] / count / np.where(variance, variance, 1) ** 2, 1 - sums[0] / count)
+        kurtosis = sums[3] / count / np.where(variance, variance, 1) ** 2
+        return Moments(mean, variance, np.where(self._are_dosages(), np.nan, kurtosis), 1 - sums[0] / count)
+
+    def _are_dosages(self) -> np.ndarray:
+        """The columns from 0 to 2, if together their values gather at 0 or 2, and at 1, as other data's do not."""
+        head = as_float(self.values[:, :PIECE_ROWS], None if np.isnan(self.mark) else int(self.mark))
+        bounded = ~((head < -OVERSHOOT) | (head > 2 + OVERSHOOT)).any(axis=1)
+        values = head[bounded][~np.isnan(head[bounded])]
+        nearest = values.round()
+        is_near = np.abs(values - nearest) <= NEAR_CALL
+        carriers, homozygous = is_near[nearest > 0], is_near & (nearest != 1)
+        gather = (values > 1).any() and carriers.mean() > 0.5 and homozygous.mean() > FEWEST_HOMOZYGOUS
+        return bounded & gather
 
     def products(self, vectors: Vectors, centre: np.ndarray, fill: np.ndarray) -> np.ndarray:
         values = vectors.values
@@ -117,12 +138,20 @@ class GenotypeWindow(Window):
         present, total, squares = np.concatenate([used.counts(tile)[:, 0] for tile in self.tiles], axis=1)
         mean, count = total / np.maximum(present, 1), used.sizes.item()
         variance = (squares - mean * total) / count
-        return Moments(mean, np.where(variance > ROUNDING, variance, 0), None, 1 - present / count)
+        return Moments(
+            mean, np.where(variance > ROUNDING, variance, 0), np.full(len(mean), np.nan), 1 - present / count
+        )
 
     def products(self, vectors: Vectors, centre: np.ndarray, fill: np.ndarray) -> np.ndarray:
         places = map(slice, self._edges, self._edges[1:])
         parts = [vectors.products(tile, fill[own]) for tile, own in zip(self.tiles, places, strict=True)]
         return np.concatenate(parts, axis=1) - vectors.sums[:, None] * centre
+
+    def square_products(self, vectors: Vectors, centre: np.ndarray, fill: np.ndarray) -> np.ndarray:
+        places = map(slice, self._edges, self._edges[1:])
+        parts = [vectors.square_products(tile, fill[own]) for tile, own in zip(self.tiles, places, strict=True)]
+        centred = self.products(vectors, centre, fill)
+        return np.concatenate(parts, axis=1) - centre * (2 * centred + vectors.sums[:, None] * centre)
 
     def add_combination(
         self, coef: np.ndarray, centre: np.ndarray, fill: np.ndarray, size: int, result: np.ndarray

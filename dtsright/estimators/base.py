@@ -1,5 +1,6 @@
 """What all estimators share: fitting through the engine, prediction, the summary and saving."""
 
+import copy
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -27,7 +28,8 @@ from dtsright.inputs.variants import listing
 from dtsright.inputs.vectors import as_numbers, as_vector
 from dtsright.models.model import Model
 from dtsright.models.model_file import write_model
-from dtsright.models.prediction import linear_predictions
+from dtsright.models.overlap import MIN_OVERLAP
+from dtsright.models.prediction import Scoring, genetic_scores, linear_predictions
 from dtsright.models.scores import write_scores
 from dtsright.models.summary import summarise
 from dtsright.models.view import as_html
@@ -138,6 +140,8 @@ class SparseLinearModel(BaseEstimator):
                 'them, use shrinkage="auto" (--shrinkage auto).',
                 stacklevel=4,
             )
+        if len(estimate.separating):
+            warnings.warn(_separation(self._model, training, estimate), stacklevel=4)
         if self.n_spoiled_:
             warnings.warn(_spoiled(training, estimate), stacklevel=4)
         if estimate.unsettled:
@@ -152,10 +156,18 @@ class SparseLinearModel(BaseEstimator):
         self.intercept_ = float(model.intercept)
         self.covariate_coef_ = model.terms.set_index("name")["coef"]
 
-    def _linear_prediction(self, X: MatrixLike, covariates: Covariates) -> np.ndarray:
+    def _scoring(self, min_overlap: float) -> Scoring:
+        return Scoring(self.client, self.memory_budget, min_overlap, type(self).__name__)
+
+    def _linear_prediction(self, X: MatrixLike, covariates: Covariates, min_overlap: float) -> np.ndarray:
         check_is_fitted(self)
-        owner = type(self).__name__
-        return linear_predictions([self._model], as_labelled(X), covariates, self.client, self.memory_budget, owner)[0]
+        table = as_labelled(X, self._model.variable)
+        return linear_predictions({"": self._model}, table, covariates, self._scoring(min_overlap))[0]
+
+    def genetic_score(self, X: MatrixLike, min_overlap: float = MIN_OVERLAP) -> np.ndarray:
+        """The features' part of the linear prediction, Σ coef · x. It needs no covariates."""
+        check_is_fitted(self)
+        return genetic_scores({"": self._model}, as_labelled(X, self._model.variable), self._scoring(min_overlap))[0]
 
     def _errors(self, X: MatrixLike, y: VectorLike, covariates: Covariates) -> np.ndarray | None:
         """Of its predictions, if y is numbers."""
@@ -165,7 +177,8 @@ class SparseLinearModel(BaseEstimator):
         self, metric: Callable[..., float], X: MatrixLike, y: VectorLike, sample_weight: PerRow, covariates: Covariates
     ) -> float:
         """Rows are checked, and left out, as in a fit."""
-        table = as_labelled(X)
+        check_is_fitted(self)
+        table = as_labelled(X, self._model.variable)
         y = as_vector(y, "y", table)
         known = pd.notna(y)
         weight = None if sample_weight is None else as_numbers(sample_weight, "sample_weight", table)[known]
@@ -205,12 +218,24 @@ class SparseLinearModel(BaseEstimator):
 
     def __sklearn_clone__(self) -> Self:
         # A client cannot be copied, and clones should share it.
-        clone = type(self)(**self.get_params(deep=False) | {"client": None})
-        return BaseEstimator.__sklearn_clone__(clone).set_params(client=self.client)
+        return BaseEstimator.__sklearn_clone__(copy.copy(self)).set_params(client=self.client)
 
     def __getstate__(self) -> dict[str, Any]:
         # Nor can it be pickled. The copy uses whichever client is active where it lands.
         return {**super().__getstate__(), "client": None}
+
+
+def _separation(model: Model, training: Training, estimate: Estimate) -> str:
+    names = np.array([*["the intercept"] * training.intercept, *model.terms["name"], *model.features["name"]])
+    remedy = (
+        "Firth's penalty keeps the coefficients finite: trust their signs more than their sizes."
+        if estimate.covariance is not None
+        else "The sizes of those coefficients mean nothing."
+    )
+    return (
+        f"The classes are separated by {listing(names[estimate.separating])}: some of the values occur in only one "
+        f"class. {remedy} If a covariate's level is the cause, merge it with another."
+    )
 
 
 def _spoiled(training: Training, estimate: Estimate) -> str:
@@ -233,9 +258,13 @@ def _is_saved(name: str, value: Any) -> bool:
 
 
 class Regressor(RegressorMixin, SparseLinearModel):
-    def predict(self, X: MatrixLike, covariates: Covariates = None) -> np.ndarray:
-        """Features are matched by name if both the fit and X had names, and otherwise by position."""
-        return self.family.mean(self._linear_prediction(X, covariates))
+    def predict(self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP) -> np.ndarray:
+        """Features are matched by name if both the fit and X had names, and otherwise by position.
+
+        Those that X lacks stand at their mean in the fit, with a warning. It is an error if the others hold less than
+        ``min_overlap`` of the score's variance.
+        """
+        return self.family.mean(self._linear_prediction(X, covariates, min_overlap))
 
     def _errors(self, X: MatrixLike, y: VectorLike, covariates: Covariates) -> np.ndarray:
         return as_numbers(y, "y", as_labelled(X)) - self.predict(X, covariates)
@@ -255,17 +284,22 @@ class Classifier(ClassifierMixin, SparseLinearModel):
 
     def _adopt(self, model: Model) -> None:
         super()._adopt(model)
-        self.classes_ = np.asarray(model.classes)
+        self.classes_ = np.sort(np.asarray(model.classes))
 
-    def decision_function(self, X: MatrixLike, covariates: Covariates = None) -> np.ndarray:
-        """The log odds of ``classes_[1]``."""
-        return self._linear_prediction(X, covariates)
+    def decision_function(
+        self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP
+    ) -> np.ndarray:
+        """The log odds of ``classes_[1]``. ``coef_`` is for those of the case, even if a named case sorts first."""
+        of_case = self._linear_prediction(X, covariates, min_overlap)
+        return of_case if self.classes_[1] == self._model.labels[1] else -of_case
 
-    def predict_proba(self, X: MatrixLike, covariates: Covariates = None) -> np.ndarray:
-        return expit(np.outer(self.decision_function(X, covariates), [-1, 1]))
+    def predict_proba(
+        self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP
+    ) -> np.ndarray:
+        return expit(np.outer(self.decision_function(X, covariates, min_overlap), [-1, 1]))
 
-    def predict(self, X: MatrixLike, covariates: Covariates = None) -> np.ndarray:
-        positive = self.decision_function(X, covariates) > 0
+    def predict(self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP) -> np.ndarray:
+        positive = self.decision_function(X, covariates, min_overlap) > 0
         return self.classes_[positive.astype(int)]
 
     def score(self, X: MatrixLike, y: VectorLike, sample_weight: PerRow = None, covariates: Covariates = None) -> float:

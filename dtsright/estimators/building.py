@@ -26,7 +26,7 @@ def build_model(training: Training, estimate: Estimate) -> Model:
         variances[:lead] = to_intercept @ (estimate.covariance @ to_intercept)
         error = np.sqrt(np.maximum(variances, 0))
     table = training.table
-    features = feature_table(table, estimate.columns, coef[fixed:], error[fixed:], scaling.fill)
+    features = feature_table(table, estimate.columns, coef[fixed:], error[fixed:], scaling.fill, scaling.scale)
     error[np.flatnonzero(training.tangled)] = np.nan
     names = [term for covariate in training.covariates for term in covariate.terms]
     return Model(
@@ -40,11 +40,17 @@ def build_model(training: Training, estimate: Estimate) -> Model:
         terms=pd.DataFrame({"name": names, "coef": coef[lead:fixed], "std_error": error[lead:fixed]}),
         classes=training.classes,
         loss=training.family.name,
+        variable=table.variable,
     )
 
 
 def feature_table(
-    table: LabelledMatrix, columns: np.ndarray, coef: np.ndarray, error: np.ndarray | float, fill: np.ndarray
+    table: LabelledMatrix,
+    columns: np.ndarray,
+    coef: np.ndarray,
+    error: np.ndarray | float,
+    fill: np.ndarray,
+    scale: np.ndarray,
 ) -> pd.DataFrame:
     names = [f"x{column}" for column in columns] if table.names is None else table.names[columns]
     features = pd.DataFrame(
@@ -57,4 +63,6 @@ def feature_table(
             features["namesakes"] = namesakes(table.features)[columns]
         if ((copies := mean_copies(table, columns)) != 2).any():
             features["copies"] = copies
+    if "effect_allele" not in features:  # a variant's follows from its mean
+        features["scale"] = scale
     return features

@@ -15,7 +15,7 @@ from dtsright.estimators.training import Training
 from dtsright.fitting.credible import Members, credible_members
 from dtsright.fitting.sparse.screening import Settings
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.models.prediction import find_features
+from dtsright.models.sums import find
 from dtsright.progress import unreported
 
 WINDOW = 500_000  # base pairs on either side
@@ -55,7 +55,10 @@ def credible_sets(
     if bool(fitted.covariates) != (covariates is not None):
         raise ValueError(f"Pass the covariates of the fit, which were {[each.name for each in fitted.covariates]}.")
     training = model._prepare(X, y, sample_weight, covariates)
-    table, selected = training.table, find_features(fitted, training.table, type(model).__name__)[0]
+    table = training.table
+    match = find(fitted.features, fitted.named, fitted.n_features, table, type(model).__name__)
+    if len(selected := match.pairs["column"].to_numpy()) != len(fitted.features):
+        raise ValueError("The data lack some of the model's features. Credible sets need the X of the fit.")
     order, sets, passes = np.argsort(selected), [], 0.0
     if len(selected):
         settings = model._settings(training, model._descent(training))

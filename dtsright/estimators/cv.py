@@ -120,12 +120,10 @@ class CrossValidatedFit(SparseLinearModel):
         splitter: Any = self.cv
         strata = training.family.strata(sample.y)
         labels = None if groups is None else as_vector(groups, "groups", training.table)
-        if labels is not None and pd.isna(labels[sample.rows]).any():
-            raise ValueError("groups has missing labels. Give every row with a response a group, if only its own.")
+        codes = None if groups is None else training.group_codes(groups)
         if isinstance(splitter, Integral):
             kinds = (KFold, GroupKFold) if strata is None else (StratifiedKFold, StratifiedGroupKFold)
             splitter = kinds[labels is not None](splitter, shuffle=True, random_state=seed_of(self.random_state))
-            codes = None if labels is None else pd.factorize(labels[sample.rows])[0]
             folds = [(np.sort(train), np.sort(test)) for train, test in splitter.split(sample.rows, strata, codes)]
         else:
             numbers = np.arange(count)

@@ -14,7 +14,6 @@ from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.engine.engine import Engine
 from dtsright.engine.many import ResponseFit, run_many
 from dtsright.estimators.base import PreparedFit, SparseLinearModel
-from dtsright.estimators.training import Training
 from dtsright.extras import is_a
 from dtsright.fitting.memory import group_size
 from dtsright.inputs.arrays import as_labelled, row_labels
@@ -88,7 +87,7 @@ def each_fit(
                     training = estimator._prepare(
                         replace(table, response=name), np.asarray(y), sample_weight, covariates, quiet=True
                     )
-                    _require_signal(training)
+                    training.family.check_signal(training.sample.y)
                     fixed_terms = None
                     if engine.executor.remote and frame is not None:  # the workers share one copy of the covariates
                         training, fixed_terms = training.detached()
@@ -132,13 +131,6 @@ def _columns(Y: Any) -> dict[Any, Any]:
     if not (columns := dict(Y.items())):
         raise ValueError("Y has no columns.")
     return columns
-
-
-def _require_signal(training: Training) -> None:
-    y = training.sample.y
-    if not np.ptp(y):
-        raise ValueError(f"It is constant, at {training.y_centre + training.y_scale * y[0]:g}.")
-    training.family.check_signal(y)
 
 
 @contextmanager

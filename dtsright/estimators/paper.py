@@ -10,6 +10,7 @@ from dtsright.engine.engine import Engine
 from dtsright.estimators.base import UNSAVED_PARAMETERS, SparseLinearModel
 from dtsright.estimators.building import feature_table
 from dtsright.estimators.loading import estimator_class
+from dtsright.estimators.training import require_variation
 from dtsright.families.base import Family
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import as_float
@@ -24,6 +25,7 @@ FILL_ROWS = 5000  # from which the means that stand for missing values in predic
 def fit_paper(table: LabelledMatrix, family: Family, **settings: Any) -> SparseLinearModel:
     """``settings`` are those of ``ts_right``."""
     y, classes = family.encode_plain(np.asarray(table.y), table.labels)
+    require_variation(y)
     fit = ts_right(table, y, loss=family, **settings)
     columns, rows = np.flatnonzero(fit.coef), slice(0, min(len(y), FILL_ROWS))
     sums, squares, counts = np.zeros((3, len(columns)))
@@ -40,11 +42,24 @@ def fit_paper(table: LabelledMatrix, family: Family, **settings: Any) -> SparseL
             "in for one. Centre X and y, or leave out --method paper.",
             stacklevel=2,
         )
-    features = feature_table(table, columns, fit.coef[columns], np.nan, sums / np.maximum(counts, 1))
+    mean, square = np.array([sums, squares]) / np.maximum(counts, 1)
+    features = feature_table(table, columns, fit.coef[columns], np.nan, mean, np.sqrt(np.maximum(square - mean**2, 0)))
     terms = pd.DataFrame({"name": [], "coef": [], "std_error": []})
     estimator = estimator_class(family)(settings.get("sparsity", len(columns) or 1), refit=False, fit_intercept=False)
     estimator._adopt(
-        Model(len(fit.coef), len(y), table.names is not None, 0.0, np.nan, features, [], terms, classes, family.name)
+        Model(
+            len(fit.coef),
+            len(y),
+            table.names is not None,
+            0.0,
+            np.nan,
+            features,
+            [],
+            terms,
+            classes,
+            family.name,
+            table.variable,
+        )
     )
     saved = {name: value for name, value in settings.items() if name not in UNSAVED_PARAMETERS}
     estimator.__dict__.update(

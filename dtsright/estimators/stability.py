@@ -1,18 +1,19 @@
 """Stability selection."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
-from dtsright.estimators.training import FEWEST_ROWS, prepare
+from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
+from dtsright.estimators.training import FEWEST_ROWS, Training, prepare
 from dtsright.families import family_for
 from dtsright.files import StrPath
 from dtsright.fitting.settings import Descent, Settings
 from dtsright.fitting.stability import selection_counts
 from dtsright.inputs.variants import BOOKKEEPING
-from dtsright.stats.checks import fraction, seed_of, whole_number
+from dtsright.stats.checks import fraction, positive_number, seed_of, whole_number
 from dtsright.stats.schedule import should_shuffle
 
 
@@ -26,6 +27,12 @@ def stability_selection(
     loss: str = "auto",
     sample_weight: PerRow = None,
     covariates: Covariates = None,
+    groups: PerRow = None,
+    fit_intercept: bool = True,
+    class_weight: ClassWeight = None,
+    step_size: float | None = None,
+    drop_spoiled: bool = True,
+    shuffle: bool | str = "auto",
     random_state: Seed = 0,
     client: DaskClient = None,
     memory_budget: Size = None,
@@ -40,8 +47,9 @@ def stability_selection(
     n_subsamples : halves, drawn in complementary pairs, and by class for the logistic loss
     threshold : the frequency, above 0.5, from which a feature is stable
     loss : "squared", "logistic", or "auto" for logistic when y has two values
+    groups : rows with the same label, such as a family, stay in one half
 
-    The other parameters are those of TSRightRegressor and its ``fit``.
+    The other parameters are those of the estimators and their ``fit``.
 
     Returns
     -------
@@ -51,10 +59,14 @@ def stability_selection(
     which takes unrelated features to be exchangeable. ``attrs["passes"]`` is the bytes read over the size of X.
     """
     family = family_for(y, loss)
+    if class_weight is not None:
+        if not family.class_count:
+            raise ValueError("class_weight needs a response with two classes.")
+        family = replace(family, class_weight=class_weight)  # type: ignore[type-var]
     if fraction("threshold", threshold) <= 0.5:
         raise ValueError(f"threshold must be above 0.5, not {threshold}.")
     whole_number("n_subsamples", n_subsamples, 2)
-    training = prepare(X, y, sample_weight, covariates, intercept=True, family=family)
+    training = prepare(X, y, sample_weight, covariates, intercept=bool(fit_intercept), family=family)
     sample, table = training.sample, training.table
     half, features = len(sample.rows) // 2, table.matrix.shape[1]
     point, _ = training.checked_point(sparsity, 0)
@@ -62,12 +74,13 @@ def stability_selection(
         raise ValueError(f"Too few rows: each half has only {half}. Use more rows, or a lower sparsity.")
 
     seed = seed_of(random_state)
-    descent = Descent(seed if should_shuffle("auto", sample.y) else None)
+    step_size = None if step_size is None else positive_number("step_size", step_size)
+    descent = Descent(seed if should_shuffle(shuffle, sample.y) else None, step_size)
     fewest = int(np.clip(np.sqrt((2 * threshold - 1) * features), 1, min(max(half // 10, 1), 50)))
-    strata = family.strata(sample.y)
-    halves = _halves(np.zeros(len(sample.y)) if strata is None else strata, n_subsamples, seed)
+    halves = _halves(training, groups, n_subsamples, seed)
     settings = {"fit": "stability_selection", "sparsity": point or fewest, "n_subsamples": n_subsamples, "seed": seed}
-    fit = partial(selection_counts, subsamples=halves, settings=Settings(family, descent, point), fewest=fewest)
+    each = Settings(family, descent, point, drop_spoiled=bool(drop_spoiled))
+    fit = partial(selection_counts, subsamples=halves, settings=each, fewest=fewest)
     (counts, by_locus), passes = training.run(fit, client, memory_budget, checkpoint, settings, {})
 
     details = pd.DataFrame({"name": [f"x{j}" for j in range(features)]}) if table.names is None else table.features
@@ -80,11 +93,17 @@ def stability_selection(
     return result
 
 
-def _halves(strata: np.ndarray, count: int, seed: int) -> list[np.ndarray]:
-    rng = np.random.default_rng(seed)
+def _halves(training: Training, groups: PerRow, count: int, seed: int) -> list[np.ndarray]:
+    rng, y = np.random.default_rng(seed), training.sample.y
+    units = np.arange(len(y)) if groups is None else training.group_codes(groups)
+    if not units.any():
+        raise ValueError("groups has only one label, so the rows cannot be halved.")
+    strata = np.zeros(units.max() + 1)
+    if (by_row := training.family.strata(y)) is not None:
+        np.maximum.at(strata, units, by_row)
     halves: list[np.ndarray] = []
     while len(halves) < count:
         first = np.zeros(len(strata), bool)
         first[np.lexsort((rng.random(len(strata)), strata))[::2]] = True
-        halves += [first, ~first]
+        halves += [first[units], ~first[units]]
     return halves[:count]

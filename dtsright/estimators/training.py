@@ -1,6 +1,7 @@
 """From the arguments of ``fit`` to a standardised sample."""
 
 import logging
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -31,6 +32,8 @@ logger = logging.getLogger("dtsright")
 
 FEWEST_ROWS = 8
 MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
+SURVEY_CODES = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 7777, 8888, 9999)  # beside negative numbers
+MOST_ANSWERS = 12
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,13 @@ class Training:
             engine.checkpoint_to(checkpoint, inputs | data, settings)
             return run(engine, sample, self.intercept, fit), engine.passes
 
+    def group_codes(self, groups: PerRow) -> np.ndarray:
+        """0, 1, ... for the sample's rows."""
+        labels = as_vector(groups, "groups", self.table)[self.sample.rows]
+        if pd.isna(labels).any():
+            raise ValueError("groups has missing labels. Give every row with a response a group, if only its own.")
+        return pd.factorize(labels)[0]
+
     def checked_point(self, sparsity: Any, shrinkage: Any) -> GridPoint:
         if isinstance(shrinkage, str) and shrinkage == "auto":
             if not (isinstance(sparsity, str) and sparsity == "auto"):
@@ -131,6 +141,9 @@ def prepare(
         response, weight = response[rows], weight[rows]
     if len(rows) < 2:
         _require_rows(len(rows), 0)
+    if not family.class_count:
+        require_variation(response)
+        _warn_of_codes(response)
     encoded = family.encode(response, weight, intercept, table.labels)
     del response
     _require_rows(len(rows), 0)
@@ -152,6 +165,30 @@ def prepare(
         table, family, sample, intercept, encoded.classes, encoded.centre, encoded.scale,
         coded, term_centre, term_scale, dropped, tangled, repeats,
     )  # fmt: skip
+
+
+def require_variation(y: np.ndarray) -> None:
+    if y.dtype.kind == "f" and len(y) > 1 and (y == y[0]).all():
+        raise ValueError(f"The response is constant, at {y[0]:g}, so there is nothing to fit. Check its column.")
+
+
+def _warn_of_codes(y: np.ndarray) -> None:
+    """Surveys mark "do not know" and "prefer not to say" with numbers beside those of the answers."""
+    if len(pd.unique(y[:1000])) > MOST_ANSWERS or (y % 1).any():
+        return
+    values = np.unique(y)
+    is_code = (values < 0) | (
+        np.isin(values, SURVEY_CODES) & (values > values[values < min(SURVEY_CODES)].max(initial=0) + 2)
+    )
+    answers, count = values[~is_code], np.isin(y, values[is_code]).sum()
+    is_scale = len(answers) > 1 and answers[0] in (0, 1) and (np.diff(answers) == 1).all()
+    if is_scale and len(values) <= MOST_ANSWERS and 0 < count < len(y) / 3:
+        warnings.warn(
+            f"The response runs from {answers[0]:g} to {answers[-1]:g}, but {count} rows have "
+            f"{', '.join(f'{code:g}' for code in values[is_code])}, and it is fitted as a quantity. "
+            "If those are codes for an unknown answer, write NA instead.",
+            stacklevel=5,
+        )
 
 
 def _require_rows(rows: int, terms: int) -> None:

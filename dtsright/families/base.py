@@ -6,7 +6,7 @@ derivatives and its inverse link: the defaults here then treat it as a quasi-lik
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -58,6 +58,7 @@ class Final(Coefficients):
     family: "Family"  # whose working loss suits this noise, and has the mean as its target
     wald: np.ndarray  # of each column; infinite where the search's own loss has already judged it
     equation: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]  # (η, y) to the score and its slope
+    separating: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # see Family.separating_terms
 
 
 Refit = Callable[["Family", Fit], Fit]  # minimises another working loss on the same design, from a fit
@@ -190,6 +191,10 @@ class Family:
             blocks.append(bread @ (meat + ridge) @ bread)
         covariance = joint_covariance(fit.fixed, groups, blocks, design.sample.size)
         return Final(fit.columns, fit.coef, covariance, self, np.full(len(fit.columns), np.inf), self._equation)
+
+    def separating_terms(self, design: Rows, fit: Fit) -> np.ndarray:
+        """Those whose coefficients the likelihood would drive to infinity."""
+        return np.empty(0, np.int64)
 
     def _sandwich_sums(self, coef: np.ndarray, groups: list[np.ndarray], piece: Piece) -> tuple:
         terms = self.terms(piece.predict(coef), piece.y)

@@ -1,6 +1,6 @@
 """Two classes, of which the second counts as a case."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,8 +8,10 @@ import pandas as pd
 
 from dtsright.arguments import ClassWeight
 from dtsright.extras import special
-from dtsright.families.base import ROWS_PER_BLOCK, Family, Response, Terms
+from dtsright.families.base import ROWS_PER_BLOCK, Family, Final, Fit, Refit, Response, Terms
 from dtsright.families.classes import class_weights, named_classes, two_classes
+from dtsright.families.separation import firth
+from dtsright.stats.regression import Rows
 from dtsright.stats.sample import Sample
 
 FLIPPED_LABELS = 0.1  # expected in the whole sample
@@ -104,6 +106,14 @@ class Logistic(Family):
     def residual_share(self, moments: np.ndarray, coefficients: int, rows: float) -> float:
         """Only rows near the boundary between the classes are evidence, and there may be few."""
         return max(1 - coefficients / max(4 * float(moments[3]), 1), LEAST_RESIDUAL_SHARE)
+
+    def final_estimate(self, design: Rows, fit: Fit, refit: Refit, centred: bool) -> Final:
+        """With Firth's penalty, if some terms separate the classes."""
+        coef, separating = firth(self, design, fit)
+        return replace(super().final_estimate(design, replace(fit, coef=coef), refit, centred), separating=separating)
+
+    def separating_terms(self, design: Rows, fit: Fit) -> np.ndarray:
+        return firth(self, design, fit)[1]
 
     def curvature_bound(self, prediction: np.ndarray, y: np.ndarray, mean_y: float) -> float:
         return min(0.25, RELATIVE_RISK * mean_y * (1 - mean_y))

@@ -1,8 +1,9 @@
 """What every kind of fit gives."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dtsright.families.base import Family
@@ -27,6 +28,7 @@ class Estimate(Coefficients):
     scaling: Scaling  # of its columns
     learnt: Learnt | None = None  # by a fit of many small effects
     signal_left: bool = False  # whether the other columns together hold much more
+    separating: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # see Family.separating_terms
 
     def reported(self) -> "Estimate":
         """Without the covariates, which its receiver has, and which may have far to travel."""

@@ -1,6 +1,7 @@
 """From whatever a user passes as X to a matrix and its labels."""
 
 import logging
+import os
 import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -21,11 +22,14 @@ if TYPE_CHECKING:
 logger = logging.getLogger("dtsright")
 
 
-def as_labelled(X: Any) -> LabelledMatrix:
+def as_labelled(X: Any, layer: str | None = None) -> LabelledMatrix:
+    """An AnnData gives this ``layer``, if it has it."""
     if isinstance(X, LabelledMatrix):
         return X
     if is_a(X, "xarray", "Dataset") or is_a(X, "zarr", "Group") or isinstance(X, str):
         raise ValueError("X must be a matrix. For a store or file: data = dtsright.open_data(path), then pass data.X.")
+    if is_a(X, "anndata", "AnnData"):
+        return _from_anndata(X, layer)
     if is_a(X, "xarray", "DataArray"):
         return _from_xarray(X)
     if isinstance(X, pd.DataFrame):
@@ -41,6 +45,16 @@ def as_labelled(X: Any) -> LabelledMatrix:
     if is_a(X, "pyarrow", "Table"):
         return as_labelled(X.to_pandas())
     return LabelledMatrix(_as_matrix(X))
+
+
+def _from_anndata(data: Any, fitted: str | None) -> LabelledMatrix:
+    from dtsright.inputs.formats.ann_data import chosen_layer
+
+    layer = chosen_layer(data.layers, None, fitted)
+    values = data.X if layer == "X" else data.layers[layer]
+    if values is None:
+        raise ValueError(f"The AnnData has no X. Pass one of its layers, which are {list(data.layers)}.")
+    return LabelledMatrix(_as_matrix(values), data.obs_names, _named(data.var_names), variable=layer)
 
 
 def _named(columns: pd.Index) -> pd.DataFrame | None:
@@ -82,7 +96,18 @@ def _as_matrix(X: Any) -> Matrix:
     # The libraries are imported only if X is theirs, so that the command starts quickly.
     is_dask, is_zarr = is_a(X, "dask.array", "Array"), is_a(X, "zarr", "Array")
     is_sparse = is_a(X, "scipy.sparse", "sparray") or is_a(X, "scipy.sparse", "spmatrix")
+    is_backed = any(is_a(X, "anndata.abc", name) for name in ("CSRDataset", "CSCDataset"))
+    if is_backed or (is_a(X, "h5py", "Dataset") and X.ndim == 2 and X.size and os.path.isfile(X.file.filename)):
+        from dtsright.inputs.formats.ann_data import backed_matrix
+
+        require_numbers(X.dtype, "X")
+        return mark_missing_calls(backed_matrix(X))
     if not (isinstance(X, np.ndarray) or is_dask or is_zarr or is_sparse):
+        if hasattr(X, "shape") and not (hasattr(X, "__array__") or isinstance(X, memoryview)):
+            # NumPy would take it apart one index at a time, perhaps for ever.
+            raise ValueError(
+                f"X is a {type(X).__name__}, which is not a matrix. Pass the matrix in it, such as its .X."
+            )
         X = np.asarray(X)
     if isinstance(X, np.ndarray) and X.dtype == object:
         X = X.astype(np.float64)
@@ -139,7 +164,7 @@ def _from_xarray(array: "xr.DataArray") -> LabelledMatrix:
     if across in array.coords:
         details = {name: coord.values for name, coord in array.coords.items() if coord.dims == (across,)}
         features = pd.DataFrame({"name": [str(name) for name in details.pop(across).tolist()], **details})
-    return LabelledMatrix(matrix, row_labels(array), features)
+    return LabelledMatrix(matrix, row_labels(array), features, variable=array.attrs.get("variable"))
 
 
 def _with_chunks(array: "xr.DataArray") -> "xr.DataArray":

@@ -8,11 +8,14 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from dtsright.inputs.ids import as_label, as_labels
+from dtsright.inputs.ids import as_label, as_labels, as_text
 from dtsright.inputs.join import match
-from dtsright.inputs.phenotypes import PLINK_MISSING, PhenotypeFile, no_such_column, without_minus_nine
+from dtsright.inputs.phenotypes import PhenotypeFile, no_such_column
+from dtsright.inputs.plink_codes import PLINK_MISSING, as_in_plink_table, case_control, without_minus_nine, without_none
 from dtsright.inputs.request import Request, spelled_as
-from dtsright.inputs.tables import ALL, Columns, Tables
+from dtsright.inputs.tables import ALL, Columns, Tables, as_names, spelled_out, warn_of_choice
+from dtsright.inputs.text.cells import is_number
+from dtsright.inputs.variants import listing
 from dtsright.matrix.labelled import LabelledMatrix
 
 logger = logging.getLogger("dtsright")
@@ -25,18 +28,21 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
     """The source with every per-sample column among its annotations, and which samples the response's table keeps."""
     asked, many = tables.asked, tables.asked.columns is not None
     names = list(source.covariates) if tables.covariates is None else tables.covariates
-    responses = tables.responses or [*filter(None, [source.response] * asked.need_response)]
-    if asked.columns == ALL and asked.response is None:
-        responses = [name for name in source.annotations if name not in (*NOT_RESPONSES, *names, *request.columns)]
+    responses = _responses(source, tables, [*names, *request.columns])
     if not responses and (many or (asked.case is not None and asked.need_response)):
         raise ValueError("The data have no response. Name its table with --response, and the column with --column.")
     values, coded, matches = _joined(source, tables, request, responses)
+    if asked.covariates is not None:
+        names = list(dict.fromkeys(spelled_out(as_names(asked.covariates), values)))
+    if asked.columns == ALL:
+        responses = _without_text(responses, values)
+    categorical = spelled_out(request.categorical, values)
     for name in (*responses, *names, *request.columns):
         if name not in values:
             where = "the tables or the data" if tables.files else "the data, and no --response table is named"
             raise no_such_column(name, [*(name for file in tables.files for name in file.names), *values], where)
     for name in coded.difference(responses):
-        values[name] = values[name] if (codes := _case_control(values[name])) is None else codes - 1
+        values[name] = values[name] if (codes := case_control(values[name])) is None else codes - 1
     classes = {}
     for name in responses:
         values[name], classes[name] = _response(name, values[name], name in coded, asked)
@@ -53,13 +59,13 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
     for file, matched, key in matches:
         if any(name in file.columns for name in responses):
             _log_matches(file, matched, key, kept := used)
-        elif file.columns and (absent := (used & ~matched).sum()):
+        elif absent := (used & ~matched & np.all([pd.isna(values[name]) for name in file.columns], axis=0)).sum():
             logger.warning("%d samples are not in %s, so their covariates stand at the average.", absent, file.path)
-    if strays := [name for name in request.categorical if name not in names]:
+    if strays := [name for name in categorical if name not in names]:
         raise ValueError(
             f"{strays[0]!r} is called categorical, but is not among the covariates {names}. Add it to them."
         )
-    levels = [name for name in names if name in (*request.categorical, *source.categorical)]
+    levels = [name for name in names if name in (*categorical, *source.categorical)]
     return replace(
         source,
         annotations=values | {name: as_labels(values[name]) for name in levels},
@@ -69,6 +75,36 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
         categorical=tuple(levels),
         classes={name: labels for name, labels in classes.items() if labels},
     ), kept
+
+
+def _responses(source: LabelledMatrix, tables: Tables, taken: list[str]) -> list[str]:
+    """Those that were named, or else the source's own."""
+    asked = tables.asked
+    if tables.responses or asked.response is not None or not asked.need_response:
+        return tables.responses
+    others = [name for name in source.annotations if name not in (*NOT_RESPONSES, *taken)]
+    if asked.columns == ALL or source.response is None:
+        return others * (asked.columns == ALL)
+    if source.response in taken:
+        logger.warning("%r is not taken as the response, as it has another use here.", source.response)
+        return []
+    if source.plink:
+        warn_of_choice(source.response, [name for name in others if name != source.response])
+    return [source.response]
+
+
+def _without_text(responses: list[str], values: dict[str, np.ndarray]) -> list[str]:
+    """Two labels are classes, and numbers with a few words among them are a fault. Other text is no response."""
+
+    def is_text(column: np.ndarray) -> bool:
+        labels = as_text(column[pd.notna(column)]).tolist() if column.dtype == object else []
+        return len(set(labels)) not in (0, 2) and 2 * sum(map(is_number, labels)) < len(labels)
+
+    if texts := [name for name in responses if name in values and is_text(values[name])]:
+        if texts == responses:
+            raise ValueError(f"No column can be a response: {listing(texts)} hold text, and not two labels.")
+        logger.warning("Passed over, as they hold text and not two labels: %s.", listing(texts))
+    return [name for name in responses if name not in texts]
 
 
 def _joined(
@@ -85,11 +121,15 @@ def _joined(
         for name in values
         if source.plink and name != "sex" and (name in responses or PLINK_PHENOTYPE.fullmatch(name))
     }
-    matches = []
-    for file in tables.files:
+    matches: list[tuple[PhenotypeFile, np.ndarray, str | None]] = []
+    for file in (file for file in tables.files if file.columns):
         places, key = match(source, file, tables.asked.by_position)
         for name, own in file.columns.items():
-            values[name] = _laid_out(name, own, places, file.is_plink(key) or source.plink)
+            if file.is_plink(key):
+                own = without_none(own) if name in responses else as_in_plink_table(name, own)
+            laid_out = _laid_out(name, own, places, file.is_plink(key) or source.plink)
+            earlier = [other.path for other, _, _ in matches if name in other.columns]
+            values[name] = _merged(name, values[name], laid_out, earlier[0], file.path) if earlier else laid_out
         coded = coded.difference(file.columns) | (
             set(responses).intersection(file.columns) if file.is_plink(key) else set()
         )
@@ -107,16 +147,17 @@ def _laid_out(name: str, values: np.ndarray, places: np.ndarray, plink: bool) ->
     return values
 
 
-def _case_control(values: np.ndarray) -> np.ndarray | None:
-    """If these are PLINK's 1 for a control and 2 for a case, the same with its 0 as missing."""
-    if values.dtype.kind == "f" and (values == 2).any() and np.isin(values[~np.isnan(values)], (0, 1, 2)).all():
-        return np.where(values == 0, np.nan, values)
-    return None
+def _merged(name: str, first: np.ndarray, second: np.ndarray, *paths: str) -> np.ndarray:
+    """Two tables may share a column, or each have it for some of the samples."""
+    both = pd.notna(first) & pd.notna(second)
+    if (first[both] != second[both]).any():
+        raise ValueError(f"{' and '.join(paths)} both have a column {name!r}, with different values. Rename one.")
+    return np.where(pd.notna(first), first, second)
 
 
 def _response(name: str, values: np.ndarray, plink: bool, asked: Columns) -> tuple[np.ndarray, tuple[str, str] | None]:
     """The response, and what 0 and 1 stand for if a case was named."""
-    codes = _case_control(values) if plink else None
+    codes = case_control(values) if plink else None
     if codes is not None and (zeros := int((values == 0).sum())):
         if asked.quantitative:
             return values, None

@@ -10,7 +10,8 @@ from dtsright.matrix.labelled import LabelledMatrix
 
 
 def as_dataset(source: LabelledMatrix) -> xr.Dataset:
-    attrs = {"has_covariates": 1} if source.covariates else {}
+    attrs: dict[str, Any] = {"has_covariates": 1} if source.covariates else {}
+    attrs |= {} if source.variable is None else {"variable": source.variable}
     variables: dict[str, Any] = {"X": (("samples", "features"), lazy_array(source.matrix), attrs)}
     coords: dict[str, Any] = {}
     for name, axis, values in source.vectors():

@@ -4,11 +4,12 @@ import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from dtsright.files import StrPath
+from dtsright.files import StrPath, require_local
 from dtsright.inputs.ids import as_text, family_ids, has_families
 from dtsright.inputs.ploidy import allele_frequencies, count_columns
 from dtsright.inputs.text.layout import read_rows
@@ -19,7 +20,7 @@ from dtsright.stats.checks import fraction
 
 logger = logging.getLogger("dtsright")
 
-IdList = StrPath | Sequence[str] | Sequence[tuple[str, str]] | None
+IdList = StrPath | Sequence[StrPath] | Sequence[tuple[str, str]] | None
 ROUNDING = 1e-12  # a frequency that is exactly at a limit passes
 
 
@@ -36,13 +37,14 @@ class Filters:
 def read_list(ids: IdList, encoding: str | None) -> list[list[str]] | None:
     """The fields of each entry."""
     if isinstance(ids, str | os.PathLike):
-        if not os.path.isfile(ids):
-            raise FileNotFoundError(f"There is no list of ids at {ids}. Check the path.")
+        require_local(ids, "list of ids")
         return [[cell.strip() for cell in cells] for _, cells in read_rows(os.fspath(ids), encoding)]
+    if isinstance(ids, list | tuple) and ids and all(isinstance(entry, os.PathLike) for entry in ids):
+        return [entry for path in ids for entry in read_list(path, encoding) or ()]
     return (
         None
         if ids is None
-        else [list(as_text(list(entry) if isinstance(entry, tuple | list) else [entry])) for entry in ids]
+        else [list(as_text(list(entry) if isinstance(entry, tuple | list) else cast(list, [entry]))) for entry in ids]
     )
 
 
@@ -68,7 +70,6 @@ def listed_samples(source: LabelledMatrix, entries: list[list[str]]) -> np.ndarr
                 f"The list to keep has the IID {ours[1][repeated][0]!r}, which several families have. Give FID and IID."
             )
         listed |= by_iid
-    logger.info("The list keeps %d of %d samples.", listed.sum(), len(listed))
     return listed
 
 
@@ -92,7 +93,7 @@ def filtered(
 ) -> LabelledMatrix:
     source = replace(source, features=with_distinct_names(source.features))
     columns = None if extract is None else _listed_features(source, extract)
-    kept = _subset(source, rows, columns)
+    kept = subset(source, rows, columns)
     if filters.min_maf is None and filters.max_missing is None:
         return kept
     least = fraction("min_maf", filters.min_maf or 0)
@@ -107,10 +108,10 @@ def filtered(
     logger.info("The filters keep %d of %d features.", passing.sum(), len(passing))
     if not passing.any():
         raise ValueError("No feature passes the filters. Lower min_maf, or raise max_missing.")
-    return _subset(source, rows, np.flatnonzero(passing) if columns is None else columns[passing])
+    return subset(source, rows, np.flatnonzero(passing) if columns is None else columns[passing])
 
 
-def _subset(source: LabelledMatrix, rows: np.ndarray, columns: np.ndarray | None) -> LabelledMatrix:
+def subset(source: LabelledMatrix, rows: np.ndarray, columns: np.ndarray | None) -> LabelledMatrix:
     (height, width), features = source.matrix.shape, source.features
     if len(rows) == height and columns is None:
         return source
@@ -124,5 +125,5 @@ def _subset(source: LabelledMatrix, rows: np.ndarray, columns: np.ndarray | None
         samples=None if source.samples is None else source.samples[rows],
         features=features,
         annotations={name: values[rows] for name, values in source.annotations.items()},
-        dropped=height - len(rows),
+        dropped=source.dropped + height - len(rows),
     )

@@ -81,7 +81,7 @@ def with_real_ids(source: LabelledMatrix) -> LabelledMatrix:
 def matching_column(columns: dict[str, np.ndarray], known: Collection[str], where: str) -> str | None:
     """The column that holds most of the ``known`` ids; of equals, the first. Numbers easily match by accident."""
     shared = {name: ids for name, values in columns.items() if (ids := set(values).intersection(known))}
-    real = {name: ids for name, ids in shared.items() if not _is_row_numbers(name, columns[name])} or shared
+    real = {name: ids for name, ids in shared.items() if not is_row_numbers(name, columns[name])} or shared
     best = max(real, key=lambda name: len(real[name]), default=None)
     if best is None:
         return None
@@ -97,7 +97,7 @@ def matching_column(columns: dict[str, np.ndarray], known: Collection[str], wher
     return best
 
 
-def _is_row_numbers(name: str, values: np.ndarray) -> bool:
+def is_row_numbers(name: str, values: Sequence[str] | np.ndarray) -> bool:
     counts = (all(value == str(row) for row, value in enumerate(values, first)) for first in (0, 1))
     return bool(UNNAMED.fullmatch(name)) and any(counts)
 

@@ -1,6 +1,7 @@
 """``open_data``: from a genotype or expression file and a phenotype table to one labelled, lazy dataset."""
 
 import logging
+import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from dtsright.inputs.filters import Filters, IdList, filtered, listed_samples, r
 from dtsright.inputs.ids import require_unique
 from dtsright.inputs.request import Request
 from dtsright.inputs.sources import Sources, read_sources
-from dtsright.inputs.tables import Columns, Names, as_names, facing, read_tables
+from dtsright.inputs.tables import Columns, Names, Paths, as_names, facing, read_tables
 from dtsright.matrix.labelled import LabelledMatrix
 
 if TYPE_CHECKING:
@@ -29,7 +30,8 @@ def open_data(
     covariates: Names = None,
     *,
     columns: Names = None,
-    covariate_file: StrPath | None = None,
+    covariate_file: Paths = None,
+    sample_file: StrPath | None = None,
     categorical: Names = None,
     case: str | float | None = None,
     quantitative: bool = False,
@@ -56,9 +58,10 @@ def open_data(
         CSV, TSV or GCT. A list or a pattern of files is one matrix, with their features in natural order.
     response : a phenotype table, joined on sample id. Samples without a response in it are left out.
     column : the response's name, in that table or else in the source; its number if the table has no header
-    covariates : names, likewise
+    covariates : names, likewise. "PC1-PC10" is a range.
     columns : instead of ``column``, several names or "all", which give ``Y(samples, response)`` for ``fit_many``
-    covariate_file : a table of covariates, joined on sample id: all of its columns, unless ``covariates`` names some
+    covariate_file : tables of covariates, joined on sample id: all their columns, unless ``covariates`` names some
+    sample_file : the .sample file that has a BGEN's ids
     categorical : covariates whose numbers or dates are levels
     case : the response's label that becomes 1; its other label becomes 0
     quantitative : 0, 1 and 2 in one of PLINK's tables are a score, and not missing, control and case
@@ -76,6 +79,7 @@ def open_data(
     request = Request("", variable, samples_in, (), (), (), encoding, decimal, strict, storage_options)
     asked = Columns(response, column, covariates, covariate_file, case, quantitative, by_position, columns)
     filters = Filters(keep, extract, min_maf, max_missing)
+    request = replace(request, sample_file=None if sample_file is None else os.fspath(sample_file))
     from dtsright.inputs.dataset import as_dataset  # the command does without it, and so without Dask and xarray
 
     return as_dataset(assemble(source, replace(request, categorical=tuple(as_names(categorical))), asked, filters))
@@ -89,7 +93,9 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
     extract = read_list(filters.extract, request.encoding)
     known = [*tables.samples, *spellings(keep or [])]
     own = tables.lacking(request.columns)
-    source = read_sources(paths, replace(request, columns=own, responses=tuple(tables.responses), known_samples=known))
+    source = read_sources(
+        paths, replace(request, columns=own, responses=tuple(tables.responses), known_samples=known), keep
+    )
     if columns.by_position and source.samples is not None and pd.Index(source.samples).has_duplicates:
         logger.warning("The data's sample ids repeat, so they are not used.")
         source = replace(source, samples=None)
@@ -97,7 +103,8 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
         require_unique(source.samples, "the data")
     source, wanted = with_columns(source, facing(source, tables, request), request)
     if keep is not None:
-        wanted &= listed_samples(source, keep)
+        wanted &= (listed := listed_samples(source, keep))
+        logger.info("The list keeps %d of %d samples.", listed.sum(), len(listed) + source.dropped)
     if not wanted.any():
         raise ValueError("No samples are left: none has both data and a response, and is on the list to keep.")
     return filtered(source, np.flatnonzero(wanted), extract, filters)

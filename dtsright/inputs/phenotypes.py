@@ -2,14 +2,17 @@
 
 import logging
 import os
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from dtsright.extras import require
+from dtsright.files import require_local
 from dtsright.inputs.ids import as_text
 from dtsright.inputs.request import Request, spelled_as
 from dtsright.inputs.text.cells import is_missing, is_text, parse_column
@@ -21,7 +24,6 @@ logger = logging.getLogger("dtsright")
 
 BOTH = "FID and IID"
 FAM_COLUMNS = ["FID", "IID", "father", "mother", "sex", "phenotype"]
-PLINK_MISSING = -9
 NOT_VALUES = ("FID", "SID", "PAT", "MAT")  # PLINK's further ids
 ID_COLUMNS = 50  # how far to the right ids are looked for
 
@@ -47,8 +49,6 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request, h
 
     ``head`` reads only the first rows.
     """
-    if not os.path.isfile(path):
-        raise FileNotFoundError(f"There is no phenotype table at {path}. Check the path.")
     table = open_table(path, request.encoding)
     names = table.header or [str(at + 1) for at in range(len(table.head[0][1]))]
     names = spelled_as(wanted or (), names)
@@ -59,9 +59,10 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request, h
         pair = [0, 1]
     if wanted is None:
         wanted = [name for at, name in enumerate(names) if at not in (*ids[:1], *pair) and upper[at] not in NOT_VALUES]
-    if repeated := [name for name in wanted if names.count(name) > 1]:
+    counts, positions = Counter(names), {name: at for at, name in enumerate(names)}
+    if repeated := [name for name in wanted if counts[name] > 1]:
         raise ValueError(f"{path} has several columns called {repeated[0]!r}. Rename one.")
-    chosen = {name: names.index(name) for name in wanted if name in names}
+    chosen = {name: positions[name] for name in wanted if name in positions}
 
     texts = {0, *pair, *ids, *(chosen.values() if request.decimal == "," else ())}
     lines: Sequence[int]
@@ -95,7 +96,7 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request, h
             name: parse(name, cells, f"{path}, line {line}, column", places) for name, (line, cells) in as_rows.items()
         }
         return PhenotypeFile(path, {"header": as_text(names[1:])}, places, "columns", columns, list(kept[0]), False)
-    keys = {names[at] if names.count(names[at]) == 1 else f"column {at + 1}": as_text(kept[at]) for at in ids}
+    keys = {names[at] if counts[names[at]] == 1 else f"column {at + 1}": as_text(kept[at]) for at in ids}
     pairs = (as_text(kept[pair[0]]), as_text(kept[pair[1]])) if pair else None
     if pairs:
         keys["FID_IID"] = pairs[0] + "_" + pairs[1]
@@ -143,10 +144,13 @@ def _id_columns(table: TextRows, names: list[str], upper: list[str], wanted: Seq
     return list(dict.fromkeys(ids))
 
 
-def without_minus_nine(values: np.ndarray) -> np.ndarray:
-    if values.dtype.kind != "f":
-        return np.where(values == str(PLINK_MISSING), None, values)  # type: ignore[call-overload]
-    return np.where(values == PLINK_MISSING, np.nan, values)
+def row_labels_if_wide(path: str, encoding: str | None) -> list[str] | None:
+    """The rows' labels, if the table has a header, and more columns than rows."""
+    table = open_table(path, encoding)
+    width = len(table.head[0][1]) - 1
+    labels = [cells[0].strip() for _, cells in islice(table.rows, width)]
+    is_plink = any(name.lstrip("#").upper() == "IID" for name in (table.header or [])[:2])
+    return labels if table.header and len(labels) < width and not is_plink else None
 
 
 def no_such_column(name: str, choices: Sequence[str], where: str) -> ValueError:
@@ -157,6 +161,7 @@ def no_such_column(name: str, choices: Sequence[str], where: str) -> ValueError:
 
 
 def open_table(path: str, encoding: str | None) -> TextRows:
+    require_local(path, "phenotype table")
     suffix = os.path.splitext(path)[1].lower()
     if suffix in (".xlsx", ".xlsm", ".xls", ".ods"):
         return tabulate(_spreadsheet_rows(path), path)

@@ -25,6 +25,8 @@ class Request:
     responses: tuple[str, ...] = ()  # which of ``columns`` are those
     lenient: tuple[str, ...] = ()  # columns that stay as text if they have a fault, so that it stops no others
     categorical: tuple[str, ...] = ()  # columns that are levels, whatever they look like
+    fitted_variable: str | None = None  # that of a model, which is X if the source has it and ``variable`` is not given
+    sample_file: str | None = None  # for BGEN
 
 
 def samples_are_rows(

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
+import numpy as np
 import pandas as pd
 
 from dtsright.files import StrPath, natural_order
 from dtsright.inputs.arrays import mark_missing_calls
+from dtsright.inputs.filters import listed_samples, subset
 from dtsright.inputs.formats import identify, read_file
 from dtsright.inputs.ids import family_ids, require_unique, with_real_ids
 from dtsright.inputs.request import Request
@@ -38,7 +40,8 @@ def expand(source: Sources) -> list[str]:
     return sorted(paths, key=natural_order)
 
 
-def read_sources(source: Sources, request: Request) -> LabelledMatrix:
+def read_sources(source: Sources, request: Request, keep: list[list[str]] | None = None) -> LabelledMatrix:
+    """Files need to agree only in the samples on the list to ``keep``."""
     paths = expand(source)
     if len(paths) > 1:
         paths = _one_for_each_set(paths)
@@ -48,6 +51,10 @@ def read_sources(source: Sources, request: Request) -> LabelledMatrix:
     first = parts[0]
     if len(parts) == 1:
         return first
+    samples = [part.samples for part in parts if part.samples is not None]
+    if keep is not None and len(samples) == len(parts) and len(set(map(frozenset, samples))) > 1:
+        parts = [subset(part, np.flatnonzero(listed_samples(part, keep)), None) for part in parts]
+        first = parts[0]
     matrices = [_in_order_of(first, part, paths[0], path) for part, path in zip(parts, paths, strict=True)]
     features = None
     if all(part.names is not None for part in parts):
@@ -95,6 +102,6 @@ def _in_order_of(first: LabelledMatrix, part: LabelledMatrix, first_path: str, p
         lacking, extra = ours.difference(theirs), theirs.difference(ours)
         raise ValueError(
             f"The samples of {path} differ from those of {first_path}: it lacks {len(lacking)} and has {len(extra)} "
-            f"others, such as {[*lacking, *extra][0]!r}. Write the files with the same samples."
+            f"others, such as {[*lacking, *extra][0]!r}. List the samples that all files have with --keep."
         )
     return Reordered(part.matrix, order)

@@ -67,13 +67,13 @@ def create_matrix(
     return _create(group, "X", ("samples", "features"), compress, attrs, shape=shape, chunks=chunks, dtype=dtype)
 
 
-def write_vector(group: zarr.Group, name: str, axis: str, values: np.ndarray) -> None:
+def write_vector(group: zarr.Group, name: str, axis: str, values: np.ndarray, displaced: bool = False) -> None:
     """Text is stored with "" for a missing value. A name that Zarr or xarray could not take goes in an attribute."""
     text = values.dtype.kind not in "fiub"
     if text:
         values = np.array(["" if pd.isna(value) else str(value) for value in values.tolist()], dtype=object)
     usable = name == axis or (name.isascii() and name.isidentifier() and name not in OWN_ARRAYS and name[:2] != "__")
-    key = name if usable and name not in group else f"column{len(group)}"
+    key = name if usable and not displaced and name not in group else f"column{len(group)}"
     attrs = {} if key == name else {"column": name}
     array = _create(
         group,
@@ -159,10 +159,19 @@ def write_store(source: LabelledMatrix, path: StrPath, compress: bool, single: b
     matrix = source.matrix
     if source.features is not None and ((copies := mean_copies(source, np.arange(matrix.shape[1]))) != 2).any():
         source = replace(source, features=source.features.assign(copies=copies))
-    with new_store(path, force, covariates=list(source.covariates), categorical=list(source.categorical)) as group:
+    if "y" in source.displaced:
+        problem = "In a store, 'y' is the response, so the data's other column called 'y'"
+        if "y" in source.covariates:
+            raise ValueError(f"{problem} cannot be a covariate. Rename it, or fit the source as it is.")
+        warnings.warn(f"{problem} is left out. Rename it to keep it.", stacklevel=2)
+    attrs: dict[str, Any] = {"covariates": list(source.covariates), "categorical": list(source.categorical)}
+    with new_store(path, force, **attrs, **({"variable": source.variable} if source.variable else {})) as group:
         copy_matrix(
             group, matrix, compress, np.dtype(np.float32) if single and matrix.dtype == np.float64 else matrix.dtype
         )
         for name, axis, values in source.vectors():
             write_vector(group, name, axis, values)
+        for name in source.displaced:
+            if name != "y":
+                write_vector(group, name, "samples", source.annotations[name], displaced=True)
     warn_of_gaps(matrix.gaps)

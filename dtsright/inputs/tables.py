@@ -1,18 +1,24 @@
 """Choosing the response and covariates, and reading them from the tables beside a source."""
 
+import logging
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dtsright.files import StrPath
-from dtsright.inputs.phenotypes import PhenotypeFile, no_such_column, open_table, read_phenotypes
+from dtsright.inputs.phenotypes import PhenotypeFile, no_such_column, open_table, read_phenotypes, row_labels_if_wide
 from dtsright.inputs.request import Request
 from dtsright.matrix.labelled import LabelledMatrix
 
+logger = logging.getLogger("dtsright")
+
 Names = Sequence[str] | str | None  # as a list, or separated by commas
+Paths = StrPath | Sequence[StrPath] | None
 ALL = "all"
+RANGE = re.compile(r"(?P<stem>.*\D)(?P<first>\d{1,4})-(?P=stem)(?P<last>\d{1,4})")  # PC1-PC10
 
 
 @dataclass(frozen=True)
@@ -22,7 +28,7 @@ class Columns:
     response: StrPath | None = None
     column: str | int | None = None
     covariates: Names = None
-    covariate_file: StrPath | None = None
+    covariate_file: Paths = None
     case: str | float | None = None
     quantitative: bool = False
     by_position: bool = False
@@ -36,7 +42,7 @@ class Tables:
 
     asked: Columns
     responses: list[str]
-    covariates: list[str] | None
+    covariates: list[str] | None  # with each range beside its members, until the source's own columns are known
     files: list[PhenotypeFile]  # the response's first, if there is one
 
     @property
@@ -53,72 +59,112 @@ class Tables:
 
 
 def as_names(names: Names) -> list[str]:
-    return (
-        [name.strip() for name in names.split(",")]
-        if isinstance(names, str)
-        else [*map(str, () if names is None else names)]
-    )
+    if isinstance(names, str):
+        return [name.strip() for name in names.split(",")]
+    return [*map(str, () if names is None else names)]
+
+
+def as_paths(paths: Paths) -> list[str]:
+    return [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths or ())]
+
+
+def spelled_out(names: Sequence[str], literal: Container[str] = ()) -> list[str]:
+    """With the members in place of each range, unless a column is ``literal``ly called so."""
+    found = []
+    for name in names:
+        members = []
+        if name not in literal and (ends := RANGE.fullmatch(name)):
+            numbers = range(int(ends["first"]), int(ends["last"]) + 1)
+            members = [f"{ends['stem']}{number:0{len(ends['first'])}}" for number in numbers]
+        found += members or [name]
+    return found
 
 
 def read_tables(asked: Columns, request: Request) -> Tables:
-    if asked.column is not None and asked.columns is not None:
-        raise ValueError("Name one response with --column, or several with --columns, but not both.")
+    responses = _named_responses(asked, request)
     every = isinstance(asked.columns, str) and asked.columns == ALL
-    responses = [str(asked.column)] if asked.column is not None else [] if every else as_names(asked.columns)
-    if asked.columns is not None and not every and (not responses or len(set(responses)) < len(responses)):
-        raise ValueError(f'columns must be "all", or name each response once, not {asked.columns!r}.')
     asked = replace(asked, columns=asked.columns if every or asked.columns is None else responses)
-    names = None if asked.covariates is None else as_names(asked.covariates)
+    names = None
+    if asked.covariates is not None:
+        names = list(dict.fromkeys([*as_names(asked.covariates), *spelled_out(as_names(asked.covariates))]))
     if both := [name for name in responses if name in (names or ())]:
         raise ValueError(f"{both[0]!r} is the response, so it cannot be a covariate too.")
-    files = []
-    if asked.covariate_file is not None:
-        file = read_phenotypes(
-            os.fspath(asked.covariate_file), None if names is None else [*names, *request.columns], request
-        )
-        if names is None:
-            names = [name for name in file.columns if name not in (*responses, *request.columns)]
-            if not names:
-                raise ValueError(f"{file.path} has no columns beside its ids, so it gives no covariates.")
-        files.append(
-            replace(file, columns={name: values for name, values in file.columns.items() if name not in responses})
-        )
+    files = [_covariate_file(path, names, responses, request) for path in as_paths(asked.covariate_file)]
+    supplied = list(dict.fromkeys(name for file in files for name in file.columns))
+    if names is None and files:
+        names = [name for name in supplied if name not in request.columns]
     if asked.response is not None:
-        path, supplied = os.fspath(asked.response), [name for file in files for name in file.columns]
-        further = [*(names or ()), *request.columns]
+        path, further = os.fspath(asked.response), [*(names or ()), *request.columns]
         if every or (not responses and asked.need_response):
-            responses = [
-                name for name in read_phenotypes(path, None, request, head=True).columns if name not in further
-            ]
-            responses = responses if every else [_only_column(path, responses)]
+            choices = [name for name in read_phenotypes(path, None, request, head=True).columns if name not in further]
+            if not choices:
+                raise ValueError(
+                    f"{path} has no column left to be the response, beside its ids and the covariates. "
+                    "Name the response with --column, or the covariates with --covariates."
+                )
+            responses = choices if every else [_only_column(path, choices)]
         wanted = [*responses, *(name for name in further if name not in supplied)]
-        files.insert(
-            0,
-            read_phenotypes(path, wanted, replace(request, lenient=() if asked.columns is None else tuple(responses))),
-        )
+        lenient = () if asked.columns is None else tuple(responses)
+        files.insert(0, read_phenotypes(path, wanted, replace(request, lenient=lenient)))
         if absent := [name for name in responses if name not in files[0].columns]:
             raise no_such_column(absent[0], files[0].names, path)
     return Tables(asked, responses, names, files)
 
 
+def _named_responses(asked: Columns, request: Request) -> list[str]:
+    if asked.column is not None and asked.columns is not None:
+        raise ValueError("Name one response with --column, or several with --columns, but not both.")
+    if asked.columns is None or (isinstance(asked.columns, str) and asked.columns == ALL):
+        return [] if asked.column is None else [str(asked.column)]
+    names = as_names(asked.columns)
+    if asked.response is not None and any(map(RANGE.fullmatch, names)):
+        names = spelled_out(names, open_table(os.fspath(asked.response), request.encoding).header or ())
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f'columns must be "all", or name each response once, not {asked.columns!r}.')
+    return names
+
+
+def _covariate_file(path: str, names: list[str] | None, responses: list[str], request: Request) -> PhenotypeFile:
+    # No fit can have more covariates than samples, so a table of them that is wide has its samples in columns.
+    wanted = row_labels_if_wide(path, request.encoding) if names is None else [*names, *request.columns]
+    file = read_phenotypes(path, wanted, request)
+    columns = {name: values for name, values in file.columns.items() if name not in responses}
+    if names is None and not set(columns).difference(request.columns):
+        raise ValueError(f"{path} has no columns beside its ids, so it gives no covariates.")
+    if not columns:
+        logger.warning(
+            "%s is not used, as it has none of the covariates %s. Add its columns to --covariates, or leave it out.",
+            path, names,
+        )  # fmt: skip
+    return replace(file, columns=columns)
+
+
 def _only_column(path: str, choices: list[str]) -> str:
-    if len(choices) != 1 and "phenotype" not in choices:
+    if len(choices) == 1:
+        return choices[0]
+    if "phenotype" not in choices:
         raise ValueError(f"Name the response with --column (column= in Python). {path} has {', '.join(choices[:10])}.")
-    return choices[0] if len(choices) == 1 else "phenotype"
+    warn_of_choice("phenotype", [name for name in choices if name not in ("phenotype", "father", "mother", "sex")])
+    return "phenotype"
+
+
+def warn_of_choice(chosen: str, others: list[str]) -> None:
+    if others:
+        logger.warning(
+            "%r is taken as the response, though there are also %s. Name the one that you mean with --column.",
+            chosen, ", ".join(map(repr, others[:10])),
+        )  # fmt: skip
 
 
 def facing(source: LabelledMatrix, tables: Tables, request: Request) -> Tables:
     """With all columns as responses, only the ids can show that the table has a response in each row instead."""
-    if (
-        tables.asked.columns != ALL
-        or tables.asked.response is None
-        or source.samples is None
-        or tables.asked.by_position
-    ):
+    asked = tables.asked
+    if asked.columns != ALL or asked.response is None or source.samples is None or asked.by_position:
         return tables
     file, samples = tables.files[0], set(source.samples)
     if len(samples & set(file.names)) <= max((len(samples & set(key)) for key in file.keys.values()), default=0):
         return tables
     labels = [cells[0].strip() for _, cells in open_table(file.path, request.encoding).rows]
     further = [*(tables.covariates or ()), *request.columns]
-    return read_tables(replace(tables.asked, columns=[label for label in labels if label not in further]), request)
+    by_row = read_tables(replace(asked, columns=[label for label in labels if label not in further]), request)
+    return replace(by_row, asked=asked)

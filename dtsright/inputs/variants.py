@@ -1,6 +1,7 @@
 """Which variant is which."""
 
 import logging
+import re
 from collections.abc import Iterable
 from itertools import islice
 
@@ -14,8 +15,17 @@ logger = logging.getLogger("dtsright")
 
 
 SITE = ["chromosome", "position", "effect_allele", "other_allele"]
-BOOKKEEPING = ["original_id", "namesakes", "copies", "ref_known"]  # for matching, and of no interest in a summary
+BOOKKEEPING = [
+    "original_id",
+    "namesakes",
+    "copies",
+    "ref_known",
+    "scale",
+]  # for matching, and of no interest in a summary
 SYNONYMS = {"23": "X", "24": "Y", "25": "X", "26": "MT", "M": "MT", "XY": "X", "PAR1": "X", "PAR2": "X"}
+SYNONYMS |= {"12920": "MT"}  # NC_012920
+HUMAN_ACCESSION = re.compile(r"NC_0(?:000([0-2]\d)|(12920))(\.\d+)?")
+PREFIX = re.compile(r"^(CHROMOSOME|CHROM|CHR)?_?(0+(?=\w))?")
 MOST_LISTED = 20
 
 
@@ -67,9 +77,9 @@ def namesakes(features: pd.DataFrame) -> np.ndarray:
 
 
 def plain_chromosomes(chromosomes: pd.Series) -> np.ndarray:
-    """One spelling for each: without chr, and with names for PLINK's numbers."""
+    """One spelling for each: without chr or leading zeros, and with names for PLINK's numbers and RefSeq's."""
     codes, distinct = pd.factorize(chromosomes, use_na_sentinel=False)
-    plain = (name.upper().removeprefix("CHR") for name in as_text(distinct))
+    plain = (PREFIX.sub("", HUMAN_ACCESSION.sub(r"\1\2", name.upper())) for name in as_text(distinct))
     return np.array([SYNONYMS.get(name, name) for name in plain], dtype=object)[codes]
 
 

@@ -42,6 +42,8 @@ class Matrix(ABC):
     packed = False  # whether it is stored so
     only_calls = False  # whether ``calls`` always gives them, for all rows of a column at once
     holds_gil = False  # whether threads must take turns to read it
+    read_cost = 1.0  # how many times its size is read, to compute all of it
+    passes_spent = 0.0  # in making it
     ploidy: int | None = None  # the most copies in a call, if ``copies`` tells each call's
 
     @abstractmethod
@@ -67,6 +69,10 @@ class Matrix(ABC):
         """Like ``read``, for how many alleles each call has. Only a matrix with a ``ploidy`` knows."""
         raise NotImplementedError
 
+    def counting(self, allele: int) -> "Matrix | None":
+        """The same, but counting only each variant's alternate allele of this number. None unless it can."""
+        return None
+
     def verify(self, rows: slice, columns: slice) -> None:  # noqa: B027
         """Check the chunk that holds a tile against its checksum, where ``read`` does not."""
 
@@ -91,6 +97,10 @@ class Matrix(ABC):
             for run in self.row_tiles(rows):
                 digest.update(np.ascontiguousarray(self.read(run, columns)).data)
         return digest.hexdigest()
+
+    def tags(self) -> str | None:
+        """What changes with any chunk, where the stamps do not. None if only the values can tell."""
+        return ""
 
     @property
     def hash_all(self) -> bool:

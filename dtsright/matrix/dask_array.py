@@ -9,6 +9,7 @@ from dask.optimization import cull
 from distributed import futures_of
 
 from dtsright.matrix.base import Matrix
+from dtsright.matrix.derived import without_repeats
 from dtsright.matrix.spans import chunk_index, cut_at, shifted
 
 
@@ -16,6 +17,7 @@ class DaskMatrix(Matrix):
     def __init__(self, array: Any) -> None:
         if np.isnan(array.shape).any():
             raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes() first.")
+        array, self.read_cost, self.passes_spent = without_repeats(array)
         self.futures = {future.key: future for future in futures_of(array)}
         (array,) = dask.optimize(array)
         self.name = array.name
@@ -33,6 +35,9 @@ class DaskMatrix(Matrix):
             raise ValueError("X is a masked Dask array. Pass dask.array.ma.filled(X.astype('float32'), numpy.nan).")
         chunk = chunk.toarray() if hasattr(chunk, "toarray") else np.asarray(chunk)
         return chunk[shifted(rows, self.edges[0][key[1]]), shifted(columns, self.edges[1][key[2]])]
+
+    def tags(self) -> None:
+        """Its token will not do: it may be new in each process, and stays the same when a store is rewritten."""
 
     def part(self, rows: slice, columns: slice) -> tuple[Matrix, dict[Any, Any]]:
         keys = [

@@ -122,6 +122,14 @@ class Joined(Matrix):
         )
         return part, {}
 
+    def tags(self) -> str | None:
+        tags = [part.tags() for part in self.parts]
+        return None if None in tags else "".join(map(str, tags))
+
+    def counting(self, allele: int) -> Matrix | None:
+        parts = [counting for part in self.parts if (counting := part.counting(allele))]
+        return Joined(parts) if len(parts) == len(self.parts) else None
+
     def check_source(self) -> None:
         for part in self.parts:
             part.check_source()

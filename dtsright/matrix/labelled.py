@@ -24,6 +24,7 @@ class LabelledMatrix:
     responses: tuple[str, ...] = ()  # instead of ``response``, where there are many
     classes: dict[str, tuple[str, str]] = field(default_factory=dict)  # what 0 and 1 stand for, where a case was chosen
     dropped: int = 0  # samples of the source that were left out
+    variable: str | None = None  # the layer, array or field that X is, where the source has a choice
 
     @property
     def names(self) -> np.ndarray | None:
@@ -41,6 +42,12 @@ class LabelledMatrix:
     def covariate_frame(self) -> pd.DataFrame | None:
         frame = pd.DataFrame({name: self.annotations[name] for name in self.covariates})
         return frame.astype(dict.fromkeys(self.categorical, "category")) if self.covariates else None
+
+    @property
+    def displaced(self) -> list[str]:
+        """The annotations that ``vectors`` leaves out, as their names are taken."""
+        taken = {*RESERVED, *(() if self.features is None else self.features.columns.drop("name", errors="ignore"))}
+        return [name for name in self.annotations if name in taken and name not in ("", self.response, *self.responses)]
 
     def vectors(self) -> Iterator[tuple[str, str, np.ndarray]]:
         """The name, axis and values of each array that stands beside X in a Dataset or a store."""

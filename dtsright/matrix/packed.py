@@ -71,6 +71,8 @@ class Calls(_Compact):
         codes, places = self.codes, self.places
         if isinstance(places, slice):
             codes, places = codes[:, packed_span(places)], shifted(places, places.start // 4 * 4)
+        elif 4 * len(places) < self.samples // 16:  # a few rows do not repay unpacking them all
+            return VALUES[codes[:, places // 4] >> (2 * (places % 4)).astype(np.uint8) & 3].T
         values = _FOUR_VALUES.take(codes, mode="wrap").view(np.int8)
         return (values[:, places] if isinstance(places, slice) else values.take(places, axis=1)).T
 

@@ -28,6 +28,16 @@ class View(Matrix):
     def stamp(self, rows: slice, columns: slice) -> int:
         return self.base.stamp(*self._in_base(rows, columns))
 
+    def tags(self) -> str | None:
+        return self.base.tags()
+
+    def counting(self, allele: int) -> Matrix | None:
+        if (base := self.base.counting(allele)) is None:
+            return None
+        view = copy.copy(self)
+        view.base = base
+        return view
+
     def check_source(self) -> None:
         self.base.check_source()
 

@@ -20,7 +20,7 @@ from dtsright.matrix.spans import chunk_index, cut_at, regular_edges, shifted
 from dtsright.matrix.stored_file import file_stamp, invisible, require_visible
 from dtsright.matrix.values import Packing, require_numbers
 from dtsright.matrix.views import Unpacked
-from dtsright.matrix.zarr_watch import WatchedStore, watched
+from dtsright.matrix.zarr_watch import WatchedStore, listed_tags, watched
 
 FORMAT_KEY = "dtsright_format"  # marks our arrays, in which every chunk is written
 CHECKSUM_BYTES = 4
@@ -138,6 +138,9 @@ class ZarrMatrix(Matrix):
     @property
     def gaps(self) -> set[str]:
         return self.array.store.absent
+
+    def tags(self) -> str | None:
+        return "" if self.root or not self.portable else listed_tags(self.array.store.inner, self.array.path)
 
     def identity(self) -> str:
         return self.array.attrs.get("id", "") + super().identity()

@@ -1,18 +1,20 @@
 """Zarr reads a missing chunk as its fill value without a word, and gives up at the first network error."""
 
 import asyncio
+import hashlib
 import logging
 import os
 import re
 from typing import Any
 
 import zarr
-from zarr.storage import LocalStore, StorePath, WrapperStore
+from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 
 logger = logging.getLogger("dtsright")
 
 PAUSES = (0.2, 0.5, 1, 2, 4)  # seconds before each further try
 METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
+TAGS = ("ETag", "etag", "md5Hash")  # as object stores list them
 
 
 class WatchedStore(WrapperStore):
@@ -59,6 +61,20 @@ def _watching(store: Any) -> WatchedStore:
     if type(store) is LocalStore:
         store = LocalStore(os.path.abspath(store.root), read_only=True)  # a worker may have another directory
     return WatchedStore(store)
+
+
+def listed_tags(store: Any, path: str) -> str | None:
+    """A digest of the ETags under a path. None unless the store lists one for each object."""
+    if not isinstance(store, FsspecStore):
+        return None
+    try:
+        files = type(store.fs)(*store.fs.storage_args, **store.fs.storage_options | {"asynchronous": False})
+        files.invalidate_cache()
+        listed = files.find(f"{store.path}/{path}".rstrip("/"), detail=True)
+    except Exception:  # object stores raise their own kinds, and some may be read but not listed
+        return None
+    tags = [next(filter(None, map(listed[name].get, TAGS)), None) for name in sorted(listed)]
+    return hashlib.sha256(repr(tags).encode()).hexdigest() if tags and all(tags) else None
 
 
 def without_credentials(text: str) -> str:

@@ -10,11 +10,13 @@ import pandas as pd
 from dtsright.extras import is_a
 from dtsright.inputs.arrays import row_labels
 from dtsright.inputs.ids import as_label
+from dtsright.inputs.variants import listing
 from dtsright.inputs.vectors import check_alignment, check_length
 from dtsright.matrix.labelled import LabelledMatrix
 
 ISO_DATE = r"\d{4}[-/]\d\d[-/]\d\d([ T][\d:.]+(Z|[-+][\d:]+)?)?"
 LOCAL_DATE = r"\d\d?[-/.]\d\d?[-/.](\d\d){1,2}"
+FEWEST_IN_LEVEL = 3
 REPEATS = 1e-9  # the share of a term's variance that rounding leaves, once others explain all of it
 SOURCE = "The command looks in --covariate-file, then the --response table, then the data or its .fam file."
 
@@ -77,6 +79,12 @@ def learn(frame: pd.DataFrame) -> list[Covariate]:
             )
         if len({level.casefold() for level in levels}) < len(levels):
             warnings.warn(f"Levels of the covariate {name!r} differ only in case: {levels[:10]}.", stacklevel=2)
+        if rare := sorted(level for level, count in labels.value_counts().items() if count < FEWEST_IN_LEVEL):
+            warnings.warn(
+                f"The covariate {name!r} has levels with only one or two samples: {listing(map(repr, rare))}. "
+                "Correct them if they are misspelt, or merge them with others.",
+                stacklevel=2,
+            )
         if len(levels) == 1:
             warnings.warn(f"The covariate {name!r} has only the level {levels[0]!r}, so it does nothing.", stacklevel=2)
         covariates.append(Covariate(str(name), [float((labels == level).mean()) for level in levels[1:]], levels))
@@ -108,6 +116,17 @@ def encode(frame: pd.DataFrame, covariates: list[Covariate]) -> np.ndarray:
     return np.array(terms).reshape(len(terms), len(frame))
 
 
+def has_other_level(frame: pd.DataFrame, covariates: list[Covariate], others: list[Covariate]) -> np.ndarray:
+    """The rows with a level that only ``others`` know, as when a trait was measured in one sex."""
+    found = np.zeros(len(frame), bool)
+    for covariate in covariates:
+        if covariate.levels is not None and covariate.name in frame:
+            known = {level for other in others if other.name == covariate.name for level in other.levels or ()}
+            if unseen := known.difference(covariate.levels):
+                found |= _labels(frame[covariate.name]).isin(unseen).to_numpy()
+    return found
+
+
 def standardised(terms: np.ndarray, intercept: bool, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """A fit's fixed terms."""
     fixed = np.ones((intercept + len(terms), terms.shape[1]))
@@ -137,11 +156,6 @@ def _check_codes(covariate: Covariate, values: np.ndarray) -> None:
 
 def _is_numeric(column: pd.Series) -> bool:
     kind = pd.api.types.infer_dtype(column, skipna=True)
-    if kind == "string" and column.dropna().str.fullmatch(LOCAL_DATE).all():
-        raise ValueError(
-            f"The covariate {column.name!r} has dates such as {column.dropna().iloc[0]!r}, in which day and month "
-            "cannot be told apart. Write them as 2024-01-31, or name it as categorical if each is a batch."
-        )
     return kind in ("floating", "integer", "mixed-integer-float", "boolean", "decimal") or _days(column) is not None
 
 
@@ -150,15 +164,32 @@ def _days(column: pd.Series) -> pd.Series | None:
     kind = pd.api.types.infer_dtype(column, skipna=True)
     if kind.startswith("timedelta"):
         return pd.to_timedelta(column) / pd.Timedelta(days=1)
-    if kind.startswith("date") or (kind == "string" and column.dropna().str.fullmatch(ISO_DATE).all()):
+    if kind == "string" and column.dropna().str.fullmatch(LOCAL_DATE).all():
+        dates = _local_dates(column)
+    elif kind.startswith("date") or (kind == "string" and column.dropna().str.fullmatch(ISO_DATE).all()):
         dates = pd.to_datetime(column, utc=True, format="ISO8601" if kind == "string" else None)
-        return (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
-    return None
+    else:
+        return None
+    return (dates - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
+
+
+def _local_dates(column: pd.Series) -> pd.Series:
+    """Day first or month first, whichever alone makes dates of them all."""
+    text = column.str.replace(r"[-.]", "/", regex=True)
+    readings = [pd.to_datetime(text, utc=True, format=form, errors="coerce") for form in ("%d/%m/%Y", "%m/%d/%Y")]
+    whole = [dates for dates in readings if dates.count() == column.count()]
+    if not whole or not whole[0].equals(whole[-1]):
+        raise ValueError(
+            f"The covariate {column.name!r} has dates such as {column.dropna().iloc[0]!r}, in which day, month and "
+            "year cannot be told apart. Write them as 2024-01-31, or name it as categorical if each is a batch."
+        )
+    return whole[0]
 
 
 def _numbers(column: pd.Series) -> np.ndarray:
+    days = _days(column)
     try:
-        values = (column if (days := _days(column)) is None else days).to_numpy(np.float64, na_value=np.nan)
+        values = (column if days is None else days).to_numpy(np.float64, na_value=np.nan)
     except (ValueError, TypeError) as error:
         raise ValueError(f"The covariate {column.name!r} must hold numbers, as it did in the fit: {error}.") from None
     if np.isinf(values).any():

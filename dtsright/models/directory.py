@@ -4,12 +4,13 @@ import itertools
 import json
 import os
 import re
+import uuid
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
-from dtsright.files import StrPath, check_output, replacing
+from dtsright.files import StrPath, check_output, check_writable, read_json, replacing
 
 FORMAT_VERSION = 1
 MANIFEST, FEATURES = "dtsright.manifest", "features.tsv"
@@ -46,7 +47,7 @@ class ModelDirectory:
                 f"{path} has no {MANIFEST}, so `dtsright fit --columns` did not write it. Name a model file."
             )
         try:
-            document = json.loads(manifest.read_bytes())
+            document = read_json(manifest)
             if (version := document.pop("format_version")) <= FORMAT_VERSION:
                 if any(Path(name).name != name for name in document["files"].values()):
                     raise ValueError("a model is outside it")
@@ -82,7 +83,11 @@ class ModelDirectory:
     @classmethod
     def check(cls, path: StrPath, force: bool) -> Self | None:
         """Raises if it may not be written to. Gives what an earlier run left."""
-        target = check_output(path, force=True)
+        target = Path(path)
+        if target.is_dir():
+            check_writable(target / f".{uuid.uuid4().hex}", path)
+        else:
+            check_output(path, force=True)
         if os.path.lexists(target) and not target.is_dir():
             raise NotADirectoryError(f"{path} is a file, and --columns needs a directory. Choose another name.")
         earlier = cls.read(path) if (target / MANIFEST).exists() else None

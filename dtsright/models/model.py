@@ -23,6 +23,7 @@ class Model:
     terms: pd.DataFrame  # name, coef and std_error of the covariates' terms
     classes: np.ndarray | None
     loss: str  # its family's name
+    variable: str | None = None  # the layer, array or field that X was, where its source had a choice
 
     @property
     def family(self) -> Family:

@@ -2,14 +2,13 @@
 
 import json
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dtsright.families.base import Family
-from dtsright.files import StrPath, replacing
+from dtsright.files import StrPath, read_json, require_local, writing
 from dtsright.models.covariates import Covariate
 from dtsright.models.model import Model
 from dtsright.version import __version__
@@ -35,7 +34,7 @@ def write_model(path: StrPath, model: Model, estimator: str, parameters: dict[st
         "covariates": [asdict(covariate) for covariate in model.covariates],
         "covariate_terms": model.terms.to_dict("records"),
         "fit": fit,
-    }
+    } | ({} if model.variable is None else {"variable": model.variable})
     text = json.dumps(_plain(document), indent=1, allow_nan=False)
     if not short:  # a line for each column
         lines = (
@@ -43,8 +42,8 @@ def write_model(path: StrPath, model: Model, estimator: str, parameters: dict[st
             for name, values in model.features.items()
         )
         text = text.replace('\n "features": null', '\n "features": {\n' + ",\n".join(lines) + "\n }", 1)
-    with replacing(path) as draft:
-        draft.write_text(text + "\n", encoding="utf-8")
+    with writing(path) as file:
+        file.write(text + "\n")
 
 
 def _column(values: pd.Series) -> list[Any]:
@@ -69,17 +68,16 @@ def _plain(value: Any) -> Any:
 
 def read_model(path: StrPath) -> tuple[Model, str, dict[str, Any], dict[str, Any]]:
     """The inverse of ``write_model``."""
-    if not Path(path).is_file():
-        raise FileNotFoundError(f"There is no model file at {path}.")
+    require_local(path, "model file")
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = read_json(path)
         version = document["format_version"]
         if version <= FORMAT_VERSION:
             name = str(document["estimator"])
             for family in Family.by_name.values():
                 if family.estimator == name.removesuffix("CV"):
                     return _model(document, family), name, dict(document["parameters"]), dict(document["fit"])
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
         problem = f"it has no {error}" if isinstance(error, KeyError) else error
         raise ValueError(
             f"{path} is damaged, or is not a dtsright model file: {problem}. Restore it, or fit again."
@@ -125,6 +123,7 @@ def _model(document: dict[str, Any], family: type[Family]) -> Model:
         terms,
         classes,
         family.name,
+        None if document.get("variable") is None else str(document["variable"]),
     )
 
 

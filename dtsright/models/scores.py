@@ -38,7 +38,7 @@ def write_scores(model: Model, path: StrPath) -> None:
         "`plink2 --set-missing-var-ids '@:#:$1:$2'`": ids == ".",
         "share their ids with other variants, so it stops or scores the wrong one. Make the ids unique with "
         "`plink2 --set-all-var-ids`, and fit again": (ids != ".")
-        & ((place["namesakes"] > 1) | (ids != features["name"])),
+        & ((place["namesakes"] > 1) | features["name"].str.contains(r"#\d+$")),
         "have negative positions, so PLINK 1.9 drops them. Set those positions to 0": place["position"] < 0,
         "may have haploid calls, such as a male's X, which count 0 or 1 in some programs and 0 or 2 in others. "
         "Score them with `dtsright predict`": may_be_haploid(place["chromosome"]) | (place["copies"] < 2),

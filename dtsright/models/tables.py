@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsright.files import StrPath, replacing
+from dtsright.files import StrPath, writing
 from dtsright.inputs.ids import family_ids
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.model import Model
@@ -19,15 +19,15 @@ PLAIN_NUMBER = re.compile(r"[-+]\d+\.?\d*")
 
 def write_table(table: pd.DataFrame, path: StrPath, tabs: bool = False) -> None:
     """CSV if the name says so and ``tabs`` does not insist, and otherwise TSV."""
-    commas = str(path).lower().endswith(".csv") and not tabs
+    commas = str(path).lower().endswith((".csv", ".csv.gz")) and not tabs
     table = pd.DataFrame(
         {
             _inert(name): column if pd.api.types.is_numeric_dtype(column) else _inert_column(column)
             for name, column in table.items()
         }
     )
-    with replacing(path) as draft:
-        table.to_csv(draft, sep="," if commas else "\t", index=False, lineterminator="\n")
+    with writing(path) as file:
+        table.to_csv(file, sep="," if commas else "\t", index=False, lineterminator="\n")
 
 
 def _inert_column(column: pd.Series) -> pd.Series:

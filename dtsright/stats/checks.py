@@ -26,6 +26,8 @@ def fraction(name: str, value: Any) -> float:
 
 def seed_of(random_state: Any) -> int:
     """One integer for any of scikit-learn's forms of ``random_state``, so that every use of it agrees."""
-    if random_state is None or isinstance(random_state, np.random.Generator | np.random.RandomState):
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**32, dtype=np.int64))
+    if random_state is None or isinstance(random_state, np.random.Generator):
         return int(np.random.default_rng(random_state).integers(2**32))
     return whole_number("random_state", random_state, 0)

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from genotypes import small_cohort
+from genotypes import plink2, small_cohort, vcf_zarr
 from helpers import command, needs
 
 from dtsright import TSRightRegressor, open_data
@@ -55,7 +55,7 @@ def test_a_namesake_never_stands_in(placed):
 
 def test_one_moved_variant_is_refused_and_another_build_is_named():
     model = fitted(C)
-    with pytest.raises(ValueError, match="v3 is at 1:135 here"):
+    with pytest.raises(ValueError, match=r"v3 .*another position, 1:135"):
         predicted(model, C.changed(3, position=135))
     with pytest.warns(UserWarning, match="genome build"):
         np.testing.assert_allclose(
@@ -78,6 +78,78 @@ def test_an_unknown_allele_matches():
     calls[:, 3] = 2
     alike = replace(C, calls=calls).swapped(np.arange(60) == 3).changed(3, alt="0")
     np.testing.assert_allclose(predicted(model, alike), model.predict(calls))
+
+
+@pytest.mark.parametrize("spelling", ["01", "chr01", "Chr1", "NC_000001.11"])
+def test_spellings_of_a_chromosome(spelling):
+    model = fitted(C)
+    np.testing.assert_allclose(predicted(model, C.changed(slice(0, 29), chromosome=spelling)), model.predict(C.calls))
+
+
+def test_a_build_in_which_some_variants_stay_put():
+    model = TSRightRegressor(shrinkage="auto").fit(open_data(C.write("fit.bed")).X, C.y)
+    moved = C.changed(slice(None), position=C.variants.position + 10 * (np.arange(60) > 40))  # onto their neighbours
+    with pytest.warns(UserWarning, match=r"19 of .* genome build"):
+        np.testing.assert_allclose(predicted(model, moved), model.predict(C.calls))
+
+
+def test_two_probes_of_one_site():
+    calls = C.calls.copy()
+    calls[:, 4] = calls[:, 3]
+    twice = replace(C, calls=calls).changed(4, position=130)
+    once = twice.take(columns=np.arange(60) != 4)
+    of_both = TSRightRegressor(shrinkage="auto").fit(open_data(twice.write("fit.bed")).X, C.y)
+    np.testing.assert_allclose(predicted(of_both, once), of_both.predict(calls))
+    of_one = fitted(once, "once.bed")
+    np.testing.assert_allclose(predicted(of_one, twice.changed([3, 4], id=["a", "b"])), of_one.predict(once.calls))
+
+
+TRIALLELIC = np.random.default_rng(1).choice(list("GAT"), (401, 2))
+
+
+def with_third_allele(name, reference, alternates, suffix=""):
+    """v3, and v50 as it is."""
+    index = {allele: number for number, allele in enumerate([reference, *alternates])}
+    third = [f"{index[a]}/{index[b]}" for a, b in TRIALLELIC]
+    plain = np.array(["0/0", "0/1", "1/1", "./."])[np.nan_to_num(C.calls[:, 50], nan=3).astype(int)]
+    listed = ",".join(each if each.startswith("<") else each + suffix for each in alternates)
+    records = [("1", 130, "v3", reference + suffix, listed, third), ("1", 600, "v50", "G", "A,<NON_REF>", plain)]
+    return vcf_zarr(name, C.samples.IID, records)
+
+
+@needs("plink2")
+@pytest.mark.parametrize("site", [("G", "AT"), ("G", "TA"), ("T", "GA"), ("G", "TA", "CC")], ids=str)
+@pytest.mark.parametrize("as_pgen", [False, True])
+def test_a_further_allele_is_not_counted(site, as_pgen):
+    model, calls = fitted(C.changed(50, chromosome="1")), C.calls.copy()
+    calls[:, 3] = (TRIALLELIC == "A").sum(axis=1)
+    source = with_third_allele("new.vcz", *site)
+    if as_pgen:
+        plink2("--vcf", "new.vcf", "--make-pgen", "--out", "new")
+    np.testing.assert_allclose(model.predict(open_data("new.pgen" if as_pgen else source).X), model.predict(calls))
+
+
+def test_a_multi_allelic_site_of_the_fit_is_found_reordered_or_split():
+    X = open_data(with_third_allele("fit.vcz", "G", "AT")).X
+    model = TSRightRegressor().fit(X, C.y + 2 * X.values[:, 0])
+    np.testing.assert_allclose(model.predict(open_data(with_third_allele("new.vcz", "G", "TA")).X), model.predict(X))
+    calls = C.calls.copy()
+    calls[:, 3:5] = np.transpose([(allele == TRIALLELIC).sum(axis=1) for allele in "AT"])
+    split = replace(C, calls=calls).changed(4, position=130, alt="T").changed(50, chromosome="1")
+    np.testing.assert_allclose(predicted(model, split), model.predict(X))
+
+
+@needs("plink2")
+@pytest.mark.parametrize("export", [["A"], ["A", "include-alt"], ["AD"], ["A-transpose"]], ids=str)
+def test_plinks_text_exports_name_the_counted_allele(export):
+    model = fitted(C)
+    plink2("--bfile", "fit", "--export", *export, "--out", "text")
+    data = open_data("text.traw" if export == ["A-transpose"] else "text.raw")
+    assert data.samples.values.tolist() == C.samples.IID.tolist()
+    assert data.X.shape == (401, 120 if export == ["AD"] else 60)
+    np.testing.assert_allclose(model.predict(data.X), model.predict(C.calls))
+    back = TSRightRegressor().fit(data.X, C.y)
+    np.testing.assert_allclose(predicted(back, C), model.predict(C.calls), atol=1e-4)
 
 
 MALE = np.arange(401) < 300

@@ -9,28 +9,33 @@ from dtsright.engine.engine import Engine
 from dtsright.engine.tasks import Reader, bad_value
 from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_every, shifted
-from dtsright.matrix.values import as_float
+from dtsright.matrix.values import MISSING_CALL, as_float
 
 PIECE_CELLS = 2**17  # widened to float64 at a time
+FIRST_ROWS = 16
 VARIANTS_AT_ONCE = 256  # of packed calls, as turning their totals into floats costs as much as adding 30 variants
 
 
-def predict(engine: Engine, columns: np.ndarray, coefs: np.ndarray, fills: np.ndarray) -> np.ndarray:
-    """X[:, columns] @ coefs.T, as (models, rows). ``fills`` stand for missing values, and are (models, columns) too."""
+def predict(engine: Engine, columns: np.ndarray, coefs: np.ndarray, fills: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """X[:, columns] @ coefs.T, as (models, rows); and which columns have any value.
 
-    def work(group: slice, band: slice) -> Callable[[Reader], np.ndarray]:
+    ``fills`` stand for missing values, and are (models, columns) too.
+    """
+
+    def work(group: slice, band: slice) -> Callable[[Reader], tuple[np.ndarray, np.ndarray]]:
         return partial(_predict_region, coefs[:, group], fills[:, group], band, columns[group])
 
-    totals = np.zeros((len(coefs), engine.matrix.shape[0]))
-    for _, band, part in engine.over_columns(columns, work, "Predicting") if len(columns) else ():
+    totals, has_values = np.zeros((len(coefs), engine.matrix.shape[0])), np.zeros(len(columns), bool)
+    for group, band, (part, seen) in engine.over_columns(columns, work, "Predicting") if len(columns) else ():
         totals[:, band] += part
-    return totals
+        has_values[group] |= seen
+    return totals, has_values
 
 
 def _predict_region(
     coefs: np.ndarray, fills: np.ndarray, band: slice, columns: np.ndarray, reader: Reader
-) -> np.ndarray:
-    result = np.zeros((len(coefs), band.stop - band.start))
+) -> tuple[np.ndarray, np.ndarray]:
+    result, seen = np.zeros((len(coefs), band.stop - band.start)), np.zeros(len(columns), bool)
     for rows in reader.matrix.row_tiles(band, reader.tile_bytes):
         totals = result[:, shifted(rows, band.start)]
         pending: list[tuple[slice, Calls]] = []
@@ -40,6 +45,7 @@ def _predict_region(
                 _add_calls(pending, coefs, fills, totals)
             if isinstance(tile, Calls):
                 pending.append((group, tile))
+                seen[group] |= _has_calls(tile, rows.stop - rows.start)
                 continue
             for run in cut_every(slice(0, len(tile)), max(PIECE_CELLS // tile.shape[1], 64)):
                 values = as_float(tile[run], reader.matrix.missing)
@@ -49,10 +55,19 @@ def _predict_region(
                 if (gaps := np.isnan(values)).any():
                     values[gaps] = 0
                     totals[:, run] += (coefs[:, group] * fills[:, group]) @ gaps.T
+                seen[group] |= ~gaps.all(axis=0)
                 totals[:, run] += coefs[:, group] @ values.T
         if pending:
             _add_calls(pending, coefs, fills, totals)
-    return result
+    return result, seen
+
+
+def _has_calls(tile: Calls, rows: int) -> np.ndarray:
+    """The first rows nearly always show it."""
+    found = (tile.of_rows(slice(0, min(rows, FIRST_ROWS))).unpacked() != MISSING_CALL).any(axis=0)
+    if not found.all():
+        found[~found] = (tile.take(np.flatnonzero(~found)).unpacked() != MISSING_CALL).any(axis=0)
+    return found
 
 
 def _add_calls(pending: list[tuple[slice, Calls]], coefs: np.ndarray, fills: np.ndarray, totals: np.ndarray) -> None:

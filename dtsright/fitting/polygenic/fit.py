@@ -82,7 +82,8 @@ def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Searc
             due = max(length.fewest, (chain.passes // length.look_every + 1) * length.look_every)
             report(Progress(STAGE, 0, chain.passes, chain.passes if settled else due))
     unsettled = None if settled else f"the effects were still moving after {length.most} passes. Use a CV estimator"
-    return chain.estimate(unsettled)
+    separating = null.family.separating_terms(workspace.design(sample, null.columns), null)
+    return replace(chain.estimate(unsettled), separating=separating)
 
 
 def _coarse(null: Fit) -> Fit:
@@ -148,6 +149,7 @@ class _Chain:
         self.summariser = Summarising(self.on_all_rows(self.weight), self.on_all_rows(sample.fixed), workspace.centred)
         self.prior = Prior(size, information * sample.size, workspace.features, accelerated=not exact)
         self.coef, self.state, self.unit, self.fill = np.zeros((4, workspace.features))
+        self.stiffness = np.full(workspace.features, 1 if null.family.is_least_squares else np.nan, np.float32)
         self.passes, self.posterior_variance = 0, 0.0
         self.steps: list[tuple[float, ...]] = []
         self.mean: Arrays = {}
@@ -171,7 +173,7 @@ class _Chain:
         return Pass(
             self.summariser, self.on_all_rows(score).astype(np.float32), sample.fixed @ score, curvature,
             self.prior.variances, self.prior.shares, self.length.iterations, self.exact, (self.seed, self.passes),
-            self.coef, self.state,
+            self.coef, self.state, self.stiffness,
         )  # fmt: skip
 
     def take(self, result: Arrays) -> None:
@@ -179,6 +181,7 @@ class _Chain:
         self.passes += 1
         moved = np.linalg.norm(result["coef"] - self.coef)
         self.coef, self.state, self.unit, self.fill = (result[name] for name in ("coef", "state", "unit", "fill"))
+        self.stiffness = result["stiffness"]
         self.linear = self.linear + result["change"][self.sample.rows] - result["explained"] @ self.sample.fixed
         self.fixed_coef = self.fixed_coef - result["explained"]
         self.posterior_variance = (

@@ -1,7 +1,7 @@
 """One pass of the sampler: each window's score against the residual, sampling inside it, and the residual's update."""
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +13,7 @@ from dtsright.fitting.polygenic.gibbs import sample_window
 from dtsright.fitting.polygenic.summaries import Summarising, WindowSummary
 from dtsright.matrix.spans import shifted
 
-BY_COLUMN = ("coef", "state", "expected", "unit", "fill")
+BY_COLUMN = ("coef", "state", "expected", "unit", "fill", "stiffness")
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Pass:
     seed: tuple[int, int]
     coef: np.ndarray  # those that η has, from column ``first`` on
     state: np.ndarray
+    stiffness: np.ndarray  # see ``_stiffness``; NaN until it has been measured
     first: int = 0
 
     @property
@@ -41,10 +42,12 @@ class Pass:
         return self.seed[1]
 
     def common(self) -> Self:
-        return replace(self, summariser=None, coef=self.coef[:0], state=self.state[:0])  # type: ignore[arg-type]
+        return replace(self, summariser=None, coef=self.coef[:0], state=self.state[:0], stiffness=self.stiffness[:0])  # type: ignore[arg-type]
 
     def own(self, columns: slice) -> dict[str, Any]:
-        return {"coef": self.coef[columns], "state": self.state[columns], "first": columns.start}
+        return {name: getattr(self, name)[columns] for name in ("coef", "state", "stiffness")} | {
+            "first": columns.start
+        }
 
     def for_slab(self, summariser: Summarising, own: dict[str, Any]) -> Self:
         return replace(self, summariser=summariser, **own)
@@ -56,6 +59,7 @@ class Pass:
         return {name: np.zeros(size) for name, size in sizes.items()} | {
             "coef": self.coef.copy(),
             "state": self.state.copy(),
+            "stiffness": self.stiffness.copy(),
         }
 
     def visit(self, state: Arrays, columns: slice, window: Window, summary: WindowSummary) -> None:
@@ -84,8 +88,10 @@ class Pass:
         rng.random(out=draws[0])
         rng.standard_normal(out=draws[1])
         coef, sample = state["coef"][own], state["state"][own]
+        if np.isnan(state["stiffness"][own.start]):
+            state["stiffness"][own] = self._stiffness(window, summary)
         mean, variance = sample_window(
-            summary.triangle, (products - fixed_score @ summary.through) * per_unit, self.curvature, coef, sample,
+            summary.scaled_triangle(state["stiffness"][own]), (products - fixed_score @ summary.through) * per_unit, self.curvature, coef, sample,
             self.variances, self.shares, draws, state["counts"],
         )  # fmt: skip
         # What rounding leaves of a change is made up at the next visit. A sample moves too far for one byte.
@@ -95,6 +101,21 @@ class Pass:
         state["posterior_variance"] += variance
         state["explained"] += summary.through @ change
         state["expected"][own], state["unit"][own], state["fill"][own] = mean, summary.unit, summary.fill
+
+    def _stiffness(self, window: Window, summary: WindowSummary) -> np.ndarray:
+        """The root of each column's Σ x² s² over its expectation, and at least 1, to scale its Gram matrix by.
+
+        A rare variant's carriers may hold many times the expected cases. Once it fits them, the loss curves that many
+        times more sharply than the average row's, and steps that ignored this would swing ever wider.
+        """
+        observed, expected = window.square_products(self._variances, summary.centre, summary.fill)
+        return np.sqrt(np.maximum(observed / np.where(expected > 0, expected, np.inf), 1))
+
+    @cached_property
+    def _variances(self) -> Vectors:
+        weight = self.summariser.weight
+        squares = np.divide(np.square(self.score, dtype=float), weight, np.zeros(len(weight)), where=weight > 0)
+        return Vectors(np.array([squares, weight * squares.sum() / weight.sum()]))
 
     def finish(self, state: Arrays) -> Arrays:
         del state["expected"]  # here, coef follows it

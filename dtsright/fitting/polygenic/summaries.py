@@ -27,6 +27,11 @@ class WindowSummary:
     def nbytes(self) -> int:
         return sum(array.nbytes for array in vars(self).values())
 
+    def scaled_triangle(self, factors: np.ndarray) -> np.ndarray:
+        if (factors == 1).all():
+            return self.triangle
+        return self.triangle * np.outer(factors := factors.astype(np.float32), factors)[_lower(len(factors))]
+
 
 class Summarising:
     """Summaries give only the curvature of a pass's quadratic model, and not its gradient. So they may be rough."""
@@ -50,11 +55,11 @@ class Summarising:
 
     def __call__(self, window: Window) -> WindowSummary:
         moments = window.moments(self.used)
-        if moments.kurtosis is None:
-            # Rare variants have larger effects, but not so much larger that they explain as much as common ones.
-            unit = np.sqrt(TYPICAL_GENOTYPE_SD * np.sqrt(moments.variance))
-        else:  # the standard deviation, or more if that rests on a few rows
-            unit = np.sqrt(moments.variance * np.maximum(moments.kurtosis / 3, 1))
+        # Rare variants have larger effects, but not so much larger that they explain as much as common ones.
+        of_genotypes = np.sqrt(TYPICAL_GENOTYPE_SD * np.sqrt(moments.variance))
+        # For other columns it is the standard deviation, or more if that rests on a few rows.
+        of_others = np.sqrt(moments.variance * np.maximum(moments.kurtosis / 3, 1))
+        unit = np.where(np.isnan(moments.kurtosis), of_genotypes, of_others)
         centre, scale = moments.mean * self.centred, np.where(unit > 0, unit, np.inf)
         products = window.gram(self.weight, centre, moments, scale)
         across = window.products(self.weighted, centre, moments.mean)

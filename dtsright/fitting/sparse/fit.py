@@ -4,23 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from dtsright.engine.needs import Search
+from dtsright.engine.needs import Rank, Search
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Final, Fit
 from dtsright.fitting.estimate import Estimate
-from dtsright.fitting.newton import MANY_COEFFICIENTS, final_estimate, null_fit
+from dtsright.fitting.newton import MANY_COEFFICIENTS, final_estimate, null_fit, row_scores
 from dtsright.fitting.outliers import judge_clusters, without_far_rows
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.sparse.criterion import most_features
 from dtsright.fitting.sparse.masking import holds_small_effects
 from dtsright.fitting.sparse.quadratic import Quadratic
-from dtsright.fitting.sparse.screening import MOST_ROUNDS, select
+from dtsright.fitting.sparse.screening import MOST_ROUNDS, Selection, select
 from dtsright.fitting.sparse.start import localise
 from dtsright.fitting.sparse.subset import Selector
 from dtsright.method.history import PROGRESS
 from dtsright.stats.regression import Coefficients
 from dtsright.stats.sample import Sample
 
+SKEWED = 1.5  # the skewness of a response with a fifth of cases
 NO_EFFECT = 0.4  # penalties: a selected column whose final evidence is below this is dropped
 
 
@@ -39,13 +40,13 @@ def sparse_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Sear
     result: Coefficients
     if settings.refit:
         final = _final(Selector(workspace, sample, settings.sparsity, Quadratic(workspace)), fit)
-        result, covariance, family = final, final.covariance, final.family
+        result, covariance, family, separating = final, final.covariance, final.family, final.separating
     else:
         # The two-phase estimate itself, on a working set that the search has already checked.
         theta = null_fit(workspace, sample, settings).coef_on(selection.candidates)
         sparsity = settings.sparsity or len(fit.columns)
         run = localise(workspace, sample, selection.candidates, theta, sparsity, settings, rough=False)
-        result, covariance, family = run.result, None, fit.family
+        result, covariance, family, separating = run.result, None, fit.family, np.empty(0, np.int64)
     unsettled, limit = None, most_features(sample)
     if not run.converged:
         unsettled = "Phase I was still moving after max_iter steps. Raise max_iter, or leave step_size to the data"
@@ -54,8 +55,23 @@ def sparse_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Sear
     elif not settings.sparsity and 1 < limit <= min(len(fit.columns), workspace.features - 1):
         unsettled = f"it stopped at its limit of {limit} features. Set sparsity, or shrinkage='auto'"
     history, scaling = run.history.frame()[PROGRESS], workspace.scaling(result.columns)
-    left = holds_small_effects(selection.left, selection.beyond.gains, workspace.features)
-    return Estimate(result.columns, result.coef, covariance, sample, family, history, unsettled, scaling, None, left)
+    left = settings.sparsity is None and (yield from _has_signal_left(workspace, selection))
+    return Estimate(
+        result.columns, result.coef, covariance, sample, family, history, unsettled, scaling, None, left, separating
+    )
+
+
+def _has_signal_left(workspace: Workspace, selection: Selection) -> Search[bool]:
+    """Rare cases skew the rows' scores, so that a rare variant's is far from normal. Chance is then measured."""
+    if not holds_small_effects(selection.left, selection.beyond.gains, workspace.features):
+        return False
+    sample, fit = selection.clean, selection.fit
+    scores = row_scores(workspace.design(sample, fit.columns), fit.family, fit.coef)
+    if not len(selection.left) or abs(np.mean(scores**3)) <= SKEWED * np.mean(scores**2) ** 1.5:
+        return True
+    permuted = np.random.default_rng(0).permutation(scores)
+    (chance,) = yield Rank(sample.rows, permuted[None], len(selection.left))
+    return holds_small_effects(selection.left, selection.beyond.gains, workspace.features, chance.scores)
 
 
 def _final(selector: Selector, fit: Fit) -> Final:

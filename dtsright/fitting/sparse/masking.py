@@ -66,14 +66,19 @@ def _products(piece: Piece) -> tuple:
     return (piece.x @ piece.x.T,)
 
 
-def holds_small_effects(scores: np.ndarray, gains: np.ndarray, features: int) -> bool:
+def holds_small_effects(
+    scores: np.ndarray, gains: np.ndarray, features: int, permuted: np.ndarray | None = None
+) -> bool:
     """Whether the best ``scores`` outside a support, or without any the ``gains`` beyond it, are well above chance.
 
-    The measure is a genomic inflation factor: their median ratio to the quantiles of p chi-squared values.
+    The measure is a genomic inflation factor: their median ratio to the quantiles of p chi-squared values, or to
+    the best scores against ``permuted`` residuals where those are larger.
     """
     count = min(len(scores), features // TOP_SHARE)
     squares = np.square(scores[:count]) if len(scores) else gains[: min(OVERSHOOT, features // 2)]
     if len(squares) < FEWEST_SCORES:
         return False
     chance = np.square(ndtri((np.arange(len(squares)) + 0.5) / (2 * features)))
+    if permuted is not None:
+        chance[: len(permuted)] = np.maximum(chance[: len(permuted)], np.square(permuted[: len(chance)]))
     return bool(np.median(squares / chance) > INFLATED + INFLATION_NOISE / np.sqrt(len(squares)))

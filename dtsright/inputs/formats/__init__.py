@@ -19,24 +19,36 @@ BY_SUFFIX = {
     ".zip": "zarr_dialects",
 }
 GENOTYPES = (".bed", ".pgen", ".bgen")
+TEXT = (".csv", ".tsv", ".txt", ".raw", ".traw")
+COMPRESSED = re.compile(r"\.(b?gz|zst)$", re.IGNORECASE)
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 ELSEWHERE = {
     ".vcf": "Convert it to VCF Zarr with bio2zarr first: vcf2zarr convert {path} {stem}.vcz",
     ".bcf": "Convert it to VCF Zarr with bio2zarr first: vcf2zarr convert {path} {stem}.vcz",
     ".xlsx": "Excel serves only for a phenotype table. Save this one as CSV.",
+    **dict.fromkeys([".ped", ".map"], "Convert it first: plink2 --pedmap {stem} --make-pgen --out {stem}"),
+    **dict.fromkeys([".tped", ".tfam"], "Convert it first: plink2 --tfile {stem} --make-pgen --out {stem}"),
+    ".gen": "Convert it first: plink2 --gen {path} ref-last --sample {stem}.sample --make-pgen --out {stem}",
+    ".haps": "Convert it first: plink2 --haps {path} --sample {stem}.sample --make-pgen --out {stem}",
 }
 
 
 def identify(name: str) -> tuple[str, str]:
     """The path that a name stands for, and its format."""
     if "://" in name:
+        plain = Path(COMPRESSED.sub("", name.partition("?")[0]))
+        if plain.suffix.lower() in (*BY_SUFFIX, *ELSEWHERE, *TEXT):
+            raise ValueError(
+                f"{plain.name} is remote, and only Zarr stores can be read from afar. "
+                "Download it, and name the local copy."
+            )
         return name, "zarr_dialects"
     path = _resolved(Path(name).expanduser())
     if path.is_dir():
         is_zarr = any((path / file).exists() for file in ZARR_METADATA)
         has_parquet = not is_zarr and any(BY_SUFFIX.get(file.suffix.lower()) == "parquet" for file in path.rglob("*"))
         return str(path), "parquet" if has_parquet else "zarr_dialects"
-    plain = Path(re.sub(r"\.(b?gz|zst)$", "", str(path), flags=re.IGNORECASE))
+    plain = Path(COMPRESSED.sub("", str(path)))
     if cure := ELSEWHERE.get(plain.suffix.lower()):
         raise ValueError(f"{path} cannot be read directly. {cure.format(path=path, stem=plain.with_suffix(''))}")
     return str(path), BY_SUFFIX.get(plain.suffix.lower(), "delimited")
@@ -44,6 +56,8 @@ def identify(name: str) -> tuple[str, str]:
 
 def read_file(request: Request) -> LabelledMatrix:
     path, kind = identify(request.path)
+    if request.sample_file and kind != "bgen":
+        raise ValueError(f"A sample file is for BGEN, which {request.path} is not. Leave out --sample-file.")
     return import_module(f"{__name__}.{kind}").read(replace(request, path=path))
 
 

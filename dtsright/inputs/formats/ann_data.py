@@ -1,7 +1,7 @@
 """AnnData, in HDF5 or Zarr, dense or sparse, read in place."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -64,6 +64,9 @@ class StoredMatrix(Matrix):
     def stamp(self, rows: slice, columns: slice) -> int:
         return file_stamp(self.container) if isinstance(self.container, str) else super().stamp(rows, columns)
 
+    def tags(self) -> str | None:
+        return "" if isinstance(self.container, str) else None
+
     def check_source(self) -> None:
         if isinstance(self.container, str):
             require_visible(self.container)
@@ -108,7 +111,10 @@ def read(request: Request) -> LabelledMatrix:
 def read_group(container: str | zarr.Group, request: Request) -> LabelledMatrix:
     with _opened(container) as root:
         layers = sorted(root["layers"]) if "layers" in root else []
-        key = "X" if request.variable in (None, "X") else f"layers/{request.variable}"
+        if request.fitted_variable and f"layers/{request.fitted_variable}" in root:  # a web server lists none
+            layers.append(request.fitted_variable)
+        variable = chosen_layer(layers, request.variable, request.fitted_variable)
+        key = "X" if variable == "X" else f"layers/{variable}"
         if key not in root or "obs" not in root:
             raise ValueError(f"{request.path} has no {key}. Its layers are {layers}; name one with --variable.")
         watched = _watched(root)
@@ -126,9 +132,23 @@ def read_group(container: str | zarr.Group, request: Request) -> LabelledMatrix:
         as_text(obs.index),
         pd.DataFrame({"name": as_text(var.index)}),
         annotations,
-        "y" if "y" in obs else None,
+        "y" if "y" in obs and "x" not in obs else None,  # together they are a cell's place
         categorical=tuple(str(name) for name in obs if isinstance(obs[name].dtype, pd.CategoricalDtype)),
+        variable=variable,
     )
+
+
+def chosen_layer(layers: Collection[str], asked: str | None, fitted: str | None) -> str:
+    return asked or (fitted if fitted and fitted in layers else "X")
+
+
+def backed_matrix(element: Any) -> Matrix:
+    """From a matrix that anndata has left in its file."""
+    node = getattr(element, "group", element)
+    if isinstance(node, zarr.Group):
+        parent, _, key = node.path.rpartition("/")
+        return StoredMatrix(zarr.open_group(node.store, path=parent, mode="r"), key)
+    return StoredMatrix(os.path.abspath(node.file.filename), node.name)
 
 
 def _index_name(element: Any) -> str:

@@ -13,7 +13,9 @@ from typing import Any
 import numpy as np
 
 from dtsright.extras import require
+from dtsright.files import require_local
 from dtsright.inputs.ids import as_text, sample_ids
+from dtsright.inputs.plink_codes import as_in_plink_table, without_minus_nine
 from dtsright.inputs.request import Request
 from dtsright.inputs.text.cells import parse_column
 from dtsright.inputs.text.layout import checked_rows, read_rows
@@ -130,10 +132,15 @@ def read(request: Request) -> LabelledMatrix:
 def _samples(
     request: Request, count: int, inside: np.ndarray | None
 ) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
-    """From the .sample file of the same name; or the ids in the file; or the only .sample file in its folder."""
-    path = Path(request.path).with_suffix(".sample")
-    if not path.exists():
-        others = list(path.parent.glob("*.sample"))
+    """From the .sample file that was named or has the same name; or the file's own ids; or its folder's only one."""
+    path = Path(request.sample_file or Path(request.path).with_suffix(".sample"))
+    if request.sample_file:
+        require_local(request.sample_file, "sample file")
+    elif not path.exists():
+        others = sorted(path.parent.glob("*.sample"))
+        if inside is None and len(others) != 1:
+            beside = f" Beside it are {listing(other.name for other in others)}." * bool(others)
+            logger.warning("%s has no sample ids. Name its .sample file with --sample-file.%s", request.path, beside)
         if inside is not None or len(others) != 1:
             return inside, {}
         logger.warning("%s has no sample ids, so they are taken from %s.", request.path, path := others[0])
@@ -155,7 +162,6 @@ def _samples(
         logger.warning("The ids in %s are not those inside %s, and replace them.", path, request.path)
     for name, kind, column in zip(names, kinds, columns, strict=True):
         if kind != "0":
-            annotations[name] = parse_column(
-                list(column), ".", f"{path}, column {name!r}, line", lines[2:], kind == "D"
-            )
+            values = parse_column(list(column), ".", f"{path}, column {name!r}, line", lines[2:], kind == "D")
+            annotations[name] = as_in_plink_table(name, without_minus_nine(values))
     return ids, annotations

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from dtsright.inputs.formats import plink_export
 from dtsright.inputs.formats.grid import Unoriented, as_source, label_columns
 from dtsright.inputs.request import Request
 from dtsright.inputs.spool import Spool
@@ -17,6 +18,9 @@ def read(request: Request) -> LabelledMatrix:
     table = read_table(request.path, request.encoding)
     width = len(table.head[0][1])
     names = table.header or [f"column {at + 1}" for at in range(width)]
+    if plink_export.recognises(names):
+        labelled = list(range(len(plink_export.BY_SAMPLE)))
+        return plink_export.as_source(spool_rows(table.rows, table.head, names, labelled, True, request), request)
     holds_text = [False] * width
     for at in range(width):
         first = next((cells[at] for _, cells in table.head if not is_missing(cells[at])), "")

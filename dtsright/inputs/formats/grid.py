@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from dtsright.inputs.ids import as_labels, as_text, matching_column, require_unique, sample_ids
+from dtsright.inputs.ids import as_labels, as_text, is_row_numbers, matching_column, require_unique, sample_ids
 from dtsright.inputs.request import Request, samples_are_rows, spelled_as
 from dtsright.inputs.text.cells import parse_column
 from dtsright.inputs.text.layout import is_id_name
@@ -23,6 +23,8 @@ FEATURE_NAME = re.compile(
     r"(gene|probe|probeset|feature|transcript|snp|rs|variant|marker|protein|symbol|ensembl|cpg|hugo)s?(.?(id|name|symbol))?|id_ref",
     re.IGNORECASE,
 )
+
+GENE_LIKE = re.compile(r"(?!F?I?ID$)[A-Z]+")  # CELL and EID are names of genes as well as of ids
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,20 @@ def label_columns(
     first_is_id = bool(FEATURE_NAME.fullmatch(names[0])) or any(re.fullmatch(r"0\d+", value) for value in first)
     first_is_id |= len(set(first)) == len(first) > 1 and sum(value in known for value in first) > len(first) / 2
 
+    has_ids = any(holds_text) or ((first_is_id or is_id_name(names[0])) and not is_row_numbers(names[0], first))
+
     def is_id(at: int, name: str) -> bool:
-        if at < 2:
-            return is_id_name(name) or (at == 0 and first_is_id)
-        return bool(name) and is_id_name(name) and len({*filter(str.isdigit, values := head(at))}) == len(values) > 2
+        if at == 0 and (first_is_id or not name):
+            return True
+        if not is_id_name(name) or name.lstrip("#").upper() in ("", "FID", "IID"):
+            return is_id_name(name) and (at < 2 or bool(name))
+        values = head(at)
+        if known and sum(value in known for value in values) > len(values) / 2 and len(set(values)) == len(values):
+            return True
+        if at and has_ids and GENE_LIKE.fullmatch(name):
+            return False
+        whole = {value for value in values if value.removesuffix(".0").isdigit()}
+        return len(whole) > len(values) / 2 if at < 2 else len(whole) == len(values) > 2
 
     return [
         at
@@ -81,6 +93,8 @@ def as_source(grid: Unoriented, request: Request) -> LabelledMatrix:
             require_unique(down, request.path, grid.lines, "lines" if grid.lines else "rows")
         if unused := [name for name in labels if name != key and name]:
             logger.warning("Left out of X, as they hold text or ids: %s.", ", ".join(unused[:10]))
+        if key and GENE_LIKE.fullmatch(key) and not request.known_samples and all(map(str.isdigit, labels[key])):
+            logger.warning("The numbers in %r are taken for sample ids. If it is a feature, put ids before it.", key)
         source = _without_annotations(grid.matrix, down, across, annotations, request)
         # A category keeps its own spelling, such as 01, unless it is the response, for which digits are numbers.
         own = [name for name in levels if name in annotations and name not in ("y", *request.responses)]
@@ -127,6 +141,12 @@ def _without_annotations(
         if pd.Index(names[aside]).has_duplicates:
             raise ValueError(
                 f"{request.path} has several columns with one of the names {sorted(set(names[aside]))}. Rename them."
+            )
+        if "y" in names[aside] and "y" not in request.columns and request.responses:
+            logger.warning("The column 'y' is left out of X, as a likely response. To make it a feature, rename it.")
+        if "y" in names[aside] and "x" in names and not request.responses:
+            logger.warning(
+                "The column 'y' is taken as the response, by its name. If it is not, name that with --column."
             )
         if len(aside):
             values = as_float(

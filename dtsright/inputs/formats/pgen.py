@@ -1,5 +1,6 @@
 """PLINK 2 filesets, read in place through pgenlib. Genotypes count the alleles other than the reference."""
 
+import copy
 import os
 import struct
 import threading
@@ -11,6 +12,7 @@ import numpy as np
 from dtsright.extras import require
 from dtsright.inputs.formats.plink_labels import default_phenotype, read_samples, read_variants, sibling
 from dtsright.inputs.request import Request
+from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.packed import Calls, Genotypes, Index, pack
 from dtsright.matrix.spans import cut_every
@@ -18,7 +20,8 @@ from dtsright.matrix.stored_file import FileMatrix
 from dtsright.matrix.values import MISSING_CALL
 
 MAGIC = b"\x6c\x1b"
-BED_MODE, FIXED_DOSAGE_MODES, VARIABLE_MODES = 0x01, (0x03, 0x04), (0x10, 0x11)
+BED_MODE, FIXED_DOSAGE_MODES, VARIABLE_MODES = 0x01, (0x03, 0x04), (0x10, 0x11, 0x30, 0x31)
+INDEXED_MODES = (0x20, 0x21)  # the header is in a .pgen.pgi
 BLOCK_VARIANTS = 2**16  # the header lists the variants' record types in blocks of this many
 DOSAGE_BITS = 0x60  # of a record type
 PGEN_MISSING = -9
@@ -27,6 +30,8 @@ _readers = threading.local()  # one for each thread, as opening reads the whole 
 
 
 class PgenMatrix(FileMatrix):
+    allele: int | None = None
+
     def __init__(self, path: Path, samples: int, alleles: np.ndarray, dosages: bool) -> None:
         super().__init__(path, samples, len(alleles))
         self.dtype, self.missing = (np.dtype(np.float32), None) if dosages else (np.dtype(np.int8), MISSING_CALL)
@@ -47,14 +52,19 @@ class PgenMatrix(FileMatrix):
     def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
         return self.calls(rows, columns) if self.missing else self._in_cache(self._decoded, rows, columns, PGEN_MISSING)
 
+    def counting(self, allele: int) -> Matrix | None:
+        counting = copy.copy(self)
+        counting.allele = allele
+        return counting if self.only_calls or self.alleles is None else None
+
     def _decoded(self, columns: Index) -> np.ndarray:
         variants = np.r_[columns].astype(np.uint32)
         values = np.empty((len(variants), self.shape[0]), self.dtype)
         with self.reading():
             reader = self._reader()
             read = reader.read_list if self.missing else reader.read_dosages_list
-            read(variants, values, 1 if self.alleles is None else 0)
-        if self.alleles is not None:  # the reference was counted
+            read(variants, values, self.allele or int(self.alleles is None))
+        if self.alleles is not None and self.allele is None:  # the reference was counted
             np.subtract(2, values, out=values, where=values >= 0)
         return values.T
 
@@ -102,10 +112,16 @@ def _header(path: Path) -> tuple[int, int, bool] | None:
                 f"{path} is truncated, or is not a PLINK 2 file. Write it again with `plink2 --make-pgen`."
             )
         mode, variants, samples, layout = struct.unpack("<BIIB", start[2:])
+        if mode in INDEXED_MODES and path.suffix != ".pgi":
+            if not (index := Path(f"{path}.pgi")).exists():
+                raise FileNotFoundError(
+                    f"{index} is missing. It holds the header of {path}, so they must be side by side."
+                )
+            return _header(index)
         if mode == BED_MODE:
             return None
         if mode not in VARIABLE_MODES or not 4 <= layout & 15 <= 7:  # only record types of a whole byte can mark one
-            return variants, samples, mode in FIXED_DOSAGE_MODES or mode > max(VARIABLE_MODES)
+            return variants, samples, mode in FIXED_DOSAGE_MODES or (mode > 0x10 and mode not in VARIABLE_MODES)
         blocks = cut_every(slice(0, variants), BLOCK_VARIANTS)
         file.seek(8 * len(blocks), os.SEEK_CUR)
         for block in blocks:

@@ -12,7 +12,8 @@ import pandas as pd
 
 from dtsright.files import StrPath
 from dtsright.inputs.ids import require_unique, sample_ids
-from dtsright.inputs.phenotypes import read_phenotypes, without_minus_nine
+from dtsright.inputs.phenotypes import read_phenotypes
+from dtsright.inputs.plink_codes import known_sex, without_minus_nine, without_none
 from dtsright.inputs.request import Request
 from dtsright.inputs.text.cells import plain_numbers
 from dtsright.inputs.text.lines import read_utf8
@@ -38,10 +39,10 @@ def read_variants(path: Path, encoding: str | None) -> pd.DataFrame:
     options: dict[str, Any] = {"sep": r"\s+", "na_filter": False, "quoting": 3, "low_memory": False}
     try:
         if header:
-            options["sep"] = "\t" if content.startswith(b"#CHROM\t", header.start()) else options["sep"]
             table = pd.read_csv(
                 io.BytesIO(content[header.start() :]),
                 usecols=PVAR_COLUMNS,
+                index_col=False,  # INFO may hold spaces, and so give a line more fields than the header has
                 dtype=dict.fromkeys(set(PVAR_COLUMNS) - {"POS"}, object),
                 **options,
             )[PVAR_COLUMNS]
@@ -80,9 +81,7 @@ def read_samples(path: str, request: Request) -> tuple[np.ndarray, dict[str, np.
     individuals = next(iter(table.keys.values()))
     ids = sample_ids(*table.pairs) if table.pairs else individuals
     require_unique(ids, path, table.places, table.unit)
-    columns = {
-        "sex" if name.upper() == "SEX" else name: without_minus_nine(values) for name, values in table.columns.items()
-    }
+    columns = sample_columns(table.columns)
     if table.pairs:
         columns = {
             "FID": table.pairs[0],
@@ -90,6 +89,16 @@ def read_samples(path: str, request: Request) -> tuple[np.ndarray, dict[str, np.
             **columns,
         }
     return ids, {name: values for name, values in columns.items() if name not in ("father", "mother")}
+
+
+def sample_columns(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """With PLINK's marks for a missing value, by which any sex but male and female is unknown."""
+    return {
+        "sex" if name.upper() == "SEX" else name: known_sex(values)
+        if name.upper() == "SEX"
+        else without_none(without_minus_nine(values))
+        for name, values in columns.items()
+    }
 
 
 def _plain_fam(path: str, encoding: str | None) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:

@@ -1,5 +1,6 @@
 """VCF Zarr, as bio2zarr writes it, read in place. Genotypes count the alleles other than the reference."""
 
+import copy
 from functools import reduce
 
 import numpy as np
@@ -8,6 +9,7 @@ import zarr
 from dtsright.inputs.ids import as_text
 from dtsright.inputs.request import Request
 from dtsright.inputs.variants import variants
+from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import MISSING_CALL
 from dtsright.matrix.views import Transposed
@@ -16,6 +18,9 @@ from dtsright.matrix.zarr_array import ZarrMatrix, read_whole
 CALLS = ("call_genotype", "call_DS", "call_dosage")
 OFTEN_EMPTY = ("variant_contig", "variant_id", "variant_allele")  # so their writer may leave chunks out
 MISSING, PADDING = -1, -2
+SUMMED = ("call_DS", "call_dosage", "call_HDS")  # over alternate alleles, or over haplotypes
+PROBABILITIES = "call_GP"
+ROUNDED_TOTAL = 0.1  # by which a call's probabilities may miss 1
 
 
 class AlleleCounts(ZarrMatrix):
@@ -23,10 +28,16 @@ class AlleleCounts(ZarrMatrix):
 
     missing = MISSING_CALL
     packs = True
+    allele: int | None = None
 
     def __init__(self, array: zarr.Array) -> None:
         super().__init__(array)
         self.dtype, self.ploidy = np.dtype(np.int8), array.shape[2]
+
+    def counting(self, allele: int) -> Matrix:
+        counting = copy.copy(self)
+        counting.allele = allele
+        return counting
 
     def copies(self, rows: slice, columns: slice) -> np.ndarray:
         return reduce(np.add, np.moveaxis((self._stored(rows, columns) != PADDING).view(np.int8), 2, 0))
@@ -38,9 +49,9 @@ class AlleleCounts(ZarrMatrix):
             pairs = np.ascontiguousarray(calls).view("<i2")[:, :, 0]
             alleles = [pairs.astype(np.int8), (pairs >> 8).astype(np.int8)]
         counts, unknown = np.zeros(calls.shape[:2], np.int8), alleles[0] == PADDING
-        for copy in alleles:
-            counts += (copy > 0).view(np.int8)
-            unknown |= copy == MISSING
+        for index in alleles:
+            counts += (index > 0 if self.allele is None else index == self.allele).view(np.int8)
+            unknown |= index == MISSING
         counts *= (~unknown).view(np.int8)
         counts += unknown.view(np.int8) * np.int8(MISSING_CALL)
         return counts
@@ -49,9 +60,18 @@ class AlleleCounts(ZarrMatrix):
 class Dosages(ZarrMatrix):
     """Variants by samples, from one dosage per call or per alternate allele. NaN is both padding and missing."""
 
+    allele: int | None = None
+
     def __init__(self, array: zarr.Array, calls: AlleleCounts | None) -> None:
         super().__init__(array)
         self.dtype, self.genotypes, self.ploidy = np.dtype(np.float32), calls, calls.ploidy if calls else None
+
+    def counting(self, allele: int) -> Matrix | None:
+        if not self.array.path.endswith(("call_DS", PROBABILITIES)) or self.array.ndim < 3:
+            return None
+        counting = copy.copy(self)
+        counting.allele = allele
+        return counting
 
     def copies(self, rows: slice, columns: slice) -> np.ndarray:
         assert self.genotypes
@@ -60,7 +80,28 @@ class Dosages(ZarrMatrix):
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         values = np.atleast_3d(self._stored(rows, columns))
         known = values >= 0
-        return np.where(known[:, :, 0], np.where(known, values, 0).sum(axis=2, dtype=np.float32), np.float32(np.nan))
+        return np.where(known[:, :, 0], self._dosages(np.where(known, values, 0), known), np.float32(np.nan))
+
+    def _dosages(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        return values[:, :, slice(None) if self.allele is None else [self.allele - 1]].sum(axis=2, dtype=np.float32)
+
+
+class ExpectedDosages(Dosages):
+    """From the probability of each genotype, in the VCF's order: 0/0, 0/1, 1/1, 0/2, 1/2, 2/2 and so on."""
+
+    def _dosages(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
+        total, width = values.sum(axis=2), values.shape[2]
+        if ((total > 0) & (np.abs(total - 1) > ROUNDED_TOTAL)).any():
+            raise ValueError(
+                "The field GP does not sum to 1, so it is not probabilities, and may be Phred-scaled. "
+                "Use --variable DS, or leave that out for the calls."
+            )
+        alleles = np.array(np.tril_indices(width))[:, :width]
+        counted = alleles > 0 if self.allele is None else alleles == self.allele
+        diploid = values @ counted.sum(axis=0, dtype=np.float32)
+        haploid = values[:, :, min(1, width - 1)] * (self.allele in (None, 1))
+        dosages = np.where(known.sum(axis=2) == 2, haploid, diploid)
+        return (dosages / np.where(total > 0, total, np.nan)).astype(np.float32)
 
 
 def recognises(group: zarr.Group) -> bool:
@@ -68,13 +109,22 @@ def recognises(group: zarr.Group) -> bool:
 
 
 def read_group(group: zarr.Group, request: Request) -> LabelledMatrix:
-    choices = CALLS if request.variable is None else (request.variable, f"call_{request.variable}")
-    name = next((name for name in choices if name in group), None)
+    fitted = [request.fitted_variable] * str(request.fitted_variable).startswith("call_")
+    choices = (*fitted, *CALLS) if request.variable is None else (request.variable, f"call_{request.variable}")
+    name = next((name for name in choices if name and name in group), None)
     if name is None:
         found = sorted(name for name in group.array_keys() if name.startswith("call_"))
-        raise ValueError(f"{request.path} has no {' or '.join(choices)}. Name one of {found} with --variable.")
+        raise ValueError(
+            f"{request.path} has no {request.variable or ' or '.join(CALLS)}. Name one of {found} with --variable."
+        )
     calls = AlleleCounts(group["call_genotype"]) if "call_genotype" in group else None
-    matrix = Transposed(calls if calls and name == "call_genotype" else Dosages(group[name], calls))
+    if group[name].shape[2:] > (1,) and name not in ("call_genotype", PROBABILITIES, *SUMMED):
+        raise ValueError(
+            f"The field {name.removeprefix('call_')} of {request.path} has several values for each call, which are "
+            "not dosages. Use --variable DS or GP, or leave that out for the calls."
+        )
+    kind = ExpectedDosages if name == PROBABILITIES else Dosages
+    matrix = Transposed(calls if calls and name == "call_genotype" else kind(group[name], calls))
 
     def labels(name: str) -> np.ndarray:
         return read_whole(group[name], request.strict, quiet=name in OFTEN_EMPTY)
@@ -91,4 +141,5 @@ def read_group(group: zarr.Group, request: Request) -> LabelledMatrix:
     ids = labels("variant_id") if "variant_id" in group else np.full(len(alleles), ".")
     other = np.where(alleles[:, 0] == "", ".", alleles[:, 0])
     features = variants(ids, chromosomes, labels("variant_position"), effect, other)
-    return LabelledMatrix(matrix, as_text(labels("sample_id")), features.assign(ref_known=True))
+    variable = None if name == "call_genotype" else name
+    return LabelledMatrix(matrix, as_text(labels("sample_id")), features.assign(ref_known=True), variable=variable)

@@ -22,14 +22,34 @@ def read(request: Request) -> LabelledMatrix:
     request = replace(request, path=without_credentials(location))  # for messages
     if location.startswith("s3://"):
         require("s3fs", "s3", "S3")
+    if is_web := location.startswith(("http://", "https://")):
+        require("aiohttp", "http", "HTTP")
     try:
-        # Consolidated metadata can be stale after a resize.
-        node = zarr.open(store=location, mode="r", storage_options=request.storage_options, use_consolidated=False)
+        # Consolidated metadata can be stale after a resize, but a web server does not list a store's arrays.
+        consolidated = None if is_web else False
+        node = zarr.open(
+            store=location, mode="r", storage_options=request.storage_options, use_consolidated=consolidated
+        )
     except FileNotFoundError:
-        raise FileNotFoundError(f"There is no Zarr store at {request.path}. Check the path.") from None
+        remote = " Only Zarr stores can be read from afar; download a file of any other kind." * ("://" in location)
+        raise FileNotFoundError(f"There is no Zarr store at {request.path}. Check the path.{remote}") from None
     except Exception as error:  # object stores raise their own kinds
         raise OSError(f"Cannot open {request.path} as a Zarr store ({described(error)}).") from None
+    if (
+        is_web
+        and isinstance(node, zarr.Group)
+        and node.metadata.consolidated_metadata is None
+        and not _is_found_by_name(node)
+    ):
+        raise ValueError(
+            f"{request.path} has no consolidated metadata, so its arrays cannot be listed over HTTP. "
+            "Run zarr.consolidate_metadata on it, or download it."
+        )
     return _read_node(node, request)
+
+
+def _is_found_by_name(group: zarr.Group) -> bool:
+    return any(dialect.recognises(group) for dialect in ZARR_DIALECTS)
 
 
 def _read_zip(request: Request) -> LabelledMatrix:

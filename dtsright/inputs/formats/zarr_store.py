@@ -28,7 +28,8 @@ def read(node: zarr.Group | zarr.Array, request: Request) -> LabelledMatrix:
             f"{request.path} has store format {version}, but this dtsright reads up to {FORMAT_VERSION}. Upgrade it."
         )
     arrays = {"X": node} if isinstance(node, zarr.Array) else dict(sorted(node.arrays()))
-    array = arrays[_matrix_name(arrays, request)]
+    array = arrays[variable := _matrix_name(arrays, request)]
+    has_choice = sum(other.shape == array.shape for other in arrays.values()) > 1
     dims = _dimensions(array)
     vectors = {name: vector for name, vector in arrays.items() if vector.ndim == 1}
     if "y" in arrays and arrays["y"].shape[1:] == (1,):
@@ -86,6 +87,7 @@ def read(node: zarr.Group | zarr.Array, request: Request) -> LabelledMatrix:
         "y" if "y" in annotations else None,
         covariates,
         tuple(node.attrs.get("categorical", ())) if version else (),
+        variable=node.attrs.get("variable") if version else variable if has_choice else None,
     )
 
 
@@ -93,7 +95,8 @@ def _matrix_name(arrays: dict[str, zarr.Array], request: Request) -> str:
     matrices = [
         name for name, array in arrays.items() if array.ndim == 2 and array.dtype.kind in "fiub" and name != "y"
     ]
-    name = request.variable or ("X" if "X" in matrices or len(matrices) != 1 else matrices[0])
+    fitted = request.fitted_variable if request.fitted_variable in matrices else None
+    name = request.variable or fitted or ("X" if "X" in matrices or len(matrices) != 1 else matrices[0])
     if name not in matrices:
         cure = f"Name one of {matrices} with --variable" if matrices else f"It holds {sorted(arrays) or 'no arrays'}"
         raise ValueError(f"{request.path} has no two-dimensional array of numbers called {name}. {cure}.")

@@ -18,7 +18,7 @@ DELIMITERS = ("\t", ";", ",", "|", " ")  # a semicolon outranks the commas that 
 HEAD_ROWS = 60
 HEAD_CELLS = 500_000
 ID_NAME = re.compile(
-    r"#?(|f?i?id|ids|index|name|unnamed: 0|eid|barcode|.+[ _.]id"
+    r"#?(|f?i?id|ids|index|name|unnamed: 0|eid|barcode|.+[ _.]e?id"
     r"|(sample|subject|patient|individual|cell|cell.?line|participant|person|donor|animal|mouse)s?(.?(id|name))?)",
     re.IGNORECASE,
 )
@@ -63,11 +63,20 @@ def _delimiter(path: str, encoding: str | None) -> str:
             size += len(line)
         if len(sample) == HEAD_ROWS or (size > 2**22 and len(sample) > 4) or size > 2**26:
             break
-    unquoted = [re.sub(r'"[^"]*"', "x", line) if '"' in line else line for line in sample[len(sample) // 3 :]]
-    for delimiter in DELIMITERS[:-1]:
-        if sum(delimiter in line for line in unquoted) > 0.7 * len(unquoted):
-            return delimiter
-    return " "
+    bare = [re.sub(r'"[^"]*"', "x", line) if '"' in line else line for line in sample]
+    unquoted = bare[len(bare) // 3 :]
+    common = [mark for mark in DELIMITERS[:-1] if sum(mark in line for line in unquoted) > 0.7 * len(unquoted)]
+    first = next(iter(common), " ")
+    # A column of lists, such as I10;E11, has its own mark in most rows, but not equally often, and not in the header.
+    if first in (" ", "\t") or _splits_evenly([bare[0], *unquoted], first):
+        return first
+    rival = next((mark for mark in (*common, " ") if _splits_evenly(bare, mark)), first)
+    return first if first in bare[0] else rival
+
+
+def _splits_evenly(lines: list[str], delimiter: str) -> bool:
+    widths = {len(line.split(None if delimiter == " " else delimiter)) for line in lines}
+    return len(widths) == 1 and widths != {1}
 
 
 def _split(lines: Iterable[str], delimiter: str, path: str) -> Iterator[Row]:
