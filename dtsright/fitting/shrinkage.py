@@ -73,6 +73,7 @@ def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> S
             covariance=None,
             scaling=workspace.scaling(fit.columns),
             signal_left=False,
+            separating=base.separating[base.separating < len(sample.fixed)],  # the penalty holds the features
         )
         for fit in fits
     ]

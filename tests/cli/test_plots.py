@@ -91,7 +91,7 @@ def test_rare_alleles_are_no_heavy_tail(dosages):
 
 
 def test_an_empty_model_draws_too():
-    empty = dtsright.TSRightRegressor().fit(DATA.X, np.ones(400))
+    empty = dtsright.TSRightRegressor().fit(DATA.X, np.random.default_rng(0).normal(size=400))
     assert plots.coefficients(empty).texts[0].get_text() == "No feature was selected"
     assert not len(plots.genome(empty, DATA).lines[0].get_xdata())
 

@@ -104,8 +104,8 @@ def test_pure_noise_selects_nothing(kind, rows):
 def test_an_exact_or_constant_response():
     X, coef, _ = gaussian(200, 300)
     np.testing.assert_allclose(TSRightRegressor().fit(X, X @ coef).coef_, coef, atol=1e-6)
-    constant = TSRightRegressor().fit(X, np.full(200, 3.0))
-    assert (constant.intercept_, len(constant.support_)) == (3, 0)
+    with pytest.raises(ValueError, match="constant, at 3"):
+        TSRightRegressor().fit(X, np.full(200, 3.0))
 
 
 @pytest.mark.parametrize("settings", [{}, {"sparsity": 7}, {"refit": False}, {"sparsity": 30, "shrinkage": 0.5}])
@@ -266,8 +266,8 @@ def test_names_come_back_and_match_at_prediction():
     names = [f"gene{j}" for j in np.flatnonzero(coef)]
     assert model.summary().feature.tolist() == names
     np.testing.assert_allclose(model.predict(frame[names[::-1]]), model.predict(X))
-    with pytest.raises(ValueError, match=r"lack 1 .* gene1\."):
-        model.predict(frame.drop(columns="gene1"))
+    with pytest.raises(ValueError, match="gene1"):
+        model.predict(frame.drop(columns="gene1"), min_overlap=1)
 
 
 X0, Y0, _ = heavy_tailed(100, 400)

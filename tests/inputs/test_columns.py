@@ -63,7 +63,7 @@ def test_a_date_is_one_term_in_days(form):
     dates = {"visit": form(pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D"))}
     model = TSRightRegressor().fit(C.calls, C.y + 0.05 * days, covariates=dates)
     assert model.covariate_coef_.to_dict() == pytest.approx({"visit": 0.05}, abs=0.005)
-    with pytest.raises(ValueError, match="day and month"):
+    with pytest.raises(ValueError, match="day, month and year"):
         model.fit(C.calls, C.y, covariates={"visit": ["01/02/2020", "02/03/2020"] * 200})
 
 

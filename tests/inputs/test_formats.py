@@ -234,8 +234,7 @@ def test_prediction_matches_ids_and_alleles(phenotypes, tmp_path):
     write_bed(tmp_path / "swapped.bed", 2 - GENOTYPES[["rs200", "rs0", "rs5"]], ("C", "T"))
     np.testing.assert_allclose(model.predict(open_data(tmp_path / "swapped.bed").X), model.predict(GENOTYPES))
     write_bed(tmp_path / "strand.bed", GENOTYPES, ("A", "G"))
-    with pytest.raises(ValueError, match="other strand"):
-        model.predict(open_data(tmp_path / "strand.bed").X)
+    np.testing.assert_allclose(model.predict(open_data(tmp_path / "strand.bed").X), model.predict(GENOTYPES))
 
 
 @needs("plink1.9")

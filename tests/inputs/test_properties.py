@@ -41,7 +41,6 @@ GENES = [
     "NAME",
     "SAMPLE",
     "MOUSE",
-    "index",
     "TOTAL",
     "MARCH1",
     "HLA-A",

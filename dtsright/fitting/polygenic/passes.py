@@ -90,8 +90,9 @@ class Pass:
         coef, sample = state["coef"][own], state["state"][own]
         if np.isnan(state["stiffness"][own.start]):
             state["stiffness"][own] = self._stiffness(window, summary)
+        triangle = summary.scaled_triangle(state["stiffness"][own])
         mean, variance = sample_window(
-            summary.scaled_triangle(state["stiffness"][own]), (products - fixed_score @ summary.through) * per_unit, self.curvature, coef, sample,
+            triangle, (products - fixed_score @ summary.through) * per_unit, self.curvature, coef, sample,
             self.variances, self.shares, draws, state["counts"],
         )  # fmt: skip
         # What rounding leaves of a change is made up at the next visit. A sample moves too far for one byte.
