@@ -10,6 +10,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import llvmlite.binding
 import numpy as np
 
 import dtsright
@@ -142,6 +143,10 @@ def rounding(scratch: str) -> list[list]:
     return rows
 
 
+def has_avx512() -> bool:
+    return "NUMBA_CPU_NAME" not in os.environ and bool(llvmlite.binding.get_host_cpu_features().get("avx512f"))
+
+
 def main() -> None:
     options = arguments(
         __doc__,
@@ -160,7 +165,7 @@ def main() -> None:
         row for name, part in parts.items() if name in options.parts for row in part(options.scratch, options.repeats)
     ]
     if rows:
-        publish("biobank-avx2" if options.avx2 else "biobank", HEADER, rows, options.record)
+        publish("biobank" if has_avx512() else "biobank-avx2", HEADER, rows, options.record)
     if "rounding" in options.parts and not options.avx2:
         publish("rounding", ["Trait", "Fit", "r²", f"r² of {EARLIER}"], rounding(options.scratch), options.record)
 

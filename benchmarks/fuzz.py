@@ -19,7 +19,9 @@ with atheris.instrument_imports(include=["dtsright"]):
     from dtsright.inputs.request import Request
     from dtsright.inputs.tables import Columns
     from dtsright.models.model_file import read_model
+    from dtsright.models.score_files import load_scores
 
+FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures"
 MATRIX = b"id,g1,g2\na,1,2.5\nb,0,NA\nc,2,1e3\n"
 TRAITS = b"#FID\tIID\tldl\tsex\n0\ta\t1.5\tF\n0\tb\t-9\tM\n0\tc\t2\tNONE\n"
 
@@ -56,7 +58,7 @@ TARGETS = {
             b"CHR SNP (C)M POS COUNTED ALT f_a\n1 v 0 5 A G 2\n",
         ],
     ),
-    "table": (table, [TRAITS, b"id;a;b;c\nldl;1,5;2;3\nsex;F;M;F\n", b"a\nb\n"]),
+    "table": (table, [TRAITS, b"id;a;b;c\nldl;1,5;2;3\nsex;F;M;F\n", b"a\nb\n", b"1 5 9 x\n2:1-7\n"]),
     "labels": (
         labels,
         [
@@ -67,7 +69,15 @@ TARGETS = {
             b"ID_1 ID_2 sex\n0 0 D\na a 1\nb b 0\n",
         ],
     ),
-    "model": (read_model, [(Path(__file__).parents[1] / "tests/fixtures/model-v1.json").read_bytes()]),
+    "scores": (
+        load_scores,
+        [
+            b"ID\tA1\tBETA\nv\tA\t0.5\n",
+            b"#variants_number=1\nrsID,hm_chr,hm_pos,effect_allele,hm_inferOtherAllele,effect_weight,is_dominant\n"
+            b"v,1,5,A,C/G,1,TRUE\n",
+        ],
+    ),
+    "model": (read_model, [(FIXTURES / f"model-v{version}.json").read_bytes() for version in (1, 2, 3)]),
 }
 
 

@@ -12,12 +12,14 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
+import dask
 import numpy as np
 import psutil
 from distributed import Client, LocalCluster
 
 import dtsright
 from benchmarks.report import ROOT
+from dtsright.engine.launch import NO_PROFILER
 from dtsright.engine.sweeps.scores import Scores, whole_numbers
 from dtsright.inputs.simulate import simulate
 
@@ -37,6 +39,7 @@ def store(scratch: str, name: str, samples: int, features: int, sparsity: int = 
 def cluster(workers: int, limit: str = WORKER_LIMIT) -> Iterator[Client]:
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
+        dask.config.set(NO_PROFILER),
         LocalCluster(n_workers=workers, memory_limit=limit, **options) as local,
         Client(local, set_as_default=False) as client,
     ):

@@ -6,14 +6,17 @@ from typing import TYPE_CHECKING, Any
 from dtsright.version import __version__
 
 if TYPE_CHECKING:
+    from dtsright.estimators.components import principal_components
     from dtsright.estimators.credible import credible_sets
     from dtsright.estimators.cv import TSRightClassifierCV, TSRightRegressorCV
+    from dtsright.estimators.evaluation import evaluate
     from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
     from dtsright.estimators.loading import load
     from dtsright.estimators.many import fit_many
     from dtsright.estimators.stability import stability_selection
     from dtsright.inputs.opening import open_data
     from dtsright.method.literal import ts_right
+    from dtsright.models.score_files import load_scores
 
 __all__ = [
     "TSRightClassifier",
@@ -22,9 +25,12 @@ __all__ = [
     "TSRightRegressorCV",
     "__version__",
     "credible_sets",
+    "evaluate",
     "fit_many",
     "load",
+    "load_scores",
     "open_data",
+    "principal_components",
     "stability_selection",
     "ts_right",
 ]
@@ -36,9 +42,12 @@ _HOMES = {
     "TSRightRegressor": "estimators.linear",
     "TSRightRegressorCV": "estimators.cv",
     "credible_sets": "estimators.credible",
+    "evaluate": "estimators.evaluation",
     "fit_many": "estimators.many",
     "load": "estimators.loading",
+    "load_scores": "models.score_files",
     "open_data": "inputs.opening",
+    "principal_components": "estimators.components",
     "stability_selection": "estimators.stability",
     "ts_right": "method.literal",
 }

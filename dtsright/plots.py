@@ -1,27 +1,44 @@
 """Pictures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
-from dtsright.arguments import Axes, Covariates, MatrixLike, OptionalAxes, VectorLike
+from dtsright.arguments import Axes, Covariates, MatrixLike, OptionalAxes, PerRow, VectorLike
 from dtsright.estimators.base import SparseLinearModel
+from dtsright.estimators.components import PrincipalComponents
 from dtsright.estimators.diagnostics import diagnose
+from dtsright.estimators.evaluation import accuracy_of
 from dtsright.estimators.loading import estimator_class
 from dtsright.extras import require
 from dtsright.families import family_for
 from dtsright.inputs.arrays import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.method.literal import TSRightFit
+from dtsright.models.accuracy import Accuracy
+from dtsright.models.overlap import MIN_OVERLAP
+from dtsright.models.score import Score
 from dtsright.models.tables import features_by_response
 
-__all__ = ["coefficients", "convergence", "cv_surface", "genome", "responses", "stability", "tails"]
+__all__ = [
+    "accuracy",
+    "coefficients",
+    "components",
+    "convergence",
+    "cv_surface",
+    "genome",
+    "responses",
+    "stability",
+    "tails",
+]
 
 _BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#999999"  # told apart by colour-blind eyes too
+_PALETTE = (_BLUE, _ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "black")  # Okabe and Ito's
+_FEWEST_IN_QUANTILE = 10
 _MOST_NAMES, _MOST_RESPONSES, _MOST_VARIANTS = 25, 40, 2000
 
 
@@ -188,6 +205,81 @@ def stability(frequencies: pd.DataFrame, ax: OptionalAxes = None) -> Axes:
     if len(shown):
         ax.legend(frameon=False, loc="lower right", fontsize=8)
     return _named_rows(ax, shown["feature"])
+
+
+def components(
+    pcs: PrincipalComponents | SparseLinearModel,
+    color: PerRow = None,
+    ax: OptionalAxes = None,
+    *,
+    pair: tuple[int, int] = (1, 2),
+) -> Axes:
+    """The samples on a ``pair`` of components, from ``principal_components`` or from a model fitted with ``pcs``.
+
+    ``color`` has a label or a number for each sample. A Series is matched by sample id, if it has those.
+    """
+    if not isinstance(pcs, PrincipalComponents):
+        pcs = cast(PrincipalComponents, _attribute(pcs, "pcs_", "an estimator that was fitted with pcs, not loaded"))
+    scores, lone = pcs.scores, pcs.scores.shape[1] == 1 and pair == (1, 2)
+    if not (lone or all(1 <= number <= scores.shape[1] for number in pair)):
+        raise ValueError(f"There are {scores.shape[1]} component(s), so the pair {pair} cannot be drawn.")
+    names = [f"PC{number} ({pcs.variance_share[number - 1]:.1%} of the variance)" for number in pair[: 2 - lone]]
+    ax = _axes(ax, "Principal components", names[0], "Sample" if lone else names[1])
+    x, y = scores.to_numpy()[:, pair[0] - 1], np.arange(len(scores)) if lone else scores.to_numpy()[:, pair[1] - 1]
+    style = {"s": 8, "linewidths": 0, "alpha": 0.7, "rasterized": True}
+    if color is None:
+        ax.scatter(x, y, color=_BLUE, **style)
+        return ax
+    values = color.to_series() if isinstance(color, xr.DataArray) else pd.Series(color)
+    if values.index.is_unique and not isinstance(values.index, pd.RangeIndex) and scores.index.isin(values.index).any():
+        values = values.reindex(scores.index)
+    if len(values) != len(scores):
+        raise ValueError(f"color has {len(values)} values, but there are {len(scores)} samples.")
+    if pd.api.types.is_numeric_dtype(values) and values.nunique() > len(_PALETTE):
+        ax.figure.colorbar(ax.scatter(x, y, c=values, **style), ax=ax, label=values.name)
+        return ax
+    codes, labels = pd.factorize(values, sort=True, use_na_sentinel=False)
+    for code, label in enumerate(labels):
+        turn, hue = divmod(code, len(_PALETTE))
+        own = codes == code
+        ax.scatter(x[own], y[own], color=_PALETTE[hue], marker="os^Dv"[turn % 5], label=str(label), **style)
+    ax.legend(
+        title=values.name, frameon=False, fontsize=8, markerscale=2, ncols=1 + len(labels) // 14,
+        loc="center left", bbox_to_anchor=(1, 0.5),
+    )  # fmt: skip
+    return ax
+
+
+def accuracy(
+    model: SparseLinearModel | Score,
+    X: MatrixLike,
+    y: VectorLike,
+    covariates: Covariates = None,
+    ax: OptionalAxes = None,
+    *,
+    min_overlap: float = MIN_OVERLAP,
+) -> Axes:
+    """The mean outcome in each tenth of the predictions, beside the predicted one: for cases, the calibration."""
+    return draw_accuracy(accuracy_of(model, X, y, covariates, min_overlap), ax)
+
+
+def draw_accuracy(found: Accuracy, ax: OptionalAxes = None) -> Axes:
+    shares = bool(found.family.class_count)
+    ax = _axes(ax, found.headline(), "Percentile of the prediction", "Share of cases" if shares else "Mean outcome")
+    table = pd.DataFrame({"y": found.y, "predicted": found.family.mean(found.prediction)})
+    table["percentile"] = 100 * (table["predicted"].rank() - 0.5) / len(table)  # equal predictions stay together
+    groups = table.groupby(table["percentile"] * np.clip(len(table) // _FEWEST_IN_QUANTILE, 1, 10) // 100)
+    means, size, z = groups.mean(), groups.size(), ndtri(0.975)
+    middle, margin = means["y"], z * groups["y"].sem()
+    if shares:  # Wilson's interval, which holds with no cases too
+        margin = z * np.sqrt(size * middle * (1 - middle) + z**2 / 4) / (size + z**2)
+        middle = (size * middle + z**2 / 2) / (size + z**2)
+    ax.vlines(means["percentile"], middle - margin, middle + margin, color=_BLUE)
+    ax.plot(means["percentile"], means["y"], "o", color=_BLUE, label="observed, with a 95% interval")
+    ax.plot(means["percentile"], means["predicted"], ".--", color=_ORANGE, label="predicted")
+    ax.set_xlim(0, 100)
+    ax.legend(frameon=False, loc="upper left")
+    return ax
 
 
 def tails(

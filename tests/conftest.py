@@ -2,11 +2,15 @@ import os
 import subprocess
 from contextlib import ExitStack
 
+import dask
 import pytest
 from distributed import Client
 from helpers import command, local_cluster
 
 import dtsright
+from dtsright.engine.launch import NO_PROFILER
+
+dask.config.set(NO_PROFILER)
 
 
 @pytest.fixture(scope="session")

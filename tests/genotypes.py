@@ -108,3 +108,14 @@ def table(path, header=True, **columns):
 
 def plink2(*arguments):
     subprocess.run(["plink2", "--silent", "--memory", "640", *arguments], check=True)
+
+
+def populations(n=900, p=1500, count=3, fst=0.05, seed=0, gaps=0.01):
+    """Balding and Nichols's model, and each sample's population. The response has that, and an effect at variant 3."""
+    rng, cohort = np.random.default_rng(seed), small_cohort(n, p, seed)
+    shared = rng.uniform(0.2, 0.8, p)
+    frequencies = rng.beta(shared * (1 - fst) / fst, (1 - shared) * (1 - fst) / fst, (count, p))
+    calls = rng.binomial(2, frequencies[origin := rng.integers(count, size=n)]).astype(float)
+    y = calls[:, 3] + 1.5 * (origin == 1) + rng.standard_normal(n)
+    calls[rng.random(calls.shape) < gaps] = np.nan
+    return replace(cohort, calls=calls, y=y), origin

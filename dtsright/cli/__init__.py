@@ -8,7 +8,9 @@ from typing import Any
 
 import click
 
+from dtsright.cli.components import pca
 from dtsright.cli.demo import demo
+from dtsright.cli.evaluating import evaluate
 from dtsright.cli.fitting import fit
 from dtsright.cli.inspecting import inspect
 from dtsright.cli.predicting import predict
@@ -49,7 +51,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, simulate, convert, inspect, fit, predict],
+    commands=[demo, simulate, convert, inspect, pca, fit, predict, evaluate],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

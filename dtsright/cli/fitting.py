@@ -10,21 +10,14 @@ import click
 
 import dtsright
 from dtsright.arguments import MatrixLike, VectorLike
-from dtsright.cli import many, paper
+from dtsright.cli import holdout, many, paper
 from dtsright.cli import options as shared
-from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs, named_columns
+from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs
+from dtsright.cli.evaluating import show_accuracy
 from dtsright.extras import require
 
 SHOWN_FEATURES, SHOWN_EFFECTS = 40, 10
 OUTPUTS = ("out", "summary", "stability", "credible_sets", "score_file", "report")
-
-
-def _sparsity(context: click.Context, parameter: click.Parameter, value: str | None) -> int | str | None:
-    if value is None or value == "auto":
-        return value
-    if not value.isdigit():
-        raise click.BadParameter('must be a whole number or "auto".')
-    return int(value)
 
 
 def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | None) -> float | str | None:
@@ -53,7 +46,7 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
 @click.option(
     "--sparsity",
     metavar="N",
-    callback=_sparsity,
+    callback=shared.count_or_auto,
     help="How many features to select. Default: auto; with --method paper, 10.",
 )
 @click.option(
@@ -71,7 +64,21 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
     help="Choose sparsity and shrinkage by cross-validation.",
 )
 @click.option(
-    "--groups", metavar="NAME", help="A column whose groups, such as families, stay together in --cv and --stability."
+    "--pcs",
+    metavar="N|auto",
+    callback=shared.count_or_auto,
+    help="Adjust for ancestry or batches, with so many principal components of the data.",
+)
+@click.option(
+    "--holdout",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="SHARE",
+    help="Keep this share of the samples out of the fit, and measure the predictions on them.",
+)
+@click.option(
+    "--groups",
+    metavar="NAME",
+    help="A column whose groups, such as families, stay together in --cv, --holdout and --stability.",
 )
 @click.option("--weights", metavar="NAME", help="A column of sample weights.")
 @click.option("--class-weight", type=click.Choice(["balanced"]), help="Give both classes the same total weight.")
@@ -92,9 +99,12 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
 @click.option(
     "--credible-sets", metavar="FILE", help="Also write, for each selected feature, those that it may stand for."
 )
-@click.option("--score-file", metavar="FILE", help="Also write the weights for `plink --score`.")
+@click.option("--score-file", metavar="FILE", help="Also write the variants' weights, for other programs.")
+@click.option(
+    "--score-format", type=click.Choice(["plink", "pgs"]), help="For PLINK's --score (default), or the PGS Catalog's."
+)
 @click.option("--report", metavar="FILE", help="Also write a self-contained HTML page, with pictures.")
-@click.option("--checkpoint", metavar="DIR", help="Keep progress here; the same command then resumes.")
+@shared.checkpoint
 @paper.flags
 @shared.cluster
 @shared.force
@@ -107,17 +117,15 @@ def fit(**options: Any) -> None:
         shared.check_outputs(options, *OUTPUTS)
     from dtsright.engine.plan import processes_pay
     from dtsright.engine.process import reuse_memory
-    from dtsright.models.scores import require_alleles
+    from dtsright.models.score_export import require_alleles
 
     reuse_memory()
     with ExitStack() as stack:
-        # Filters read all of X, so a cluster that was asked for starts first. Otherwise bad input fails sooner.
-        filters = options["min_maf"] is not None or options["max_missing"] is not None
-        client = stack.enter_context(shared.connected(options, local=False)) if filters else None
-        data = shared.opened(options, named_columns(options))
+        client = stack.enter_context(shared.connected(options, local=False)) if shared.counts_values(options) else None
+        data, held_out = holdout.opened(options)
         if options["columns"]:
             client = client or stack.enter_context(shared.connected(options, local=many.processes_pay(options, data)))
-            return many.fit(options, data, client)
+            return many.fit(options, data, held_out, client)
         if data.y is None:
             raise ValueError("The data have no response. Name one with --column, and its table with --response.")
         if options["score_file"]:
@@ -141,13 +149,17 @@ def fit(**options: Any) -> None:
         try:
             stable = _stability(options, model, data, data.y, inputs | groups) if options["stability"] else None
             sets = dtsright.credible_sets(model, data, data.y, **inputs) if options["credible_sets"] else None
-            _write(options, model, data, stable, sets)
+            accuracy = held_out and holdout.assess(options, {"": model}, held_out, client)[""]
+            _write(options, model, data, stable, sets, accuracy)
         except (ValueError, FileExistsError) as error:
             handle, spare = tempfile.mkstemp(".json", "unsaved-model-", os.path.dirname(options["out"]) or ".")
             os.close(handle)
             model.save(spare)
             raise ValueError(f"{error} The fit itself succeeded, and its model is in {spare}.") from error
     _show(model)
+    if accuracy:
+        click.echo(f"On the {len(accuracy.y):,} held-out samples:")
+        show_accuracy(accuracy.table())
     if stable is not None:
         click.echo(f"Stable features: {', '.join(stable['feature'][stable['stable']]) or 'none'}.")
         shared_loci = stable[~stable["stable"] & (stable["locus_frequency"] >= stable.attrs["threshold"])]
@@ -156,12 +168,12 @@ def fit(**options: Any) -> None:
     click.echo(f"Wrote {options['out']}. The fit took {seconds:.1f} s.")
 
 
-def _write(options: dict[str, Any], model: Any, data: Any, stable: Any, sets: Any) -> None:
+def _write(options: dict[str, Any], model: Any, data: Any, stable: Any, sets: Any, accuracy: Any) -> None:
     from dtsright.models.tables import write_table
 
     shared.check_outputs(options, *OUTPUTS)  # another job may have written there meanwhile
     if options["score_file"]:
-        model.save_scores(options["score_file"])
+        model.save_scores(options["score_file"], options["score_format"] or "plink")
     if stable is not None:
         selected = stable[stable["frequency"] > 0]
         write_table(selected.sort_values("frequency", ascending=False, kind="stable"), options["stability"])
@@ -172,7 +184,7 @@ def _write(options: dict[str, Any], model: Any, data: Any, stable: Any, sets: An
     if options["report"]:
         from dtsright.cli.report import write_report
 
-        write_report(options["report"], model, data, stable, sets)
+        write_report(options["report"], model, data, stable, sets, accuracy)
     model.save(options["out"])  # last, so that a job that is run again never finds it without the rest
 
 
@@ -182,8 +194,10 @@ def _check_combination(options: dict[str, Any]) -> None:
         require("matplotlib", "plots", "--report")
     if options["credible_sets"] and (options["cv"] or options["shrinkage"]):
         raise click.UsageError("--credible-sets needs a model without shrinkage. Leave out --cv and --shrinkage.")
-    if options["groups"] and not (options["cv"] or options["stability"]):
-        raise click.UsageError("--groups needs --cv or --stability.")
+    if options["groups"] and not (options["cv"] or options["stability"] or options["holdout"]):
+        raise click.UsageError("--groups needs --cv, --stability or --holdout.")
+    if options["score_format"] and not options["score_file"]:
+        raise click.UsageError("--score-format needs --score-file.")
     if options["cv"] and (options["refit"] is False or options["step_size"] is not None):
         raise click.UsageError("--cv cannot go with --no-refit or --step-size.")
 
@@ -191,7 +205,7 @@ def _check_combination(options: dict[str, Any]) -> None:
 def _stability(options: dict[str, Any], model: Any, X: MatrixLike, y: VectorLike, inputs: dict[str, Any]) -> Any:
     from dtsright import stability_selection
 
-    names = ("fit_intercept", "class_weight", "step_size", "drop_spoiled", "shuffle")
+    names = ("fit_intercept", "pcs", "class_weight", "step_size", "drop_spoiled", "shuffle")
     settings = {name: value for name, value in model.get_params().items() if name in names}
     return stability_selection(
         X, y, options["sparsity"] or "auto", loss=model.family.name, **inputs, **settings,

@@ -10,6 +10,7 @@ import click
 
 import dtsright
 from dtsright.arguments import DaskClient
+from dtsright.cli import holdout
 from dtsright.cli import options as shared
 from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs, named_columns
 
@@ -36,7 +37,8 @@ NOT_SETTINGS = (
     "tls_key",
     "wait",
 )
-LATER_SETTINGS = ("sample_file",)  # unset, they stay out of the digest, so that earlier releases' directories resume
+# Unset, these stay out of the digest, so that earlier releases' directories resume.
+LATER_SETTINGS = ("sample_file", "remove", "exclude", "min_mac", "pcs", "holdout", "score_format")
 MANY_SMALL_FITS = 60  # their work is in Python, and so many repay the start of processes
 SLOW_FIT = 10  # small default fits, for one with shrinkage or folds
 SHOWN_RESPONSES = 40
@@ -67,7 +69,7 @@ def processes_pay(options: dict[str, Any], data: "LabelledMatrix") -> bool:
     return plan.processes_pay(data.matrix) or (not data.matrix.is_large and cores() > 1 and work >= MANY_SMALL_FITS)
 
 
-def fit(options: dict[str, Any], data: "LabelledMatrix", client: DaskClient) -> None:
+def fit(options: dict[str, Any], data: "LabelledMatrix", held_out: "LabelledMatrix | None", client: DaskClient) -> None:
     from dtsright.cli.terminal import print_table
     from dtsright.estimators.many import each_fit
     from dtsright.models.directory import FEATURES, ModelDirectory
@@ -83,7 +85,7 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", client: DaskClient) -> 
         for name in data.responses
         if name not in done
     }
-    groups = data.annotations[options["groups"]] if options["groups"] else None
+    groups = data.annotations[options["groups"]] if options["groups"] and options["cv"] else None
     for name, result in each_fit(fits, data, groups=groups, **fit_inputs(options, data)) if fits else ():
         if isinstance(result, ValueError):
             faults[name] = str(result)
@@ -98,6 +100,9 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", client: DaskClient) -> 
         _overview(models, directory.files, directory.faults),
         max((model.passes_ for model in models.values()), default=0),
     )
+    if held_out and models:
+        headlines = {name: each.headline() for name, each in holdout.assess(options, models, held_out, client).items()}
+        overview.insert(4, "held out", overview["response"].map(headlines).fillna(""))
     opening = f"Fitted {len(models):,} of {len(data.responses):,} responses, in {passes:.1f} passes over X."
     if models:
         write_table(features_by_response(models), directory.path / FEATURES)

@@ -22,8 +22,17 @@ SOURCES = """SOURCE is a Zarr store (ours, anyone's, VCF Zarr or AnnData; local 
 .h5ad, Parquet, or CSV, TSV or GCT, gzipped or not. Several files, or a pattern such as "chr*.bed", are one matrix."""
 
 LOSSES = ("squared", "logistic")  # the names of the families, which help must not wait to import
-ID_LISTS = ("keep", "extract")
+ID_LISTS = ("keep", "remove", "extract", "exclude")
+COUNTING_FILTERS = ("min_maf", "min_mac", "max_missing")
 FILESET = (".pgen.pgi", ".bed", ".bim", ".fam", ".pgen", ".pvar", ".pvar.zst", ".psam", ".bgen", ".sample")
+
+
+def count_or_auto(context: click.Context, parameter: click.Parameter, value: str | None) -> int | str | None:
+    if value is None or value == "auto":
+        return value
+    if not value.isdecimal():
+        raise click.BadParameter('must be a whole number or "auto".')
+    return int(value)
 
 
 def together(*decorators: Decorator) -> Decorator:
@@ -60,6 +69,7 @@ file_list = partial(
     multiple=True,
     callback=lambda _, __, paths: paths if len(paths) > 1 else next(iter(paths), None),
 )
+checkpoint = click.option("--checkpoint", metavar="DIR", help="Keep progress here; the same command then resumes.")
 force = click.option("--force", is_flag=True, help="Replace existing output.")
 min_overlap = click.option(
     "--min-overlap",
@@ -88,7 +98,10 @@ data = together(
     ),
     click.option("--by-position", is_flag=True, help="The phenotype table has no ids: its rows follow the samples."),
     file_list("--keep", help="Use only the sample ids in this file."),
-    file_list("--extract", help="Use only the feature ids in this file."),
+    file_list("--remove", help="Leave out the sample ids in this file."),
+    file_list("--extract", help="Use only these features: a file of ids or ranges, a .bim or .pvar, or one range."),
+    file_list("--exclude", help="Leave out such features, as in --exclude 6:25000000-35000000."),
+    click.option("--min-mac", type=click.IntRange(0), help="Leave out variants with a lower minor allele count."),
     click.option(
         "--min-maf", type=click.FloatRange(0, 0.5), help="Leave out variants with a lower minor allele frequency."
     ),
@@ -167,7 +180,12 @@ def opened(
         **given("response", "column", "covariates", "covariate_file", "case", "by_position"),
     )
     lists: dict[str, Any] = {name: [*map(Path, as_paths(options[name]))] or None for name in ID_LISTS}
-    return assemble(options["source"], request, columns, Filters(**lists, **given("min_maf", "max_missing")))
+    return assemble(options["source"], request, columns, Filters(**lists, **given(*COUNTING_FILTERS)))
+
+
+def counts_values(options: dict[str, Any]) -> bool:
+    """Such filters read all of X, so a cluster that was asked for should start before the data are opened."""
+    return any(options[name] is not None for name in COUNTING_FILTERS)
 
 
 @contextmanager

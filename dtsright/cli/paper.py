@@ -22,6 +22,7 @@ NOT_FOR_PAPER = (
     "class_weight",
     "shrinkage",
     "cv",
+    "pcs",
     "columns",
     "groups",
     "keep_spoiled",

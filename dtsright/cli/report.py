@@ -12,7 +12,7 @@ from dtsright import plots
 from dtsright.extras import require
 from dtsright.files import writing
 from dtsright.models.directory import FEATURES
-from dtsright.models.view import describe, html_table
+from dtsright.models.view import accuracy_cells, describe, html_table
 from dtsright.version import __version__
 
 SHOWN_MEMBERS, SHOWN_EFFECTS, SHOWN_FEATURES = 3, 50, 1000
@@ -25,7 +25,7 @@ th:first-child, td:first-child { text-align: left; }
 """
 
 
-def write_report(path: str, model: Any, data: Any, stable: Any, sets: Any) -> None:
+def write_report(path: str, model: Any, data: Any, stable: Any, sets: Any, accuracy: Any) -> None:
     require("matplotlib.pyplot", "plots", "The report").switch_backend("agg")
     parts = [_section("What was selected", "Effects are in the data's own units.", plots.coefficients(model))]
     if {"chromosome", "position"} <= set(() if data.features is None else data.features):
@@ -39,6 +39,14 @@ def write_report(path: str, model: Any, data: Any, stable: Any, sets: Any) -> No
     if sets is not None:
         text = "Each set holds the true feature with 95% probability, if its selected feature stands for just one."
         parts.append(f"<h2>Which feature it is</h2><p>{text}</p><section>{_sets_table(sets)}</section>")
+    if accuracy:
+        table, text = accuracy.table(), f"On {len(accuracy.y):,} samples that were held out of the fit."
+        parts.append(_section("How well it predicts", text, plots.draw_accuracy(accuracy)))
+        cells = accuracy_cells(table).to_html(index=False, border=0)
+        parts.append(f"<section>{cells}</section><p><small>{html.escape(table.attrs['note'])}</small></p>")
+    if model._model.components:
+        text = "Each point is a sample. The components are covariates of the fit."
+        parts.append(_section("The structure that it is adjusted for", text, plots.components(model)))
     if stable is not None:
         text = "How often each feature, or a close correlate of it, is selected from a random half of the samples."
         parts.append(_section("How stable it is", text, plots.stability(stable)))

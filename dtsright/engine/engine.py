@@ -279,7 +279,12 @@ class Engine:
         return self._run(regions, self.plan(slice(0, self.matrix.shape[0]), 1), stage, kept, on_loss)
 
     def reduce(
-        self, regions: Sequence[Region], stage: str, combine: Combine, kept: Kept, on_loss: Callable[[], None]
+        self,
+        regions: Sequence[Region],
+        stage: str,
+        combine: Combine,
+        kept: Kept,
+        on_loss: Callable[[], None] | None = None,
     ) -> Any:
         """Like ``run``, but the results are combined in a tree, on the workers if there are any."""
         if not self.executor.remote:

@@ -16,6 +16,8 @@ from dtsright.engine.cluster import worker_timeout
 logger = logging.getLogger("dtsright")
 
 SMALLEST_WORKER = 250 * 10**6
+# Dask's sampling profiler can freeze a process of Python 3.11 before 3.11.9 (python/cpython#116969).
+NO_PROFILER = {"distributed.worker.profile.enabled": False}
 MOST_WORKERS = 8  # by default; further cores become threads
 
 
@@ -47,7 +49,11 @@ def local_cluster(workers: int | None, memory_limit: str | None) -> Iterator[Cli
         "preload": ["import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"],
         "silence_logs": logging.CRITICAL,  # Dask logs tracebacks for a worker's loss, which a fit survives
     }
-    with LocalCluster(**options) as cluster, Client(cluster, direct_to_workers=True) as client:
+    with (
+        dask.config.set(NO_PROFILER),
+        LocalCluster(**options) as cluster,
+        Client(cluster, direct_to_workers=True) as client,
+    ):
         logger.info("Started %d local worker(s).", workers)
         yield client
 

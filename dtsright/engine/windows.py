@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import cast
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from dtsright.engine.kernels import genotypes
 from dtsright.engine.kernels.dense import dense_combination, dense_products, standardise
 from dtsright.engine.kernels.genotypes import Masks, Vectors
 from dtsright.engine.tasks import Reader, read_columns
-from dtsright.matrix.packed import Calls, Genotypes, pack, side_by_side
+from dtsright.matrix.packed import Calls, Genotypes, compacted, pack, side_by_side
 from dtsright.matrix.spans import cut_at, cut_every, shifted
 from dtsright.matrix.values import COMPILED_TYPES, MISSING_CALL, as_float
 
@@ -55,6 +56,25 @@ class Window:
     ) -> np.ndarray:
         """Adds X @ coef to ``result``. Gives ``coef`` as it was used, which may be rounded to ``size`` bytes."""
         raise NotImplementedError
+
+    def add_combinations(self, coefs: np.ndarray, centre: np.ndarray, size: int, results: np.ndarray) -> np.ndarray:
+        """``add_combination`` for each row of ``coefs``, with missing values at the centre."""
+        for run, x in self._pieces(results.shape[1], centre, centre, np.float64, np.ones(len(centre))):
+            results[:, run] += coefs @ x
+        return coefs
+
+    def of_rows(self, rows: np.ndarray) -> "Window":
+        raise NotImplementedError
+
+    def filled(self, count: int, fill: np.ndarray) -> np.ndarray:
+        """Its ``count`` rows, as a (columns, rows) array."""
+        pieces = self._pieces(count, np.zeros(len(fill)), fill, np.float64, np.ones(len(fill)))
+        return np.hstack([x.copy() for _, x in pieces])
+
+    def row_squares(self, count: int, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """Each row's sum of ((x - centre) / scale)²."""
+        pieces = self._pieces(count, centre, centre, np.float64, scale)
+        return np.concatenate([np.einsum("ij,ij->j", x, x) for _, x in pieces])
 
     def gram(self, weight: np.ndarray, centre: np.ndarray, moments: Moments, scale: np.ndarray) -> np.ndarray:
         """X'WX, for the columns over ``scale``, to about the precision of float32."""
@@ -124,6 +144,9 @@ class DenseWindow(Window):
         dense_combination(self.values, self.mark, centre, fill, coef, result)
         return coef
 
+    def of_rows(self, rows: np.ndarray) -> Window:
+        return DenseWindow(self.values[:, rows], None if np.isnan(self.mark) else int(self.mark))
+
     def _values(self, rows: slice) -> tuple[np.ndarray, float]:
         return self.values[:, rows], self.mark
 
@@ -159,6 +182,22 @@ class GenotypeWindow(Window):
         coef = genotypes.add_combination(self.tiles, coef, fill, size, result)
         result -= centre @ coef
         return coef
+
+    def add_combinations(self, coefs: np.ndarray, centre: np.ndarray, size: int, results: np.ndarray) -> np.ndarray:
+        whole = GenotypeWindow([side_by_side(self.tiles)])  # with many products, joining pays
+        pairs = zip(coefs, results, strict=True)
+        return np.array([whole.add_combination(coef, centre, centre, size, result) for coef, result in pairs])
+
+    def of_rows(self, rows: np.ndarray) -> Window:
+        tiles = (tile.of_rows(rows) for tile in self.tiles)
+        return GenotypeWindow(
+            [
+                genotypes.repacked(tile)
+                if isinstance(tile, Calls)
+                else cast(Genotypes, compacted(tile.unpacked().T, slice(0, len(rows))))
+                for tile in tiles
+            ]
+        )
 
     def gram(self, weight: np.ndarray, centre: np.ndarray, moments: Moments, scale: np.ndarray) -> np.ndarray:
         used = weight > 0

@@ -18,7 +18,7 @@ from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, 
 from dtsright.engine.reads import Reads
 from dtsright.engine.workspace import Workspace
 from dtsright.estimators.building import build_model
-from dtsright.estimators.training import Training, prepare
+from dtsright.estimators.training import Finder, Training, component_finder, prepare
 from dtsright.families.base import Family
 from dtsright.files import StrPath
 from dtsright.fitting.estimate import Estimate
@@ -30,7 +30,7 @@ from dtsright.models.model import Model
 from dtsright.models.model_file import write_model
 from dtsright.models.overlap import MIN_OVERLAP
 from dtsright.models.prediction import Scoring, genetic_scores, linear_predictions
-from dtsright.models.scores import write_scores
+from dtsright.models.score_export import write_scores
 from dtsright.models.summary import summarise
 from dtsright.models.view import as_html
 from dtsright.stats.checks import seed_of
@@ -59,7 +59,7 @@ class PreparedFit:
     """A fit apart from where it runs."""
 
     fit: Callable[[Workspace], Reads[Any]]  # it may be sent to a worker
-    adopt: Callable[[Any, float], None]  # gives the estimator the result, and the passes
+    adopt: Callable[[Any, float, bool], None]  # gives the estimator what ``Training.run`` gives
     data: dict[str, np.ndarray] = field(default_factory=dict)  # that a checkpoint should know
 
 
@@ -72,7 +72,9 @@ class SparseLinearModel(BaseEstimator):
     client: DaskClient
     memory_budget: Size
     checkpoint: StrPath | None
-    drop_spoiled = True  # for estimators that were pickled without it
+    # For estimators that were pickled without them:
+    drop_spoiled = True
+    pcs: int | str = 0
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -80,10 +82,28 @@ class SparseLinearModel(BaseEstimator):
             SparseLinearModel.by_name.setdefault(cls.__name__, cls)
 
     def _prepare(
-        self, X: MatrixLike, y: VectorLike, sample_weight: PerRow, covariates: Covariates, quiet: bool = False
+        self,
+        X: MatrixLike,
+        y: VectorLike,
+        sample_weight: PerRow,
+        covariates: Covariates,
+        find_components: Finder | None,
+        quiet: bool = False,
     ) -> Training:
         family, intercept = self._chosen_family(), bool(self.fit_intercept)
-        return prepare(X, y, sample_weight, covariates, intercept=intercept, family=family, quiet=quiet)
+        return prepare(
+            X,
+            y,
+            sample_weight,
+            covariates,
+            intercept=intercept,
+            family=family,
+            quiet=quiet,
+            find_components=find_components,
+        )
+
+    def _finder(self) -> Finder | None:
+        return component_finder(self.pcs, self.client, self.memory_budget, self.checkpoint)
 
     def _chosen_family(self) -> Family:
         return self.family
@@ -107,7 +127,13 @@ class SparseLinearModel(BaseEstimator):
         )
         prepared_fit.adopt(
             *training.run(
-                prepared_fit.fit, self.client, self.memory_budget, self.checkpoint, settings, prepared_fit.data
+                prepared_fit.fit,
+                self.client,
+                self.memory_budget,
+                self.checkpoint,
+                settings,
+                prepared_fit.data,
+                self.pcs != "auto",
             )
         )
         return self
@@ -118,11 +144,16 @@ class SparseLinearModel(BaseEstimator):
             parameters["class_weight"] = list(parameters["class_weight"].items())  # JSON keys can only be text
         return parameters
 
-    def _record(self, training: Training, descent: Descent, estimate: Estimate, passes: float) -> None:
+    def _record(
+        self, training: Training, descent: Descent, estimate: Estimate, passes: float, confounded: bool
+    ) -> None:
         self._adopt(build_model(training, estimate))
         self.__dict__.pop("feature_names_in_", None)
         if training.table.names is not None:
             self.feature_names_in_ = training.table.names
+        self.__dict__.pop("pcs_", None)
+        if training.pcs:
+            self.pcs_ = training.pcs
         self.history_ = estimate.history
         self.n_iter_ = len(self.history_)
         self.converged_ = estimate.unsettled is None
@@ -134,7 +165,7 @@ class SparseLinearModel(BaseEstimator):
             self.__dict__.pop(name, None)
             if estimate.learnt:
                 setattr(self, name, getattr(estimate.learnt, name.rstrip("_")))
-        if estimate.signal_left and getattr(self, "sparsity", None) == "auto":
+        if estimate.signal_left and not confounded and getattr(self, "sparsity", None) == "auto":
             warnings.warn(
                 "The features that were not selected still hold much signal, in many small effects. To predict from "
                 'them, use shrinkage="auto" (--shrinkage auto).',
@@ -199,10 +230,10 @@ class SparseLinearModel(BaseEstimator):
         name = next(kind.__name__ for kind in type(self).__mro__ if "family" in vars(kind))
         write_model(path, self._model, name, self._saved_parameters(), facts)
 
-    def save_scores(self, path: StrPath) -> None:
-        """Write variant id, effect allele and weight, for ``plink --score FILE 1 2 3 header sum``."""
+    def save_scores(self, path: StrPath, format: str = "plink") -> None:
+        """Write the variants' weights: for PLINK's ``--score``, or with ``format="pgs"`` as the PGS Catalog does."""
         check_is_fitted(self)
-        write_scores(self._model, path)
+        write_scores(self._model, path, format, getattr(self, "response_", None))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -5,10 +5,7 @@ import pandas as pd
 
 from dtsright.estimators.training import Training
 from dtsright.fitting.estimate import Estimate
-from dtsright.inputs.ploidy import mean_copies
-from dtsright.inputs.variants import namesakes
-from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.models.model import Model
+from dtsright.models.model import Model, feature_table
 
 
 def build_model(training: Training, estimate: Estimate) -> Model:
@@ -25,8 +22,10 @@ def build_model(training: Training, estimate: Estimate) -> Model:
         variances = factors**2 * estimate.covariance.diagonal()
         variances[:lead] = to_intercept @ (estimate.covariance @ to_intercept)
         error = np.sqrt(np.maximum(variances, 0))
-    table = training.table
-    features = feature_table(table, estimate.columns, coef[fixed:], error[fixed:], scaling.fill, scaling.scale)
+    table, components = training.table, training.components
+    features = feature_table(
+        table, estimate.columns, scaling.fill, scaling.scale, coef=coef[fixed:], std_error=error[fixed:]
+    )
     error[np.flatnonzero(training.tangled)] = np.nan
     names = [term for covariate in training.covariates for term in covariate.terms]
     return Model(
@@ -36,33 +35,11 @@ def build_model(training: Training, estimate: Estimate) -> Model:
         intercept=float(coef[0] + training.y_centre) if lead else 0.0,
         intercept_error=float(error[0]) if lead else np.nan,
         features=features,
-        covariates=training.covariates,
+        covariates=training.covariates[: len(training.covariates) - len(components.loadings if components else ())],
         terms=pd.DataFrame({"name": names, "coef": coef[lead:fixed], "std_error": error[lead:fixed]}),
         classes=training.classes,
         loss=training.family.name,
         variable=table.variable,
+        components=components if components and len(components.loadings) else None,
+        response_digest=training.response_digest,
     )
-
-
-def feature_table(
-    table: LabelledMatrix,
-    columns: np.ndarray,
-    coef: np.ndarray,
-    error: np.ndarray | float,
-    fill: np.ndarray,
-    scale: np.ndarray,
-) -> pd.DataFrame:
-    names = [f"x{column}" for column in columns] if table.names is None else table.names[columns]
-    features = pd.DataFrame(
-        {"index": columns, "name": pd.Series(names, dtype=object), "coef": coef, "std_error": error, "fill": fill}
-    )
-    if table.features is not None:
-        for name in table.features.columns.difference(features.columns, sort=False):
-            features[name] = table.features[name].to_numpy()[columns]
-        if table.names is not None:
-            features["namesakes"] = namesakes(table.features)[columns]
-        if ((copies := mean_copies(table, columns)) != 2).any():
-            features["copies"] = copies
-    if "effect_allele" not in features:  # a variant's follows from its mean
-        features["scale"] = scale
-    return features

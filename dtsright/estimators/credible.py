@@ -14,7 +14,9 @@ from dtsright.estimators.base import SparseLinearModel
 from dtsright.estimators.training import Training
 from dtsright.fitting.credible import Members, credible_members
 from dtsright.fitting.sparse.screening import Settings
+from dtsright.inputs.arrays import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.models.covariates import as_frame
 from dtsright.models.sums import find
 from dtsright.progress import unreported
 
@@ -54,7 +56,7 @@ def credible_sets(
     fitted = model._model
     if bool(fitted.covariates) != (covariates is not None):
         raise ValueError(f"Pass the covariates of the fit, which were {[each.name for each in fitted.covariates]}.")
-    training = model._prepare(X, y, sample_weight, covariates)
+    training = model._prepare(X, y, sample_weight, _with_components(model, X, covariates), None)
     table = training.table
     match = find(fitted.features, fitted.named, fitted.n_features, table, type(model).__name__)
     if len(selected := match.pairs["column"].to_numpy()) != len(fitted.features):
@@ -91,6 +93,15 @@ def credible_sets(
             result[name] = table.features[name].to_numpy()[result["index"].to_numpy(np.int64)]
     result.attrs.update(level=level, passes=passes)
     return result
+
+
+def _with_components(model: SparseLinearModel, X: MatrixLike, covariates: Covariates) -> Covariates:
+    if (fitted := model._model.components) is None:
+        return covariates
+    table = as_labelled(X)
+    scores = fitted.coordinates(table, model.client, model.memory_budget)
+    given = {} if covariates is None else dict(as_frame(covariates, table).reset_index(drop=True).items())
+    return {name: part.values for name, part in given.items()} | dict(zip(fitted.names, scores, strict=True))
 
 
 def _members(

@@ -35,6 +35,7 @@ class CrossValidatedFit(SparseLinearModel):
         shrinkages: Sequence[float | str] | None = None,
         cv: Folds = 5,
         fit_intercept: bool = True,
+        pcs: int | str = 0,
         drop_spoiled: bool = True,
         shuffle: bool | str = "auto",
         random_state: Seed = 0,
@@ -46,6 +47,7 @@ class CrossValidatedFit(SparseLinearModel):
         self.shrinkages = shrinkages
         self.cv = cv
         self.fit_intercept = fit_intercept
+        self.pcs = pcs
         self.drop_spoiled = drop_spoiled
         self.shuffle = shuffle
         self.random_state = random_state
@@ -62,7 +64,7 @@ class CrossValidatedFit(SparseLinearModel):
         groups: PerRow = None,
     ) -> Self:
         """As ``TSRightRegressor.fit``. Rows with the same label in ``groups``, such as a family, share a fold."""
-        return self._fit(self._prepare(X, y, sample_weight, covariates), groups)
+        return self._fit(self._prepare(X, y, sample_weight, covariates, self._finder()), groups)
 
     def _prepared_fit(self, training: Training, groups: PerRow) -> PreparedFit:
         grid, folds, descent = self._grid(training), self._folds(training, groups), self._descent(training)
@@ -78,6 +80,7 @@ class CrossValidatedFit(SparseLinearModel):
         folds: list[tuple[np.ndarray, np.ndarray]],
         validated: Validated,
         passes: float,
+        confounded: bool,
     ) -> None:
         losses = validated.losses * training.y_scale**2
         mean = np.average(losses, axis=1, weights=[training.sample.weight[held_out].sum() for _, held_out in folds])
@@ -95,7 +98,7 @@ class CrossValidatedFit(SparseLinearModel):
                 "std_error": losses.std(axis=1) / np.sqrt(max(len(folds) - 1, 1)),
             }
         )
-        self._record(training, descent, validated.estimates[best], passes)
+        self._record(training, descent, validated.estimates[best], passes, confounded)
 
     def _grid(self, training: Training) -> list[GridPoint]:
         features = training.table.matrix.shape[1]
@@ -205,6 +208,7 @@ class TSRightClassifierCV(Classifier, CrossValidatedFit):
         shrinkages: Sequence[float | str] | None = None,
         cv: Folds = 5,
         fit_intercept: bool = True,
+        pcs: int | str = 0,
         class_weight: ClassWeight = None,
         shuffle: bool | str = "auto",
         random_state: Seed = 0,
@@ -214,6 +218,6 @@ class TSRightClassifierCV(Classifier, CrossValidatedFit):
     ) -> None:
         super().__init__(
             sparsities=sparsities, shrinkages=shrinkages, cv=cv, fit_intercept=fit_intercept, shuffle=shuffle,
-            random_state=random_state, client=client, memory_budget=memory_budget, checkpoint=checkpoint,
+            random_state=random_state, client=client, memory_budget=memory_budget, checkpoint=checkpoint, pcs=pcs,
         )  # fmt: skip
         self.class_weight = class_weight

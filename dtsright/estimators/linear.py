@@ -22,6 +22,7 @@ class SingleFit(SparseLinearModel):
         shrinkage: float | str = 0.0,
         refit: bool = True,
         fit_intercept: bool = True,
+        pcs: int | str = 0,
         step_size: float | None = None,
         max_iter: int = 1000,
         drop_spoiled: bool = True,
@@ -35,6 +36,7 @@ class SingleFit(SparseLinearModel):
         self.shrinkage = shrinkage
         self.refit = refit
         self.fit_intercept = fit_intercept
+        self.pcs = pcs
         self.step_size = step_size
         self.max_iter = max_iter
         self.drop_spoiled = drop_spoiled
@@ -55,7 +57,7 @@ class SingleFit(SparseLinearModel):
         sample_weight : (samples,) relative weights; their unit does not matter, and 0 leaves a row out
         covariates : (samples, k) numbers or categories, always kept and never thresholded or shrunk
         """
-        return self._fit(self._prepare(X, y, sample_weight, covariates))
+        return self._fit(self._prepare(X, y, sample_weight, covariates, self._finder()))
 
     def _prepared_fit(self, training: Training, groups: PerRow) -> PreparedFit:
         point = training.checked_point(self.sparsity, self.shrinkage)
@@ -84,6 +86,8 @@ class TSRightRegressor(Regressor, SingleFit):
         instead of hard thresholding; TSRightRegressorCV chooses it.
     refit : False gives the plain two-phase estimate
     fit_intercept : whether there is an intercept
+    pcs : how many principal components of X to add as covariates, against ancestry or batches; or "auto" for those
+        that stand clear of the noise. The model keeps their loadings, and ``predict`` projects new samples.
     step_size : for TS-RIGHT's steps on scaled columns; by default it follows the data's curvature
     max_iter : the most steps of Phase I
     drop_spoiled : whether rows that look like faults, such as a response of -999, are set aside, with a warning
@@ -99,6 +103,7 @@ class TSRightRegressor(Regressor, SingleFit):
     intercept_ : float
     support_ : sorted indices of the selected features
     covariate_coef_ : Series, by term
+    pcs_ : with ``pcs``, what ``principal_components`` gives
     history_, n_iter_ : the steps of TS-RIGHT, and their number
     converged_, shuffled_, passes_ : how the fit went; ``passes_`` is bytes read over the size of X
     n_dropped_, n_spoiled_ : rows without a response, and rows set aside as spoiled
@@ -137,6 +142,7 @@ class TSRightClassifier(Classifier, SingleFit):
         shrinkage: float | str = 0.0,
         refit: bool = True,
         fit_intercept: bool = True,
+        pcs: int | str = 0,
         class_weight: ClassWeight = None,
         step_size: float | None = None,
         max_iter: int = 1000,
@@ -149,6 +155,6 @@ class TSRightClassifier(Classifier, SingleFit):
         super().__init__(
             sparsity, shrinkage=shrinkage, refit=refit, fit_intercept=fit_intercept, step_size=step_size,
             max_iter=max_iter, shuffle=shuffle, random_state=random_state, client=client,
-            memory_budget=memory_budget, checkpoint=checkpoint,
+            memory_budget=memory_budget, checkpoint=checkpoint, pcs=pcs,
         )  # fmt: skip
         self.class_weight = class_weight

@@ -14,8 +14,10 @@ from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.engine.engine import Engine
 from dtsright.engine.many import ResponseFit, run_many
 from dtsright.estimators.base import PreparedFit, SparseLinearModel
+from dtsright.estimators.training import structure_of, weighted_rows, with_components
 from dtsright.extras import is_a
 from dtsright.fitting.memory import group_size
+from dtsright.fitting.structure import NO_STRUCTURE
 from dtsright.inputs.arrays import as_labelled, row_labels
 from dtsright.inputs.vectors import check_alignment, check_length
 from dtsright.models.covariates import as_frame
@@ -77,7 +79,11 @@ def each_fit(
     if groups is not None and not hasattr(first, "cv"):
         raise ValueError("groups are for cross-validation. Use a CV estimator, or leave them out.")
     frame = None if covariates is None else as_frame(covariates, table)
-    prepared: dict[Any, PreparedFit] = {}
+    pcs = None
+    if find_components := first._finder():
+        pcs = find_components(table, rows := weighted_rows(sample_weight, table))
+        frame = with_components(frame, pcs, rows, table.matrix.shape[0])
+    prepared: dict[Any, tuple[PreparedFit, bool]] = {}  # with whether its response goes with structure
     faults: list[tuple[Any, ValueError]] = []
 
     def responses() -> Iterator[tuple[Any, ResponseFit]]:
@@ -85,29 +91,35 @@ def each_fit(
             try:
                 with _naming(name):
                     training = estimator._prepare(
-                        replace(table, response=name), np.asarray(y), sample_weight, covariates, quiet=True
+                        replace(table, response=name),
+                        np.asarray(y),
+                        sample_weight,
+                        covariates,
+                        pcs and (lambda *_: pcs),
+                        quiet=True,
                     )
                     training.family.check_signal(training.sample.y)
-                    fixed_terms = None
+                    fixed_terms, confounded = None, training.warn_of_structure(structure)
                     if engine.executor.remote and frame is not None:  # the workers share one copy of the covariates
                         training, fixed_terms = training.detached()
-                    prepared[name] = estimator._prepared_fit(training, groups)
+                    prepared[name] = estimator._prepared_fit(training, groups), confounded
             except ValueError as error:
                 faults.append((name, error))
             else:
-                yield name, ResponseFit(training.sample, training.intercept, prepared[name].fit, fixed_terms)
+                yield name, ResponseFit(training.sample, training.intercept, prepared[name][0].fit, fixed_terms)
 
     with Engine(table.matrix, first.client, first.memory_budget) as engine:
         engine.checkpoint_to(first.checkpoint, {}, {"fit": "fit_many"})  # a sweep is filed under all that it depends on
+        structure = NO_STRUCTURE if first.pcs == "auto" else structure_of(engine, table)
         folds = getattr(first, "cv", 0)
         count = 1 + (folds if isinstance(folds, int) else USUAL_FOLDS)
         together = group_size(engine, count, count > 1 or getattr(first, "shrinkage", 0) == "auto")
         for done, (name, result) in enumerate(run_many(engine, responses(), together, frame), 1):
-            prepared_fit = prepared.pop(name)
+            prepared_fit, confounded = prepared.pop(name)
             try:
                 with _naming(name):
                     if not isinstance(result, ValueError):
-                        prepared_fit.adopt(result, engine.passes)
+                        prepared_fit.adopt(result, engine.passes + (pcs.passes if pcs else 0), confounded)
                         fits[name][0].response_ = name
             except ValueError as error:
                 result = error

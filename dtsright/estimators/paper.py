@@ -8,7 +8,6 @@ import pandas as pd
 
 from dtsright.engine.engine import Engine
 from dtsright.estimators.base import UNSAVED_PARAMETERS, SparseLinearModel
-from dtsright.estimators.building import feature_table
 from dtsright.estimators.loading import estimator_class
 from dtsright.estimators.training import require_variation
 from dtsright.families.base import Family
@@ -16,7 +15,7 @@ from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import as_float
 from dtsright.method.history import PROGRESS
 from dtsright.method.literal import ts_right
-from dtsright.models.model import Model
+from dtsright.models.model import Model, feature_table, response_digest
 
 OFF_CENTRE = 0.2  # the squared mean over the mean square, where the mean is half a standard deviation
 FILL_ROWS = 5000  # from which the means that stand for missing values in prediction are taken
@@ -43,7 +42,9 @@ def fit_paper(table: LabelledMatrix, family: Family, **settings: Any) -> SparseL
             stacklevel=2,
         )
     mean, square = np.array([sums, squares]) / np.maximum(counts, 1)
-    features = feature_table(table, columns, fit.coef[columns], np.nan, mean, np.sqrt(np.maximum(square - mean**2, 0)))
+    features = feature_table(
+        table, columns, mean, np.sqrt(np.maximum(square - mean**2, 0)), coef=fit.coef[columns], std_error=np.nan
+    )
     terms = pd.DataFrame({"name": [], "coef": [], "std_error": []})
     estimator = estimator_class(family)(settings.get("sparsity", len(columns) or 1), refit=False, fit_intercept=False)
     estimator._adopt(
@@ -59,6 +60,7 @@ def fit_paper(table: LabelledMatrix, family: Family, **settings: Any) -> SparseL
             classes,
             family.name,
             table.variable,
+            response_digest=response_digest(y),
         )
     )
     saved = {name: value for name, value in settings.items() if name not in UNSAVED_PARAMETERS}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
-from dtsright.estimators.training import FEWEST_ROWS, Training, prepare
+from dtsright.estimators.training import FEWEST_ROWS, Training, component_finder, prepare
 from dtsright.families import family_for
 from dtsright.files import StrPath
 from dtsright.fitting.settings import Descent, Settings
@@ -29,6 +29,7 @@ def stability_selection(
     covariates: Covariates = None,
     groups: PerRow = None,
     fit_intercept: bool = True,
+    pcs: int | str = 0,
     class_weight: ClassWeight = None,
     step_size: float | None = None,
     drop_spoiled: bool = True,
@@ -66,7 +67,15 @@ def stability_selection(
     if fraction("threshold", threshold) <= 0.5:
         raise ValueError(f"threshold must be above 0.5, not {threshold}.")
     whole_number("n_subsamples", n_subsamples, 2)
-    training = prepare(X, y, sample_weight, covariates, intercept=bool(fit_intercept), family=family)
+    training = prepare(
+        X,
+        y,
+        sample_weight,
+        covariates,
+        intercept=bool(fit_intercept),
+        family=family,
+        find_components=component_finder(pcs, client, memory_budget, checkpoint),
+    )
     sample, table = training.sample, training.table
     half, features = len(sample.rows) // 2, table.matrix.shape[1]
     point, _ = training.checked_point(sparsity, 0)
@@ -81,7 +90,7 @@ def stability_selection(
     settings = {"fit": "stability_selection", "sparsity": point or fewest, "n_subsamples": n_subsamples, "seed": seed}
     each = Settings(family, descent, point, drop_spoiled=bool(drop_spoiled))
     fit = partial(selection_counts, subsamples=halves, settings=each, fewest=fewest)
-    (counts, by_locus), passes = training.run(fit, client, memory_budget, checkpoint, settings, {})
+    (counts, by_locus), passes, _ = training.run(fit, client, memory_budget, checkpoint, settings, {}, pcs != "auto")
 
     details = pd.DataFrame({"name": [f"x{j}" for j in range(features)]}) if table.names is None else table.features
     result = pd.DataFrame(details).drop(columns=BOOKKEEPING, errors="ignore").rename(columns={"name": "feature"})

@@ -1,6 +1,7 @@
 """From the arguments of ``fit`` to a standardised sample."""
 
 import logging
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -16,13 +17,18 @@ from dtsright.engine.engine import Engine
 from dtsright.engine.needs import Result
 from dtsright.engine.reads import Reads
 from dtsright.engine.workspace import Workspace, run
+from dtsright.estimators.components import PrincipalComponents, checked_count, components_of
 from dtsright.families.base import Family
 from dtsright.files import StrPath
+from dtsright.fitting.structure import Structure, find_structure
 from dtsright.fitting.validation import POLYGENIC, GridPoint
 from dtsright.inputs.arrays import as_labelled, row_labels
+from dtsright.inputs.variants import autosomal
 from dtsright.inputs.vectors import as_numbers, as_vector
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
+from dtsright.models.components import Components
+from dtsright.models.model import response_digest
 from dtsright.stats.checks import positive_number, whole_number
 from dtsright.stats.sample import Sample, compact
 from dtsright.stats.scaling import winsorised_moments
@@ -34,6 +40,8 @@ FEWEST_ROWS = 8
 MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
 SURVEY_CODES = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 7777, 8888, 9999)  # beside negative numbers
 MOST_ANSWERS = 12
+
+Finder = Callable[[LabelledMatrix, np.ndarray | None], PrincipalComponents]  # of a table's rows
 
 
 @dataclass(frozen=True)
@@ -51,6 +59,12 @@ class Training:
     dropped: int  # rows without a response
     tangled: np.ndarray  # the fixed terms that repeat each other
     repeats: np.ndarray  # those of them that are left out
+    response_digest: str
+    pcs: PrincipalComponents | None  # the last of the covariates
+
+    @property
+    def components(self) -> Components | None:
+        return self.pcs and self.pcs._components
 
     def detached(self) -> tuple["Training", Callable[[pd.DataFrame], np.ndarray]]:
         """With no memory for its fixed terms, and what makes those again from the covariates of all rows."""
@@ -73,8 +87,12 @@ class Training:
         checkpoint: StrPath | None,
         settings: dict[str, Any],
         data: dict[str, np.ndarray],
-    ) -> tuple[Result, float]:
-        """The result, and the passes. ``settings`` and ``data`` complete the fit's description, for its checkpoint."""
+        check_structure: bool = True,
+    ) -> tuple[Result, float, bool]:
+        """The result, the passes, and whether it warned of population structure.
+
+        ``settings`` and ``data`` complete the fit's description, for its checkpoint.
+        """
         sample = self.sample
         inputs = {
             "y": sample.y,
@@ -84,7 +102,22 @@ class Training:
         }
         with Engine(self.table.matrix, client, memory_budget) as engine:
             engine.checkpoint_to(checkpoint, inputs | data, settings)
-            return run(engine, sample, self.intercept, fit), engine.passes
+            confounded = check_structure and self.warn_of_structure(structure_of(engine, self.table))
+            return (
+                run(engine, sample, self.intercept, fit),
+                engine.passes + (self.pcs.passes if self.pcs else 0),
+                confounded,
+            )
+
+    def warn_of_structure(self, structure: Structure) -> bool:
+        if share := structure.explained_share(self.sample):
+            warnings.warn(
+                f"The response goes with population structure, which explains about {share:.0%} of what the covariates "
+                "leave. Variants that only differ between ancestries will pass for loci. Adjust for it with "
+                f'{"more components: " * bool(self.pcs)}--pcs auto (pcs="auto" in Python).',
+                stacklevel=5,
+            )
+        return bool(share)
 
     def group_codes(self, groups: PerRow) -> np.ndarray:
         """0, 1, ... for the sample's rows."""
@@ -112,6 +145,37 @@ class Training:
         return count, amount
 
 
+def structure_of(engine: Engine, table: LabelledMatrix) -> Structure:
+    return find_structure(engine, table.matrix, autosomal(table.features, table.matrix.shape[1]))
+
+
+def component_finder(pcs: Any, client: DaskClient, memory_budget: Size, checkpoint: StrPath | None) -> Finder | None:
+    """For an estimator's ``pcs``."""
+    if (count := checked_count("pcs", pcs, 0)) == 0:
+        return None
+    directory = checkpoint and os.path.join(checkpoint, "components")
+    return lambda table, rows: components_of(table, rows, count, client, memory_budget, directory)
+
+
+def weighted_rows(sample_weight: PerRow, table: LabelledMatrix) -> np.ndarray | None:
+    """Those from which the components come, whether or not they have a response. None for all."""
+    return None if sample_weight is None or (weight := _weights(sample_weight, table)).all() else np.flatnonzero(weight)
+
+
+def with_components(
+    frame: pd.DataFrame | None, pcs: PrincipalComponents, rows: np.ndarray | None, count: int
+) -> pd.DataFrame:
+    """The covariates of all ``count`` rows, and after them the scores, which are of ``rows``."""
+    scores = pcs.scores.set_axis(np.arange(count) if rows is None else rows).reindex(range(count))
+    if frame is None:
+        return scores
+    if taken := [name for name in scores if name in frame]:
+        raise ValueError(
+            f"The covariates already have {taken[0]!r}, and pcs would add its own. Leave out those covariates, or pcs."
+        )
+    return pd.concat([frame.reset_index(drop=True), scores], axis=1)
+
+
 def prepare(
     X: MatrixLike,
     y: VectorLike,
@@ -121,6 +185,7 @@ def prepare(
     intercept: bool,
     family: Family,
     quiet: bool = False,
+    find_components: Finder | None = None,
 ) -> Training:
     table = as_labelled(X)
     if covariates is None and getattr(X, "attrs", {}).get("has_covariates"):
@@ -145,14 +210,20 @@ def prepare(
         require_variation(response)
         _warn_of_codes(response)
     encoded = family.encode(response, weight, intercept, table.labels)
+    digest = response_digest(encoded.y if family.class_count else response)
     del response
     _require_rows(len(rows), 0)
 
     coded, terms = [], np.empty((0, len(rows)))
-    if covariates is not None:
-        frame = coding.as_frame(covariates, table).iloc[rows]
-        coded = coding.learn(frame)
-        terms = coding.encode(frame, coded)
+    frame, pcs = None if covariates is None else coding.as_frame(covariates, table), None
+    if frame is not None:
+        coded = coding.learn(frame.iloc[rows])  # before the components, so that bad input fails early
+    if find_components:
+        pcs = find_components(table, used := weighted_rows(sample_weight, table))
+        frame = with_components(frame, pcs, used, len(known))
+        coded += coding.learn(frame[pcs.scores.columns].iloc[rows])
+    if frame is not None:
+        terms = coding.encode(frame.iloc[rows], coded)
         _require_rows(len(rows), len(terms))
     term_centre, term_scale = winsorised_moments(terms, intercept)
     term_scale[term_scale == 0] = 1
@@ -163,7 +234,7 @@ def prepare(
     sample = Sample(rows, encoded.y, compact(encoded.weight / encoded.weight.max()), fixed).normalised()
     return Training(
         table, family, sample, intercept, encoded.classes, encoded.centre, encoded.scale,
-        coded, term_centre, term_scale, dropped, tangled, repeats,
+        coded, term_centre, term_scale, dropped, tangled, repeats, digest, pcs,
     )  # fmt: skip
 
 

@@ -11,9 +11,11 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from dtsright.stats.algebra import gram, inverse, solve
 from dtsright.stats.grouped import Grouped, joint_covariance
+from dtsright.stats.metrics import Measure, mean_loss, r_squared, squared_correlation
 from dtsright.stats.regression import Coefficients, Piece, Rows
 from dtsright.stats.sample import Sample
 
@@ -70,6 +72,7 @@ class Family:
     name: ClassVar[str]  # as ``loss=`` and --loss take it
     title: ClassVar[str]  # of its model, in tables
     estimator: ClassVar[str]  # the class that fits it, as model files name it
+    weight_type: ClassVar[str] = "beta"  # what the PGS Catalog calls its coefficients
     class_count: ClassVar[int] = 0  # of the labels that y has, if it is not numbers
 
     is_least_squares: ClassVar[bool] = False  # whether the plain loss is (η - y)² / 2, so that Gram matrices suffice
@@ -263,6 +266,22 @@ class Family:
     def outputs(self, prediction: np.ndarray, classes: np.ndarray | None) -> dict[str, np.ndarray]:
         """The columns of a table of predictions. The last stands for them where there is room for only one."""
         return {"prediction": self.mean(prediction)}
+
+    def observed(self, y: np.ndarray, labels: list[Any]) -> np.ndarray:
+        """Responses to compare with a model's means, with NaN where missing. ``labels`` are its classes."""
+        try:
+            return np.where(pd.isna(y), np.nan, y).astype(float)
+        except ValueError as error:
+            raise ValueError(f"The model predicts a number, so the response must hold numbers: {error}.") from None
+
+    def metrics(self, prediction: np.ndarray, y: np.ndarray) -> dict[str, Measure]:
+        """The first stands for all where there is room for only one, and suits a score that was calibrated here."""
+        mean = self.mean(prediction)
+        return {
+            "r2": r_squared(y, mean),
+            "squared_correlation": squared_correlation(y, mean),
+            "rmse": mean_loss((y - mean) ** 2, 0.5),
+        }
 
     def coefficient_notes(self, classes: list[str]) -> list[str]:
         return []

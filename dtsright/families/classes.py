@@ -2,8 +2,10 @@
 
 import re
 import warnings
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dtsright.arguments import ClassWeight
 
@@ -35,6 +37,25 @@ def two_classes(labels: np.ndarray) -> np.ndarray:
             f"{', '.join(map(repr, classes[:5].tolist()))}{', ...' if len(classes) > 5 else ''}. {cure}."
         )
     return classes
+
+
+def coded_classes(y: np.ndarray, labels: list[Any]) -> np.ndarray:
+    """1 for the second of a model's labels, 0 for the first, and NaN where missing. With no labels, y's own count."""
+    codes, found = pd.factorize(y)
+    labels = labels or named_classes(two_classes(np.asarray(found)), None).tolist()
+    ours, theirs = ([_spelling(label) for label in side] for side in (labels, found.tolist()))
+    if not set(theirs) <= set(ours):
+        if not set(theirs) <= {"0", "1"}:  # open_data's codes, once it knows the case
+            raise ValueError(
+                f"The model's classes are {labels}, but the response has {found[:5].tolist()}. Use the same labels, or "
+                "name the case with --case (case= in open_data)."
+            )
+        ours = ["0", "1"]
+    return np.array([*map(ours.index, theirs), np.nan])[codes]
+
+
+def _spelling(label: Any) -> str:
+    return label if isinstance(label, str) else f"{label:g}"
 
 
 def class_weights(class_weight: ClassWeight, classes: np.ndarray, target: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -9,8 +9,9 @@ import pandas as pd
 from dtsright.arguments import ClassWeight
 from dtsright.extras import special
 from dtsright.families.base import ROWS_PER_BLOCK, Family, Final, Fit, Refit, Response, Terms
-from dtsright.families.classes import class_weights, named_classes, two_classes
+from dtsright.families.classes import class_weights, coded_classes, named_classes, two_classes
 from dtsright.families.separation import firth
+from dtsright.stats.metrics import Measure, auc, calibration, mean_loss
 from dtsright.stats.regression import Rows
 from dtsright.stats.sample import Sample
 
@@ -34,6 +35,7 @@ class Logistic(Family):
 
     name = title = "logistic"
     estimator = "TSRightClassifier"
+    weight_type = "log(OR)"
     class_count = 2
     longest_step = 1e3  # the loss flattens as the fit improves
     ridge = 1 / 25**2  # too weak to matter, unless the classes are separable
@@ -127,6 +129,18 @@ class Logistic(Family):
         labels = classes[(prediction > 0).astype(int)]
         whole = labels.dtype.kind == "f" and (labels % 1 == 0).all()
         return {"prediction": labels.astype(np.int64) if whole else labels, "probability": self.mean(prediction)}
+
+    def observed(self, y: np.ndarray, labels: list[Any]) -> np.ndarray:
+        return coded_classes(y, labels)
+
+    def metrics(self, prediction: np.ndarray, y: np.ndarray) -> dict[str, Measure]:
+        slope, intercept = calibration(y, prediction, self.derivative, self.curvature)
+        return {
+            "auc": auc(y, prediction),
+            "log_loss": mean_loss(self.value(prediction, y)),
+            "calibration_slope": slope,
+            "calibration_intercept": intercept,
+        }
 
     def coefficient_notes(self, classes: list[str]) -> list[str]:
         return [f"Coefficients are log odds of {classes[1]} against {classes[0]}."]

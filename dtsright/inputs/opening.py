@@ -10,11 +10,14 @@ import pandas as pd
 
 from dtsright.files import StrPath
 from dtsright.inputs.columns import with_columns
-from dtsright.inputs.filters import Filters, IdList, filtered, listed_samples, read_list, spellings
+from dtsright.inputs.feature_lists import listed_columns, read_feature_list
+from dtsright.inputs.filters import Filters, passing_columns, subset
+from dtsright.inputs.id_lists import IdList, listed_samples, read_list, spellings
 from dtsright.inputs.ids import require_unique
 from dtsright.inputs.request import Request
 from dtsright.inputs.sources import Sources, read_sources
 from dtsright.inputs.tables import Columns, Names, Paths, as_names, facing, read_tables
+from dtsright.inputs.variants import with_distinct_names
 from dtsright.matrix.labelled import LabelledMatrix
 
 if TYPE_CHECKING:
@@ -36,8 +39,11 @@ def open_data(
     case: str | float | None = None,
     quantitative: bool = False,
     keep: IdList = None,
+    remove: IdList = None,
     extract: IdList = None,
+    exclude: IdList = None,
     min_maf: float | None = None,
+    min_mac: float | None = None,
     max_missing: float | None = None,
     variable: str | None = None,
     samples_in: str | None = None,
@@ -65,10 +71,11 @@ def open_data(
     categorical : covariates whose numbers or dates are levels
     case : the response's label that becomes 1; its other label becomes 0
     quantitative : 0, 1 and 2 in one of PLINK's tables are a score, and not missing, control and case
-    keep : sample ids to keep, or (FID, IID) pairs, or a file with one to a line
-    extract : feature ids to keep, or a file of them
-    min_maf, max_missing : leave out features with a lower minor allele frequency, or a higher share of missing values,
-        among the kept samples. This takes one pass.
+    keep, remove : sample ids to keep or to leave out, or (FID, IID) pairs, or a file with one to a line
+    extract, exclude : features to keep or to leave out: ids, ranges such as "6:25000000-35000000", a file of those, or
+        another cohort's .bim or .pvar
+    min_maf, min_mac, max_missing : leave out features with a lower minor allele frequency or count, or a higher share
+        of missing values, among the kept samples. This takes one pass.
     variable : the Zarr array, AnnData layer or VCF field (such as "call_DS") to use as X
     samples_in : "rows" or "columns", where the ids do not show it
     by_position : pair the phenotype table's rows with the samples in order, without ids
@@ -78,7 +85,7 @@ def open_data(
     """
     request = Request("", variable, samples_in, (), (), (), encoding, decimal, strict, storage_options)
     asked = Columns(response, column, covariates, covariate_file, case, quantitative, by_position, columns)
-    filters = Filters(keep, extract, min_maf, max_missing)
+    filters = Filters(keep, extract, remove, exclude, min_maf, max_missing, min_mac)
     request = replace(request, sample_file=None if sample_file is None else os.fspath(sample_file))
     from dtsright.inputs.dataset import as_dataset  # the command does without it, and so without Dask and xarray
 
@@ -90,7 +97,8 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
     if request.samples_in not in (None, "rows", "columns"):
         raise ValueError(f'samples_in must be "rows" or "columns", not {request.samples_in!r}.')
     tables, keep = read_tables(columns, request), read_list(filters.keep, request.encoding)
-    extract = read_list(filters.extract, request.encoding)
+    extract, exclude = (read_feature_list(given, request.encoding) for given in (filters.extract, filters.exclude))
+    remove = read_list(filters.remove, request.encoding)
     known = [*tables.samples, *spellings(keep or [])]
     own = tables.lacking(request.columns)
     source = read_sources(
@@ -103,8 +111,14 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
         require_unique(source.samples, "the data")
     source, wanted = with_columns(source, facing(source, tables, request), request)
     if keep is not None:
-        wanted &= (listed := listed_samples(source, keep))
+        wanted &= (listed := listed_samples(source, keep, "keep"))
         logger.info("The list keeps %d of %d samples.", listed.sum(), len(listed) + source.dropped)
+    if remove is not None:
+        wanted &= ~(listed := listed_samples(source, remove, "remove"))
+        level = logging.INFO if listed.any() or not remove else logging.WARNING
+        logger.log(level, "The list of %d to remove has %d of the %d samples.", len(remove), listed.sum(), len(listed))
     if not wanted.any():
-        raise ValueError("No samples are left: none has both data and a response, and is on the list to keep.")
-    return filtered(source, np.flatnonzero(wanted), extract, filters)
+        raise ValueError("No samples are left: none has both data and a response, and passes the lists of samples.")
+    source = replace(source, features=with_distinct_names(source.features))
+    source = subset(source, np.flatnonzero(wanted), listed_columns(source.features, extract, exclude))
+    return subset(source, np.arange(source.matrix.shape[0]), passing_columns(source, filters))

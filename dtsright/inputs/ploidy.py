@@ -21,8 +21,8 @@ def count_columns(matrix: Matrix, stage: str, copies: bool = False) -> Arrays:
         return engine.sweep(ColumnCounts(slice(0, matrix.shape[0]), copies), stage)
 
 
-def allele_frequencies(source: LabelledMatrix, counts: Arrays) -> np.ndarray:
-    """Of the counted allele, with each haploid call as one copy."""
+def allele_counts(source: LabelledMatrix, counts: Arrays) -> tuple[np.ndarray, np.ndarray]:
+    """The copies of the counted allele, and of any, with each haploid call as one."""
     alleles, features = counts["sum"].copy(), source.features
     copies = counts["present"] * mean_copies(source, np.arange(len(alleles)))
     sex = next((values for name, values in source.annotations.items() if name.lower() == "sex"), None)
@@ -33,7 +33,7 @@ def allele_frequencies(source: LabelledMatrix, counts: Arrays) -> np.ndarray:
             doubled = count_columns(Subset(source.matrix, males, x), "Counting the males' X")
             alleles[x] -= doubled["sum"] / 2
             copies[x] -= doubled["present"]
-    return alleles / np.maximum(copies, 1)
+    return alleles, copies
 
 
 def mean_copies(source: LabelledMatrix, columns: np.ndarray) -> np.ndarray:

@@ -12,8 +12,9 @@ import pandas as pd
 
 from dtsright.files import StrPath, natural_order
 from dtsright.inputs.arrays import mark_missing_calls
-from dtsright.inputs.filters import listed_samples, subset
+from dtsright.inputs.filters import subset
 from dtsright.inputs.formats import identify, read_file
+from dtsright.inputs.id_lists import listed_samples
 from dtsright.inputs.ids import family_ids, require_unique, with_real_ids
 from dtsright.inputs.request import Request
 from dtsright.inputs.variants import listing
@@ -53,7 +54,7 @@ def read_sources(source: Sources, request: Request, keep: list[list[str]] | None
         return first
     samples = [part.samples for part in parts if part.samples is not None]
     if keep is not None and len(samples) == len(parts) and len(set(map(frozenset, samples))) > 1:
-        parts = [subset(part, np.flatnonzero(listed_samples(part, keep)), None) for part in parts]
+        parts = [subset(part, np.flatnonzero(listed_samples(part, keep, "keep")), None) for part in parts]
         first = parts[0]
     matrices = [_in_order_of(first, part, paths[0], path) for part, path in zip(parts, paths, strict=True)]
     features = None

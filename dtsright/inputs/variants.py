@@ -84,7 +84,15 @@ def plain_chromosomes(chromosomes: pd.Series) -> np.ndarray:
 
 
 def may_be_haploid(chromosomes: pd.Series) -> np.ndarray:
-    return pd.Index(plain_chromosomes(chromosomes)).isin(["X", "Y", "MT", "Z", "W"])
+    codes, distinct = pd.factorize(chromosomes, use_na_sentinel=False)
+    return np.isin(plain_chromosomes(pd.Series(distinct)), ["X", "Y", "MT", "Z", "W"])[codes]
+
+
+def autosomal(features: pd.DataFrame | None, count: int) -> np.ndarray:
+    """The columns that are not on a sex chromosome or the mitochondrion, where sex would pass for ancestry."""
+    if features is None or "chromosome" not in features or (haploid := may_be_haploid(features["chromosome"])).all():
+        return np.arange(count)
+    return np.flatnonzero(~haploid)
 
 
 def listing(names: Iterable[str]) -> str:

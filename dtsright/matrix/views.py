@@ -9,7 +9,7 @@ import numpy as np
 
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.packed import Calls, Genotypes, Index
-from dtsright.matrix.values import Packing
+from dtsright.matrix.values import Packing, as_float
 
 
 class View(Matrix):
@@ -182,6 +182,16 @@ class Subset(View):
         return tile.T.take(index, axis=1).T if tile.strides[0] < tile.strides[1] else tile[index]
 
 
+def part_of(matrix: Matrix, rows: np.ndarray | None, columns: np.ndarray | None) -> Matrix:
+    """A ``Subset``, but never of another, and none where all is kept."""
+    if rows is None and columns is None:
+        return matrix
+    if not isinstance(matrix, Subset):
+        return Subset(matrix, rows, columns)
+    pairs = (matrix.rows, rows), (matrix.columns, columns)
+    return Subset(matrix.base, *(new if old is None else old if new is None else old[new] for old, new in pairs))
+
+
 def _kept_edges(edges: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
     return edges if kept is None else np.unique(np.searchsorted(kept, edges))
 
@@ -208,3 +218,17 @@ class Unpacked(View):
     @property
     def chunk_memory(self) -> int:
         return self.base.chunk_memory + super(View, self).chunk_memory // 2
+
+
+class Heterozygous(View):
+    """1 - |x - 1| of genotypes: 1 for one copy, and 0 for none or two."""
+
+    def __init__(self, base: Matrix) -> None:
+        super().__init__(base)
+        self.dtype, self.missing, self.by_column = np.dtype(np.float32), None, base.by_column
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        return self.take(rows, np.arange(columns.start, columns.stop))
+
+    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+        return 1 - np.abs(as_float(self.base.take(rows, columns), self.base.missing, self.dtype) - 1)

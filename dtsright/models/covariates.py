@@ -17,6 +17,7 @@ from dtsright.matrix.labelled import LabelledMatrix
 ISO_DATE = r"\d{4}[-/]\d\d[-/]\d\d([ T][\d:.]+(Z|[-+][\d:]+)?)?"
 LOCAL_DATE = r"\d\d?[-/.]\d\d?[-/.](\d\d){1,2}"
 FEWEST_IN_LEVEL = 3
+OTHER_SCALE, SCALE_NOISE = 1.5, 4  # the second, over the root of the rows, allows for luck in the ratio's log
 REPEATS = 1e-9  # the share of a term's variance that rounding leaves, once others explain all of it
 SOURCE = "The command looks in --covariate-file, then the --response table, then the data or its .fam file."
 
@@ -27,6 +28,7 @@ class Covariate:
     fill: list[float]  # for a missing value, one per term: the mean, or the share of each level
     levels: list[str] | None = None  # the first is the reference, and has no term
     codes: list[float] | None = None  # its values, if they are two neighbouring whole numbers
+    deviation: float | None = None  # the mean distance of its numbers from their mean
 
     @property
     def terms(self) -> list[str]:
@@ -68,7 +70,9 @@ def learn(frame: pd.DataFrame) -> list[Covariate]:
             known = _numbers(column.dropna())
             codes = [float(np.floor(known.min())) + step for step in (0, 1)]
             coded = known.max() == codes[1] and np.array_equal(np.unique(known), codes) and _days(column) is None
-            covariates.append(Covariate(str(name), [float(known.mean())], codes=codes if coded else None))
+            mean = float(known.mean())
+            deviation = None if coded else float(np.abs(known - mean).mean())
+            covariates.append(Covariate(str(name), [mean], None, codes if coded else None, deviation))
             continue
         labels = _labels(column).dropna()
         levels = sorted(labels.unique())
@@ -114,6 +118,25 @@ def encode(frame: pd.DataFrame, covariates: list[Covariate]) -> np.ndarray:
             values = [(labels == level).to_numpy(float) for level in covariate.levels[1:]]
         terms += [np.where(column.isna(), fill, term) for term, fill in zip(values, covariate.fill, strict=True)]
     return np.array(terms).reshape(len(terms), len(frame))
+
+
+def warn_of_other_scales(terms: np.ndarray, covariates: list[Covariate], whose: str) -> None:
+    """Other units, or another run's principal components, pass under the same names. ``terms`` are from ``encode``."""
+    places, found = np.cumsum([0, *(len(covariate.terms) for covariate in covariates)]), []
+    for covariate, at in zip(covariates, places, strict=False):
+        if covariate.deviation and len(
+            distances := np.abs((own := terms[at])[own != covariate.fill[0]] - covariate.fill[0])
+        ):
+            ratio = distances.mean() / covariate.deviation
+            if abs(np.log(ratio)) > np.log(OTHER_SCALE) + SCALE_NOISE / np.sqrt(len(distances)):
+                found.append(f"{covariate.name!r} ({ratio:.2g} times as far)")
+    if found:
+        warnings.warn(
+            f"{whose}Some covariates lie on another scale than in the fit, by their distance from its mean: "
+            f"{listing(found)}. Unless these samples really differ so, the predictions are wrong. Use the fit's units. "
+            "Principal components must be projected, not computed anew: a model fitted with --pcs does that itself.",
+            stacklevel=2,
+        )
 
 
 def has_other_level(frame: pd.DataFrame, covariates: list[Covariate], others: list[Covariate]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A fitted linear model in the data's own units: all that prediction, the summary and a model file need."""
 
+import hashlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,13 @@ import pandas as pd
 
 from dtsright.families import family_named
 from dtsright.families.base import Family
+from dtsright.inputs.ploidy import mean_copies
+from dtsright.inputs.variants import namesakes
+from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
+from dtsright.models.components import Components
+
+FEW_VALUES = 100  # among so few, another study's responses may be the same but for their order
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,8 @@ class Model:
     classes: np.ndarray | None
     loss: str  # its family's name
     variable: str | None = None  # the layer, array or field that X was, where its source had a choice
+    components: Components | None = None  # whose terms come last
+    response_digest: str | None = None
 
     @property
     def family(self) -> Family:
@@ -36,3 +45,29 @@ class Model:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Version 0.1 had two families, which its pickles tell apart by their classes.
         vars(self).update({"loss": "squared" if state["classes"] is None else "logistic"} | state)
+
+
+def feature_table(
+    table: LabelledMatrix, columns: np.ndarray, fill: np.ndarray, scale: np.ndarray, **estimates: np.ndarray | float
+) -> pd.DataFrame:
+    """With all that it takes to find these columns in other data."""
+    names = [f"x{column}" for column in columns] if table.names is None else table.names[columns]
+    features = pd.DataFrame({"index": columns, "name": pd.Series(names, dtype=object), **estimates, "fill": fill})
+    if table.features is not None:
+        for name in table.features.columns.difference([*features.columns, "coef", "std_error"], sort=False):
+            features[name] = table.features[name].to_numpy()[columns]
+        if table.names is not None:
+            features["namesakes"] = namesakes(table.features)[columns]
+        if ((copies := mean_copies(table, columns)) != 2).any():
+            features["copies"] = copies
+    if "effect_allele" not in features:  # a variant's follows from its mean
+        features["scale"] = scale
+    return features
+
+
+def response_digest(y: np.ndarray) -> str:
+    """Tells the fit's samples from others, and gives away neither their ids nor their values."""
+    ordered = np.sort(y := y.astype("<f4"))
+    return hashlib.sha256((ordered if np.count_nonzero(np.diff(ordered)) > FEW_VALUES else y).tobytes()).hexdigest()[
+        :16
+    ]

@@ -9,18 +9,20 @@ import pandas as pd
 
 from dtsright.families.base import Family
 from dtsright.files import StrPath, read_json, require_local, writing
+from dtsright.models.components import Components
 from dtsright.models.covariates import Covariate
 from dtsright.models.model import Model
 from dtsright.version import __version__
 
-FORMAT_VERSION = 2  # has the features by column. A short list is written as in version 1, which older releases read.
+# A model is written in the earliest version that can hold it, so that older releases read as many as they can.
+BY_COLUMN, FORMAT_VERSION = 2, 3  # the versions that brought long lists of features, and principal components
 SHORT_LIST = 5000
 
 
 def write_model(path: StrPath, model: Model, estimator: str, parameters: dict[str, Any], fit: dict[str, Any]) -> None:
     short = len(model.features) <= SHORT_LIST
     document = {
-        "format_version": 1 if short else FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if model.components else 1 if short else BY_COLUMN,
         "dtsright_version": __version__,
         "estimator": estimator,
         "parameters": parameters,
@@ -31,17 +33,25 @@ def write_model(path: StrPath, model: Model, estimator: str, parameters: dict[st
         "intercept": model.intercept,
         "intercept_std_error": model.intercept_error,
         "features": model.features.to_dict("records") if short else None,
-        "covariates": [asdict(covariate) for covariate in model.covariates],
+        "covariates": [
+            {key: value for key, value in asdict(each).items() if key != "deviation"} for each in model.covariates
+        ],
+        "covariate_deviations": [covariate.deviation for covariate in model.covariates],
         "covariate_terms": model.terms.to_dict("records"),
+        "response_digest": model.response_digest,
         "fit": fit,
     } | ({} if model.variable is None else {"variable": model.variable})
+    long = {} if short else {"features": model.features}
+    if fitted := model.components:
+        document |= {"components": {"variance": fitted.variance, "shrinkage": fitted.shrinkage}, "loadings": None}
+        long["loadings"] = fitted.features.assign(**dict(zip(fitted.names, fitted.loadings, strict=True)))
     text = json.dumps(_plain(document), indent=1, allow_nan=False)
-    if not short:  # a line for each column
+    for key, table in long.items():  # a line for each column
         lines = (
             f"  {json.dumps(name)}: {json.dumps(_column(values), separators=(',', ':'))}"
-            for name, values in model.features.items()
+            for name, values in table.items()
         )
-        text = text.replace('\n "features": null', '\n "features": {\n' + ",\n".join(lines) + "\n }", 1)
+        text = text.replace(f'\n "{key}": null', f'\n "{key}": {{\n' + ",\n".join(lines) + "\n }", 1)
     with writing(path) as file:
         file.write(text + "\n")
 
@@ -95,7 +105,12 @@ def _model(document: dict[str, Any], family: type[Family]) -> Model:
         document["features"], {"index": np.int64, "name": object, "coef": float, "std_error": float, "fill": float}
     )
     terms = _frame(document["covariate_terms"], {"name": object, "coef": float, "std_error": float})
-    covariates = [Covariate(**covariate) for covariate in document["covariates"]]
+    deviations = document.get("covariate_deviations") or [None] * len(document["covariates"])
+    covariates = [
+        Covariate(**covariate, deviation=None if deviation is None else float(deviation))
+        for covariate, deviation in zip(document["covariates"], deviations, strict=True)
+    ]
+    components = _components(document) if "components" in document else None
     classes, width = document["classes"], int(document["n_features"])
     intercept, error = np.array([document["intercept"], document["intercept_std_error"]], dtype=float)
     fills = [fill for covariate in covariates for fill in covariate.fill]
@@ -105,9 +120,8 @@ def _model(document: dict[str, Any], family: type[Family]) -> Model:
         raise ValueError("a coefficient or fill value is not a number")
     if not (features["index"].between(0, width - 1).all() and features["index"].is_unique):
         raise ValueError("a feature index is repeated or out of range")
-    if terms["name"].tolist() != [term for covariate in covariates for term in covariate.terms] or len(fills) != len(
-        terms
-    ):
+    names = [term for covariate in covariates for term in covariate.terms]
+    if terms["name"].tolist() != names + (components.names if components else []) or len(fills) != len(names):
         raise ValueError("its covariates and their terms disagree")
     if family.class_count != len(classes or ()):
         raise ValueError("its classes do not suit its estimator")
@@ -124,7 +138,22 @@ def _model(document: dict[str, Any], family: type[Family]) -> Model:
         classes,
         family.name,
         None if document.get("variable") is None else str(document["variable"]),
+        components,
+        document.get("response_digest"),
     )
+
+
+def _components(document: dict[str, Any]) -> Components:
+    variance, shrinkage = np.array([document["components"][key] for key in ("variance", "shrinkage")], float)
+    names, width = [f"PC{number + 1}" for number in range(len(variance))], int(document["n_features"])
+    table = _frame(document["loadings"], {"index": np.int64, "name": object, "fill": float, "scale": float})
+    loadings = table[names].to_numpy(float).T
+    positive = np.r_[table["scale"], variance, shrinkage]
+    if not (np.isfinite(np.r_[loadings.ravel(), table["fill"], positive]).all() and (positive > 0).all()):
+        raise ValueError("a loading, scale or variance of its components is not a number, or not positive")
+    if not table["index"].between(0, width - 1).all():
+        raise ValueError("a feature index is out of range")
+    return Components(table.drop(columns=names), loadings, variance, shrinkage, bool(document["named"]), width)
 
 
 def _frame(records: list[dict[str, Any]] | dict[str, list[Any]], types: dict[str, Any]) -> pd.DataFrame:

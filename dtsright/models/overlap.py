@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from dtsright.inputs.matching import ELSEWHERE, OTHER_ALLELES, SEVERAL, Match
 from dtsright.inputs.variants import listing
-from dtsright.models.matching import ELSEWHERE, OTHER_ALLELES, SEVERAL, Match
 
 logger = logging.getLogger("dtsright")
 
@@ -27,6 +27,7 @@ def variances(features: pd.DataFrame) -> np.ndarray:
         return (coef * features["scale"].to_numpy()) ** 2
     if "effect_allele" in features:
         fill = features["fill"].to_numpy()
+        coef = np.hypot(coef, features["dominance"].to_numpy()) if "dominance" in features else coef
         return coef**2 * (np.clip(fill * (1 - fill / 2), 0, None) if np.isfinite(fill).all() else 1)
     z = coef / features["std_error"].to_numpy()  # of a model from before features kept their scale
     return z**2 if np.isfinite(z).all() else np.ones(len(coef))

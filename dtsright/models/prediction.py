@@ -1,14 +1,17 @@
 """Linear predictions, for any number of models in one reading of their columns."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
+import pandas as pd
 
 from dtsright.arguments import Covariates, DaskClient, Size
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
+from dtsright.models.components import Components
 from dtsright.models.model import Model
 from dtsright.models.overlap import MIN_OVERLAP, report_overlap, require_overlap
 from dtsright.models.sums import Weights, find, weighted_sums
@@ -32,11 +35,37 @@ def linear_predictions(
     models: Mapping[str, Model], table: LabelledMatrix, covariates: Covariates, scoring: Scoring
 ) -> np.ndarray:
     """A (models, rows) array. One model alone has the name ""."""
+    return np.array([linear for linear, _ in predictions_with_terms(models, table, covariates, scoring)])
+
+
+def predictions_with_terms(
+    models: Mapping[str, Model], table: LabelledMatrix, covariates: Covariates, scoring: Scoring
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each model's linear prediction, and the (terms, rows) of its covariates and principal components."""
     if covariates is not None and not any(model.covariates for model in models.values()):
         raise ValueError("The model was fitted without covariates, so it cannot use any.")
+    if covariates is None and (names := [each.name for model in models.values() for each in model.covariates]):
+        raise ValueError(
+            f"The model was fitted with the covariates {list(dict.fromkeys(names))}; prediction needs them too. "
+            "The genetic score does not."
+        )
+    frame = (
+        pd.DataFrame(index=range(table.matrix.shape[0])) if covariates is None else coding.as_frame(covariates, table)
+    )
     known = [covariate for model in models.values() for covariate in model.covariates]
-    fixed = [_without_features(name, model, table, covariates, known) for name, model in models.items()]
-    return np.array(fixed) + genetic_scores(models, table, scoring)
+    terms = (_terms(name, model, frame, known) for name, model in models.items())
+    first = next(terms)  # before X is read, so that bad covariates fail early
+    scores = genetic_scores(models, table, scoring)
+    latest: tuple[Components, np.ndarray] | None = None  # many responses share theirs
+    for model, own, score in zip(models.values(), chain([first], terms), scores, strict=True):
+        if components := model.components:
+            if not (latest and components.equals(latest[0])):
+                latest = (
+                    components,
+                    components.project(table, scoring.client, scoring.memory_budget, scoring.min_overlap),
+                )
+            own = np.vstack([own, latest[1]])
+        yield model.intercept + model.terms["coef"].to_numpy() @ own + score, own
 
 
 def genetic_scores(models: Mapping[str, Model], table: LabelledMatrix, scoring: Scoring) -> np.ndarray:
@@ -52,11 +81,11 @@ def genetic_scores(models: Mapping[str, Model], table: LabelledMatrix, scoring: 
     for (name, model), match in zip(models.items(), matches, strict=True):
         if table.matrix.shape[0] >= FEWEST_FOR_NO_CALLS:
             require_overlap(model.features, match, least)
-        report_overlap(model.features, match, _whose(name))
+        report_overlap(model.features, match, whose(name))
     return np.concatenate(sums)
 
 
-def _whose(name: str) -> str:
+def whose(name: str) -> str:
     return f"For the response {name!r}: " * bool(name)
 
 
@@ -69,25 +98,15 @@ def _check_variable(fitted: str | None, given: str | None) -> None:
         )
 
 
-def _without_features(
-    name: str, model: Model, table: LabelledMatrix, covariates: Covariates, known: list[coding.Covariate]
-) -> np.ndarray:
-    if not model.covariates:
-        return np.full(table.matrix.shape[0], model.intercept)
-    if covariates is None:
-        names = [covariate.name for covariate in model.covariates]
-        raise ValueError(
-            f"The model was fitted with the covariates {names}; prediction needs them too. The genetic score does not."
-        )
-    frame = coding.as_frame(covariates, table)
+def _terms(name: str, model: Model, frame: pd.DataFrame, known: list[coding.Covariate]) -> np.ndarray:
     if (outside := coding.has_other_level(frame, model.covariates, known)).any():
         warnings.warn(
-            f"{_whose(name)}{outside.sum():,} samples get no prediction, as they have a level of a covariate that none "
+            f"{whose(name)}{outside.sum():,} samples get no prediction, as they have a level of a covariate that none "
             "had in the fit.",
             stacklevel=2,
         )
-    result = np.full(len(frame), np.nan)
-    result[~outside] = model.intercept + model.terms["coef"].to_numpy() @ coding.encode(
-        frame[~outside], model.covariates
-    )
-    return result
+    inside = coding.encode(frame[~outside], model.covariates) if model.covariates else np.empty((0, len(frame)))
+    coding.warn_of_other_scales(inside, model.covariates, whose(name))
+    terms = np.full((len(inside), len(frame)), np.nan)
+    terms[:, ~outside] = inside
+    return terms

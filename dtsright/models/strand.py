@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from dtsright.inputs.matching import Match
 from dtsright.inputs.ploidy import count_columns
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.views import Subset
-from dtsright.models.matching import Match
 
 UNSETTLED = "A/T or C/G, of unknown strand"
 STRAY_FLIPS = 0.002  # of the other variants: so few are sites with further alleles, and no sign of another strand

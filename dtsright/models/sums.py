@@ -10,10 +10,10 @@ import pandas as pd
 from dtsright.arguments import DaskClient, Size
 from dtsright.engine.engine import Engine
 from dtsright.engine.sweeps.predictions import predict
+from dtsright.inputs.matching import Match, locate
 from dtsright.inputs.ploidy import mean_copies
 from dtsright.inputs.variants import listing
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.models.matching import Match, locate
 from dtsright.models.strand import with_settled_strands
 
 NO_CALLS, UNSPLIT = "with only missing values", "merged with further alleles"
@@ -21,7 +21,7 @@ NO_CALLS, UNSPLIT = "with only missing values", "merged with further alleles"
 
 @dataclass(frozen=True)
 class Weights:
-    features: pd.DataFrame  # with the ``fill`` that stands for a missing value, and for a lost feature
+    features: pd.DataFrame  # with the ``fill`` for a missing value or a lost feature; NaN is the mean in X, or else 0
     coefs: np.ndarray  # (sums, features)
     match: Match
 
@@ -92,8 +92,8 @@ def weighted_sums(
         for marks, at, place in zip(empty, chosen, places, strict=True):
             marks[at] = ~has_values[place]
     parts = np.split(totals, edges[1:-1])
-    for weights, own, part in zip(every, terms, parts, strict=True):
-        swapped, lost = own[own["swapped"]], weights.match.lost["row"].to_numpy()
+    for weights, own, part, marks in zip(every, terms, parts, empty, strict=True):
+        swapped, lost = own[own["swapped"] & ~(marks & own["fill"].isna())], weights.match.lost["row"].to_numpy()
         constant = weights.coefs[:, swapped["row"]] @ swapped["copies"].to_numpy()
         part += (constant + weights.coefs[:, lost] @ np.nan_to_num(weights.features["fill"].to_numpy()[lost]))[:, None]
     return parts, [weights.match.without(marks, NO_CALLS) for weights, marks in zip(every, empty, strict=True)]

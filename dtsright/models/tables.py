@@ -17,7 +17,7 @@ FORMULA = re.compile(r"\s*[=+\-@].|[\t\r]", re.DOTALL)
 PLAIN_NUMBER = re.compile(r"[-+]\d+\.?\d*")
 
 
-def write_table(table: pd.DataFrame, path: StrPath, tabs: bool = False) -> None:
+def write_table(table: pd.DataFrame, path: StrPath, tabs: bool = False, preamble: str = "") -> None:
     """CSV if the name says so and ``tabs`` does not insist, and otherwise TSV."""
     commas = str(path).lower().endswith((".csv", ".csv.gz")) and not tabs
     table = pd.DataFrame(
@@ -27,6 +27,7 @@ def write_table(table: pd.DataFrame, path: StrPath, tabs: bool = False) -> None:
         }
     )
     with writing(path) as file:
+        file.write(preamble)
         table.to_csv(file, sep="," if commas else "\t", index=False, lineterminator="\n")
 
 
@@ -48,12 +49,19 @@ def prediction_table(model: Model, source: LabelledMatrix, linear: np.ndarray) -
 
 def predictions_by_response(models: dict[str, Model], source: LabelledMatrix, linear: np.ndarray) -> pd.DataFrame:
     """A column for each model: its prediction, or for a classifier its probability."""
-    taken, columns = _with_ids(source, {}), {}
-    for (name, model), own in zip(models.items(), linear, strict=True):
-        *_, columns[f"{name} (predicted)" if name in taken else name] = model.family.outputs(
-            own, model.classes
-        ).values()
-    return _with_ids(source, columns)
+    outputs = (model.family.outputs(own, model.classes) for model, own in zip(models.values(), linear, strict=True))
+    return by_response(source, {name: [*own.values()][-1] for name, own in zip(models, outputs, strict=True)})
+
+
+def by_response(source: LabelledMatrix, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    taken = _with_ids(source, {})
+    return _with_ids(source, {f"{name} (predicted)" if name in taken else name: own for name, own in columns.items()})
+
+
+def sample_table(source: LabelledMatrix, columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    """With the ids first, as PLINK's tables of covariates have them, if there are family ids."""
+    table = _with_ids(source, columns)
+    return table[["FID", "IID", *columns]] if "IID" in table else table
 
 
 def _with_ids(source: LabelledMatrix, columns: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -24,6 +24,10 @@ def describe(model: Any) -> list[str]:
     if hasattr(model, "ts_right_"):
         sentences.append("This is the paper's estimate: no scaling, no intercept and no refit.")
     sentences += fitted.family.coefficient_notes(list(map(as_cell, fitted.labels)))
+    if fitted.components:
+        sentences.append(f"It is adjusted for {len(fitted.components.names)} principal component(s).")
+    elif model.pcs:
+        sentences.append("No principal component stands clear of the noise, so none is used.")
     if hasattr(model, "sparsity_"):
         sentences.append(
             f"Cross-validation chose sparsity {model.sparsity_} and shrinkage {as_cell(model.shrinkage_)}."
@@ -65,6 +69,12 @@ def shortened(model: Any, most: int) -> tuple[pd.DataFrame, str]:
 def html_table(model: Any, most: int) -> str:
     table, note = shortened(model, most)
     return f"{table.to_html(index=False, border=0)}<p><small>{html.escape(note)}</small></p>"
+
+
+def accuracy_cells(table: pd.DataFrame) -> pd.DataFrame:
+    """The table of ``evaluate``, as text."""
+    cells = pd.DataFrame(table).drop(columns=["group"] * (table["group"].nunique() == 1))
+    return cells.astype(object).map(lambda value: as_cell(round(value, 9) + 0 if isinstance(value, float) else value))
 
 
 def as_cell(value: Any) -> str:

@@ -385,7 +385,7 @@ def test_s3_on_workers_and_no_credential_is_kept(tmp_path):
         assert process.returncode == 0, output
         s3.put_object(Bucket="bucket", Key="s/X/c/1/0", Body=(tmp_path / "s/X/c/0/0").read_bytes())
         with running(program(*arguments, "--checkpoint", tmp_path / "checkpoint"), environment) as process:
-            assert "differ in X (its ETags)" in process.communicate(timeout=120)[0]
+            assert "X (its ETags)" in process.communicate(timeout=120)[0]
         s3.delete_object(Bucket="bucket", Key="s/X/c/1/0")
         with running(program(*arguments), environment) as process:
             assert "X/c/1/0 of the Zarr store is missing" in process.communicate(timeout=120)[0]

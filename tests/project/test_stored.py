@@ -39,6 +39,19 @@ def test_version_2_model():
     np.testing.assert_allclose(found, document["intercept"] + expected)
 
 
+def test_version_3_model():
+    table = pd.read_csv(FIXTURES / "table.csv", index_col=0, dtype={"id": str})
+    document = json.loads((FIXTURES / "model-v3.json").read_text())
+    (feature,), (sex, pc) = document["features"], document["covariate_terms"]
+    loadings = pd.DataFrame(document["loadings"]).set_index("name")
+    standardised = ((table[loadings.index] - loadings.fill) / loadings.scale).fillna(0)
+    expected = feature["coef"] * table.rs2.fillna(feature["fill"]) + sex["coef"] * (table.sex == "M")
+    expected += pc["coef"] * standardised @ loadings.PC1 / document["components"]["shrinkage"][0]
+    found = dtsright.load(FIXTURES / "model-v3.json").predict(table.filter(like="rs"), table[["sex"]])
+    assert document["format_version"] == 3
+    np.testing.assert_allclose(found, document["intercept"] + expected, atol=1e-6)
+
+
 def test_version_1_directory_of_models(tmp_path):
     command("predict", FIXTURES / "models-v1", FIXTURES / "store-v1.zarr", "--out", tmp_path / "found.tsv")
     found, X = pd.read_csv(tmp_path / "found.tsv", sep="\t"), dtsright.open_data(FIXTURES / "store-v1.zarr").X
@@ -87,7 +100,7 @@ def test_a_saved_model_is_the_same_model(model, size, tmp_path):
         ("no 'intercept'", lambda text: text.replace('"intercept"', '"i"')),
         ("out of range", lambda text: text.replace('"index": 2', '"index": 200')),
         ("not a number", lambda text: json.dumps(json.loads(text) | {"intercept": None})),
-        ("newer dtsright", lambda text: '{"format_version": 3}'),
+        ("newer dtsright", lambda text: '{"format_version": 4}'),
     ],
 )
 def test_damaged_and_newer_models(message, damage, tmp_path):

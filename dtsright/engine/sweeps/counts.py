@@ -1,13 +1,38 @@
 """The sweep behind the genotype filters."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property
+from typing import Any, Self, cast
 
 import numpy as np
 
 from dtsright.engine.tasks import Arrays, Reader
 from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_at, shifted
+
+
+@dataclass(frozen=True)
+class Counter:
+    """For tiles of these rows."""
+
+    rows: slice
+    missing: int | None
+
+    def __call__(self, tile: Calls | np.ndarray) -> np.ndarray:
+        """Per column: how many values are present, their sum, and how many lie outside 0 to 2."""
+        if isinstance(tile, Calls):
+            return self._every_row.counts(tile)[:, 0] * [[1], [1], [0]]
+        values = np.where(present := self.present(tile), tile, 0)
+        return np.array([part.sum(axis=0, dtype=np.float64) for part in (present, values, (values < 0) | (values > 2))])
+
+    def present(self, tile: np.ndarray) -> np.ndarray:
+        return ~np.isnan(tile) if self.missing is None else tile != self.missing
+
+    @cached_property
+    def _every_row(self) -> Any:
+        from dtsright.engine.kernels.genotypes import Masks  # only now is Numba needed
+
+        return Masks(np.ones((1, self.rows.stop - self.rows.start), bool))
 
 
 @dataclass(frozen=True)
@@ -26,23 +51,12 @@ class ColumnCounts:
 
     def add(self, state: tuple[slice, np.ndarray], reader: Reader, rows: slice) -> None:
         slab, matrix = state[0], reader.matrix
-        every_row = None
+        counter = Counter(rows, matrix.missing)
         for columns in cut_at(slab, matrix.edges[1]) if self.copies else reader.spans(slab):
             totals = state[1][:, shifted(columns, slab.start)]
-            tile = reader.read(rows, columns) if self.copies else reader.calls(rows, columns)
-            if isinstance(tile, Calls):
-                from dtsright.engine.kernels.genotypes import Masks  # only now is Numba needed
-
-                every_row = every_row or Masks(np.ones((1, rows.stop - rows.start), bool))
-                totals[:2] += every_row.counts(tile)[:2, 0]
-                continue
-            present = ~np.isnan(tile) if matrix.missing is None else tile != matrix.missing
-            values = np.where(present, tile, 0)
-            totals[:3] += [
-                part.sum(axis=0, dtype=np.float64) for part in (present, values, (values < 0) | (values > 2))
-            ]
+            totals[:3] += counter(tile := reader.read(rows, columns) if self.copies else reader.calls(rows, columns))
             if self.copies:
-                totals[3] += (present * matrix.copies(rows, columns)).sum(axis=0)
+                totals[3] += (counter.present(cast(np.ndarray, tile)) * matrix.copies(rows, columns)).sum(axis=0)
 
     def merge(self, state: tuple[slice, np.ndarray], later: tuple[slice, np.ndarray]) -> None:
         np.add(state[1], later[1], out=state[1])

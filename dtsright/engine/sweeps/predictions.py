@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from dtsright.engine.engine import Engine
+from dtsright.engine.sweeps.counts import Counter
 from dtsright.engine.tasks import Reader, bad_value
 from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_every, shifted
@@ -19,8 +20,17 @@ VARIANTS_AT_ONCE = 256  # of packed calls, as turning their totals into floats c
 def predict(engine: Engine, columns: np.ndarray, coefs: np.ndarray, fills: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """X[:, columns] @ coefs.T, as (models, rows); and which columns have any value.
 
-    ``fills`` stand for missing values, and are (models, columns) too.
+    ``fills`` stand for missing values, and are (models, columns) too. NaN stands for the column's mean. That takes no
+    further pass where a tile has all the rows, as in genotype files.
     """
+    matrix = engine.matrix
+    if np.isnan(fills).any() and (matrix.divisible or len(matrix.edges[0]) > 2):
+        counts = np.zeros((2, len(columns)))
+        for group, _, part in engine.over_columns(
+            columns, lambda group, band: partial(_count_region, band, columns[group]), "Taking the features' means"
+        ):
+            counts[:, group] += part
+        fills = _or_means(fills, counts)
 
     def work(group: slice, band: slice) -> Callable[[Reader], tuple[np.ndarray, np.ndarray]]:
         return partial(_predict_region, coefs[:, group], fills[:, group], band, columns[group])
@@ -32,15 +42,32 @@ def predict(engine: Engine, columns: np.ndarray, coefs: np.ndarray, fills: np.nd
     return totals, has_values
 
 
+def _count_region(band: slice, columns: np.ndarray, reader: Reader) -> np.ndarray:
+    counts = np.zeros((2, len(columns)))
+    for rows in reader.matrix.row_tiles(band, reader.tile_bytes):
+        counter = Counter(rows, reader.matrix.missing)
+        for group in reader.groups(columns):
+            counts[:, group] += counter(reader.calls(rows, columns[group]))[:2]
+    return counts
+
+
+def _or_means(fills: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(fills), counts[1] / np.maximum(counts[0], 1), fills)
+
+
 def _predict_region(
     coefs: np.ndarray, fills: np.ndarray, band: slice, columns: np.ndarray, reader: Reader
 ) -> tuple[np.ndarray, np.ndarray]:
     result, seen = np.zeros((len(coefs), band.stop - band.start)), np.zeros(len(columns), bool)
+    fills = fills.copy()
     for rows in reader.matrix.row_tiles(band, reader.tile_bytes):
+        counter = Counter(rows, reader.matrix.missing)
         totals = result[:, shifted(rows, band.start)]
         pending: list[tuple[slice, Calls]] = []
         for group in reader.groups(columns):
             tile = reader.calls(rows, columns[group])
+            if np.isnan(fills[:, group]).any():
+                fills[:, group] = _or_means(fills[:, group], counter(tile)[:2])
             if pending and not (isinstance(tile, Calls) and group.stop - pending[0][0].start <= VARIANTS_AT_ONCE):
                 _add_calls(pending, coefs, fills, totals)
             if isinstance(tile, Calls):

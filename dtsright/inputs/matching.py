@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from dtsright.inputs import alleles
+from dtsright.inputs.alleles import OTHER, SWAPPED, SWAPPED_IF_KNOWN, UNKNOWN
 from dtsright.inputs.variants import SITE, listing, namesakes, original_ids, plain_chromosomes
-from dtsright.models import alleles
-from dtsright.models.alleles import OTHER, SWAPPED, SWAPPED_IF_KNOWN, UNKNOWN
 
 ABSENT, OTHER_ALLELES, ELSEWHERE = "not in the data", "with other alleles", "at another position"
 SEVERAL = "with several candidates"

@@ -1,0 +1,55 @@
+"""What ``predict`` and ``evaluate`` share: the models or the score that they are given, and the data for those."""
+
+import logging
+import os
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from dtsright.cli import options as shared
+
+if TYPE_CHECKING:
+    from dtsright.matrix.labelled import LabelledMatrix
+    from dtsright.models.model import Model
+    from dtsright.models.score import Score
+
+logger = logging.getLogger("dtsright")
+
+
+@dataclass(frozen=True)
+class Applied:
+    models: dict[str, "Model"]  # one alone has the name ""
+    score: "Score | None" = None
+
+    @property
+    def is_directory(self) -> bool:
+        return bool(self.models) and "" not in self.models
+
+    def opened(
+        self, options: dict[str, Any], covariates: bool, more: Collection[str] = (), need_response: bool = False
+    ) -> "LabelledMatrix":
+        models = self.models.values()
+        if self.score:
+            return shared.opened(options, more, need_response=need_response)
+        names = list({covariate.name: None for model in models for covariate in model.covariates if covariates})
+        tables = (table for model in models if model.named for table in (model, model.components) if table)
+        features = {name for table in tables for name in table.features["name"].tolist()}
+        options = options | {"covariates": names} | ({} if covariates else {"covariate_file": None})
+        return shared.opened(options, more, features, need_response, next(iter(models)).variable)
+
+
+def read_applied(options: dict[str, Any]) -> Applied:
+    from dtsright.models.directory import ModelDirectory
+    from dtsright.models.model_file import read_model
+    from dtsright.models.score_files import is_score_file, load_scores
+
+    if is_score_file(path := options["model"], options["encoding"]):
+        return Applied({}, load_scores(path, encoding=options["encoding"]))
+    if not os.path.isdir(path):
+        return Applied({"": read_model(path)[0]})
+    directory = ModelDirectory.read(path)
+    if not (paths := directory.model_paths()):
+        raise ValueError(f"{path} holds no models. Fit them first.")
+    if absent := [name for name in directory.files if name not in paths]:
+        logger.warning("%d response(s), such as %r, have no model there, and are left out.", len(absent), absent[0])
+    return Applied({name: read_model(own)[0] for name, own in paths.items()})

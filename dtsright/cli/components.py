@@ -1,0 +1,48 @@
+"""The command that finds principal components."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import click
+
+import dtsright
+from dtsright.cli import options as shared
+
+
+@click.command(cls=shared.Command, epilog=shared.SOURCES)
+@click.option(
+    "--count",
+    metavar="N|auto",
+    default="10",
+    show_default=True,
+    callback=shared.count_or_auto,
+    help="How many; auto keeps those that stand clear of the noise.",
+)
+@click.option("--out", metavar="FILE", default="pcs.tsv", show_default=True, help="TSV, or CSV if it ends in .csv.")
+@shared.data
+@shared.checkpoint
+@shared.cluster
+@shared.force
+def pca(**options: Any) -> None:
+    """Write each sample's principal components, as a table that --covariate-file takes.
+
+    For a model that will predict other samples, use fit --pcs instead, which keeps the loadings.
+    """
+    shared.check_outputs(options, "out")
+    from dtsright.cli.terminal import print_table
+    from dtsright.engine.plan import processes_pay
+    from dtsright.models.tables import sample_table, write_table
+
+    with ExitStack() as stack:
+        client = stack.enter_context(shared.connected(options, local=False)) if shared.counts_values(options) else None
+        data = shared.opened(options, need_response=False)
+        client = client or stack.enter_context(shared.connected(options, local=processes_pay(data.matrix)))
+        settings = {name: options[name] for name in ("count", "memory_budget", "checkpoint")}
+        found = dtsright.principal_components(data, client=client, **settings)
+    write_table(sample_table(data, {name: own.to_numpy() for name, own in found.scores.items()}), options["out"])
+    if len(found.variance):
+        rows = zip(found.scores, found.variance, found.variance_share, strict=True)
+        print_table(["component", "variance", "share"], ([name, f"{v:.4g}", f"{s:.2%}"] for name, v, s in rows))
+    else:
+        click.echo("No component stands clear of the noise, so a fit needs none.")
+    click.echo(f"Wrote {len(found.variance)} component(s) of {len(found.scores):,} samples to {options['out']}.")

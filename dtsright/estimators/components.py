@@ -1,0 +1,141 @@
+"""Principal components, on their own and as covariates."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dtsright.arguments import DaskClient, MatrixLike, Size
+from dtsright.engine.engine import Engine
+from dtsright.files import StrPath
+from dtsright.fitting.components import decompose
+from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.variants import autosomal
+from dtsright.matrix.base import Matrix
+from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.models.components import Components
+from dtsright.models.model import feature_table
+from dtsright.stats.checks import whole_number
+
+logger = logging.getLogger("dtsright")
+
+MOST_COMPONENTS = 200
+SAME_SCORE = 0.02  # standard deviations; the kernels round what stands for a missing call, or a dosage
+LOADING_DIGITS = 8  # decimals, which keeps a model file short
+
+
+@dataclass(frozen=True)
+class PrincipalComponents:
+    """What ``principal_components`` gives.
+
+    Attributes
+    ----------
+    scores : DataFrame of PC1, PC2, ... by sample
+    variance : of each component's scores, where a standardised feature has about 1
+    variance_share : the same, as a share of that of all the features that were used
+    loadings : DataFrame of PC1, PC2, ... by the features that were used
+    passes : bytes read over the size of X
+    """
+
+    scores: pd.DataFrame = field(repr=False)
+    variance_share: np.ndarray
+    passes: float
+    _components: Components = field(repr=False)
+
+    @property
+    def variance(self) -> np.ndarray:
+        return self._components.variance
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        fitted = self._components
+        return pd.DataFrame(fitted.loadings.T, pd.Index(fitted.features["name"], name="feature"), fitted.names)
+
+    def project(self, X: MatrixLike, *, client: DaskClient = None, memory_budget: Size = None) -> pd.DataFrame:
+        """The scores of other samples, on the scale of ``scores``. Features match as in ``predict``; some may lack.
+
+        New samples' scores fall short when features outnumber samples, and are corrected for that. A sample that has
+        the id and the values of one in ``scores`` needs no correction, and gets none.
+        """
+        table, fitted = as_labelled(X), self._components
+        found = _frame(fitted.coordinates(table, client, memory_budget), table, None, fitted)
+        own = self.scores[~self.scores.index.duplicated()].reindex(found.index).to_numpy()
+        is_own = (np.abs(found.to_numpy() - own) < SAME_SCORE * np.sqrt(fitted.variance)).all(axis=1)
+        return found / np.where(is_own[:, None], 1, fitted.shrinkage)
+
+
+def principal_components(
+    X: MatrixLike,
+    count: int | str = 10,
+    *,
+    client: DaskClient = None,
+    memory_budget: Size = None,
+    checkpoint: StrPath | None = None,
+) -> PrincipalComponents:
+    """The leading principal components of the standardised X, in a few passes. A missing value stands at its mean.
+
+    Genotypes are first thinned to common variants that are not in LD, off the sex chromosomes. In other data, a row
+    that is larger than most counts for less, and a wild one for nothing.
+
+    Parameters
+    ----------
+    count : how many; or "auto" for those, up to 20, that stand clear of the noise, which may be none
+    client, memory_budget, checkpoint : as for the estimators
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> frequencies = rng.uniform(0.2, 0.8, (3, 500))  # of three populations
+    >>> list(principal_components(rng.binomial(2, frequencies[np.arange(300) % 3]), "auto").scores)
+    ['PC1', 'PC2']
+    """
+    return components_of(as_labelled(X), None, checked_count("count", count, 1), client, memory_budget, checkpoint)
+
+
+def checked_count(name: str, count: Any, least: int) -> int | None:
+    """None for "auto"."""
+    if isinstance(count, str) and count == "auto":
+        return None
+    if (count := whole_number(f'{name}, unless "auto",', count, least)) > MOST_COMPONENTS:
+        raise ValueError(f"{name} is {count}, but at most {MOST_COMPONENTS} principal components can be found.")
+    return count
+
+
+def components_of(
+    table: LabelledMatrix,
+    rows: np.ndarray | None,
+    count: int | None,
+    client: DaskClient,
+    memory_budget: Size,
+    checkpoint: StrPath | None,
+) -> PrincipalComponents:
+    @contextmanager
+    def open_engine(matrix: Matrix, name: str) -> Iterator[Engine]:
+        with Engine(matrix, client, memory_budget) as engine:
+            engine.checkpoint_to(checkpoint and os.path.join(checkpoint, name), {}, {"fit": "principal_components"})
+            yield engine
+
+    if (samples := table.matrix.shape[0] if rows is None else len(rows)) <= (count or 1):
+        raise ValueError(f"{samples} sample(s) cannot give {count or 1} principal component(s). Ask for fewer.")
+    found = decompose(table.matrix, rows, autosomal(table.features, table.matrix.shape[1]), count, open_engine)
+    spectrum = found.spectrum
+    features = feature_table(table, found.columns, found.centre, found.scale).assign(scale=found.scale)
+    fitted = Components(
+        features, spectrum.loadings.round(LOADING_DIGITS), spectrum.variances, found.shrinkage,
+        table.names is not None, table.matrix.shape[1],
+    )  # fmt: skip
+    logger.info("Found %d principal component(s), from %d features.", len(fitted.loadings), len(features))
+    return PrincipalComponents(
+        _frame(spectrum.scores, table, rows, fitted), spectrum.variances / spectrum.total, found.passes, fitted
+    )
+
+
+def _frame(scores: np.ndarray, table: LabelledMatrix, rows: np.ndarray | None, fitted: Components) -> pd.DataFrame:
+    index = pd.RangeIndex(table.matrix.shape[0]) if table.samples is None else pd.Index(table.samples)
+    return pd.DataFrame(scores.T, index if rows is None else index[rows], fitted.names)

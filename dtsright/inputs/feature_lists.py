@@ -1,0 +1,116 @@
+"""Lists of features to extract or exclude: ids, ranges on the genome, or another cohort's variants."""
+
+import logging
+import os
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from dtsright.files import require_local
+from dtsright.inputs.formats.plink_labels import read_variants
+from dtsright.inputs.id_lists import IdList, read_list
+from dtsright.inputs.matching import locate
+from dtsright.inputs.variants import original_ids, plain_chromosomes, with_distinct_names
+
+logger = logging.getLogger("dtsright")
+
+RANGE = re.compile(r"([\w.]+):(\d[\d,]{0,20})-(\d[\d,]{0,20})")
+POSITION = re.compile(r"[0-9]{1,18}")
+VARIANT_FILE = re.compile(r".*\.(bim|pvar)(\.zst|\.gz)?", re.IGNORECASE)
+UCSC_FILE = re.compile(r".*\.bed(\.gz)?", re.IGNORECASE)  # whose ranges count from 0, and stop before their end
+
+
+@dataclass
+class FeatureList:
+    entries: list[list[str]] = field(default_factory=list)  # the fields of each line
+    ranges: list[tuple[str, int, int]] = field(default_factory=list)  # with both ends
+    cohorts: list[pd.DataFrame] = field(default_factory=list)
+
+    def marks(self, features: pd.DataFrame | None, purpose: str) -> np.ndarray:
+        """As in PLINK, a line may have several ids, and an id picks every variant that has it."""
+        if features is None or "name" not in features:
+            raise ValueError(f"The data have no feature ids, so a list of features to {purpose} cannot apply.")
+        ids = list({name for cells in self.entries for name in (*cells, " ".join(cells))} - {"."})
+        listed = (features["name"].isin(ids) | original_ids(features).isin(ids)).to_numpy(copy=True)
+        if self.ranges and {"chromosome", "position"} <= set(features):
+            listed |= _in_ranges(features, self.ranges)
+        elif self.ranges and not listed.any():
+            raise ValueError(f"The data have no positions, so ranges to {purpose} cannot apply. List ids instead.")
+        with warnings.catch_warnings():  # they speak of a model, and predict will give them
+            warnings.simplefilter("ignore")
+            for cohort in self.cohorts:
+                listed[locate(features.assign(index=np.arange(len(features))), cohort).pairs["row"]] = True
+        return listed
+
+    @property
+    def id_count(self) -> int:
+        return len(self.entries) - len(self.ranges)
+
+
+def read_feature_list(given: IdList, encoding: str | None) -> FeatureList | None:
+    if given is None:
+        return None
+    found, parts = FeatureList(), [given]
+    if isinstance(given, list | tuple) and given and all(isinstance(entry, os.PathLike) for entry in given):
+        parts = list(given)
+    for part in parts:
+        name = os.fspath(part) if isinstance(part, str | os.PathLike) else ""
+        if VARIANT_FILE.fullmatch(name):
+            require_local(name, "list of variants")
+            found.cohorts.append(with_distinct_names(read_variants(Path(name), encoding)))
+            continue
+        entries = read_list([name] if RANGE.fullmatch(name) and not os.path.exists(name) else part, encoding) or []
+        found.entries += entries
+        found.ranges += filter(None, (_range(cells, bool(UCSC_FILE.fullmatch(name))) for cells in entries))
+    return found
+
+
+def _range(cells: Sequence[str], from_zero: bool) -> tuple[str, int, int] | None:
+    """From 6:25000000-35000000, or from PLINK's fields: chromosome, first and last position, and perhaps a name."""
+    if cells and (match := RANGE.fullmatch(cells[0])):
+        cells = [part.replace(",", "") for part in match.groups()]
+    if len(cells) < 3 or not all(POSITION.fullmatch(cell) for cell in cells[1:3]):
+        return None
+    return cells[0], int(cells[1]) + from_zero, int(cells[2])
+
+
+def _in_ranges(features: pd.DataFrame, ranges: list[tuple[str, int, int]]) -> np.ndarray:
+    table = pd.DataFrame(ranges, columns=["chromosome", "first", "last"])
+    if len(backward := table[table["first"] > table["last"] + 1]):
+        raise ValueError("The range {}:{}-{} ends before it starts. Correct it.".format(*backward.iloc[0]))
+    chromosomes, inside = pd.Index(plain_chromosomes(features["chromosome"])), np.zeros(len(features), bool)
+    for chromosome, own in table.groupby(plain_chromosomes(table["chromosome"])):
+        positions = features["position"].to_numpy()[here := chromosomes == chromosome]
+        begun = np.searchsorted(np.sort(own["first"]), positions, "right")
+        inside[here] = begun > np.searchsorted(np.sort(own["last"]), positions, "left")
+    return inside
+
+
+def listed_columns(
+    features: pd.DataFrame | None, extract: FeatureList | None, exclude: FeatureList | None
+) -> np.ndarray | None:
+    """None for all."""
+    kept = None
+    if extract is not None:
+        if not (kept := extract.marks(features, "extract")).any():
+            raise ValueError(f"None of the features to extract is in the data, whose ids are like {_some(features)}.")
+        level = logging.WARNING if kept.sum() < extract.id_count else logging.INFO
+        size = len(extract.entries) + sum(map(len, extract.cohorts))
+        logger.log(level, "The list of %d keeps %d of %d features.", size, kept.sum(), len(kept))
+    if exclude is not None:
+        if (listed := exclude.marks(features, "exclude")).any():
+            logger.info("The list excludes %d of %d features.", listed.sum(), len(listed))
+        else:
+            logger.warning("None of the features to exclude is in the data, whose ids are like %s.", _some(features))
+        if not (kept := ~listed if kept is None else kept & ~listed).any():
+            raise ValueError("No feature is left after the list to exclude.")
+    return None if kept is None else np.flatnonzero(kept)
+
+
+def _some(features: pd.DataFrame | None) -> list[str]:
+    return pd.DataFrame(features)["name"][:3].tolist()

@@ -1,0 +1,137 @@
+"""How well a model or a score predicts, beside its covariates alone."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dtsright.arguments import Covariates, VectorLike
+from dtsright.families import family_for
+from dtsright.families.base import Family
+from dtsright.inputs.ids import as_label
+from dtsright.inputs.vectors import as_vector
+from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.models import covariates as coding
+from dtsright.models.model import Model, response_digest
+from dtsright.models.prediction import Scoring, predictions_with_terms, whose
+from dtsright.models.score import Score
+from dtsright.models.summary import Summary
+from dtsright.stats.metrics import regression
+
+FEWEST_SAMPLES = 3
+EVERYONE, NO_GROUP = "all", "(missing)"
+INTERVALS = "The intervals are 95%, over these samples. The baseline is what the covariates alone give."
+MEANINGS = {
+    "r2": "r2 is 1 - the squared error over the response's variance, so a shifted or inflated prediction lowers it.",
+    "squared_correlation": "squared_correlation, the usual R² of polygenic scores, ignores such faults.",
+    "calibration_slope": "Calibrated log odds have a slope of 1 and an intercept of 0.",
+}
+REFITTED = (
+    "A score has no scale, so its slope and the covariates' were fitted on these samples. Without covariates, r2 is "
+    "then the squared correlation."
+)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Of the ``rows`` that have a response and a prediction. Predictions are linear ones."""
+
+    family: Family
+    rows: np.ndarray
+    y: np.ndarray
+    prediction: np.ndarray
+    baseline: np.ndarray
+    refitted: bool = False  # on these samples, so that the prediction's calibration says nothing
+
+    def table(self, groups: np.ndarray | None = None) -> Summary:
+        """``groups`` has a label for each row of X."""
+        parts: list[tuple[str, Any]] = [(EVERYONE, slice(None))]
+        if groups is not None:
+            codes, labels = pd.factorize(groups[self.rows], sort=True)
+            parts += [(as_label(label), codes == code) for code, label in enumerate(labels)]
+            parts += [(NO_GROUP, codes < 0)] * bool((codes < 0).any())
+        rows = [(group, *row) for group, own in parts for row in self._rows(own)]
+        table = Summary(rows, columns=["group", "metric", "value", "lower", "upper", "baseline", "samples"])
+        meanings = [REFITTED] if self.refitted else [MEANINGS.get(name, "") for name in table["metric"].unique()]
+        table.attrs["note"] = " ".join(filter(None, [INTERVALS, *meanings]))
+        return table
+
+    def _rows(self, own: Any) -> list[tuple]:
+        y = self.y[own]
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # a group of one has no variance
+            found, plain = (self.family.metrics(linear[own], y) for linear in (self.prediction, self.baseline))
+        rows = [(name, *measure, plain[name].value, len(y)) for name, measure in found.items()]
+        return rows[:1] if self.refitted else rows
+
+    def headline(self) -> str:
+        name, value, lower, upper, *_ = self._rows(slice(None))[0]
+        return f"{name} {value:.3f} ({lower:.3f} to {upper:.3f})"
+
+
+def assess_models(
+    models: Mapping[str, Model],
+    table: LabelledMatrix,
+    responses: Mapping[str, Any],
+    covariates: Covariates,
+    scoring: Scoring,
+) -> dict[str, Accuracy]:
+    """A response that has too few values is left out with a warning, unless it is the only one."""
+    observed = {name: _observed(model.family, model.labels, responses[name], table) for name, model in models.items()}
+    found, predictions = {}, predictions_with_terms(models, table, covariates, scoring)
+    for (name, model), (linear, terms) in zip(models.items(), predictions, strict=True):
+        y, family = observed[name], model.family
+        if response_digest(y[~np.isnan(y)]) == model.response_digest:
+            warnings.warn(
+                f"{whose(name)}These are the samples of the fit, so the figures are too good. Use others, or fit with "
+                "--holdout 0.2.",
+                stacklevel=3,
+            )
+        if _has_enough(rows := np.flatnonzero(~np.isnan(y + linear)), name):
+            # The covariates' best copy of the model's means. It needs no response, so it cannot overfit them.
+            baseline = _fitted(family, terms[:, rows], family.mean(linear[rows]))
+            found[name] = Accuracy(family, rows, y[rows], linear[rows], baseline)
+    return found
+
+
+def assess_score(
+    score: Score, table: LabelledMatrix, y: VectorLike, covariates: Covariates, scoring: Scoring
+) -> Accuracy:
+    family = family_for(y)
+    y = _observed(family, [], y, table)
+    _has_enough(rows := np.flatnonzero(~np.isnan(y)), "")
+    terms = np.empty((0, len(rows)))
+    if covariates is not None:
+        frame = coding.as_frame(covariates, table).iloc[rows]
+        terms = coding.encode(frame, coding.learn(frame))
+    values, y = score.of(table, scoring)[rows], y[rows]
+    if (values - values.mean()) @ (y - family.mean(baseline := _fitted(family, terms, y))) < 0:
+        warnings.warn("Here a higher score goes with a lower response. Check which class is the case.", stacklevel=3)
+    return Accuracy(family, rows, y, _fitted(family, np.vstack([terms, values]), y), baseline, True)
+
+
+def _observed(family: Family, labels: list[Any], y: VectorLike, table: LabelledMatrix) -> np.ndarray:
+    if np.isinf(found := family.observed(as_vector(y, "y", table), labels)).any():
+        raise ValueError("The response has an infinite value. Replace it with a number, or with NaN if it is unknown.")
+    return found
+
+
+def _has_enough(rows: np.ndarray, name: str) -> bool:
+    if len(rows) < FEWEST_SAMPLES:
+        problem = f"{whose(name)}Only {len(rows)} sample(s) have a response and a prediction, too few to evaluate."
+        if not name:
+            raise ValueError(problem)
+        warnings.warn(problem, stacklevel=4)
+    return len(rows) >= FEWEST_SAMPLES
+
+
+def _fitted(family: Family, terms: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The linear prediction of a plain regression, with an intercept."""
+    varying = terms[np.ptp(terms, axis=1) > 0]
+    centred = varying - varying.mean(axis=1, keepdims=True)
+    design = np.vstack([np.ones(len(y)), centred / centred.std(axis=1, keepdims=True)])
+    coef = regression(design, y, family.derivative, family.curvature)[0]
+    return (coef[:, None] * design).sum(axis=0)  # BLAS may round equal rows differently, which would break their ties

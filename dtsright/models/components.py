@@ -1,0 +1,63 @@
+"""Principal components without their samples: what it takes to project new ones."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dtsright.arguments import DaskClient, Size
+from dtsright.inputs.matching import Match
+from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.models.sums import Weights, find, weighted_sums
+from dtsright.stats.algebra import solve
+
+logger = logging.getLogger("dtsright")
+
+LEAST_OVERLAP = 0.2  # of a component's squared loadings: with less, a weak one drowns in noise
+
+
+@dataclass(frozen=True)
+class Components:
+    features: pd.DataFrame  # as a model's, with each one's ``fill`` as its centre, and its ``scale``
+    loadings: np.ndarray  # (components, features), orthonormal, for the standardised features
+    variance: np.ndarray
+    shrinkage: np.ndarray  # of new samples' scores, beside those of the samples that gave the loadings
+    named: bool
+    n_features: int  # that X had
+
+    @property
+    def names(self) -> list[str]:
+        return [f"PC{number}" for number in range(1, len(self.loadings) + 1)]
+
+    def equals(self, other: "Components") -> bool:
+        return np.array_equal(self.loadings, other.loadings) and self.features.equals(other.features)
+
+    def coordinates(
+        self, table: LabelledMatrix, client: DaskClient, memory_budget: Size, least: float = LEAST_OVERLAP
+    ) -> np.ndarray:
+        """(components, rows), by least squares on the features that are there: (V V')⁻¹ V x, with no correction."""
+        if not len(self.loadings):
+            return np.empty((0, table.matrix.shape[0]))
+        match = find(self.features, self.named, self.n_features, table, "the principal components")
+        self._require_overlap(match, least)
+        coefs = self.loadings / self.features["scale"].to_numpy()
+        (sums,), (match,) = weighted_sums([Weights(self.features, coefs, match)], table, client, memory_budget)
+        present = self._require_overlap(match, least)
+        if len(match.lost):
+            logger.info("The components are projected from %d of their %d features.", present.shape[1], coefs.shape[1])
+        return solve(present @ present.T, sums - (coefs @ self.features["fill"].to_numpy())[:, None])
+
+    def project(self, table: LabelledMatrix, client: DaskClient, memory_budget: Size, least: float) -> np.ndarray:
+        """For new samples, on the scale of the first ones. ``least`` can only lower the overlap that is needed."""
+        return self.coordinates(table, client, memory_budget, min(least, LEAST_OVERLAP)) / self.shrinkage[:, None]
+
+    def _require_overlap(self, match: Match, least: float) -> np.ndarray:
+        present = np.delete(self.loadings, match.lost["row"].to_numpy(), axis=1)
+        if (share := np.square(present).sum(axis=1).min()) < least or present.shape[1] < len(present):
+            raise ValueError(
+                f"The data have only {present.shape[1]:,} of the {len(self.features):,} features of the principal "
+                f"components, with {share:.0%} of their weight, so samples cannot be projected. Fit again with "
+                "--extract of this cohort's features (its .bim or .pvar will do), or use the genetic score alone."
+            )
+        return present

@@ -1,0 +1,58 @@
+"""A polygenic score from a file: weights on variants, and nothing else."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from dtsright.arguments import DaskClient, MatrixLike, Size
+from dtsright.inputs.arrays import as_labelled
+from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.matrix.views import Heterozygous
+from dtsright.models.overlap import MIN_OVERLAP, report_overlap, require_overlap
+from dtsright.models.prediction import FEWEST_FOR_NO_CALLS, Scoring
+from dtsright.models.sums import Weights, find, weighted_sums
+from dtsright.stats.checks import fraction
+
+
+@dataclass(frozen=True)
+class Score:
+    """What ``load_scores`` gives. For x copies of a variant's effect allele, it adds base + coef x + dominance [x = 1].
+
+    Attributes
+    ----------
+    variants : DataFrame of those three, with the ids, sites and alleles, and the mean x as ``fill`` if the file has it
+    metadata : the file's #key=value lines
+    """
+
+    variants: pd.DataFrame = field(repr=False)
+    metadata: dict[str, str]
+
+    def genetic_score(
+        self, X: MatrixLike, min_overlap: float = MIN_OVERLAP, *, client: DaskClient = None, memory_budget: Size = None
+    ) -> np.ndarray:
+        """Each sample's sum. Variants are matched as in ``predict``, and those that X lacks count against the overlap.
+
+        A missing call stands at the frequency that the file gives, or else at its variant's mean in X.
+        """
+        return self.of(as_labelled(X), Scoring(client, memory_budget, min_overlap))
+
+    def of(self, table: LabelledMatrix, scoring: Scoring) -> np.ndarray:
+        if table.features is None or not {"name", "effect_allele"} <= set(table.features):
+            raise ValueError(
+                "A score file needs each variant's alleles, so the data must come from PLINK, BGEN or VCF Zarr."
+            )
+        variants, least = self.variants, fraction("min_overlap", scoring.min_overlap)
+        require_overlap(variants, match := find(variants, True, 0, table, "the score"), least)
+        where = scoring.client, scoring.memory_budget
+        (total,), (found,) = weighted_sums([Weights(variants, variants["coef"].to_numpy()[None], match)], table, *where)
+        if table.matrix.shape[0] >= FEWEST_FOR_NO_CALLS:
+            require_overlap(variants, found, least)
+        report_overlap(variants, found, "")
+        if (dominance := variants["dominance"].to_numpy()).any():
+            # Either allele's count says who is heterozygous.
+            pairs = match.pairs[dominance[match.pairs["row"]] != 0].assign(swapped=False)
+            means = variants.assign(fill=variants["fill"] * (1 - variants["fill"] / 2))
+            weights = Weights(means, dominance[None], replace(match, pairs=pairs))
+            total += weighted_sums([weights], replace(table, matrix=Heterozygous(table.matrix)), *where)[0][0]
+        return total[0] + variants["base"].sum()

@@ -1,0 +1,102 @@
+"""Measures of predictions, each with a 95% interval over the samples that it was measured on.
+
+The intervals come from each sample's influence on the measure, on a scale where that is near normal.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from dtsright.extras import special
+from dtsright.stats.algebra import gram, inverse, solve
+
+LEVEL = 0.95
+MOST_STEPS, LONGEST_STEP = 100, 4  # of Newton's method; the second on the scale of the linear prediction
+
+RowFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of the linear prediction and y
+
+
+class Measure(NamedTuple):
+    value: float
+    lower: float = np.nan
+    upper: float = np.nan
+
+
+def _around(value: float, error: float, rows: int, back: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Measure:
+    margin = special.stdtrit(max(rows - 2, 1), (1 + LEVEL) / 2) * error
+    middle, *ends = back(value + np.array([0, -margin, margin])).tolist()
+    return Measure(middle, *sorted(ends))
+
+
+def _error(influence: np.ndarray) -> float:
+    return float(influence.std(ddof=1) / np.sqrt(len(influence)))
+
+
+def mean_loss(losses: np.ndarray, power: float = 1) -> Measure:
+    """The mean of positive losses, to this power."""
+    if not (mean := losses.mean()):
+        return Measure(0.0, 0.0, 0.0)
+    return _around(np.log(mean), _error(losses / mean), len(losses), lambda log: np.exp(power * log))
+
+
+def r_squared(y: np.ndarray, prediction: np.ndarray) -> Measure:
+    """1 - Σ(y - prediction)² / Σ(y - mean y)²."""
+    errors, deviations = (y - prediction) ** 2, (y - y.mean()) ** 2
+    if not (errors.any() and np.ptp(y)):
+        return Measure(1.0, 1.0, 1.0) if np.ptp(y) else Measure(np.nan)
+    influence = errors / errors.mean() - deviations / deviations.mean()
+    return _around(np.log(errors.sum() / deviations.sum()), _error(influence), len(y), lambda log: 1 - np.exp(log))
+
+
+def squared_correlation(y: np.ndarray, prediction: np.ndarray) -> Measure:
+    if not np.ptp(y) or np.ptp(prediction) <= 1e-12 * np.abs(prediction).max():
+        return Measure(0.0 if np.ptp(y) else np.nan)
+    a, b = ((values - values.mean()) / values.std() for values in (y, prediction))
+    r = float(np.clip(a @ b / len(y), -1 + 1e-15, 1 - 1e-15))
+    error = _error(a * b - r * (a**2 + b**2) / 2) / (1 - r**2)
+    _, lower, upper = _around(np.arctanh(abs(r)), error, len(y), np.tanh)
+    return Measure(r**2, max(lower, 0) ** 2, upper**2)
+
+
+def auc(y: np.ndarray, score: np.ndarray) -> Measure:
+    """The chance that a case scores above a control, with DeLong's variance."""
+    cases, controls = np.sort(score[y == 1]), np.sort(score[y == 0])
+    if not (len(cases) and len(controls)):
+        return Measure(np.nan)
+    beaten, beating = (
+        (np.searchsorted(others, own, "left") + np.searchsorted(others, own, "right")) / (2 * len(others))
+        for own, others in ((cases, controls), (controls, cases))
+    )
+    if not 0 < (area := float(beaten.mean())) < 1 or min(len(cases), len(controls)) < 2:
+        return Measure(area)
+    error = np.hypot(_error(beaten), _error(beating)) / (area * (1 - area))
+    return _around(special.logit(area), error, len(y), special.expit)
+
+
+def regression(
+    terms: np.ndarray, y: np.ndarray, derivative: RowFunction, curvature: RowFunction, offset: np.ndarray | float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """A generalised linear model on (terms, rows): its coefficients, and its Hessian."""
+    coef = np.zeros(len(terms))
+    for _ in range(MOST_STEPS):
+        linear = offset + coef @ terms
+        descent, weight = -terms @ derivative(linear, y), curvature(linear, y)
+        step = solve(hessian := gram(terms, weight), descent)
+        changing = not np.allclose(curvature(linear + step @ terms, y), weight)
+        coef += step / max(changing * np.abs(step @ terms).max() / LONGEST_STEP, 1)
+        if not changing:
+            break
+    return coef, hessian
+
+
+def calibration(y: np.ndarray, linear: np.ndarray, derivative: RowFunction, curvature: RowFunction) -> list[Measure]:
+    """The slope of y on the linear prediction, ideally 1; and the intercept at a slope of 1, ideally 0 (Cox, 1958)."""
+    found, ones = [], np.ones(len(y))
+    for terms, offset in ((np.array([ones, linear - linear.mean()]), 0.0), (ones[None], linear)):
+        if not np.ptp(y) or np.abs(terms[-1]).max() < 1e-9:
+            found.append(Measure(np.nan))
+            continue
+        coef, hessian = regression(terms, y, derivative, curvature, offset)
+        found.append(_around(coef[-1], np.sqrt(inverse(hessian)[-1, -1]), len(y)))
+    return found
