@@ -1,6 +1,7 @@
 """Many responses' fits, which share every read of X. Between reads they work side by side, on threads or on workers."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -112,7 +113,8 @@ def _side_by_side(
             moved = engine.cluster.submit(tasks)
             latest: Iterable[Any] = engine.cluster.run([(_asked, future) for future in moved])
         else:
-            moved = list(executor.run(tasks, executor.threads))
+            with ThreadPoolExecutor(executor.threads, "dtsright") as pool:  # all are kept, so none need wait its turn
+                moved = list(pool.map(lambda task: task[0](task[1]), tasks))
             latest = map(_asked, moved)
         runs.update(zip(answers, moved, strict=True))
         for key, (step,) in zip(list(answers), latest, strict=True):

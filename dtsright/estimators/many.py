@@ -19,6 +19,7 @@ from dtsright.extras import is_a
 from dtsright.fitting.memory import group_size
 from dtsright.fitting.structure import NO_STRUCTURE
 from dtsright.inputs.arrays import as_labelled, row_labels
+from dtsright.inputs.variants import namesakes
 from dtsright.inputs.vectors import check_alignment, check_length
 from dtsright.models.covariates import as_frame
 from dtsright.progress import Progress, report
@@ -78,6 +79,8 @@ def each_fit(
         check_alignment(each, "Y", table)
     if groups is not None and not hasattr(first, "cv"):
         raise ValueError("groups are for cross-validation. Use a CV estimator, or leave them out.")
+    if table.features is not None and table.names is not None:  # once, not for each model
+        table = replace(table, features=table.features.assign(namesakes=namesakes(table.features)))
     frame = None if covariates is None else as_frame(covariates, table)
     pcs = None
     if find_components := first._finder():

@@ -56,7 +56,7 @@ def feature_table(
     if table.features is not None:
         for name in table.features.columns.difference([*features.columns, "coef", "std_error"], sort=False):
             features[name] = table.features[name].to_numpy()[columns]
-        if table.names is not None:
+        if "name" in table.features and "namesakes" not in features:
             features["namesakes"] = namesakes(table.features)[columns]
         if ((copies := mean_copies(table, columns)) != 2).any():
             features["copies"] = copies

@@ -111,7 +111,8 @@ def test_a_file_from_the_catalog_gives_plinks_sums():
 
 def test_rows_that_are_not_additive():
     path = score_file(
-        "v0 1 100 A G 1 TRUE FALSE   ", "v1 1 110 G A 10 FALSE TRUE   ", "v2 1 120 G A    1 300 700", "v3 1 130 A G 0.5     ",
+        "v0 1 100 A G 1 TRUE FALSE   ", "v1 1 110 G A 10 FALSE TRUE   ", "v2 1 120 G A    1 300 700",
+        "v3 1 130 A G 0.5     ",
         columns="\tis_dominant\tis_recessive\tdosage_0_weight\tdosage_1_weight\tdosage_2_weight",
     )  # fmt: skip
     x = C.calls.astype(int).T
