@@ -23,6 +23,7 @@ from dtsright.estimators import training
 CHROMOSOMES, VARIANTS, UNRELATED, SIBLING_PAIRS = 20, 2500, 10_000, 1500
 SPLIT_GENERATIONS = 600  # an Fst of about 0.03
 LEAST_FREQUENCY = 0.001
+FOLDS = 5
 POPULATION_SHARE = 0.05
 NEAR, LINKED = 1_000_000, 0.1  # a selected variant is true within so many bases of a causal one, and at this r²
 
@@ -141,14 +142,17 @@ def exactness(place: str) -> list[list]:
             *(f"{abs(np.corrcoef(found.scores[n], theirs[n])[0, 1]):.5f}" for n in found.scores.columns[:4]),
         ]
     ]
-    held, ids = np.random.default_rng(0).random(len(origin)) < 0.2, X.samples.values
-    found = principal_components(dtsright.open_data(whole, keep=ids[~held].tolist()).X, 10)
-    centres = found.scores.groupby(origin[~held]).mean().to_numpy()[:, :4]
-    for name, absent in {"all variants": None, "a fifth absent": X.features.values[::5].tolist()}.items():
-        scores = found.project(dtsright.open_data(whole, keep=ids[held].tolist(), exclude=absent).X)
-        own = scores.groupby(origin[held]).mean().to_numpy()[:, :4]
-        rows.append([f"Held-out people's scale, {name}", *(own * centres).sum(axis=0) / (centres**2).sum(axis=0)])
-    return rows
+    folds, ids = np.random.default_rng(0).permutation(len(origin)) % FOLDS, X.samples.values
+    cases = {"all variants": None, "a fifth absent": X.features.values[::5].tolist()}
+    scales = np.zeros((len(cases), 4))
+    for held in (folds == fold for fold in range(FOLDS)):
+        found = principal_components(dtsright.open_data(whole, keep=ids[~held].tolist()).X, 10)
+        centres = found.scores.groupby(origin[~held]).mean().to_numpy()[:, :4]
+        for scale, absent in zip(scales, cases.values(), strict=True):
+            scores = found.project(dtsright.open_data(whole, keep=ids[held].tolist(), exclude=absent).X)
+            own = scores.groupby(origin[held]).mean().to_numpy()[:, :4]
+            scale += (own * centres).sum(axis=0) / (centres**2).sum(axis=0) / FOLDS
+    return rows + [[f"Held-out people's scale, {name}", *scale] for name, scale in zip(cases, scales, strict=True)]
 
 
 def share_of_check(X: object, y: object, **inputs: object) -> tuple[float, float]:

@@ -87,6 +87,8 @@ def genotype_fits(bed: Path) -> dict[str, Fit]:
         "packed": partial(coefficients, X, traits[:, 0]),
         "polygenic": partial(coefficients, X, planted(X, 300), shrinkage="auto"),
         "many responses": many,
+        "components": partial(coefficients, X, traits[:, 0], pcs=2),
+        "search in groups, on workers": partial(coefficients, X, planted(X, 300), memory_budget="12MB"),
     }
 
 

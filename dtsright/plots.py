@@ -226,7 +226,7 @@ def components(
     names = [f"PC{number} ({pcs.variance_share[number - 1]:.1%} of the variance)" for number in pair[: 2 - lone]]
     ax = _axes(ax, "Principal components", names[0], "Sample" if lone else names[1])
     x, y = scores.to_numpy()[:, pair[0] - 1], np.arange(len(scores)) if lone else scores.to_numpy()[:, pair[1] - 1]
-    style = {"s": 8, "linewidths": 0, "alpha": 0.7, "rasterized": True}
+    style: dict[str, Any] = {"s": 8, "linewidths": 0, "alpha": 0.7, "rasterized": True}
     if color is None:
         ax.scatter(x, y, color=_BLUE, **style)
         return ax

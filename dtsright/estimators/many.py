@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.engine.engine import Engine
 from dtsright.engine.many import ResponseFit, run_many
 from dtsright.estimators.base import PreparedFit, SparseLinearModel
+from dtsright.estimators.components import PrincipalComponents
 from dtsright.estimators.training import structure_of, weighted_rows, with_components
 from dtsright.extras import is_a
 from dtsright.fitting.memory import group_size
@@ -86,6 +88,7 @@ def each_fit(
     if find_components := first._finder():
         pcs = find_components(table, rows := weighted_rows(sample_weight, table))
         frame = with_components(frame, pcs, rows, table.matrix.shape[0])
+        find_components = partial(_found, pcs)
     prepared: dict[Any, tuple[PreparedFit, bool]] = {}  # with whether its response goes with structure
     faults: list[tuple[Any, ValueError]] = []
 
@@ -98,7 +101,7 @@ def each_fit(
                         np.asarray(y),
                         sample_weight,
                         covariates,
-                        pcs and (lambda *_: pcs),
+                        find_components,
                         quiet=True,
                     )
                     training.family.check_signal(training.sample.y)
@@ -129,6 +132,10 @@ def each_fit(
             yield name, result if isinstance(result, ValueError) else fits[name][0]
             report(Progress("Fitting the responses", 0, done + len(faults), len(fits)))
     yield from faults
+
+
+def _found(pcs: PrincipalComponents, *_: object) -> PrincipalComponents:
+    return pcs
 
 
 def _columns(Y: Any) -> dict[Any, Any]:

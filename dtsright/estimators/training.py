@@ -64,7 +64,7 @@ class Training:
 
     @property
     def components(self) -> Components | None:
-        return self.pcs and self.pcs._components
+        return self.pcs._components if self.pcs else None
 
     def detached(self) -> tuple["Training", Callable[[pd.DataFrame], np.ndarray]]:
         """With no memory for its fixed terms, and what makes those again from the covariates of all rows."""
