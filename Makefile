@@ -5,14 +5,18 @@ BIN = $(VENV)/bin
 install = { $(BIN)/python -m pip install -q uv && $(BIN)/uv pip install -q --compile-bytecode --python $(1) $(2); } \
 	|| $(1) -m pip install -q $(2)
 
-.PHONY: demo test lint notebooks benchmarks paper
+.PHONY: demo test test-lowest lint notebooks benchmarks paper
 .SECONDARY:
 
 demo: $(VENV)/installed
 	$(BIN)/dtsright demo
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+
+# With the oldest version of each dependency that pyproject.toml allows.
+test-lowest: .venv-lowest/installed-lowest
+	.venv-lowest/bin/pytest $(ARGS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -40,6 +44,12 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 	$(call install,$(BIN)/python,-e ".[$*]")
+	touch $@
+
+.venv-lowest/installed-lowest: pyproject.toml $(VENV)/installed-test
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(BIN)/uv pip install -q --python .venv-lowest/bin/python --resolution lowest-direct -e ".[all]"
+	$(BIN)/uv pip install -q --python .venv-lowest/bin/python bed-reader hypothesis openpyxl polars pytest
 	touch $@
 
 # adelie needs NumPy 1, so it has an environment of its own.

@@ -88,7 +88,7 @@ def genotype_fits(bed: Path) -> dict[str, Fit]:
         "polygenic": partial(coefficients, X, planted(X, 300), shrinkage="auto"),
         "many responses": many,
         "components": partial(coefficients, X, traits[:, 0], pcs=2),
-        "search in groups, on workers": partial(coefficients, X, planted(X, 300), memory_budget="12MB"),
+        "search in groups, on workers": partial(coefficients, X, planted(X, 300), memory_budget="17MB"),
     }
 
 

@@ -230,6 +230,8 @@ def components(
     if color is None:
         ax.scatter(x, y, color=_BLUE, **style)
         return ax
+    if isinstance(color, str):
+        raise ValueError(f"color must hold a value for each sample. Pass the column itself, as in table[{color!r}].")
     values = color.to_series() if isinstance(color, xr.DataArray) else pd.Series(color)
     if values.index.is_unique and not isinstance(values.index, pd.RangeIndex) and scores.index.isin(values.index).any():
         values = values.reindex(scores.index)

@@ -28,10 +28,14 @@ class Applied:
     def opened(
         self, options: dict[str, Any], covariates: bool, more: Collection[str] = (), need_response: bool = False
     ) -> "LabelledMatrix":
+        from dtsright.inputs.tables import as_names
+
         models = self.models.values()
         if self.score:
             return shared.opened(options, more, need_response=need_response)
         names = list({covariate.name: None for model in models for covariate in model.covariates if covariates})
+        if strays := [name for name in as_names(options["covariates"]) if name not in names and "-" not in name]:
+            logger.warning("The model says which covariates it needs, so %s is not used.", ", ".join(strays))
         tables = (table for model in models if model.named for table in (model, model.components) if table)
         features = {name for table in tables for name in table.features["name"].tolist()}
         options = options | {"covariates": names} | ({} if covariates else {"covariate_file": None})

@@ -40,7 +40,7 @@ def evaluate(**options: Any) -> None:
         if applied.score:
             found = {"": assess_score(applied.score, data, data.y, data.covariate_frame(), scoring)}
         else:
-            responses = {name: data.annotations[name] if name else data.y for name in applied.models}
+            responses = {name: _response(data, name, model.labels) for name, model in applied.models.items()}
             found = assess_models(applied.models, data, responses, data.covariate_frame(), scoring)
     groups = data.annotations[options["by"]] if options["by"] else None
     if not (tables := {name: accuracy.table(groups) for name, accuracy in found.items()}):
@@ -77,10 +77,17 @@ def _opened(applied: Applied, options: dict[str, Any]) -> "LabelledMatrix":
     data = applied.opened(options, True, [options["by"]] if options["by"] else [], need_response=True)
     if data.y is None and not applied.is_directory:
         raise ValueError("The data have no response. Name one with --column, and its table with --response.")
-    for name, model in applied.models.items():
-        if (given := data.classes.get(name) if name else data.labels) and list(given) == model.labels[::-1]:
-            raise ValueError(f"The model's case is {given[0]!r}, but here it is {given[1]!r}. Correct --case.")
     return data
+
+
+def _response(data: "LabelledMatrix", name: str, labels: list[Any]) -> Any:
+    """Reading turns a named case, and PLINK's 1 and 2, into 0 and 1. A model that has those labels gets them back."""
+    import pandas as pd
+
+    y, given = (data.annotations[name], data.classes.get(name)) if name else (data.y, data.labels)
+    if set(own := given or ("1", "2")) != set(map(str, labels)) or not set(pd.Series(y).dropna()) <= {0, 1}:
+        return y
+    return pd.Series(y).map(dict(enumerate(own))).to_numpy()
 
 
 def show_accuracy(table: "pd.DataFrame") -> None:

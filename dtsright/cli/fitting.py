@@ -10,10 +10,11 @@ import click
 
 import dtsright
 from dtsright.arguments import MatrixLike, VectorLike
-from dtsright.cli import holdout, many, paper
+from dtsright.cli import many, paper
 from dtsright.cli import options as shared
 from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs
 from dtsright.cli.evaluating import show_accuracy
+from dtsright.cli.holdout import open_for_fit
 from dtsright.extras import require
 
 SHOWN_FEATURES, SHOWN_EFFECTS = 40, 10
@@ -122,7 +123,7 @@ def fit(**options: Any) -> None:
     reuse_memory()
     with ExitStack() as stack:
         client = stack.enter_context(shared.connected(options, local=False)) if shared.counts_values(options) else None
-        data, held_out = holdout.opened(options)
+        data, held_out = open_for_fit(options)
         if options["columns"]:
             client = client or stack.enter_context(shared.connected(options, local=many.processes_pay(options, data)))
             return many.fit(options, data, held_out, client)
@@ -149,7 +150,10 @@ def fit(**options: Any) -> None:
         try:
             stable = _stability(options, model, data, data.y, inputs | groups) if options["stability"] else None
             sets = dtsright.credible_sets(model, data, data.y, **inputs) if options["credible_sets"] else None
-            accuracy = held_out and holdout.assess(options, {"": model}, held_out, client)[""]
+            accuracy = None
+            if held_out:
+                held_out.mark(model, "")
+                accuracy = held_out.assess(options, {"": model}, client)[""]
             _write(options, model, data, stable, sets, accuracy)
         except (ValueError, FileExistsError) as error:
             handle, spare = tempfile.mkstemp(".json", "unsaved-model-", os.path.dirname(options["out"]) or ".")

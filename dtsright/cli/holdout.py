@@ -1,5 +1,6 @@
 """``fit --holdout``: samples that nothing learns from, not even the filters."""
 
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from dtsright.arguments import DaskClient
@@ -11,25 +12,42 @@ if TYPE_CHECKING:
     from dtsright.models.accuracy import Accuracy
 
 
-def opened(options: dict[str, Any]) -> tuple["LabelledMatrix", "LabelledMatrix | None"]:
-    """The data to fit, and those that are held out."""
+@dataclass(frozen=True)
+class Holdout:
+    data: "LabelledMatrix"
+    whole: "LabelledMatrix"  # before the split
+
+    def mark(self, estimator: Any, name: str) -> None:
+        """So that ``evaluate`` also knows the two parts together, most of which are the fit's samples."""
+        import numpy as np
+
+        from dtsright.models.model import response_digest
+
+        model = estimator._model
+        y = model.family.observed(_response(self.whole, name), model.labels)
+        estimator._model = replace(model, response_digest=f"{model.response_digest} {response_digest(y[~np.isnan(y)])}")
+
+    def assess(self, options: dict[str, Any], estimators: dict[str, Any], client: DaskClient) -> dict[str, "Accuracy"]:
+        from dtsright.models.accuracy import assess_models
+        from dtsright.models.prediction import Scoring
+
+        models = {name: estimator._model for name, estimator in estimators.items()}
+        responses = {name: _response(self.data, name) for name in models}
+        scoring = Scoring(client, options["memory_budget"], min_overlap=0)
+        return assess_models(models, self.data, responses, self.data.covariate_frame(), scoring)
+
+
+def _response(data: "LabelledMatrix", name: str) -> Any:
+    return data.annotations[name] if name else data.y
+
+
+def open_for_fit(options: dict[str, Any]) -> tuple["LabelledMatrix", Holdout | None]:
     if not options["holdout"]:
         return shared.opened(options, named_columns(options)), None
     from dtsright.inputs.filters import Filters
     from dtsright.inputs.holdout import split
 
-    data = shared.opened(options | dict.fromkeys(shared.COUNTING_FILTERS), named_columns(options))
+    whole = shared.opened(options | dict.fromkeys(shared.COUNTING_FILTERS), named_columns(options))
     filters = Filters(**{name: options[name] for name in shared.COUNTING_FILTERS})
-    return split(data, options["holdout"], options["groups"], options["seed"], filters)
-
-
-def assess(
-    options: dict[str, Any], estimators: dict[str, Any], data: "LabelledMatrix", client: DaskClient
-) -> dict[str, "Accuracy"]:
-    from dtsright.models.accuracy import assess_models
-    from dtsright.models.prediction import Scoring
-
-    models = {name: estimator._model for name, estimator in estimators.items()}
-    responses = {name: data.annotations[name] if name else data.y for name in models}
-    scoring = Scoring(client, options["memory_budget"], min_overlap=0)
-    return assess_models(models, data, responses, data.covariate_frame(), scoring)
+    train, test = split(whole, options["holdout"], options["groups"], options["seed"], filters)
+    return train, Holdout(test, whole)

@@ -10,9 +10,9 @@ import click
 
 import dtsright
 from dtsright.arguments import DaskClient
-from dtsright.cli import holdout
 from dtsright.cli import options as shared
 from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs, named_columns
+from dtsright.cli.holdout import Holdout
 
 logger = logging.getLogger("dtsright")
 
@@ -69,7 +69,7 @@ def processes_pay(options: dict[str, Any], data: "LabelledMatrix") -> bool:
     return plan.processes_pay(data.matrix) or (not data.matrix.is_large and cores() > 1 and work >= MANY_SMALL_FITS)
 
 
-def fit(options: dict[str, Any], data: "LabelledMatrix", held_out: "LabelledMatrix | None", client: DaskClient) -> None:
+def fit(options: dict[str, Any], data: "LabelledMatrix", held_out: Holdout | None, client: DaskClient) -> None:
     from dtsright.cli.terminal import print_table
     from dtsright.estimators.many import each_fit
     from dtsright.models.directory import FEATURES, ModelDirectory
@@ -91,6 +91,8 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", held_out: "LabelledMatr
             faults[name] = str(result)
         else:  # earlier models stay until there is a new one
             directory = directory or ModelDirectory.begin(options["out"], data.responses, run)
+            if held_out:
+                held_out.mark(result, name)
             result.save(directory.path / directory.files[name])
     if directory is None:
         raise _failure(faults)
@@ -101,7 +103,7 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", held_out: "LabelledMatr
         max((model.passes_ for model in models.values()), default=0),
     )
     if held_out and models:
-        headlines = {name: each.headline() for name, each in holdout.assess(options, models, held_out, client).items()}
+        headlines = {name: each.headline() for name, each in held_out.assess(options, models, client).items()}
         overview.insert(4, "held out", overview["response"].map(headlines).fillna(""))
     opening = f"Fitted {len(models):,} of {len(data.responses):,} responses, in {passes:.1f} passes over X."
     if models:

@@ -18,7 +18,7 @@ from dtsright.inputs.arrays import as_labelled
 from dtsright.inputs.variants import autosomal
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.models.components import Components
+from dtsright.models.components import LEAST_OVERLAP, Components
 from dtsright.models.model import feature_table
 from dtsright.stats.checks import whole_number
 
@@ -59,14 +59,15 @@ class PrincipalComponents:
     def project(self, X: MatrixLike, *, client: DaskClient = None, memory_budget: Size = None) -> pd.DataFrame:
         """The scores of other samples, on the scale of ``scores``. Features match as in ``predict``; some may lack.
 
-        New samples' scores fall short when features outnumber samples, and are corrected for that. A sample that has
-        the id and the values of one in ``scores`` needs no correction, and gets none.
+        New samples' scores fall short when features outnumber samples, or calls are missing, and are corrected.
+        A sample that has the id and the values of one in ``scores`` gets no correction.
         """
         table, fitted = as_labelled(X), self._components
-        found = _frame(fitted.coordinates(table, client, memory_budget), table, None, fitted)
+        plain, corrected = fitted.placed(table, client, memory_budget, LEAST_OVERLAP)
+        found = _frame(plain, table, None, fitted)
         own = self.scores[~self.scores.index.duplicated()].reindex(found.index).to_numpy()
         is_own = (np.abs(found.to_numpy() - own) < SAME_SCORE * np.sqrt(fitted.variance)).all(axis=1)
-        return found / np.where(is_own[:, None], 1, fitted.shrinkage)
+        return _frame(np.where(is_own, plain, corrected), table, None, fitted)
 
 
 def principal_components(
@@ -128,7 +129,7 @@ def components_of(
     features = feature_table(table, found.columns, found.centre, found.scale).assign(scale=found.scale)
     fitted = Components(
         features, spectrum.loadings.round(LOADING_DIGITS), spectrum.variances, found.shrinkage,
-        table.names is not None, table.matrix.shape[1],
+        samples, found.call_rate, table.names is not None, table.matrix.shape[1],
     )  # fmt: skip
     logger.info("Found %d principal component(s), from %d features.", len(fitted.loadings), len(features))
     return PrincipalComponents(

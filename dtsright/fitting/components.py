@@ -27,6 +27,7 @@ class Decomposition:
     scale: np.ndarray
     spectrum: Spectrum
     shrinkage: np.ndarray
+    call_rate: float
     passes: float
 
 
@@ -61,7 +62,10 @@ def decompose(
         chosen = np.flatnonzero(spectrum.clear & ~regional)[:MOST_AUTOMATIC]
     elif len(chosen := np.sort(np.argsort(regional, kind="stable")[:count])) < count:
         raise ValueError(f"The data have only {len(chosen)} principal components, not {count}. Ask for fewer.")
-    return Decomposition(candidates[kept], centre, scale, spectrum.take(chosen), spectrum.shrinkage[chosen], passes)
+    call_rate = 1 - np.average(found["gaps"][kept], weights=np.square(spectrum.loadings[chosen]).sum(axis=0) + 1e-300)
+    return Decomposition(
+        candidates[kept], centre, scale, spectrum.take(chosen), spectrum.shrinkage[chosen], float(call_rate), passes
+    )
 
 
 def _evenly(count: int, most: int) -> np.ndarray:

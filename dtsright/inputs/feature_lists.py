@@ -15,12 +15,15 @@ from dtsright.files import require_local
 from dtsright.inputs.formats.plink_labels import read_variants
 from dtsright.inputs.id_lists import IdList, read_list
 from dtsright.inputs.matching import locate
-from dtsright.inputs.variants import original_ids, plain_chromosomes, with_distinct_names
+from dtsright.inputs.sources import expand
+from dtsright.inputs.variants import listing, original_ids, plain_chromosomes, with_distinct_names
 
 logger = logging.getLogger("dtsright")
 
-RANGE = re.compile(r"([\w.]+):(\d[\d,]{0,20})-(\d[\d,]{0,20})")
-POSITION = re.compile(r"[0-9]{1,18}")
+POSITION = re.compile(
+    r"[0-9]{1,15}(\.0)?|[0-9]{1,3}(,[0-9]{3}){1,4}|[0-9]{1,3}(\.[0-9]{1,15})?[eE]\+?0?[0-9]"
+)  # R's 2.5e+07
+RANGE = re.compile(r"([\w.]+):(\d[\d,.e+]*)-(\d[\d,.e+]*)")
 VARIANT_FILE = re.compile(r".*\.(bim|pvar)(\.zst|\.gz)?", re.IGNORECASE)
 UCSC_FILE = re.compile(r".*\.bed(\.gz)?", re.IGNORECASE)  # whose ranges count from 0, and stop before their end
 
@@ -29,6 +32,7 @@ UCSC_FILE = re.compile(r".*\.bed(\.gz)?", re.IGNORECASE)  # whose ranges count f
 class FeatureList:
     entries: list[list[str]] = field(default_factory=list)  # the fields of each line
     ranges: list[tuple[str, int, int]] = field(default_factory=list)  # with both ends
+    faults: list[list[str]] = field(default_factory=list)  # lines among ranges that are not one, nor a header
     cohorts: list[pd.DataFrame] = field(default_factory=list)
 
     def marks(self, features: pd.DataFrame | None, purpose: str) -> np.ndarray:
@@ -38,6 +42,11 @@ class FeatureList:
         ids = list({name for cells in self.entries for name in (*cells, " ".join(cells))} - {"."})
         listed = (features["name"].isin(ids) | original_ids(features).isin(ids)).to_numpy(copy=True)
         if self.ranges and {"chromosome", "position"} <= set(features):
+            if self.faults and not listed.any():  # otherwise they are ids, of which some look like numbers
+                raise ValueError(
+                    f"Among the ranges to {purpose}, {' '.join(self.faults[0])!r} is not one. Write the chromosome, "
+                    "and the first and the last position as whole numbers."
+                )
             listed |= _in_ranges(features, self.ranges)
         elif self.ranges and not listed.any():
             raise ValueError(f"The data have no positions, so ranges to {purpose} cannot apply. List ids instead.")
@@ -61,22 +70,39 @@ def read_feature_list(given: IdList, encoding: str | None) -> FeatureList | None
     for part in parts:
         name = os.fspath(part) if isinstance(part, str | os.PathLike) else ""
         if VARIANT_FILE.fullmatch(name):
-            require_local(name, "list of variants")
-            found.cohorts.append(with_distinct_names(read_variants(Path(name), encoding)))
+            for path in (paths := expand(name)):
+                require_local(path, "list of variants")
+            found.cohorts.append(
+                with_distinct_names(
+                    pd.concat([read_variants(Path(path), encoding) for path in paths], ignore_index=True)
+                )
+            )
             continue
         entries = read_list([name] if RANGE.fullmatch(name) and not os.path.exists(name) else part, encoding) or []
+        from_zero = bool(UCSC_FILE.fullmatch(name))
+        ranges = [_range(cells, from_zero) for cells in entries]
         found.entries += entries
-        found.ranges += filter(None, (_range(cells, bool(UCSC_FILE.fullmatch(name))) for cells in entries))
+        found.ranges += filter(None, ranges)
+        if any(ranges):
+            found.faults += [
+                cells
+                for cells, own in zip(entries, ranges, strict=True)
+                if not own
+                and len(cells) > 1
+                and not cells[0].startswith(("#", "track", "browser"))
+                and any(map(str.isdigit, "".join(cells)))
+            ]
     return found
 
 
 def _range(cells: Sequence[str], from_zero: bool) -> tuple[str, int, int] | None:
     """From 6:25000000-35000000, or from PLINK's fields: chromosome, first and last position, and perhaps a name."""
     if cells and (match := RANGE.fullmatch(cells[0])):
-        cells = [part.replace(",", "") for part in match.groups()]
-    if len(cells) < 3 or not all(POSITION.fullmatch(cell) for cell in cells[1:3]):
+        cells = match.groups()
+    if len(cells) < 3 or not cells[0] or not all(POSITION.fullmatch(cell) for cell in cells[1:3]):
         return None
-    return cells[0], int(cells[1]) + from_zero, int(cells[2])
+    first, last = (round(float(cell.replace(",", ""))) for cell in cells[1:3])
+    return cells[0].removesuffix(".0"), first + from_zero, last
 
 
 def _in_ranges(features: pd.DataFrame, ranges: list[tuple[str, int, int]]) -> np.ndarray:
@@ -84,7 +110,10 @@ def _in_ranges(features: pd.DataFrame, ranges: list[tuple[str, int, int]]) -> np
     if len(backward := table[table["first"] > table["last"] + 1]):
         raise ValueError("The range {}:{}-{} ends before it starts. Correct it.".format(*backward.iloc[0]))
     chromosomes, inside = pd.Index(plain_chromosomes(features["chromosome"])), np.zeros(len(features), bool)
-    for chromosome, own in table.groupby(plain_chromosomes(table["chromosome"])):
+    names = plain_chromosomes(table["chromosome"])
+    if strays := sorted(set(names) - set(chromosomes.unique())):
+        logger.warning("Some ranges are on chromosomes that the data lack: %s.", listing(strays))
+    for chromosome, own in table.groupby(names):
         positions = features["position"].to_numpy()[here := chromosomes == chromosome]
         begun = np.searchsorted(np.sort(own["first"]), positions, "right")
         inside[here] = begun > np.searchsorted(np.sort(own["last"]), positions, "left")

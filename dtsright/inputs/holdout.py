@@ -29,9 +29,15 @@ def split(
     for own in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
         held[own] = np.cumsum(sizes[own]) - sizes[own] / 2 < share * sizes[own].sum()
     for name in data.covariates:  # a level that only held-out samples have could not be predicted
-        if (values := data.annotations[name]).dtype == object or name in data.categorical:
+        if (values := data.annotations[name]).dtype == object:
             unseen = ~pd.Index(values).isin(pd.unique(values[~held[units]]))
-            held[units[unseen]] &= unseen.sum() > held[units].sum() / 2  # unless it is dates, say
+            if unseen.sum() <= held[units].sum() / 2:
+                held[units[unseen]] = False
+            elif groups and (name == groups or len(pd.unique(values)) <= len(sizes)):  # otherwise they are dates
+                raise ValueError(
+                    f"The held-out groups have levels of the covariate {name!r} that the fit would never see. "
+                    "Leave that covariate out, or use other groups."
+                )
     train, test = np.flatnonzero(~held[units]), np.flatnonzero(held[units])
     if min(len(train), len(test)) < FEWEST_HELD_OUT:
         raise ValueError(

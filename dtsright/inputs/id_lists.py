@@ -19,7 +19,7 @@ def read_list(ids: IdList, encoding: str | None) -> list[list[str]] | None:
     """The fields of each entry."""
     if isinstance(ids, str | os.PathLike):
         require_local(ids, "list of ids")
-        return [[cell.strip() for cell in cells] for _, cells in read_rows(os.fspath(ids), encoding)]
+        return _by_header([[cell.strip() for cell in cells] for _, cells in read_rows(os.fspath(ids), encoding)])
     if isinstance(ids, list | tuple) and ids and all(isinstance(entry, os.PathLike) for entry in ids):
         return [entry for path in ids for entry in read_list(path, encoding) or ()]
     return (
@@ -27,6 +27,15 @@ def read_list(ids: IdList, encoding: str | None) -> list[list[str]] | None:
         if ids is None
         else [list(as_text(list(entry) if isinstance(entry, tuple | list) else cast(list, [entry]))) for entry in ids]
     )
+
+
+def _by_header(rows: list[list[str]]) -> list[list[str]]:
+    """Only FID and IID, in that order, if a header says where they are."""
+    header = [cell.lstrip("#").upper() for cell in rows[0]] if rows else []
+    if "IID" not in header:
+        return rows
+    places = [header.index(name) for name in ("FID", "IID") if name in header]
+    return [[cells[at] for at in places] if len(cells) > max(places) else cells for cells in rows[1:]]
 
 
 def spellings(entries: list[list[str]]) -> set[str]:

@@ -22,6 +22,7 @@ from dtsright.models.summary import Summary
 from dtsright.stats.metrics import regression
 
 FEWEST_SAMPLES = 3
+REVERSED = 3  # standard errors
 EVERYONE, NO_GROUP = "all", "(missing)"
 INTERVALS = "The intervals are 95%, over these samples. The baseline is what the covariates alone give."
 MEANINGS = {
@@ -84,16 +85,17 @@ def assess_models(
     found, predictions = {}, predictions_with_terms(models, table, covariates, scoring)
     for (name, model), (linear, terms) in zip(models.items(), predictions, strict=True):
         y, family = observed[name], model.family
-        if response_digest(y[~np.isnan(y)]) == model.response_digest:
+        if response_digest(y[~np.isnan(y)]) in (model.response_digest or "").split():
             warnings.warn(
-                f"{whose(name)}These are the samples of the fit, so the figures are too good. Use others, or fit with "
-                "--holdout 0.2.",
+                f"{whose(name)}These are the samples of the fit, so the figures are too good. Use others, or see "
+                "those that fit --holdout prints.",
                 stacklevel=3,
             )
-        if _has_enough(rows := np.flatnonzero(~np.isnan(y + linear)), name):
+        if _can_judge(y[rows := np.flatnonzero(~np.isnan(y + linear))], name):
             # The covariates' best copy of the model's means. It needs no response, so it cannot overfit them.
             baseline = _fitted(family, terms[:, rows], family.mean(linear[rows]))
             found[name] = Accuracy(family, rows, y[rows], linear[rows], baseline)
+            _warn_if_reversed(found[name], linear[rows], name)
     return found
 
 
@@ -102,15 +104,27 @@ def assess_score(
 ) -> Accuracy:
     family = family_for(y)
     y = _observed(family, [], y, table)
-    _has_enough(rows := np.flatnonzero(~np.isnan(y)), "")
+    _can_judge(y[rows := np.flatnonzero(~np.isnan(y))], "")
     terms = np.empty((0, len(rows)))
     if covariates is not None:
         frame = coding.as_frame(covariates, table).iloc[rows]
         terms = coding.encode(frame, coding.learn(frame))
     values, y = score.of(table, scoring)[rows], y[rows]
-    if (values - values.mean()) @ (y - family.mean(baseline := _fitted(family, terms, y))) < 0:
-        warnings.warn("Here a higher score goes with a lower response. Check which class is the case.", stacklevel=3)
-    return Accuracy(family, rows, y, _fitted(family, np.vstack([terms, values]), y), baseline, True)
+    found = Accuracy(family, rows, y, _fitted(family, np.vstack([terms, values]), y), _fitted(family, terms, y), True)
+    _warn_if_reversed(found, values, "")
+    return found
+
+
+def _warn_if_reversed(found: Accuracy, score: np.ndarray, name: str) -> None:
+    """A score that was refitted here would hide even a slight reversal."""
+    residual = found.y - found.family.mean(found.baseline) if found.refitted else found.y - found.y.mean()
+    parts = residual * (score - score.mean())
+    if parts.sum() < (0 if found.refitted else -REVERSED * np.linalg.norm(parts)):
+        warnings.warn(
+            f"{whose(name)}Here a higher score goes with a lower response. Check which class is the case, and which "
+            "allele is counted.",
+            stacklevel=4,
+        )
 
 
 def _observed(family: Family, labels: list[Any], y: VectorLike, table: LabelledMatrix) -> np.ndarray:
@@ -119,13 +133,18 @@ def _observed(family: Family, labels: list[Any], y: VectorLike, table: LabelledM
     return found
 
 
-def _has_enough(rows: np.ndarray, name: str) -> bool:
-    if len(rows) < FEWEST_SAMPLES:
-        problem = f"{whose(name)}Only {len(rows)} sample(s) have a response and a prediction, too few to evaluate."
-        if not name:
-            raise ValueError(problem)
-        warnings.warn(problem, stacklevel=4)
-    return len(rows) >= FEWEST_SAMPLES
+def _can_judge(y: np.ndarray, name: str) -> bool:
+    if len(y) >= FEWEST_SAMPLES and np.ptp(y):
+        return True
+    problem = (
+        f"{whose(name)}The response is the same in all {len(y)} samples, so nothing can be measured. Check its column."
+        if len(y) >= FEWEST_SAMPLES
+        else f"{whose(name)}Only {len(y)} sample(s) have a response and a prediction, too few to evaluate."
+    )
+    if not name:
+        raise ValueError(problem)
+    warnings.warn(problem, stacklevel=4)
+    return False
 
 
 def _fitted(family: Family, terms: np.ndarray, y: np.ndarray) -> np.ndarray:

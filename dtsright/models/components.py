@@ -15,6 +15,7 @@ from dtsright.stats.algebra import solve
 logger = logging.getLogger("dtsright")
 
 LEAST_OVERLAP = 0.2  # of a component's squared loadings: with less, a weak one drowns in noise
+SAME_MOMENTS = 2e-3  # of standardised scores, which other samples match only if there are millions
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Components:
     loadings: np.ndarray  # (components, features), orthonormal, for the standardised features
     variance: np.ndarray
     shrinkage: np.ndarray  # of new samples' scores, beside those of the samples that gave the loadings
+    n_samples: int  # of those
+    call_rate: float  # in those, weighted by the squared loadings
     named: bool
     n_features: int  # that X had
 
@@ -33,24 +36,41 @@ class Components:
     def equals(self, other: "Components") -> bool:
         return np.array_equal(self.loadings, other.loadings) and self.features.equals(other.features)
 
-    def coordinates(
-        self, table: LabelledMatrix, client: DaskClient, memory_budget: Size, least: float = LEAST_OVERLAP
-    ) -> np.ndarray:
-        """(components, rows), by least squares on the features that are there: (V V')⁻¹ V x, with no correction."""
+    def coordinates(self, table: LabelledMatrix, client: DaskClient, memory_budget: Size) -> np.ndarray:
+        """(components, rows), as the samples that gave the loadings have them."""
+        return self.placed(table, client, memory_budget, LEAST_OVERLAP)[0]
+
+    def project(self, table: LabelledMatrix, client: DaskClient, memory_budget: Size, least: float) -> np.ndarray:
+        """On the scale of the first samples. ``least`` can only lower the overlap that is needed.
+
+        The very samples that gave the loadings need no correction. Their number, means and variances show who they are.
+        """
+        plain, corrected = self.placed(table, client, memory_budget, min(least, LEAST_OVERLAP))
+        moments = np.r_[plain.mean(axis=1) / np.sqrt(self.variance), plain.var(axis=1) / self.variance - 1]
+        return plain if plain.shape[1] == self.n_samples and (np.abs(moments) < SAME_MOMENTS).all() else corrected
+
+    def placed(
+        self, table: LabelledMatrix, client: DaskClient, memory_budget: Size, least: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Least squares on the features that are there, (V V')⁻¹ V x; and the same corrected for new samples.
+
+        Those fall short by ``shrinkage``, and by the share of the loadings whose calls they lack.
+        """
         if not len(self.loadings):
-            return np.empty((0, table.matrix.shape[0]))
+            return (np.empty((0, table.matrix.shape[0])),) * 2
         match = find(self.features, self.named, self.n_features, table, "the principal components")
         self._require_overlap(match, least)
-        coefs = self.loadings / self.features["scale"].to_numpy()
-        (sums,), (match,) = weighted_sums([Weights(self.features, coefs, match)], table, client, memory_budget)
+        coefs, mass = self.loadings / self.features["scale"].to_numpy(), np.square(self.loadings).mean(axis=0)
+        # Sums that differ only in what stands for a missing call differ by the mass of those calls.
+        every = [Weights(self.features, coefs, match)]
+        every += [Weights(self.features.assign(fill=fill), mass[None], match) for fill in (0.0, 1.0)]
+        (sums, at_zero, at_one), (match, *_) = weighted_sums(every, table, client, memory_budget)
         present = self._require_overlap(match, least)
         if len(match.lost):
             logger.info("The components are projected from %d of their %d features.", present.shape[1], coefs.shape[1])
-        return solve(present @ present.T, sums - (coefs @ self.features["fill"].to_numpy())[:, None])
-
-    def project(self, table: LabelledMatrix, client: DaskClient, memory_budget: Size, least: float) -> np.ndarray:
-        """For new samples, on the scale of the first ones. ``least`` can only lower the overlap that is needed."""
-        return self.coordinates(table, client, memory_budget, min(least, LEAST_OVERLAP)) / self.shrinkage[:, None]
+        plain = solve(present @ present.T, sums - (coefs @ self.features["fill"].to_numpy())[:, None])
+        called = (1 - (at_one - at_zero)) / np.square(present).mean(axis=0).sum()
+        return plain, plain * self.call_rate / np.maximum(called, LEAST_OVERLAP) / self.shrinkage[:, None]
 
     def _require_overlap(self, match: Match, least: float) -> np.ndarray:
         present = np.delete(self.loadings, match.lost["row"].to_numpy(), axis=1)

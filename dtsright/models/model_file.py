@@ -43,7 +43,8 @@ def write_model(path: StrPath, model: Model, estimator: str, parameters: dict[st
     } | ({} if model.variable is None else {"variable": model.variable})
     long = {} if short else {"features": model.features}
     if fitted := model.components:
-        document |= {"components": {"variance": fitted.variance, "shrinkage": fitted.shrinkage}, "loadings": None}
+        facts = {name: getattr(fitted, name) for name in ("variance", "shrinkage", "n_samples", "call_rate")}
+        document |= {"components": facts, "loadings": None}
         long["loadings"] = fitted.features.assign(**dict(zip(fitted.names, fitted.loadings, strict=True)))
     text = json.dumps(_plain(document), indent=1, allow_nan=False)
     for key, table in long.items():  # a line for each column
@@ -139,21 +140,31 @@ def _model(document: dict[str, Any], family: type[Family]) -> Model:
         family.name,
         None if document.get("variable") is None else str(document["variable"]),
         components,
-        document.get("response_digest"),
+        None if document.get("response_digest") is None else str(document["response_digest"]),
     )
 
 
 def _components(document: dict[str, Any]) -> Components:
-    variance, shrinkage = np.array([document["components"][key] for key in ("variance", "shrinkage")], float)
+    facts = document["components"]
+    variance, shrinkage = np.array([facts[key] for key in ("variance", "shrinkage")], float)
     names, width = [f"PC{number + 1}" for number in range(len(variance))], int(document["n_features"])
     table = _frame(document["loadings"], {"index": np.int64, "name": object, "fill": float, "scale": float})
     loadings = table[names].to_numpy(float).T
-    positive = np.r_[table["scale"], variance, shrinkage]
+    positive = np.r_[table["scale"], variance, shrinkage, call_rate := float(facts["call_rate"])]
     if not (np.isfinite(np.r_[loadings.ravel(), table["fill"], positive]).all() and (positive > 0).all()):
         raise ValueError("a loading, scale or variance of its components is not a number, or not positive")
     if not table["index"].between(0, width - 1).all():
         raise ValueError("a feature index is out of range")
-    return Components(table.drop(columns=names), loadings, variance, shrinkage, bool(document["named"]), width)
+    return Components(
+        table.drop(columns=names),
+        loadings,
+        variance,
+        shrinkage,
+        int(facts["n_samples"]),
+        call_rate,
+        bool(document["named"]),
+        width,
+    )
 
 
 def _frame(records: list[dict[str, Any]] | dict[str, list[Any]], types: dict[str, Any]) -> pd.DataFrame:

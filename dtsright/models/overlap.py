@@ -43,10 +43,14 @@ def require_overlap(features: pd.DataFrame, match: Match, least: float) -> None:
         for row, cause, here in largest.to_numpy()
     )
     hints = "".join(f" {HINTS[cause]}" for cause in largest["cause"].unique() if cause in HINTS)
+    cure = (
+        "Impute the genotypes"
+        if "dominance" in features  # a score file cannot be fitted again
+        else "Fit again with --extract of this cohort's features (its .bim or .pvar will do)"
+    )
     raise ValueError(
         f"{_counts(features, match)} That leaves {share:.1%} of the score's variance, where {least:.0%} is needed. The "
-        f"largest losses are {', '.join(losses)}.{hints} Fit again with --extract of this cohort's features (its .bim "
-        "or .pvar will do), or lower --min-overlap (min_overlap= in Python)."
+        f"largest losses are {', '.join(losses)}.{hints} {cure}, or lower --min-overlap (min_overlap= in Python)."
     )
 
 

@@ -57,7 +57,7 @@ def predictions_with_terms(
     first = next(terms)  # before X is read, so that bad covariates fail early
     scores = genetic_scores(models, table, scoring)
     latest: tuple[Components, np.ndarray] | None = None  # many responses share theirs
-    for model, own, score in zip(models.values(), chain([first], terms), scores, strict=True):
+    for model, (own, outside), score in zip(models.values(), chain([first], terms), scores, strict=True):
         if components := model.components:
             if not (latest and components.equals(latest[0])):
                 latest = (
@@ -65,7 +65,7 @@ def predictions_with_terms(
                     components.project(table, scoring.client, scoring.memory_budget, scoring.min_overlap),
                 )
             own = np.vstack([own, latest[1]])
-        yield model.intercept + model.terms["coef"].to_numpy() @ own + score, own
+        yield np.where(outside, np.nan, model.intercept + model.terms["coef"].to_numpy() @ own + score), own
 
 
 def genetic_scores(models: Mapping[str, Model], table: LabelledMatrix, scoring: Scoring) -> np.ndarray:
@@ -98,7 +98,10 @@ def _check_variable(fitted: str | None, given: str | None) -> None:
         )
 
 
-def _terms(name: str, model: Model, frame: pd.DataFrame, known: list[coding.Covariate]) -> np.ndarray:
+def _terms(
+    name: str, model: Model, frame: pd.DataFrame, known: list[coding.Covariate]
+) -> tuple[np.ndarray, np.ndarray]:
+    """With the rows that get no prediction."""
     if (outside := coding.has_other_level(frame, model.covariates, known)).any():
         warnings.warn(
             f"{whose(name)}{outside.sum():,} samples get no prediction, as they have a level of a covariate that none "
@@ -107,6 +110,6 @@ def _terms(name: str, model: Model, frame: pd.DataFrame, known: list[coding.Cova
         )
     inside = coding.encode(frame[~outside], model.covariates) if model.covariates else np.empty((0, len(frame)))
     coding.warn_of_other_scales(inside, model.covariates, whose(name))
-    terms = np.full((len(inside), len(frame)), np.nan)
+    terms = np.zeros((len(inside), len(frame)))
     terms[:, ~outside] = inside
-    return terms
+    return terms, outside

@@ -13,7 +13,7 @@ import pandas as pd
 from dtsright.files import StrPath, require_local
 from dtsright.inputs.alleles import UNKNOWN
 from dtsright.inputs.text.lines import read_lines, read_utf8
-from dtsright.inputs.variants import listing, variants
+from dtsright.inputs.variants import SITE, listing, variants
 from dtsright.models.score import Score
 
 OUR_COLUMNS = {"id": "rsid", "a1": "effect_allele", "beta": "effect_weight"}
@@ -42,7 +42,17 @@ def load_scores(path: StrPath, *, encoding: str | None = None) -> Score:
         warnings.warn(f"{path} says it has {promised} variants, but has {len(found)}. Is it truncated?", stacklevel=2)
     if metadata.get("weight_type", "").upper() in ("OR", "HR", "ODDS RATIO") and (table["effect_weight"] > 0).all():
         warnings.warn(f"The weights of {path} are ratios, and are summed as they are. Take their logs.", stacklevel=2)
-    return Score(found.assign(**_weights(table, found["name"], path)), metadata)
+    found = found.assign(**_weights(table, found["name"], path))
+    if len(twice := _repeated(found)):
+        raise ValueError(f"{path} lists {listing(twice)} more than once, so they would count twice. Keep one of each.")
+    return Score(found, metadata)
+
+
+def _repeated(found: pd.DataFrame) -> pd.Series:
+    """A variant may have one row for each allele, and for each kind of effect."""
+    suspects = found[found["name"].duplicated(keep=False)]
+    keys = suspects[["name", *SITE]].assign(kind=np.sign(suspects["dominance"] * suspects["coef"]))
+    return suspects["name"][keys.duplicated()]
 
 
 def is_score_file(path: str, encoding: str | None) -> bool:
@@ -92,11 +102,19 @@ def _read(path: str, encoding: str | None) -> tuple[pd.DataFrame, dict[str, str]
             )  # fmt: skip
     except (ValueError, pd.errors.ParserWarning) as error:
         raise ValueError(f"{path} is not a table that can be read ({str(error).strip()}). Is it damaged?") from None
+    for needed in (["effect_weight", *BY_DOSAGE], ["rsid", "hm_rsid", "chr_position", "hm_pos"]):
+        if not set(needed) & set(names.values()):
+            raise ValueError(
+                f"{path} has no column {needed[0]}. Name its columns rsID, effect_allele and effect_weight, or ID, A1 "
+                "and BETA. An odds ratio must first become its log."
+            )
     table = table[list(names)].rename(columns=names).dropna(how="all").reset_index(drop=True)
     for name in table.columns.intersection(NUMBERS):
         numbers = pd.to_numeric(table[name], errors="coerce").astype(float)
         if len(bad := table[name][table[name].notna() & ~np.isfinite(numbers)]):
-            raise ValueError(f"In {path}, variant {bad.index[0] + 1} has {bad.iloc[0]!r} for {name}, not a number.")
+            raise ValueError(
+                f"In {path}, variant {bad.index[0] + 1} has {str(bad.iloc[0])!r} for {name}, not a number."
+            )
         table[name] = numbers
     return table.reindex(columns=sorted(KNOWN)), metadata
 
@@ -105,8 +123,8 @@ def _variants(table: pd.DataFrame, path: str) -> pd.DataFrame:
     """A harmonised file's own positions are of another build, so they never stand in for one that it lacks."""
 
     def text(*names: str, otherwise: str) -> np.ndarray:
-        cells = table[names[0]].astype(object).fillna(table[names[-1]].astype(object)) if names[1:] else table[names[0]]
-        codes, distinct = pd.factorize(cells)
+        first, last = (table[name].to_numpy(object) for name in (names[0], names[-1]))
+        codes, distinct = pd.factorize(np.where(pd.isna(first), last, first))
         return np.array([*(cell.strip() for cell in distinct), otherwise], dtype=object)[codes]
 
     chromosome, position = ("hm_chr", "hm_pos") if table["hm_pos"].notna().any() else ("chr_name", "chr_position")

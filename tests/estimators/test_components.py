@@ -81,7 +81,8 @@ def test_new_samples_land_among_their_own_even_without_some_variants():
     frame = pd.DataFrame(cohort.calls).add_prefix("v")
     found = principal_components(frame[:500], 2)
     centres = found.scores.groupby(origin[:500]).mean().to_numpy()
-    for new in (frame[500:], frame.iloc[500:, np.arange(6000) % 5 > 0]):
+    two_arrays = frame[500:].mask(np.add.outer(np.arange(500), np.arange(6000)) % 2 == 0)
+    for new in (frame[500:], frame.iloc[500:, np.arange(6000) % 5 > 0], two_arrays):
         theirs = found.project(new).groupby(origin[500:]).mean().to_numpy()
         assert np.vdot(theirs, centres) / np.vdot(centres, centres) == pytest.approx(1, abs=0.08)
     assert (found._components.shrinkage < 0.6).all()  # so the correction is what was tested
@@ -148,6 +149,7 @@ def test_a_model_with_components_is_one_with_their_scores_and_projects_by_itself
     by_hand = TSRightRegressor().fit(X, C.y, covariates=pcs.scores.assign(**age))
     assert model.summary().feature.tolist() == ["v3", "age", "PC1", "PC2"]
     np.testing.assert_allclose(model.coef_, by_hand.coef_, atol=1e-5)
+    np.testing.assert_allclose(model.predict(X, age), by_hand.predict(X, pcs.scores.assign(**age)), atol=2e-3)
     model.save(tmp_path / "model.json")
     swapped = open_data(NEW.swapped(np.arange(1500) % 2 == 0).write(tmp_path / "c.bed")).X
     expected = by_hand.predict(others, pcs.project(others).assign(**new_age))
@@ -194,9 +196,7 @@ def test_the_commands(here):
     assert "Wrote 2 component(s)" in command("pca", "a.bed", "--count", "auto")
     fit = ["fit", "a.bed", "--response", "y.tsv", "--force"]
     command(*fit, "--column", "y", "--covariate-file", "pcs.tsv", "--out", "by_hand.json")
-    said = command(
-        *fit, "--column", "y", "--pcs", "auto", "--report", "r.html", "--checkpoint", "c", "--stability", "s"
-    )
+    said = command(*fit, "--column", "y", "--pcs", "auto", "--report", "r.html", "--checkpoint", "c")
     assert "adjusted for 2 principal" in said
     np.testing.assert_allclose(dtsright.load("model.json").coef_, dtsright.load("by_hand.json").coef_, atol=1e-6)
     command(*fit, "--columns", "all", "--pcs", 2, "--out", "models")

@@ -132,3 +132,13 @@ def test_the_commands(here):
     assert values(measured("s.txt", "--column", "ill")) == pytest.approx(
         {"auc": metrics.roc_auc_score(data.y > 0.5, score)}
     )
+    assert "samples of the fit" in command("evaluate", "model.json", "a.bed", "--response", "y.tsv", "--column", "y")
+    command(*fit, "--column", "ill", "--case", 1, "--out", "healthy.json")
+    for case in ([], ["--case", 1], ["--case", 2]):
+        assert values(measured("healthy.json", "--column", "ill", *case))["auc"] > 0.8
+    assert "a lower response" in command(
+        "evaluate", "models/ill.json", "b.bed", "--response", "y.tsv", "--column", "ill", "--case", 1
+    )
+    assert "would never see" in command(
+        *fit, "--column", "y", "--groups", "sex", "--holdout", 0.5, "--force", fails=True
+    )

@@ -142,6 +142,7 @@ def test_the_ways_to_name_a_variant(text):
         ("v7 1 170 A G 1 maybe", "\tis_dominant", "not TRUE or FALSE"),
         ("v7 1 170 A G", "", "lack a weight: v7"),
         ("v7 1 170 A G one", "", "'one' for effect_weight"),
+        ("v7 1 170 A G 1\nv7 1 170 A G 2", "", "v7 more than once"),
         ("v7 1 170", "", "no effect allele"),
         ("v7 1 170 A G 1 2", "", "not a table"),
     ],

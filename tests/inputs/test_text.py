@@ -306,3 +306,9 @@ def test_the_quick_way_through_a_table_gives_the_same_values_and_errors(seed, tm
     assert seed % 4 or taken[0]
     monkeypatch.setattr(phenotypes, "plain_columns", lambda *given: None)
     assert quick == read()
+
+
+def test_a_table_of_nothing_but_comments(tmp_path):
+    (tmp_path / "t.tsv").write_text("\n#\t2\n\n#")
+    with pytest.raises(ValueError, match="only comments"):
+        open_data(tmp_path / "t.tsv")

@@ -46,10 +46,11 @@ def test_version_3_model():
     loadings = pd.DataFrame(document["loadings"]).set_index("name")
     standardised = ((table[loadings.index] - loadings.fill) / loadings.scale).fillna(0)
     expected = feature["coef"] * table.rs2.fillna(feature["fill"]) + sex["coef"] * (table.sex == "M")
-    expected += pc["coef"] * standardised @ loadings.PC1 / document["components"]["shrinkage"][0]
-    found = dtsright.load(FIXTURES / "model-v3.json").predict(table.filter(like="rs"), table[["sex"]])
+    facts, called = document["components"], table[loadings.index].notna().astype(float) @ loadings.PC1**2
+    expected += pc["coef"] * standardised @ loadings.PC1 / facts["shrinkage"][0] * facts["call_rate"] / called
+    found = dtsright.load(FIXTURES / "model-v3.json").predict(table.filter(like="rs")[1:], table[["sex"]][1:])
     assert document["format_version"] == 3
-    np.testing.assert_allclose(found, document["intercept"] + expected, atol=1e-6)
+    np.testing.assert_allclose(found, document["intercept"] + expected[1:], atol=1e-6)
 
 
 def test_version_1_directory_of_models(tmp_path):

@@ -25,7 +25,7 @@ SUMMED = ("row_squares", "image")  # over the tasks; other results are joined al
 
 
 def survey(engine: Engine) -> Arrays:
-    """Each column's ``centre``, ``variance``, ``scale`` (0 to leave it out) and whether it ``is_genotype``.
+    """Each column's ``centre``, ``variance``, ``gaps``, ``scale`` (0 to leave it out) and if it ``is_genotype``.
 
     ``row_squares`` is each row's sum of squares over the standardised columns that are not genotypes.
     """
@@ -90,7 +90,15 @@ def _survey(windows: Iterator[tuple[slice, Window]], rows: int, _: Any) -> Array
             middle = np.nan_to_num(np.nanmedian(values, axis=1, keepdims=True)) if np.isnan(values).any() else 0
             centre[measured], scale[measured] = winsorised_moments(np.where(np.isnan(values), middle, values))
             squares += window.row_squares(rows, centre, np.where(measured & (scale > 0), scale, np.inf))
-        parts.append({"centre": centre, "scale": scale, "variance": moments.variance, "is_genotype": is_genotype})
+        parts.append(
+            {
+                "centre": centre,
+                "scale": scale,
+                "variance": moments.variance,
+                "gaps": moments.gaps,
+                "is_genotype": is_genotype,
+            }
+        )
     return _joined(parts) | {"row_squares": squares}
 
 

@@ -136,7 +136,8 @@ def tabulate(rows: Iterator[Row], path: str) -> TextRows:
         raise ValueError(
             f"The header of {path} (line {head[0][0]}) has {len(header)} fields, but its rows have {used}."
         )
-    body = list(checked_rows(body, used, path))
+    if not (body := list(checked_rows(body, used, path))):
+        raise ValueError(f"{path} has no rows of data, only comments.")
     every = _without_totals(chain(body, checked_rows(rows, used, path)), path)
     shown = [row for row in body if not TOTAL.fullmatch(row[1][0].strip())] or body
     return TextRows(header and header[:used], shown, every)
