@@ -72,7 +72,7 @@ def coverage(draws: int) -> list[list]:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=SCRATCH, draws=200, parts="travelling,coverage,speed")
+    options = arguments(__doc__, scratch=SCRATCH, draws=2000, parts="travelling,coverage,speed")
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
         if "travelling" in options.parts:

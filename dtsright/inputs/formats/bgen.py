@@ -145,12 +145,13 @@ def _samples(
             return inside, {}
         logger.warning("%s has no sample ids, so they are taken from %s.", request.path, path := others[0])
     rows = list(read_rows(str(path), request.encoding, " "))
+    rows = rows and list(checked_rows(rows, len(rows[0][1]), str(path)))  # without comments, before they are counted
     if len(rows) != count + 2:
         raise ValueError(
             f"{path} lists {max(len(rows) - 2, 0)} samples under its header, but {request.path} holds {count}. "
             "It is truncated, or they do not belong together."
         )
-    lines, cells = zip(*checked_rows(rows, len(rows[0][1]), str(path)), strict=True)
+    lines, cells = zip(*rows, strict=True)
     names, kinds, columns = cells[0], cells[1], [as_text(list(column)) for column in zip(*cells[2:], strict=True)]
     paired = len(names) > 1 and kinds[1] == "0" and names[1].lower() != "missing"
     ids = sample_ids(*columns[:2]) if paired else columns[0]
