@@ -39,7 +39,9 @@ def pca(**options: Any) -> None:
         client = client or stack.enter_context(shared.connected(options, local=processes_pay(data.matrix)))
         settings = {name: options[name] for name in ("count", "memory_budget", "checkpoint")}
         found = dtsright.principal_components(data, client=client, **settings)
-    write_table(sample_table(data, {name: own.to_numpy() for name, own in found.scores.items()}), options["out"])
+    write_table(
+        sample_table(data, {name: own.to_numpy("float32") for name, own in found.scores.items()}), options["out"]
+    )
     if len(found.variance):
         rows = zip(found.scores, found.variance, found.variance_share, strict=True)
         print_table(["component", "variance", "share"], ([name, f"{v:.4g}", f"{s:.2%}"] for name, v, s in rows))

@@ -21,6 +21,8 @@ FEWEST_ROWS, FEWEST_COLUMNS = 100, 200  # fewer show no structure
 SKETCH_SHARE, SKETCH_CELLS = 1 / 2000, (2**20, 2**23)  # of X, and its limits: a cell costs about fifty of a fit's
 ROWS_PER_COLUMN = 4
 MOST_READ = 1 / 8  # of the chunks, where a column cannot be read alone
+MOST_CHUNKS = 400  # of a file of variants, as each is opened apart
+MOST_TASKS = 8
 FEWEST_CHUNKS = 4  # along either axis, since files are sorted by cohort and by chromosome
 LEAST_FREQUENCY = 0.05
 THINNING_WINDOW, THINNING_ROWS = 64, 500
@@ -94,8 +96,10 @@ def _places(matrix: Matrix, eligible: np.ndarray, cells: int) -> tuple[np.ndarra
     """Rows and columns from all over X, or from few of its chunks if reading a part of one costs the whole."""
     rows = np.arange(matrix.shape[0])
     height = min(len(rows), max(int(np.sqrt(ROWS_PER_COLUMN * cells)), cells // len(eligible)))
-    if matrix.portable and not matrix.by_column:
-        across = np.searchsorted(matrix.edges[1], eligible, "right")
+    across = np.searchsorted(matrix.edges[1], eligible, "right")
+    if matrix.by_column:
+        eligible, _ = _in_some_chunks(eligible, across, MOST_CHUNKS / (len(matrix.edges[1]) - 1))
+    elif matrix.portable:
         eligible, share = _in_some_chunks(eligible, across, MOST_READ)
         down = np.searchsorted(matrix.edges[0], rows, "right")
         rows, _ = _in_some_chunks(rows, down, MOST_READ / share if share > 2 * MOST_READ else 1)
@@ -111,9 +115,10 @@ def _in_some_chunks(index: np.ndarray, chunks: np.ndarray, share: float) -> tupl
 
 
 def _read(engine: Engine, rows: np.ndarray, columns: np.ndarray) -> Generator[Arrays, None, None]:
+    tasks = min(engine.executor.threads, MOST_TASKS, len(engine.matrix.edges[1]) - 1)
     regions: list[Region] = [
         (partial(_calls, rows, columns[group]), span_of(rows), span_of(columns[group]))
-        for group in cut_every(slice(0, len(columns)), -(-len(columns) // (1 + len(engine.matrix.edges[1]) // 16)))
+        for group in cut_every(slice(0, len(columns)), -(-len(columns) // tasks))
     ]
     yield {"values": np.concatenate(list(engine.run(regions, "Looking for population structure")))}
 
