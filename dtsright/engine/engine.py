@@ -49,6 +49,7 @@ Kept = Callable[[int], Any] | None
 Region = tuple[Callable[..., Any], slice, slice]  # work, and the rows and columns that it reads
 ColumnWork = Callable[[slice, slice], Callable[..., Any]]
 RESCATTERS = 5
+MOST_GATHERING_TASKS = 8  # each one's columns are then dealt out to every band of rows, in a task for each
 HEAVY_TASK_CELLS = 2**28  # about half a second of products with dozens of vectors
 REMEMBERED_SHARE = 0.4  # of the budget, for decoded calls
 READER_CHUNKS = 4  # but this many chunks' worth stays for the sweeps
@@ -185,7 +186,10 @@ class Engine:
         self, columns: np.ndarray, rows: slice, packed: bool
     ) -> tuple[list[tuple[slice, slice]], list[Region]]:
         size = len(columns) * (rows.stop - rows.start) * self.matrix.dtype.itemsize // (4 if packed else 1)
-        places = self._cut(columns, rows, max(self._task_count(rows), size // self.plan(rows, 1).tile_bytes))
+        tasks = self._task_count(rows)
+        if self.matrix.by_column:  # then it reads no more than it gives
+            tasks = min(tasks, MOST_GATHERING_TASKS)
+        places = self._cut(columns, rows, max(tasks, size // self.plan(rows, 1).tile_bytes))
         if not packed:
             return places, [self.column_region(columns[group], band) for group, band in places]
         regions: list[Region] = [

@@ -23,6 +23,7 @@ from dtsright.matrix.values import COMPILED_TYPES
 from dtsright.stats.sample import Sample
 
 STAGE = "Reading the working set"
+MOST_LANES = 16  # each needs its own copy of a held result
 BAND_ROWS, BAND_BYTES = 20_000, 32 * 2**20  # a sum over a band then takes longer than Dask takes to schedule it
 MOST_BANDS = 64  # unless memory needs more
 BUSY_COLUMNS, BUSY_CELLS = 256, 2**24  # sums over so large a set repay the trip to the workers
@@ -50,7 +51,7 @@ class Held:
     @property
     def lanes(self) -> int:
         """How many functions may run at once."""
-        return self.cluster.threads if self.cluster else 1
+        return min(self.cluster.threads, MOST_LANES) if self.cluster else 1
 
 
 class HeldSet:

@@ -216,14 +216,14 @@ def prepare(
 
     coded, terms = [], np.empty((0, len(rows)))
     frame, pcs = None if covariates is None else coding.as_frame(covariates, table), None
-    if frame is not None:
-        coded = coding.learn(frame.iloc[rows])  # before the components, so that bad input fails early
+    if (own := None if frame is None else frame.iloc[rows] if len(rows) < len(known) else frame) is not None:
+        coded = coding.learn(own)  # before the components, so that bad input fails early
     if find_components:
         pcs = find_components(table, used := weighted_rows(sample_weight, table))
-        frame = with_components(frame, pcs, used, len(known))
-        coded += coding.learn(frame[pcs.scores.columns].iloc[rows])
-    if frame is not None:
-        terms = coding.encode(frame.iloc[rows], coded)
+        own = with_components(frame, pcs, used, len(known)).iloc[rows]
+        coded += coding.learn(own[pcs.scores.columns])
+    if own is not None:
+        terms = coding.encode(own, coded)
         _require_rows(len(rows), len(terms))
     term_centre, term_scale = winsorised_moments(terms, intercept)
     term_scale[term_scale == 0] = 1

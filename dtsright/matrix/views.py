@@ -116,6 +116,8 @@ class _Share:
 class Subset(View):
     """Some rows and columns, given as sorted indices; ``None`` keeps the whole axis."""
 
+    _latest_share: _Share | None = None  # of the rows, which are the same for every task of most sweeps
+
     def __init__(self, base: Matrix, rows: np.ndarray | None, columns: np.ndarray | None) -> None:
         super().__init__(base)
         self.rows, self.columns = rows, columns
@@ -133,9 +135,9 @@ class Subset(View):
     def part(self, rows: slice, columns: slice) -> tuple[Matrix, dict[Any, Any]]:
         """A task carries only its own share of each index, at a bit an entry."""
         part, inputs = super().part(rows, columns)
-        vars(part).update(
-            rows=None, columns=None, _shares=(_Share.of(self.rows, rows), _Share.of(self.columns, columns))
-        )
+        if not ((down := self._latest_share) and down.places == rows):
+            self._latest_share = down = _Share.of(self.rows, rows)
+        vars(part).update(rows=None, columns=None, _latest_share=None, _shares=(down, _Share.of(self.columns, columns)))
         return part, inputs
 
     def bind(self, inputs: dict[Any, Any]) -> Matrix:

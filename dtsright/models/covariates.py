@@ -67,7 +67,7 @@ def learn(frame: pd.DataFrame) -> list[Covariate]:
         if column.isna().all():
             raise ValueError(f"The covariate {name!r} has no values in the rows that have a response. Leave it out.")
         if _is_numeric(column):
-            known = _numbers(column.dropna())
+            known = (values := _numbers(column))[~np.isnan(values)]
             codes = [float(np.floor(known.min())) + step for step in (0, 1)]
             coded = known.max() == codes[1] and np.array_equal(np.unique(known), codes) and _days(column) is None
             mean = float(known.mean())

@@ -3,6 +3,7 @@
 import numpy as np
 
 TAIL = 0.02  # the share of deviations that is winsorised
+LONG_ROW = 2**15  # such rows go one at a time, to stay in the cache
 WILD = 1e3  # times an ordinary deviation
 
 
@@ -13,6 +14,8 @@ def winsorised_moments(values: np.ndarray, centred: bool = True) -> tuple[np.nda
     Unless ``centred``, the centre is 0.
     """
     count = values.shape[1]
+    if len(values) > 1 and count > LONG_ROW:
+        return tuple(np.hstack([winsorised_moments(row[None], centred) for row in values]))
     middle = np.zeros((len(values), 1))
     if centred:
         ordered = np.sort(values, axis=1)
