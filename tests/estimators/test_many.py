@@ -63,7 +63,8 @@ def test_packed_sweeps_are_shared(shrinkage, here, monkeypatch):
     monkeypatch.setattr("dtsright.fitting.polygenic.fit.EXACT_ROWS", 0)
     X, estimator = open_data(C.write("a.bed")).X, TSRightRegressor(shrinkage=shrinkage, checkpoint="kept")
     models = assert_like_single_fits(estimator, X, Y)
-    assert models["t0"].passes_ < (3 + max(model.n_iter_ for model in models.values()) if shrinkage else 5)
+    # So small an X is its own sketch, so the check for structure takes one of these.
+    assert models["t0"].passes_ < (4 + max(model.n_iter_ for model in models.values()) if shrinkage else 6)
     assert dtsright.fit_many(estimator, X, Y, AGE)["t0"].passes_ == 0
 
 
