@@ -62,3 +62,14 @@ def test_a_level_without_cases_is_named(shrinkage):
     site = np.where(~y & (X.index % 20 == 0), "west", np.resize(["east", "north"], 1500))
     with pytest.warns(UserWarning, match="separated by site=west:"):
         TSRightClassifier(shrinkage=shrinkage).fit(X.drop(columns="v7"), y, covariates={"site": site})
+
+
+def test_strong_effects_on_a_rare_disease_settle(monkeypatch):
+    monkeypatch.setattr("dtsright.fitting.polygenic.fit.EXACT_CELLS", 0)
+    rng = np.random.default_rng(0)
+    X = rng.binomial(2, 0.3, (30_000, 512)).astype(np.int8)
+    genetic = X[:, ::32] @ rng.standard_normal(16)
+    liability = genetic / genetic.std() + 0.7 * rng.standard_normal(len(X))
+    model = TSRightClassifier(shrinkage="auto").fit(X, liability > np.quantile(liability, 0.995))
+    assert model.converged_
+    assert np.corrcoef(model.decision_function(X), genetic)[0, 1] ** 2 > 0.85

@@ -39,6 +39,8 @@ NEGLIGIBLE = 0.2  # of the noise's variance, added to the fitted variance, which
 WITHIN_POSTERIOR = 0.015  # of the posterior variance: so small a move can take no more than that off the error
 SIZE_STRIDE = 16  # between the columns from which a row's size is judged
 FITS_AT_ONCE = 2
+STEP_LENGTHS = (0.75 ** np.arange(12)).tolist()
+OVERSHOOT = 1.25  # of a step; swings die away quickly below this, and grow from 2
 RECENCY = 3  # the average weighs a pass by its number to this power, so the first ones fade
 
 
@@ -179,11 +181,14 @@ class _Chain:
     def take(self, result: Arrays) -> None:
         """Adds a pass to the running means, which are the estimate, and takes an EM step on the prior."""
         self.passes += 1
+        change = result["change"][self.sample.rows] - result["explained"] @ self.sample.fixed
+        if (length := self._step_length(change)) < 1:
+            result = result | {"coef": self.coef + length * (result["coef"] - self.coef)}
         moved = np.linalg.norm(result["coef"] - self.coef)
         self.coef, self.state, self.unit, self.fill = (result[name] for name in ("coef", "state", "unit", "fill"))
         self.stiffness = result["stiffness"]
-        self.linear = self.linear + result["change"][self.sample.rows] - result["explained"] @ self.sample.fixed
-        self.fixed_coef = self.fixed_coef - result["explained"]
+        self.linear = self.linear + length * change
+        self.fixed_coef = self.fixed_coef - length * result["explained"]
         self.posterior_variance = (
             0 if self.exact else float(result["posterior_variance"][0]) / self.summariser.weight.sum()
         )
@@ -200,6 +205,22 @@ class _Chain:
         share = (RECENCY + 1) / (self.passes + RECENCY)
         self.mean = {name: (1 - share) * self.mean.get(name, 0) + share * value for name, value in now.items()}
         self.steps.append((1, self.passes, np.nan, np.nan, moved * share))
+
+    def _step_length(self, change: np.ndarray) -> float:
+        """A line search: the share of a pass's change in η at which the score falls about as far as the pass assumed.
+
+        With rare cases and strong effects, the few rows at high risk hold nearly all the information. Along the effects
+        the loss then curves several times as sharply as in the average row, and whole steps would swing ever wider.
+        """
+        family, y, weighted = self.working, self.sample.y, self.weight * change
+        if self.exact or family.is_least_squares:
+            return 1.0
+        assumed = family.information(self.linear, y, self.weight) * (weighted @ change)
+        before = weighted @ family.score(self.linear, y)
+        for length in STEP_LENGTHS:
+            if before - weighted @ family.score(self.linear + length * change, y) <= OVERSHOOT * assumed:
+                break
+        return length
 
     def has_settled(self, best: Arrays) -> bool:
         """``best`` is the estimate so far."""
