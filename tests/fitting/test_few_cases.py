@@ -1,6 +1,7 @@
 """Rare cases, rare variants and separation."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 from dtsright import TSRightClassifier
+from dtsright.families.logistic import Logistic
+from dtsright.fitting.polygenic.fit import _Chain
 
 
 def noise(seed):
@@ -64,12 +67,11 @@ def test_a_level_without_cases_is_named(shrinkage):
         TSRightClassifier(shrinkage=shrinkage).fit(X.drop(columns="v7"), y, covariates={"site": site})
 
 
-def test_strong_effects_on_a_rare_disease_settle(monkeypatch):
-    monkeypatch.setattr("dtsright.fitting.polygenic.fit.EXACT_CELLS", 0)
+def test_a_step_along_a_rare_diseases_risk_is_shortened():
+    """Whole steps diverge only with over 100,000 rows, as in the benchmark of rounding."""
     rng = np.random.default_rng(0)
-    X = rng.binomial(2, 0.3, (30_000, 512)).astype(np.int8)
-    genetic = X[:, ::32] @ rng.standard_normal(16)
-    liability = genetic / genetic.std() + 0.7 * rng.standard_normal(len(X))
-    model = TSRightClassifier(shrinkage="auto").fit(X, liability > np.quantile(liability, 0.995))
-    assert model.converged_
-    assert np.corrcoef(model.decision_function(X), genetic)[0, 1] ** 2 > 0.85
+    genetic, unrelated = 2 * rng.standard_normal((2, 50_000))
+    sample = SimpleNamespace(y=1.0 * (rng.logistic(size=50_000) < genetic - 7))
+    chain = SimpleNamespace(working=Logistic(), sample=sample, weight=np.ones(50_000), linear=genetic - 7, exact=False)
+    assert _Chain._step_length(chain, 0.05 * genetic) < 0.5
+    assert _Chain._step_length(chain, 0.05 * unrelated) == 1
