@@ -101,6 +101,11 @@ class Engine:
     def passes(self) -> float:
         return self._source.passes_spent + self._source.read_cost * self.bytes_read / self.matrix.nbytes
 
+    @property
+    def window_room(self) -> int:
+        """Bytes of windows that one task may read at once."""
+        return max(self.budget // (4 * self.executor.threads_per_worker), 1)
+
     def checkpoint_to(self, directory: StrPath | None, data: dict[str, np.ndarray], settings: dict[str, Any]) -> None:
         """``data`` has the fit's inputs other than X."""
         if directory is not None:

@@ -107,7 +107,7 @@ class Slabs:
         for pair in pairs:
             windows = [window for half in self.halves[pair] for window in half]
             own = [visitor.own(_span(windows)) for visitor in visitors]
-            regions.append(self._region(partial(_visit, own, windows, self._room), windows))
+            regions.append(self._region(partial(_visit, own, windows, engine.window_room), windows))
         common = engine.executor.share(tuple(visitor.common() for visitor in visitors))
 
         def inputs(number: int) -> list[Any]:
@@ -130,10 +130,6 @@ class Slabs:
         ):
             yield visitor.conclude(total)
 
-    @property
-    def _room(self) -> int:
-        return max(self.engine.budget // (4 * self.engine.executor.threads_per_worker), 1)
-
     def _region(self, work: Any, windows: list[slice]) -> Region:
         return work, slice(0, self.engine.matrix.shape[0]), _span(windows)
 
@@ -149,7 +145,7 @@ class Slabs:
                 "Each chunk of X spans several slabs of columns, so a pass decodes it several times. "
                 "`dtsright convert`, without --compress, makes a store that is quicker for this."
             )
-        regions = [self._region(partial(_summaries, half, self._room), half) for half in self.halves]
+        regions = [self._region(partial(_summaries, half, engine.window_room), half) for half in self.halves]
         summarisers = [self._summarisers[key] for key in new]
         if engine.executor.remote:
             futures = engine.keep(regions, slice(0, matrix.shape[0]), 1, stage, lambda _: summarisers)

@@ -100,7 +100,7 @@ def _with_components(model: SparseLinearModel, X: MatrixLike, covariates: Covari
         return covariates
     table = as_labelled(X)
     scores = fitted.coordinates(table, model.client, model.memory_budget)
-    given = {} if covariates is None else dict(as_frame(covariates, table).reset_index(drop=True).items())
+    given = {} if covariates is None else as_frame(covariates, table)
     return {name: part.values for name, part in given.items()} | dict(zip(fitted.names, scores, strict=True))
 
 

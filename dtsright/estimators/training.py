@@ -215,8 +215,10 @@ def prepare(
     _require_rows(len(rows), 0)
 
     coded, terms = [], np.empty((0, len(rows)))
-    frame, pcs = None if covariates is None else coding.as_frame(covariates, table), None
-    if (own := None if frame is None else frame.iloc[rows] if len(rows) < len(known) else frame) is not None:
+    frame = own = pcs = None  # the covariates of all rows, and of those that are used
+    if covariates is not None:
+        frame = coding.as_frame(covariates, table)
+        own = frame.iloc[rows] if len(rows) < len(known) else frame
         coded = coding.learn(own)  # before the components, so that bad input fails early
     if find_components:
         pcs = find_components(table, used := weighted_rows(sample_weight, table))

@@ -11,6 +11,7 @@ from dtsright.engine.engine import Engine
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.views import part_of
 from dtsright.stats.components import Spectrum, leading_components
+from dtsright.stats.sample import spaced_index
 
 MOST_CANDIDATES = 2**18  # a window of them then spans megabases of a human genome, as LD does
 MOST_COLUMNS = 30_000  # more add little to a component, and each costs time and room in the model file
@@ -37,7 +38,7 @@ def decompose(
     """``count`` components of these rows, from ``eligible`` columns; for None, those that stand clear of the noise."""
     from dtsright.engine.sweeps.components import multiply, survey  # they need Numba
 
-    candidates = eligible[_evenly(len(eligible), MOST_CANDIDATES)]
+    candidates = eligible[spaced_index(len(eligible), MOST_CANDIDATES)]
     with open_engine(_part(matrix, rows, candidates), "thinning") as engine:
         found = survey(engine)
         passes = engine.passes * engine.matrix.nbytes / matrix.nbytes
@@ -48,7 +49,7 @@ def decompose(
     total = (found["variance"][kept] / found["scale"][kept] ** 2)[is_genotype].sum()
     total += np.average(found["row_squares"], weights=weight)
     share = min(MOST_COLUMNS / len(kept), 1)
-    kept = kept[_evenly(len(kept), MOST_COLUMNS)]
+    kept = kept[spaced_index(len(kept), MOST_COLUMNS)]
     centre, scale = found["centre"][kept], found["scale"][kept]
     with open_engine(_part(matrix, rows, candidates[kept]), "krylov") as engine:
         if not is_genotype.all():  # any other centre than the weighted mean would become a component
@@ -66,10 +67,6 @@ def decompose(
     return Decomposition(
         candidates[kept], centre, scale, spectrum.take(chosen), spectrum.shrinkage[chosen], float(call_rate), passes
     )
-
-
-def _evenly(count: int, most: int) -> np.ndarray:
-    return np.arange(min(count, most)) * count // min(count, most)
 
 
 def _part(matrix: Matrix, rows: np.ndarray | None, columns: np.ndarray) -> Matrix:

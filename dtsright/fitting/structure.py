@@ -3,6 +3,7 @@
 from collections.abc import Generator
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from dtsright.matrix.spans import cut_at, cut_every, span_of
 from dtsright.matrix.values import MISSING_CALL, as_float
 from dtsright.stats.algebra import solve
 from dtsright.stats.components import genotype_scale, leading_components, unlinked
-from dtsright.stats.sample import Sample, thinned_index
+from dtsright.stats.sample import Sample, spaced_index, thinned_index
 
 FEWEST_ROWS, FEWEST_COLUMNS = 100, 200  # fewer show no structure
 SKETCH_SHARE, SKETCH_CELLS = 1 / 2000, (2**20, 2**23)  # of X, and its limits: a cell costs about fifty of a fit's
@@ -41,8 +42,10 @@ class Structure:
 
         Ranks stand for the response, as its tails may be heavy.
         """
+        if not len(self.scores):
+            return 0.0
         _, ours, theirs = np.intersect1d(self.rows, sample.rows, assume_unique=True, return_indices=True)
-        if not len(self.scores) or len(ours) < FEWEST_ROWS + len(sample.fixed):
+        if len(ours) < FEWEST_ROWS + len(sample.fixed):
             return 0.0
         own = sample.take(theirs)
         _, codes, counts = np.unique(own.y, return_inverse=True, return_counts=True)
@@ -68,7 +71,7 @@ def find_structure(engine: Engine, matrix: Matrix, eligible: np.ndarray) -> Stru
     engine.begin(0)
     (sketch,) = engine.recall(("sketch", rows, columns), partial(_read, engine, rows, columns))
     x = as_float(sketch["values"], MISSING_CALL, np.float32)
-    if not len(x := _standardised(x)) >= FEWEST_COLUMNS // 2:
+    if len(x := _standardised(x)) < FEWEST_COLUMNS // 2:
         return NO_STRUCTURE
 
     def multiply(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,8 +107,7 @@ def _places(matrix: Matrix, eligible: np.ndarray, cells: int) -> tuple[np.ndarra
         down = np.searchsorted(matrix.edges[0], rows, "right")
         rows, _ = _in_some_chunks(rows, down, MOST_READ / share if share > 2 * MOST_READ else 1)
     rows = rows[thinned_index(len(rows), height)]
-    width = min(len(eligible), cells // len(rows))
-    return rows, eligible[np.arange(width) * len(eligible) // width]
+    return rows, eligible[spaced_index(len(eligible), cells // len(rows))]
 
 
 def _in_some_chunks(index: np.ndarray, chunks: np.ndarray, share: float) -> tuple[np.ndarray, float]:
@@ -130,8 +132,8 @@ def _calls(rows: np.ndarray, columns: np.ndarray, reader: Reader) -> np.ndarray:
         band, own = span_of(rows[run]), rows[run] - rows[run.start]
         for group in reader.groups(columns):
             if matrix.only_calls:
-                tile = reader.calls(band, columns[group], always=True)
-                result[group, run] = tile.of_rows(own).unpacked().T if isinstance(tile, Calls) else tile[own].T
+                tile = cast(Calls, reader.calls(band, columns[group], always=True))
+                result[group, run] = tile.of_rows(own).unpacked().T
                 continue
             width = max(reader.tile_bytes // (8 * (band.stop - band.start)), 1)
             for part in cut_every(group, width) if matrix.divisible else [group]:

@@ -51,6 +51,11 @@ def thinned_index(count: int, most: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(count, min(most, count), replace=False, shuffle=False))
 
 
+def spaced_index(count: int, most: int) -> np.ndarray:
+    """At most ``most`` positions, evenly spaced."""
+    return np.arange(min(count, most)) * count // min(count, most)
+
+
 def compact(values: np.ndarray) -> np.ndarray:
     """The same values, in no memory if they are many and all alike."""
     alike = values.shape[-1] > COMPACT_ROWS and values.size and not np.ptp(values)

@@ -46,14 +46,13 @@ def _over_windows(
     """The tasks follow from the shape of X alone, so the sums do not depend on who runs them."""
     (rows, columns), windows = engine.matrix.shape, cut_windows(engine.matrix.shape[1])
     runs = np.array_split(np.arange(len(windows)), min(max(rows * columns // TASK_CELLS, FEWEST_TASKS), len(windows)))
-    room = max(engine.budget // (4 * engine.executor.threads_per_worker), 1)
 
     def compute() -> Generator[Arrays, None, None]:
         regions, sent = [], engine.executor.share(shared)
         for run in runs:
             own = windows[run[0] : run[-1] + 1]
             span = slice(own[0].start, own[-1].stop)
-            regions.append((partial(_task, work(span), own, room), slice(0, rows), span))
+            regions.append((partial(_task, work(span), own, engine.window_room), slice(0, rows), span))
         yield engine.reduce(regions, stage, _joined, lambda _: sent)
 
     engine.begin(1)
