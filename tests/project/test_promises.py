@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 import dtsright
 
-RELEASES = ["9afb8cf", "026f26c"]
+RELEASES = ["9afb8cf", "026f26c", "a7dcd94"]
 ATTRIBUTES = """coef_ intercept_ covariate_coef_ support_ classes_ n_features_in_ feature_names_in_ history_
 n_iter_ converged_ shuffled_ passes_ n_dropped_ n_spoiled_ sparsity_ shrinkage_ cv_results_"""
 NOW = surface()
