@@ -1,4 +1,4 @@
-"""Sparse linear and logistic models for heavy-tailed data larger than memory."""
+"""Sparse models of numbers, classes, counts and survival times, for heavy-tailed data larger than memory."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -7,6 +7,7 @@ from dtsright.version import __version__
 
 if TYPE_CHECKING:
     from dtsright.estimators.components import principal_components
+    from dtsright.estimators.counts import TSRightPoisson
     from dtsright.estimators.credible import credible_sets
     from dtsright.estimators.cv import TSRightClassifierCV, TSRightRegressorCV
     from dtsright.estimators.evaluation import evaluate
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from dtsright.estimators.loading import load
     from dtsright.estimators.many import fit_many
     from dtsright.estimators.stability import stability_selection
+    from dtsright.estimators.survival import TSRightCox
     from dtsright.inputs.opening import open_data
     from dtsright.method.literal import ts_right
     from dtsright.models.score_files import load_scores
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 __all__ = [
     "TSRightClassifier",
     "TSRightClassifierCV",
+    "TSRightCox",
+    "TSRightPoisson",
     "TSRightRegressor",
     "TSRightRegressorCV",
     "__version__",
@@ -39,6 +43,8 @@ __all__ = [
 _HOMES = {
     "TSRightClassifier": "estimators.linear",
     "TSRightClassifierCV": "estimators.cv",
+    "TSRightCox": "estimators.survival",
+    "TSRightPoisson": "estimators.counts",
     "TSRightRegressor": "estimators.linear",
     "TSRightRegressorCV": "estimators.cv",
     "credible_sets": "estimators.credible",

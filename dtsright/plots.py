@@ -23,6 +23,7 @@ from dtsright.models.accuracy import Accuracy
 from dtsright.models.overlap import MIN_OVERLAP
 from dtsright.models.score import Score
 from dtsright.models.tables import features_by_response
+from dtsright.stats.survival import kaplan_meier
 
 __all__ = [
     "accuracy",
@@ -259,13 +260,19 @@ def accuracy(
     covariates: Covariates = None,
     ax: OptionalAxes = None,
     *,
+    offset: PerRow = None,
     min_overlap: float = MIN_OVERLAP,
 ) -> Axes:
-    """The mean outcome in each tenth of the predictions, beside the predicted one: for cases, the calibration."""
-    return draw_accuracy(accuracy_of(model, X, y, covariates, min_overlap), ax)
+    """The mean outcome in each tenth of the predictions, beside the predicted one: for cases, the calibration.
+
+    For times it is the Kaplan-Meier curve of each third.
+    """
+    return draw_accuracy(accuracy_of(model, X, y, covariates, offset, min_overlap), ax)
 
 
 def draw_accuracy(found: Accuracy, ax: OptionalAxes = None) -> Axes:
+    if found.family.is_censored:
+        return _survival_by_risk(found, ax)
     shares = bool(found.family.class_count)
     ax = _axes(ax, found.headline(), "Percentile of the prediction", "Share of cases" if shares else "Mean outcome")
     table = pd.DataFrame({"y": found.y, "predicted": found.family.mean(found.prediction)})
@@ -284,20 +291,34 @@ def draw_accuracy(found: Accuracy, ax: OptionalAxes = None) -> Axes:
     return ax
 
 
+def _survival_by_risk(found: Accuracy, ax: OptionalAxes) -> Axes:
+    ax = _axes(ax, found.headline(), "Time", "Share without an event")
+    thirds = 3 * (pd.Series(found.prediction).rank() - 0.5).to_numpy() // len(found.y)
+    for third, (name, colour) in enumerate((("low", _BLUE), ("middle", _GREY), ("high", _ORANGE))):
+        if len(y := found.y[thirds == third]):
+            times, shares = kaplan_meier(y)
+            shares = np.r_[1, shares]
+            ax.step(np.r_[0, times, y["time"].max()], np.r_[shares, shares[-1]], where="post", color=colour, label=name)
+    ax.legend(title="predicted risk", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax
+
+
 def tails(
     X: MatrixLike,
     y: VectorLike,
     model: SparseLinearModel | None = None,
     covariates: Covariates = None,
     ax: OptionalAxes = None,
+    *,
+    offset: PerRow = None,
 ) -> Axes:
     """The tails of the features and of the residuals against a normal's, and whether a robust fit is needed.
 
     Residuals are those of ``model``, or of a default fit.
     """
     if model is None:
-        model = estimator_class(family_for(y))().fit(X, y, covariates=covariates)
-    found = diagnose(model, X, y, covariates)
+        model = estimator_class(family_for(y))().fit(X, y, covariates=covariates, offset=offset)
+    found = diagnose(model, X, y, covariates, offset)
     ax = _axes(ax, found.verdict, "Size, in robust standard deviations", "Share of values that are larger")
     fewest = 1.0
     for sizes, label, colour in ((found.residuals, "residuals", _ORANGE), (found.features, "features", _BLUE)):

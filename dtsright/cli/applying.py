@@ -38,7 +38,9 @@ class Applied:
             logger.warning("The model says which covariates it needs, so %s is not used.", ", ".join(strays))
         tables = (table for model in models if model.named for table in (model, model.components) if table)
         features = {name for table in tables for name in table.features["name"].tolist()}
-        options = options | {"covariates": names} | ({} if covariates else {"covariate_file": None})
+        options = options | {"covariates": names} | ({} if covariates else {"covariate_file": None, "offset": None})
+        if covariates and not options["offset"]:
+            options["offset"] = next((model.offset for model in models if model.offset), None)
         return shared.opened(options, more, features, need_response, next(iter(models)).variable)
 
 

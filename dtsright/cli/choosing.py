@@ -40,4 +40,4 @@ def named_columns(options: dict[str, Any]) -> list[str]:
 
 def fit_inputs(options: dict[str, Any], data: "LabelledMatrix") -> dict[str, Any]:
     weights = data.annotations[options["weights"]] if options["weights"] else None
-    return {"sample_weight": weights, "covariates": data.covariate_frame()}
+    return {"sample_weight": weights, "covariates": data.covariate_frame(), "offset": data.offsets()}

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 @shared.name_list("--columns", metavar="A,B", help="Of a directory, the responses to evaluate. Default: all.")
 @shared.min_overlap
 @shared.data
+@shared.outcome
 @shared.cluster
 @shared.force
 def evaluate(**options: Any) -> None:
@@ -38,10 +39,10 @@ def evaluate(**options: Any) -> None:
         data = _opened(applied, options)
         scoring = Scoring(client, options["memory_budget"], options["min_overlap"])
         if applied.score:
-            found = {"": assess_score(applied.score, data, data.y, data.covariate_frame(), scoring)}
+            found = {"": assess_score(applied.score, data, data.y, data.covariate_frame(), data.offsets(), scoring)}
         else:
             responses = {name: _response(data, name, model.labels) for name, model in applied.models.items()}
-            found = assess_models(applied.models, data, responses, data.covariate_frame(), scoring)
+            found = assess_models(applied.models, data, responses, data.covariate_frame(), data.offsets(), scoring)
     groups = data.annotations[options["by"]] if options["by"] else None
     if not (tables := {name: accuracy.table(groups) for name, accuracy in found.items()}):
         raise ValueError("No response could be evaluated.")
@@ -70,7 +71,9 @@ def _chosen(applied: Applied, options: dict[str, Any]) -> Applied:
 def _opened(applied: Applied, options: dict[str, Any]) -> "LabelledMatrix":
     """The response is read as its model's was."""
     models = applied.models.values()
-    if models and not any(model.family.class_count for model in models):
+    if models and any(model.family.is_censored for model in models) != bool(options["event"]):
+        raise click.UsageError("A Cox model needs --event, and no other model takes it.")
+    if models and not any(model.family.class_count or model.family.is_censored for model in models):
         options = options | {"quantitative": True}
     if applied.is_directory:
         options = options | {"columns": list(applied.models), "column": None}
@@ -85,7 +88,11 @@ def _response(data: "LabelledMatrix", name: str, labels: list[Any]) -> Any:
     import pandas as pd
 
     y, given = (data.annotations[name], data.classes.get(name)) if name else (data.y, data.labels)
-    if set(own := given or ("1", "2")) != set(map(str, labels)) or not set(pd.Series(y).dropna()) <= {0, 1}:
+    if (
+        not labels
+        or set(own := given or ("1", "2")) != set(map(str, labels))
+        or not set(pd.Series(y).dropna()) <= {0, 1}
+    ):
         return y
     return pd.Series(y).map(dict(enumerate(own))).to_numpy()
 

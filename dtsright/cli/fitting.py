@@ -38,11 +38,12 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
 )
 @shared.name_list("--columns", metavar="A,B|all", help="Fit many responses, in the passes of one.")
 @shared.data
+@shared.outcome
 @click.option(
     "--loss",
     type=click.Choice(["auto", *shared.LOSSES]),
     default="auto",
-    help="Default: logistic for text labels or two values.",
+    help="Default: cox with --event, logistic for text labels or two values, and otherwise squared.",
 )
 @click.option(
     "--sparsity",
@@ -200,6 +201,8 @@ def _check_combination(options: dict[str, Any]) -> None:
         raise click.UsageError("--credible-sets needs a model without shrinkage. Leave out --cv and --shrinkage.")
     if options["groups"] and not (options["cv"] or options["stability"] or options["holdout"]):
         raise click.UsageError("--groups needs --cv, --stability or --holdout.")
+    if options["loss"] != "auto" and (options["loss"] == "cox") != bool(options["event"]):
+        raise click.UsageError("--loss cox and --event go together: --column is the time, and --event says what it is.")
     if options["score_format"] and not options["score_file"]:
         raise click.UsageError("--score-format needs --score-file.")
     if options["cv"] and (options["refit"] is False or options["step_size"] is not None):

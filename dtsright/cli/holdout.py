@@ -22,9 +22,11 @@ class Holdout:
         import numpy as np
 
         from dtsright.models.model import response_digest
+        from dtsright.stats.survival import values_of
 
         model = estimator._model
-        y = model.family.observed(_response(self.whole, name), model.labels)
+        y = _response(self.whole, name)
+        y = values_of(y).astype(float) if model.family.is_censored else model.family.observed(y, model.labels)
         estimator._model = replace(model, response_digest=f"{model.response_digest} {response_digest(y[~np.isnan(y)])}")
 
     def assess(self, options: dict[str, Any], estimators: dict[str, Any], client: DaskClient) -> dict[str, "Accuracy"]:
@@ -34,7 +36,7 @@ class Holdout:
         models = {name: estimator._model for name, estimator in estimators.items()}
         responses = {name: _response(self.data, name) for name in models}
         scoring = Scoring(client, options["memory_budget"], min_overlap=0)
-        return assess_models(models, self.data, responses, self.data.covariate_frame(), scoring)
+        return assess_models(models, self.data, responses, self.data.covariate_frame(), self.data.offsets(), scoring)
 
 
 def _response(data: "LabelledMatrix", name: str) -> Any:

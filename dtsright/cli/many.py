@@ -38,7 +38,18 @@ NOT_SETTINGS = (
     "wait",
 )
 # Unset, these stay out of the digest, so that earlier releases' directories resume.
-LATER_SETTINGS = ("sample_file", "remove", "exclude", "min_mac", "pcs", "holdout", "score_format")
+LATER_SETTINGS = (
+    "sample_file",
+    "remove",
+    "exclude",
+    "min_mac",
+    "pcs",
+    "holdout",
+    "score_format",
+    "event",
+    "entry",
+    "offset",
+)
 MANY_SMALL_FITS = 60  # their work is in Python, and so many repay the start of processes
 SLOW_FIT = 10  # small default fits, for one with shrinkage or folds
 SHOWN_RESPONSES = 40
@@ -137,7 +148,7 @@ def _digest(options: dict[str, Any], data: "LabelledMatrix") -> str:
 
     left_out = (*NOT_SETTINGS, *(name for name in LATER_SETTINGS if not options[name]))
     settings = sorted((name, value) for name, value in options.items() if name not in left_out)
-    names = [*data.responses, *data.covariates, *named_columns(options)]
+    names = [*data.responses, *data.covariates, *named_columns(options), *filter(None, [data.offset])]
     columns = (
         values.tolist() if values.dtype == object else values for values in map(data.annotations.__getitem__, names)
     )

@@ -21,7 +21,7 @@ Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 SOURCES = """SOURCE is a Zarr store (ours, anyone's, VCF Zarr or AnnData; local or s3://), .bed, .pgen, .bgen,
 .h5ad, Parquet, or CSV, TSV or GCT, gzipped or not. Several files, or a pattern such as "chr*.bed", are one matrix."""
 
-LOSSES = ("squared", "logistic")  # the names of the families, which help must not wait to import
+LOSSES = ("squared", "logistic", "cox", "poisson")  # the names of the families, which help must not wait to import
 ID_LISTS = ("keep", "remove", "extract", "exclude")
 COUNTING_FILTERS = ("min_maf", "min_mac", "max_missing")
 FILESET = (".pgen.pgi", ".bed", ".bim", ".fam", ".pgen", ".pvar", ".pvar.zst", ".psam", ".bgen", ".sample")
@@ -92,7 +92,7 @@ data = together(
     file_list("--covariate-file", help="A table of covariates: all its columns, or --covariates. May be repeated."),
     click.option("--sample-file", metavar="FILE", help="The .sample file that has a BGEN's ids."),
     name_list("--categorical", metavar="A,B", help="Covariates whose numbers or dates are levels."),
-    click.option("--case", metavar="LABEL", help="The response's label that counts as 1."),
+    click.option("--case", metavar="LABEL", help="The response's or the event's label that counts as 1."),
     click.option(
         "--quantitative", is_flag=True, help="0, 1 and 2 in a PLINK table are a score, as with --loss squared."
     ),
@@ -115,6 +115,16 @@ data = together(
     click.option("--strict", is_flag=True, help="A missing chunk in someone else's Zarr store is an error."),
 )
 
+offset = click.option(
+    "--offset", metavar="NAME", help="A column that is added to the linear prediction, such as the log of an exposure."
+)
+outcome = together(
+    click.option("--event", metavar="NAME", help="A column with 1 where the response is the time of an event, else 0."),
+    click.option(
+        "--entry", metavar="NAME", help="With --event, a column of the times from which samples were followed."
+    ),
+    offset,
+)
 size = together(
     click.option(
         "--workers",
@@ -155,14 +165,13 @@ def opened(
     fitted_variable: str | None = None,
 ) -> "LabelledMatrix":
     """The data that the options name, with ``more`` per-sample columns."""
-    from dtsright.families import family_named
     from dtsright.inputs.filters import Filters
     from dtsright.inputs.opening import assemble
     from dtsright.inputs.request import Request
     from dtsright.inputs.tables import Columns, as_names, as_paths
 
     def given(*names: str) -> dict[str, Any]:
-        return {name: options[name] for name in names}
+        return {name: options.get(name) for name in names}
 
     request = Request(
         "",
@@ -173,10 +182,9 @@ def opened(
         **given("variable", "samples_in", "encoding", "decimal", "strict", "sample_file"),
     )
     columns = Columns(
-        quantitative=options["quantitative"]
-        or (options.get("loss", "auto") != "auto" and not family_named(options["loss"]).class_count),
+        quantitative=options["quantitative"] or (options.get("loss", "auto") in ("squared", "poisson")),
         need_response=need_response,
-        columns=options.get("columns"),
+        **given("columns", "event", "entry", "offset"),
         **given("response", "column", "covariates", "covariate_file", "case", "by_position"),
     )
     lists: dict[str, Any] = {name: [*map(Path, as_paths(options[name]))] or None for name in ID_LISTS}

@@ -14,15 +14,19 @@ from dtsright.cli.applying import read_applied
     "--out", metavar="FILE", default="predictions.tsv", show_default=True, help="TSV, or CSV if it ends in .csv."
 )
 @click.option("--genetic-score", is_flag=True, help="Write only the features' weighted sum, which needs no covariates.")
+@shared.name_list(
+    "--times", metavar="A,B", help="For a Cox model, also write the chance of no event up to these times."
+)
 @shared.min_overlap
 @shared.data
+@shared.offset
 @shared.cluster
 @shared.force
 def predict(**options: Any) -> None:
     """Predict from a model file, a directory of them, or a score file such as the PGS Catalog's.
 
     Variants are matched by place and alleles, other features by name, and only the model's are read. If it has
-    covariates, they come from --covariate-file, the --response table or SOURCE.
+    covariates or an offset, they come from --covariate-file, the --response table or SOURCE.
     """
     shared.check_outputs(options, "out")
     from dtsright.models.prediction import Scoring, genetic_scores, linear_predictions
@@ -30,6 +34,9 @@ def predict(**options: Any) -> None:
 
     applied = read_applied(options)
     models, sums = applied.models, bool(applied.score or options["genetic_score"])
+    if sums and options["offset"]:
+        raise click.UsageError("A genetic score has no offset. Leave out --offset.")
+    times = _times(options["times"], not sums and "" in models and models[""].family.is_censored)
     with shared.connected(options, local=False) as client:
         data = applied.opened(options, covariates=not sums)
         scoring = Scoring(client, options["memory_budget"], options["min_overlap"])
@@ -37,11 +44,11 @@ def predict(**options: Any) -> None:
             scores = [applied.score.of(data, scoring)] if applied.score else genetic_scores(models, data, scoring)
             table = by_response(data, dict(zip(models if applied.is_directory else ["score"], scores, strict=True)))
         else:
-            linear = linear_predictions(models, data, data.covariate_frame(), scoring)
+            linear = linear_predictions(models, data, data.covariate_frame(), data.offsets(), scoring)
             table = (
                 predictions_by_response(models, data, linear)
                 if applied.is_directory
-                else prediction_table(models[""], data, linear[0])
+                else prediction_table(models[""], data, linear[0], times)
             )
     write_table(table, options["out"])
     responses = f" of {len(models):,} responses" * applied.is_directory
@@ -49,3 +56,12 @@ def predict(**options: Any) -> None:
     for name, model in () if sums else models.items():
         for note in model.family.output_notes(model.labels, f" for {name!r}" * applied.is_directory):
             click.echo(note)
+
+
+def _times(given: str | None, has_curves: bool) -> list[float]:
+    if given and not has_curves:
+        raise click.UsageError("--times is for the predictions of a Cox model.")
+    try:
+        return [float(word) for word in given.split(",")] if given else []
+    except ValueError:
+        raise click.UsageError(f"--times must be numbers with commas between them, not {given!r}.") from None

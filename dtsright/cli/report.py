@@ -53,7 +53,13 @@ def write_report(path: str, model: Any, data: Any, stable: Any, sets: Any, accur
     if hasattr(model, "cv_results_"):
         parts.append(_section("How the setting was chosen", "Lower is better.", plots.cv_surface(model)))
     text = "A curve that stays above the normal one is a heavy tail."
-    parts.append(_section("Was a robust fit needed?", text, plots.tails(data, data.y, model, data.covariate_frame())))
+    parts.append(
+        _section(
+            "Was a robust fit needed?",
+            text,
+            plots.tails(data, data.y, model, data.covariate_frame(), offset=data.offsets()),
+        )
+    )
     text = "Phase I should settle; it jumps when a feature enters. Phase II keeps moving, as each step sees new rows."
     if hasattr(model, "n_effects_"):
         text = "The average over the passes should settle."

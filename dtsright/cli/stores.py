@@ -17,7 +17,7 @@ from dtsright.cli import options as shared
 @click.option(
     "--seed", type=click.IntRange(0), default=0, show_default=True, help="The same seed gives the same store."
 )
-@click.option("--loss", type=click.Choice(shared.LOSSES), default="squared", help="logistic gives a 0/1 response.")
+@click.option("--loss", type=click.Choice(shared.LOSSES[:2]), default="squared", help="logistic gives a 0/1 response.")
 @click.option("--genotypes", is_flag=True, help="int8 values 0, 1 and 2, 1% of them missing.")
 @shared.compress
 @shared.force

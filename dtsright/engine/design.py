@@ -120,7 +120,9 @@ def _on_band(cut: Callable, height: int, function: Callable, combine: Callable, 
 def _packed_piece(scaling: Any, band: Any, part: Sample) -> Piece:
     from dtsright.engine.packed_piece import PackedPiece
 
-    return PackedPiece(part.fixed, part.y, np.ascontiguousarray(part.weight), None, band.calls(part.rows), scaling)
+    return PackedPiece(
+        part.fixed, part.y, np.ascontiguousarray(part.weight), None, band.calls(part.rows), scaling, offset=part.offset
+    )
 
 
 def _add(results: Iterable[Any]) -> list[Any]:
@@ -171,7 +173,7 @@ def _piece(
             np.copyto(values, scaling.fill[:, None], where=gaps)
         values -= scaling.centre[:, None]
         values *= 1 / scaling.scale[:, None]
-    return Piece(x, part.y, np.ascontiguousarray(part.weight), part.block)
+    return Piece(x, part.y, np.ascontiguousarray(part.weight), part.block, offset=part.offset)
 
 
 def _gaps(stored: np.ndarray, missing: int | None) -> np.ndarray:

@@ -27,7 +27,7 @@ class PackedPiece(Piece):
     def predict(self, coefs: np.ndarray, exact: bool = False) -> np.ndarray:
         if coefs.ndim > 1:
             return np.array([self.predict(coef, exact) for coef in coefs])
-        result = coefs[: len(self.x)] @ self.x
+        result = super().predict(coefs[: len(self.x)])
         slopes = add_combination(
             [self.calls], coefs[len(self.x) :] / self.scaling.scale, self.scaling.fill, COEFFICIENT_BYTES[exact], result
         )

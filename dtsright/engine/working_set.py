@@ -223,7 +223,8 @@ class WorkingSet(HeldSet):
         else:
             self._whole = self._whole or [cluster.share(whole.for_rows(band)) for band in self._bands]
             if all(
-                np.array_equal(getattr(sample, name), getattr(whole, name)) for name in ("rows", "y", "weight", "block")
+                np.array_equal(getattr(sample, name), getattr(whole, name))
+                for name in ("rows", "y", "weight", "block", "offset")
             ):
                 futures = self._whole
             else:

@@ -35,6 +35,7 @@ from dtsright.models.summary import summarise
 from dtsright.models.view import as_html
 from dtsright.stats.checks import seed_of
 from dtsright.stats.schedule import should_shuffle
+from dtsright.stats.survival import values_of
 
 # These say where a fit ran, not what it is, and may hold an address or a credential.
 UNSAVED_PARAMETERS = {"client", "memory_budget", "checkpoint"}
@@ -87,6 +88,7 @@ class SparseLinearModel(BaseEstimator):
         y: VectorLike,
         sample_weight: PerRow,
         covariates: Covariates,
+        offset: PerRow,
         find_components: Finder | None,
         quiet: bool = False,
     ) -> Training:
@@ -96,6 +98,7 @@ class SparseLinearModel(BaseEstimator):
             y,
             sample_weight,
             covariates,
+            offset,
             intercept=intercept,
             family=family,
             quiet=quiet,
@@ -110,7 +113,7 @@ class SparseLinearModel(BaseEstimator):
 
     def _descent(self, training: Training) -> Descent:
         seed = seed_of(self.random_state)
-        return Descent(seed if should_shuffle(self.shuffle, training.sample.y) else None)
+        return Descent(seed if should_shuffle(self.shuffle, training.numbers()) else None)
 
     def _settings(self, training: Training, descent: Descent, refit: bool = True) -> Settings:
         return Settings(
@@ -190,22 +193,32 @@ class SparseLinearModel(BaseEstimator):
     def _scoring(self, min_overlap: float) -> Scoring:
         return Scoring(self.client, self.memory_budget, min_overlap, type(self).__name__)
 
-    def _linear_prediction(self, X: MatrixLike, covariates: Covariates, min_overlap: float) -> np.ndarray:
+    def _linear_prediction(
+        self, X: MatrixLike, covariates: Covariates, min_overlap: float, offset: PerRow
+    ) -> np.ndarray:
         check_is_fitted(self)
         table = as_labelled(X, self._model.variable)
-        return linear_predictions({"": self._model}, table, covariates, self._scoring(min_overlap))[0]
+        return linear_predictions({"": self._model}, table, covariates, offset, self._scoring(min_overlap))[0]
 
     def genetic_score(self, X: MatrixLike, min_overlap: float = MIN_OVERLAP) -> np.ndarray:
         """The features' part of the linear prediction, Σ coef · x. It needs no covariates."""
         check_is_fitted(self)
         return genetic_scores({"": self._model}, as_labelled(X, self._model.variable), self._scoring(min_overlap))[0]
 
-    def _errors(self, X: MatrixLike, y: VectorLike, covariates: Covariates) -> np.ndarray | None:
-        """Of its predictions, if y is numbers."""
-        return None
+    def _errors(self, X: MatrixLike, y: VectorLike, covariates: Covariates, offset: PerRow) -> np.ndarray | None:
+        """Of its predictions, if the noise is additive."""
+        if not self.family.is_least_squares:
+            return None
+        return as_numbers(y, "y", as_labelled(X)) - self._linear_prediction(X, covariates, MIN_OVERLAP, offset)
 
     def _score(
-        self, metric: Callable[..., float], X: MatrixLike, y: VectorLike, sample_weight: PerRow, covariates: Covariates
+        self,
+        metric: Callable[..., float],
+        X: MatrixLike,
+        y: VectorLike,
+        sample_weight: PerRow,
+        covariates: Covariates,
+        offset: PerRow,
     ) -> float:
         """Rows are checked, and left out, as in a fit."""
         check_is_fitted(self)
@@ -213,7 +226,11 @@ class SparseLinearModel(BaseEstimator):
         y = as_vector(y, "y", table)
         known = pd.notna(y)
         weight = None if sample_weight is None else as_numbers(sample_weight, "sample_weight", table)[known]
-        return float(metric(y[known].tolist(), self.predict(table, covariates)[known].tolist(), sample_weight=weight))
+        return float(
+            metric(
+                y[known].tolist(), self.predict(table, covariates, offset=offset)[known].tolist(), sample_weight=weight
+            )
+        )
 
     def summary(self, level: float = 0.95, intercept: bool = False) -> pd.DataFrame:
         """The selected features and the covariates: coefficient, standard error and interval.
@@ -271,12 +288,13 @@ def _separation(model: Model, training: Training, estimate: Estimate) -> str:
 
 def _spoiled(training: Training, estimate: Estimate) -> str:
     aside = training.sample.take(~np.isin(training.sample.rows, estimate.sample.rows))
-    values = np.unique((training.y_centre + training.y_scale * aside.y).round(9))
+    values = np.unique((training.y_centre + training.y_scale * values_of(aside.y)).round(9))
     shown = (
         ", ".join(f"{value:.6g}" for value in values) if len(values) <= 5 else f"{values[0]:.6g} to {values[-1]:.6g}"
     )
+    kind = "times" if training.family.is_censored else "responses"
     return (
-        f"{len(aside.rows)} of {len(training.sample.rows)} rows were set aside as spoiled, with responses of {shown} "
+        f"{len(aside.rows)} of {len(training.sample.rows)} rows were set aside as spoiled, with {kind} of {shown} "
         f"(rows {listing(map(str, aside.rows))}, counting from 0). If they are real, pass drop_spoiled=False "
         "(--keep-spoiled)."
     )
@@ -289,22 +307,28 @@ def _is_saved(name: str, value: Any) -> bool:
 
 
 class Regressor(RegressorMixin, SparseLinearModel):
-    def predict(self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP) -> np.ndarray:
+    def predict(
+        self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP, offset: PerRow = None
+    ) -> np.ndarray:
         """Features are matched by name if both the fit and X had names, and otherwise by position.
 
         Those that X lacks stand at their mean in the fit, with a warning. It is an error if the others hold less than
-        ``min_overlap`` of the score's variance.
+        ``min_overlap`` of the score's variance. The ``offset`` is added to the linear prediction.
         """
-        return self.family.mean(self._linear_prediction(X, covariates, min_overlap))
+        return self.family.mean(self._linear_prediction(X, covariates, min_overlap, offset))
 
-    def _errors(self, X: MatrixLike, y: VectorLike, covariates: Covariates) -> np.ndarray:
-        return as_numbers(y, "y", as_labelled(X)) - self.predict(X, covariates)
-
-    def score(self, X: MatrixLike, y: VectorLike, sample_weight: PerRow = None, covariates: Covariates = None) -> float:
+    def score(
+        self,
+        X: MatrixLike,
+        y: VectorLike,
+        sample_weight: PerRow = None,
+        covariates: Covariates = None,
+        offset: PerRow = None,
+    ) -> float:
         """R squared."""
         from sklearn.metrics import r2_score
 
-        return self._score(r2_score, X, y, sample_weight, covariates)
+        return self._score(r2_score, X, y, sample_weight, covariates, offset)
 
 
 class Classifier(ClassifierMixin, SparseLinearModel):
@@ -318,26 +342,35 @@ class Classifier(ClassifierMixin, SparseLinearModel):
         self.classes_ = np.sort(np.asarray(model.classes))
 
     def decision_function(
-        self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP
+        self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP, offset: PerRow = None
     ) -> np.ndarray:
         """The log odds of ``classes_[1]``. ``coef_`` is for those of the case, even if a named case sorts first."""
-        of_case = self._linear_prediction(X, covariates, min_overlap)
+        of_case = self._linear_prediction(X, covariates, min_overlap, offset)
         return of_case if self.classes_[1] == self._model.labels[1] else -of_case
 
     def predict_proba(
-        self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP
+        self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP, offset: PerRow = None
     ) -> np.ndarray:
-        return expit(np.outer(self.decision_function(X, covariates, min_overlap), [-1, 1]))
+        return expit(np.outer(self.decision_function(X, covariates, min_overlap, offset), [-1, 1]))
 
-    def predict(self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP) -> np.ndarray:
-        positive = self.decision_function(X, covariates, min_overlap) > 0
+    def predict(
+        self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP, offset: PerRow = None
+    ) -> np.ndarray:
+        positive = self.decision_function(X, covariates, min_overlap, offset) > 0
         return self.classes_[positive.astype(int)]
 
-    def score(self, X: MatrixLike, y: VectorLike, sample_weight: PerRow = None, covariates: Covariates = None) -> float:
+    def score(
+        self,
+        X: MatrixLike,
+        y: VectorLike,
+        sample_weight: PerRow = None,
+        covariates: Covariates = None,
+        offset: PerRow = None,
+    ) -> float:
         """Accuracy."""
         from sklearn.metrics import accuracy_score
 
-        return self._score(accuracy_score, X, y, sample_weight, covariates)
+        return self._score(accuracy_score, X, y, sample_weight, covariates, offset)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -28,12 +28,14 @@ def build_model(training: Training, estimate: Estimate) -> Model:
     )
     error[np.flatnonzero(training.tangled)] = np.nan
     names = [term for covariate in training.covariates for term in covariate.terms]
+    intercept = float(coef[0] + training.y_centre - training.offset_centre) if lead else 0.0
+    baseline = estimate.family.baseline_table(training.sample.y, intercept)
     return Model(
         n_features=table.matrix.shape[1],
         n_samples=len(training.sample.rows),
         named=table.names is not None,
-        intercept=float(coef[0] + training.y_centre) if lead else 0.0,
-        intercept_error=float(error[0]) if lead else np.nan,
+        intercept=intercept if baseline is None else 0.0,
+        intercept_error=float(error[0]) if lead and baseline is None else np.nan,
         features=features,
         covariates=training.covariates[: len(training.covariates) - len(components.loadings if components else ())],
         terms=pd.DataFrame({"name": names, "coef": coef[lead:fixed], "std_error": error[lead:fixed]}),
@@ -42,4 +44,6 @@ def build_model(training: Training, estimate: Estimate) -> Model:
         variable=table.variable,
         components=components if components and len(components.loadings) else None,
         response_digest=training.response_digest,
+        offset=training.offset,
+        baseline=baseline,
     )

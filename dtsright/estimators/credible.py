@@ -34,11 +34,12 @@ def credible_sets(
     level: float = 0.95,
     *,
     sample_weight: PerRow = None,
+    offset: PerRow = None,
 ) -> pd.DataFrame:
     """For each selected feature, the smallest set of features that holds the true one with probability ``level``.
 
     It assumes that each selected feature stands for one true one, which is in X: among its neighbours if features
-    have positions, and anywhere if not. X, y, the covariates and the weights are those of the fit.
+    have positions, and anywhere if not. The data, with any covariates, weights and offset, are the fit's.
 
     Returns
     -------
@@ -56,7 +57,9 @@ def credible_sets(
     fitted = model._model
     if bool(fitted.covariates) != (covariates is not None):
         raise ValueError(f"Pass the covariates of the fit, which were {[each.name for each in fitted.covariates]}.")
-    training = model._prepare(X, y, sample_weight, _with_components(model, X, covariates), None)
+    if (fitted.offset is None) != (offset is None):
+        raise ValueError("The fit had no offset." if fitted.offset is None else "Pass the offset of the fit.")
+    training = model._prepare(X, y, sample_weight, _with_components(model, X, covariates), offset, None)
     table = training.table
     match = find(fitted.features, fitted.named, fitted.n_features, table, type(model).__name__)
     if len(selected := match.pairs["column"].to_numpy()) != len(fitted.features):

@@ -62,9 +62,10 @@ class CrossValidatedFit(SparseLinearModel):
         sample_weight: PerRow = None,
         covariates: Covariates = None,
         groups: PerRow = None,
+        offset: PerRow = None,
     ) -> Self:
         """As ``TSRightRegressor.fit``. Rows with the same label in ``groups``, such as a family, share a fold."""
-        return self._fit(self._prepare(X, y, sample_weight, covariates, self._finder()), groups)
+        return self._fit(self._prepare(X, y, sample_weight, covariates, offset, self._finder()), groups)
 
     def _prepared_fit(self, training: Training, groups: PerRow) -> PreparedFit:
         grid, folds, descent = self._grid(training), self._folds(training, groups), self._descent(training)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dtsright.arguments import Covariates, MatrixLike, VectorLike
+from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.engine.engine import Engine
 from dtsright.estimators.base import SparseLinearModel
 from dtsright.inputs.arrays import as_labelled
@@ -23,11 +23,11 @@ class Tails:
     """Sizes of values, in robust standard deviations."""
 
     features: np.ndarray
-    residuals: np.ndarray | None  # None for a classifier
+    residuals: np.ndarray | None  # None unless the noise is additive
     verdict: str
 
 
-def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates: Covariates) -> Tails:
+def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates: Covariates, offset: PerRow) -> Tails:
     table = as_labelled(X)
     matrix = table.matrix
     rows, count = np.minimum(matrix.shape, SAMPLE_SHAPE).tolist()
@@ -45,7 +45,7 @@ def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates:
     far = f"{extreme:.2%} of feature values lie beyond {EXTREME} standard deviations"
     notes = [far if measured else "the features lie between 0 and 2, so have no tails"]
     residuals, cost = None, 1.0
-    if (errors := model._errors(X, y, covariates)) is not None:
+    if (errors := model._errors(X, y, covariates, offset)) is not None:
         errors = errors[~np.isnan(errors)]
         if len(residuals := _sizes(errors)):
             errors = errors - np.median(errors)

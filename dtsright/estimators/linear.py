@@ -46,7 +46,14 @@ class SingleFit(SparseLinearModel):
         self.memory_budget = memory_budget
         self.checkpoint = checkpoint
 
-    def fit(self, X: MatrixLike, y: VectorLike, sample_weight: PerRow = None, covariates: Covariates = None) -> Self:
+    def fit(
+        self,
+        X: MatrixLike,
+        y: VectorLike,
+        sample_weight: PerRow = None,
+        covariates: Covariates = None,
+        offset: PerRow = None,
+    ) -> Self:
         """Fit the model.
 
         Parameters
@@ -56,8 +63,9 @@ class SingleFit(SparseLinearModel):
         y : (samples,) response. Rows where it is missing are dropped, and counted in ``n_dropped_``.
         sample_weight : (samples,) relative weights; their unit does not matter, and 0 leaves a row out
         covariates : (samples, k) numbers or categories, always kept and never thresholded or shrunk
+        offset : (samples,) a known part of the linear prediction, such as the logarithm of an exposure
         """
-        return self._fit(self._prepare(X, y, sample_weight, covariates, self._finder()))
+        return self._fit(self._prepare(X, y, sample_weight, covariates, offset, self._finder()))
 
     def _prepared_fit(self, training: Training, groups: PerRow) -> PreparedFit:
         point = training.checked_point(self.sparsity, self.shrinkage)

@@ -1,6 +1,6 @@
 """From a model file, or a family, to an estimator."""
 
-from dtsright.estimators import cv, linear  # noqa: F401 (defining an estimator registers it)
+from dtsright.estimators import counts, cv, linear, survival  # noqa: F401 (defining an estimator registers it)
 from dtsright.estimators.base import SAVED_FACTS, SparseLinearModel
 from dtsright.families.base import Family
 from dtsright.files import StrPath
@@ -8,7 +8,9 @@ from dtsright.models.model_file import read_model
 
 
 def estimator_class(family: Family, validated: bool = False) -> type[SparseLinearModel]:
-    return SparseLinearModel.by_name[family.estimator + "CV" * validated]
+    if (name := family.estimator + "CV" * validated) not in SparseLinearModel.by_name:
+        raise ValueError(f"--cv is not offered for the {family.title} model. For prediction, use --shrinkage auto.")
+    return SparseLinearModel.by_name[name]
 
 
 def load(path: StrPath) -> SparseLinearModel:

@@ -37,12 +37,13 @@ def fit_many(
     *,
     sample_weight: PerRow = None,
     groups: PerRow = None,
+    offset: PerRow = None,
 ) -> dict[Any, SparseLinearModel]:
     """Fit a copy of ``estimator`` to each column of Y. The fits share their passes over X.
 
     Each model is the one that a single fit gives: it uses the rows where its own response is known. A column that
     cannot be fitted, such as an empty or a constant one, is left out with a warning. ``passes_`` counts the passes of
-    all the fits together. ``groups`` is for a CV estimator.
+    all the fits together. ``groups`` is for a CV estimator. All responses have the same ``offset``.
 
     Returns
     -------
@@ -50,9 +51,11 @@ def fit_many(
     """
     if not isinstance(estimator, SparseLinearModel):
         raise ValueError(f"estimator must be one of dtsright's, such as TSRightRegressor(), not {estimator!r}.")
+    if estimator.family.is_censored:
+        raise ValueError("Times with events are fitted one at a time. Call TSRightCox().fit for each.")
     responses, models, faults = _columns(Y), {}, []
     for name, result in each_fit(
-        {name: (clone(estimator), y) for name, y in responses.items()}, X, covariates, sample_weight, groups
+        {name: (clone(estimator), y) for name, y in responses.items()}, X, covariates, sample_weight, groups, offset
     ):
         if isinstance(result, ValueError):
             faults.append(result)
@@ -73,6 +76,7 @@ def each_fit(
     covariates: Covariates,
     sample_weight: PerRow,
     groups: PerRow,
+    offset: PerRow,
 ) -> Iterator[tuple[Any, SparseLinearModel | ValueError]]:
     """Yields each name with its fitted estimator, or with what is wrong with its response, as they finish."""
     table, (first, y) = as_labelled(X), next(iter(fits.values()))
@@ -101,6 +105,7 @@ def each_fit(
                         np.asarray(y),
                         sample_weight,
                         covariates,
+                        offset,
                         find_components,
                         quiet=True,
                     )

@@ -28,6 +28,7 @@ def stability_selection(
     sample_weight: PerRow = None,
     covariates: Covariates = None,
     groups: PerRow = None,
+    offset: PerRow = None,
     fit_intercept: bool = True,
     pcs: int | str = 0,
     class_weight: ClassWeight = None,
@@ -45,9 +46,10 @@ def stability_selection(
     ----------
     sparsity : features per fit. "auto" takes those that the half clearly supports, and fills up to the number at
         which about one false feature is expected to be stable: ``sqrt((2 * threshold - 1) * features)``.
-    n_subsamples : halves, drawn in complementary pairs, and by class for the logistic loss
+    n_subsamples : halves, drawn in complementary pairs, each with its share of cases or events
     threshold : the frequency, above 0.5, from which a feature is stable
-    loss : "squared", "logistic", or "auto" for logistic when y has two values
+    loss : "squared", "logistic", "cox" or "poisson". "auto" is logistic when y has two values, Cox when it has times
+        and events, and otherwise squared.
     groups : rows with the same label, such as a family, stay in one half
 
     The other parameters are those of the estimators and their ``fit``.
@@ -72,6 +74,7 @@ def stability_selection(
         y,
         sample_weight,
         covariates,
+        offset,
         intercept=bool(fit_intercept),
         family=family,
         find_components=component_finder(pcs, client, memory_budget, checkpoint),
@@ -84,7 +87,7 @@ def stability_selection(
 
     seed = seed_of(random_state)
     step_size = None if step_size is None else positive_number("step_size", step_size)
-    descent = Descent(seed if should_shuffle(shuffle, sample.y) else None, step_size)
+    descent = Descent(seed if should_shuffle(shuffle, training.numbers()) else None, step_size)
     fewest = int(np.clip(np.sqrt((2 * threshold - 1) * features), 1, min(max(half // 10, 1), 50)))
     halves = _halves(training, groups, n_subsamples, seed)
     settings = {"fit": "stability_selection", "sparsity": point or fewest, "n_subsamples": n_subsamples, "seed": seed}

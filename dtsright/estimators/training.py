@@ -23,6 +23,7 @@ from dtsright.files import StrPath
 from dtsright.fitting.structure import Structure, find_structure
 from dtsright.fitting.validation import POLYGENIC, GridPoint
 from dtsright.inputs.arrays import as_labelled, row_labels
+from dtsright.inputs.responses import as_offset, as_response
 from dtsright.inputs.variants import autosomal
 from dtsright.inputs.vectors import as_numbers, as_vector
 from dtsright.matrix.labelled import LabelledMatrix
@@ -32,6 +33,7 @@ from dtsright.models.model import response_digest
 from dtsright.stats.checks import positive_number, whole_number
 from dtsright.stats.sample import Sample, compact
 from dtsright.stats.scaling import winsorised_moments
+from dtsright.stats.survival import values_of
 
 logger = logging.getLogger("dtsright")
 
@@ -40,6 +42,7 @@ FEWEST_ROWS = 8
 MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
 SURVEY_CODES = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 7777, 8888, 9999)  # beside negative numbers
 MOST_ANSWERS = 12
+WIDEST_OFFSET = 50  # no two exposures differ by a factor of 10²¹
 
 Finder = Callable[[LabelledMatrix, np.ndarray | None], PrincipalComponents]  # of a table's rows
 
@@ -61,6 +64,12 @@ class Training:
     repeats: np.ndarray  # those of them that are left out
     response_digest: str
     pcs: PrincipalComponents | None  # the last of the covariates
+    offset: str | None  # see Model
+    offset_centre: float  # taken off the sample's offset
+
+    def numbers(self) -> np.ndarray:
+        """The response as one number for each row, for tests that use only its ranks."""
+        return self.family.residuals(np.zeros(len(self.sample.y)), self.sample.y)
 
     @property
     def components(self) -> Components | None:
@@ -99,6 +108,7 @@ class Training:
             "the rows used": sample.rows,
             "the weights": sample.weight,
             "the covariates": sample.fixed,
+            "the offset": np.empty(0) if sample.offset is None else sample.offset,
         }
         with Engine(self.table.matrix, client, memory_budget) as engine:
             engine.checkpoint_to(checkpoint, inputs | data, settings)
@@ -110,7 +120,7 @@ class Training:
             )
 
     def warn_of_structure(self, structure: Structure) -> bool:
-        if share := structure.explained_share(self.sample):
+        if share := len(structure.scores) and structure.explained_share(replace(self.sample, y=self.numbers())):
             warnings.warn(
                 f"The response goes with population structure, which explains about {share:.0%} of what the covariates "
                 "leave. Variants that only differ between ancestries will pass for loci. Adjust for it with "
@@ -181,24 +191,27 @@ def prepare(
     y: VectorLike,
     sample_weight: PerRow,
     covariates: Covariates,
+    offset: PerRow,
     *,
     intercept: bool,
     family: Family,
     quiet: bool = False,
     find_components: Finder | None = None,
 ) -> Training:
-    table = as_labelled(X)
+    table, intercept = as_labelled(X), intercept or family.is_censored  # there it stands for the baseline's level
     if covariates is None and getattr(X, "attrs", {}).get("has_covariates"):
         logger.warning("The data have covariates, but this fit has none. To use them, pass covariates=data.covariates.")
+    if offset is None and getattr(X, "attrs", {}).get("has_offset"):
+        logger.warning("The data have an offset, but this fit has none. To use it, pass offset=data.offset.")
     if y is None:
         raise ValueError("The fit requires y to be passed, but the target y is None.")
     if tuple(getattr(y, "shape", ()))[1:] == (1,):
         column_or_1d(np.zeros((2, 1)), warn=True)  # scikit-learn's own warning about column vectors
-    response = as_vector(y, "y", table) if family.class_count else as_numbers(y, "y", table)
+    response = as_response(y, family, table)
     if table.samples is None:  # the other inputs must then at least agree with y
         table = replace(table, samples=row_labels(y))
     weight = compact(np.ones(len(response))) if sample_weight is None else _weights(sample_weight, table)
-    known = ~pd.isna(response)
+    known = ~pd.isna(values_of(response))
     if (dropped := int((~known).sum())) and not quiet:
         logger.warning("Dropped %d of %d rows, which have no response.", dropped, len(known))
     rows = np.flatnonzero(known & (weight > 0))
@@ -208,8 +221,16 @@ def prepare(
         _require_rows(len(rows), 0)
     if not family.class_count:
         require_variation(response)
+    if family.is_least_squares:
         _warn_of_codes(response)
-    encoded = family.encode(response, weight, intercept, table.labels)
+    shift, shift_centre = None if offset is None else as_offset(offset, table, rows), 0.0
+    if shift is not None and family.is_least_squares:
+        encoded, shift = family.encode(response - shift, weight, intercept, table.labels), None
+    else:
+        encoded = family.encode(response, weight, intercept, table.labels)
+    if shift is not None:
+        shift_centre = _offset_centre(shift) * intercept
+        shift = shift - shift_centre
     digest = response_digest(encoded.y if family.class_count else response)
     del response
     _require_rows(len(rows), 0)
@@ -233,11 +254,26 @@ def prepare(
     repeats, tangled = coding.repeated_terms(fixed, [""] * intercept + [term for each in coded for term in each.terms])
     fixed[repeats] = 0
     fixed = compact(fixed)
-    sample = Sample(rows, encoded.y, compact(encoded.weight / encoded.weight.max()), fixed).normalised()
+    sample = Sample(rows, encoded.y, compact(encoded.weight / encoded.weight.max()), fixed, offset=shift).normalised()
     return Training(
         table, family, sample, intercept, encoded.classes, encoded.centre, encoded.scale,
-        coded, term_centre, term_scale, dropped, tangled, repeats, digest, pcs,
+        coded, term_centre, term_scale, dropped, tangled, repeats, digest, pcs, _offset_name(offset), shift_centre,
     )  # fmt: skip
+
+
+def _offset_name(offset: Any) -> str | None:
+    name = getattr(offset, "attrs", {}).get("column", getattr(offset, "name", None))
+    return None if offset is None else name if isinstance(name, str) else ""
+
+
+def _offset_centre(offset: np.ndarray) -> float:
+    low, middle, high = np.quantile(offset, [0.01, 0.5, 0.99])
+    if high - low > WIDEST_OFFSET:
+        raise ValueError(
+            f"The offset runs from {low:g} to {high:g}, but it is added on a logarithmic scale. For an exposure, such "
+            "as years or a sequencing depth, pass its logarithm."
+        )
+    return float(middle)
 
 
 def require_variation(y: np.ndarray) -> None:

@@ -5,9 +5,11 @@ import pandas as pd
 
 from dtsright.arguments import VectorLike
 from dtsright.families.base import Family
+from dtsright.families.cox import Cox
 from dtsright.families.custom import CustomLoss, HasDerivative, RowFunction
 from dtsright.families.linear import Linear
 from dtsright.families.logistic import Logistic
+from dtsright.families.poisson import Poisson  # noqa: F401 (defining a family registers it)
 
 
 def family_named(name: str) -> Family:
@@ -17,9 +19,11 @@ def family_named(name: str) -> Family:
 
 
 def family_for(y: VectorLike, loss: str = "auto") -> Family:
-    """That ``loss`` names. With "auto", it is logistic for text or for two values."""
+    """That ``loss`` names. With "auto", it is logistic for text or for two values, and Cox for times with events."""
     if loss != "auto":
         return family_named(loss)
+    if isinstance(y, dict) or np.asarray(y).dtype.names or np.shape(y)[1:] in ((2,), (3,)):
+        return Cox()
     values = pd.Series(np.asarray(y).ravel()).dropna()
     return Logistic() if values.nunique() == 2 or pd.api.types.infer_dtype(values) == "string" else Linear()
 

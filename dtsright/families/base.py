@@ -15,13 +15,15 @@ import pandas as pd
 
 from dtsright.stats.algebra import gram, inverse, solve
 from dtsright.stats.grouped import Grouped, joint_covariance
-from dtsright.stats.metrics import Measure, mean_loss, r_squared, squared_correlation
+from dtsright.stats.metrics import Measure, mean_loss, r_squared, regression, squared_correlation
 from dtsright.stats.regression import Coefficients, Piece, Rows
 from dtsright.stats.sample import Sample
 
 Terms = tuple[np.ndarray, np.ndarray, np.ndarray]  # per row: the loss, its score -dloss/dη, and a positive curvature
 
 ROWS_PER_BLOCK = 20
+CASES_PER_BLOCK = 5  # a median over blocks without a case would never see one
+WEAK_RIDGE = 1 / 25**2  # too weak to matter, unless a coefficient would be infinite
 CALIBRATION_STEPS = 200
 CALIBRATED = 1e-5  # the Newton decrement, in squared standard errors
 
@@ -75,6 +77,8 @@ class Family:
     weight_type: ClassVar[str] = "beta"  # what the PGS Catalog calls its coefficients
     class_count: ClassVar[int] = 0  # of the labels that y has, if it is not numbers
 
+    is_censored: ClassVar[bool] = False  # whether y is times and events, with a baseline hazard for an intercept
+    ratio: ClassVar[str | None] = None  # what exp(coefficient) is, where tables show it
     is_least_squares: ClassVar[bool] = False  # whether the plain loss is (η - y)² / 2, so that Gram matrices suffice
     longest_step: ClassVar[float] = 2  # of TS-RIGHT, in first steps; beyond 2, descent on a quadratic diverges
     start_rows: ClassVar[int] = 2**62  # that are enough for TS-RIGHT's start
@@ -126,18 +130,36 @@ class Family:
     def check_signal(self, y: np.ndarray) -> None:
         """Raise a ValueError if an encoded response that varies still holds too little to fit."""
 
+    def residuals(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Observed less expected."""
+        return y - self.mean(prediction)
+
     def strata(self, y: np.ndarray) -> np.ndarray | None:
         """Groups of rows that every fold and subsample should have its share of."""
         return None
 
     def block_rows(self, y: np.ndarray) -> int:
         """The fewest rows in a block of the median of means."""
-        return ROWS_PER_BLOCK
+        if (strata := self.strata(y)) is None:
+            return ROWS_PER_BLOCK
+        return max(ROWS_PER_BLOCK, int(CASES_PER_BLOCK * len(y) / max(self.informative_rows(strata), 1)))
+
+    def informative_rows(self, strata: np.ndarray) -> int:
+        """The cases or events."""
+        return int(strata.sum())
 
     # The working loss.
 
     def for_sample(self, sample: Sample, robust: bool) -> Self:
         """With the working loss that a fit of these rows starts from. Unless ``robust``, far responses are real."""
+        return self
+
+    def first_intercept(self, sample: Sample) -> float:
+        """From which Newton's method and TS-RIGHT set out."""
+        return 0.0
+
+    def with_baseline(self, prediction: np.ndarray, sample: Sample) -> Self:
+        """If it ``is_censored``: with the baseline hazard that suits these rows. Given that, the rows stand apart."""
         return self
 
     def with_lighter_tail(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Self:
@@ -180,6 +202,13 @@ class Family:
     def outlyingness(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Residuals in units of the noise's scale, by which rows may be set aside. With zeros, none is."""
         return np.zeros(len(y))
+
+    def implausible(self, design: Rows, fit: Fit) -> np.ndarray:
+        """The rows that the working loss discounts, and that the final one must not see."""
+        return np.zeros(len(design.sample.rows), bool)
+
+    def for_final_fit(self) -> Self:
+        return self
 
     def held_out_loss(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.terms(prediction, y)[0]
@@ -253,7 +282,7 @@ class Family:
         """It and a fit's coefficients, to so many digits of the noise."""
         return self, np.round(coef / 10.0**-digits) * 10.0**-digits
 
-    def explained_share(self, variance: float, y_variance: float) -> float:
+    def explained_share(self, variance: float, y_variance: float, information: float) -> float:
         """Of the features, whose part of η has this ``variance``."""
         return variance / (variance + self.noise_variance)
 
@@ -262,6 +291,18 @@ class Family:
         return None
 
     # A fitted model.
+
+    def baseline_table(self, y: np.ndarray, intercept: float) -> pd.DataFrame | None:
+        """If it ``is_censored``: the baseline hazard, with the fit's intercept taken in."""
+        return None
+
+    def plain_fit(self, design: np.ndarray, y: np.ndarray, offset: np.ndarray | float) -> np.ndarray:
+        """The coefficients of a regression on (terms, rows), of which the first is the intercept."""
+        return regression(design, y, self.derivative, self.curvature, offset)[0]
+
+    def closest_fit(self, design: np.ndarray, prediction: np.ndarray, offset: np.ndarray | float) -> np.ndarray:
+        """Likewise, for the means of another prediction."""
+        return self.plain_fit(design, self.mean(prediction), offset)
 
     def outputs(self, prediction: np.ndarray, classes: np.ndarray | None) -> dict[str, np.ndarray]:
         """The columns of a table of predictions. The last stands for them where there is room for only one."""

@@ -203,7 +203,7 @@ class Linear(Family):
         grain = 10.0**-digits * scale
         return replace(self, scale=scale), np.round(coef / grain) * grain
 
-    def explained_share(self, variance: float, y_variance: float) -> float:
+    def explained_share(self, variance: float, y_variance: float, information: float) -> float:
         return min(variance / max(y_variance, 1e-300), 1)
 
     @property

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dtsright.arguments import ClassWeight
 from dtsright.extras import special
-from dtsright.families.base import ROWS_PER_BLOCK, Family, Final, Fit, Refit, Response, Terms
+from dtsright.families.base import WEAK_RIDGE, Family, Final, Fit, Refit, Response, Terms
 from dtsright.families.classes import class_weights, coded_classes, named_classes, two_classes
 from dtsright.families.separation import firth
 from dtsright.stats.metrics import Measure, auc, calibration, mean_loss
@@ -17,7 +17,6 @@ from dtsright.stats.sample import Sample
 
 FLIPPED_LABELS = 0.1  # expected in the whole sample
 FEWEST_CASES = 5  # of the rarer class, in a response among many
-CASES_PER_BLOCK = 5  # likewise; a median over blocks without a case would never see one
 LEAST_RESIDUAL_SHARE = 0.8  # separable classes have no rows near the boundary, yet are clear evidence
 RELATIVE_RISK = 3  # a shrunken fit seldom gives a row over this many times the average curvature
 
@@ -38,7 +37,7 @@ class Logistic(Family):
     weight_type = "log(OR)"
     class_count = 2
     longest_step = 1e3  # the loss flattens as the fit improves
-    ridge = 1 / 25**2  # too weak to matter, unless the classes are separable
+    ridge = WEAK_RIDGE
 
     def value(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         # log1p is several times slower than log, for digits that no mean of losses keeps.
@@ -77,14 +76,14 @@ class Logistic(Family):
         return np.where(pd.isna(y), np.nan, y == classes[1]).astype(float), named_classes(classes, labels)
 
     def check_signal(self, y: np.ndarray) -> None:
-        if (rarer := _rarer_count(y)) < FEWEST_CASES:
+        if (rarer := self.informative_rows(y)) < FEWEST_CASES:
             raise ValueError(f"It has too few cases: {rarer} in its rarer class, where {FEWEST_CASES} are needed.")
 
     def strata(self, y: np.ndarray) -> np.ndarray:
         return y
 
-    def block_rows(self, y: np.ndarray) -> int:
-        return max(ROWS_PER_BLOCK, int(CASES_PER_BLOCK * len(y) / max(_rarer_count(y), 1)))
+    def informative_rows(self, strata: np.ndarray) -> int:
+        return int(min(strata.sum(), len(strata) - strata.sum()))
 
     def for_sample(self, sample: Sample, robust: bool) -> Self:
         return type(self)(flip_rate=FLIPPED_LABELS / max(sample.size, 100))
@@ -150,7 +149,3 @@ class Logistic(Family):
 
     def simulate(self, prediction: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.logistic(size=len(prediction)) < prediction
-
-
-def _rarer_count(y: np.ndarray) -> int:
-    return int(min(y.sum(), len(y) - y.sum()))

@@ -15,7 +15,7 @@ from dtsright.engine.needs import Fetch, Search
 from dtsright.engine.reads import Reads
 from dtsright.engine.sweeps.neighbours import Leads, neighbour_products
 from dtsright.engine.workspace import Workspace
-from dtsright.fitting.newton import EXACT, final_estimate, minimise, null_fit
+from dtsright.fitting.newton import final_estimate, minimise, null_fit
 from dtsright.fitting.outliers import judge_clusters, without_far_rows
 from dtsright.fitting.settings import Settings
 from dtsright.stats.algebra import gram, inverse
@@ -95,7 +95,7 @@ def _refitted(
             f"Column {lost[0]} of X, which the model uses, is constant or a copy here. Pass the data of the fit."
         )
     null = null_fit(workspace, sample, settings)
-    fit = minimise(workspace.design(sample, selected), null.family, null.coef_on(selected), EXACT)
+    fit = minimise(workspace.design(sample, selected), null.family, null.coef_on(selected))
     if settings.drop_spoiled:
         sample = without_far_rows(workspace, sample, fit, np.ones(len(sample.rows)))
         spoiled, _ = yield from judge_clusters(workspace, sample, fit, settings.codes)

@@ -11,7 +11,7 @@ from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Final, Fit
 from dtsright.fitting.settings import Settings
 from dtsright.stats.grouped import Grouped, inflation, sparse
-from dtsright.stats.regression import Piece
+from dtsright.stats.regression import Piece, predictions
 from dtsright.stats.sample import Sample
 
 MOST_STEPS = 200
@@ -36,18 +36,25 @@ def piece_scores(family: Family, coefs: np.ndarray, piece: Piece) -> np.ndarray:
     return piece.weight * family.terms(piece.predict(coefs), piece.y)[1]
 
 
+def profiled(design: Design, family: Family, coef: np.ndarray, exact: bool = False) -> Family:
+    """With the baseline hazard, if it has one, that suits these coefficients."""
+    if not family.is_censored:
+        return family
+    return family.with_baseline(design.collect(partial(predictions, coef, exact=exact)), design.sample)
+
+
 def minimise(
     design: Design, family: Family, coef: np.ndarray, tolerance: float = ROUGH, hessian: Grouped | None = None
 ) -> Fit:
     """Newton's method with step halving: b += H⁻¹ Σ w score x, until the next is under √tolerance standard errors.
 
     Where a Hessian is dear, one serves for as long as the steps keep shrinking: ``hessian``, if there is one. L-BFGS
-    then corrects it, also for the correlations between groups, which it lacks.
+    then corrects it, also for the correlations between groups and for a baseline hazard, which it lacks.
     """
     dear = len(coef) > MANY_COEFFICIENTS or len(design.sample.rows) * len(coef) ** 2 > DEAR_HESSIAN
     exact, tolerance = tolerance < ROUGH, tolerance * max(len(coef) / MANY_COEFFICIENTS, 1)  # it is a sum over them
     fit = _evaluate(design, family, coef, exact, hessian if dear else None)
-    history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY if dear else 0)
+    history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=MEMORY if dear or family.is_censored else 0)
     before, age = np.inf, 0
     for _ in range(MOST_STEPS):
         step, scale_step = _direction(fit, history), fit.family.scale_step(fit.moments)
@@ -63,7 +70,7 @@ def minimise(
         else:
             break
         change = fit.descent - trial.descent
-        if abs(scale_step) > SAME_SCALE or not (keep or several):
+        if abs(scale_step) > SAME_SCALE or not (keep or several or family.is_censored):
             history.clear()
         elif step @ change > 0:
             history.append((length * step, change))
@@ -86,7 +93,9 @@ def _direction(fit: Fit, history: deque[tuple[np.ndarray, np.ndarray]]) -> np.nd
 def null_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Fit:
     """Of the intercept and the covariates alone."""
     family = settings.family.for_sample(sample, settings.robust)
-    return minimise(workspace.design(sample, np.empty(0, np.int64)), family, np.zeros(len(sample.fixed)))
+    coef = np.zeros(len(sample.fixed))
+    coef[: int(workspace.centred)] = family.first_intercept(sample)
+    return minimise(workspace.design(sample, np.empty(0, np.int64)), family, coef)
 
 
 def final_estimate(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
@@ -95,7 +104,7 @@ def final_estimate(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
     def refit(family: Family, start: Fit) -> Fit:
         return minimise(design, family, start.coef, EXACT, start.hessian)
 
-    fit = refit(fit.family, fit)
+    fit = refit(fit.family.for_final_fit(), fit)
     final = fit.family.final_estimate(design, fit, refit, workspace.centred)
     if len(design.groups) == 1 or len(fit.coef) > MOST_INFLATED:
         return final
@@ -108,13 +117,13 @@ def final_estimate(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
 
 def _inflation(family: Family, coef: np.ndarray, groups: list[np.ndarray], some: Sample, x: np.ndarray) -> np.ndarray:
     x = np.vstack([some.fixed.astype(x.dtype), x])
-    return inflation(groups, x, some.weight * family.terms(coef @ x, some.y)[2])
+    return inflation(groups, x, some.weight * family.terms(some.with_offset(coef @ x), some.y)[2])
 
 
 def _evaluate(
     design: Design, family: Family, coef: np.ndarray, exact: bool, hessian: Grouped | None, latest: Fit | None = None
 ) -> Fit:
-    groups = design.groups if hessian is None else []
+    groups, family = design.groups if hessian is None else [], profiled(design, family, coef, exact)
     loss, descent, moments, *blocks = design.sum(partial(_newton_sums, family, coef, exact, groups))
     ridge = family.ridge
     if hessian is None:

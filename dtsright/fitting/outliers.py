@@ -8,6 +8,7 @@ from scipy.special import bdtrc, ndtri
 from dtsright.engine.needs import Fetch, Rank, Search
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Fit
+from dtsright.fitting.newton import profiled
 from dtsright.stats.regression import Piece, predictions
 from dtsright.stats.sample import Sample
 
@@ -43,13 +44,17 @@ def without_wild_cells(workspace: Workspace, sample: Sample, candidates: np.ndar
 
 def without_far_rows(workspace: Workspace, sample: Sample, fit: Fit, sizes: np.ndarray) -> Sample:
     """Drop bad leverage points: rows that are far out among the features, and fail to follow the fit."""
-    residual, norm = workspace.design(sample, fit.columns).collect(
-        partial(_residual_and_norm, fit.coef, fit.fixed, fit.family)
-    )
+    design = workspace.design(sample, fit.columns)
+    family = profiled(design, fit.family, fit.coef)
+    residual, norm = design.collect(partial(_residual_and_norm, fit.coef, fit.fixed, family))
     norm /= max(_typical(norm), 1)
     leverage = np.maximum(norm, sizes, out=norm)  # the norm on the support shows single wild cells
     spoiled = _bad_leverage(np.abs(residual, out=residual) > GROSS, leverage)
-    return sample.take(~spoiled) if 0 < spoiled.mean() < MOST_SPOILED and _varies(sample.y[~spoiled]) else sample
+    return (
+        sample.take(~spoiled)
+        if 0 < spoiled.mean() < MOST_SPOILED and _varies(fit.family, sample.y[~spoiled])
+        else sample
+    )
 
 
 def judge_clusters(
@@ -59,7 +64,10 @@ def judge_clusters(
 
     This must wait until selection is over: they may be the carriers of a variant that is still to be found.
     """
-    residual = workspace.design(sample, fit.columns).collect(partial(_in_scales, fit.coef, fit.family))
+    design = workspace.design(sample, fit.columns)
+    if fit.family.is_censored:  # a wrong time shows only at an extreme risk, so the fit would predict every cluster
+        return fit.family.implausible(design, fit), np.zeros(len(sample.rows), bool)
+    residual = design.collect(partial(_in_scales, fit.coef, fit.family))
     spoiled, real = np.zeros((2, len(residual)), bool)
     for _ in ("above", "below"):
         cluster = _beyond_gap(residual)
@@ -68,17 +76,17 @@ def judge_clusters(
             spoiled |= coded
             cluster = _beyond_gap(np.where(coded, 0, residual))
         if cluster.any():
-            faulty = cluster.mean() < MOST_SPOILED and _varies(sample.y[~cluster & ~spoiled])
+            faulty = cluster.mean() < MOST_SPOILED and _varies(fit.family, sample.y[~cluster & ~spoiled])
             (spoiled if faulty and not (yield from _is_predicted(workspace, sample, fit, cluster)) else real)[
                 cluster
             ] = True
         residual *= -1
-    return spoiled, real
+    return spoiled | (fit.family.implausible(design, fit) & ~real), real
 
 
-def _varies(y: np.ndarray) -> bool:
-    """Not so if most rows have one value: the others are then the events, and no faults."""
-    return bool((y == np.median(y)).mean() <= 0.5)
+def _varies(family: Family, y: np.ndarray) -> bool:
+    """Not so if most measurements have one value: the others are then the events, and no faults."""
+    return not family.is_least_squares or bool((y == np.median(y)).mean() <= 0.5)
 
 
 def _is_predicted(workspace: Workspace, sample: Sample, fit: Fit, cluster: np.ndarray) -> Search[bool]:

@@ -16,11 +16,12 @@ from dtsright.engine.needs import Fetch, Rank, Search
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family
 from dtsright.fitting.estimate import Estimate
-from dtsright.fitting.newton import piece_scores, row_scores
+from dtsright.fitting.newton import piece_scores, profiled, row_scores
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.elastic_net import elastic_net
 from dtsright.stats.regression import Coefficients, Piece, predictions
 from dtsright.stats.sample import Sample
+from dtsright.stats.survival import values_of
 
 CORRECTIONS = 10
 SETTLED = 0.005  # a fit has settled when a round moves it by less than this, in squared standard errors a feature
@@ -71,6 +72,7 @@ def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> S
             columns=fit.columns,
             coef=fit.coef,
             covariance=None,
+            family=profiled(workspace.design(sample, fit.columns), family, fit.coef) if family.is_censored else family,
             scaling=workspace.scaling(fit.columns),
             signal_left=False,
             separating=base.separating[base.separating < len(sample.fixed)],  # the penalty holds the features
@@ -106,7 +108,7 @@ class _CurvatureBound:
         hessian = np.empty((design.size, design.size))
         hessian[np.ix_(known, known)] = self._hessian[np.ix_(kept, kept)]
         if not known.all():
-            mean_y = base.sample.weight @ base.sample.y / base.sample.size
+            mean_y = base.sample.weight @ values_of(base.sample.y) / base.sample.size
             sums = partial(_curvature_sums, base.family, base.coef_on(design.columns), mean_y, ~known)
             hessian[~known], self.total = design.sum(sums)
             hessian[:, ~known] = hessian[~known].T
@@ -133,7 +135,7 @@ def _solve(
     coefs, thresholds = np.array([start.coef_on(columns) for start in starts]), np.zeros(len(points))
     moving = np.ones(len(points), bool)
     for _ in range(CORRECTIONS):
-        before = coefs.copy()
+        before, family = coefs.copy(), profiled(design, family, coefs[0])  # with a baseline there is only one point
         (descents,) = design.sum(partial(_descents, family, coefs))
         targets = coefs @ hessian + descents
         for sparsity in np.unique(sparsities[moving]):
@@ -151,7 +153,7 @@ def _solve(
 
 
 def _curvature_sums(family: Family, coef: np.ndarray, mean_y: float, new: np.ndarray, piece: Piece) -> tuple:
-    weight = piece.weight * family.curvature_bound(coef @ piece.x, piece.y, mean_y)
+    weight = piece.weight * family.curvature_bound(piece.predict(coef), piece.y, mean_y)
     products = gram(piece.x, weight)[new] if new.mean() > 0.5 else (piece.x[new] * weight) @ piece.x.T
     return products, weight.sum()
 

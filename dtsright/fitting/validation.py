@@ -83,7 +83,7 @@ def cross_validate(
             )
         if dense.any():
             linear = everywhere[fold, rows.rows] + estimates[int(np.argmax(dense))].coef[: len(rows.fixed)] @ rows.fixed
-            losses[dense, fold] = family.held_out_loss(linear, rows.y) @ rows.weight / rows.size
+            losses[dense, fold] = family.held_out_loss(rows.with_offset(linear), rows.y) @ rows.weight / rows.size
     return Validated(losses, [estimate.reported() for estimate in whole])
 
 

@@ -13,6 +13,7 @@ from dtsright.inputs.join import match
 from dtsright.inputs.phenotypes import PhenotypeFile, no_such_column
 from dtsright.inputs.plink_codes import PLINK_MISSING, as_in_plink_table, case_control, without_minus_nine, without_none
 from dtsright.inputs.request import Request, spelled_as
+from dtsright.inputs.responses import require_event_name
 from dtsright.inputs.tables import ALL, Columns, Tables, as_names, spelled_out, warn_of_choice
 from dtsright.inputs.text.cells import is_number
 from dtsright.inputs.variants import listing
@@ -31,7 +32,8 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
     responses = _responses(source, tables, [*names, *request.columns])
     if not responses and (many or (asked.case is not None and asked.need_response)):
         raise ValueError("The data have no response. Name its table with --response, and the column with --column.")
-    values, coded, matches = _joined(source, tables, request, responses)
+    outcome = [*responses, *filter(None, (asked.event, asked.entry))]
+    values, coded, matches = _joined(source, tables, request, [asked.event] if asked.event else responses)
     if asked.covariates is not None:
         names = list(dict.fromkeys(spelled_out(as_names(asked.covariates), values)))
     if asked.columns == ALL:
@@ -41,10 +43,12 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
         if name not in values:
             where = "the tables or the data" if tables.files else "the data, and no --response table is named"
             raise no_such_column(name, [*(name for file in tables.files for name in file.names), *values], where)
-    for name in coded.difference(responses):
+    for name in coded.difference(outcome):
         values[name] = values[name] if (codes := case_control(values[name])) is None else codes - 1
     classes = {}
-    for name in responses:
+    if asked.event and asked.case is None:
+        require_event_name(asked.event, "Name the event's label with --case (case= in Python)")
+    for name in [asked.event] if asked.event else responses:
         values[name], classes[name] = _response(name, values[name], name in coded, asked)
     if many and asked.case is not None and not any(classes.values()):
         raise ValueError(
@@ -55,6 +59,8 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
         if responses
         else np.ones(source.matrix.shape[0], bool)
     )
+    for name in outcome[len(responses) :]:
+        used &= pd.notna(values[name])
     kept = np.ones(source.matrix.shape[0], bool)
     for file, matched, key in matches:
         if any(name in file.columns for name in responses):
@@ -74,6 +80,9 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
         covariates=tuple(names),
         categorical=tuple(levels),
         classes={name: labels for name, labels in classes.items() if labels},
+        event=asked.event,
+        entry=asked.entry,
+        offset=asked.offset,
     ), kept
 
 

@@ -11,11 +11,17 @@ from dtsright.matrix.labelled import LabelledMatrix
 
 def as_dataset(source: LabelledMatrix) -> xr.Dataset:
     attrs: dict[str, Any] = {"has_covariates": 1} if source.covariates else {}
+    attrs |= {"has_offset": 1} if source.offset else {}
     attrs |= {} if source.variable is None else {"variable": source.variable}
     variables: dict[str, Any] = {"X": (("samples", "features"), lazy_array(source.matrix), attrs)}
     coords: dict[str, Any] = {}
     for name, axis, values in source.vectors():
         (coords if axis == "features" or name == axis else variables)[name] = axis, values
+    if source.event and (y := source.y) is not None:
+        coords["outcome"] = names = list(y.dtype.names or ())
+        variables["y"] = ("samples", "outcome"), np.column_stack([y[name] for name in names])
+    if source.offset:
+        variables["offset"] = "samples", source.annotations[source.offset], {"column": source.offset}
     if names := list(source.covariates):
         columns = [source.annotations[name] for name in names]
         table = np.array(columns, np.result_type(*columns)).T

@@ -22,7 +22,9 @@ def split(
     if (units < 0).any():
         raise ValueError(f"The column {groups!r} has missing labels. Give every sample a group, if only its own.")
     rng, sizes, strata = np.random.default_rng(seed), np.bincount(units), np.zeros(units.max() + 1, np.int64)
-    if data.y is not None and (codes := pd.factorize(data.y, sort=True)[0]).max() < MOST_STRATA:
+    if (name := data.event or data.response) and (
+        codes := pd.factorize(data.annotations[name], sort=True)[0]
+    ).max() < MOST_STRATA:
         np.maximum.at(strata, units, codes + 1)
     # Within each stratum, the groups that start inside its first share of samples, in a random order.
     order, held = np.lexsort((rng.random(len(sizes)), strata)), np.zeros(len(sizes), bool)

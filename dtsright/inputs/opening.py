@@ -35,6 +35,9 @@ def open_data(
     columns: Names = None,
     covariate_file: Paths = None,
     sample_file: StrPath | None = None,
+    event: str | None = None,
+    entry: str | None = None,
+    offset: str | None = None,
     categorical: Names = None,
     case: str | float | None = None,
     quantitative: bool = False,
@@ -68,8 +71,12 @@ def open_data(
     columns : instead of ``column``, several names or "all", which give ``Y(samples, response)`` for ``fit_many``
     covariate_file : tables of covariates, joined on sample id: all their columns, unless ``covariates`` names some
     sample_file : the .sample file that has a BGEN's ids
+    event : the column that is 1 where ``column`` is the time of an event, and 0 where it is censored. ``y`` then has
+        the time and the event, for ``TSRightCox``.
+    entry : with ``event``, the column of times from which the samples were followed
+    offset : a column that becomes ``offset(samples)``, such as the logarithm of an exposure
     categorical : covariates whose numbers or dates are levels
-    case : the response's label that becomes 1; its other label becomes 0
+    case : the response's or the event's label that becomes 1; its other label becomes 0
     quantitative : 0, 1 and 2 in one of PLINK's tables are a score, and not missing, control and case
     keep, remove : sample ids to keep or to leave out, or (FID, IID) pairs, or a file with one to a line
     extract, exclude : features to keep or to leave out: ids, ranges such as "6:25000000-35000000", a file of those, or
@@ -85,6 +92,7 @@ def open_data(
     """
     request = Request("", variable, samples_in, (), (), (), encoding, decimal, strict, storage_options)
     asked = Columns(response, column, covariates, covariate_file, case, quantitative, by_position, columns)
+    asked = replace(asked, event=event, entry=entry, offset=offset)
     filters = Filters(keep, extract, remove, exclude, min_maf, max_missing, min_mac)
     request = replace(request, sample_file=None if sample_file is None else os.fspath(sample_file))
     from dtsright.inputs.dataset import as_dataset  # the command does without it, and so without Dask and xarray
@@ -96,6 +104,7 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
     """``open_data``, before it becomes a Dataset."""
     if request.samples_in not in (None, "rows", "columns"):
         raise ValueError(f'samples_in must be "rows" or "columns", not {request.samples_in!r}.')
+    request = replace(request, columns=(*request.columns, *columns.further))
     tables, keep = read_tables(columns, request), read_list(filters.keep, request.encoding)
     extract, exclude = (read_feature_list(given, request.encoding) for given in (filters.extract, filters.exclude))
     remove = read_list(filters.remove, request.encoding)

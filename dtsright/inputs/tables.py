@@ -34,6 +34,13 @@ class Columns:
     by_position: bool = False
     columns: Names = None  # many responses, or "all"
     need_response: bool = True  # prediction does not
+    event: str | None = None
+    entry: str | None = None
+    offset: str | None = None
+
+    @property
+    def further(self) -> tuple[str, ...]:
+        return tuple(name for name in (self.event, self.entry, self.offset) if name)
 
 
 @dataclass(frozen=True)
@@ -89,6 +96,13 @@ def read_tables(asked: Columns, request: Request) -> Tables:
         names = list(dict.fromkeys([*as_names(asked.covariates), *spelled_out(as_names(asked.covariates))]))
     if both := [name for name in responses if name in (names or ())]:
         raise ValueError(f"{both[0]!r} is the response, so it cannot be a covariate too.")
+    if asked.entry and not asked.event:
+        raise ValueError("A time of entry needs the column of events too. Name it with --event (event= in Python).")
+    if asked.event and asked.columns is not None:
+        raise ValueError("Times with events are fitted one at a time. Name one with --column (column= in Python).")
+    roles = [*responses, *asked.further]
+    if twice := [name for name in roles if roles.count(name) > 1 or (name == asked.event and name in (names or ()))]:
+        raise ValueError(f"The column {twice[0]!r} is named for two uses. Name another for one of them.")
     files = [_covariate_file(path, names, responses, request) for path in as_paths(asked.covariate_file)]
     supplied = list(dict.fromkeys(name for file in files for name in file.columns))
     if names is None and files:

@@ -25,6 +25,9 @@ class LabelledMatrix:
     classes: dict[str, tuple[str, str]] = field(default_factory=dict)  # what 0 and 1 stand for, where a case was chosen
     dropped: int = 0  # samples of the source that were left out
     variable: str | None = None  # the layer, array or field that X is, where the source has a choice
+    event: str | None = None  # the annotation that says whether the response is the time of an event, or censored
+    entry: str | None = None  # that of the time from which a sample was followed
+    offset: str | None = None  # that of a known part of the linear prediction
 
     @property
     def names(self) -> np.ndarray | None:
@@ -32,7 +35,15 @@ class LabelledMatrix:
 
     @property
     def y(self) -> np.ndarray | None:
-        return None if self.response is None else self.annotations[self.response]
+        """With an event, it has a field for each of time, event and perhaps entry."""
+        if self.response is None or self.event is None:
+            return None if self.response is None else self.annotations[self.response]
+        names = {"time": self.response, "event": self.event, "entry": self.entry}
+        parts = {part: self.annotations[name] for part, name in names.items() if name}
+        return np.asarray(np.rec.fromarrays(list(parts.values()), names=list(parts)))  # type: ignore[call-overload]
+
+    def offsets(self) -> pd.Series | None:
+        return None if self.offset is None else pd.Series(self.annotations[self.offset], name=self.offset)
 
     @property
     def labels(self) -> tuple[str, str] | None:
@@ -52,8 +63,8 @@ class LabelledMatrix:
     def vectors(self) -> Iterator[tuple[str, str, np.ndarray]]:
         """The name, axis and values of each array that stands beside X in a Dataset or a store."""
         details = pd.DataFrame(self.features).rename(columns={"name": "features"})
-        if self.y is not None:
-            yield "y", "samples", self.y
+        if self.response is not None:
+            yield "y", "samples", self.annotations[self.response]
         for name, values in self.annotations.items():
             if name not in (*RESERVED, *details, self.response, *self.responses):
                 yield name, "samples", values

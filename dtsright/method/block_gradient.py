@@ -72,6 +72,8 @@ def _block_sums(family: Family, theta: np.ndarray, blocks: int, piece: Piece) ->
     sums, losses = np.zeros((blocks, len(theta))), np.zeros(blocks)
     own, edges = _edges(piece)
     prediction = _prediction(theta, piece.x)
+    if piece.offset is not None:
+        prediction += piece.offset
     sums[own] = _products(piece.x, edges, piece.weight * family.derivative(prediction, piece.y))
     losses[own] = np.add.reduceat(piece.weight * family.value(prediction, piece.y), edges[:-1])
     return sums, losses

@@ -71,7 +71,7 @@ def ts_right(
     Parameters
     ----------
     X : (samples, features) NumPy, pandas, SciPy sparse, Zarr, Dask or xarray matrix, without missing values
-    y : (samples,) numbers; 0 and 1 for the logistic loss
+    y : (samples,) numbers; 0 and 1 for the logistic loss, and counts for Poisson's
     sparsity : how many coefficients each step keeps
     step_size : the paper's eta
     phase1_steps, phase2_steps : by default the paper's 150 and 8
@@ -79,7 +79,7 @@ def ts_right(
         with at least 10 rows in a block. The "mean" aggregator is the plain mean, whatever the blocks.
     phase2_fraction : the share of rows kept for Phase II. With ``phase2_steps=0``, 0 is no splitting;
         with ``phase1_steps=0``, 1 is equal splitting.
-    loss : "squared", "logistic", a function ``derivative(prediction, y)``, or an object with such a method
+    loss : "squared", "logistic", "poisson", a function ``derivative(prediction, y)``, or an object with such a method
         and optionally ``value(prediction, y)``
     aggregator : "median", "trimmed_mean", "mean", or a function from (blocks, features) to (features,)
     init : (features,) starting coefficients; zero by default

@@ -1,25 +1,26 @@
 """How well a model or a score predicts, beside its covariates alone."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dtsright.arguments import Covariates, VectorLike
+from dtsright.arguments import Covariates, PerRow, VectorLike
 from dtsright.families import family_for
 from dtsright.families.base import Family
 from dtsright.inputs.ids import as_label
+from dtsright.inputs.responses import as_offset, as_times
 from dtsright.inputs.vectors import as_vector
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
 from dtsright.models.model import Model, response_digest
-from dtsright.models.prediction import Scoring, predictions_with_terms, whose
+from dtsright.models.prediction import Scoring, offsets_for, predictions_with_terms, whose
 from dtsright.models.score import Score
 from dtsright.models.summary import Summary
-from dtsright.stats.metrics import regression
+from dtsright.stats.survival import values_of
 
 FEWEST_SAMPLES = 3
 REVERSED = 3  # standard errors
@@ -28,6 +29,9 @@ INTERVALS = "The intervals are 95%, over these samples. The baseline is what the
 MEANINGS = {
     "r2": "r2 is 1 - the squared error over the response's variance, so a shifted or inflated prediction lowers it.",
     "squared_correlation": "squared_correlation, the usual R² of polygenic scores, ignores such faults.",
+    "deviance_explained": "deviance_explained is the like of r2 for counts: 1 - Poisson's deviance over the mean's.",
+    "concordance": "concordance is the chance that, of two samples, the one with the higher prediction has its event "
+    "first. Guessing gives 0.5.",
     "calibration_slope": "Calibrated log odds have a slope of 1 and an intercept of 0.",
 }
 REFITTED = (
@@ -78,47 +82,54 @@ def assess_models(
     table: LabelledMatrix,
     responses: Mapping[str, Any],
     covariates: Covariates,
+    offset: PerRow,
     scoring: Scoring,
 ) -> dict[str, Accuracy]:
     """A response that has too few values is left out with a warning, unless it is the only one."""
     observed = {name: _observed(model.family, model.labels, responses[name], table) for name, model in models.items()}
+    offsets = offsets_for(models, offset, table)
     found, predictions = {}, predictions_with_terms(models, table, covariates, scoring)
     for (name, model), (linear, terms) in zip(models.items(), predictions, strict=True):
-        y, family = observed[name], model.family
-        if response_digest(y[~np.isnan(y)]) in (model.response_digest or "").split():
+        y, family, whole = observed[name], model.family, linear + offsets
+        if response_digest(y[~np.isnan(values_of(y))]) in (model.response_digest or "").split():
             warnings.warn(
                 f"{whose(name)}These are the samples of the fit, so the figures are too good. Use others, or see "
                 "those that fit --holdout prints.",
                 stacklevel=3,
             )
-        if _can_judge(y[rows := np.flatnonzero(~np.isnan(y + linear))], name):
+        if _can_judge(y[rows := np.flatnonzero(~np.isnan(values_of(y) + whole))], name):
             # The covariates' best copy of the model's means. It needs no response, so it cannot overfit them.
-            baseline = _fitted(family, terms[:, rows], family.mean(linear[rows]))
-            found[name] = Accuracy(family, rows, y[rows], linear[rows], baseline)
-            _warn_if_reversed(found[name], linear[rows], name)
+            baseline = _fitted(family.closest_fit, terms[:, rows], whole[rows], offsets[rows])
+            found[name] = Accuracy(family, rows, y[rows], whole[rows], baseline)
+            _warn_if_reversed(found[name], whole[rows], name)
     return found
 
 
 def assess_score(
-    score: Score, table: LabelledMatrix, y: VectorLike, covariates: Covariates, scoring: Scoring
+    score: Score, table: LabelledMatrix, y: VectorLike, covariates: Covariates, offset: PerRow, scoring: Scoring
 ) -> Accuracy:
+    """A score does not say what it is for. With an offset, whole numbers are taken for counts."""
     family = family_for(y)
     y = _observed(family, [], y, table)
-    _can_judge(y[rows := np.flatnonzero(~np.isnan(y))], "")
+    _can_judge(y[rows := np.flatnonzero(~np.isnan(values_of(y)))], "")
+    offsets = np.zeros(len(rows)) if offset is None else as_offset(offset, table, rows)
+    if offset is not None and family.is_least_squares and not ((y[rows] < 0) | (y[rows] % 1 != 0)).any():
+        family = family_for(y, "poisson")
     terms = np.empty((0, len(rows)))
     if covariates is not None:
         frame = coding.as_frame(covariates, table).iloc[rows]
         terms = coding.encode(frame, coding.learn(frame))
     values, y = score.of(table, scoring)[rows], y[rows]
-    found = Accuracy(family, rows, y, _fitted(family, np.vstack([terms, values]), y), _fitted(family, terms, y), True)
+    prediction, baseline = (_fitted(family.plain_fit, own, y, offsets) for own in (np.vstack([terms, values]), terms))
+    found = Accuracy(family, rows, y, prediction, baseline, True)
     _warn_if_reversed(found, values, "")
     return found
 
 
 def _warn_if_reversed(found: Accuracy, score: np.ndarray, name: str) -> None:
     """A score that was refitted here would hide even a slight reversal."""
-    residual = found.y - found.family.mean(found.baseline) if found.refitted else found.y - found.y.mean()
-    parts = residual * (score - score.mean())
+    residual = found.family.residuals(found.baseline * found.refitted, found.y)
+    parts = (residual - residual.mean()) * (score - score.mean())
     if parts.sum() < (0 if found.refitted else -REVERSED * np.linalg.norm(parts)):
         warnings.warn(
             f"{whose(name)}Here a higher score goes with a lower response. Check which class is the case, and which "
@@ -128,13 +139,17 @@ def _warn_if_reversed(found: Accuracy, score: np.ndarray, name: str) -> None:
 
 
 def _observed(family: Family, labels: list[Any], y: VectorLike, table: LabelledMatrix) -> np.ndarray:
+    if family.is_censored:
+        return as_times(y, table)
     if np.isinf(found := family.observed(as_vector(y, "y", table), labels)).any():
         raise ValueError("The response has an infinite value. Replace it with a number, or with NaN if it is unknown.")
     return found
 
 
 def _can_judge(y: np.ndarray, name: str) -> bool:
-    if len(y) >= FEWEST_SAMPLES and np.ptp(y):
+    if len(y) and y.dtype.names and not y["event"].any():
+        raise ValueError(f"None of the {len(y)} samples has an event, so nothing can be measured. Check its column.")
+    if len(y) >= FEWEST_SAMPLES and (y != y[0]).any():
         return True
     problem = (
         f"{whose(name)}The response is the same in all {len(y)} samples, so nothing can be measured. Check its column."
@@ -147,10 +162,10 @@ def _can_judge(y: np.ndarray, name: str) -> bool:
     return False
 
 
-def _fitted(family: Family, terms: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _fitted(regress: Callable[..., np.ndarray], terms: np.ndarray, y: np.ndarray, offset: np.ndarray) -> np.ndarray:
     """The linear prediction of a plain regression, with an intercept."""
     varying = terms[np.ptp(terms, axis=1) > 0]
     centred = varying - varying.mean(axis=1, keepdims=True)
     design = np.vstack([np.ones(len(y)), centred / centred.std(axis=1, keepdims=True)])
-    coef = regression(design, y, family.derivative, family.curvature)[0]
-    return (coef[:, None] * design).sum(axis=0)  # BLAS may round equal rows differently, which would break their ties
+    # BLAS may round equal rows differently, which would break their ties.
+    return (regress(design, y, offset)[:, None] * design).sum(axis=0) + offset

@@ -14,6 +14,8 @@ from dtsright.inputs.variants import namesakes
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
 from dtsright.models.components import Components
+from dtsright.stats.algebra import bounded_exp
+from dtsright.stats.survival import values_of
 
 FEW_VALUES = 100  # among so few, another study's responses may be the same but for their order
 
@@ -33,6 +35,8 @@ class Model:
     variable: str | None = None  # the layer, array or field that X was, where its source had a choice
     components: Components | None = None  # whose terms come last
     response_digest: str | None = None
+    offset: str | None = None  # if it was fitted with one: the name of its column, or "" if that had none
+    baseline: pd.DataFrame | None = None  # of a hazard: time and log_cumulative_hazard
 
     @property
     def family(self) -> Family:
@@ -41,6 +45,14 @@ class Model:
     @property
     def labels(self) -> list[Any]:
         return [] if self.classes is None else self.classes.tolist()
+
+    def survival(self, linear: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The chance of having no event up to each of the ``times``, as (rows, times)."""
+        assert self.baseline is not None
+        if times.ndim != 1 or not (times >= 0).all():
+            raise ValueError(f"times must be a list of numbers that are not negative, not {times.tolist()!r}.")
+        steps = np.append(-np.inf, self.baseline["log_cumulative_hazard"])
+        return np.exp(-bounded_exp(linear[:, None] + steps[np.searchsorted(self.baseline["time"], times, "right")]))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Version 0.1 had two families, which its pickles tell apart by their classes.
@@ -67,7 +79,7 @@ def feature_table(
 
 def response_digest(y: np.ndarray) -> str:
     """Tells the fit's samples from others, and gives away neither their ids nor their values."""
-    ordered = np.sort(y := y.astype("<f4"))
+    ordered = np.sort(y := values_of(y).astype("<f4"))
     return hashlib.sha256((ordered if np.count_nonzero(np.diff(ordered)) > FEW_VALUES else y).tobytes()).hexdigest()[
         :16
     ]

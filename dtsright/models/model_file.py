@@ -15,14 +15,15 @@ from dtsright.models.model import Model
 from dtsright.version import __version__
 
 # A model is written in the earliest version that can hold it, so that older releases read as many as they can.
-BY_COLUMN, FORMAT_VERSION = 2, 3  # the versions that brought long lists of features, and principal components
+# These brought long lists of features, principal components, and offsets and baseline hazards.
+BY_COLUMN, WITH_COMPONENTS, FORMAT_VERSION = 2, 3, 4
 SHORT_LIST = 5000
 
 
 def write_model(path: StrPath, model: Model, estimator: str, parameters: dict[str, Any], fit: dict[str, Any]) -> None:
     short = len(model.features) <= SHORT_LIST
     document = {
-        "format_version": FORMAT_VERSION if model.components else 1 if short else BY_COLUMN,
+        "format_version": WITH_COMPONENTS if model.components else 1 if short else BY_COLUMN,
         "dtsright_version": __version__,
         "estimator": estimator,
         "parameters": parameters,
@@ -46,6 +47,11 @@ def write_model(path: StrPath, model: Model, estimator: str, parameters: dict[st
         facts = {name: getattr(fitted, name) for name in ("variance", "shrinkage", "n_samples", "call_rate")}
         document |= {"components": facts, "loadings": None}
         long["loadings"] = fitted.features.assign(**dict(zip(fitted.names, fitted.loadings, strict=True)))
+    if model.offset is not None:
+        document |= {"format_version": FORMAT_VERSION, "offset": model.offset}
+    if model.baseline is not None:
+        document |= {"format_version": FORMAT_VERSION, "baseline": None}
+        long["baseline"] = model.baseline
     text = json.dumps(_plain(document), indent=1, allow_nan=False)
     for key, table in long.items():  # a line for each column
         lines = (
@@ -141,7 +147,16 @@ def _model(document: dict[str, Any], family: type[Family]) -> Model:
         None if document.get("variable") is None else str(document["variable"]),
         components,
         None if document.get("response_digest") is None else str(document["response_digest"]),
+        None if document.get("offset") is None else str(document["offset"]),
+        _baseline(document) if family.is_censored else None,
     )
+
+
+def _baseline(document: dict[str, Any]) -> pd.DataFrame:
+    table = pd.DataFrame({name: document["baseline"][name] for name in ("time", "log_cumulative_hazard")}, dtype=float)
+    if not (len(table) and np.isfinite(values := table.to_numpy()).all() and (np.diff(values, axis=0) >= 0).all()):
+        raise ValueError("its baseline hazard is empty, has gaps, or does not rise with time")
+    return table
 
 
 def _components(document: dict[str, Any]) -> Components:

@@ -8,7 +8,8 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from dtsright.arguments import Covariates, DaskClient, Size
+from dtsright.arguments import Covariates, DaskClient, PerRow, Size
+from dtsright.inputs.vectors import as_numbers
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
 from dtsright.models.components import Components
@@ -32,10 +33,28 @@ class Scoring:
 
 
 def linear_predictions(
-    models: Mapping[str, Model], table: LabelledMatrix, covariates: Covariates, scoring: Scoring
+    models: Mapping[str, Model], table: LabelledMatrix, covariates: Covariates, offset: PerRow, scoring: Scoring
 ) -> np.ndarray:
     """A (models, rows) array. One model alone has the name ""."""
-    return np.array([linear for linear, _ in predictions_with_terms(models, table, covariates, scoring)])
+    offsets = offsets_for(models, offset, table)
+    return np.array([linear + offsets for linear, _ in predictions_with_terms(models, table, covariates, scoring)])
+
+
+def offsets_for(models: Mapping[str, Model], offset: PerRow, table: LabelledMatrix) -> np.ndarray:
+    """For each row. It is NaN where it is missing, and so then is the prediction."""
+    if offset is not None:
+        if (gaps := np.isnan(values := as_numbers(offset, "offset", table))).any():
+            warnings.warn(
+                f"{gaps.sum():,} samples get no prediction, as they have no offset. Fill it in.", stacklevel=4
+            )
+        return values
+    if any(model.offset is not None for model in models.values()):
+        warnings.warn(
+            "The model was fitted with an offset, and here it is taken as 0. Pass offset= (--offset), with zeros if "
+            "that is what you want.",
+            stacklevel=4,
+        )
+    return np.zeros(table.matrix.shape[0])
 
 
 def predictions_with_terms(

@@ -8,6 +8,7 @@ from scipy.special import stdtrit
 
 from dtsright.inputs.variants import BOOKKEEPING
 from dtsright.models.model import Model
+from dtsright.stats.algebra import bounded_exp
 
 ASSUMPTION = (
     "The {level:g}% intervals treat the selected features as if they had been chosen in advance. That holds where "
@@ -33,7 +34,7 @@ def summarise(model: Model, level: float, intercept: bool) -> Summary:
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
     parts = [model.features.drop(columns=["index", "fill", *BOOKKEEPING], errors="ignore"), model.terms]
-    if intercept:
+    if intercept and model.baseline is None:
         parts.append(
             pd.DataFrame({"name": ["(intercept)"], "coef": model.intercept, "std_error": model.intercept_error})
         )
@@ -45,6 +46,9 @@ def summarise(model: Model, level: float, intercept: bool) -> Summary:
     margin = stdtrit(spare, (1 + level) / 2) * table["std_error"]
     table.insert(3, "lower", table["coefficient"] - margin)
     table.insert(4, "upper", table["coefficient"] + margin)
+    if ratio := model.family.ratio:
+        for at, name in enumerate(("coefficient", "lower", "upper")):
+            table.insert(5 + at, f"{ratio}_{name}" if at else ratio, bounded_exp(table[name].to_numpy(float)))
     summary = Summary(table)
     absent = len(table) > 0 and np.isnan(margin.to_numpy(float)).all()
     summary.attrs["note"] = NO_INTERVALS if absent else ASSUMPTION.format(level=100 * level)

@@ -43,8 +43,9 @@ def _inert(value: Any) -> Any:
     )
 
 
-def prediction_table(model: Model, source: LabelledMatrix, linear: np.ndarray) -> pd.DataFrame:
-    return _with_ids(source, model.family.outputs(linear, model.classes))
+def prediction_table(model: Model, source: LabelledMatrix, linear: np.ndarray, times: list[float]) -> pd.DataFrame:
+    curves = {f"survival_{time:g}": model.survival(linear, np.array([time]))[:, 0] for time in times}
+    return _with_ids(source, model.family.outputs(linear, model.classes) | curves)
 
 
 def predictions_by_response(models: dict[str, Model], source: LabelledMatrix, linear: np.ndarray) -> pd.DataFrame:

@@ -9,6 +9,11 @@ from dtsright.extras import linalg
 
 DAMPING = 1e-10  # of each diagonal entry
 FLOAT32_RIDGE = 3e-6  # likewise, for a Gram matrix from float32 values, which rounding could leave indefinite
+LARGEST_LOG = 300  # of a mean or a relative hazard, whose square must not overflow
+
+
+def bounded_exp(logs: np.ndarray) -> np.ndarray:
+    return np.exp(np.clip(logs, -LARGEST_LOG, LARGEST_LOG, dtype=float))
 
 
 def solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dtsright.extras import special
 from dtsright.stats.algebra import gram, inverse, solve
+from dtsright.stats.survival import concordant_pairs
 
 LEVEL = 0.95
 MOST_STEPS, LONGEST_STEP = 100, 4  # of Newton's method; the second on the scale of the linear prediction
@@ -42,7 +43,11 @@ def mean_loss(losses: np.ndarray, power: float = 1) -> Measure:
 
 def r_squared(y: np.ndarray, prediction: np.ndarray) -> Measure:
     """1 - Σ(y - prediction)² / Σ(y - mean y)²."""
-    errors, deviations = (y - prediction) ** 2, (y - y.mean()) ** 2
+    return explained(y, (y - prediction) ** 2, (y - y.mean()) ** 2)
+
+
+def explained(y: np.ndarray, errors: np.ndarray, deviations: np.ndarray) -> Measure:
+    """1 - a prediction's losses over those of the mean."""
     if not (errors.any() and np.ptp(y)):
         return Measure(1.0, 1.0, 1.0) if np.ptp(y) else Measure(np.nan)
     influence = errors / errors.mean() - deviations / deviations.mean()
@@ -72,6 +77,17 @@ def auc(y: np.ndarray, score: np.ndarray) -> Measure:
         return Measure(area)
     error = np.hypot(_error(beaten), _error(beating)) / (area * (1 - area))
     return _around(special.logit(area), error, len(y), special.expit)
+
+
+def concordance(y: np.ndarray, score: np.ndarray, weight: np.ndarray | None = None) -> Measure:
+    """Harrell's C: the chance that, of two rows at risk together, the one with the higher score has its event first."""
+    right, pairs = concordant_pairs(y, score, np.ones(len(y)) if weight is None else weight)
+    if not pairs.sum() > 0:
+        return Measure(np.nan)
+    if not 0 < (share := float(right.sum() / pairs.sum())) < 1:
+        return Measure(share)
+    error = 2 * np.linalg.norm(right - share * pairs) / pairs.sum() / (share * (1 - share))
+    return _around(special.logit(share), error, len(y), special.expit)
 
 
 def regression(

@@ -1,7 +1,7 @@
 """The small types of a regression on a few columns of X."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -30,10 +30,11 @@ class Piece:
     y: np.ndarray
     weight: np.ndarray
     block: np.ndarray | None  # sorted: rows with blocks are reordered to make it so
+    offset: np.ndarray | None = field(default=None, kw_only=True)
 
     def predict(self, coefs: np.ndarray, exact: bool = False) -> np.ndarray:
-        """coefs @ x, for one vector or a stack of them. Unless ``exact``, it may have only six or seven digits."""
-        return coefs @ self.x
+        """coefs @ x + offset, for one vector or a stack. Unless ``exact``, it may have only six or seven digits."""
+        return coefs @ self.x if self.offset is None else coefs @ self.x + self.offset
 
     def products(self, vectors: np.ndarray, exact: bool = False) -> np.ndarray:
         """vectors @ x', likewise."""
@@ -93,8 +94,8 @@ class Coefficients:
         return Coefficients(self.columns[kept], self.coef_on(self.columns[kept]))
 
 
-def predictions(coef: np.ndarray, piece: Piece) -> np.ndarray:
-    return piece.predict(coef)
+def predictions(coef: np.ndarray, piece: Piece, exact: bool = False) -> np.ndarray:
+    return piece.predict(coef, exact)
 
 
 def residuals(coef: np.ndarray, piece: Piece) -> np.ndarray:

@@ -18,11 +18,16 @@ class Sample:
     weight: np.ndarray
     fixed: np.ndarray  # (terms, rows): the intercept and covariates, which are always kept
     block: np.ndarray | None = None
+    offset: np.ndarray | None = None  # a known part of each row's linear prediction
 
     def take(self, index: np.ndarray | slice) -> Self:
-        rows, block = self.rows[index], None if self.block is None else self.block[index]
+        rows = self.rows[index]
+        block, offset = (None if values is None else values[index] for values in (self.block, self.offset))
         weight, fixed = (_taken(values, index, len(rows)) for values in (self.weight, self.fixed))
-        return type(self)(rows, self.y[index], weight, fixed, block)
+        return type(self)(rows, self.y[index], weight, fixed, block, offset)
+
+    def with_offset(self, linear: np.ndarray) -> np.ndarray:
+        return linear if self.offset is None else linear + self.offset
 
     def for_rows(self, rows: slice) -> Self:
         return self.take(slice(*np.searchsorted(self.rows, [rows.start, rows.stop])))
@@ -43,7 +48,7 @@ class Sample:
         steps = np.diff(self.rows, prepend=self.rows[:1])
         steps = steps.astype(np.min_scalar_type(steps.max(initial=0)))
         others = (values[..., :1] if _is_compact(values) else values for values in (self.weight, self.fixed))
-        return _received, (self.rows[:1], steps, self.y, self.block, *others)
+        return _received, (self.rows[:1], steps, self.y, self.block, *others, self.offset)
 
 
 def thinned_index(count: int, most: int) -> np.ndarray:
@@ -73,7 +78,15 @@ def _taken(values: np.ndarray, index: np.ndarray | slice, count: int) -> np.ndar
 
 
 def _received(
-    first: np.ndarray, steps: np.ndarray, y: np.ndarray, block: np.ndarray | None, *others: np.ndarray
+    first: np.ndarray,
+    steps: np.ndarray,
+    y: np.ndarray,
+    block: np.ndarray | None,
+    weight: np.ndarray,
+    fixed: np.ndarray,
+    offset: np.ndarray | None = None,
 ) -> Sample:
-    weight, fixed = (np.broadcast_to(v, (*v.shape[:-1], len(y))) if v.shape[-1] < len(y) else v for v in others)
-    return Sample(first + np.cumsum(steps, dtype=np.int64), y, weight, fixed, block)
+    weight, fixed = (
+        np.broadcast_to(v, (*v.shape[:-1], len(y))) if v.shape[-1] < len(y) else v for v in (weight, fixed)
+    )
+    return Sample(first + np.cumsum(steps, dtype=np.int64), y, weight, fixed, block, offset)

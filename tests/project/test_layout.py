@@ -70,5 +70,6 @@ def test_the_mathematics_knows_nothing_of_dask_or_zarr():
 
 def test_only_estimators_name_a_family():
     """Each says which is its own. Other code must not ask."""
-    naming = {module for module, names in OURS.items() if names & {"families.linear", "families.logistic"}}
-    assert naming == {"families", "estimators.linear", "estimators.cv"}
+    families = {f"families.{name}" for name in ("linear", "logistic", "cox", "poisson")}
+    naming = {module for module, names in OURS.items() if names & families}
+    assert naming == {"families", "estimators.linear", "estimators.cv", "estimators.survival", "estimators.counts"}

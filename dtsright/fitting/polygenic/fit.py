@@ -32,6 +32,7 @@ from dtsright.progress import Progress, report
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import Sample
+from dtsright.stats.survival import values_of
 
 MOST_EXACT_ROWS = 5000  # with more, small data too are safe with few passes
 START_DIGITS = 6
@@ -111,9 +112,10 @@ class _Serial:
     def run(self, step: Pass, chain: "_Chain") -> Arrays:
         """Rows are few, so every window can have the loss's own score."""
         state, fixed = step.start(), self.fixed
-        y, weight, linear = map(chain.on_all_rows, (chain.sample.y, chain.weight, chain.linear))
+        score = np.zeros(fixed.shape[1])
         for number, columns in enumerate(self.windows):
-            score = weight * chain.working.score(linear + state["change"] - state["explained"] @ fixed, y)
+            linear = chain.linear + state["change"][self.rows] - (state["explained"] @ fixed)[self.rows]
+            score[self.rows] = chain.weight * chain.working.score(linear, chain.sample.y)
             window, summary = self.shelf[number]
             step.sample(state, columns, window, summary, score, fixed @ score)
         return state
@@ -146,7 +148,7 @@ class _Chain:
         self.family = self.working = null.family
         self.weight = sample.weight / np.maximum(sizes / NEAR, 1) ** 2  # so that no far row can lever the fit
         self.fixed_gram = gram(sample.fixed, self.weight)
-        self.fixed_coef, self.linear = null.coef, null.coef @ sample.fixed
+        self.fixed_coef, self.linear = null.coef, sample.with_offset(null.coef @ sample.fixed)
         size, information = null.family.prior_scales(self.linear, sample.y, self.weight)
         self.summariser = Summarising(self.on_all_rows(self.weight), self.on_all_rows(sample.fixed), workspace.centred)
         self.prior = Prior(size, information * sample.size, workspace.features, accelerated=not exact)
@@ -164,6 +166,7 @@ class _Chain:
         A row's information I falls to I / (1 + I v) where its prediction has the posterior variance v.
         """
         sample = self.sample
+        self.family = self.family.with_baseline(self.linear, replace(sample, weight=self.weight))
         self.family = self.family.with_fitted_noise(self.linear, sample.y, self.weight, first=not self.passes)
         self.working = family = self.family.with_uncertainty(self.posterior_variance)
         information = max(family.information(self.linear, sample.y, self.weight), 1 / sample.size)
@@ -193,7 +196,7 @@ class _Chain:
             0 if self.exact else float(result["posterior_variance"][0]) / self.summariser.weight.sum()
         )
         self.prior.learn(result["counts"])
-        genetic = self._without_fixed(self.linear)
+        genetic = self._genetic(self.linear)
         now = {
             "coef": self.coef,
             "expected": result.get("expected", self.coef),
@@ -224,13 +227,16 @@ class _Chain:
 
     def has_settled(self, best: Arrays) -> bool:
         """``best`` is the estimate so far."""
-        self.best, before, self.looked = best, self.looked, self._without_fixed(best["linear"])
+        self.best, before, self.looked = best, self.looked, self._genetic(best["linear"])
         moved, size = (np.average(values**2, weights=self.weight) for values in (self.looked - before, self.looked))
         noise = self.family.noise_variance
         # Samples vary by the posterior variance more than their mean does.
         uncertainty = max(float(best["variance"] - size), 0.0) if self.exact else self.posterior_variance
         allowed = self.length.settled * (size + NEGLIGIBLE * noise) + WITHIN_POSTERIOR * uncertainty
         return self.passes >= self.length.fewest and bool(moved <= allowed)
+
+    def _genetic(self, linear: np.ndarray) -> np.ndarray:
+        return self._without_fixed(linear if self.sample.offset is None else linear - self.sample.offset)
 
     def _without_fixed(self, linear: np.ndarray) -> np.ndarray:
         fixed = self.sample.fixed
@@ -249,11 +255,14 @@ class _Chain:
             self.best["linear"],
             self.best["fixed"],
         )
-        fixed_coef = family.calibrated(sample, linear - fixed_coef @ sample.fixed, fixed_coef)
+        fixed_coef = family.calibrated(sample, rest := linear - fixed_coef @ sample.fixed, fixed_coef)
+        family = family.with_baseline(rest + fixed_coef @ sample.fixed, sample)
         if self.workspace.centred:
             fixed_coef[0] += family.intercept_shift(linear, sample.y, self.weight)
-        total = float(np.average(self._without_fixed(sample.y) ** 2, weights=self.weight))
-        share = family.explained_share(float(self.best["variance"]), total)
+        total = float(np.average(self._without_fixed(values_of(sample.y)) ** 2, weights=self.weight))
+        share = family.explained_share(
+            float(self.best["variance"]), total, family.information(linear, sample.y, self.weight)
+        )
         learnt = Learnt(share, float(self.best["effects"]), family.noise_df)
         coef = np.r_[fixed_coef, self.best["coef"][columns]]
         return Estimate(

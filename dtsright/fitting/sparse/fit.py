@@ -8,7 +8,7 @@ from dtsright.engine.needs import Rank, Search
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Final, Fit
 from dtsright.fitting.estimate import Estimate
-from dtsright.fitting.newton import MANY_COEFFICIENTS, final_estimate, null_fit, row_scores
+from dtsright.fitting.newton import MANY_COEFFICIENTS, final_estimate, null_fit, profiled, row_scores
 from dtsright.fitting.outliers import judge_clusters, without_far_rows
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.sparse.criterion import most_features
@@ -43,10 +43,10 @@ def sparse_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Sear
         result, covariance, family, separating = final, final.covariance, final.family, final.separating
     else:
         # The two-phase estimate itself, on a working set that the search has already checked.
-        theta = null_fit(workspace, sample, settings).coef_on(selection.candidates)
-        sparsity = settings.sparsity or len(fit.columns)
-        run = localise(workspace, sample, selection.candidates, theta, sparsity, settings, rough=False)
-        result, covariance, family, separating = run.result, None, fit.family, np.empty(0, np.int64)
+        null, sparsity = null_fit(workspace, sample, settings), settings.sparsity or len(fit.columns)
+        run = localise(workspace, sample, selection.candidates, null, sparsity, settings.descent, rough=False)
+        result, covariance, separating = run.result, None, np.empty(0, np.int64)
+        family = profiled(workspace.design(sample, result.columns), fit.family, result.coef)
     unsettled, limit = None, most_features(sample)
     if not run.converged:
         unsettled = "Phase I was still moving after max_iter steps. Raise max_iter, or leave step_size to the data"

@@ -151,12 +151,13 @@ def _on_groups(
 def _slope_sums(family: Family, anchored: Family, coefs: np.ndarray, second: bool, piece: Piece) -> tuple:
     prediction, before = (piece.predict(coef) for coef in coefs)  # for so thin a product, BLAS would copy x
     old, now = anchored.search_weights(before, piece.y), family.search_weights(prediction, piece.y)
-    residual, weight = piece.y - prediction, piece.weight * old
+    weight, squares = piece.weight * old, 0.0
     slopes = np.zeros((2, coefs.shape[1]))
     slopes[0] = piece.products(piece.weight * family.terms(prediction, piece.y)[1])
     if second:
-        slopes[1] = piece.products(weight * residual)
-    return slopes, np.array([weight.sum(), weight @ old, weight @ now, piece.weight @ now**2, weight @ residual**2])
+        residual = piece.y - prediction
+        slopes[1], squares = piece.products(weight * residual), weight @ residual**2
+    return slopes, np.array([weight.sum(), weight @ old, weight @ now, piece.weight @ now**2, squares])
 
 
 def _gram_sums(family: Family, coef: np.ndarray, groups: list[np.ndarray], piece: Piece) -> tuple:

@@ -167,7 +167,7 @@ def _from_scratch(
     some = without_wild_cells(workspace, some, strongest)
     some = sample if len(some.rows) <= 2 * (sparsity + null.fixed) else some
     few = some.thinned(max(settings.family.start_rows, START_ROWS_PER_FEATURE * sparsity))
-    start = localise(workspace, few, strongest, null.coef_on(strongest), sparsity, settings, rough=True)
+    start = localise(workspace, few, strongest, null, sparsity, settings.descent, rough=True)
     first = replace(selector, sample=some)
     fit, beyond = first.improve(
         first.fit(start.result, null.family), strongest if len(sizes) > ALL_ROWS and some is not sample else candidates

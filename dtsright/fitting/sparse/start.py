@@ -8,8 +8,8 @@ from itertools import chain, repeat
 import numpy as np
 
 from dtsright.engine.workspace import Workspace
-from dtsright.families.base import Family
-from dtsright.fitting.settings import Descent, Settings
+from dtsright.families.base import Family, Fit
+from dtsright.fitting.settings import Descent
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.block_gradient import BlockGradient
 from dtsright.method.history import History
@@ -42,17 +42,17 @@ def localise(
     workspace: Workspace,
     sample: Sample,
     columns: np.ndarray,
-    theta: np.ndarray,
+    null: Fit,
     sparsity: int,
-    settings: Settings,
+    descent: Descent,
     rough: bool,
 ) -> Start:
     """Iterative hard thresholding with median-of-means gradients: θ ← keep the s largest of θ - η g(θ).
 
     The first η is 1 over the top eigenvalue of the Hessian. A ``rough`` run is only a start, so it stops early.
     """
-    family, descent = settings.family, settings.descent
-    if rough:
+    family, theta = null.family, null.coef_on(columns)
+    if rough and family.is_least_squares:
         sample = replace(sample, y=sample.y.clip(-RESPONSE_CLIP, RESPONSE_CLIP))
     schedule = _schedule(sample, workspace.features, sparsity, family, descent)
     history = History(theta, descent.step_size)
@@ -141,5 +141,5 @@ def _curvature(block_gradient: BlockGradient, theta: np.ndarray, sparsity: int) 
         return ((x * piece.weight) @ x.T,)
 
     top = np.linalg.eigvalsh(design.sum(sums)[0] / design.sample.size).max(initial=1.0)
-    y = design.sample.y
-    return float(top * block_gradient.family.curvature(np.zeros(len(y)), y).mean())
+    y, family = design.sample.y, block_gradient.family
+    return float(top * family.curvature(np.full(len(y), family.first_intercept(design.sample)), y).mean())

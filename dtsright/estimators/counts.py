@@ -1,0 +1,46 @@
+"""The estimator for counts."""
+
+from functools import partial
+from typing import Any
+
+from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
+from dtsright.estimators.base import Regressor
+from dtsright.estimators.linear import SingleFit
+from dtsright.families.poisson import Poisson
+
+
+class TSRightPoisson(Regressor, SingleFit):
+    """Sparse regression for counts. It estimates b in ``E[y | x] = exp(offset + intercept + x @ b)``.
+
+    The variance need not be Poisson's, and a few huge counts are set aside with a warning. It has the parameters and
+    attributes of TSRightRegressor. ``predict`` gives the mean, and ``summary`` adds rate ratios.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((500, 2000))
+    >>> model = TSRightPoisson().fit(X, rng.poisson(np.exp(1 + 0.5 * X[:, 3])))
+    >>> model.support_.tolist(), model.coef_[model.support_].round(1).tolist()
+    ([3], [0.5])
+    """
+
+    family = Poisson()
+
+    def score(
+        self,
+        X: MatrixLike,
+        y: VectorLike,
+        sample_weight: PerRow = None,
+        covariates: Covariates = None,
+        offset: PerRow = None,
+    ) -> float:
+        """The share of Poisson's deviance that is explained, as in scikit-learn's PoissonRegressor."""
+        from sklearn.metrics import d2_tweedie_score
+
+        return self._score(partial(d2_tweedie_score, power=1), X, y, sample_weight, covariates, offset)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags

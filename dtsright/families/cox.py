@@ -1,0 +1,196 @@
+"""Times to an event, which may be censored, with hazards in proportion to exp(η)."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from dtsright.families.base import WEAK_RIDGE, Family, Final, Fit, Refit, Response, Terms
+from dtsright.stats.algebra import LARGEST_LOG, gram, solve
+from dtsright.stats.metrics import Measure, concordance
+from dtsright.stats.partial_likelihood import covariance
+from dtsright.stats.regression import Rows, predictions
+from dtsright.stats.sample import Sample
+from dtsright.stats.survival import Baseline, RiskSets, event_times, ranked
+
+LIMIT = 3  # beyond log(rows), for either part of a row's loss: one fit in twenty has a row past it
+IMPLAUSIBLE = 6  # beyond that: one in 8,000
+MOST_REWEIGHTINGS, SETTLED = 30, 1e-4  # the second in the logarithm of a row's weight
+FEWEST_EVENTS = 5
+LEAST_RESIDUAL_SHARE = 0.8
+CALIBRATION_ROUNDS, CALIBRATED = 30, 1e-4  # the second in η
+
+
+@dataclass(frozen=True)
+class Cox(Family):
+    """Given the baseline hazard, a row's loss is Poisson's: the events μ that it should have had, less the log hazard
+    of its event, if any. At Efron's baseline these add up to the partial likelihood.
+
+    The working loss bounds both parts. One row that lived though it was bound to die would otherwise fill every risk
+    set, and one that died though it could not would pull without end.
+    """
+
+    limit: float = np.inf
+    baseline: Baseline = field(default=Baseline(*np.zeros((3, 1))), compare=False, repr=False)
+
+    name = "cox"
+    title = "Cox"
+    estimator = "TSRightCox"
+    weight_type = "log(HR)"
+    ratio = "hazard_ratio"
+    is_censored = True
+    ridge = WEAK_RIDGE
+
+    def value(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.terms(prediction, y)[0]
+
+    def derivative(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return -self.terms(prediction, y)[1]
+
+    def curvature(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.terms(prediction, y)[2]
+
+    def mean(self, prediction: np.ndarray) -> np.ndarray:
+        """A model predicts the log relative hazard."""
+        return prediction
+
+    def check(self, y: np.ndarray) -> None:
+        raise ValueError("The paper's algorithm has no loss for censored times. Use TSRightCox, or no --method paper.")
+
+    def encode(self, y: np.ndarray, weight: np.ndarray, centred: bool, labels: tuple[str, ...] | None) -> Response:
+        if (events := np.count_nonzero(y["event"])) < FEWEST_EVENTS:
+            raise ValueError(
+                f"There are {events or 'no'} events among {len(y)} rows, and a fit needs {FEWEST_EVENTS}. Check that "
+                "the event is 1 or True where it happened, and 0 or False where the time is censored."
+            )
+        if y["event"].all() and not np.ptp(y["time"]):
+            raise ValueError(f"Every event is at time {y['time'][0]:g}, so there is nothing to fit. Check its column.")
+        return Response(ranked(y), weight)
+
+    def encode_plain(self, y: np.ndarray, labels: tuple[str, ...] | None) -> tuple[np.ndarray, None]:
+        self.check(y)
+        return y, None
+
+    def residuals(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Martingale residuals."""
+        sample = _sample(ranked(y), np.empty((0, len(y))))
+        return self.with_baseline(prediction, sample).score(prediction, sample.y)
+
+    def strata(self, y: np.ndarray) -> np.ndarray:
+        return y["event"]
+
+    def for_sample(self, sample: Sample, robust: bool) -> Self:
+        return type(self)(math.log(len(sample.y)) + LIMIT if robust else np.inf)
+
+    def with_baseline(self, prediction: np.ndarray, sample: Sample) -> Self:
+        """Rows past the limit are weighed down, and the baseline made again, until the two agree.
+
+        Those that fill the risk sets go first, since beside them every event looks impossible.
+        """
+        y, prediction = sample.y, np.clip(prediction, -LARGEST_LOG, LARGEST_LOG)
+        sets = RiskSets(y, max(int(y["last"].max()) + 1, len(self.baseline.hazard)))
+        risk, discounts, both = sample.weight * np.exp(prediction), np.ones((2, len(y))), False
+        for _ in range(MOST_REWEIGHTINGS):
+            family = replace(self, baseline=sets.baseline(risk * discounts[0], sample.weight * discounts[1]))
+            if self.limit == np.inf or ((excess := family._excess(prediction, y)).max() <= 1 and discounts.min() == 1):
+                break
+            found = 1 / np.square(np.clip(excess, 1, 1e140))
+            changes = np.abs(np.log(found / discounts)).max(axis=1)
+            if changes.max() < SETTLED:
+                break
+            both = both or changes[0] < 1
+            discounts[: 1 + both] = found[: 1 + both]
+        return family
+
+    @property
+    def _limits(self) -> np.ndarray:
+        """The chance of an event at one given time falls with the number of times."""
+        return self.limit + np.array([[0], [math.log(len(self.baseline.hazard))]])
+
+    def _parts(self, prediction: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        prediction = np.clip(prediction, -LARGEST_LOG, LARGEST_LOG)
+        expected = np.exp(prediction) * self.baseline.exposure(y)
+        return expected, -y["event"] * (prediction + self.baseline.log_hazard[y["last"]])
+
+    def _excess(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.array(self._parts(prediction, y)) / self._limits
+
+    def terms(self, prediction: np.ndarray, y: np.ndarray) -> Terms:
+        """Past its limit c, a part l counts as c (2 - c / l), with the slope (c / l)²."""
+        parts = self._parts(prediction, y)
+        slopes = parts[0].copy(), np.broadcast_to(y["event"], parts[0].shape).copy()
+        for part, slope, (limit,) in zip(parts, slopes, self._limits, strict=True):
+            if (far := part > limit).any():
+                share = limit / part[far]
+                part[far], slope[far] = limit * (2 - share), slope[far] * share * share
+        return parts[0] + parts[1], slopes[1] - slopes[0], slopes[0]
+
+    def score_variance(self, terms: Terms) -> np.ndarray:
+        """The model's own, as a row has one event at the most."""
+        return terms[2]
+
+    def residual_share(self, moments: np.ndarray, coefficients: int, rows: float) -> float:
+        """The evidence lies in the events."""
+        return max(1 - coefficients / max(4 * float(moments[3]), 1), LEAST_RESIDUAL_SHARE)
+
+    def outlyingness(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Deviance residuals."""
+        expected = np.clip(self._parts(prediction, y)[0], 1e-30, 1e30)
+        return np.sqrt(2 * np.abs(expected - y["event"] * (1 + np.log(expected)))) * np.sign(y["event"] - expected)
+
+    def implausible(self, design: Rows, fit: Fit) -> np.ndarray:
+        prediction = design.collect(partial(predictions, fit.coef))
+        family = replace(self.with_baseline(prediction, design.sample), limit=self.limit + IMPLAUSIBLE)
+        return family._excess(prediction, design.sample.y).max(axis=0) > 1
+
+    def for_final_fit(self) -> Self:
+        return replace(self, limit=np.inf)
+
+    def final_estimate(self, design: Rows, fit: Fit, refit: Refit, centred: bool) -> Final:
+        found, wald = covariance(design, fit.coef, self.baseline, self.ridge), np.full(len(fit.columns), np.inf)
+        shared = replace(self.for_sample(design.sample, robust=True), baseline=self.baseline)
+        return Final(fit.columns, fit.coef, found, shared, wald, self._equation)
+
+    def calibrated(self, sample: Sample, offset: np.ndarray, coef: np.ndarray) -> np.ndarray:
+        """The coefficients and the baseline take turns."""
+        for _ in range(CALIBRATION_ROUNDS):
+            before = coef
+            coef = Family.calibrated(self.with_baseline(offset + coef @ sample.fixed, sample), sample, offset, coef)
+            if np.ptp((coef - before) @ sample.fixed) < CALIBRATED:
+                break
+        return coef
+
+    def information(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
+        return float(np.average(y["event"], weights=weight))
+
+    @property
+    def noise_variance(self) -> float:
+        """That of the logarithm of an exponential time."""
+        return np.pi**2 / 6
+
+    def baseline_table(self, y: np.ndarray, intercept: float) -> pd.DataFrame:
+        times, hazard = event_times(y), self.baseline.hazard[1:]
+        seen = np.flatnonzero(hazard)
+        return pd.DataFrame({"time": times[seen], "log_cumulative_hazard": np.log(np.cumsum(hazard[seen])) + intercept})
+
+    def plain_fit(self, design: np.ndarray, y: np.ndarray, offset: np.ndarray | float) -> np.ndarray:
+        return self.calibrated(_sample(ranked(y), design), np.zeros(len(y)) + offset, np.zeros(len(design)))
+
+    def closest_fit(self, design: np.ndarray, prediction: np.ndarray, offset: np.ndarray | float) -> np.ndarray:
+        return solve(gram(design, np.ones(len(prediction))), design @ (prediction - offset))
+
+    def metrics(self, prediction: np.ndarray, y: np.ndarray) -> dict[str, Measure]:
+        return {"concordance": concordance(y, prediction)}
+
+    def coefficient_notes(self, classes: list[str]) -> list[str]:
+        return ["Coefficients are logarithms of hazard ratios."]
+
+    def output_notes(self, classes: list[Any], whose: str) -> list[str]:
+        return ["The prediction is the log relative hazard: the higher, the sooner an event."]
+
+
+def _sample(y: np.ndarray, fixed: np.ndarray) -> Sample:
+    return Sample(np.arange(len(y)), y, np.ones(len(y)), fixed)
