@@ -136,7 +136,9 @@ def accuracy(workers, draws):
 
 def lymphoma():
     folder = real_data.folder() / "survival"
-    data = dtsright.open_data(folder / "lymphoma_expression.csv.gz", folder / "lymphoma_outcome.csv", "time", event="event")
+    data = dtsright.open_data(
+        folder / "lymphoma_expression.csv.gz", folder / "lymphoma_outcome.csv", "time", event="event"
+    )
     return data.X.values.astype(float), data.y.to_pandas().reset_index(drop=True)
 
 
@@ -153,7 +155,9 @@ def coxnet(X, y, l1_ratio):
     options = {"l1_ratio": l1_ratio, "alpha_min_ratio": 0.1 if l1_ratio == 1 else 0.02, "n_alphas": 15}
     alphas = CoxnetSurvivalAnalysis(**options).fit(X, y).alphas_
     grid = {"alphas": [[alpha] for alpha in alphas]}
-    return GridSearchCV(CoxnetSurvivalAnalysis(l1_ratio=l1_ratio), grid, cv=KFold(5, shuffle=True, random_state=0)).fit(X, y)
+    return GridSearchCV(CoxnetSurvivalAnalysis(l1_ratio=l1_ratio), grid, cv=KFold(5, shuffle=True, random_state=0)).fit(
+        X, y
+    )
 
 
 def one_fold(data, fold):

@@ -173,6 +173,10 @@ class Family:
         """Alone, for fits that need neither the loss nor its curvature."""
         return -self.derivative(prediction, y)
 
+    def sampling_score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """For a Gibbs sampler, whose predictions leap about. It must not throw a row further than it came from."""
+        return self.score(prediction, y)
+
     def score_variance(self, terms: Terms) -> np.ndarray:
         return terms[1] ** 2
 

@@ -19,6 +19,7 @@ from dtsright.stats.survival import Baseline, RiskSets, event_times, ranked
 LIMIT = 3  # beyond log(rows), for either part of a row's loss: one fit in twenty has a row past it
 IMPLAUSIBLE = 6  # beyond that: one in 8,000
 MOST_REWEIGHTINGS, SETTLED = 30, 1e-4  # the second in the logarithm of a row's weight
+MOST_EXPECTED = 4  # events in one row, which at the truth one row in fifty passes
 FEWEST_EVENTS = 5
 LEAST_RESIDUAL_SHARE = 0.8
 CALIBRATION_ROUNDS, CALIBRATED = 30, 1e-4  # the second in η
@@ -128,6 +129,9 @@ class Cox(Family):
                 part[far], slope[far] = limit * (2 - share), slope[far] * share * share
         return parts[0] + parts[1], slopes[1] - slopes[0], slopes[0]
 
+    def sampling_score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return y["event"] - np.minimum(self._parts(prediction, y)[0], MOST_EXPECTED)
+
     def score_variance(self, terms: Terms) -> np.ndarray:
         """The model's own, as a row has one event at the most."""
         return terms[2]
@@ -164,7 +168,8 @@ class Cox(Family):
         return coef
 
     def information(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
-        return float(np.average(y["event"], weights=weight))
+        """The share of events; or the score's variance where that is more, which calms a sampler that swings."""
+        return float(max(weight @ y["event"], weight @ self.sampling_score(prediction, y) ** 2) / weight.sum())
 
     @property
     def noise_variance(self) -> float:

@@ -194,6 +194,12 @@ class Poisson(Family):
     def with_fitted_noise(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray, first: bool) -> Self:
         return self.rescaled(self.scale_step(self.moments(prediction, y, weight, self.terms(prediction, y))))
 
+    def information(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
+        """The mean curvature; or the score's variance where that is more, which calms a sampler that swings."""
+        return float(
+            max(weight @ self.curvature(prediction, y), weight @ self.score(prediction, y) ** 2) / weight.sum()
+        )
+
     def prior_scales(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
         information = self.information(prediction, y, weight)
         return 2 * math.log1p(1 / information), information

@@ -16,7 +16,7 @@ from dtsright.engine.reads import Reads
 from dtsright.engine.sweeps.neighbours import Leads, neighbour_products
 from dtsright.engine.workspace import Workspace
 from dtsright.fitting.newton import final_estimate, minimise, null_fit
-from dtsright.fitting.outliers import judge_clusters, without_far_rows
+from dtsright.fitting.outliers import judge_rows, without_far_rows
 from dtsright.fitting.settings import Settings
 from dtsright.stats.algebra import gram, inverse
 from dtsright.stats.regression import predictions
@@ -98,7 +98,7 @@ def _refitted(
     fit = minimise(workspace.design(sample, selected), null.family, null.coef_on(selected))
     if settings.drop_spoiled:
         sample = without_far_rows(workspace, sample, fit, np.ones(len(sample.rows)))
-        spoiled, _ = yield from judge_clusters(workspace, sample, fit, settings.codes)
+        spoiled, _ = yield from judge_rows(workspace, sample, fit, settings.codes)
         sample = sample.take(~spoiled)
     final = final_estimate(workspace, sample, fit)
     prediction = workspace.design(sample, selected).collect(partial(predictions, final.coef))

@@ -64,11 +64,10 @@ def judge_clusters(
 
     This must wait until selection is over: they may be the carriers of a variant that is still to be found.
     """
-    design = workspace.design(sample, fit.columns)
+    spoiled, real = np.zeros((2, len(sample.rows)), bool)
     if fit.family.is_censored:  # a wrong time shows only at an extreme risk, so the fit would predict every cluster
-        return fit.family.implausible(design, fit), np.zeros(len(sample.rows), bool)
-    residual = design.collect(partial(_in_scales, fit.coef, fit.family))
-    spoiled, real = np.zeros((2, len(residual)), bool)
+        return spoiled, real
+    residual = workspace.design(sample, fit.columns).collect(partial(_in_scales, fit.coef, fit.family))
     for _ in ("above", "below"):
         cluster = _beyond_gap(residual)
         coded = cluster & np.isin(sample.y, codes)
@@ -81,7 +80,15 @@ def judge_clusters(
                 cluster
             ] = True
         residual *= -1
-    return spoiled | (fit.family.implausible(design, fit) & ~real), real
+    return spoiled, real
+
+
+def judge_rows(
+    workspace: Workspace, sample: Sample, fit: Fit, codes: tuple[float, ...]
+) -> Search[tuple[np.ndarray, np.ndarray]]:
+    """As ``judge_clusters``, with the lone rows that a fit of all the effects makes implausible."""
+    spoiled, real = yield from judge_clusters(workspace, sample, fit, codes)
+    return spoiled | (fit.family.implausible(workspace.design(sample, fit.columns), fit) & ~real), real
 
 
 def _varies(family: Family, y: np.ndarray) -> bool:

@@ -115,7 +115,7 @@ class _Serial:
         score = np.zeros(fixed.shape[1])
         for number, columns in enumerate(self.windows):
             linear = chain.linear + state["change"][self.rows] - (state["explained"] @ fixed)[self.rows]
-            score[self.rows] = chain.weight * chain.working.score(linear, chain.sample.y)
+            score[self.rows] = chain.weight * chain.working.sampling_score(linear, chain.sample.y)
             window, summary = self.shelf[number]
             step.sample(state, columns, window, summary, score, fixed @ score)
         return state

@@ -9,7 +9,7 @@ from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Final, Fit
 from dtsright.fitting.estimate import Estimate
 from dtsright.fitting.newton import MANY_COEFFICIENTS, final_estimate, null_fit, profiled, row_scores
-from dtsright.fitting.outliers import judge_clusters, without_far_rows
+from dtsright.fitting.outliers import judge_rows, without_far_rows
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.sparse.criterion import most_features
 from dtsright.fitting.sparse.masking import holds_small_effects
@@ -30,7 +30,7 @@ def sparse_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Sear
     if settings.refit:
         if settings.drop_spoiled:
             sample = without_far_rows(workspace, sample, selection.fit, selection.sizes)
-        spoiled, real = yield from judge_clusters(workspace, sample, selection.fit, settings.codes)
+        spoiled, real = yield from judge_rows(workspace, sample, selection.fit, settings.codes)
         if settings.drop_spoiled and spoiled.any():
             sample = sample.take(~spoiled)
         if (real if settings.drop_spoiled else real | spoiled).any():
