@@ -17,6 +17,7 @@ from dtsright.stats.sample import Sample
 from dtsright.stats.survival import Baseline, RiskSets, event_times, ranked
 
 LIMIT = 3  # beyond log(rows), for either part of a row's loss: one fit in twenty has a row past it
+LEVELLING = 2
 IMPLAUSIBLE = 6  # beyond that: one in 8,000
 MOST_REWEIGHTINGS, SETTLED = 30, 1e-4  # the second in the logarithm of a row's weight
 MOST_EXPECTED = 4  # events in one row, which at the truth one row in fifty passes
@@ -96,9 +97,9 @@ class Cox(Family):
         risk, discounts, both = sample.weight * np.exp(prediction), np.ones((2, len(y))), False
         for _ in range(MOST_REWEIGHTINGS):
             family = replace(self, baseline=sets.baseline(risk * discounts[0], sample.weight * discounts[1]))
-            if self.limit == np.inf or ((excess := family._excess(prediction, y)).max() <= 1 and discounts.min() == 1):
+            if self.limit == np.inf or ((excess := family._excess(prediction, y)).max() <= 0 and discounts.min() == 1):
                 break
-            found = 1 / np.square(np.clip(excess, 1, 1e140))
+            found = np.square(_share(np.clip(excess, 0, 1e140)))
             changes = np.abs(np.log(found / discounts)).max(axis=1)
             if changes.max() < SETTLED:
                 break
@@ -117,16 +118,16 @@ class Cox(Family):
         return expected, -y["event"] * (prediction + self.baseline.log_hazard[y["last"]])
 
     def _excess(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.array(self._parts(prediction, y)) / self._limits
+        return np.array(self._parts(prediction, y)) - self._limits
 
     def terms(self, prediction: np.ndarray, y: np.ndarray) -> Terms:
-        """Past its limit c, a part l counts as c (2 - c / l), with the slope (c / l)²."""
+        """Past its limit, a part levels off within LEVELLING more."""
         parts = self._parts(prediction, y)
         slopes = parts[0].copy(), np.broadcast_to(y["event"], parts[0].shape).copy()
         for part, slope, (limit,) in zip(parts, slopes, self._limits, strict=True):
             if (far := part > limit).any():
-                share = limit / part[far]
-                part[far], slope[far] = limit * (2 - share), slope[far] * share * share
+                share = _share(part[far] - limit)
+                part[far], slope[far] = limit + LEVELLING * (1 - share), slope[far] * share * share
         return parts[0] + parts[1], slopes[1] - slopes[0], slopes[0]
 
     def sampling_score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -148,7 +149,7 @@ class Cox(Family):
     def implausible(self, design: Rows, fit: Fit) -> np.ndarray:
         prediction = design.collect(partial(predictions, fit.coef))
         family = replace(self.with_baseline(prediction, design.sample), limit=self.limit + IMPLAUSIBLE)
-        return family._excess(prediction, design.sample.y).max(axis=0) > 1
+        return family._excess(prediction, design.sample.y).max(axis=0) > 0
 
     def for_final_fit(self) -> Self:
         return replace(self, limit=np.inf)
@@ -195,6 +196,11 @@ class Cox(Family):
 
     def output_notes(self, classes: list[Any], whose: str) -> list[str]:
         return ["The prediction is the log relative hazard: the higher, the sooner an event."]
+
+
+def _share(excess: np.ndarray) -> np.ndarray:
+    """The root of the slope of a loss that is so far past its limit."""
+    return LEVELLING / (LEVELLING + excess)
 
 
 def _sample(y: np.ndarray, fixed: np.ndarray) -> Sample:

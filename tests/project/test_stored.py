@@ -53,6 +53,17 @@ def test_version_3_model():
     np.testing.assert_allclose(found, document["intercept"] + expected[1:], atol=1e-6)
 
 
+def test_version_4_model():
+    table = pd.read_csv(FIXTURES / "table.csv", index_col=0, dtype={"id": str})
+    document = json.loads((FIXTURES / "model-v4.json").read_text())
+    (feature,), baseline, offset = document["features"], document["baseline"], np.linspace(0, 1, len(table))
+    linear = feature["coef"] * table.rs2.fillna(feature["fill"]) + offset
+    model = dtsright.load(FIXTURES / "model-v4.json")
+    found = model.predict_survival(table.filter(like="rs"), baseline["time"][5:6], offset=offset)
+    assert (document["format_version"], document["offset"]) == (4, "exposure")
+    np.testing.assert_allclose(found.iloc[:, 0], np.exp(-np.exp(linear + baseline["log_cumulative_hazard"][5])), 1e-5)
+
+
 def test_version_1_directory_of_models(tmp_path):
     command("predict", FIXTURES / "models-v1", FIXTURES / "store-v1.zarr", "--out", tmp_path / "found.tsv")
     found, X = pd.read_csv(tmp_path / "found.tsv", sep="\t"), dtsright.open_data(FIXTURES / "store-v1.zarr").X
@@ -101,7 +112,7 @@ def test_a_saved_model_is_the_same_model(model, size, tmp_path):
         ("no 'intercept'", lambda text: text.replace('"intercept"', '"i"')),
         ("out of range", lambda text: text.replace('"index": 2', '"index": 200')),
         ("not a number", lambda text: json.dumps(json.loads(text) | {"intercept": None})),
-        ("newer dtsright", lambda text: '{"format_version": 4}'),
+        ("newer dtsright", lambda text: '{"format_version": 5}'),
     ],
 )
 def test_damaged_and_newer_models(message, damage, tmp_path):
