@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 PATIENCE = 0.3  # seconds before a notebook shows a bar, so that a loop of quick fits leaves no trail
@@ -135,3 +135,13 @@ class _NotebookBar:
             self.handle.update(view, raw=True)
         else:
             self.handle = sys.modules["IPython.display"].display(view, raw=True, display_id=True)
+
+
+@contextmanager
+def unnumbered() -> Iterator[None]:
+    """For reads of X before or after a fit, so that the numbers of the passes are those that the fit reports."""
+    if not (audience := _audience.get()):
+        yield
+        return
+    with reporting_to(lambda progress: audience.listener(replace(progress, passes=0))):
+        yield

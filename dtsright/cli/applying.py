@@ -35,7 +35,9 @@ class Applied:
             return shared.opened(options, more, need_response=need_response)
         names = list({covariate.name: None for model in models for covariate in model.covariates if covariates})
         if strays := [name for name in as_names(options["covariates"]) if name not in names and "-" not in name]:
-            logger.warning("The model says which covariates it needs, so %s is not used.", ", ".join(strays))
+            logger.warning(
+                "The model says which covariates it needs, so %s is not used. Leave that out.", ", ".join(strays)
+            )
         tables = (table for model in models if model.named for table in (model, model.components) if table)
         features = {name for table in tables for name in table.features["name"].tolist()}
         options = options | {"covariates": names} | ({} if covariates else {"covariate_file": None, "offset": None})
@@ -57,5 +59,7 @@ def read_applied(options: dict[str, Any]) -> Applied:
     if not (paths := directory.model_paths()):
         raise ValueError(f"{path} holds no models. Fit them first.")
     if absent := [name for name in directory.files if name not in paths]:
-        logger.warning("%d response(s), such as %r, have no model there, and are left out.", len(absent), absent[0])
+        logger.warning(
+            "%d response(s), such as %r, have no model there, and are left out. Fit them first.", len(absent), absent[0]
+        )
     return Applied({name: read_model(own)[0] for name, own in paths.items()})

@@ -15,10 +15,11 @@ from dtsright.cli import options as shared
 from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs
 from dtsright.cli.evaluating import show_accuracy
 from dtsright.cli.holdout import open_for_fit
+from dtsright.cli.journal import OUTPUTS, Journal, journal
 from dtsright.extras import require
+from dtsright.progress import unnumbered
 
 SHOWN_FEATURES, SHOWN_EFFECTS = 40, 10
-OUTPUTS = ("out", "summary", "stability", "credible_sets", "score_file", "report")
 
 
 def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | None) -> float | str | None:
@@ -124,10 +125,12 @@ def fit(**options: Any) -> None:
     reuse_memory()
     with ExitStack() as stack:
         client = stack.enter_context(shared.connected(options, local=False)) if shared.counts_values(options) else None
-        data, held_out = open_for_fit(options)
+        said = stack.enter_context(journal(options))
+        with unnumbered():
+            data, held_out = open_for_fit(options)
         if options["columns"]:
             client = client or stack.enter_context(shared.connected(options, local=many.processes_pay(options, data)))
-            return many.fit(options, data, held_out, client)
+            return many.fit(options, data, held_out, client, said)
         if data.y is None:
             raise ValueError("The data have no response. Name one with --column, and its table with --response.")
         if options["score_file"]:
@@ -148,6 +151,7 @@ def fit(**options: Any) -> None:
                 .fit(data, data.y, **inputs, **(groups if options["cv"] else {}))
             )
         seconds = time.perf_counter() - started
+        stack.enter_context(unnumbered())
         try:
             stable = _stability(options, model, data, data.y, inputs | groups) if options["stability"] else None
             sets = dtsright.credible_sets(model, data, data.y, **inputs) if options["credible_sets"] else None
@@ -155,7 +159,7 @@ def fit(**options: Any) -> None:
             if held_out:
                 held_out.mark(model, "")
                 accuracy = held_out.assess(options, {"": model}, client)[""]
-            _write(options, model, data, stable, sets, accuracy)
+            _write(options, model, data, stable, sets, accuracy, said)
         except (ValueError, FileExistsError) as error:
             handle, spare = tempfile.mkstemp(".json", "unsaved-model-", os.path.dirname(options["out"]) or ".")
             os.close(handle)
@@ -173,7 +177,9 @@ def fit(**options: Any) -> None:
     click.echo(f"Wrote {options['out']}. The fit took {seconds:.1f} s.")
 
 
-def _write(options: dict[str, Any], model: Any, data: Any, stable: Any, sets: Any, accuracy: Any) -> None:
+def _write(
+    options: dict[str, Any], model: Any, data: Any, stable: Any, sets: Any, accuracy: Any, said: Journal
+) -> None:
     from dtsright.models.tables import write_table
 
     shared.check_outputs(options, *OUTPUTS)  # another job may have written there meanwhile
@@ -186,6 +192,7 @@ def _write(options: dict[str, Any], model: Any, data: Any, stable: Any, sets: An
         write_table(sets, options["credible_sets"])
     if options["summary"]:
         write_table(model.summary(intercept=model.fit_intercept), options["summary"])
+    said.sign(model, data, data.response or "y")
     if options["report"]:
         from dtsright.cli.report import write_report
 

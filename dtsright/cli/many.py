@@ -13,6 +13,8 @@ from dtsright.arguments import DaskClient
 from dtsright.cli import options as shared
 from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs, named_columns
 from dtsright.cli.holdout import Holdout
+from dtsright.cli.journal import Journal
+from dtsright.progress import unnumbered
 
 logger = logging.getLogger("dtsright")
 
@@ -22,21 +24,7 @@ if TYPE_CHECKING:
     from dtsright.matrix.labelled import LabelledMatrix
 
 FOR_ONE_RESPONSE = ("summary", "stability", "credible_sets", "score_file")
-NOT_SETTINGS = (
-    "out",
-    "report",
-    "force",
-    "checkpoint",
-    "workers",
-    "memory_limit",
-    "memory_budget",
-    "scheduler",
-    "scheduler_file",
-    "tls_ca_file",
-    "tls_cert",
-    "tls_key",
-    "wait",
-)
+NOT_SETTINGS = ("out", "report", *shared.PLACEMENT)
 # Unset, these stay out of the digest, so that earlier releases' directories resume.
 LATER_SETTINGS = (
     "sample_file",
@@ -80,14 +68,17 @@ def processes_pay(options: dict[str, Any], data: "LabelledMatrix") -> bool:
     return plan.processes_pay(data.matrix) or (not data.matrix.is_large and cores() > 1 and work >= MANY_SMALL_FITS)
 
 
-def fit(options: dict[str, Any], data: "LabelledMatrix", held_out: Holdout | None, client: DaskClient) -> None:
+def fit(
+    options: dict[str, Any], data: "LabelledMatrix", held_out: Holdout | None, client: DaskClient, journal: Journal
+) -> None:
     from dtsright.cli.terminal import print_table
     from dtsright.estimators.many import each_fit
+    from dtsright.estimators.response_warnings import ResponseWarnings
     from dtsright.models.directory import FEATURES, ModelDirectory
     from dtsright.models.tables import features_by_response, write_table
 
     started = time.perf_counter()
-    run, faults = _digest(options, data), {}
+    run, faults, said = _digest(options, data), {}, ResponseWarnings()
     directory = ModelDirectory.resume(options["out"], run, options["force"])
     if done := directory.model_paths() if directory else {}:
         logger.info("Resuming: %d of %d responses have their models.", len(done), len(data.responses))
@@ -97,14 +88,16 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", held_out: Holdout | Non
         if name not in done
     }
     groups = data.annotations[options["groups"]] if options["groups"] and options["cv"] else None
-    for name, result in each_fit(fits, data, groups=groups, **fit_inputs(options, data)) if fits else ():
+    for name, result in each_fit(fits, data, groups=groups, said=said, **fit_inputs(options, data)) if fits else ():
         if isinstance(result, ValueError):
             faults[name] = str(result)
         else:  # earlier models stay until there is a new one
             directory = directory or ModelDirectory.begin(options["out"], data.responses, run)
             if held_out:
                 held_out.mark(result, name)
+            journal.sign(result, data, name, said.of(name))
             result.save(directory.path / directory.files[name])
+    said.give()
     if directory is None:
         raise _failure(faults)
     directory.faults = faults
@@ -114,15 +107,17 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", held_out: Holdout | Non
         max((model.passes_ for model in models.values()), default=0),
     )
     if held_out and models:
-        headlines = {name: each.headline() for name, each in held_out.assess(options, models, client).items()}
+        with unnumbered():
+            headlines = {name: each.headline() for name, each in held_out.assess(options, models, client).items()}
         overview.insert(4, "held out", overview["response"].map(headlines).fillna(""))
-    opening = f"Fitted {len(models):,} of {len(data.responses):,} responses, in {passes:.1f} passes over X."
+    opening = f"Fitted {len(models):,} of {len(data.responses):,} responses, in {passes:.1f} passes over the data."
     if models:
         write_table(features_by_response(models), directory.path / FEATURES)
         if options["report"]:
             from dtsright.cli.report import write_overview
 
-            write_overview(options["report"], models, overview, opening)
+            study = journal.study(data, f"{len(data.responses):,} responses")
+            write_overview(options["report"], study, models, overview, opening)
     directory.finished = True
     directory.save()
     print_table(list(overview.columns[:-1]), overview.to_numpy()[:SHOWN_RESPONSES, :-1].tolist())

@@ -24,6 +24,10 @@ SOURCES = """SOURCE is a Zarr store (ours, anyone's, VCF Zarr or AnnData; local 
 LOSSES = ("squared", "logistic", "cox", "poisson")  # the names of the families, which help must not wait to import
 ID_LISTS = ("keep", "remove", "extract", "exclude")
 COUNTING_FILTERS = ("min_maf", "min_mac", "max_missing")
+PLACEMENT = (  # these say where a fit runs, and not what it is
+    "force", "checkpoint", "workers", "memory_limit", "memory_budget", "scheduler", "scheduler_file",
+    "tls_ca_file", "tls_cert", "tls_key", "wait",
+)  # fmt: skip
 FILESET = (".pgen.pgi", ".bed", ".bim", ".fam", ".pgen", ".pvar", ".pvar.zst", ".psam", ".bgen", ".sample")
 
 
@@ -57,7 +61,9 @@ class Command(click.Command):
                 and given[option.opts[0]] > 1
             ):
                 value = context.params[str(option.name)]
-                logger.warning("%s takes one value, so only the last, %s, is used.", option.opts[0], value)
+                logger.warning(
+                    "%s takes one value, so only the last, %s, is used. Give it once.", option.opts[0], value
+                )
         return rest
 
 

@@ -18,7 +18,14 @@ logger = logging.getLogger("dtsright")
 
 
 class _Handler(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.said: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno < logging.WARNING and record.getMessage() in self.said:  # as each of many responses does
+            return
+        self.said.add(record.getMessage())
         print(_printable(record.getMessage()), file=sys.stderr, flush=True)  # a live bar swaps sys.stderr
 
 

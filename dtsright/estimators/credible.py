@@ -67,7 +67,7 @@ def credible_sets(
     order, sets, passes = np.argsort(selected), [], 0.0
     if len(selected):
         settings = model._settings(training, model._descent(training))
-        neighbours = _neighbours(table, selected[order])
+        neighbours = neighbours_of(table, selected[order])
         with Engine(table.matrix, model.client, model.memory_budget, here=not table.matrix.portable) as engine:
             sets = _members(engine, training, settings, selected[order], neighbours, level)
         passes = engine.passes
@@ -136,7 +136,7 @@ def _members(
     return [replace(members, columns=wanted[members.columns]) for members in sets]
 
 
-def _neighbours(table: LabelledMatrix, selected: np.ndarray) -> list[np.ndarray]:
+def neighbours_of(table: LabelledMatrix, selected: np.ndarray) -> list[np.ndarray]:
     """A feature without a position could be anywhere, so it is everyone's neighbour."""
     every, features = np.arange(table.matrix.shape[1]), table.features
     if features is None or not {"chromosome", "position"} <= set(features):

@@ -1,4 +1,4 @@
-"""Whether data need a robust fit at all."""
+"""Looks at the data for the pictures: whether they need a robust fit, and how their columns correlate."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.engine.engine import Engine
 from dtsright.estimators.base import SparseLinearModel
 from dtsright.inputs.arrays import as_labelled
+from dtsright.matrix.base import Matrix
 from dtsright.matrix.values import as_float
 from dtsright.stats.mean_target import WIDTHS, location_variances
 from dtsright.stats.scaling import winsorised_moments
@@ -55,6 +56,24 @@ def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates:
     needed = cost > WORTHWHILE or extreme > EXTREME_SHARE
     verdict = "A robust fit is needed" if needed else "The tails are light, so an ordinary fit would do"
     return Tails(features, residuals, f"{verdict}:\n" + ",\nand ".join(notes))
+
+
+def squared_correlations(matrix: Matrix, lead: int, columns: np.ndarray) -> np.ndarray:
+    """Of one column with each of some sorted ones. A missing value stands at its column's mean."""
+    rows, own = slice(0, matrix.shape[0]), np.empty(matrix.shape[0])
+    sums = np.zeros((len(columns), 5))
+    with Engine(matrix, here=not matrix.portable) as engine:
+        for _, band, piece in engine.gather(np.array([lead]), rows, "Reading a locus"):
+            own[band] = as_float(piece, matrix.missing)[0]
+        own = np.nan_to_num(own - np.nanmean(own))
+        for group, band, piece in engine.gather(columns, rows, "Reading a locus"):
+            for at, stored in zip(np.arange(len(columns))[group], piece, strict=True):
+                known = ~np.isnan(values := as_float(stored, matrix.missing, np.float64))
+                values, beside = values[known], own[band][known]
+                sums[at] += len(values), values.sum(), values @ values, values @ beside, beside.sum()
+    count, total, square, product, paired = sums.T
+    mean = total / np.maximum(count, 1)
+    return (product - mean * paired) ** 2 / np.maximum((square - mean * total) * (own @ own), 1e-300)
 
 
 def _is_genotype(values: np.ndarray, dosages: bool) -> bool:

@@ -1,8 +1,8 @@
 """Many responses in the passes of one."""
 
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,6 +16,7 @@ from dtsright.engine.engine import Engine
 from dtsright.engine.many import ResponseFit, run_many
 from dtsright.estimators.base import PreparedFit, SparseLinearModel
 from dtsright.estimators.components import PrincipalComponents
+from dtsright.estimators.response_warnings import ResponseWarnings
 from dtsright.estimators.training import structure_of, weighted_rows, with_components
 from dtsright.extras import is_a
 from dtsright.fitting.memory import group_size
@@ -53,17 +54,19 @@ def fit_many(
         raise ValueError(f"estimator must be one of dtsright's, such as TSRightRegressor(), not {estimator!r}.")
     if estimator.family.is_censored:
         raise ValueError("Times with events are fitted one at a time. Call TSRightCox().fit for each.")
-    responses, models, faults = _columns(Y), {}, []
-    for name, result in each_fit(
-        {name: (clone(estimator), y) for name, y in responses.items()}, X, covariates, sample_weight, groups, offset
-    ):
+    responses, models, faults = _columns(Y), {}, defaultdict(list)
+    fits, said = {name: (clone(estimator), y) for name, y in responses.items()}, ResponseWarnings()
+    for name, result in each_fit(fits, X, covariates, sample_weight, groups, offset, said):
         if isinstance(result, ValueError):
-            faults.append(result)
-            warnings.warn(f"The response {name!r} is left out: {result}", stacklevel=2)
+            faults[str(result)].append(repr(name))
         else:
             models[name] = result
+    said.give()
+    for fault, names in faults.items():
+        whose = f"response {names[0]} is" if len(names) == 1 else f"responses {', '.join(names)} are"
+        warnings.warn(f"The {whose} left out: {fault}", stacklevel=2)
     if not models:
-        raise ValueError(f"No response could be fitted. {faults[0]}")
+        raise ValueError(f"No response could be fitted. {next(iter(faults))}")
     passes = max(model.passes_ for model in models.values())
     for model in models.values():
         model.passes_ = passes
@@ -77,6 +80,7 @@ def each_fit(
     sample_weight: PerRow,
     groups: PerRow,
     offset: PerRow,
+    said: ResponseWarnings,
 ) -> Iterator[tuple[Any, SparseLinearModel | ValueError]]:
     """Yields each name with its fitted estimator, or with what is wrong with its response, as they finish."""
     table, (first, y) = as_labelled(X), next(iter(fits.values()))
@@ -99,7 +103,7 @@ def each_fit(
     def responses() -> Iterator[tuple[Any, ResponseFit]]:
         for name, (estimator, y) in fits.items():
             try:
-                with _naming(name):
+                with said.about(name):
                     training = estimator._prepare(
                         replace(table, response=name),
                         np.asarray(y),
@@ -128,7 +132,7 @@ def each_fit(
         for done, (name, result) in enumerate(run_many(engine, responses(), together, frame), 1):
             prepared_fit, confounded = prepared.pop(name)
             try:
-                with _naming(name):
+                with said.about(name):
                     if not isinstance(result, ValueError):
                         prepared_fit.adopt(result, engine.passes + (pcs.passes if pcs else 0), confounded)
                         fits[name][0].response_ = name
@@ -158,13 +162,3 @@ def _columns(Y: Any) -> dict[Any, Any]:
     if not (columns := dict(Y.items())):
         raise ValueError("Y has no columns.")
     return columns
-
-
-@contextmanager
-def _naming(name: object) -> Iterator[None]:
-    """Says which response each warning is about."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        yield
-    for warning in caught:
-        warnings.warn(f"For the response {name!r}: {warning.message}", warning.category, stacklevel=5)

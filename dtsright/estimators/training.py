@@ -213,7 +213,9 @@ def prepare(
     weight = compact(np.ones(len(response))) if sample_weight is None else _weights(sample_weight, table)
     known = ~pd.isna(values_of(response))
     if (dropped := int((~known).sum())) and not quiet:
-        logger.warning("Dropped %d of %d rows, which have no response.", dropped, len(known))
+        logger.warning(
+            "Dropped %d of %d rows, which have no response. If that is unexpected, check y.", dropped, len(known)
+        )
     rows = np.flatnonzero(known & (weight > 0))
     if len(rows) < len(known):
         response, weight = response[rows], weight[rows]

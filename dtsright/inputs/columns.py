@@ -66,7 +66,12 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
         if any(name in file.columns for name in responses):
             _log_matches(file, matched, key, kept := used)
         elif absent := (used & ~matched & np.all([pd.isna(values[name]) for name in file.columns], axis=0)).sum():
-            logger.warning("%d samples are not in %s, so their covariates stand at the average.", absent, file.path)
+            logger.warning(
+                "%d samples are not in %s, so their covariates stand at the average. Add them, or use --remove.",
+                absent, file.path,
+            )  # fmt: skip
+        else:
+            logger.info("%s has %d of the %d samples.", file.path, (used & matched).sum(), used.sum())
     if strays := [name for name in categorical if name not in names]:
         raise ValueError(
             f"{strays[0]!r} is called categorical, but is not among the covariates {names}. Add it to them."
@@ -95,7 +100,9 @@ def _responses(source: LabelledMatrix, tables: Tables, taken: list[str]) -> list
     if asked.columns == ALL or source.response is None:
         return others * (asked.columns == ALL)
     if source.response in taken:
-        logger.warning("%r is not taken as the response, as it has another use here.", source.response)
+        logger.warning(
+            "%r is not taken as the response, as it has another use here. Name one with --column.", source.response
+        )
         return []
     if source.plink:
         warn_of_choice(source.response, [name for name in others if name != source.response])
@@ -112,7 +119,7 @@ def _without_text(responses: list[str], values: dict[str, np.ndarray]) -> list[s
     if texts := [name for name in responses if name in values and is_text(values[name])]:
         if texts == responses:
             raise ValueError(f"No column can be a response: {listing(texts)} hold text, and not two labels.")
-        logger.warning("Passed over, as they hold text and not two labels: %s.", listing(texts))
+        logger.warning("Passed over, as they hold text and not two labels: %s. To fit one, recode it.", listing(texts))
     return [name for name in responses if name not in texts]
 
 
@@ -194,7 +201,8 @@ def _log_matches(file: PhenotypeFile, matched: np.ndarray, key: str | None, kept
     logger.log(
         logging.INFO if kept.all() else logging.WARNING,
         "Matched %d of %d samples%s. Dropped %d that are not in the table and %d without a response, which leaves %d; "
-        "%d of the table's samples have no data.",
+        "%d of the table's samples have no data.%s",
         matched.sum(), len(kept), " by position" if key is None else f" on {key!r}" * (len(file.keys) > 1),
         (~matched).sum(), (matched & ~kept).sum(), kept.sum(), len(file.places) - matched.sum(),
+        " If that leaves fewer than you expect, check the ids." * (not matched.all()), extra={"is_step": True},
     )  # fmt: skip

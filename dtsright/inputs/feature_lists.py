@@ -112,7 +112,7 @@ def _in_ranges(features: pd.DataFrame, ranges: list[tuple[str, int, int]]) -> np
     chromosomes, inside = pd.Index(plain_chromosomes(features["chromosome"])), np.zeros(len(features), bool)
     names = plain_chromosomes(table["chromosome"])
     if strays := sorted(set(names) - set(chromosomes.unique())):
-        logger.warning("Some ranges are on chromosomes that the data lack: %s.", listing(strays))
+        logger.warning("Some ranges are on chromosomes that the data lack: %s. Check their spelling.", listing(strays))
     for chromosome, own in table.groupby(names):
         positions = features["position"].to_numpy()[here := chromosomes == chromosome]
         begun = np.searchsorted(np.sort(own["first"]), positions, "right")
@@ -135,7 +135,10 @@ def listed_columns(
         if (listed := exclude.marks(features, "exclude")).any():
             logger.info("The list excludes %d of %d features.", listed.sum(), len(listed))
         else:
-            logger.warning("None of the features to exclude is in the data, whose ids are like %s.", _some(features))
+            logger.warning(
+                "None of the features to exclude is in the data, whose ids are like %s. Check the list.",
+                _some(features),
+            )
         if not (kept := ~listed if kept is None else kept & ~listed).any():
             raise ValueError("No feature is left after the list to exclude.")
     return None if kept is None else np.flatnonzero(kept)

@@ -61,5 +61,9 @@ def _by_position(source: LabelledMatrix, table: PhenotypeFile) -> np.ndarray:
         )
     for column, key in table.keys.items() if source.samples is not None else ():
         if (pd.Index(key).isin(source.samples) & (key != source.samples)).sum() > count / 2:
-            logger.warning("Pairing by position, though column %r has the sample ids in another order.", column)
+            logger.warning(
+                "Pairing by position, though column %r has the sample ids in another order. "
+                "To match on those, leave out --by-position.",
+                column,
+            )
     return np.arange(count)

@@ -110,7 +110,8 @@ def _is_other_build(moved: pd.DataFrame) -> bool:
     if found := len(moved) > 1 or bool(moved["id"].str.fullmatch(r"rs\d+").any()):
         warnings.warn(
             f"{len(moved):,} of the model's variants have another position here, as in another genome build. They are "
-            "matched by id, chromosome and alleles instead.",
+            "matched by id, chromosome and alleles instead. "
+            "Check that the ids mean the same variants in both.",
             stacklevel=2,
         )
     return found

@@ -114,7 +114,9 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
         paths, replace(request, columns=own, responses=tuple(tables.responses), known_samples=known), keep
     )
     if columns.by_position and source.samples is not None and pd.Index(source.samples).has_duplicates:
-        logger.warning("The data's sample ids repeat, so they are not used.")
+        logger.warning(
+            "The data's sample ids repeat, so they are not used. To see them in the output, make them unique."
+        )
         source = replace(source, samples=None)
     if source.samples is not None:
         require_unique(source.samples, "the data")
@@ -125,7 +127,8 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
     if remove is not None:
         wanted &= ~(listed := listed_samples(source, remove, "remove"))
         level = logging.INFO if listed.any() or not remove else logging.WARNING
-        logger.log(level, "The list of %d to remove has %d of the %d samples.", len(remove), listed.sum(), len(listed))
+        text = "The list of %d to remove has %d of the %d samples." + " Check its ids." * (level > logging.INFO)
+        logger.log(level, text, len(remove), listed.sum(), len(listed))
     if not wanted.any():
         raise ValueError("No samples are left: none has both data and a response, and passes the lists of samples.")
     source = replace(source, features=with_distinct_names(source.features))

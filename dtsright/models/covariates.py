@@ -82,7 +82,9 @@ def learn(frame: pd.DataFrame) -> list[Covariate]:
                 f"{levels[-1]!r}: too many for a category. If it should be numeric, correct the values that are not."
             )
         if len({level.casefold() for level in levels}) < len(levels):
-            warnings.warn(f"Levels of the covariate {name!r} differ only in case: {levels[:10]}.", stacklevel=2)
+            warnings.warn(
+                f"Levels of the covariate {name!r} differ only in case: {levels[:10]}. Spell them alike.", stacklevel=2
+            )
         if rare := sorted(level for level, count in labels.value_counts().items() if count < FEWEST_IN_LEVEL):
             warnings.warn(
                 f"The covariate {name!r} has levels with only one or two samples: {listing(map(repr, rare))}. "
@@ -90,7 +92,10 @@ def learn(frame: pd.DataFrame) -> list[Covariate]:
                 stacklevel=2,
             )
         if len(levels) == 1:
-            warnings.warn(f"The covariate {name!r} has only the level {levels[0]!r}, so it does nothing.", stacklevel=2)
+            warnings.warn(
+                f"The covariate {name!r} has only the level {levels[0]!r}, so it does nothing. Leave it out.",
+                stacklevel=2,
+            )
         covariates.append(Covariate(str(name), [float((labels == level).mean()) for level in levels[1:]], levels))
     return covariates
 

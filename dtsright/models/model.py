@@ -14,6 +14,7 @@ from dtsright.inputs.variants import namesakes
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
 from dtsright.models.components import Components
+from dtsright.models.study import Study
 from dtsright.stats.algebra import bounded_exp
 from dtsright.stats.survival import values_of
 
@@ -37,6 +38,7 @@ class Model:
     response_digest: str | None = None
     offset: str | None = None  # if it was fitted with one: the name of its column, or "" if that had none
     baseline: pd.DataFrame | None = None  # of a hazard: time and log_cumulative_hazard
+    study: Study | None = None  # if the command fitted it
 
     @property
     def family(self) -> Family:

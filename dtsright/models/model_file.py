@@ -12,6 +12,7 @@ from dtsright.files import StrPath, read_json, require_local, writing
 from dtsright.models.components import Components
 from dtsright.models.covariates import Covariate
 from dtsright.models.model import Model
+from dtsright.models.study import Study
 from dtsright.version import __version__
 
 # A model is written in the earliest version that can hold it, so that older releases read as many as they can.
@@ -42,6 +43,7 @@ def write_model(path: StrPath, model: Model, estimator: str, parameters: dict[st
         "response_digest": model.response_digest,
         "fit": fit,
     } | ({} if model.variable is None else {"variable": model.variable})
+    document |= {} if model.study is None else {"study": asdict(model.study)}
     long = {} if short else {"features": model.features}
     if fitted := model.components:
         facts = {name: getattr(fitted, name) for name in ("variance", "shrinkage", "n_samples", "call_rate")}
@@ -149,6 +151,7 @@ def _model(document: dict[str, Any], family: type[Family]) -> Model:
         None if document.get("response_digest") is None else str(document["response_digest"]),
         None if document.get("offset") is None else str(document["offset"]),
         _baseline(document) if family.is_censored else None,
+        Study(**document["study"]) if "study" in document else None,
     )
 
 

@@ -124,7 +124,7 @@ def _terms(
     if (outside := coding.has_other_level(frame, model.covariates, known)).any():
         warnings.warn(
             f"{whose(name)}{outside.sum():,} samples get no prediction, as they have a level of a covariate that none "
-            "had in the fit.",
+            "had in the fit. Merge that level with another.",
             stacklevel=2,
         )
     inside = coding.encode(frame[~outside], model.covariates) if model.covariates else np.empty((0, len(frame)))

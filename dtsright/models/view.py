@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 NORMAL_DF = 30
+SHOWN_FEATURES = 30
 
 
 def describe(model: Any) -> list[str]:
@@ -19,7 +20,7 @@ def describe(model: Any) -> list[str]:
     )
     sentences = [
         f"{count} of {fitted.n_features:,} features from {fitted.n_samples:,} samples, "
-        f"in {model.passes_:.1f} passes over X."
+        f"in {model.passes_:.1f} passes over the data."
     ]
     if hasattr(model, "ts_right_"):
         sentences.append("This is the paper's estimate: no scaling, no intercept and no refit.")
@@ -34,7 +35,9 @@ def describe(model: Any) -> list[str]:
         )
     if hasattr(model, "n_effects_"):
         share, effects = model.variance_explained_, float(f"{model.n_effects_:.2g}")
-        sentences.append(f"They explain about {share:.0%} of the variance, through roughly {effects:,.0f} effects.")
+        sentences.append(
+            f"The features explain about {share:.0%} of the variance, through roughly {effects:,.0f} effects."
+        )
         if model.noise_df_:
             tail = (
                 "near normal"
@@ -52,7 +55,11 @@ def describe(model: Any) -> list[str]:
 
 
 def as_html(model: Any) -> str:
-    return f"<p><b>{type(model).__name__}.</b> {html.escape(' '.join(describe(model)))}</p>{html_table(model, 30)}"
+    table, note = shortened(model, SHOWN_FEATURES)
+    return (
+        f"<p><b>{type(model).__name__}.</b> {html.escape(' '.join(describe(model)))}</p>"
+        f"{table.to_html(index=False, border=0)}<p><small>{html.escape(note)}</small></p>"
+    )
 
 
 def shortened(model: Any, most: int) -> tuple[pd.DataFrame, str]:
@@ -64,11 +71,6 @@ def shortened(model: Any, most: int) -> tuple[pd.DataFrame, str]:
         f"{count - most:,} features with smaller coefficients are not shown; summary() and --summary have them all. "
     )
     return table.astype(object).map(as_cell), hidden * (count > most) + summary.attrs["note"]
-
-
-def html_table(model: Any, most: int) -> str:
-    table, note = shortened(model, most)
-    return f"{table.to_html(index=False, border=0)}<p><small>{html.escape(note)}</small></p>"
 
 
 def accuracy_cells(table: pd.DataFrame) -> pd.DataFrame:

@@ -72,7 +72,7 @@ def should_shuffle(shuffle: bool | str, y: np.ndarray) -> bool:
         raise ValueError(f'shuffle must be True, False or "auto", not {shuffle!r}.')
     informative = _order_is_informative(y)
     if informative:
-        logger.warning("The response varies with row order, so rows go to blocks by a seeded shuffle.")
+        logger.info("The response varies with row order, so rows go to blocks by a seeded shuffle.")
     return informative
 
 

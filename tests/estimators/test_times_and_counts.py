@@ -320,7 +320,7 @@ def test_the_commands(kind, here):
     own = ["--column", "time", "--event", "status", "--entry", "entry"] if kind == "cox" else ["--column", "reads"]
     outputs = ["--credible-sets", "s.tsv", "--stability", "f.tsv", "--score-file", "w.txt", "--score-format", "pgs"]
     loss = [] if kind == "cox" else ["--loss", "poisson", "--offset", "depth"]
-    printed = command("fit", *data, *own, *loss, "--pcs", 2, "--holdout", 0.2, *outputs)
+    printed = command("fit", *data, *own, *loss, "--pcs", 2, "--holdout", 0.2, "--report", "r.html", *outputs)
     metric = "concordance" if kind == "cox" else "deviance_explained"
     assert metric in printed
     assert ("hazard_ratio" if kind == "cox" else "rate_ratio") in printed

@@ -84,7 +84,7 @@ def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Searc
         if serial:  # the engine reports other passes
             due = max(length.fewest, (chain.passes // length.look_every + 1) * length.look_every)
             report(Progress(STAGE, 0, chain.passes, chain.passes if settled else due))
-    unsettled = None if settled else f"the effects were still moving after {length.most} passes. Use a CV estimator"
+    unsettled = None if settled else f"the effects were still moving after {length.most} steps. Give shrinkage a number"
     separating = null.family.separating_terms(workspace.design(sample, null.columns), null)
     return replace(chain.estimate(unsettled), separating=separating)
 

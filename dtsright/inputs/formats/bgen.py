@@ -143,7 +143,11 @@ def _samples(
             logger.warning("%s has no sample ids. Name its .sample file with --sample-file.%s", request.path, beside)
         if inside is not None or len(others) != 1:
             return inside, {}
-        logger.warning("%s has no sample ids, so they are taken from %s.", request.path, path := others[0])
+        logger.warning(
+            "%s has no sample ids, so they are taken from %s. If that is wrong, pass --sample-file.",
+            request.path,
+            path := others[0],
+        )
     rows = list(read_rows(str(path), request.encoding, " "))
     rows = rows and list(checked_rows(rows, len(rows[0][1]), str(path)))  # without comments, before they are counted
     if len(rows) != count + 2:
@@ -160,7 +164,11 @@ def _samples(
     if inside is not None and not any(np.array_equal(form, inside) for form in forms):
         if any(set(form) == set(inside) for form in forms):
             raise ValueError(f"{path} has the samples of {request.path} in another order. Restore it, or remove it.")
-        logger.warning("The ids in %s are not those inside %s, and replace them.", path, request.path)
+        logger.warning(
+            "The ids in %s are not those inside %s, and replace them. Check that it is the right file.",
+            path,
+            request.path,
+        )
     for name, kind, column in zip(names, kinds, columns, strict=True):
         if kind != "0":
             values = parse_column(list(column), ".", f"{path}, column {name!r}, line", lines[2:], kind == "D")

@@ -92,7 +92,10 @@ def as_source(grid: Unoriented, request: Request) -> LabelledMatrix:
         if down is not None:
             require_unique(down, request.path, grid.lines, "lines" if grid.lines else "rows")
         if unused := [name for name in labels if name != key and name]:
-            logger.warning("Left out of X, as they hold text or ids: %s.", ", ".join(unused[:10]))
+            logger.warning(
+                "Left out of X, as they hold text or ids: %s. To use one, name it with --covariates.",
+                ", ".join(unused[:10]),
+            )
         if key and GENE_LIKE.fullmatch(key) and not request.known_samples and all(map(str.isdigit, labels[key])):
             logger.warning("The numbers in %r are taken for sample ids. If it is a feature, put ids before it.", key)
         source = _without_annotations(grid.matrix, down, across, annotations, request)

@@ -112,7 +112,11 @@ def tabulate(rows: Iterator[Row], path: str) -> TextRows:
     width = Counter(len(cells) for _, cells in head[len(head) // 3 :]).most_common(1)[0][0]
     while len(head) > 1 and _is_title(head, width):
         if _is_units(head[0][1], head[1][1], width):
-            logger.warning("Line %d of %s is taken as a row of units, and skipped.", head.pop(1)[0], path)
+            logger.warning(
+                "Line %d of %s is taken as a row of units, and skipped. If it is data, correct it.",
+                head.pop(1)[0],
+                path,
+            )
             continue
         number, cells = head.pop(0)
         if len(cells) == width > 1 and all(cell.strip() for cell in cells[1:]) and not cells[0].startswith("#"):
@@ -155,7 +159,10 @@ def _without_totals(rows: Iterable[Row], path: str) -> Iterator[Row]:
         held, count = [], count + 1
     for number, cells in held:
         logger.warning(
-            "Line %d of %s, %r, is taken as a row of totals, and skipped.", number, path, cells[0] or cells[1]
+            "Line %d of %s, %r, is taken as a row of totals, and skipped. If it is data, rename it.",
+            number,
+            path,
+            cells[0] or cells[1],
         )
 
 

@@ -1,0 +1,32 @@
+"""The warnings of many fits, each given once."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class ResponseWarnings:
+    def __init__(self) -> None:
+        self._kinds: dict[tuple[type[Warning], str], dict[Any, str]] = {}  # each response's own wording
+
+    @contextmanager
+    def about(self, name: Any) -> Iterator[None]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            yield
+        for warning in caught:
+            # Warnings of one kind differ only in their figures, and in lists of those.
+            kind = re.sub(r"-?\d[\d.,e+-]*( to | and |more| |\.\.\.)*", "", message := str(warning.message))
+            self._kinds.setdefault((warning.category, kind), {})[name] = message
+
+    def of(self, name: Any) -> list[str]:
+        return [messages[name] for messages in self._kinds.values() if name in messages]
+
+    def give(self) -> None:
+        for (category, _), messages in self._kinds.items():
+            (first, message), *others = messages.items()
+            whose = f"For the response{'s' * bool(others)} {', '.join(map(repr, messages))}"
+            figures = f" (the figures are those of {first!r})" * (len(set(messages.values())) > 1)
+            warnings.warn(f"{whose}{figures}: {message}", category, stacklevel=3)

@@ -1,0 +1,18 @@
+"""Pictures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+
+from dtsright.plots.checks import components, convergence, cv_surface, tails
+from dtsright.plots.findings import accuracy, coefficients, responses, stability
+from dtsright.plots.positions import genome, locus
+
+__all__ = [
+    "accuracy",
+    "coefficients",
+    "components",
+    "convergence",
+    "cv_surface",
+    "genome",
+    "locus",
+    "responses",
+    "stability",
+    "tails",
+]

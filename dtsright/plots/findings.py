@@ -1,0 +1,141 @@
+"""Pictures of what a fit found, and of how well it predicts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from dtsright.arguments import Axes, Covariates, MatrixLike, OptionalAxes, PerRow, VectorLike
+from dtsright.estimators.base import SparseLinearModel
+from dtsright.estimators.evaluation import accuracy_of
+from dtsright.models.accuracy import Accuracy
+from dtsright.models.overlap import MIN_OVERLAP
+from dtsright.models.score import Score
+from dtsright.models.tables import features_by_response
+from dtsright.plots.style import BLUE, GREY, ORANGE, named_rows, new_axes
+from dtsright.stats.survival import kaplan_meier
+
+_FEWEST_IN_QUANTILE = 10
+_MOST_NAMES, _MOST_RESPONSES = 25, 40
+
+
+def coefficients(model: SparseLinearModel, ax: OptionalAxes = None) -> Axes:
+    """The largest coefficients, with their 95% intervals where there are any."""
+    table = pd.DataFrame(model.summary()[: len(model.support_)])
+    shown = table.loc[table["coefficient"].abs().nlargest(_MOST_NAMES).index].sort_values(
+        "coefficient", ascending=False
+    )
+    title = f"The {len(shown)} largest of {len(table):,} coefficients" if len(shown) < len(table) else "Coefficients"
+    ax = new_axes(
+        ax,
+        title + ", with 95% intervals" * bool(shown["lower"].notna().any()),
+        "Effect of one unit of the feature",
+        "",
+        len(shown),
+    )
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.hlines(range(len(shown)), shown["lower"], shown["upper"], color=BLUE)
+    ax.plot(shown["coefficient"], range(len(shown)), "o", color=BLUE, markersize=4)
+    return named_rows(ax, shown["feature"])
+
+
+def responses(models: Mapping[Any, SparseLinearModel], ax: OptionalAxes = None) -> Axes:
+    """Features by responses, from ``fit_many``: those that most responses share, and the responses that have most."""
+    table = features_by_response(models)
+    strength = (table["coefficient"] / table["std_error"]).astype(float)
+    tested = strength.notna().all()
+    if not tested:
+        strength = table["coefficient"] / table["coefficient"].abs().groupby(table["response"]).transform("max")
+    table = table.assign(strength=strength, size=strength.abs())
+    features = (
+        table.groupby("feature", sort=False)["size"].agg(["count", "max"]).nlargest(_MOST_NAMES, ["count", "max"]).index
+    )
+    table = table[table["feature"].isin(features)]
+    shown = table["response"].value_counts(sort=False).nlargest(_MOST_RESPONSES).index
+    features = features[features.isin(table["feature"][table["response"].isin(shown)])]
+    grid = table.pivot(index="feature", columns="response", values="strength").reindex(index=features, columns=shown)
+    ax = new_axes(
+        ax, f"{len(features)} features by {len(shown)} of {len(models):,} responses", "", "", len(features) + 5
+    )
+    if len(features):
+        limit = np.nanquantile(grid.abs(), 0.95)
+        image = ax.imshow(grid.to_numpy(float), "RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
+        ax.figure.colorbar(
+            image, ax=ax, label="Effect / standard error" if tested else "Effect / the response's largest"
+        )
+    ax.set_xticks(range(len(shown)), [str(name)[:20] for name in shown], rotation=90, fontsize=8, parse_math=False)
+    return named_rows(ax, pd.Series(features))
+
+
+def stability(frequencies: pd.DataFrame, ax: OptionalAxes = None) -> Axes:
+    """The most often selected features and their loci, from ``stability_selection``."""
+    table = frequencies.assign(locus_frequency=frequencies.get("locus_frequency", frequencies["frequency"]))
+    shown = (
+        table[table["frequency"] > 0]
+        .nlargest(_MOST_NAMES, "frequency")
+        .sort_values("locus_frequency", ascending=False, kind="stable")
+    )
+    threshold = frequencies.attrs["threshold"]
+    ax = new_axes(
+        ax, f"Stability: a locus is stable from {threshold:.0%} of halves", "Share of random halves", "", len(shown)
+    )
+    colours = [BLUE if share >= threshold else GREY for share in shown["locus_frequency"]]
+    ax.barh(range(len(shown)), shown["locus_frequency"], color=colours, alpha=0.35, label="it, or a close correlate")
+    ax.barh(range(len(shown)), shown["frequency"], color=colours, label="the feature itself")
+    ax.axvline(threshold, color=ORANGE, linestyle="--")
+    ax.set_xlim(0, 1)
+    if len(shown):
+        ax.legend(frameon=False, loc="lower right", fontsize=8)
+    return named_rows(ax, shown["feature"])
+
+
+def accuracy(
+    model: SparseLinearModel | Score,
+    X: MatrixLike,
+    y: VectorLike,
+    covariates: Covariates = None,
+    ax: OptionalAxes = None,
+    *,
+    offset: PerRow = None,
+    min_overlap: float = MIN_OVERLAP,
+) -> Axes:
+    """The mean outcome in each tenth of the predictions, beside the predicted one: for cases, the calibration.
+
+    For times it is the Kaplan-Meier curve of each third.
+    """
+    return draw_accuracy(accuracy_of(model, X, y, covariates, offset, min_overlap), ax)
+
+
+def draw_accuracy(found: Accuracy, ax: OptionalAxes = None) -> Axes:
+    if found.family.is_censored:
+        return _survival_by_risk(found, ax)
+    shares = bool(found.family.class_count)
+    ax = new_axes(ax, found.headline(), "Percentile of the prediction", "Share of cases" if shares else "Mean outcome")
+    table = pd.DataFrame({"y": found.y, "predicted": found.family.mean(found.prediction)})
+    table["percentile"] = 100 * (table["predicted"].rank() - 0.5) / len(table)  # equal predictions stay together
+    groups = table.groupby(table["percentile"] * np.clip(len(table) // _FEWEST_IN_QUANTILE, 1, 10) // 100)
+    means, size, z = groups.mean(), groups.size(), ndtri(0.975)
+    middle, margin = means["y"], z * groups["y"].sem()
+    if shares:  # Wilson's interval, which holds with no cases too
+        margin = z * np.sqrt(size * middle * (1 - middle) + z**2 / 4) / (size + z**2)
+        middle = (size * middle + z**2 / 2) / (size + z**2)
+    ax.vlines(means["percentile"], middle - margin, middle + margin, color=BLUE)
+    ax.plot(means["percentile"], means["y"], "o", color=BLUE, label="observed, with a 95% interval")
+    ax.plot(means["percentile"], means["predicted"], ".--", color=ORANGE, label="predicted")
+    ax.set_xlim(0, 100)
+    ax.legend(frameon=False, loc="upper left")
+    return ax
+
+
+def _survival_by_risk(found: Accuracy, ax: OptionalAxes) -> Axes:
+    ax = new_axes(ax, found.headline(), "Time", "Share without an event")
+    thirds = 3 * (pd.Series(found.prediction).rank() - 0.5).to_numpy() // len(found.y)
+    for third, (name, colour) in enumerate((("low", BLUE), ("middle", GREY), ("high", ORANGE))):
+        if len(y := found.y[thirds == third]):
+            times, shares = kaplan_meier(y)
+            shares = np.r_[1, shares]
+            ax.step(np.r_[0, times, y["time"].max()], np.r_[shares, shares[-1]], where="post", color=colour, label=name)
+    ax.legend(title="predicted risk", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax

@@ -1,0 +1,150 @@
+"""Pictures of variants by their place on the genome."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dtsright.arguments import Axes, OptionalAxes
+from dtsright.estimators.base import SparseLinearModel
+from dtsright.estimators.credible import neighbours_of
+from dtsright.estimators.diagnostics import squared_correlations
+from dtsright.extras import is_a
+from dtsright.inputs.arrays import as_labelled
+from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.plots.style import BLUE, GREY, ORANGE, new_axes
+
+MOST_VARIANTS, MOST_NEIGHBOURS, NAMED_VARIANTS = 2000, 600, 5
+UNPLACED_SHARE, UNPLACED_GAP = 0.1, 0.02  # of the genome's width
+LABEL_POINTS, LETTER_POINTS = 8, 5.1  # the type's size, and the width of one of its letters
+ABOVE = {"frameon": False, "fontsize": LABEL_POINTS, "loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+
+
+def genome(
+    model: SparseLinearModel, data: Any = None, ax: OptionalAxes = None, *, sets: pd.DataFrame | None = None
+) -> Axes:
+    """The selected variants along the genome. ``data``, from ``open_data``, adds the chromosomes that have none.
+
+    ``sets``, from ``credible_sets``, adds each set's members, at their share of its height. Variants without a
+    position stand apart, on the right.
+    """
+    table = pd.DataFrame(model.summary()[: len(model.support_)])
+    every = _placed_features(table if data is None else _labelled(data).features, "genome")
+    table = table.reindex(columns=table.columns.union(["chromosome", "position"]))
+    lengths = every[every["position"] > 0].groupby("chromosome", sort=False)["position"].max().astype(float) * 1.05
+    starts, width = lengths.cumsum() - lengths, lengths.sum() or 1
+    shown = table.loc[table["coefficient"].abs().nlargest(MOST_VARIANTS).index].sort_index()
+    tested = shown["std_error"].notna().all()
+    height = (shown["coefficient"] / (shown["std_error"] if tested else 1)).abs().astype(float)
+    title = f"The {len(shown):,} largest effects" if len(shown) < len(table) else "Selected variants"
+    ax = new_axes(ax, title, "Chromosome", "Size of effect" + " / standard error" * bool(tested))
+    for start, length in zip(starts.iloc[1::2], lengths.iloc[1::2], strict=True):
+        ax.axvspan(start, start + length, color="#f0f0f0", linewidth=0)
+
+    x, ticks = shown["position"].astype(float) + shown["chromosome"].map(starts).astype(float), starts + lengths / 2
+    if (unplaced := ~(shown["position"].astype(float) > 0)).any():
+        left, room = width * (1 + UNPLACED_GAP), width * UNPLACED_SHARE
+        x[unplaced] = left + room * (np.arange(unplaced.sum()) + 0.5) / unplaced.sum()
+        ax.axvline(width * (1 + UNPLACED_GAP / 2), color=GREY, linestyle=":")
+        ticks["no position"], width = left + room / 2, left + room
+    for own, colour in ((~unplaced, BLUE), (unplaced, GREY)):
+        ax.vlines(x[own], 0, height[own], color=colour, linewidth=0.8 if len(shown) < 200 else 0.2)
+        ax.plot(x[own], height[own], "o", color=colour, markersize=4 if len(shown) < 200 else 2)
+    if sets is not None and len(members := sets[sets["set"].isin(shown.index) & (sets["position"] > 0)]):
+        where = members["position"].astype(float) + members["chromosome"].map(starts)
+        share = members["probability"] * members["set"].map(height)
+        ax.plot(where, share, "_", color=ORANGE, markersize=7, label="credible set, by probability")
+        ax.legend(**ABOVE)
+
+    letter = LETTER_POINTS * width / (ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 72)
+    names = shown["feature"][height.nlargest(NAMED_VARIANTS).index].astype(str)
+    middles = x[names.index].clip(names.str.len() * letter / 2, width - names.str.len() * letter / 2)
+    for row in names.index[_apart(middles.to_numpy(), names.tolist(), letter)]:
+        style: dict[str, Any] = {
+            "textcoords": "offset points",
+            "ha": "center",
+            "fontsize": LABEL_POINTS,
+            "parse_math": False,
+        }
+        ax.annotate(names[row], (middles[row], height[row]), (0, 5), **style)
+    ticks = ticks.iloc[np.roll(np.arange(len(ticks)), int(unplaced.any()))]  # the first have the right of way
+    ticks = ticks[_apart(ticks.to_numpy(), list(map(str, ticks.index)), letter)].sort_values()
+    ax.set_xticks(ticks, ticks.index, fontsize=LABEL_POINTS, parse_math=False)
+    ax.set(xlim=(0, width), ylim=(0, 1.12 * np.max(height.to_numpy(), initial=1e-9)))
+    return ax
+
+
+def locus(
+    model: SparseLinearModel,
+    data: Any,
+    feature: str | None = None,
+    ax: OptionalAxes = None,
+    *,
+    sets: pd.DataFrame | None = None,
+) -> Axes:
+    """One variant's neighbours by position, with their r² with it. By default it is the strongest that has a position.
+
+    ``data`` is from ``open_data``, or its X. ``sets``, from ``credible_sets``, marks the variant's set.
+    """
+    table = _labelled(data)
+    features = _placed_features(table.features, "locus")
+    if feature is None and (feature := next(iter(strongest_placed(model)), None)) is None:
+        raise ValueError("The model has no selected variant with a position, so there is no locus to show.")
+    if not len(found := np.flatnonzero((features["name"] == feature) & (features["position"] > 0))):
+        raise ValueError(f"The data have no variant {feature!r} with a position. Name one from model.summary().")
+    lead, place = int(found[0]), features["position"].to_numpy() / 1e6
+    (near,) = neighbours_of(table, found[:1])
+    near = near[place[near] > 0]
+    members = (
+        pd.Series(dtype=float)
+        if sets is None
+        else sets[sets["selected"] == feature].set_index("feature")["probability"]
+    )
+    chance = features["name"].iloc[near].map(members).to_numpy(float)
+    nearest = np.sort(np.argsort(np.where(chance > 0, 0, np.abs(place[near] - place[lead])))[:MOST_NEIGHBOURS])
+    near, chance = near[nearest], chance[nearest]
+    r2 = squared_correlations(table.matrix, lead, near)
+
+    ax = new_axes(ax, "", f"Position on chromosome {features['chromosome'].iloc[lead]}, Mb", "r² with the variant")
+    ax.set_title(f"Around {feature}", loc="left", fontsize=10, parse_math=False)
+    ax.plot(place[near], r2, "o", color=GREY, markersize=3, label="neighbours")
+    if (inside := chance > 0).any():
+        sizes = 20 + 180 * chance[inside]
+        ax.scatter(
+            place[near][inside], r2[inside], sizes, ORANGE, alpha=0.7, zorder=3, label="credible set, by probability"
+        )
+    ax.plot(place[lead], 1, "D", color=BLUE, markersize=5, zorder=4, label="the variant")
+    ax.set_ylim(-0.04, 1.1)
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.legend(**ABOVE | {"loc": "center left", "bbox_to_anchor": (1, 0.5)})
+    return ax
+
+
+def strongest_placed(model: SparseLinearModel) -> list[str]:
+    """The names of the selected variants that have a position, the clearest first."""
+    table = pd.DataFrame(model.summary()[: len(model.support_)])
+    if "position" not in table:
+        return []
+    table = table[table["position"].astype(float) > 0]
+    strength = (table["coefficient"] / table["std_error"].fillna(1)).abs()
+    return table["feature"][strength.sort_values(ascending=False, kind="stable").index].tolist()
+
+
+def _labelled(data: Any) -> LabelledMatrix:
+    return as_labelled(data["X"] if is_a(data, "xarray", "Dataset") else data)
+
+
+def _placed_features(features: pd.DataFrame | None, plot: str) -> pd.DataFrame:
+    if features is None or not {"chromosome", "position"} <= set(features):
+        raise ValueError(
+            f"The {plot} plot needs chromosomes and positions, so the data must come from PLINK, BGEN or VCF Zarr."
+        )
+    return features
+
+
+def _apart(middles: np.ndarray, labels: list[str], letter: float) -> np.ndarray:
+    """Which labels to write, so that none touches an earlier one."""
+    reach, kept = (np.array([len(label) for label in labels]) + 0.6) * letter / 2, np.zeros(len(labels), bool)
+    for at, middle in enumerate(middles):
+        kept[at] = (np.abs(middles - middle) >= reach + reach[at])[kept].all()
+    return kept
