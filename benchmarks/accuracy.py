@@ -8,7 +8,7 @@ from sklearn.linear_model import LassoCV
 
 from benchmarks.peers import abess_peer, skglm_peer
 from benchmarks.report import arguments, pool, publish
-from benchmarks.settings import LINEAR, LOGISTIC, SKEWED, Draw, Setting, draw, on_true_support
+from benchmarks.settings import LINEAR, LOGISTIC, SKEWED, Draw, Setting, draw, normal_ranks, on_true_support
 from dtsright import TSRightClassifier, TSRightRegressor
 
 
@@ -28,8 +28,11 @@ def one_draw(setting: Setting, seed: int) -> list[float]:
     if logistic:
         lasso = min(error(*fit) for fit in skglm_peer.standardised_path(X, data.y, levels / 2, True, lasso=True))
     else:
-        cv = LassoCV(alphas=15, eps=0.003, max_iter=100, tol=1e-3).fit(X, data.y)
-        lasso = error(cv.coef_, cv.intercept_)
+        plain, ranked = (
+            LassoCV(alphas=15, eps=0.003, max_iter=100, tol=1e-3).fit(X, y) for y in (data.y, normal_ranks(data.y))
+        )
+        coef = ranked.coef_ * (ranked.coef_ @ data.coef) / max(ranked.coef_ @ ranked.coef_, 1e-300)  # by the truth
+        lasso = min(error(plain.coef_, plain.intercept_), error(coef, np.mean(data.y - X @ coef)))
     return [
         error(model.coef_, model.intercept_),
         *(error(*on_true_support(data, method)) for method in told),

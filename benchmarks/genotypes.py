@@ -41,7 +41,7 @@ def forecast(source: Path, traits: Path) -> float:
     return float(re.findall(r"roughly ([\d.]+) s", output.stdout)[0])
 
 
-def formats(folder: Path, scratch: str) -> list[list]:
+def formats(folder: Path) -> list[list]:
     traits, bed, model = (
         write_traits(folder / "few.tsv", y=trait(folder, 15).y),
         folder / "train.bed",
@@ -72,22 +72,6 @@ def formats(folder: Path, scratch: str) -> list[list]:
                     *peer,
                 )
 
-    mosaic(bed, folder / "small", 1000, range(1000))
-    write_traits(folder / "small.tsv", y=planted(dtsright.open_data(folder / "small.bed").X, 3))
-    measure.command(
-        *measure.DTSRIGHT,
-        "fit",
-        folder / "small.bed",
-        "--response",
-        folder / "small.tsv",
-        "--out",
-        model,
-        "--force",
-        cwd=measure.released(scratch),
-    )
-    predict = [*measure.DTSRIGHT, "predict", model, folder / "small.bed", "--out", folder / "small.out", "--force"]
-    ours, theirs = (measure.command(*predict, repeats=5, cwd=cwd)[0] for cwd in (None, measure.released(scratch)))
-    add("`predict` on 1,000 x 1,000", ours, "our first release", theirs)
     return rows
 
 
@@ -109,7 +93,7 @@ def main() -> None:
     folder = cohort(options.scratch)
     if "formats" in options.parts:
         header = ["Fit", "Seconds", "Beside", "Its seconds", "Ratio", "`inspect` forecasts"]
-        publish("genotypes", header, formats(folder, options.scratch), options.record)
+        publish("genotypes", header, formats(folder), options.record)
     if "sizes" in options.parts:
         publish("samples", ["`.bed`", "Seconds", "Peak GB"], sizes(folder), options.record)
 

@@ -1,6 +1,5 @@
 """Stores, clusters and meters for the speed and memory benchmarks."""
 
-import subprocess
 import sys
 import tempfile
 import threading
@@ -18,7 +17,6 @@ import psutil
 from distributed import Client, LocalCluster
 
 import dtsright
-from benchmarks.report import ROOT
 from dtsright.engine.launch import NO_PROFILER
 from dtsright.engine.sweeps.scores import Scores, whole_numbers
 from dtsright.inputs.simulate import simulate
@@ -135,16 +133,6 @@ def command(*arguments: object, repeats: int = 1, **options: Any) -> tuple[float
                 raise RuntimeError(log.read().decode())
         peak = max(peak, sum(peaks.values()))
     return median(seconds), peak / 1e9
-
-
-def released(scratch: str, commit: str = "9afb8cf") -> Path:
-    """A folder in which ``python -m dtsright`` is that release."""
-    folder = Path(scratch) / commit
-    if not folder.exists():
-        archive = subprocess.run(["git", "archive", commit, "dtsright"], cwd=ROOT, capture_output=True, check=True)
-        folder.mkdir(parents=True)
-        subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
-    return folder
 
 
 def cache(path: Path) -> None:

@@ -17,6 +17,7 @@ import dtsright
 from benchmarks import measure, real_data
 from benchmarks.cohort import cohort, mosaic, planted, trait
 from benchmarks.report import ROOT, SCRATCH, arguments, publish
+from benchmarks.settings import normal_ranks
 from dtsright import TSRightClassifier, TSRightRegressor
 
 TRAITS = {
@@ -55,7 +56,12 @@ def on_the_cohort(scratch: str, adelie: str) -> list[list]:
             if populations > 1
             else {"covariates": np.empty((len(drawn.y), 0)), "test_covariates": np.empty((len(drawn.genetic), 0))}
         )
-        np.savez(folder / "trait.npz", y=drawn.y, genetic=drawn.genetic, **arrays)
+        np.savez(
+            folder / "trait.npz",
+            y=drawn.y if noise == "cases" else normal_ranks(drawn.y),
+            genetic=drawn.genetic,
+            **arrays,
+        )
         peer = [adelie, "-m", "benchmarks.peers.adelie_lasso", folder, folder / "trait.npz"]
         lasso = json.loads(subprocess.check_output(peer, cwd=ROOT)) if adelie else {"r2": np.nan, "seconds": np.nan}
         rows.append([name, *figures, lasso["r2"], figures[1] / lasso["r2"], seconds, lasso["seconds"], model.passes_])

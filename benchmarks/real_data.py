@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from sklearn.linear_model import LassoCV
+from sklearn.linear_model import LassoCV, LinearRegression
 from sklearn.model_selection import KFold, train_test_split
 
 import dtsright
 from benchmarks.report import arguments, pool, publish
+from benchmarks.settings import normal_ranks
 
 LINIFANIB = "GDSC:277"
 
@@ -35,6 +36,8 @@ def load(task: str) -> tuple[np.ndarray, np.ndarray]:
 def one_split(task: str, seed: int) -> list[float]:
     X, X_test, y, y_test = train_test_split(*load(task), test_size=0.2, random_state=seed)
     lasso = LassoCV(alphas=20, eps=0.02, tol=1e-3, max_iter=300, cv=KFold(5, shuffle=True, random_state=0))
+    ranks = lasso.fit(X, normal_ranks(y)).predict
+    on_ranks = LinearRegression().fit(normal_ranks(y)[:, None], y).predict(ranks(X_test)[:, None])
     models = (
         lasso,
         dtsright.TSRightRegressor(shrinkage="auto"),
@@ -42,7 +45,7 @@ def one_split(task: str, seed: int) -> list[float]:
         dtsright.TSRightRegressor(),
     )
     predictions = [model.fit(X, y).predict(X_test) for model in models]
-    return [float(np.sqrt(np.mean((prediction - y_test) ** 2))) for prediction in (*predictions, y.mean())]
+    return [float(np.sqrt(np.mean((prediction - y_test) ** 2))) for prediction in (on_ranks, *predictions, y.mean())]
 
 
 def main() -> None:
@@ -59,7 +62,8 @@ def main() -> None:
             "Mouse haemoglobin, 4 splits": ["mouse haemoglobin"] * 4,
         }.items():
             results = np.array(list(workers.map(one_split, tasks, range(len(tasks)))))
-            lasso, *others = results.mean(axis=0)
+            on_ranks, plain, *others = results.mean(axis=0)
+            lasso = min(on_ranks, plain)
             rows.append([name, f"{lasso:.3f}", *(f"{figure / lasso:.3f}" for figure in others)])
             print(rows[-1], flush=True)
     header = ["Task", "LassoCV's RMSE", '`shrinkage="auto"`', "CV estimator", "Default", "The mean"]

@@ -28,15 +28,16 @@ def arguments(description: str | None, **defaults: object) -> argparse.Namespace
 
 
 def publish(name: str, header: list[str], rows: list[list], record: bool) -> None:
-    """With ``record``, replace what stands between <!-- name --> and <!-- end --> in the docs."""
+    """With ``record``, replace what stands between <!-- name --> and <!-- end -->, if the docs have the table."""
     lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
     table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     print(f"\n{name}\n{table}", flush=True)
     if not record:
         return
     marked = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    (page,) = (page for page in DOCS.glob("*.md") if marked.search(page.read_text()))
-    page.write_text(marked.sub(lambda _: table, page.read_text(), count=1))
+    for page in DOCS.glob("*.md"):
+        if marked.search(text := page.read_text()):
+            page.write_text(marked.sub(lambda _: table, text, count=1))
 
 
 def _cell(value: object) -> str:

@@ -1,32 +1,20 @@
 """Finding the right features among correlated ones, beside abess and skglm; and how often credible sets are right."""
 
 import os
-import subprocess
-import sys
 import warnings
 from functools import cache, partial
 
 import numpy as np
 
 import dtsright
-from benchmarks import measure, real_data
-from benchmarks.cohort import cohort, converted, planted, trait
+from benchmarks import real_data
+from benchmarks.cohort import cohort, trait
 from benchmarks.peers import abess_peer, skglm_peer
 from benchmarks.report import SCRATCH, arguments, pool, publish
 from benchmarks.settings import CORRELATED, Setting, draw, on_true_support
-from benchmarks.speed import two_against_one
 from dtsright import TSRightClassifier, TSRightRegressor
 
 PLANTED = {"mouse genotypes, 20 effects": ("mouse", 20), "methylation, 10 effects": (real_data.LINIFANIB, 10)}
-FIT = """
-import sys, time, numpy, dtsright
-data, y = dtsright.open_data(sys.argv[1]), numpy.load(sys.argv[2])
-dtsright.TSRightRegressor(1).fit(data.X, y)  # compiles
-started = time.perf_counter()
-model = dtsright.TSRightRegressor().fit(data.X, y)
-print(time.perf_counter() - started)
-model.save(sys.argv[3])
-"""
 
 
 @cache
@@ -58,43 +46,6 @@ def bad_draws(cases: dict[str, tuple[Setting, str | None]], draws: int) -> list[
             rows.append([name, *(f"{(ratio > 3).sum()} ({np.median(ratio):.2f})" for ratio in ratios.T)])
             print(rows[-1], flush=True)
     return rows
-
-
-def many_effects(scratch: str, old: bool) -> list[list]:
-    folder, rows = cohort(scratch), []
-    independent = measure.store(scratch, "thousand", 100_000, 20_000, 1000, genotypes=True)
-    cases = {
-        "100,000 x 20,000 independent genotypes, 1,000 effects": (
-            independent,
-            planted(dtsright.open_data(independent).X, 1000),
-            None,
-        ),
-        "The cohort, 400 effects, from a store": (
-            converted(folder, "train.zarr"),
-            (known := trait(folder, 400)).y,
-            known.genetic,
-        ),
-    }
-    for name, (store, y, genetic) in cases.items():
-        np.save(folder / "y.npy", y)
-        for version, cwd in list({"Now": None, "First release": measure.released(scratch)}.items())[: 1 + old]:
-            seconds = float(
-                subprocess.check_output(
-                    [sys.executable, "-c", FIT, store, folder / "y.npy", folder / "many.json"], cwd=cwd
-                )
-            )
-            model, r2 = dtsright.load(folder / "many.json"), None
-            if genetic is not None:
-                r2 = np.corrcoef(model.predict(dtsright.open_data(folder / "test.bed").X), genetic)[0, 1] ** 2
-            rows.append([name, version, seconds, len(model.support_), model.passes_, r2])
-            print(rows[-1], flush=True)
-    X, y = dtsright.open_data(independent).X, next(iter(cases.values()))[1]
-    with measure.cluster(2) as client:
-        one, two, ratio, floor = two_against_one(
-            independent, client, lambda side: TSRightRegressor(client=side).fit(X, y), 3
-        )
-    note = f"Two workers; one takes {one:.1f} s, or {ratio:.2f} times as long, against the floor's {floor:.2f}"
-    return [*rows, [next(iter(cases)), note, two, None, None, None]]
 
 
 def coverage(scratch: str, draws: int) -> list[list]:
@@ -129,7 +80,7 @@ def coverage(scratch: str, draws: int) -> list[list]:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=SCRATCH, draws=20, parts="correlated,planted,many,old,sets")
+    options = arguments(__doc__, scratch=SCRATCH, draws=20, parts="correlated,planted,sets")
     warnings.simplefilter("ignore")
     header = ["Design", "dtsright", "abess", "skglm"]
     if "correlated" in options.parts:
@@ -138,9 +89,6 @@ def main() -> None:
     if "planted" in options.parts and "DTSRIGHT_DATA" in os.environ:
         cases = {name: (Setting(noise="gaussian", true=true), task) for name, (task, true) in PLANTED.items()}
         publish("planted", header, bad_draws(cases, options.draws), options.record)
-    if "many" in options.parts:
-        header = ["Data", "Version", "Seconds", "Features", "Passes", "Held-out r²"]
-        publish("many-effects", header, many_effects(options.scratch, "old" in options.parts), options.record)
     if "sets" in options.parts:
         header = ["Trait", "Sets", "The selected one is causal", "The set holds one", "Members", "Passes"]
         publish("sets", header, coverage(options.scratch, options.draws), options.record)

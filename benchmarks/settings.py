@@ -4,7 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import lfilter
-from scipy.special import expit
+from scipy.special import expit, ndtri
+from scipy.stats import rankdata
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,11 @@ CORRELATED = {
     "the same with logistic loss, n = 2,700": replace(NEIGHBOURS, noise="logistic", n=2700),
     "280 x 4,000, independent, 28 effects": Setting("gaussian", "gaussian", n=280, p=4000, true=28),
 }
+
+
+def normal_ranks(y):
+    """What people give the lasso in place of a heavy-tailed trait."""
+    return ndtri((rankdata(y) - 0.5) / len(y))
 
 
 def t_rows(rng, n, p, df):

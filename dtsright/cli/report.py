@@ -43,7 +43,8 @@ def write_report(path: str, model: Any, data: Any, stable: Any, sets: Any, accur
     if stable is not None:
         text = "How often each feature, or a close correlate of it, is selected from a random half of the samples."
         findings.append(_section("How stable the selection is", text, plots.stability(stable)))
-    title = f"{fitted.study.trait.partition(', with')[0]}: a {'polygenic' if polygenic else 'sparse'} {fitted.family.title} model"
+    trait = fitted.study.trait.partition(", with")[0]
+    title = f"{trait}: a {'polygenic' if polygenic else 'sparse'} {fitted.family.title} model"
     components = fitted.components.names if fitted.components else []
     _write_page(path, title, _study(fitted.study, components), findings, _diagnostics(model, data, polygenic))
 
