@@ -68,7 +68,7 @@ def find_structure(engine: Engine, matrix: Matrix, eligible: np.ndarray) -> Stru
         return NO_STRUCTURE
     cells = np.clip(SKETCH_SHARE * matrix.shape[0] * matrix.shape[1], *SKETCH_CELLS)
     rows, columns = _places(matrix, eligible, int(cells))
-    engine.begin(0)
+    engine.begin(matrix.share_read(span_of(rows), columns))
     (sketch,) = engine.recall(("sketch", rows, columns), partial(_read, engine, rows, columns))
     x = as_float(sketch["values"], MISSING_CALL, np.float32)
     if len(x := _standardised(x)) < FEWEST_COLUMNS // 2:

@@ -12,10 +12,10 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
-ON_REAL_DATA = {"2-drug-response", "3-mouse-genotypes"}
+ON_REAL_DATA = {"2-human-genotypes", "3-mouse-genotypes", "4-drug-response", "5-lymphoma-survival"}
 LOCAL = re.compile(r"(?<![\w.<])/(home|Users|root|tmp|var|work|opt|usr|mnt)/|site-packages|ipykernel_")
-# The ids of the real cell lines and mice, which would head any row of their data.
-SAMPLE_ID = re.compile(r"ACH-\d{6}|\bA0\d{8}")
+# The ids of the real cell lines, mice and people, which would head any row of their data.
+SAMPLE_ID = re.compile(r"ACH-\d{6}|\bA0\d{8}|\b(HG|NA)\d{5}")
 each_notebook = pytest.mark.parametrize("path", sorted(NOTEBOOKS.glob("*.ipynb")), ids=lambda path: path.stem)
 
 
@@ -59,7 +59,6 @@ def test_runs_without_the_data(path, tmp_path, monkeypatch):
     monkeypatch.delenv("DTSRIGHT_DATA", raising=False)
     monkeypatch.setenv("DTSRIGHT_QUICK", "1")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")  # on small data, BLAS threads only wait for each other
-    shutil.copy(NOTEBOOKS / "example_data.py", tmp_path)
     copy = shutil.copy(path, tmp_path)
     subprocess.run([sys.executable, NOTEBOOKS / "run.py", tmp_path / "out", copy], check=True)
     notebook = check_readable(tmp_path / "out" / path.name)
