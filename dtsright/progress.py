@@ -32,6 +32,7 @@ Listener = Callable[[Progress], None]
 class _Audience:
     listener: Listener
     passes: float = 0.0
+    place: str = ""
 
 
 _audience: ContextVar[_Audience | None] = ContextVar("audience", default=None)
@@ -43,6 +44,14 @@ def count_pass(share: float) -> int:
         return 0
     before, audience.passes = round(audience.passes), audience.passes + share
     return round(audience.passes) if round(audience.passes) > before else 0
+
+
+def note_place(place: str) -> bool:
+    """Note where a fit runs. Gives False if the listener has heard that already, as a command may make several fits."""
+    if not (audience := _audience.get()):
+        return True
+    before, audience.place = audience.place, place
+    return place != before
 
 
 def report(progress: Progress) -> None:
@@ -127,6 +136,8 @@ class _NotebookBar:
         text = self.label
         if progress.done:
             text += f", {(now - self.began) * (progress.total / progress.done - 1):.0f} s left in this pass"
+        if (audience := _audience.get()) and audience.place:
+            text += f", on {audience.place}"
         view = {
             "text/plain": text,
             "text/html": f'<progress value="{progress.done}" max="{progress.total}"></progress> {text}',
