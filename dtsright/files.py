@@ -15,6 +15,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from dtsright import ledger
+
 StrPath = str | os.PathLike[str]
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 OTHER_COMPRESSION = (".bz2", ".xz", ".zip", ".zst", ".bgz")
@@ -23,7 +25,7 @@ GZIP_LEVEL = 6  # as gzip itself; Python's 9 is several times slower
 
 def check_output(path: StrPath, force: bool) -> Path:
     path = Path(path)
-    if os.path.lexists(path) and not force:
+    if os.path.lexists(path) and not force and not ledger.has(path):
         raise FileExistsError(f"{path} already exists. Choose another name, or pass --force to replace it.")
     if not path.absolute().parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: there is no directory {path.parent}. Create it first.")
@@ -65,6 +67,7 @@ def replacing(path: StrPath) -> Iterator[Path]:
         if draft.is_file():
             with draft.open("rb+") as file:
                 os.fsync(file.fileno())  # some file systems report a full disk only now
+            ledger.note(target, draft)
         elif target.exists():
             target.rename(old)
         draft.replace(target)

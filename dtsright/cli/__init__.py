@@ -13,6 +13,7 @@ from dtsright.cli.demo import demo
 from dtsright.cli.evaluating import evaluate
 from dtsright.cli.fitting import fit
 from dtsright.cli.inspecting import inspect
+from dtsright.cli.job import job
 from dtsright.cli.predicting import predict
 from dtsright.cli.stores import convert, simulate
 from dtsright.version import __version__
@@ -51,7 +52,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, simulate, convert, inspect, pca, fit, predict, evaluate],
+    commands=[demo, simulate, convert, inspect, pca, fit, predict, evaluate, job],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)
