@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+KUBERNETES = .venv-kubernetes
 # uv is much quicker, but does not read pip's configuration, so pip is the fallback.
 install = { $(BIN)/python -m pip install -q uv && $(BIN)/uv pip install -q --compile-bytecode --python $(1) $(2); } \
 	|| $(1) -m pip install -q $(2)
 
-.PHONY: demo test test-lowest lint notebooks benchmarks paper
+.PHONY: demo test test-kubernetes test-lowest lint notebooks benchmarks paper
 .SECONDARY:
 
 demo: $(VENV)/installed
@@ -13,6 +14,11 @@ demo: $(VENV)/installed
 
 test: $(VENV)/installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+
+# Needs root, nftables and micromamba. Each test has a namespace, and they all run at once, as they mostly wait.
+test-kubernetes: $(VENV)/installed-rig $(KUBERNETES)/installed
+	PATH="$(abspath $(BIN)):$(abspath $(KUBERNETES))/bin:$$PATH" tests/deploy/rig/with-kubernetes.sh \
+		pytest -n 9 tests/deploy/test_kubernetes.py $(ARGS)
 
 # With the oldest version of each dependency that pyproject.toml allows.
 test-lowest: .venv-lowest/installed-lowest
@@ -50,6 +56,12 @@ $(VENV)/installed-%: pyproject.toml | $(BIN)/python
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(BIN)/uv pip install -q --python .venv-lowest/bin/python --resolution lowest-direct -e ".[all]"
 	$(BIN)/uv pip install -q --python .venv-lowest/bin/python bed-reader hypothesis openpyxl polars pytest
+	touch $@
+
+$(KUBERNETES)/installed:
+	@command -v micromamba >/dev/null || { echo "Install micromamba, which fetches Kubernetes' programs." >&2; exit 1; }
+	micromamba create -q -y -p $(abspath $(KUBERNETES)) --override-channels -c conda-forge \
+		kubernetes-server=1.34 kubernetes-client=1.34 kubernetes-helm etcd
 	touch $@
 
 # adelie needs NumPy 1, so it has an environment of its own.

@@ -1,226 +1,230 @@
-"""deploy/kubernetes without a cluster: the operator's CRDs and builders, and the containers' commands as processes."""
+"""The manual's Kubernetes steps, on the real control plane and operator of rig/with-kubernetes.sh."""
 
-import asyncio
-import logging
-import re
-import socket
-import subprocess
-import urllib.error
-import urllib.request
-from contextlib import ExitStack
-from importlib.resources import files
+import fcntl
+import json
+import os
+import shutil
 from pathlib import Path
-from types import SimpleNamespace
 
-import jsonschema
-import kubernetes_validate
-import numpy as np
-import psutil
 import pytest
-import yaml
-from dask.utils import parse_bytes
-from dask_kubernetes.operator import networking
-from dask_kubernetes.operator.controller import controller
-from helpers import certificate, eventually, listening_addresses, needs, running
+from helpers import command
+from manual import RIG, Reader, block
 
-import dtsright
-
-pytestmark = [pytest.mark.system, needs("kubectl", "openssl")]
-DEPLOY = Path(__file__).parents[2] / "deploy"
-KINDS = [("job", "DaskJob"), ("cluster", "DaskCluster")]
-
-
-def rendered(name):
-    output = subprocess.run(
-        ["kubectl", "kustomize", DEPLOY / "kubernetes" / name], capture_output=True, check=True
-    ).stdout
-    return {item["kind"]: item for item in yaml.safe_load_all(output)}
+pytestmark = [
+    pytest.mark.system,
+    pytest.mark.skipif(
+        "DTSRIGHT_RIG" not in os.environ, reason="needs root and Kubernetes' programs: run `make test-kubernetes`"
+    ),
+]
+MID_FIT, MODEL_WRITTEN = "jobs/*/checkpoint/sweep-*", "model.json"
+START, START_ANEW = "kubectl apply -k deploy/kubernetes/job", "kubectl delete -k deploy/kubernetes/job"
+NOTEBOOK = "dtsright-notebook-0"
 
 
-def forbid_unknown_fields(schema):
-    if isinstance(schema, dict):
-        if schema.get("type") == "object" and "properties" in schema:
-            schema.setdefault("additionalProperties", False)
-        for child in schema.values():
-            forbid_unknown_fields(child)
-    return schema
+@pytest.fixture
+def local():
+    """A folder with cohort.zarr, and the model.json of a fit on threads. The first test makes it for all processes."""
+    folder = Path(os.environ["DTSRIGHT_RIG"], "local")
+    with folder.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not folder.exists():
+            folder.mkdir()
+            command("simulate", folder / "cohort.zarr", "--samples", 2000, "--features", 1000)
+            command("fit", folder / "cohort.zarr", "--out", folder / "model.json", "--workers", 0)
+    return folder
 
 
-def crd_schema(kind):
-    (path,) = Path(files("dask_kubernetes")).rglob(f"crds/{kind.lower()}.yaml")
-    return forbid_unknown_fields(
-        yaml.safe_load(path.read_text())["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]
+@pytest.fixture
+def reader(tmp_path, local):
+    reader = Reader(tmp_path)
+    reader.edit("job/kustomization.yaml", "count: 4", "count: 1")
+    reader.edit("common/settings.yaml", "\ndata:\n", "\ndata:\n  PYTHONPATH: /data/hooks\n")
+    shutil.copytree(RIG / "hold", reader.volume / "hooks")
+    shutil.copytree(local / "cohort.zarr", reader.volume / "cohort.zarr")
+    reader.set_up()
+    yield reader
+    reader.run(f"kubectl delete namespace {reader.namespace} --wait=false")
+
+
+def start_and_hold(reader, moment):
+    (reader.volume / "hold").write_text(moment)
+    reader.follow(START)
+    reader.until(lambda: (reader.volume / "held").exists() or ending(reader))
+    assert not ending(reader), log(reader)
+
+
+def ending(reader):
+    conditions = reader.get("jobs/dtsright-fit")["status"].get("conditions", [])
+    return next((each["type"] for each in conditions if each["type"] in ("Complete", "Failed")), None)
+
+
+def outcome(reader):
+    """The job's status, once it has ended and nothing of its cluster is left."""
+    status = reader.until(lambda: ending(reader))
+    reader.until(lambda: not reader.get("deployments") and not reader.pods("app.kubernetes.io/component != runner"))
+    return status
+
+
+def log(reader):
+    return (reader.volume / "jobs" / "log").read_text()
+
+
+def assert_same_model(*folders):
+    found, expected = (json.loads((folder / "model.json").read_text()) for folder in folders)
+    assert expected["features"]
+    assert coefficients(found) == pytest.approx(coefficients(expected), abs=1e-6)
+
+
+def coefficients(model):
+    return {feature["name"]: feature["coef"] for feature in model["features"]} | {"intercept": model["intercept"]}
+
+
+def test_a_job_ends_and_running_it_again_keeps_its_model(reader, local):
+    reader.edit("job/kustomization.yaml", "count: 1", "count: 2")
+    reader.follow(START)
+    assert outcome(reader) == "Complete", log(reader)
+    assert_same_model(reader.volume, local)
+    kept = log(reader)
+    for shown in (kept, reader.run("kubectl logs job/dtsright-fit")):
+        assert "Fitting on the Dask cluster at tls://dtsright-fit-scheduler:8786" in shown
+        assert "Wrote /data/model.json" in shown
+    written = (reader.volume / "model.json").stat().st_mtime_ns
+
+    reader.follow(START)  # which brings the cluster back, for no job
+    assert outcome(reader) == "Complete"
+    assert log(reader) == kept
+
+    reader.follow(START_ANEW)
+    assert outcome(reader) == "Failed"
+    assert "/data/model.json already exists" in log(reader)
+    assert (reader.volume / "model.json").stat().st_mtime_ns == written
+
+    reader.run(
+        "for part in job cluster notebook common; do kubectl delete -k deploy/kubernetes/$part --ignore-not-found; done"
     )
+    assert "deletionTimestamp" not in reader.get("persistentvolumeclaims/dtsright-data")["metadata"]
 
 
-def built(resource, worker="0"):
-    """What the operator would create."""
-    name, spec = resource["metadata"]["name"], resource["spec"]
-    cluster, about = spec.get("cluster", resource)["spec"], {"annotations": {}, "labels": {}}
-    objects = {
-        "service": controller.build_scheduler_service_spec(name, cluster["scheduler"]["service"], **about),
-        "scheduler": controller.build_scheduler_deployment_spec(name, cluster["scheduler"]["spec"], **about),
-        "worker": controller.build_worker_deployment_spec(
-            f"{name}-default", "default", name, worker, cluster["worker"]["spec"], **about
-        ),
-    }
-    if "job" in spec:
-        objects["job"] = controller.build_job_pod_spec(name, name, "default", spec["job"]["spec"], **about)
-    return objects
+# If a new scheduler is up before the fit next needs one, Dask joins that, and the first try goes on.
+@pytest.mark.parametrize(
+    ("part", "retries"),
+    [("worker", {0}), ("scheduler", {0, 1}), ("runner", {1})],
+    ids=["worker", "scheduler", "runner"],
+)
+def test_a_pod_is_deleted_in_mid_fit(reader, local, part, retries):
+    reader.edit("job/runner.yaml", "backoffLimit: 6", "backoffLimit: 0")  # such losses must not count as failures
+    start_and_hold(reader, MID_FIT)
+    assert not (reader.volume / "model.json").exists()
+    (pod,) = reader.pods(f"app.kubernetes.io/component={part}")
+    reader.run(f"kubectl delete pod {pod}")
+    (reader.volume / "held").unlink()
+    assert outcome(reader) == "Complete", log(reader)
+    assert log(reader).count(": dtsright fit ") - 1 == log(reader).count("Resuming from") in retries, log(reader)
+    assert_same_model(reader.volume, local)
 
 
-def pods(objects):
-    return {role: item["spec"].get("template", item) for role, item in objects.items() if role != "service"}
+def test_the_runner_is_evicted_and_killed_just_after_writing_the_model(reader, local):
+    reader.edit("job/runner.yaml", "backoffLimit: 6", "backoffLimit: 0")
+    start_and_hold(reader, MODEL_WRITTEN)
+    (runner,) = reader.pods("app.kubernetes.io/component=runner")
+    reader.freeze(runner)
+    reader.evict(runner)
+    assert outcome(reader) == "Complete", log(reader)
+    assert log(reader).count("Wrote /data/model.json") == 2
+    assert "told to stop" not in log(reader)
+    assert_same_model(reader.volume, local)
 
 
-@pytest.mark.parametrize(("name", "kind"), KINDS)
-def test_manifests(name, kind):
-    manifests = rendered("common") | rendered(name)
-    resource = manifests.pop(kind)
-    jsonschema.validate(resource["spec"], crd_schema(kind))
-    with pytest.raises(jsonschema.ValidationError):
-        jsonschema.validate(resource["spec"] | {"typo": 1}, crd_schema(kind))
-    objects = built(resource)
-    for item in (*manifests.values(), *objects.values()):
-        kubernetes_validate.validate(item, kubernetes_validate.utils.latest_version(), strict=True)
-
-    # What the schemas let through.
-    assert "Secret" not in manifests
-    (guarded,) = manifests["NetworkPolicy"]["spec"]["podSelector"]["matchExpressions"]
-    assert objects["service"]["spec"]["selector"].items() <= pods(objects)["scheduler"]["metadata"]["labels"].items()
-    for role, pod in pods(objects).items():
-        (container,) = pod["spec"]["containers"]
-        assert pod["metadata"]["labels"][guarded["key"]] in guarded["values"]
-        assert container["image"] == f"dtsright:{dtsright.__version__}"
-        assert all(
-            re.fullmatch(r"\d+(m|Mi|Gi)?", size) for sizes in container["resources"].values() for size in sizes.values()
-        )
-        assert container["securityContext"]["readOnlyRootFilesystem"]
-        assert f"USER {pod['spec']['securityContext']['runAsUser']}:" in (DEPLOY / "Dockerfile").read_text()
-        assert pod["spec"].get("restartPolicy") == ("Never" if role == "job" else None)
-        if role != "scheduler":
-            addresses = [entry["value"] for entry in container["env"] if entry["name"] == "DASK_SCHEDULER_ADDRESS"]
-            assert addresses == [f"tls://{objects['service']['metadata']['name']}:8786"]
-        if role == "worker":
-            limit = container["args"][container["args"].index("--memory-limit") + 1]
-            assert parse_bytes(limit) < parse_bytes(container["resources"]["limits"]["memory"])
+def test_delete_and_apply_at_once(reader, local):
+    start_and_hold(reader, MID_FIT)
+    reader.follow(START_ANEW)
+    assert outcome(reader) == "Complete", log(reader)
+    assert "Resuming from" in log(reader)
+    assert_same_model(reader.volume, local)
 
 
-def test_deleting_a_job_or_a_cluster_removes_nothing_else():
-    assert set(rendered("job")) == {"DaskJob"}
-    assert set(rendered("cluster")) == {"DaskCluster"}
-    assert set(rendered("common")) == {"ConfigMap", "NetworkPolicy"}
-    claim = yaml.safe_load((DEPLOY / "kubernetes" / "volume.yaml").read_text())
-    kubernetes_validate.validate(claim, kubernetes_validate.utils.latest_version(), strict=True)
-    for name, kind in KINDS:
-        for pod in pods(built(rendered(name)[kind])).values():
-            assert {"claimName": claim["metadata"]["name"]} in [
-                volume.get("persistentVolumeClaim") for volume in pod["spec"]["volumes"]
-            ]
+def test_bad_input_fails_at_the_first_try(reader):
+    reader.edit("job/kustomization.yaml", "/data/cohort.zarr", "/data/cohort.zarr, --column, absent")
+    reader.follow(START)
+    assert outcome(reader) == "Failed"
+    assert "absent" in reader.run("kubectl logs job/dtsright-fit").partition("Error: ")[2]
+    assert log(reader).count(": dtsright fit ") == 1
+    assert not (reader.volume / "model.json").exists()
 
 
-def admitted(policy, namespace, labels):
-    """The ports that a pod may reach. The policy is in the namespace called default."""
-
-    def selects(selector, labels):
-        return selector.get("matchLabels", {}).items() <= labels.items() and all(
-            test["operator"] == "In" and labels.get(test["key"]) in test["values"]
-            for test in selector.get("matchExpressions", [])
-        )
-
-    name = "kubernetes.io/metadata.name"
-    return {
-        port["port"]
-        for rule in policy["spec"]["ingress"]
-        for peer in rule["from"]
-        if selects(peer.get("namespaceSelector", {"matchLabels": {name: "default"}}), {name: namespace})
-        and selects(peer.get("podSelector", {}), labels)
-        for port in rule["ports"]
-    }
-
-
-@pytest.mark.parametrize(("name", "kind"), KINDS)
-def test_only_the_operator_reaches_the_http_port(name, kind):
-    policy, objects = rendered("common")["NetworkPolicy"], built(rendered(name)[kind])
-    (chart,) = Path(files("dask_kubernetes")).rglob("Chart.yaml")
-    operator = {"app.kubernetes.io/name": yaml.safe_load(chart.read_text())["name"]}
-    (scheduler,), (worker,) = (pods(objects)[role]["spec"]["containers"] for role in ("scheduler", "worker"))
-    ports = {port["name"]: port["containerPort"] for port in scheduler["ports"]}
-    assert {port["name"]: ports[port["targetPort"]] for port in objects["service"]["spec"]["ports"]} == ports
-    tls = {int(worker["args"][worker["args"].index(flag) + 1]) for flag in ("--worker-port", "--nanny-port")}
-
-    assert admitted(policy, "dask-operator", operator) == {ports["http-dashboard"]}
-    for labels in [{"dtsright-client": "true"}, *(pod["metadata"]["labels"] for pod in pods(objects).values())]:
-        assert admitted(policy, "default", labels) == {ports["tcp-comm"], *tls}
-        assert not admitted(policy, "dask-operator", labels)
-    assert not admitted(policy, "default", operator)
+PACK = """
+def pack():
+    import numpy as np
+    from dtsright.matrix.packed import pack
+    return pack(np.zeros((4, 1), np.int8), -127)
+"""
+ON_THE_WORKER = f"""{PACK}
+import os, psutil
+from distributed import Client
+with Client() as client:
+    client.submit(pack).result()
+    assert not client.submit(os.access, "/data", os.W_OK).result()
+    listening = {{link.laddr for link in client.submit(psutil.net_connections).result() if link.status == "LISTEN"}}
+    assert {{port for address, port in listening if address != "127.0.0.1"}} == {{8788, 8789}}, listening
+"""
+OPEN_PORTS = """
+import socket
+print([port for port in (8786, 8787, 8888) if socket.socket().connect_ex(("{}", port)) == 0])
+"""
+PAGES = """
+from http.client import HTTPConnection
+for page in ("/status", "/api/v1/get_workers"):
+    connection = HTTPConnection("{}", 8787)
+    connection.request("GET", page)
+    print(connection.getresponse().status)
+"""
 
 
-def free_ports(*numbers):
-    with ExitStack() as stack:
-        probes = {number: stack.enter_context(socket.create_server(("127.0.0.1", 0))) for number in numbers}
-        return {number: str(probe.getsockname()[1]) for number, probe in probes.items()}
+def test_a_notebook_fits_on_a_cluster_that_adapts_from_zero(reader, local):
+    def workers():
+        return reader.pods("dask.org/component=worker")
+
+    reader.edit("cluster/cluster.yaml", "replicas: 4", "replicas: 0")
+    reader.follow("kubectl apply -k deploy/kubernetes/notebook")
+    reader.follow("kubectl apply -k deploy/kubernetes/cluster")
+    assert not workers()
+    output = reader.python(NOTEBOOK, f"import logging; logging.basicConfig(level='INFO')\n{block('adapt(')}")
+    assert "The cluster has no workers" in output
+    assert "Fitting on the Dask cluster at tls://dtsright-scheduler:8786" in output
+    assert_same_model(reader.volume, local)
+    reader.until(lambda: not workers())
+    operator = reader.run("kubectl logs -n dask-operator deployment/dask-kubernetes-operator")
+    assert f"[{reader.namespace}/dtsright-default] Retired workers" in operator  # and not just deleted
+
+    reader.python(NOTEBOOK, "from dtsright.kubernetes import scale; scale(1)")
+    assert not reader.get("daskautoscalers")
+    reader.python(NOTEBOOK, ON_THE_WORKER)
+    loading = f"import os; os.environ['NUMBA_DEBUG_CACHE'] = '1'\n{PACK}\npack()"
+    assert "data loaded from '/data/.kernels/" in reader.python(NOTEBOOK, loading)
 
 
-def as_process(pod, directory, ports, **options):
-    """Only the mounts, the service's name and the ports differ from a pod's."""
-    ports = ports | free_ports("8788", "8789")
+def test_who_reaches_a_cluster_and_how_it_is_replaced(reader):
+    reader.edit("cluster/cluster.yaml", "replicas: 4", "replicas: 0")
+    reader.follow("kubectl apply -k deploy/kubernetes/notebook")
+    reader.follow("kubectl apply -k deploy/kubernetes/cluster")
+    ((scheduler, pod),) = reader.pods("dask.org/component=scheduler").items()
+    address, notebook = pod["status"]["podIP"], reader.get(f"pods/{NOTEBOOK}")
+    # The stranger has the operator's label, but not its namespace.
+    meta = {"name": "stranger", "labels": {"app.kubernetes.io/name": "dask-kubernetes-operator"}}
+    notebook["spec"]["containers"][0]["args"] = ["sleep", "infinity"]
+    reader.run("kubectl create -f -", json.dumps(notebook | {"metadata": meta}))
+    reader.until(lambda: reader.get("pods/stranger")["status"]["phase"] == "Running")
+    reader.until(lambda: "http://127.0.0.1:8888/lab?token=" in reader.run(f"kubectl logs {NOTEBOOK}"))
 
-    def local(text):
-        text = re.sub(r"\b878\d\b", lambda found: ports[found[0]], text)
-        return re.sub("^/(data|tls)/", f"{directory}/", re.sub(r"dtsright(-fit)?-scheduler", "127.0.0.1", text))
+    # `kubectl port-forward` connects to a pod's loopback.
+    assert reader.python(scheduler, PAGES.format("127.0.0.1")).split() == ["200", "404"]
+    assert reader.python(scheduler, PAGES.format(address)).split() == ["404", "200"]
+    assert reader.python(NOTEBOOK, OPEN_PORTS.format("127.0.0.1")) == "[8888]\n"
+    assert reader.python(NOTEBOOK, OPEN_PORTS.format(address)) == "[8786]\n"
+    for target in (address, notebook["status"]["podIP"]):
+        assert reader.python("stranger", OPEN_PORTS.format(target)) == "[]\n"
 
-    (container,) = pod["spec"]["containers"]
-    settings = rendered("common")["ConfigMap"]["data"] | {
-        entry["name"]: entry.get("value", "127.0.0.1") for entry in container["env"]
-    }
-    arguments = [re.sub(r"\$\((\w+)\)", lambda found: settings[found[1]], word) for word in container["args"]]
-    return running(map(local, arguments), {key: local(value) for key, value in settings.items()}, **options)
-
-
-def test_the_containers_commands_fit_a_model(cohort, tmp_path):
-    certificate(tmp_path)
-    ports = free_ports("8786", "8787")
-    with ExitStack() as stack:
-        for role, pod in pods(built(rendered("job")["DaskJob"])).items():
-            options = {} if role == "job" else {"stdout": subprocess.DEVNULL}
-            process = stack.enter_context(as_process(pod, tmp_path, ports, **options))
-        output = process.communicate(timeout=180)[0]
-    assert process.returncode == 0, output
-    np.testing.assert_allclose(dtsright.load(tmp_path / "model.json").coef_, cohort, atol=1e-6)
-
-
-@pytest.mark.parametrize(("name", "kind"), KINDS)
-def test_the_operator_retires_a_worker(name, kind, tmp_path, monkeypatch):
-    certificate(tmp_path)
-    ports, log = free_ports("8786", "8787"), tmp_path / "scheduler.log"
-    first, second = (built(rendered(name)[kind], worker) for worker in "01")
-
-    async def service(*_, **__):
-        """In place of the API server. The operator connects to NAME.NAMESPACE, which here spells loopback."""
-        served = [
-            SimpleNamespace(name=port["name"], port=int(ports[str(port["port"])]))
-            for port in first["service"]["spec"]["ports"]
-        ]
-        return SimpleNamespace(
-            metadata=SimpleNamespace(name="127.0", namespace="0.1"), spec=SimpleNamespace(ports=served)
-        )
-
-    monkeypatch.setattr(networking, "Service", SimpleNamespace(get=service))
-    for fallback in ("rpc", "kr8s"):  # the first cannot pass TLS, and the second deletes workers unannounced
-        monkeypatch.setattr(controller, fallback, None)
-    with ExitStack() as stack:
-        output = stack.enter_context(log.open("w"))
-        scheduler = stack.enter_context(as_process(pods(first)["scheduler"], tmp_path, ports, stdout=output))
-        for objects in (first, second):
-            stack.enter_context(as_process(pods(objects)["worker"], tmp_path, ports, stdout=subprocess.DEVNULL))
-        eventually(lambda: log.read_text().count("Starting worker compute stream") == 2)
-        assert listening_addresses([psutil.Process(scheduler.pid)]) == {"127.0.0.1"}
-
-        (retired,) = asyncio.run(controller.retire_workers(1, "scheduler", "group", "default", logging.getLogger()))
-        # The operator goes on to delete the Deployment of that name.
-        assert retired in [objects["worker"]["metadata"]["name"] for objects in (first, second)]
-        eventually(lambda: log.read_text().count("Remove worker") == 1)
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with pytest.raises(urllib.error.HTTPError, match="404"):
-            direct.open(f"http://127.0.0.1:{ports['8787']}/json/identity.json")
+    reader.edit("cluster/cluster.yaml", "cpu: 500m", "cpu: 600m")
+    reader.follow("kubectl delete -k deploy/kubernetes/cluster")
+    (pod,) = reader.until(lambda: reader.pods("dask.org/component=scheduler")).values()
+    assert pod["spec"]["containers"][0]["resources"]["requests"]["cpu"] == "600m"

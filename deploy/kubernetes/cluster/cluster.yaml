@@ -11,6 +11,7 @@ spec:
         runAsNonRoot: true
         runAsUser: 10001
         fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile: {type: RuntimeDefault}
       volumes: &volumes
         - {name: data, persistentVolumeClaim: {claimName: dtsright-data}}
@@ -19,12 +20,11 @@ spec:
       containers:
         - name: scheduler
           image: dtsright
-          args: [dask, scheduler, --host, $(POD_IP), --port, "8786",
-                 --no-dashboard, --dashboard-address, "$(POD_IP):8787"]
+          # Port 8787 is the dashboard on loopback, and the operator's API on the pod's address.
+          args: [dask, scheduler, --host, $(POD_IP), --port, "8786", --dashboard-address, "127.0.0.1:8787",
+                 --preload, dtsright.kubernetes.operator_api]
           env:
             - &ip {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
-            # The operator retires workers through this API. Dask's other pages, and its proxy, are left out.
-            - {name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES, value: "['distributed.http.scheduler.api']"}
           envFrom:
             - &settings {configMapRef: {name: dtsright-settings}}
           ports:
@@ -32,7 +32,7 @@ spec:
             - {name: http-dashboard, containerPort: 8787, protocol: TCP}
           readinessProbe:
             tcpSocket: {port: tcp-comm}
-            periodSeconds: 10
+            periodSeconds: 5
           resources:
             requests: {cpu: 500m, memory: 2Gi}
             limits: {memory: 2Gi}
@@ -60,14 +60,15 @@ spec:
           image: dtsright
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --host, $(POD_IP), --nthreads, "2",
                  --worker-port, "8788", --nanny-port, "8789", # the network policy admits these
-                 --memory-limit, 3500MiB, --dashboard-address, "127.0.0.1:0"]
+                 --memory-limit, 3500MiB, --no-dashboard, --dashboard-address, "127.0.0.1:0"]
+          workingDir: /data # as the notebook's, so that a relative name means the same to both
           env:
             - *ip
             # The operator's own address would be plain TCP.
-            - &address {name: DASK_SCHEDULER_ADDRESS, value: "tls://dtsright-scheduler:8786"}
+            - {name: DASK_SCHEDULER_ADDRESS, value: "tls://dtsright-scheduler:8786"}
           envFrom:
             - *settings
-            - &s3 {secretRef: {name: dtsright-s3, optional: true}}
+            - secretRef: {name: dtsright-s3, optional: true}
           resources:
             requests: {cpu: "2", memory: 4Gi}
             limits: {memory: 4Gi}
@@ -76,3 +77,4 @@ spec:
             - *tls
             - *scratch
             - {name: data, mountPath: /data, readOnly: true}
+            - {name: data, mountPath: /data/.kernels, subPath: .kernels} # all that a worker may write there
