@@ -19,6 +19,16 @@ pytestmark = [
 MID_FIT, MODEL_WRITTEN = "jobs/*/checkpoint/sweep-*", "model.json"
 START, START_ANEW = "kubectl apply -k deploy/kubernetes/job", "kubectl delete -k deploy/kubernetes/job"
 NOTEBOOK = "dtsright-notebook-0"
+SETTINGS = """
+data:
+  PYTHONPATH: /data/hooks
+  # The profiler can freeze a Python before 3.11.9, which the image does not have and this machine may.
+  DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED: "False"
+  # Dask's watch on itself is costly where forty of its processes share two cores.
+  DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL: 1s
+  DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL: 10s
+  DASK_DISTRIBUTED__WORKER__MEMORY__MONITOR_INTERVAL: 5s
+"""
 
 
 @pytest.fixture
@@ -38,7 +48,7 @@ def local():
 def reader(tmp_path, local):
     reader = Reader(tmp_path)
     reader.edit("job/kustomization.yaml", "count: 4", "count: 1")
-    reader.edit("common/settings.yaml", "\ndata:\n", "\ndata:\n  PYTHONPATH: /data/hooks\n")
+    reader.edit("common/settings.yaml", "\ndata:\n", SETTINGS)
     shutil.copytree(RIG / "hold", reader.volume / "hooks")
     shutil.copytree(local / "cohort.zarr", reader.volume / "cohort.zarr")
     reader.set_up()
