@@ -57,4 +57,4 @@ class _Commands(click.Group):
 )
 @click.version_option(__version__)
 def main() -> None:
-    """Sparse linear and logistic models for heavy-tailed data larger than memory."""
+    """Sparse models of numbers, classes, times and counts, for heavy-tailed data larger than memory."""

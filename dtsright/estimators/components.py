@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import DaskClient, MatrixLike, Size
+from dtsright.engine.announcement import announce
 from dtsright.engine.engine import Engine
 from dtsright.files import StrPath
 from dtsright.fitting.components import decompose
@@ -119,6 +120,7 @@ def components_of(
     @contextmanager
     def open_engine(matrix: Matrix, name: str) -> Iterator[Engine]:
         with Engine(matrix, client, memory_budget) as engine:
+            announce(engine)
             engine.checkpoint_to(checkpoint and os.path.join(checkpoint, name), {}, {"fit": "principal_components"})
             yield engine
 

@@ -12,6 +12,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
+from dtsright.engine.announcement import announce
 from dtsright.engine.engine import Engine
 from dtsright.engine.many import ResponseFit, run_many
 from dtsright.estimators.base import PreparedFit, SparseLinearModel
@@ -124,6 +125,7 @@ def each_fit(
                 yield name, ResponseFit(training.sample, training.intercept, prepared[name][0].fit, fixed_terms)
 
     with Engine(table.matrix, first.client, first.memory_budget) as engine:
+        announce(engine)
         engine.checkpoint_to(first.checkpoint, {}, {"fit": "fit_many"})  # a sweep is filed under all that it depends on
         structure = NO_STRUCTURE if first.pcs == "auto" else structure_of(engine, table)
         folds = getattr(first, "cv", 0)

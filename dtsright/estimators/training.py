@@ -13,6 +13,7 @@ import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
 from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Size, VectorLike
+from dtsright.engine.announcement import announce
 from dtsright.engine.engine import Engine
 from dtsright.engine.needs import Result
 from dtsright.engine.reads import Reads
@@ -111,6 +112,7 @@ class Training:
             "the offset": np.empty(0) if sample.offset is None else sample.offset,
         }
         with Engine(self.table.matrix, client, memory_budget) as engine:
+            announce(engine)
             engine.checkpoint_to(checkpoint, inputs | data, settings)
             confounded = check_structure and self.warn_of_structure(structure_of(engine, self.table))
             return (

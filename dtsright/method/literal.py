@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
+from dtsright.engine.announcement import announce
 from dtsright.engine.checkpoint import digest
 from dtsright.engine.engine import Engine
 from dtsright.families import as_family
@@ -120,6 +121,7 @@ def ts_right(
 
     problem = Problem(y, family, aggregate, schedule, sparsity, step_size, steps[0])
     with Engine(table.matrix, client, memory_budget) as engine:
+        announce(engine)
         settings = {
             "fit": "ts_right",
             "sparsity": sparsity,

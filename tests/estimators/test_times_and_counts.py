@@ -1,7 +1,6 @@
-"""TSRightCox, TSRightPoisson and offsets, against lifelines, statsmodels and plain loops."""
+"""TSRightCox, TSRightPoisson and offsets, against statsmodels and plain loops."""
 
 import json
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,6 @@ import pytest
 import statsmodels.api as sm
 from genotypes import populations, small_cohort, table
 from helpers import as_zarr, command
-from lifelines import CoxPHFitter, KaplanMeierFitter
 from sklearn.model_selection import GridSearchCV
 
 import dtsright
@@ -47,46 +45,55 @@ def as_array(y):
     return result
 
 
-def lifelines_fit(X, y, **options):
-    frame = pd.concat([pd.DataFrame(X).rename(columns=str), y], axis=1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return CoxPHFitter().fit(frame, "time", "event", entry_col="entry" if "entry" in y else None, **options)
+def their_cox(X, y, ties="efron", **options):
+    entry = y.entry + 1e-9 if "entry" in y else None  # theirs are at risk at the moment of entry
+    return sm.PHReg(y.time.to_numpy(), X, y.event.to_numpy(int), entry, ties=ties).fit(**options)
 
 
 both = pytest.mark.parametrize("kind", [TSRightCox, TSRightPoisson])
 
 
 @pytest.mark.parametrize(("n", "coarse"), [(500, False), (500, True), (4000, True), (4000, False)])
-def test_cox_agrees_with_lifelines(n, coarse):
+def test_cox_agrees_with_statsmodels(n, coarse):
     rng = np.random.default_rng(1)
     X, age = rng.standard_normal((n, 120)), rng.uniform(20, 80, n)
     y = times(rng, X[:, TRUE] @ EFFECTS + (age - 50) / 30, coarse)
     model = TSRightCox().fit(X, y, covariates=pd.DataFrame({"age": age}))
-    theirs, ours = lifelines_fit(np.c_[X[:, TRUE], age], y).summary, model.summary(intercept=True)
+    theirs, ours = their_cox(np.c_[X[:, TRUE], age], y), model.summary(intercept=True)
     assert model.support_.tolist() == TRUE
-    error = theirs["se(coef)"].to_numpy()
-    assert np.abs((ours.coefficient - theirs.coef.to_numpy()) / error).max() < 0.01
-    np.testing.assert_allclose(ours.std_error, error, rtol=0.005)
-    np.testing.assert_allclose(ours.hazard_ratio_upper, theirs["exp(coef) upper 95%"], rtol=0.005)
+    assert np.abs((ours.coefficient - theirs.params) / theirs.bse).max() < 0.01
+    np.testing.assert_allclose(ours.std_error, theirs.bse, rtol=0.005)
+    np.testing.assert_allclose(ours.hazard_ratio_upper, np.exp(theirs.conf_int()[:, 1]), rtol=0.005)
 
 
 def test_weights_give_the_sandwich_and_the_baseline_gives_curves():
-    X, y = problem(TSRightCox)
-    weight = np.random.default_rng(0).uniform(0.3, 3, len(X))
-    model = TSRightCox().fit(X, y, sample_weight=weight)
-    theirs = lifelines_fit(X[:, TRUE], y.assign(w=weight), weights_col="w", robust=True)
-    np.testing.assert_allclose(model.coef_[TRUE], theirs.params_, atol=1e-3)
-    np.testing.assert_allclose(model.summary().std_error, theirs.standard_errors_, rtol=0.01)
-    at = np.sort(y.time[y.event].to_numpy())[[5, 100, 300]]
-    curves = lifelines_fit(X[:, TRUE], y).predict_survival_function(pd.DataFrame(X[:5, TRUE]).rename(columns=str), at)
-    np.testing.assert_allclose(TSRightCox().fit(X, y).predict_survival(X[:5], at), curves.T, atol=1e-3)
+    X, y = problem(TSRightCox, 300)
+    weight = 1 + np.arange(300) % 3
+    model, copies = TSRightCox(3).fit(X, y, sample_weight=weight), np.repeat(np.arange(300), weight)
+    np.testing.assert_allclose(
+        model.coef_[TRUE], their_cox(X[copies][:, TRUE], y.iloc[copies], "breslow").params, atol=1e-3
+    )
+
+    # Lin and Wei's variance is that of each row's pull on the estimate, which a small change of its weight shows.
+    def score(coef, weight):
+        at_risk = (y.time.to_numpy() >= y.time.to_numpy()[:, None]) * weight * np.exp(X[:, TRUE] @ coef)
+        return (weight * y.event.to_numpy()) @ (X[:, TRUE] - at_risk @ X[:, TRUE] / at_risk.sum(axis=1)[:, None])
+
+    coef, small = model.coef_[TRUE], 1e-6
+    slopes = [score(coef + small * step, weight) - score(coef, weight) for step in np.eye(3)]
+    pulls = [score(coef, weight * (1 + small * step)) - score(coef, weight) for step in np.eye(300)]
+    errors = np.linalg.norm(np.linalg.solve(slopes, np.transpose(pulls)), axis=1)
+    np.testing.assert_allclose(model.summary().std_error, errors, rtol=0.005)
+
+    risk = np.exp(X @ model.coef_)
+    hazard = sum(weight[i] / (weight * risk)[y.time >= y.time[i]].sum() for i in y.index[y.event & (y.time <= 0.8)])
+    np.testing.assert_allclose(model.predict_survival(X, [0.8])[0.8], np.exp(-hazard * risk), atol=1e-5)
 
 
 def test_concordance_and_kaplan_meier():
     rng = np.random.default_rng(0)
     score, weight = rng.integers(7, size=200).astype(float), rng.random(200)
-    y = as_array(frame := times(rng, score / 4, coarse=True))
+    y = as_array(times(rng, score / 4, coarse=True))
     time, event, entry = (y[name][:, None] for name in TIMES.names)
     pairs = (
         event * (time > entry.T) * ((time < time.T) | ((time == time.T) & (event.T == 0))) * np.outer(weight, weight)
@@ -94,8 +101,8 @@ def test_concordance_and_kaplan_meier():
     expected = (pairs * (np.sign(score[:, None] - score) + 1) / 2).sum() / pairs.sum()
     assert concordance(y, score, weight).value == pytest.approx(expected)
     at, shares = kaplan_meier(y)
-    theirs = KaplanMeierFitter().fit(frame.time, frame.event, entry=frame.entry)
-    np.testing.assert_allclose(shares, theirs.survival_function_at_times(at), atol=1e-12)
+    dying, at_risk = (event * (time == at)).sum(axis=0), ((entry < at) & (time >= at)).sum(axis=0)
+    np.testing.assert_allclose(shares, np.cumprod(1 - dying / at_risk))
 
 
 def test_the_interval_of_the_concordance_has_the_right_width():

@@ -11,6 +11,7 @@ LAYERS = [
     "__main__",
     "cli",
     "plots",
+    "kubernetes",
     "estimators",
     "models",
     "inputs",

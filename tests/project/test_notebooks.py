@@ -87,3 +87,4 @@ def test_a_fit_shows_a_live_bar(tmp_path):
     outputs = execute(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(BAR)]), tmp_path)
     shown = "".join(output.get("text", "") for output in outputs)
     assert '<progress value="1" max="1"></progress> Pass 2: Reading the working set, 0 s left' in shown
+    assert "thread(s) of this process" in shown
