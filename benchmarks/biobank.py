@@ -68,7 +68,7 @@ def many(scratch: str, repeats: int) -> list[list]:
     ours, theirs = (
         measure.timed(partial(way, *files), repeats, False)[0] for way in (responses.together, responses.loop)
     )
-    return [row(f"Realistic cohort, {responses.TRAITS} traits", ours, None, "a loop", theirs)]
+    return [row(f"Small cohort, {responses.TRAITS} traits", ours, None, "a loop", theirs)]
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from lifelines import CoxPHFitter
-from sklearn.model_selection import GridSearchCV, KFold, StratifiedKFold
+from sklearn.model_selection import StratifiedKFold
 from sklearn.preprocessing import StandardScaler
 from sksurv.linear_model import CoxnetSurvivalAnalysis
 from sksurv.metrics import concordance_index_censored
@@ -150,14 +150,18 @@ def many_small():
     return X, times(rng, 1.5 * linear / linear.std(), 0.4)
 
 
-def coxnet(X, y, l1_ratio):
-    """With its penalty chosen by five inner folds. The path stops before it would overfit so far as to stall."""
-    options = {"l1_ratio": l1_ratio, "alpha_min_ratio": 0.1 if l1_ratio == 1 else 0.02, "n_alphas": 15}
-    alphas = CoxnetSurvivalAnalysis(**options).fit(X, y).alphas_
-    grid = {"alphas": [[alpha] for alpha in alphas]}
-    return GridSearchCV(CoxnetSurvivalAnalysis(l1_ratio=l1_ratio), grid, cv=KFold(5, shuffle=True, random_state=0)).fit(
-        X, y
-    )
+def concordance(y, prediction):
+    return concordance_index_censored(y["event"], y["time"], prediction)[0]
+
+
+def coxnet(X, y, X_test, l1_ratio):
+    """Predictions at the penalty that five inner folds choose."""
+    whole = CoxnetSurvivalAnalysis(l1_ratio=l1_ratio, alpha_min_ratio=0.05, n_alphas=15, tol=1e-5).fit(X, y)
+    scores = np.zeros(len(whole.alphas_))
+    for train, test in StratifiedKFold(5, shuffle=True, random_state=0).split(X, y["event"]):
+        path = CoxnetSurvivalAnalysis(l1_ratio=l1_ratio, alphas=whole.alphas_, tol=1e-5).fit(X[train], y[train])
+        scores += [concordance(y[test], path.predict(X[test], alpha=alpha)) for alpha in whole.alphas_]
+    return whole.predict(X_test, alpha=whole.alphas_[np.argmax(scores)])
 
 
 def one_fold(data, fold):
@@ -167,8 +171,8 @@ def one_fold(data, fold):
     scaled, theirs = StandardScaler().fit(X[train]).transform(X), Surv.from_dataframe("event", "time", y)
     predictions = [
         TSRightCox(shrinkage=amount).fit(X[train], y.iloc[train]).predict(X[test]) for amount in ("auto", 0)
-    ] + [coxnet(scaled[train], theirs[train], ratio).predict(scaled[test]) for ratio in (1, 0.01)]
-    return [concordance_index_censored(theirs["event"][test], theirs["time"][test], own)[0] for own in predictions]
+    ] + [coxnet(scaled[train], theirs[train], scaled[test], ratio) for ratio in (1, 0.01)]
+    return [concordance(theirs[test], own) for own in predictions]
 
 
 def prediction(workers):

@@ -111,8 +111,8 @@ def hard_cases(draws: int) -> list[list]:
     cases = {
         "Families of five siblings, 4,000 x 10,000": ("siblings", {}),
         "Three populations, 4,000 x 10,000": ("populations", {}),
-        "Siblings, 4,000 x 20,000, in slabs": ("siblings", {"p": 20_000}),
-        "Three populations, 4,000 x 20,000, in slabs": ("populations", {"p": 20_000}),
+        "Siblings, 4,000 x 20,000, side by side": ("siblings", {"p": 20_000}),
+        "Three populations, 4,000 x 20,000, side by side": ("populations", {"p": 20_000}),
     } | ({"Mouse genotypes": ("mouse", {})} if "DTSRIGHT_DATA" in os.environ else {})
     rows = []
     with measure.cluster(2) as client:

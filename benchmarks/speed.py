@@ -248,7 +248,7 @@ def against_peers(options: argparse.Namespace) -> None:
                         found["seconds"] / ours.seconds,
                         found["gb"],
                         None,
-                        found["error"],
+                        None if peer == "adelie" else found["error"],  # it stops too early to estimate
                         found["size"],
                     ]
                 rows.append([name, peer.replace("_", "-"), *figures])
