@@ -33,6 +33,7 @@ class _Audience:
     listener: Listener
     passes: float = 0.0
     place: str = ""
+    part: float = 1.0  # of X, that is being read as if it were all
 
 
 _audience: ContextVar[_Audience | None] = ContextVar("audience", default=None)
@@ -42,8 +43,19 @@ def count_pass(share: float) -> int:
     """Note that this share of X is about to be read. Gives the number of the pass, or 0 if it is too little for one."""
     if not (audience := _audience.get()):
         return 0
-    before, audience.passes = round(audience.passes), audience.passes + share
+    before, audience.passes = round(audience.passes), audience.passes + share * audience.part
     return round(audience.passes) if round(audience.passes) > before else 0
+
+
+@contextmanager
+def reading_part(share: float) -> Iterator[None]:
+    """For work whose passes are over only this share of X."""
+    audience = _audience.get() or _Audience(lambda progress: None)
+    before, audience.part = audience.part, share
+    try:
+        yield
+    finally:
+        audience.part = before
 
 
 def note_place(place: str) -> bool:

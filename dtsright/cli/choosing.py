@@ -1,5 +1,6 @@
 """From the flags of ``fit`` to an estimator and its inputs."""
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,6 +16,10 @@ def chosen_family(options: dict[str, Any], y: Any) -> "Family":
     family = family_for(y, options["loss"])
     if options["class_weight"] and not family.class_count and not options["columns"]:
         raise click.UsageError("--class-weight needs a response with two classes.")
+    if options["offset"] and options["loss"] == "auto" and family.is_least_squares:
+        warnings.warn(
+            "With --offset, the response is fitted as a number. If it is a count, add --loss poisson.", stacklevel=2
+        )
     return family
 
 

@@ -151,9 +151,9 @@ def fit(**options: Any) -> None:
                 .fit(data, data.y, **inputs, **(groups if options["cv"] else {}))
             )
         seconds = time.perf_counter() - started
-        stack.enter_context(unnumbered())
         try:
             stable = _stability(options, model, data, data.y, inputs | groups) if options["stability"] else None
+            stack.enter_context(unnumbered())
             sets = dtsright.credible_sets(model, data, data.y, **inputs) if options["credible_sets"] else None
             accuracy = None
             if held_out:
@@ -170,6 +170,7 @@ def fit(**options: Any) -> None:
         click.echo(f"On the {len(accuracy.y):,} held-out samples:")
         show_accuracy(accuracy.table())
     if stable is not None:
+        click.echo(f"Stability selection took {stable.attrs['passes']:.1f} more passes.")
         click.echo(f"Stable features: {', '.join(stable['feature'][stable['stable']]) or 'none'}.")
         shared_loci = stable[~stable["stable"] & (stable["locus_frequency"] >= stable.attrs["threshold"])]
         if len(in_model := shared_loci[shared_loci.index.isin(model.support_)]):

@@ -50,7 +50,7 @@ class Journal(logging.Handler):
             sources = [f"{len(sources)} files, from {sources[0]} to {sources[-1]}"]
         tables = [_file_name(path) for name in ("response", "covariate_file") for path in _paths(options[name])]
         rows, columns = data.matrix.shape
-        steps = [*self._public(self.steps, data), f"The fit had {rows:,} samples and {columns:,} features."]
+        steps = [*self._public(self.steps, data), f"That leaves {rows:,} samples and {columns:,} features."]
         roles = {"with the event": data.event, "the entry": data.entry, "with the offset": data.offset}
         trait = ", ".join(
             [
@@ -62,7 +62,8 @@ class Journal(logging.Handler):
         return Study(trait, list(dict.fromkeys(sources + tables)), steps, list(data.covariates), said, self._command())
 
     def sign(self, estimator: Any, data: "LabelledMatrix", trait: str, warnings: Sequence[str] = ()) -> None:
-        estimator._model = replace(estimator._model, study=self.study(data, trait, warnings))
+        study = self.study(data, trait, warnings)
+        estimator._model = replace(estimator._model, study=study, offset=data.offset)
 
     def _public(self, messages: list[str], data: "LabelledMatrix") -> list[str]:
         given = [path for name in (*FILES, "checkpoint") for path in _paths(self.options[name])]
@@ -74,6 +75,7 @@ class Journal(logging.Handler):
             return "(a sample)" if is_id else match[0]
 
         def public(text: str) -> str:
+            text = re.sub(r"(?<=counting from 0); samples? .*?(?=\)\. )", "", text)
             for path in paths:
                 text = text.replace(path, _file_name(path))
             # A plain number is more likely a count than an id, and a plain word is no id unless it is quoted.

@@ -31,6 +31,7 @@ def simulate(store: str, **options: Any) -> None:
 
 @click.command(cls=shared.Command, epilog=shared.SOURCES)
 @shared.data
+@shared.outcome
 @click.argument("store")
 @click.option(
     "--float32", is_flag=True, help="Round float64 values to float32, which halves the store and a fit's time."
@@ -42,7 +43,9 @@ def convert(**options: Any) -> None:
     from dtsright.inputs.store import check_store_output, write_store
 
     check_store_output(options["store"], options["force"], shared.input_paths(options))
-    data = shared.opened(options)
+    roles = ("event", "entry", "offset")  # their columns are kept as they are, for the fit to name again
+    plain = options | dict.fromkeys(roles) | ({"case": None, "quantitative": True} if options["event"] else {})
+    data = shared.opened(plain, [options[role] for role in roles if options[role]])
     write_store(data, options["store"], options["compress"], options["float32"], options["force"])
     samples, features = data.matrix.shape
     response = "with a response" if data.response else "without a response"

@@ -295,7 +295,7 @@ def _spoiled(training: Training, estimate: Estimate) -> str:
     kind = "times" if training.family.is_censored else "responses"
     return (
         f"{len(aside.rows)} of {len(training.sample.rows)} rows were set aside as spoiled, with {kind} of {shown} "
-        f"(rows {listing(map(str, aside.rows))}, counting from 0). If they are real, pass drop_spoiled=False "
+        f"({training.table.rows_named(aside.rows.tolist())}). If they are real, pass drop_spoiled=False "
         "(--keep-spoiled)."
     )
 

@@ -44,6 +44,6 @@ def build_model(training: Training, estimate: Estimate) -> Model:
         variable=table.variable,
         components=components if components and len(components.loadings) else None,
         response_digest=training.response_digest,
-        offset=training.offset,
+        offset="" if training.has_offset else None,
         baseline=baseline,
     )

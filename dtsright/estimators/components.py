@@ -21,6 +21,7 @@ from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.components import LEAST_OVERLAP, Components
 from dtsright.models.model import feature_table
+from dtsright.progress import reading_part
 from dtsright.stats.checks import whole_number
 
 logger = logging.getLogger("dtsright")
@@ -119,7 +120,7 @@ def components_of(
 ) -> PrincipalComponents:
     @contextmanager
     def open_engine(matrix: Matrix, name: str) -> Iterator[Engine]:
-        with Engine(matrix, client, memory_budget) as engine:
+        with Engine(matrix, client, memory_budget) as engine, reading_part(matrix.nbytes / table.matrix.nbytes):
             announce(engine)
             engine.checkpoint_to(checkpoint and os.path.join(checkpoint, name), {}, {"fit": "principal_components"})
             yield engine

@@ -18,7 +18,9 @@ class ResponseWarnings:
             yield
         for warning in caught:
             # Warnings of one kind differ only in their figures, and in lists of those.
-            kind = re.sub(r"-?\d[\d.,e+-]*( to | and |more|[ ,]|\.\.\.)*", "", message := str(warning.message))
+            kind = re.sub(
+                r"\(rows? .*?\)\.|-?\d[\d.,e+-]*( to | and |more|[ ,]|\.\.\.)*", "", message := str(warning.message)
+            )
             self._kinds.setdefault((warning.category, kind), {})[name] = message
 
     def of(self, name: Any) -> list[str]:

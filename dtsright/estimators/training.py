@@ -43,7 +43,7 @@ FEWEST_ROWS = 8
 MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
 SURVEY_CODES = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 7777, 8888, 9999)  # beside negative numbers
 MOST_ANSWERS = 12
-WIDEST_OFFSET = 50  # no two exposures differ by a factor of 10²¹
+WIDE_OFFSET, WIDEST_OFFSET = 10, 50  # exposures seldom differ by a factor of 20,000, and never by 10²¹
 
 Finder = Callable[[LabelledMatrix, np.ndarray | None], PrincipalComponents]  # of a table's rows
 
@@ -65,7 +65,7 @@ class Training:
     repeats: np.ndarray  # those of them that are left out
     response_digest: str
     pcs: PrincipalComponents | None  # the last of the covariates
-    offset: str | None  # see Model
+    has_offset: bool
     offset_centre: float  # taken off the sample's offset
 
     def numbers(self) -> np.ndarray:
@@ -122,7 +122,7 @@ class Training:
             )
 
     def warn_of_structure(self, structure: Structure) -> bool:
-        if share := len(structure.scores) and structure.explained_share(replace(self.sample, y=self.numbers())):
+        if share := len(structure.scores) and structure.explained_share(self._ranked_sample()):
             warnings.warn(
                 f"The response goes with population structure, which explains about {share:.0%} of what the covariates "
                 "leave. Variants that only differ between ancestries will pass for loci. Adjust for it with "
@@ -130,6 +130,13 @@ class Training:
                 stacklevel=5,
             )
         return bool(share)
+
+    def _ranked_sample(self) -> Sample:
+        """Ranks cannot be offset, so there a polynomial in the offset stands among the covariates."""
+        sample = replace(self.sample, y=self.numbers())
+        if sample.offset is None:
+            return sample
+        return replace(sample, fixed=np.vstack([sample.fixed, *(sample.offset**power for power in (1, 2, 3))]))
 
     def group_codes(self, groups: PerRow) -> np.ndarray:
         """0, 1, ... for the sample's rows."""
@@ -261,22 +268,20 @@ def prepare(
     sample = Sample(rows, encoded.y, compact(encoded.weight / encoded.weight.max()), fixed, offset=shift).normalised()
     return Training(
         table, family, sample, intercept, encoded.classes, encoded.centre, encoded.scale,
-        coded, term_centre, term_scale, dropped, tangled, repeats, digest, pcs, _offset_name(offset), shift_centre,
+        coded, term_centre, term_scale, dropped, tangled, repeats, digest, pcs, offset is not None, shift_centre,
     )  # fmt: skip
-
-
-def _offset_name(offset: Any) -> str | None:
-    name = getattr(offset, "attrs", {}).get("column", getattr(offset, "name", None))
-    return None if offset is None else name if isinstance(name, str) else ""
 
 
 def _offset_centre(offset: np.ndarray) -> float:
     low, middle, high = np.quantile(offset, [0.01, 0.5, 0.99])
+    problem = (
+        f"The offset runs from {low:g} to {high:g}, but it is added on a logarithmic scale. For an exposure, such as "
+        "years or a sequencing depth, pass its logarithm."
+    )
     if high - low > WIDEST_OFFSET:
-        raise ValueError(
-            f"The offset runs from {low:g} to {high:g}, but it is added on a logarithmic scale. For an exposure, such "
-            "as years or a sequencing depth, pass its logarithm."
-        )
+        raise ValueError(problem)
+    if high - low > WIDE_OFFSET:
+        warnings.warn(problem, stacklevel=5)
     return float(middle)
 
 

@@ -81,6 +81,7 @@ class Family:
     ratio: ClassVar[str | None] = None  # what exp(coefficient) is, where tables show it
     is_least_squares: ClassVar[bool] = False  # whether the plain loss is (η - y)² / 2, so that Gram matrices suffice
     longest_step: ClassVar[float] = 2  # of TS-RIGHT, in first steps; beyond 2, descent on a quadratic diverges
+    least_curvature: ClassVar[float] = 0  # that sets its first step; with rare events it soon grows far past the mean
     start_rows: ClassVar[int] = 2**62  # that are enough for TS-RIGHT's start
     ridge: ClassVar[float] = 0.0  # on standardised coefficients
     fit_scale: bool = False  # whether the working loss has a scale, which is fitted with the coefficients

@@ -45,12 +45,17 @@ class Cox(Family):
     ratio = "hazard_ratio"
     is_censored = True
     ridge = WEAK_RIDGE
+    least_curvature, longest_step = 0.25, 50
 
     def value(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.terms(prediction, y)[0]
 
     def derivative(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return -self.terms(prediction, y)[1]
+        """For TS-RIGHT's steps, whose length must not depend on one row."""
+        return -self.sampling_score(prediction, y)
+
+    def score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.terms(prediction, y)[1]
 
     def curvature(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.terms(prediction, y)[2]
@@ -100,10 +105,11 @@ class Cox(Family):
             if self.limit == np.inf or ((excess := family._excess(prediction, y)).max() <= 0 and discounts.min() == 1):
                 break
             found = np.square(_share(np.clip(excess, 0, 1e140)))
-            changes = np.abs(np.log(found / discounts)).max(axis=1)
-            if changes.max() < SETTLED:
-                break
-            both = both or changes[0] < 1
+            if both := both or np.abs(np.log(found[0] / discounts[0])).max() < 1:
+                far = excess[0] > 0
+                found[0, far] = _levelled(excess[0, far] + self.limit, self.limit, y["event"][far])[1]
+                if np.abs(np.log(found / discounts)).max() < SETTLED:
+                    break
             discounts[: 1 + both] = found[: 1 + both]
         return family
 
@@ -121,14 +127,15 @@ class Cox(Family):
         return np.array(self._parts(prediction, y)) - self._limits
 
     def terms(self, prediction: np.ndarray, y: np.ndarray) -> Terms:
-        """Past its limit, a part levels off within LEVELLING more."""
-        parts = self._parts(prediction, y)
-        slopes = parts[0].copy(), np.broadcast_to(y["event"], parts[0].shape).copy()
-        for part, slope, (limit,) in zip(parts, slopes, self._limits, strict=True):
-            if (far := part > limit).any():
-                share = _share(part[far] - limit)
-                part[far], slope[far] = limit + LEVELLING * (1 - share), slope[far] * share * share
-        return parts[0] + parts[1], slopes[1] - slopes[0], slopes[0]
+        expected, surprise = self._parts(prediction, y)
+        events = np.broadcast_to(y["event"], expected.shape)
+        pull, push, (most, rarest) = events.copy(), expected.copy(), self._limits[:, 0]
+        if (far := expected > most).any():
+            expected[far], slope = _levelled(expected[far], most, events[far])
+            push[far] *= slope
+        if (far := surprise > rarest).any():
+            surprise[far], pull[far] = _levelled(surprise[far], rarest, 0.0)
+        return expected + surprise, pull - push, push
 
     def sampling_score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         return y["event"] - np.minimum(self._parts(prediction, y)[0], MOST_EXPECTED)
@@ -201,6 +208,16 @@ class Cox(Family):
 def _share(excess: np.ndarray) -> np.ndarray:
     """The root of the slope of a loss that is so far past its limit."""
     return LEVELLING / (LEVELLING + excess)
+
+
+def _levelled(part: np.ndarray, limit: float, event: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    """A part that is past its limit, and its slope. It levels off within LEVELLING more.
+
+    An event's log hazard grows with its μ. It is cancelled here, or else the loss would fall without end.
+    """
+    share = _share(np.minimum(part - limit, 1e140))
+    level = limit + LEVELLING * (1 - share)
+    return level + event * np.log(part / level), share * share * (1 - event / level) + event / part
 
 
 def _sample(y: np.ndarray, fixed: np.ndarray) -> Sample:

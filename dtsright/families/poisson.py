@@ -1,6 +1,7 @@
 """Counts, whose mean is exp(η), and whose variance is as a rule larger than that."""
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -8,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from dtsright.extras import LazyModule
-from dtsright.families.base import WEAK_RIDGE, Family, Final, Fit, Refit, Terms
+from dtsright.families.base import WEAK_RIDGE, Family, Final, Fit, Refit, Response, Terms
 from dtsright.stats.algebra import bounded_exp, inverse
 from dtsright.stats.metrics import Measure, explained
 from dtsright.stats.regression import Piece, Rows, predictions
@@ -26,6 +27,7 @@ IMPLAUSIBLE = 9  # likewise, beyond log(rows): under one fit in 10,000 has such 
 FEWEST_IN_TAIL = 4  # rows, in effect
 TYPICAL_SHARE = 0.9  # of the counts, from which the first intercept comes
 FEWEST_COUNTS = 5  # above zero, in a response among many
+CODES = (99, 999, 9999)  # that often stand for an unknown count
 SEPARATED = 0.01 / WEAK_RIDGE  # a variance that shows the ridge to be all that holds a coefficient
 
 
@@ -47,6 +49,7 @@ class Poisson(Family):
     weight_type = "log(RR)"
     ratio = "rate_ratio"
     ridge = WEAK_RIDGE
+    least_curvature, longest_step = 0.25, 50
 
     def value(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.terms(prediction, y)[0]
@@ -67,6 +70,19 @@ class Poisson(Family):
                 f"Counts cannot be negative, but {(y < 0).sum()} of the responses are, such as {y.min():g}. If that "
                 "marks a missing count, write NA instead. For other numbers, use the regressor (--loss squared)."
             )
+
+    def encode(self, y: np.ndarray, weight: np.ndarray, centred: bool, labels: tuple[str, ...] | None) -> Response:
+        self.check(y)
+        if (y % 1).any() and y.var() < y.mean() / 2:
+            warnings.warn(
+                "The response is not whole numbers, and varies less than counts do, so features will be missed. If it "
+                "is a rate, fit the counts themselves, with the logarithm of the exposure as the offset.",
+                stacklevel=5,
+            )
+        for code in CODES:
+            if (count := np.count_nonzero(y == code)) >= FEWEST_COUNTS + np.count_nonzero(np.abs(y - code) <= 10) / 2:
+                warnings.warn(f"{count} counts are {code}. If that marks an unknown count, write NA.", stacklevel=5)
+        return Response(y, weight)
 
     def check_signal(self, y: np.ndarray) -> None:
         if (count := np.count_nonzero(y)) < FEWEST_COUNTS:

@@ -16,6 +16,7 @@ GROSS = 5  # residuals beyond this many scales
 FAR = (12, 6, 3)  # leverage, in units of the median row's
 WILD_CELL = 100  # robust scales; a hard call with enough carriers to be found by a start stays below it
 MOST_SPOILED = 0.3  # of the rows; more than that is a second population, not a fault
+MOST_LONE = 0.1  # of the rows, or of the events; with more, it is the fit that is implausible
 SIZE_COLUMNS = (8, 16)  # fewest and most from which a row's size is judged
 SIZE_OFFSET = 0.3  # added to each cell, so that a zero does not make the geometric mean zero
 MEDIAN_ROWS = 10_000
@@ -88,7 +89,11 @@ def judge_rows(
 ) -> Search[tuple[np.ndarray, np.ndarray]]:
     """As ``judge_clusters``, with the lone rows that a fit of all the effects makes implausible."""
     spoiled, real = yield from judge_clusters(workspace, sample, fit, codes)
-    return spoiled | (fit.family.implausible(workspace.design(sample, fit.columns), fit) & ~real), real
+    lone = fit.family.implausible(workspace.design(sample, fit.columns), fit) & ~real & ~spoiled
+    strata = fit.family.strata(sample.y)
+    if (lone if strata is None else lone[strata > 0]).mean() > MOST_LONE:
+        return spoiled, real | lone
+    return spoiled | lone, real
 
 
 def _varies(family: Family, y: np.ndarray) -> bool:

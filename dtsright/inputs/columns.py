@@ -28,7 +28,8 @@ PLINK_PHENOTYPE = re.compile(r"phenotype\d*|PHENO\d+")
 def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tuple[LabelledMatrix, np.ndarray]:
     """The source with every per-sample column among its annotations, and which samples the response's table keeps."""
     asked, many = tables.asked, tables.asked.columns is not None
-    names = list(source.covariates) if tables.covariates is None else tables.covariates
+    stored = [name for name in source.covariates if name not in asked.further]
+    names = stored if tables.covariates is None else tables.covariates
     responses = _responses(source, tables, [*names, *request.columns])
     if not responses and (many or (asked.case is not None and asked.need_response)):
         raise ValueError("The data have no response. Name its table with --response, and the column with --column.")
@@ -46,9 +47,9 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
     for name in coded.difference(outcome):
         values[name] = values[name] if (codes := case_control(values[name])) is None else codes - 1
     classes = {}
-    if asked.event and asked.case is None:
-        require_event_name(asked.event, "Name the event's label with --case (case= in Python)")
-    for name in [asked.event] if asked.event else responses:
+    if asked.event:
+        values[asked.event] = _event(asked.event, values[asked.event], asked.event in coded, asked.case)
+    for name in () if asked.event else responses:
         values[name], classes[name] = _response(name, values[name], name in coded, asked)
     if many and asked.case is not None and not any(classes.values()):
         raise ValueError(
@@ -195,6 +196,25 @@ def _response(name: str, values: np.ndarray, plink: bool, asked: Columns) -> tup
             f"The case {case!r} must be one of two labels, but {name!r} has {found[:10]}. Correct one of them."
         )
     return np.where(pd.isna(labels), np.nan, labels == case).astype(float), (found[found[0] == case], case)
+
+
+def _event(name: str, values: np.ndarray, plink: bool, case: str | float | None) -> np.ndarray:
+    """With zeros beside 1 and 2, PLINK's rule would drop what may be the censored times, so it is not applied."""
+    if case is None:
+        require_event_name(name, "Name the event's label with --case (case= in Python)")
+        if not plink or case_control(values) is None or (values == 0).any():
+            return values
+        logger.info("In %r, PLINK's 2 is the event, and 1 is a censored time.", name)
+        return values - 1
+    labels, event = as_labels(values), as_label(case).strip()
+    if event not in (found := sorted(set(labels) - {None})):
+        raise ValueError(f"{name!r} has the labels {found[:10]}, and not {event!r}. Correct --case (case= in Python).")
+    if len(found) > 2:
+        logger.warning(
+            "In %r, %r is the event, and all of %s count as censored. If one of them means unknown, write NA instead.",
+            name, event, [label for label in found if label != event][:10],
+        )  # fmt: skip
+    return np.where(pd.isna(labels), np.nan, labels == event).astype(float)
 
 
 def _log_matches(file: PhenotypeFile, matched: np.ndarray, key: str | None, kept: np.ndarray) -> None:

@@ -21,7 +21,7 @@ def as_dataset(source: LabelledMatrix) -> xr.Dataset:
         coords["outcome"] = names = list(y.dtype.names or ())
         variables["y"] = ("samples", "outcome"), np.column_stack([y[name] for name in names])
     if source.offset:
-        variables["offset"] = "samples", source.annotations[source.offset], {"column": source.offset}
+        variables["offset"] = "samples", source.annotations[source.offset]
     if names := list(source.covariates):
         columns = [source.annotations[name] for name in names]
         table = np.array(columns, np.result_type(*columns)).T

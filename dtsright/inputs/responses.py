@@ -34,7 +34,7 @@ def as_offset(offset: Any, table: LabelledMatrix, needed: np.ndarray | slice = s
     values = as_numbers(offset, "offset", table)
     if len(gaps := np.arange(len(values))[needed][np.isnan(values[needed])]):
         raise ValueError(
-            f"offset is missing in {len(gaps)} row(s), such as row {gaps[0]} (counting from 0). "
+            f"offset is missing in {len(gaps)} row(s) ({table.rows_named(gaps.tolist(), 3)}). "
             "Fill it in, or leave those samples out."
         )
     return values[needed]
@@ -56,14 +56,14 @@ def as_times(y: Any, table: LabelledMatrix) -> np.ndarray:
             continue
         if ((values := as_numbers(given, f"The {name}", table)) < 0).any():
             raise ValueError(
-                f"The {name} is negative in {(values < 0).sum()} row(s), such as {np.nanmin(values):g} in row "
-                f"{np.nanargmin(values)} (counting from 0). Correct it, or write NA if it is unknown."
+                f"The {name} is negative, such as {np.nanmin(values):g}, in {(values < 0).sum()} row(s) "
+                f"({table.rows_named(np.flatnonzero(values < 0).tolist(), 3)}). Correct it, or write NA."
             )
         times[name] = values
     times["time"][np.isnan(times["event"]) | np.isnan(times["entry"])] = np.nan
     if len(late := np.flatnonzero(times["entry"] > times["time"])):
         raise ValueError(
-            f"The entry comes after the time of exit in {len(late)} row(s), such as row {late[0]} (counting from 0). "
+            f"The entry comes after the exit in {len(late)} row(s) ({table.rows_named(late.tolist(), 3)}). "
             "Both must be on one scale, such as age, and the entry first."
         )
     if (instant := times["entry"] == times["time"]).any():
@@ -91,9 +91,11 @@ def _parts(columns: dict[Any, Any]) -> dict[str, Any]:
     """By their names or, as scikit-survival has them, a column of True and False before the time."""
     named = {str(name).lower(): values for name, values in columns.items()}
     if {"time", "event"} <= set(named):
-        if strays := sorted(set(named) & {"start", "enter", "entry_time"}):
-            raise ValueError(
-                f'y has a column {strays[0]!r}. If it is the time of entry, call it "entry"; else drop it.'
+        if "entry" not in named and (strays := [name for name in named if name not in PARTS]):
+            warnings.warn(
+                f'y also has {strays[:5]}, which are not used. If one is the time of entry, call it "entry". '
+                "Otherwise leave them out.",
+                stacklevel=5,
             )
         return {name: named[name] for name in PARTS if name in named}
     if len(named) != 2 or np.asarray(next(iter(named.values()))).dtype != bool:

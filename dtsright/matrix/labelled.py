@@ -1,6 +1,6 @@
 """A matrix with its labels: what every format gives, and every fit takes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -42,13 +42,21 @@ class LabelledMatrix:
         parts = {part: self.annotations[name] for part, name in names.items() if name}
         return np.asarray(np.rec.fromarrays(list(parts.values()), names=list(parts)))  # type: ignore[call-overload]
 
-    def offsets(self) -> pd.Series | None:
-        return None if self.offset is None else pd.Series(self.annotations[self.offset], name=self.offset)
+    def offsets(self) -> np.ndarray | None:
+        return None if self.offset is None else self.annotations[self.offset]
 
     @property
     def labels(self) -> tuple[str, str] | None:
         """What 0 and 1 stand for in ``y``, where a case was chosen."""
         return None if self.response is None else self.classes.get(self.response)
+
+    def rows_named(self, rows: Sequence[int], most: int = 20) -> str:
+        """For a message. Joins and filters renumber the rows, so their ids follow."""
+        shown, rest, plural = list(rows[:most]), ", ..." * (len(rows) > most), "s" * (len(rows) > 1)
+        text = f"row{plural} {', '.join(map(str, shown))}{rest}, counting from 0"
+        if self.samples is None or isinstance(self.samples, pd.RangeIndex):
+            return text
+        return f"{text}; sample{plural} {', '.join(repr(str(name)) for name in self.samples[shown])}{rest}"
 
     def covariate_frame(self) -> pd.DataFrame | None:
         frame = pd.DataFrame({name: self.annotations[name] for name in self.covariates})

@@ -36,7 +36,7 @@ class Model:
     variable: str | None = None  # the layer, array or field that X was, where its source had a choice
     components: Components | None = None  # whose terms come last
     response_digest: str | None = None
-    offset: str | None = None  # if it was fitted with one: the name of its column, or "" if that had none
+    offset: str | None = None  # if it was fitted with one: the name of its column, or "" from Python
     baseline: pd.DataFrame | None = None  # of a hazard: time and log_cumulative_hazard
     study: Study | None = None  # if the command fitted it
 

@@ -16,7 +16,7 @@ ASSUMPTION = (
     "and may stand in for a correlated one."
 )
 NO_INTERVALS = (
-    "There are no intervals: they need refit=True and no shrinkage, as other estimates are biased by selection."
+    "There are no intervals: they need a refit without shrinkage, as other estimates are biased by selection."
 )
 
 

@@ -17,7 +17,7 @@ from dtsright.models.tables import features_by_response
 from dtsright.plots.style import BLUE, GREY, ORANGE, named_rows, new_axes
 from dtsright.stats.survival import kaplan_meier
 
-_FEWEST_IN_QUANTILE = 10
+_FEWEST_IN_QUANTILE, _FEWEST_AT_RISK = 10, 20
 _MOST_NAMES, _MOST_RESPONSES = 25, 40
 
 
@@ -132,10 +132,16 @@ def draw_accuracy(found: Accuracy, ax: OptionalAxes = None) -> Axes:
 def _survival_by_risk(found: Accuracy, ax: OptionalAxes) -> Axes:
     ax = new_axes(ax, found.headline(), "Time", "Share without an event")
     thirds = 3 * (pd.Series(found.prediction).rank() - 0.5).to_numpy() // len(found.y)
-    for third, (name, colour) in enumerate((("low", BLUE), ("middle", GREY), ("high", ORANGE))):
-        if len(y := found.y[thirds == third]):
-            times, shares = kaplan_meier(y)
-            shares = np.r_[1, shares]
-            ax.step(np.r_[0, times, y["time"].max()], np.r_[shares, shares[-1]], where="post", color=colour, label=name)
+    groups = {third: found.y[thirds == third] for third in np.unique(thirds).astype(int)}
+    # With delayed entry the first risk sets are tiny, and one event there would take a curve to zero.
+    start = max(np.sort(y["entry"])[: min(_FEWEST_AT_RISK, len(y) // 2 + 1)][-1] for y in groups.values())
+    for third, y in groups.items():
+        if len(y := y[y["time"] > start]):
+            (times, shares), (name, colour) = (
+                kaplan_meier(y),
+                (("low", BLUE), ("middle", GREY), ("high", ORANGE))[third],
+            )
+            times, shares = np.r_[max(start, 0), times, y["time"].max()], np.r_[1, shares]
+            ax.step(times, np.r_[shares, shares[-1]], where="post", color=colour, label=name)
     ax.legend(title="predicted risk", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax

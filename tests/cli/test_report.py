@@ -39,7 +39,7 @@ def test_the_study_is_recorded_without_folders_or_ids(tmp_path):
 
     study, page = json.loads((folder / "m.json").read_text())["study"], (folder / "r.html").read_text()
     assert (study["trait"], study["data"], study["covariates"]) == ("ldl", ["c.bed", "t.tsv"], ["site"])
-    assert [step.split()[1] for step in study["steps"]] == ["600", "list", "filters", "fit"]
+    assert [step.split()[1] for step in study["steps"]] == ["600", "list", "filters", "leaves"]
     assert len(study["warnings"]) == printed.count("Warning:") == 2
     assert study["command"] == (
         "dtsright fit c.bed --out m.json --response t.tsv --column ldl --covariates site --remove gone.txt "
@@ -47,7 +47,9 @@ def test_the_study_is_recorded_without_folders_or_ids(tmp_path):
     )
     text = re.sub('src="[^"]*"', "", page)
     assert not re.search(r"secret|\bs\d+\b", text.partition("Findings")[0] + json.dumps(study))
-    places = [text.index(words) for words in ("<h1>ldl", "population structure", "--min-maf", ">v3<", "Diagnostics")]
+    places = [
+        text.index(words) for words in ("<h1>ldl", "population structure", "--min-maf", "Selected", "Diagnostics")
+    ]
     assert places == sorted(places)
     dtsright.load(folder / "m.json").save(folder / "again.json")
     assert json.loads((folder / "again.json").read_text())["study"] == study
@@ -55,10 +57,13 @@ def test_the_study_is_recorded_without_folders_or_ids(tmp_path):
 
 def test_the_numbered_passes_are_those_of_the_fit(here):
     cohort = small_cohort(600, 600)
+    cohort.calls[:, 1::2] = cohort.calls[:, ::2]  # so that the components read only half
     table("t.tsv", **cohort.samples, y=cohort.y)
     flags = ["--min-maf", "0.3", "--pcs", "2", "--holdout", "0.2", "--stability", "f.tsv", "--credible-sets", "s.tsv"]
     printed = command("fit", cohort.write("c.bed"), "--response", "t.tsv", *flags)
-    assert int(re.findall(r"Pass (\d+)", printed)[-1]) == round(float(re.search(r"([\d.]+) passes", printed)[1]))
+    assert int(re.findall(r"Pass (\d+)", printed)[-1]) == round(
+        sum(map(float, re.findall(r"([\d.]+) (?:more )?passes", printed)))
+    )
 
 
 def test_many_responses_share_each_warning():

@@ -209,6 +209,31 @@ def test_an_offset_is_a_known_part_of_the_prediction(model, tmp_path):
         assert model.intercept_ == pytest.approx(-3 + isinstance(model, TSRightPoisson), abs=0.2)
 
 
+@pytest.mark.parametrize("drop_spoiled", [True, False])
+def test_few_events_or_a_group_without_any_do_not_let_the_loss_run_away(drop_spoiled):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X, time = rng.binomial(2, 0.3, (1500, 300)), rng.exponential(size=1500)
+        y = pd.DataFrame({"time": time.clip(max=0.012), "event": time < 0.012})
+        assert not TSRightCox(drop_spoiled=drop_spoiled).fit(X, y).coef_.any()
+    (X, y), male = problem(TSRightCox, 1200), np.arange(1200) % 2
+    model = TSRightCox(drop_spoiled=drop_spoiled).fit(X, y.assign(event=y.event & (male > 0)), covariates=male[:, None])
+    assert model.support_.tolist() == TRUE
+    np.testing.assert_allclose(model.coef_[TRUE], their_cox(X[1::2, TRUE], y[1::2]).params, atol=1e-3)
+
+
+def test_what_is_probably_a_mistake_gets_a_warning():
+    (X, y), counts = problem(TSRightCox, 300), problem(TSRightPoisson, 300)[1]
+    for message, attempt in {
+        "age_at_entry": lambda: TSRightCox().fit(X, y.assign(age_at_entry=0)),
+        "is a rate": lambda: TSRightPoisson().fit(X, counts / 1000),
+        "counts are 99": lambda: TSRightPoisson().fit(X, np.where(y.index < 12, 99, counts)),
+        "its logarithm": lambda: TSRightPoisson().fit(X, counts, offset=1 + y.index % 15),
+    }.items():
+        with pytest.warns(UserWarning, match=message):
+            attempt()
+
+
 def test_many_small_effects_with_few_rows_do_not_run_away():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((1600, 1000))
@@ -366,4 +391,13 @@ def test_the_command_refuses_doubtful_events(here):
         assert message in command(*start, *flags, fails=True)
     for flags in (["--event", "status", "--case", "2"], ["--event", "censor", "--case", "0"]):
         command(*start, *flags)
+        np.testing.assert_allclose(dtsright.load("model.json").coef_, TSRightCox().fit(X, y).coef_, atol=1e-6)
+
+    table("t.tsv", IID=ids, time=y.time, dead=1 * y.event, cause=y.event * (1 + y.index % 2))
+    assert "must be 1 or True" in command(*start, "--event", "cause", fails=True)  # PLINK's rule would drop the zeros
+    assert "count as censored" in command(*start, "--event", "cause", "--case", 2)
+    assert f"{y.event.sum()} end in an event" in command("inspect", *start[1:-1], "--event", "dead")
+    for flag in ("--event", "--covariates"):
+        command("convert", *start[1:], flag, "dead", "store.zarr")
+        command("fit", "store.zarr", "--event", "dead", "--force")
         np.testing.assert_allclose(dtsright.load("model.json").coef_, TSRightCox().fit(X, y).coef_, atol=1e-6)

@@ -185,10 +185,10 @@ def test_auto_shuffles_sorted_rows_and_says_so(caplog):
     X, y, coef = heavy_tailed(1500, 100)
     assert not ts_right(X, y).shuffled
     order = np.argsort(y)
-    with caplog.at_level(logging.WARNING, "dtsright"):
+    with caplog.at_level(logging.INFO, "dtsright"):
         fit = ts_right(X[order], y[order])
     assert fit.shuffled
-    assert "shuffle" in caplog.text
+    assert [record.levelname for record in caplog.records if "shuffle" in record.message] == ["INFO"]
     assert np.linalg.norm(fit.coef - coef) < 0.4
 
 

@@ -169,8 +169,11 @@ def _from_scratch(
     few = some.thinned(max(settings.family.start_rows, START_ROWS_PER_FEATURE * sparsity))
     start = localise(workspace, few, strongest, null, sparsity, settings.descent, rough=True)
     first = replace(selector, sample=some)
+    empty, fit = first.fit(null, null.family), first.fit(start.result, null.family)
+    # A bounded loss is flat far from the data, so a search could not come back from a start that has diverged.
     fit, beyond = first.improve(
-        first.fit(start.result, null.family), strongest if len(sizes) > ALL_ROWS and some is not sample else candidates
+        fit if fit.loss <= empty.loss else empty,
+        strongest if len(sizes) > ALL_ROWS and some is not sample else candidates,
     )
     if len(sizes) > ALL_ROWS and some is not sample:
         prediction = workspace.design(some, fit.columns).collect(partial(predictions, fit.coef))

@@ -142,4 +142,5 @@ def _curvature(block_gradient: BlockGradient, theta: np.ndarray, sparsity: int) 
 
     top = np.linalg.eigvalsh(design.sum(sums)[0] / design.sample.size).max(initial=1.0)
     y, family = design.sample.y, block_gradient.family
-    return float(top * family.curvature(np.full(len(y), family.first_intercept(design.sample)), y).mean())
+    typical = family.curvature(np.full(len(y), family.first_intercept(design.sample)), y).mean()
+    return float(top * max(typical, family.least_curvature))
