@@ -33,7 +33,6 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
     responses = _responses(source, tables, [*names, *request.columns])
     if not responses and (many or (asked.case is not None and asked.need_response)):
         raise ValueError("The data have no response. Name its table with --response, and the column with --column.")
-    outcome = [*responses, *filter(None, (asked.event, asked.entry))]
     values, coded, matches = _joined(source, tables, request, [asked.event] if asked.event else responses)
     if asked.covariates is not None:
         names = list(dict.fromkeys(spelled_out(as_names(asked.covariates), values)))
@@ -44,7 +43,7 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
         if name not in values:
             where = "the tables or the data" if tables.files else "the data, and no --response table is named"
             raise no_such_column(name, [*(name for file in tables.files for name in file.names), *values], where)
-    for name in coded.difference(outcome):
+    for name in coded.difference(responses, [asked.event]):
         values[name] = values[name] if (codes := case_control(values[name])) is None else codes - 1
     classes = {}
     if asked.event:
@@ -60,7 +59,7 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
         if responses
         else np.ones(source.matrix.shape[0], bool)
     )
-    for name in outcome[len(responses) :]:
+    for name in filter(None, (asked.event, asked.entry)):
         used &= pd.notna(values[name])
     kept = np.ones(source.matrix.shape[0], bool)
     for file, matched, key in matches:
