@@ -17,6 +17,8 @@ from dtsright.stats.sample import Sample
 from dtsright.stats.threshold import largest
 
 WILD_INFLATION = 2  # usual ranges: about six times the standard deviation that the column has without its wild cells
+LIGHT_RANGE = 5.5  # root mean squares: safely within the kernels' ONE_BYTE_RANGE
+SLIGHT_TAIL = 0.04  # of the sum of squares, which moves a score by 2%
 
 
 class Ranker:
@@ -39,6 +41,8 @@ class Ranker:
             index = request.rows
             if self.has_covariates and not request.by_deviation and len(inside.rows) == len(self.sample.rows):
                 index, residual = inside.rows, self._beyond_covariates(index, residual)
+            if matrix.stays_packed and not request.by_deviation:
+                residual = _without_slight_tail(residual)
             unit = max(residual.max(), -residual.min()) or 1  # keeps float32 squares in range
             rounded = whole_numbers(residual) if matrix.is_large else (residual / unit, unit)
             residuals[number, _places(index, rows)], units[number] = rounded
@@ -64,6 +68,13 @@ class Ranker:
     @cached_property
     def _precision(self) -> np.ndarray:
         return inverse(self.sample.fixed @ self.sample.fixed.T)
+
+
+def _without_slight_tail(residual: np.ndarray) -> np.ndarray:
+    """A few large residuals would double the cost of a pass. They are pulled in, unless they hold much, as cases do."""
+    squares = residual @ residual
+    pulled = residual.clip(-(limit := LIGHT_RANGE * np.sqrt(squares / len(residual))), limit)
+    return pulled if pulled @ pulled >= (1 - SLIGHT_TAIL) * squares else residual
 
 
 def _ranking(found: Arrays, row: int, scores: np.ndarray, request: Rank) -> Ranking:

@@ -64,6 +64,8 @@ def check_alignment(values: Any, name: str, table: LabelledMatrix) -> None:
         return
     numbered = [index.name is None and pd.api.types.is_numeric_dtype(index) for index in (labels, samples)]
     default = any(isinstance(index, pd.RangeIndex) and index.name is None for index in (labels, samples))
+    if default and any(isinstance(index[0], str) and index[0].strip()[:1].isalpha() for index in (labels, samples)):
+        return  # such ids cannot be the row numbers, and respelling a biobank's takes a second
     for ours, theirs in product(_spellings(samples, labels), _spellings(labels, samples)):
         if np.array_equal(ours, theirs):
             return
