@@ -55,6 +55,7 @@ class ChainLength:
 
 
 EXACT_LENGTH = ChainLength(iterations=2, look_every=50, fewest=200, most=2000, settled=1.5e-3)
+CENSORED_LENGTH = replace(EXACT_LENGTH, fewest=700)  # few events leave a wide posterior, whose mean is slow to settle
 MEAN_LENGTH = ChainLength(iterations=15, look_every=3, fewest=9, most=60, settled=1.5e-3)
 
 
@@ -62,7 +63,7 @@ def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Searc
     rows, features = len(workspace.sample.rows), workspace.features
     held = rows * features <= EXACT_CELLS or len(sample.rows) < EXACT_ROWS
     exact = held and rows <= MOST_EXACT_ROWS
-    length = EXACT_LENGTH if exact else MEAN_LENGTH
+    length = MEAN_LENGTH if not exact else CENSORED_LENGTH if settings.family.is_censored else EXACT_LENGTH
     probes = np.arange(features) if held else np.arange(0, min(features, WINDOW_COLUMNS), SIZE_STRIDE)
     yield Hold(probes)
     probes = yield Fetch(probes[:: 1 + len(probes) // SIZE_COLUMNS[1]])
