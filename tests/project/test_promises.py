@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 import dtsright
 
-RELEASES = ["9afb8cf", "026f26c", "a7dcd94"]
+RELEASES = ["9afb8cf", "026f26c", "a7dcd94", "470c1fd"]
 ATTRIBUTES = """coef_ intercept_ covariate_coef_ support_ classes_ n_features_in_ feature_names_in_ history_
 n_iter_ converged_ shuffled_ passes_ n_dropped_ n_spoiled_ sparsity_ shrinkage_ cv_results_"""
 NOW = surface()
@@ -92,11 +92,12 @@ def test_pickles_of_polygenic_fits_many_responses_and_summaries():
 
 
 @pytest.mark.parametrize("name", CHECKPOINTED)
-def test_checkpoints_resume_to_the_same_model(name, tmp_path):
-    directory = shutil.copytree(FIXTURES / "checkpoints-026f26c" / name, tmp_path / name)
+@pytest.mark.parametrize("release", ["026f26c", "470c1fd"])
+def test_checkpoints_resume_to_the_same_model(release, name, tmp_path):
+    directory = shutil.copytree(FIXTURES / f"checkpoints-{release}" / name, tmp_path / name)
     before = set(directory.iterdir())
     resumed, unbroken = CHECKPOINTED[name](directory), CHECKPOINTED[name](fresh := tmp_path / "fresh")
-    then = np.load(FIXTURES / "checkpoints-026f26c.npz")[name]
+    then = np.load(FIXTURES / f"checkpoints-{release}.npz")[name]
     np.testing.assert_allclose(resumed, unbroken, atol=1e-6)
     if name == "classifier":  # its classes are separated, so that release's size meant nothing
         np.testing.assert_array_equal(np.sign(resumed), np.sign(then))
