@@ -15,7 +15,7 @@ from benchmarks import biobank, measure
 from benchmarks.large_cohort import Study, large_cohort, study
 from benchmarks.peers import plink2_peer
 from benchmarks.report import SCRATCH, arguments, publish
-from benchmarks.tracing import Cost, traced
+from benchmarks.tracing import Cost, cluster_apart, traced
 from dtsright import TSRightRegressor
 
 WORKER_LIMIT = "1GB"
@@ -51,7 +51,7 @@ def costs(scratch: str, counts: list[int]) -> list[list]:
     unit = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
     print(f"A scan takes {unit:.1f} processor seconds.")
     for workers in counts:
-        with measure.cluster(workers, WORKER_LIMIT) as client:
+        with cluster_apart(workers, WORKER_LIMIT) as client:
             warm(client, scratch)
             for effects, shrinkage in [(300, 0), (3000, 0 if workers == 2 else "auto")]:
                 cost, model = costed(drawn := study(folder, effects), client, shrinkage=shrinkage)
@@ -82,7 +82,7 @@ def commands(drawn: Study, folder: Path) -> list[list]:
 
 def chains(drawn: Study, scratch: str) -> list[list]:
     rows = []
-    with measure.cluster(2, "3GB") as client:
+    with cluster_apart(2, "3GB") as client:
         warm(client, scratch)
         for name, shrinkage in {"Default": 0, "`shrinkage=auto`": "auto"}.items():
             cost, _ = costed(drawn, client, PROJECTED_WORKERS, shrinkage=shrinkage)

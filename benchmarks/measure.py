@@ -17,7 +17,7 @@ import psutil
 from distributed import Client, LocalCluster
 
 import dtsright
-from dtsright.engine.launch import NO_PROFILER
+from dtsright.engine.launch import DASK_SETTINGS
 from dtsright.engine.sweeps.scores import Scores, whole_numbers
 from dtsright.inputs.simulate import simulate
 
@@ -37,7 +37,7 @@ def store(scratch: str, name: str, samples: int, features: int, sparsity: int = 
 def cluster(workers: int, limit: str = WORKER_LIMIT) -> Iterator[Client]:
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
-        dask.config.set(NO_PROFILER),
+        dask.config.set(DASK_SETTINGS),
         LocalCluster(n_workers=workers, memory_limit=limit, **options) as local,
         Client(local, set_as_default=False) as client,
     ):

@@ -1,17 +1,23 @@
 """What a fit on a local cluster costs its coordinator, and the most that any cluster could gain."""
 
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from unittest.mock import patch
 
+import dask
 import psutil
 from distributed import Client, Future, get_task_stream
 from tornado.iostream import IOStream
 
 from benchmarks import measure
 from dtsright.engine.cluster import Cluster
+
+STARTING_SECONDS = 300
 
 
 @dataclass
@@ -29,17 +35,28 @@ class Cost:
     events: list[tuple] = field(default_factory=list, repr=False)
 
 
-def _futures(argument: object) -> list:
-    if type(argument) is list:
-        return [key for item in argument for key in _futures(item)]
-    return [argument.key] if isinstance(argument, Future) else []
+@contextmanager
+def cluster_apart(workers: int, limit: str) -> Iterator[Client]:
+    """With the nannies in another process, as on a real cluster, so that this one is only the coordinator."""
+    with measure.cluster(0) as client:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", client.scheduler.address, "--host", "127.0.0.1"]
+        command += ["--nworkers", str(workers), "--nthreads", "1", "--memory-limit", limit, "--no-dashboard"]
+        command += ["--dashboard-address", "127.0.0.1:0"]
+        settings = {"DASK_INTERNAL_INHERIT_CONFIG": dask.config.serialize(dask.config.config)}
+        with subprocess.Popen(command, env=os.environ | settings, stderr=subprocess.DEVNULL) as nannies:
+            try:
+                client.wait_for_workers(workers, STARTING_SECONDS)
+                yield client
+            finally:
+                nannies.terminate()
 
 
 @contextmanager
 def traced(client: Client, threads: int | None = None) -> Iterator[Cost]:
     """With ``threads``, tasks are cut as for a cluster with so many."""
-    cost, workers = Cost(), measure.worker_processes(client)
-    real = {name: getattr(Cluster, name) for name in ("submit", "_result", "count_workers")}
+    cost, workers = Cost(), [psutil.Process(pid) for pid in client.run(os.getpid).values()]
+    nannies = {worker.parent() for worker in workers} - {psutil.Process()}
+    real = {name: getattr(Cluster, name) for name in ("_send", "_result", "count_workers")}
     real |= {name: getattr(IOStream, name) for name in ("read_from_fd", "write_to_fd")}
 
     def counted(name: str) -> object:
@@ -50,11 +67,10 @@ def traced(client: Client, threads: int | None = None) -> Iterator[Cost]:
 
         return move
 
-    def submit(cluster: Cluster, tasks: list, *more: object) -> list:
-        futures = real["submit"](cluster, tasks, *more)
-        cost.events.append(
-            (time.process_time(), {f.key: _futures(task[1]) for f, task in zip(futures, tasks, strict=True)})
-        )
+    def send(cluster: Cluster, steps: list, *more: object) -> list:
+        futures = real["_send"](cluster, steps, *more)
+        needs = {f.key: [given.key for given in step.inputs] for f, step in zip(futures, steps, strict=True)}
+        cost.events.append((time.process_time(), needs))
         return futures
 
     def result(cluster: Cluster, future: Future, **options: object) -> object:
@@ -67,12 +83,16 @@ def traced(client: Client, threads: int | None = None) -> Iterator[Cost]:
         return found
 
     def spent() -> list[float]:
-        return [time.perf_counter(), time.process_time(), sum(sum(worker.cpu_times()[:2]) for worker in workers)]
+        return [
+            time.perf_counter(),
+            time.process_time(),
+            sum(sum(each.cpu_times()[:2]) for each in [*workers, *nannies]),
+        ]
 
     with (
         get_task_stream(client) as stream,
         measure.peak_memory(lambda: [psutil.Process(), *workers], seconds=0.5) as peaks,
-        patch.multiple(Cluster, submit=submit, _result=result, count_workers=count_workers),
+        patch.multiple(Cluster, _send=send, _result=result, count_workers=count_workers),
         patch.multiple(IOStream, **{name: counted(name) for name in ("read_from_fd", "write_to_fd")}),
     ):
         before = spent()

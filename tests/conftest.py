@@ -8,9 +8,9 @@ from distributed import Client
 from helpers import command, local_cluster
 
 import dtsright
-from dtsright.engine.launch import NO_PROFILER
+from dtsright.engine.launch import DASK_SETTINGS
 
-dask.config.set(NO_PROFILER)
+dask.config.set(DASK_SETTINGS)
 
 
 @pytest.fixture(scope="session")

@@ -5,8 +5,10 @@ import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import closing, nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -15,12 +17,13 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.utils import parse_timedelta
-from distributed import Client, Future, KilledWorker, default_client
+from distributed import Client, KilledWorker, default_client
 
 from dtsright.arguments import DaskClient
+from dtsright.engine.sealed import Sealed, seal
 from dtsright.engine.tasks import LostData
 from dtsright.engine.threads import Task
-from dtsright.engine.tree import Combine, branches
+from dtsright.engine.tree import FAN_IN, Combine, branches
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.dask_array import DaskMatrix
 from dtsright.matrix.spans import cut_at, cut_every
@@ -33,6 +36,7 @@ WORKER_SHARE = 0.4  # of a worker's limit; Dask pauses at 0.8, and the interpret
 WORKER_TIMEOUT = "5 minutes"
 ROUTINE_PAUSE = 10  # seconds for which all workers may be paused before we say so
 FETCH_SECONDS = 15  # doubled at each try; it ends the wait for a finished result whose worker has just died
+MOST_FETCHES = 10  # for the small results of one sweep; a fetch costs the coordinator as much as three tasks
 RETRIES = 2  # after Dask has given up on a task whose workers kept dying
 
 
@@ -51,12 +55,31 @@ def find_client(client: DaskClient) -> Client | None:
     return client
 
 
+@dataclass(frozen=True)
+class _Step:
+    """A task, ready to be sent."""
+
+    function: Sealed
+    argument: Sealed | None  # None for the list of its inputs
+    inputs: list[Any]  # futures
+    worker: str | None = None  # that it should run on
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """What makes a future's result: a step, or several that are combined."""
+
+    keys: set[str]
+    steps: list[_Step]
+    combine: Sealed | None
+
+
 class Cluster:
     remote = True
 
     def __init__(self, client: Client) -> None:
         self.client = client
-        self._unfinished: WeakKeyDictionary[Any, Task] = WeakKeyDictionary()
+        self._unfinished: WeakKeyDictionary[Any, _Origin] = WeakKeyDictionary()
         self._stand_ins: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
         workers = self.count_workers()
         self.memory = int(min(WORKER_SHARE * (worker["memory_limit"] or 0) or 2**30 for worker in workers))
@@ -64,7 +87,9 @@ class Cluster:
 
     def count_workers(self) -> list[dict[str, Any]]:
         """Before each sweep, as a fit starts with the first worker and a queue delivers the rest one by one."""
-        workers = list(self._await_workers().values())
+        by_address = self._await_workers()
+        workers = list(by_address.values())
+        self._addresses = [address for address, worker in by_address.items() if worker.get("status") != "paused"]
         self.workers = len(workers)
         self.threads = sum(worker["nthreads"] for worker in workers)
         self.threads_per_worker = max(worker["nthreads"] for worker in workers)
@@ -93,32 +118,73 @@ class Cluster:
                 self._await_workers()
         return self.client.scatter(tile, hash=False)
 
-    def submit(self, tasks: Sequence[Task], workers: list[str] | None = None) -> list[Any]:
+    def submit(self, tasks: Sequence[Task], places: Sequence[int] = ()) -> list[Any]:
+        """Tasks with the same place run on the same worker, while the workers stay the same and it keeps up."""
+        steps = self._sealed(tasks, places)
+        futures = self._send(steps)
+        for future, step in zip(futures, steps, strict=True):
+            self._unfinished[future] = _Origin({str(future.key)}, [step], None)
+        return futures
+
+    def combined(
+        self,
+        tasks: Sequence[Task],
+        combine: Combine,
+        fan_in: int = FAN_IN,
+        places: Sequence[int] = (),
+        homes: Sequence[int] = (),
+    ) -> list[Any]:
+        """A future for each ``fan_in`` tasks. Their own are dropped, so the scheduler has nothing to report of them.
+
+        ``places`` are for the tasks, and ``homes`` for what combines them.
+        """
+        steps, (combiner, _) = self._sealed(tasks, places), seal(combine)
+        parts = list(branches(self._send(steps), fan_in))
+        futures = self._send([_Step(combiner, None, part, self._at(homes, at)) for at, part in enumerate(parts)])
+        for future, part, own in zip(futures, parts, branches(steps, fan_in), strict=True):
+            self._unfinished[future] = _Origin({str(each.key) for each in (future, *part)}, own, combiner)
+        return futures
+
+    def share(self, value: Any, place: int | None = None) -> Any:
+        """What many tasks need goes once. As a task, unlike scattered data, it is made again if its worker dies."""
+        return self.submit([(_same, value)], () if place is None else [place])[0]
+
+    def tree(self, level: list[Any], combine: Combine) -> Any:
+        """From the futures that ``combined`` gave, that of what ``tree.fold`` would give."""
+        while len(level) > 1:
+            level = self.submit([(combine, branch) for branch in branches(level)])
+        return level[0]
+
+    def _sealed(self, tasks: Sequence[Task], places: Sequence[int]) -> list["_Step"]:
+        functions = {id(function): function for function, _ in tasks}
+        sealed = {number: seal(function)[0] for number, function in functions.items()}
+        steps = []
+        for at, (function, argument) in enumerate(tasks):
+            rest, inputs = seal(argument)
+            steps.append(_Step(sealed[id(function)], rest, list(map(self._stand_in, inputs)), self._at(places, at)))
+        return steps
+
+    def _at(self, places: Sequence[int], number: int) -> str | None:
+        return self._addresses[places[number] % len(self._addresses)] if places else None
+
+    def _send(self, steps: Sequence["_Step"], workers: list[str] | None = None) -> list[Any]:
         self._require_scheduler()
         name = f"dtsright-{uuid.uuid4().hex}"  # so that fits on one cluster share no key
         for future in [future for future in self._unfinished if future.done()]:
             del self._unfinished[future]
-        if self._stand_ins:
-            tasks = [(function, _replaced(argument, self._stand_in)) for function, argument in tasks]
-        placement = {"workers": workers, "allow_other_workers": True} if workers else {}
-        with warnings.catch_warnings():
+        keys = [(name, number) for number in range(len(steps))]
+        placed = {key: at for key, step in zip(keys, steps, strict=True) if (at := workers or step.worker)}
+        placement = dask.annotate(workers=placed.get, allow_other_workers=True) if placed else nullcontext()
+        with warnings.catch_warnings(), placement:
             warnings.filterwarnings("ignore", "Sending large graph")  # residuals, which differ at every sweep
-            keys = [(name, number) for number in range(len(tasks))]
-            # If they were pure, Dask would pickle each task twice more, to hash it.
-            futures = self.client.map(
-                partial(_call, RELEASE), *zip(*tasks, strict=True), key=keys, pure=False, **placement
+            return self.client.map(
+                partial(_call, RELEASE),
+                [step.function for step in steps],
+                [step.argument for step in steps],
+                [step.inputs for step in steps],
+                key=keys,
+                pure=False,  # or Dask would pickle each task twice more, to hash it
             )
-        self._unfinished.update(zip(futures, tasks, strict=True))
-        return futures
-
-    def share(self, value: Any) -> Any:
-        """What many tasks need goes once. As a task, unlike scattered data, it is made again if its worker dies."""
-        return self.submit([(partial(_constant, value), None)])[0]
-
-    def tree(self, futures: list[Any], combine: Combine) -> Any:
-        """The future of what ``tree.fold`` would give."""
-        level = self.submit([(combine, branch) for branch in branches(futures)])
-        return level[0] if len(level) == 1 else self.tree(level, combine)
 
     def fetch(self, future: Any) -> Any:
         if isinstance(result := self._result(future), Exception):
@@ -130,7 +196,15 @@ class Cluster:
         self._result(future, fetch=False)
 
     def run(self, tasks: Sequence[Task], lanes: int = 0) -> Generator[Any, None, None]:
-        futures = deque(self.submit(tasks))
+        yield from self._in_turn(deque(self.submit(tasks)))
+
+    def run_small(self, tasks: Sequence[Task]) -> Generator[Any, None, None]:
+        """Like ``run``, for results that cost less to hold than to fetch one by one."""
+        with closing(self._in_turn(deque(self.combined(tasks, list, -(-len(tasks) // MOST_FETCHES))))) as bundles:
+            for bundle in bundles:
+                yield from bundle
+
+    def _in_turn(self, futures: deque[Any]) -> Generator[Any, None, None]:
         try:
             while futures:
                 result = self.fetch(futures[0])
@@ -181,10 +255,15 @@ class Cluster:
             waiting = self._stand_in(waiting)
             if waiting.done() or waiting not in self._unfinished:
                 return waiting
-            function, argument = self._unfinished[waiting]
-            before, after = list(_futures_in(argument)), list(_futures_in(argument := _replaced(argument, again)))
-            if str(waiting.key) in stuck or any(old is not new for old, new in zip(before, after, strict=True)):
-                (self._stand_ins[waiting],) = self.submit([(function, argument)], running)
+            origin = self._unfinished[waiting]
+            moved = [again(given) is not given for step in origin.steps for given in step.inputs]
+            if origin.keys & stuck or any(moved):
+                steps = [replace(step, inputs=list(map(self._stand_in, step.inputs))) for step in origin.steps]
+                sent = self._send(steps, running)
+                if origin.combine:
+                    sent += self._send([_Step(origin.combine, None, sent)], running)
+                self._stand_ins[waiting] = sent[-1]
+                self._unfinished[sent[-1]] = _Origin({str(each.key) for each in sent}, steps, origin.combine)
             return self._stand_in(waiting)
 
         return again(future)
@@ -269,37 +348,17 @@ def _other_code(worker_has: str, client_has: str) -> ValueError:
     )
 
 
-def _constant(value: Any, _: None) -> Any:
+def _same(value: Any) -> Any:
     return value
 
 
-def _items(argument: Any) -> Iterator[Any]:
-    """A task's argument is one thing, or lists of things."""
-    if type(argument) is list:
-        for item in argument:
-            yield from _items(item)
-    else:
-        yield argument
-
-
-def _futures_in(argument: Any) -> Iterator[Any]:
-    return (item for item in _items(argument) if isinstance(item, Future))
-
-
-def _replaced(argument: Any, replace: Callable[[Any], Any]) -> Any:
-    """With each of its futures replaced."""
-    if type(argument) is list:
-        return [_replaced(item, replace) for item in argument]
-    return replace(argument) if isinstance(argument, Future) else argument
-
-
-def _call(release: str, function: Callable[[Any], Any], argument: Any) -> Any:
+def _call(release: str, function: Sealed, argument: Sealed | None, inputs: list[Any]) -> Any:
     """Faults in the data come back as values, which keeps tracebacks out of the workers' logs."""
     if release != RELEASE:  # a worker that joined after the start
         return _other_code(f"A worker has {RELEASE}", release)
-    if faults := [item for item in _items(argument) if isinstance(item, Exception)]:
+    if faults := [item for item in inputs if isinstance(item, Exception)]:
         return faults[0]
     try:
-        return function(argument)
+        return function.opened()(argument.opened(inputs) if argument else inputs)
     except (ValueError, OSError, ImportError) as error:
         return error

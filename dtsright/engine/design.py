@@ -10,8 +10,8 @@ import numpy as np
 from dtsright.engine.band import Band, RowCopy
 from dtsright.engine.tasks import bad_value
 from dtsright.engine.working_set import Held, HeldSet
-from dtsright.matrix.spans import cut_every
-from dtsright.stats.regression import Piece, Scaling
+from dtsright.matrix.spans import cut_at, cut_every
+from dtsright.stats.regression import Piece, Scaling, Summand
 from dtsright.stats.sample import Sample
 
 PIECE_CELLS = 2**17
@@ -60,12 +60,20 @@ class Design:
         groups = self._grouping() if self._grouping else [np.arange(len(self.columns))]
         return [np.concatenate([np.arange(self.fixed), self.fixed + group]) for group in groups]
 
-    def sum(self, function: Callable[[Piece], tuple[Any, ...]]) -> list[Any]:
-        return self.held_sum(function).get()
+    def sum(self, function: Summand, small: bool = False) -> list[Any]:
+        return self._held_sum(function, None if small else 0).get()
 
-    def held_sum(self, function: Callable[[Piece], tuple[Any, ...]]) -> Held:
-        """The sum, left where the rows are."""
-        return self._on_workers(function, _add) if self._remote else Held(_add(self._map(function, _add)))
+    def sums_by_group(self, groups: list[np.ndarray], summand: Callable[[slice], Summand]) -> list[list[Any]]:
+        return [held.get() for _, held in self.held_by_group(groups, summand)]
+
+    def held_by_group(self, groups: list[np.ndarray], summand: Callable[[slice], Summand]) -> list[tuple[slice, Held]]:
+        """Runs of the groups, each with its sum, which is left where the rows are."""
+        turns, costs = self.working_set.turns if self._remote else 1, np.cumsum([len(group) ** 2 for group in groups])
+        runs = cut_at(slice(0, len(groups)), np.unique(np.searchsorted(costs, costs[-1] * np.arange(turns) / turns)))
+        return [(run, self._held_sum(summand(run), turn)) for turn, run in enumerate(runs)]
+
+    def _held_sum(self, function: Summand, turn: int | None) -> Held:
+        return self._on_workers(function, _add, turn) if self._remote else Held(_add(self._map(function, _add)))
 
     def collect(self, function: Callable[[Piece], np.ndarray]) -> np.ndarray:
         """Join results that have one entry per row on their last axis."""
@@ -79,9 +87,11 @@ class Design:
             done += part.shape[-1]
         return whole
 
-    def _on_workers(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> Held:
+    def _on_workers(
+        self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any], turn: int | None = None
+    ) -> Held:
         on_band = partial(_on_band, self._cut, self._height, function, combine)
-        return self.working_set.reduce(on_band, self.columns, self.sample, combine)
+        return self.working_set.reduce(on_band, self.columns, self.sample, combine, turn)
 
     def _map(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> Iterable[Any]:
         working_set, band, cells = self.working_set, self._band, self.size * len(self.sample.rows)

@@ -7,14 +7,22 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
-from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Protocol, Self, cast, runtime_checkable
 
 import numpy as np
 
 from dtsright.arguments import DaskClient, Size
 from dtsright.engine.checkpoint import SHAPE, Checkpoint, digest
-from dtsright.engine.plan import SWEEP_SHARE, Plan, checked_budget, plan_sweep, split_rows, task_count
+from dtsright.engine.plan import (
+    SMALLEST_REMOTE_TASK,
+    SMALLEST_TASK,
+    SWEEP_SHARE,
+    Plan,
+    checked_budget,
+    plan_sweep,
+    split_rows,
+    task_count,
+)
 from dtsright.engine.process import tuned_process
 from dtsright.engine.tasks import (
     Arrays,
@@ -31,7 +39,7 @@ from dtsright.engine.tasks import (
     reduce_region,
 )
 from dtsright.engine.threads import Task, Threads
-from dtsright.engine.tree import Combine, fold
+from dtsright.engine.tree import FAN_IN, Combine, fold
 from dtsright.files import StrPath
 from dtsright.machine import free_memory
 from dtsright.matrix.base import Matrix
@@ -75,6 +83,7 @@ class Engine:
         self._source = matrix
         self._stamps: dict[int, dict[int, int]] = {}  # by a chunk's row and column in the grid
         self._gaps: set[str] = set()
+        self._shared_matrix: Any = None  # a future
         self._checkpoint: Checkpoint | None = None
         self._context = ExitStack()
 
@@ -86,6 +95,7 @@ class Engine:
 
     def __exit__(self, error: Any, *_: Any) -> None:
         self._context.close()
+        self._shared_matrix = None
         if error is None:
             warn_of_gaps(self._gaps)
 
@@ -181,7 +191,7 @@ class Engine:
         else:  # each is for one task
             regions = [(partial(work, part=part), *rest) for part, (work, *rest) in zip(parts, regions, strict=True)]  # type: ignore[misc]
         kept = (lambda number: parts[number % len(parts)]) if len(plan.slabs) > 1 else None
-        with closing(self._run(regions, plan, stage, kept)) as results:
+        with closing(self._run(regions, plan, stage, kept, small=whole)) as results:
             for state in results:
                 for _ in plan.bands[1:]:
                     reduction.merge(state, next(results))
@@ -192,9 +202,15 @@ class Engine:
     ) -> tuple[list[tuple[slice, slice]], list[Region]]:
         size = len(columns) * (rows.stop - rows.start) * self.matrix.dtype.itemsize // (4 if packed else 1)
         tasks = self._task_count(rows)
+        most = self.plan(rows, 1).tile_bytes
         if self.matrix.by_column:  # then it reads no more than it gives
-            tasks = min(tasks, MOST_GATHERING_TASKS)
-        places = self._cut(columns, rows, max(tasks, size // self.plan(rows, 1).tile_bytes))
+            tasks = min(
+                tasks,
+                MOST_GATHERING_TASKS,
+                size // (SMALLEST_REMOTE_TASK if self.matrix.packed and self.executor.remote else SMALLEST_TASK) + 1,
+            )
+            most = self.window_room // 2 if self.executor.remote else most
+        places = self._cut(columns, rows, max(tasks, size // max(most, 1)))
         if not packed:
             return places, [self.column_region(columns[group], band) for group, band in places]
         regions: list[Region] = [
@@ -254,7 +270,7 @@ class Engine:
         self.begin(share)
         futures = self.cluster.submit(self._tasks(regions, self.plan(rows, 1), kept))
         report(Progress(stage, self.sweeps, 0, len(regions), self._pass))
-        for done, receipt in enumerate(self.cluster.run([(itemgetter(1), future) for future in futures]), 1):
+        for done, receipt in enumerate(self.cluster.run_small([(_receipt, future) for future in futures]), 1):
             self._record(receipt)
             report(Progress(stage, self.sweeps, done, len(regions), self._pass))
         return futures
@@ -266,10 +282,18 @@ class Engine:
         sweep = uuid.uuid4().hex
         tasks: list[Task] = []
         for number, (work, rows, columns) in enumerate(regions[first:], first):
-            matrix, inputs = self.matrix.part(rows, columns)
-            job = Job(work, matrix, self._stamps_in(rows, columns), plan.tile_bytes, sweep, plan.lanes)
-            tasks.append((partial(_with_kept, job), [inputs, kept(number)]) if kept else (job, inputs))
+            job = Job(work, self._stamps_in(rows, columns), plan.tile_bytes, sweep, plan.lanes)
+            tasks.append((job, [*self._part(rows, columns), *([kept(number)] if kept else [])]))
         return tasks
+
+    def _part(self, rows: slice, columns: slice) -> tuple[Any, dict[Any, Any]]:
+        """Every task on a file of variants needs the same list of samples, so that goes once."""
+        if not (self.executor.remote and self.matrix.by_column and self._source.portable):
+            return self.matrix.part(rows, columns)
+        if self._shared_matrix is None:
+            whole, _ = self.matrix.part(*(slice(0, size) for size in self.matrix.shape))
+            self._shared_matrix = self.cluster.share(whole)
+        return self._shared_matrix, {}
 
     def _record(self, receipt: Receipt) -> None:
         self.bytes_read += receipt.bytes_read
@@ -298,15 +322,15 @@ class Engine:
         """Like ``run``, but the results are combined in a tree, on the workers if there are any."""
         if not self.executor.remote:
             return fold(self.run(regions, stage, kept), combine)
-        plan, rescatters = self.plan(slice(0, self.matrix.shape[0]), 1), 0
+        plan, rescatters, both = self.plan(slice(0, self.matrix.shape[0]), 1), 0, partial(_with_receipts, combine)
         while True:
             try:
                 report(Progress(stage, self.sweeps, 0, len(regions), self._pass))
-                futures = deque(self.cluster.submit(self._tasks(regions, plan, kept)))
-                root = self.cluster.tree(list(futures), partial(_with_receipts, combine))
-                while futures:
+                futures = deque(self.cluster.combined(self._tasks(regions, plan, kept), both))
+                root = self.cluster.tree(list(futures), both)
+                for done in range(FAN_IN, len(regions) + FAN_IN, FAN_IN):
                     self.cluster.wait(futures.popleft())
-                    report(Progress(stage, self.sweeps, len(regions) - len(futures), len(regions), self._pass))
+                    report(Progress(stage, self.sweeps, min(done, len(regions)), len(regions), self._pass))
                 result, *receipts = self.cluster.fetch(root)
             except LostData:
                 self._scatter_again(rescatters := rescatters + 1, on_loss)
@@ -330,13 +354,17 @@ class Engine:
         stage: str,
         kept: Kept = None,
         on_loss: Callable[[], None] | None = None,
+        small: bool = False,
     ) -> Generator[Any, None, None]:
         done = rescatters = 0
         report(Progress(stage, self.sweeps, done, len(regions), self._pass))
         while done < len(regions):
             try:
                 tasks = self._tasks(regions, plan, kept, done)
-                with closing(self.executor.run(tasks, plan.lanes)) as results:
+                bundled = small and self.executor.remote and len(tasks) > FAN_IN
+                with closing(
+                    self.cluster.run_small(tasks) if bundled else self.executor.run(tasks, plan.lanes)
+                ) as results:
                     for result, receipt in results:
                         self._record(receipt)
                         done += 1
@@ -347,7 +375,7 @@ class Engine:
 
     def _task_count(self, rows: slice) -> int:
         size = self.matrix.nbytes * (rows.stop - rows.start) // self.matrix.shape[0]
-        tasks = task_count(size, self.executor.threads, self.executor.remote)
+        tasks = task_count(size, self.executor.threads, self.executor.remote, self.matrix.packed)
         if getattr(self.matrix, "futures", None):  # a task holds all its persisted chunks at once
             tasks = max(tasks, size * self.executor.threads_per_worker // (self.budget // 4))
         return tasks
@@ -364,13 +392,13 @@ def _reduce_part(band: slice, slab: slice, finish: bool, reader: Reader, part: R
     return reduce_region(part, band, slab, finish, reader)
 
 
+def _receipt(kept: tuple[Any, Receipt]) -> Receipt:
+    return kept[1]
+
+
 def _with_receipts(combine: Combine, results: list[tuple]) -> tuple:
     """Each is a result, followed by its receipts."""
     return combine([result[0] for result in results]), *(receipt for result in results for receipt in result[1:])
-
-
-def _with_kept(job: Callable[..., Any], inputs: list[Any]) -> Any:
-    return job(*inputs)
 
 
 def _executor(client: DaskClient, may_be_active: bool) -> "Threads | Cluster":

@@ -16,8 +16,12 @@ from dtsright.engine.cluster import worker_timeout
 logger = logging.getLogger("dtsright")
 
 SMALLEST_WORKER = 250 * 10**6
-# Dask's sampling profiler can freeze a process of Python 3.11 before 3.11.9 (python/cpython#116969).
-NO_PROFILER = {"distributed.worker.profile.enabled": False}
+DASK_SETTINGS = {
+    # The sampling profiler can freeze a process of Python 3.11 before 3.11.9 (python/cpython#116969).
+    "distributed.worker.profile.enabled": False,
+    # Every scheduler, nanny and worker otherwise wakes 50 times a second, only to warn if it could not.
+    "distributed.admin.tick.interval": "500ms",
+}
 MOST_WORKERS = 8  # by default; further cores become threads
 
 
@@ -50,7 +54,7 @@ def local_cluster(workers: int | None, memory_limit: str | None) -> Iterator[Cli
         "silence_logs": logging.CRITICAL,  # Dask logs tracebacks for a worker's loss, which a fit survives
     }
     with (
-        dask.config.set(NO_PROFILER),
+        dask.config.set(DASK_SETTINGS),
         LocalCluster(**options) as cluster,
         Client(cluster, direct_to_workers=True) as client,
     ):

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dtsright.engine.kernels.bytewise import unpack_calls
+from dtsright.engine.kernels.bytewise import unpack_calls, unpack_run
 from dtsright.engine.kernels.genotypes import Masks, Vectors, add_combination
 from dtsright.matrix.packed import VALUES, Calls
 from dtsright.matrix.spans import cut_every
@@ -61,11 +61,14 @@ class PackedPiece(Piece):
 
     def runs(self, terms: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         fixed, variants = terms[terms < len(self.x)], terms[terms >= len(self.x)] - len(self.x)
-        tables, places = self._tables[variants].astype(np.float32), np.r_[self.calls.places]
-        for run in cut_every(slice(0, len(places)), max(RUN_CELLS // max(len(terms), 1), FEWEST_RUN_ROWS)):
+        tables, places = self._tables[variants].astype(np.float32), self.calls.places
+        for run in cut_every(slice(0, len(self.y)), max(RUN_CELLS // max(len(terms), 1), FEWEST_RUN_ROWS)):
             x = np.empty((len(terms), run.stop - run.start), np.float32)
             x[: len(fixed)] = self.x[: len(fixed), run]
-            unpack_calls(self.calls.codes, variants, places[run], tables, x[len(fixed) :])
+            if isinstance(places, slice):
+                unpack_run(self.calls.codes, variants, places.start + run.start, tables, x[len(fixed) :])
+            else:
+                unpack_calls(self.calls.codes, variants, places[run], tables, x[len(fixed) :])
             yield run, x
 
     def gram(self, terms: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -12,11 +12,11 @@ from dtsright.matrix.spans import cut_at, cut_every
 TASKS_PER_THREAD = 4
 SWEEP_SHARE = 0.75  # of the budget; the rest is for scratch arrays
 SMALLEST_TASK = 8 * 2**20  # bytes of X; below this, threads cost more than they gain
-SMALLEST_REMOTE_TASK = 2**27  # sending one costs 10 to 20 ms, part of it in the one scheduler
+SMALLEST_REMOTE_TASK = 2**27  # as stored; sending one costs 10 to 20 ms, part of it in the one scheduler
 LARGEST_TASK = 2**31  # so that workers that join during a long sweep find tasks to take
 SCRATCH_BYTES = 2**16
 FEWEST_SLABS, MOST_SLAB_WINDOWS = 20, 200  # a task holds a slab's summaries, 26 MB at the most
-SLAB_CELLS = 2**28  # about 50 ms of a pass, which repays a task; so a biobank has work for hundreds of workers
+DISPATCH_CELLS = 2**23  # a pass over so many takes as long as the scheduler takes for a task
 CLUSTER_CELLS = 2**33  # about twenty seconds of decoding
 
 
@@ -49,11 +49,11 @@ def checked_budget(memory_budget: Size, default: int, matrix: Matrix) -> int:
     return budget
 
 
-def task_count(size: int, threads: int, on_cluster: bool) -> int:
+def task_count(size: int, threads: int, on_cluster: bool, packed: bool) -> int:
     """For reading ``size`` bytes, however many chunks they are in."""
     most = max(TASKS_PER_THREAD * threads, size // LARGEST_TASK)
     if on_cluster:
-        return min(threads * max(size // (threads * SMALLEST_REMOTE_TASK), 1), most)
+        return min(threads * max(size // (4 if packed else 1) // (threads * SMALLEST_REMOTE_TASK), 1), most)
     return int(np.clip(size // SMALLEST_TASK, 1, most))
 
 

@@ -1,7 +1,9 @@
 """Passes that visit X window by window, in slabs that work side by side. What was learnt of each window is kept."""
 
 import logging
-from collections.abc import Generator, Sequence
+import math
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from typing import Any, Protocol
@@ -9,9 +11,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from dtsright.engine.engine import Engine, Region
-from dtsright.engine.plan import FEWEST_SLABS, MOST_SLAB_WINDOWS, SLAB_CELLS
+from dtsright.engine.plan import DISPATCH_CELLS, FEWEST_SLABS, MOST_SLAB_WINDOWS
 from dtsright.engine.spill import Shelf
-from dtsright.engine.tasks import Arrays, Reader, Receipt
+from dtsright.engine.tasks import Arrays, Reader
 from dtsright.engine.windows import Window, read_windows
 from dtsright.matrix.spans import cut_at, cut_every
 
@@ -79,7 +81,8 @@ class Slabs:
     def __init__(self, engine: Engine) -> None:
         rows, features = engine.matrix.shape
         self.engine, windows = engine, cut_windows(features)
-        slabs = max(FEWEST_SLABS, rows * features // SLAB_CELLS, -(-len(windows) // MOST_SLAB_WINDOWS))
+        # With more slabs than this, the scheduler would take longer over them all than a worker over one.
+        slabs = max(FEWEST_SLABS, math.isqrt(rows * features // DISPATCH_CELLS), -(-len(windows) // MOST_SLAB_WINDOWS))
         runs = np.array_split(np.arange(len(windows)), min(2 * slabs, len(windows)))
         self.halves = [windows[run[0] : run[-1] + 1] for run in runs]
         self._summarisers: dict[str, Any] = {}  # by key, as shared
@@ -149,8 +152,7 @@ class Slabs:
         summarisers = [self._summarisers[key] for key in new]
         if engine.executor.remote:
             futures = engine.keep(regions, slice(0, matrix.shape[0]), 1, stage, lambda _: summarisers)
-            for at, key in enumerate(new):
-                self._kept[key] = engine.cluster.submit([(partial(_own, at), future) for future in futures])
+            self._kept |= {key: [_Summaries(future, at) for future in futures] for at, key in enumerate(new)}
             return
         shelves = {key: Shelf(0) for key in new}
         engine.begin(1)
@@ -166,8 +168,15 @@ def _span(windows: list[slice]) -> slice:
     return slice(windows[0].start, windows[-1].stop)
 
 
-def _own(at: int, kept: tuple[list[Any], Receipt]) -> Any:
-    return kept[0][at]
+@dataclass(frozen=True)
+class _Summaries:
+    """One summariser's, among those that a task has made."""
+
+    made: Any  # the task's future, and on a worker its result
+    number: int
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.made[0][self.number])
 
 
 def _summaries(windows: list[slice], room: int, reader: Reader, summarisers: list[Summariser]) -> list[list[Any]]:

@@ -11,8 +11,10 @@ import numpy as np
 
 from dtsright.engine.process import tuned_process
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.packed import Calls, Genotypes, Index
-from dtsright.matrix.spans import chunk_index, cut_at, shifted, span_of
+from dtsright.matrix.packed import Calls, Genotypes, Index, packed_span, side_by_side
+from dtsright.matrix.spans import chunk_index, cut_at, cut_every, shifted, span_of
+
+REPACKED_CHUNKS = 16  # at once, as the plan for that costs as much as ten variants
 
 Arrays = dict[str, np.ndarray]
 Stamps = dict[tuple[int, int], int]  # by a chunk's place in the grid
@@ -110,17 +112,17 @@ class Receipt:
 
 @dataclass(frozen=True)
 class Job:
-    """A task's work with all that it needs. Calling it with the matrix's inputs runs it."""
+    """A task's work. It is called with the matrix, that matrix's inputs, and what was kept for it."""
 
     work: Callable[..., Any]
-    matrix: Matrix
     stamps: Stamps
     tile_bytes: int
     sweep: str
     lanes: int
 
-    def __call__(self, inputs: dict[Any, Any], *kept: Any) -> tuple[Any, Receipt]:
-        reader = Reader(self.matrix.bind(inputs), self.tile_bytes, dict(self.stamps))
+    def __call__(self, argument: list[Any]) -> tuple[Any, Receipt]:
+        matrix, inputs, *kept = argument
+        reader = Reader(matrix.bind(inputs), self.tile_bytes, dict(self.stamps))
         reader.matrix.check_source()
         with _lanes_of(self.sweep, self.lanes), tuned_process(), np.errstate(all="ignore"):
             result = self.work(reader, *kept)
@@ -152,11 +154,16 @@ def read_columns(band: slice, columns: np.ndarray, reader: Reader) -> np.ndarray
 
 def read_calls(columns: np.ndarray, reader: Reader) -> np.ndarray:
     """The codes of all rows of the sorted ``columns``, from a matrix that has ``only_calls``."""
-    from dtsright.engine.kernels.genotypes import repacked
+    from dtsright.engine.kernels.genotypes import alike, repacked
 
-    rows = slice(0, reader.matrix.shape[0])
-    tiles = (cast(Calls, reader.calls(rows, columns[group], always=True)) for group in reader.groups(columns))
-    return np.concatenate([repacked(tile).codes for tile in tiles])
+    rows, groups = slice(0, reader.matrix.shape[0]), reader.groups(columns)
+    result = np.empty((len(columns), packed_span(rows).stop), np.uint8)
+    for run in cut_every(slice(0, len(groups)), REPACKED_CHUNKS):
+        own = result[groups[run.start].start :]
+        for tiles in alike([cast(Calls, reader.calls(rows, columns[group], always=True)) for group in groups[run]]):
+            joined = side_by_side([tile for tile, _ in tiles])
+            own[tiles[0][1].start : tiles[-1][1].stop] = repacked(cast(Calls, joined)).codes
+    return result
 
 
 def checksum(band: slice, slab: slice, reader: Reader) -> int:

@@ -9,9 +9,9 @@ FAN_IN = 8
 Combine = Callable[[list[Any]], Any]  # of neighbouring results, in order; it must not change them
 
 
-def branches(items: Iterable[Any]) -> Iterator[list[Any]]:
+def branches(items: Iterable[Any], fan_in: int = FAN_IN) -> Iterator[list[Any]]:
     items = iter(items)
-    while branch := list(islice(items, FAN_IN)):
+    while branch := list(islice(items, fan_in)):
         yield branch
 
 

@@ -14,7 +14,7 @@ from dtsright.engine.plan import SWEEP_SHARE, split_rows
 from dtsright.engine.process import tuned_process
 from dtsright.engine.spill import Spilled
 from dtsright.engine.threads import Threads
-from dtsright.engine.tree import Combine
+from dtsright.engine.tree import FAN_IN, Combine
 from dtsright.machine import cores
 from dtsright.matrix.base import MatrixFacts
 from dtsright.matrix.packed import packed_span
@@ -23,11 +23,12 @@ from dtsright.matrix.values import COMPILED_TYPES
 from dtsright.stats.sample import Sample
 
 STAGE = "Reading the working set"
-MOST_LANES = 16  # each needs its own copy of a held result
+MOST_LANES = 8  # each needs its own copy of a held result
 BAND_ROWS, BAND_BYTES = 20_000, 32 * 2**20  # a sum over a band then takes longer than Dask takes to schedule it
 MOST_BANDS = 64  # unless memory needs more
 BUSY_COLUMNS, BUSY_CELLS = 256, 2**24  # sums over so large a set repay the trip to the workers
 MOST_CLIENT_BYTES = 2**28  # in the memory of a cluster's client; a few columns of millions of rows spill instead
+MOST_TURNS = 4  # each is a task for every band, and may need a copy of it
 SAMPLES_KEPT = 3  # on the workers
 
 OnBand = Callable[[Band, Any], Any]  # of a band, and of the part of a sample or of an index that has its rows
@@ -44,14 +45,30 @@ class Held:
         return self.cluster.fetch(self.value) if self.cluster else self.value
 
     def apply(self, functions: Sequence[Callable[[Any], Any]]) -> list[Any]:
+        return applied([(function, self) for function in functions])
+
+    def then(self, function: Callable[[Any], Any]) -> "Held":
+        """The function's result, which is not waited for."""
         if not self.cluster:
-            return [function(self.value) for function in functions]
-        return list(self.cluster.run([(partial(_in_a_task, function), self.value) for function in functions]))
+            return Held(function(self.value))
+        return Held(self.cluster.submit([(partial(_in_a_task, function), self.value)])[0], self.cluster)
 
     @property
     def lanes(self) -> int:
         """How many functions may run at once."""
         return min(self.cluster.threads, MOST_LANES) if self.cluster else 1
+
+
+def applied(work: Sequence[tuple[Callable[[Any], Any], Held]]) -> list[Any]:
+    """Each function of its held result, side by side. What they give must be small."""
+    if not work or not (cluster := work[0][1].cluster):
+        return [function(held.value) for function, held in work]
+    tasks = [(partial(_in_a_task, function), held.value) for function, held in work]
+    return (
+        cluster.fetch(cluster.combined(tasks, list, len(tasks), range(len(tasks)))[0])
+        if len(tasks) > 1
+        else list(cluster.run(tasks))
+    )
 
 
 class HeldSet:
@@ -94,9 +111,24 @@ class HeldSet:
         """The columns, in this process, for these rows at the least."""
         return Band(self.rows, self._arrays[0], self._places_of(columns), self.packed)
 
-    def reduce(self, function: OnBand, columns: np.ndarray, data: Sample | np.ndarray, combine: Combine) -> Held:
-        """``function`` on each band that has some of the rows, wherever the band is, with its results combined."""
+    def reduce(
+        self,
+        function: OnBand,
+        columns: np.ndarray,
+        data: Sample | np.ndarray,
+        combine: Combine,
+        turn: int | None = None,
+    ) -> Held:
+        """``function`` on each band that has some of the rows, wherever the band is, with its results combined.
+
+        One task combines them all. Large results have a ``turn`` instead, and meet in a tree; see ``turns``.
+        """
         return Held(function(Band(self.rows, self._arrays[0], self._places_of(columns), self.packed), data))
+
+    @property
+    def turns(self) -> int:
+        """How many sums it takes to keep every thread busy, if they start at once."""
+        return 1
 
     def on_threads(self, function: Callable[[slice], Any], parts: list[slice], bytes_each: int) -> Iterator[Any]:
         """Results in order, from as many threads as there is room for. Only one may talk to a cluster."""
@@ -185,8 +217,8 @@ class WorkingSet(HeldSet):
         # A column is read once, whole, and then dealt out to the bands.
         pieces = [future for _, _, future in engine.gather_on_workers(columns, self.rows, STAGE, self.packed)]
         spans = [shifted(packed_span(band) if self.packed else band, self._stored.start) for band in self._bands]
-        dealt = engine.cluster.submit([(partial(_band_of, span), piece) for span in spans for piece in pieces])
-        return engine.cluster.submit([(_stacked, dealt[run]) for run in cut_every(slice(0, len(dealt)), len(pieces))])
+        dealing = [(_band_of, [span, piece]) for span in spans for piece in pieces]
+        return engine.cluster.combined(dealing, _stacked, len(pieces), homes=range(len(spans)))
 
     def local(self, columns: np.ndarray, rows: np.ndarray) -> Band | RowCopy:
         if not (self.on_workers and len(columns)):
@@ -195,7 +227,18 @@ class WorkingSet(HeldSet):
             self._copy = RowCopy(columns, rows, self.values(columns, rows))
         return self._copy.of(columns)
 
-    def reduce(self, function: OnBand, columns: np.ndarray, data: Sample | np.ndarray, combine: Combine) -> Held:
+    @property
+    def turns(self) -> int:
+        return min(max(self.engine.executor.threads // len(self._bands), 1), MOST_TURNS) if self.on_workers else 1
+
+    def reduce(
+        self,
+        function: OnBand,
+        columns: np.ndarray,
+        data: Sample | np.ndarray,
+        combine: Combine,
+        turn: int | None = None,
+    ) -> Held:
         if not self.on_workers:
             return super().reduce(function, columns, data, combine)
         cluster, places, rows = (
@@ -205,37 +248,41 @@ class WorkingSet(HeldSet):
         )
         runs = [slice(*np.searchsorted(rows, [band.start, band.stop])) for band in self._bands]
         parts = self._parts_of(data) if isinstance(data, Sample) else [rows[run] for run in runs]
-        tasks = [
-            (partial(_on_band, function, band, places, self.packed), [part, *arrays])
-            for band, run, arrays, part in zip(self._bands, runs, self._arrays, parts, strict=True)
-            if run.start < run.stop
-        ]
-        return Held(cluster.tree(cluster.submit(tasks), combine), cluster)
+        used, work = (
+            [at for at, run in enumerate(runs) if run.start < run.stop],
+            partial(_on_band, function, places, self.packed),
+        )
+        tasks = [(work, [self._bands[at], parts[at], *self._arrays[at]]) for at in used]
+        # A band has a worker of its own, and later turns go to those that have no band.
+        first = len(self._bands) * ((turn or 0) % max(cluster.workers // len(self._bands), 1))
+        level = cluster.combined(tasks, combine, len(tasks) if turn is None else FAN_IN, [first + at for at in used])
+        return Held(cluster.tree(level, combine), cluster)
 
     def _parts_of(self, sample: Sample) -> list[Any]:
         """Futures of its bands. The covariates are sent only once, with the whole sample."""
         for sent, futures in self._sent:
             if sent is sample:
                 return futures
-        cluster, whole = self.engine.cluster, self.sample
+        cluster, whole, homes = self.engine.cluster, self.sample, range(len(self._bands))
         if whole is None:
-            futures = [cluster.share(sample.for_rows(band)) for band in self._bands]
+            futures = self._shared(sample)
         else:
-            self._whole = self._whole or [cluster.share(whole.for_rows(band)) for band in self._bands]
-            if all(
+            self._whole = self._whole or self._shared(whole)
+            if sample is whole or all(
                 np.array_equal(getattr(sample, name), getattr(whole, name))
                 for name in ("rows", "y", "weight", "block", "offset")
             ):
                 futures = self._whole
             else:
                 bare = replace(sample, fixed=sample.fixed[:0])
-                tasks = [
-                    (partial(_with_fixed, bare.for_rows(band)), own)
-                    for band, own in zip(self._bands, self._whole, strict=True)
-                ]
-                futures = cluster.submit(tasks)
+                pairs = zip(self._bands, self._whole, strict=True)
+                futures = cluster.submit([(_with_fixed, [bare.for_rows(band), own]) for band, own in pairs], homes)
         self._sent = [*self._sent[1 - SAMPLES_KEPT :], (sample, futures)]
         return futures
+
+    def _shared(self, sample: Sample) -> list[Any]:
+        """One at a time, so that the scheduler never holds them all in one message."""
+        return [self.engine.cluster.share(sample.for_rows(band), home) for home, band in enumerate(self._bands)]
 
 
 def _quietly(function: Callable[[slice], Any], part: slice) -> Any:
@@ -248,18 +295,20 @@ def _in_a_task(function: Callable[[Any], Any], value: Any) -> Any:
         return _quietly(function, value)
 
 
-def _band_of(span: slice, piece: tuple) -> np.ndarray:
-    return piece[0][:, span].copy()
+def _band_of(inputs: list[Any]) -> np.ndarray:
+    span, (values, _) = inputs
+    return values[:, span].copy()
 
 
 def _stacked(arrays: list[np.ndarray]) -> tuple[np.ndarray]:
     return (np.concatenate(arrays),)
 
 
-def _with_fixed(bare: Sample, whole: Sample) -> Sample:
+def _with_fixed(inputs: list[Sample]) -> Sample:
+    bare, whole = inputs
     return replace(bare, fixed=whole.take(np.searchsorted(whole.rows, bare.rows)).fixed)
 
 
-def _on_band(function: OnBand, rows: slice, places: np.ndarray, packed: bool, inputs: list[Any]) -> Any:
-    data, *gathered = inputs
+def _on_band(function: OnBand, places: np.ndarray, packed: bool, inputs: list[Any]) -> Any:
+    rows, data, *gathered = inputs
     return _in_a_task(partial(function, Band(rows, [kept[0] for kept in gathered], places, packed)), data)

@@ -12,7 +12,7 @@ from dtsright.engine.engine import Engine
 from dtsright.engine.needs import Fetch, Hold, Rank, Result, Search, Visit
 from dtsright.engine.ranking import Ranker
 from dtsright.engine.reads import Gather, Reading, Reads, Visits
-from dtsright.engine.working_set import HeldSet, WorkingSet
+from dtsright.engine.working_set import Held, HeldSet, WorkingSet
 from dtsright.matrix.base import MatrixFacts
 from dtsright.matrix.spans import span_of
 from dtsright.matrix.values import as_float
@@ -62,10 +62,10 @@ class Workspace:
             return self.design(sample, columns)
         return Design(self.working_set, sample, columns, self.scaling(columns), dense=True)
 
-    def on_few_rows(self, sample: Sample, columns: np.ndarray, function: Callable[[np.ndarray], Any]) -> Any:
+    def on_few_rows(self, sample: Sample, columns: np.ndarray, function: Callable[[np.ndarray], Any]) -> Held:
         """``function`` of the standardised (columns, rows) array, on a worker if the working set is there."""
         work = partial(_on_standardised, function, self.scaling(columns), self.matrix.missing)
-        return self.working_set.held_values(columns, sample.rows).apply([work])[0]
+        return self.working_set.held_values(columns, sample.rows).then(work)
 
     def _groups(self, rows: int, columns: np.ndarray) -> list[np.ndarray]:
         """Positions in ``columns``. There is one group, unless their Gram matrix would be dear."""
@@ -75,9 +75,9 @@ class Workspace:
             return [np.arange(len(columns))]
         if not np.isin(columns, self._clusters[0]).all():
             some = self.sample.thinned(linkage.LINK_ROWS + 2 * len(self.sample.fixed))
-            self._clusters = np.array(
-                [columns, self.on_few_rows(some, columns, partial(linkage.clusters, fixed=some.fixed))]
-            )
+            x = self.on_few_rows(some, columns, partial(linkage.partialled, some.fixed))
+            links = x.apply([partial(linkage.links, top) for top in range(0, len(columns), linkage.COLUMNS_AT_ONCE)])
+            self._clusters = np.array([columns, linkage.clusters(links, len(columns))])
         return linkage.packed_groups(self._clusters[1, np.searchsorted(self._clusters[0], columns)])
 
     def together(self, searches: Sequence[Search[Result]]) -> Reads[list[Result]]:

@@ -246,7 +246,7 @@ def prepare(
     del response
     _require_rows(len(rows), 0)
 
-    coded, terms = [], np.empty((0, len(rows)))
+    coded, fixed = [], np.ones((int(intercept), len(rows)))
     frame = own = pcs = None  # the covariates of all rows, and of those that are used
     if covariates is not None:
         frame = coding.as_frame(covariates, table)
@@ -257,11 +257,11 @@ def prepare(
         own = with_components(frame, pcs, used, len(known)).iloc[rows]
         coded += coding.learn(own[pcs.scores.columns])
     if own is not None:
-        terms = coding.encode(own, coded)
-        _require_rows(len(rows), len(terms))
+        fixed = coding.encode(own, coded, intercept)
+    _require_rows(len(rows), len(terms := fixed[int(intercept) :]))
     term_centre, term_scale = winsorised_moments(terms, intercept)
     term_scale[term_scale == 0] = 1
-    fixed = coding.standardised(terms, intercept, term_centre, term_scale)
+    coding.standardise(terms, term_centre, term_scale)
     repeats, tangled = coding.repeated_terms(fixed, [""] * intercept + [term for each in coded for term in each.terms])
     fixed[repeats] = 0
     fixed = compact(fixed)

@@ -8,6 +8,7 @@ derivatives and its inverse link: the defaults here then treat it as a quasi-lik
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -221,7 +222,8 @@ class Family:
     def final_estimate(self, design: Rows, fit: Fit, refit: Refit, centred: bool) -> Final:
         """The fit itself, with the sandwich covariance H⁻¹ (Σ w² var(score) x x') H⁻¹."""
         groups, blocks = design.groups, []
-        sums = design.sum(partial(self._sandwich_sums, fit.coef, groups))
+        runs = design.sums_by_group(groups, lambda own: partial(self._sandwich_sums, fit.coef, groups[own]))
+        sums = list(chain(*runs))
         for information, meat in zip(sums[::2], sums[1::2], strict=True):
             ridge = self.ridge * np.eye(len(meat))
             bread = inverse(information + ridge)

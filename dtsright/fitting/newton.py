@@ -25,6 +25,7 @@ ROUNDING = 1e-13  # of a row's loss; a step may raise the sum by that much
 ROUGH = 0.02  # the tolerance while searching: far below a column's penalty
 INFLATION_ROWS, MOST_INFLATED = 4096, 4000  # that give it to 1%; and terms, whose matrix then takes 128 MB
 EXACT = 1e-10  # the tolerance for a final fit
+EXACT_IN_GROUPS = 1e-6  # there each digit takes a step of its own; this leaves 0.0001 standard errors
 
 
 def row_scores(design: Design, family: Family, coefs: np.ndarray) -> np.ndarray:
@@ -102,15 +103,17 @@ def final_estimate(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
     design = workspace.design(sample, fit.columns)
 
     def refit(family: Family, start: Fit) -> Fit:
-        return minimise(design, family, start.coef, EXACT, start.hessian)
+        return minimise(
+            design, family, start.coef, EXACT if len(design.groups) == 1 else EXACT_IN_GROUPS, start.hessian
+        )
 
     fit = refit(fit.family.for_final_fit(), fit)
-    final = fit.family.final_estimate(design, fit, refit, workspace.centred)
     if len(design.groups) == 1 or len(fit.coef) > MOST_INFLATED:
-        return final
+        return fit.family.final_estimate(design, fit, refit, workspace.centred)
     # Its covariance takes the groups for independent. Hidden factors and ancestry make them correlate a little.
     some = sample.thinned(INFLATION_ROWS + 2 * len(fit.coef))
-    factors = workspace.on_few_rows(some, fit.columns, partial(_inflation, fit.family, fit.coef, design.groups, some))
+    inflated = workspace.on_few_rows(some, fit.columns, partial(_inflation, fit.family, fit.coef, design.groups, some))
+    final, factors = fit.family.final_estimate(design, fit, refit, workspace.centred), inflated.get()
     roots = sparse.diags_array(np.sqrt(np.r_[np.ones(fit.fixed), factors[fit.fixed :]]))
     return replace(final, covariance=roots @ final.covariance @ roots, wald=final.wald / factors[fit.fixed :])
 
@@ -123,13 +126,18 @@ def _inflation(family: Family, coef: np.ndarray, groups: list[np.ndarray], some:
 def _evaluate(
     design: Design, family: Family, coef: np.ndarray, exact: bool, hessian: Grouped | None, latest: Fit | None = None
 ) -> Fit:
-    groups, family = design.groups if hessian is None else [], profiled(design, family, coef, exact)
-    loss, descent, moments, *blocks = design.sum(partial(_newton_sums, family, coef, exact, groups))
-    ridge = family.ridge
+    family = profiled(design, family, coef, exact)
+    ridge, summand = family.ridge, partial(_newton_sums, family, coef, exact)
     if hessian is None:
-        hessian = Grouped(design.fixed, groups, [block + ridge * np.eye(len(block)) for block in blocks])
-    elif latest and min(moments[3], latest.moments[3]) > 0:
-        hessian = hessian.scaled(moments[3] / latest.moments[3])  # it follows the mean curvature
+        groups = design.groups
+        runs = design.sums_by_group(groups, lambda own: partial(summand, groups[own]))
+        loss, descent, moments = runs[0][:3]
+        blocks = [block + ridge * np.eye(len(block)) for run in runs for block in run[3:]]
+        hessian = Grouped(design.fixed, groups, blocks)
+    else:
+        loss, descent, moments = design.sum(partial(summand, []), small=True)
+        if latest and min(moments[3], latest.moments[3]) > 0:
+            hessian = hessian.scaled(moments[3] / latest.moments[3])  # it follows the mean curvature
     return Fit(design.columns, coef, family, loss + ridge / 2 * coef @ coef, descent - ridge * coef, hessian, moments)
 
 

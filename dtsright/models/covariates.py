@@ -100,12 +100,13 @@ def learn(frame: pd.DataFrame) -> list[Covariate]:
     return covariates
 
 
-def encode(frame: pd.DataFrame, covariates: list[Covariate]) -> np.ndarray:
-    """A (terms, rows) array."""
+def encode(frame: pd.DataFrame, covariates: list[Covariate], intercept: bool = False) -> np.ndarray:
+    """A (terms, rows) array, which may start with the ``intercept``'s ones."""
     names = [covariate.name for covariate in covariates]
     if list(frame.columns) == [f"covariate{number}" for number in range(len(names))]:
         frame = frame.set_axis(names, axis=1)  # unnamed, so by position
-    terms: list[np.ndarray] = []
+    terms = np.empty((intercept + sum(len(covariate.terms) for covariate in covariates), len(frame)))
+    terms[: int(intercept)], unwritten = 1, iter(terms[int(intercept) :])
     for covariate in covariates:
         if covariate.name not in frame:
             raise ValueError(f"The model needs the covariates {names}, but {covariate.name!r} was not given.")
@@ -121,8 +122,10 @@ def encode(frame: pd.DataFrame, covariates: list[Covariate]) -> np.ndarray:
                     f"It knows {covariate.levels}; use one of those, or a missing value for the average. {SOURCE}"
                 )
             values = [(labels == level).to_numpy(float) for level in covariate.levels[1:]]
-        terms += [np.where(column.isna(), fill, term) for term, fill in zip(values, covariate.fill, strict=True)]
-    return np.array(terms).reshape(len(terms), len(frame))
+        for term, fill, row in zip(values, covariate.fill, unwritten, strict=False):
+            row[:] = term
+            row[column.isna().to_numpy()] = fill
+    return terms
 
 
 def warn_of_other_scales(terms: np.ndarray, covariates: list[Covariate], whose: str) -> None:
@@ -155,18 +158,19 @@ def has_other_level(frame: pd.DataFrame, covariates: list[Covariate], others: li
     return found
 
 
-def standardised(terms: np.ndarray, intercept: bool, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """A fit's fixed terms."""
-    fixed = np.ones((intercept + len(terms), terms.shape[1]))
-    np.subtract(terms, centre[:, None], out=fixed[int(intercept) :])
-    fixed[int(intercept) :] /= scale[:, None]
-    return fixed
+def standardise(terms: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> None:
+    """In place, as a biobank's take hundreds of MB."""
+    for term, own_centre, own_scale in zip(terms, centre, scale, strict=True):
+        term -= own_centre
+        term /= own_scale
 
 
 def fixed_terms_from(
     rows: np.ndarray, covariates: list[Covariate], scaling: tuple, repeats: np.ndarray, frame: pd.DataFrame
 ) -> np.ndarray:
-    fixed = standardised(encode(frame.iloc[rows], covariates), *scaling)
+    intercept, centre, scale = scaling
+    fixed = encode(frame.iloc[rows], covariates, intercept)
+    standardise(fixed[int(intercept) :], centre, scale)
     fixed[repeats] = 0
     return fixed
 

@@ -20,12 +20,17 @@ def solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """For a positive semi-definite matrix. A little damping shares a coefficient among duplicate columns."""
     if not len(matrix):
         return np.zeros_like
+    return partial(_solution, _cholesky(matrix))
+
+
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    """In its upper triangle."""
     diagonal = np.diag(matrix)
     damped = matrix + np.diag(DAMPING * (diagonal + 1e-4 * diagonal.max()) + 1e-200)
     factor, failed = linalg.lapack.dpotrf(damped, overwrite_a=True, clean=False)  # SciPy's wrappers cost more than this
     if failed:
         raise np.linalg.LinAlgError("A Gram matrix is not positive definite. Are some values of X or y extreme?")
-    return partial(_solution, factor)
+    return factor
 
 
 def _solution(factor: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -38,6 +43,11 @@ def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
     return solve(matrix, np.eye(len(matrix)))
+
+
+def inverse_diagonal(matrix: np.ndarray) -> np.ndarray:
+    root = np.triu(linalg.lapack.dtrtri(_cholesky(matrix), overwrite_c=True)[0])
+    return np.einsum("ij,ij->i", root, root)
 
 
 def gram(x: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.extras import LazyModule
-from dtsright.stats.algebra import FLOAT32_RIDGE, gram, inverse, solve, solver
+from dtsright.stats.algebra import FLOAT32_RIDGE, gram, inverse_diagonal, solve, solver
 
 sparse = LazyModule("scipy.sparse")
 
@@ -80,8 +80,8 @@ def inflation(groups: Sequence[np.ndarray], x: np.ndarray, weight: np.ndarray) -
     """
     products, rows = gram(x, weight.astype(x.dtype)).astype(float), weight.sum() ** 2 / (weight @ weight)
     products[np.diag_indices(len(x))] *= 1 + FLOAT32_RIDGE
-    factors = np.diag(inverse(products)).copy()
+    factors = inverse_diagonal(products)
     for group in groups:
         chance = max(rows - len(group), 1) / max(rows - len(x), 1)
-        factors[group] /= chance * np.diag(inverse(products[np.ix_(group, group)]))
+        factors[group] /= chance * inverse_diagonal(products[np.ix_(group, group)])
     return np.maximum(factors, 1)

@@ -13,17 +13,22 @@ CLIP = 4  # standard deviations, so that no one row links columns
 COLUMNS_AT_ONCE = 512
 
 
-def clusters(x: np.ndarray, fixed: np.ndarray) -> np.ndarray:
-    """Single-linkage clusters of the standardised (columns, rows) ``x``, by their partial correlations given ``fixed``.
+def partialled(fixed: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """From the standardised (columns, rows) ``x``, rows whose products are its partial correlations given ``fixed``."""
+    x = x.clip(-CLIP, CLIP).astype(np.float32, copy=False)
+    x -= (x @ solve(gram(fixed, np.ones(x.shape[1])), fixed).T.astype(np.float32)) @ fixed.astype(np.float32)
+    x /= np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-30)
+    return x
+
+
+def clusters(found: list[np.ndarray], count: int) -> np.ndarray:
+    """Single-linkage clusters of ``count`` columns, from the ``links`` of every run of them.
 
     Links are taken strongest first (Kruskal's algorithm), unless they would make a cluster too large. Each column gets
     the number of its cluster's first.
     """
-    x = x.clip(-CLIP, CLIP).astype(np.float32)
-    x -= (x @ solve(gram(fixed, np.ones(x.shape[1])), fixed).T.astype(np.float32)) @ fixed.astype(np.float32)
-    x /= np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-30)
-    strength, first, second = np.concatenate([_links(x, top) for top in range(0, len(x), COLUMNS_AT_ONCE)], axis=1)
-    parent, size = list(range(len(x))), [1] * len(x)
+    strength, first, second = np.concatenate(found, axis=1)
+    parent, size = list(range(count)), [1] * count
 
     def root(column: int) -> int:
         while parent[column] != column:
@@ -38,11 +43,11 @@ def clusters(x: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         i, j = sorted((root(i), root(j)))
         if i != j and size[i] + size[j] <= (MOST_STRONG if r >= STRONG else MOST_WEAK):
             parent[j], size[i] = i, size[i] + size[j]
-    return np.array([root(column) for column in range(len(x))])
+    return np.array([root(column) for column in range(count)])
 
 
-def _links(x: np.ndarray, top: int) -> np.ndarray:
-    """From a run of columns to earlier ones: (strength, the one, the other) by links."""
+def links(top: int, x: np.ndarray) -> np.ndarray:
+    """From a run of the ``partialled`` columns to earlier ones: (strength, the one, the other) by links."""
     r = np.abs(x[top : top + COLUMNS_AT_ONCE] @ x[: top + COLUMNS_AT_ONCE].T)
     r[:, top:] = np.tril(r[:, top:], -1)
     first, second = np.nonzero(r >= WEAK)

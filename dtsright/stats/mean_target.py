@@ -6,7 +6,9 @@ doubling grid of widths, the slopes take the most precise one that shows no bias
 Lepski's rule. The intercept then does the same alone.
 """
 
+from collections.abc import Callable
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ import numpy as np
 from dtsright.extras import special
 from dtsright.stats.algebra import gram, inverse
 from dtsright.stats.grouped import joint_covariance
-from dtsright.stats.regression import Piece, Rows, residuals
+from dtsright.stats.regression import Piece, Rows, Summand, residuals
 
 WIDTHS = 2.0 ** np.arange(11)  # in units of the selection fit's own width
 FALSE_ALARMS = 0.001  # the chance of widening under symmetric noise
@@ -90,7 +92,7 @@ def is_biased(sums: np.ndarray | list[np.ndarray], alarms: float | None) -> np.n
 def biased_slopes(
     design: Rows, coef: np.ndarray, widths: np.ndarray, slopes: slice, alarms: float | None
 ) -> np.ndarray:
-    return is_biased(design.sum(partial(_slope_sums, coef, widths, slopes)), alarms)
+    return is_biased(design.sum(partial(_slope_sums, coef, widths, slopes), small=True), alarms)
 
 
 def mean_offset(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> tuple[float, float]:
@@ -113,11 +115,15 @@ def sandwich(design: Rows, coef: np.ndarray, width: float) -> Any:
     ψ' is negative in the tails. Where that leaves A indefinite, it is kept from being so.
     """
     groups = design.groups
-    breads = design.sum(partial(_breads, coef, width, groups, -np.inf))
+
+    def by_group(summand: Callable[[slice], Summand]) -> list[np.ndarray]:
+        return list(chain(*design.sums_by_group(groups, summand)))
+
+    breads = by_group(lambda own: partial(_breads, coef, width, groups[own], -np.inf))
     if any(len(bread) and np.linalg.eigvalsh(bread).min() <= 0 for bread in breads):
-        breads = design.sum(partial(_breads, coef, width, groups, LEAST_CURVATURE))
+        breads = by_group(lambda own: partial(_breads, coef, width, groups[own], LEAST_CURVATURE))
     breads = list(map(inverse, breads))
-    meats = design.sum(partial(_meats, coef, width, groups, breads))
+    meats = by_group(lambda own: partial(_meats, coef, width, groups[own], breads[own]))
     blocks = [bread @ meat @ bread for bread, meat in zip(breads, meats, strict=True)]
     return joint_covariance(len(design.sample.fixed), groups, blocks, design.sample.size)
 

@@ -57,6 +57,9 @@ class Piece:
         return gram(next(self.runs(terms))[1], weight)
 
 
+Summand = Callable[[Piece], tuple[Any, ...]]
+
+
 class Rows(Protocol):
     """A design matrix, wherever its rows are held. It is seen one ``Piece`` at a time."""
 
@@ -66,8 +69,11 @@ class Rows(Protocol):
     def groups(self) -> list[np.ndarray]:
         """Of terms, each with all the fixed ones, such that columns of different groups are hardly correlated."""
 
-    def sum(self, function: Callable[[Piece], tuple[Any, ...]]) -> list[Any]:
-        """Each of the function's results, added up over the pieces."""
+    def sum(self, function: Summand, small: bool = False) -> list[Any]:
+        """Each of the function's results, added up over the pieces. It is quicker if they are known to be ``small``."""
+
+    def sums_by_group(self, groups: list[np.ndarray], summand: Callable[[slice], Summand]) -> list[list[Any]]:
+        """A sum for each of some runs of the groups, in order. With many workers, those run side by side."""
 
     def collect(self, function: Callable[[Piece], np.ndarray]) -> np.ndarray:
         """Its results, which have one entry per row on their last axis, joined."""

@@ -18,15 +18,22 @@ def winsorised_moments(values: np.ndarray, centred: bool = True) -> tuple[np.nda
         return tuple(np.hstack([winsorised_moments(row[None], centred) for row in values]))
     middle = np.zeros((len(values), 1))
     if centred:
-        ordered = np.sort(values, axis=1)
-        middle = (ordered[:, [(count - 1) // 2]] + ordered[:, [count // 2]]) / 2
+        ordered = _ordered(values, count // 2)
+        upper = ordered[:, [count // 2]]
+        middle = (upper + (upper if count % 2 else ordered[:, : count // 2].max(axis=1, keepdims=True))) / 2
     deviations = values - middle
-    sizes = np.sort(np.abs(deviations), axis=1)
-    cut = np.minimum(np.ceil(TAIL * np.count_nonzero(sizes, axis=1)), np.count_nonzero(sizes, axis=1) // 3)
-    limit = np.take_along_axis(sizes, count - 1 - cut.astype(int)[:, None], axis=1)
-    deviations = np.clip(deviations, -limit, limit)
+    sizes, varied = np.abs(deviations), np.count_nonzero(deviations, axis=1)
+    last = count - 1 - np.minimum(np.ceil(TAIL * varied), varied // 3).astype(int)
+    limit = np.take_along_axis(_ordered(sizes, last), last[:, None], axis=1)
+    np.clip(deviations, -limit, limit, out=deviations)
     offset = deviations.mean(axis=1, keepdims=True) * centred
-    return (middle + offset)[:, 0], np.sqrt(((deviations - offset) ** 2).mean(axis=1))
+    deviations -= offset
+    return (middle + offset)[:, 0], np.sqrt(np.square(deviations, out=deviations).mean(axis=1))
+
+
+def _ordered(values: np.ndarray, place: int | np.ndarray) -> np.ndarray:
+    """At least so far that each row is right at its ``place``."""
+    return np.partition(values, place, axis=1) if len(values) == 1 else np.sort(values, axis=1)
 
 
 def without_wild(values: np.ndarray) -> np.ndarray:

@@ -21,7 +21,11 @@ X, Y, _ = heavy_tailed(400, 600)
 
 @pytest.fixture(scope="module")
 def workers():
-    with local_cluster(2, memory_limit=LIMIT) as cluster, Client(cluster, set_as_default=False) as client:
+    with (
+        dask.config.set({"distributed.scheduler.work-stealing": False}),  # which would hide a task that is stuck
+        local_cluster(2, memory_limit=LIMIT) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         yield client
 
 
@@ -54,7 +58,7 @@ def test_the_fit_ends_names_the_cure_and_resumes(moment, client, tmp_path, monke
     source = as_zarr(tmp_path / "X", X, (100, 600))
     model = dtsright.TSRightRegressor(client=client, checkpoint=tmp_path / "checkpoint")
     sweeps, paused = [], []
-    step = "count_workers" if moment == "between sweeps" else "submit"
+    step = "count_workers" if moment == "between sweeps" else "_send"
     real = getattr(Cluster, step)
 
     def pause_first(*arguments):
@@ -98,13 +102,14 @@ def test_one_running_worker_is_enough(client):
     assert list(Cluster(client).run([(abs, -1), (abs, -2)])) == [1, 2]
 
 
-def test_tasks_that_a_paused_worker_was_given_go_to_another(client):
+@pytest.mark.parametrize("combined", [False, True])
+def test_tasks_that_a_paused_worker_was_given_go_to_another(combined, client):
     cluster, first = Cluster(client), next(iter(client.nthreads()))
+    tasks, places = [(abs, -1), (abs, -2)], [cluster._addresses.index(first)] * 2
     with dask.config.set({"dtsright.worker-timeout": "20s"}):
         busy = client.submit(time.sleep, 3, workers=[first], pure=False)
-        given = client.map(abs, [-1], workers=[first], pure=False)  # pinned, so that Dask cannot steal it
-        cluster._unfinished[given[0]] = abs, -1
-        total = cluster.tree([*given, *cluster.submit([(abs, -2)])], sum)
+        given = cluster.combined(tasks, sum, places=places) if combined else cluster.submit(tasks, places)
+        (total,) = cluster.submit([(sum, given)])
         fill(client, 1)
         assert cluster.fetch(total) == 3
         assert not given[0].done()

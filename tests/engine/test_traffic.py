@@ -20,17 +20,17 @@ from dtsright.matrix.views import Subset
 @pytest.fixture
 def traffic(monkeypatch):
     """The bytes of tasks that were sent, and of results that were fetched."""
-    sizes, submit, fetch = {"out": 0, "in": 0}, Cluster.submit, Cluster.fetch
+    sizes, send, fetch = {"out": 0, "in": 0}, Cluster._send, Cluster.fetch
 
-    def sending(cluster, tasks, *more):
-        sizes["out"] += sum(len(pickle.dumps(function)) for function, _ in tasks)
-        return submit(cluster, tasks, *more)
+    def sending(cluster, steps, *more):
+        sizes["out"] += sum(len(pickle.dumps((step.function, step.argument))) for step in steps)
+        return send(cluster, steps, *more)
 
     def fetching(cluster, future):
         sizes["in"] += len(pickle.dumps(result := fetch(cluster, future)))
         return result
 
-    monkeypatch.setattr(Cluster, "submit", sending)
+    monkeypatch.setattr(Cluster, "_send", sending)
     monkeypatch.setattr(Cluster, "fetch", fetching)
     return sizes
 
@@ -38,7 +38,8 @@ def traffic(monkeypatch):
 @pytest.mark.parametrize("count", [1, 8, 9, 70])
 def test_the_tree_is_the_same_on_workers(count, client):
     cluster = Cluster(client)
-    assert cluster.fetch(cluster.tree([cluster.share(at) for at in range(count)], tuple)) == fold(range(count), tuple)
+    level = cluster.combined([(abs, -at) for at in range(count)], tuple)
+    assert cluster.fetch(cluster.tree(level, tuple)) == fold(range(count), tuple)
 
 
 @pytest.mark.parametrize("how", ["default", "polygenic", "many"])

@@ -49,7 +49,8 @@ def test_correlation_decides_the_groups_and_covariates_do_not():
     rng = np.random.default_rng(0)
     family, batch = rng.permutation(600) % 150, rng.standard_normal(1024)
     x = rng.standard_normal((150, 1024))[family] + rng.standard_normal((600, 1024)) + batch
-    labels = linkage.clusters(x / x.std(), np.array([np.ones(1024), batch]))
+    x = linkage.partialled(np.array([np.ones(1024), batch]), x / x.std())
+    labels = linkage.clusters([linkage.links(top, x) for top in range(0, len(x), linkage.COLUMNS_AT_ONCE)], len(x))
     np.testing.assert_array_equal(labels, np.unique(family, return_index=True)[1][family])
     assert all(
         np.bincount(family[group]).tolist().count(4) == len(group) // 4 for group in linkage.packed_groups(labels)

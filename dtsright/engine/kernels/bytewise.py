@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 from dtsright.compiling import kernel
 
 LOW = np.uint64(0x5555555555555555)
-ONE = np.uint64(1)
+ONE, WORD_SHIFT, LAST_BIT = np.uint64(1), np.uint64(6), np.uint64(63)
 RUN = 8192  # samples at a time, which stay in the first cache, and whose sums 32 bits hold
 
 
@@ -53,14 +53,44 @@ def _code(row: Any, place: Any) -> Any:
 
 @kernel
 def gather_calls(codes: Any, places: Any, result: Any) -> None:
-    """The codes of these samples, packed again."""
-    last = len(places) - 1
+    """The codes of these samples, packed again. A filter leaves most beside their neighbours, so they go in runs."""
+    runs, count = np.empty((len(places), 3), np.uint64), 0  # the first bit here, and in the result; and a mask
+    for i in range(len(places)):
+        if i % 32 and places[i] == places[i - 1] + 1:
+            runs[count - 1, 2] = runs[count - 1, 2] << np.uint64(2) | np.uint64(3)
+        else:
+            runs[count, 0], runs[count, 1], runs[count, 2] = 2 * places[i], 2 * i, 3
+            count += 1
+    words, packed = np.zeros(codes.shape[1] // 8 + 2, np.uint64), np.empty(result.shape[1] // 8 + 1, np.uint64)
+    given, made = words.view(np.uint8), packed.view(np.uint8)
     for j in range(len(codes)):
         row, out = codes[j], result[j]
+        for i in range(len(row)):
+            given[i] = row[i]
+        packed[:] = 0
+        for i in range(count):
+            at, shift, to = runs[i, 0] >> WORD_SHIFT, runs[i, 0] & LAST_BIT, runs[i, 1]
+            bits = words[at] >> shift | words[at + ONE] << ONE << (LAST_BIT - shift)
+            packed[to >> WORD_SHIFT] |= (bits & runs[i, 2]) << (to & LAST_BIT)
         for i in range(len(out)):
-            a, b = _code(row, places[4 * i]), _code(row, places[min(4 * i + 1, last)])
-            c, d = _code(row, places[min(4 * i + 2, last)]), _code(row, places[min(4 * i + 3, last)])
-            out[i] = a | b << np.uint64(2) | c << np.uint64(4) | d << np.uint64(6)
+            out[i] = made[i]
+
+
+@kernel
+def unpack_run(codes: Any, variants: Any, first: int, tables: Any, result: Any) -> None:
+    """Like ``unpack_calls``, for the samples from ``first`` on, and several times as quick."""
+    count, skipped = result.shape[1], first % 4
+    spread = np.empty((skipped + count + 3) // 4, np.uint32)
+    own = spread.view(np.uint8)[skipped:]
+    for j in range(len(variants)):
+        row, out = codes[variants[j], first // 4 :], result[j]
+        for i in range(len(spread)):
+            halves = np.uint32(row[i]) | np.uint32(row[i]) << np.uint32(12)
+            spread[i] = (halves | halves << np.uint32(6)) & np.uint32(0x03030303)
+        two, gap, one, none = tables[j, 0], tables[j, 1], tables[j, 2], tables[j, 3]
+        for i in range(count):
+            code = np.uint8(own[i])
+            out[i] = two if code == 0 else gap if code == 1 else one if code == 2 else none
 
 
 @kernel

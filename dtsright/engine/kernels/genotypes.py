@@ -186,7 +186,7 @@ def add_combination(
     """
     unit = float(np.abs(coef).max()) / _limit(size) or 1.0
     whole, kernels = np.rint(coef / unit).astype(np.int64), integer_kernels()
-    for group in _alike(tiles):
+    for group in alike(tiles):
         layout, packed, lowered = group[0][0], isinstance(group[0][0], Calls), 0.0
         totals = np.zeros((size, _padded(layout.samples)), np.int32)
         for tile, own in group:
@@ -203,7 +203,7 @@ def add_combination(
     return whole * unit
 
 
-def _alike(tiles: Sequence[Genotypes]) -> list[list[tuple[Genotypes, slice]]]:
+def alike(tiles: Sequence[Genotypes]) -> list[list[tuple[Genotypes, slice]]]:
     """Runs of tiles with one layout, each with its place among all the variants."""
     groups: list[list[tuple[Genotypes, slice]]] = []
     start = 0

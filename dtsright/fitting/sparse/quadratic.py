@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.engine.design import Design
-from dtsright.engine.working_set import Held
+from dtsright.engine.working_set import Held, applied
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Fit
 from dtsright.matrix.spans import cut_every
@@ -76,7 +76,7 @@ class Approximation:
 
     candidates: np.ndarray
     groups: list[np.ndarray]  # of terms
-    sums: Held  # by group, its Gram matrix and its terms' sizes
+    sums: list[tuple[slice, Held]]  # for runs of groups, each one's Gram matrix and its terms' sizes
     terms: np.ndarray  # by term: the coefficient, and the slopes of the models
     factors: tuple[float, ...]  # by model, of the Gram matrix
     ridge: float
@@ -84,15 +84,15 @@ class Approximation:
     def map(self, function: Callable[[Group], Any]) -> list[Any]:
         """Over the groups, where their matrices are."""
         fixed = len(self.terms[0]) - len(self.candidates)
-        parts = [
-            (number, self.candidates[group[fixed:] - fixed], self.terms[:, group])
-            for number, group in enumerate(self.groups)
-        ]
-        batches = cut_every(slice(0, len(parts)), -(-len(parts) // self.sums.lanes))
-        found = self.sums.apply(
-            [partial(_on_groups, function, self.factors, self.ridge, parts[own]) for own in batches]
-        )
-        return [result for batch in found for result in batch]
+        work = []
+        for run, held in self.sums:
+            parts = [
+                (number, self.candidates[self.groups[number][fixed:] - fixed], self.terms[:, self.groups[number]])
+                for number in range(run.start, run.stop)
+            ]
+            for own in cut_every(slice(0, len(parts)), -(-len(parts) // max(held.lanes // len(self.sums), 1))):
+                work.append((partial(_on_groups, function, self.factors, self.ridge, parts[own], run.start), held))
+        return [result for batch in applied(work) for result in batch]
 
 
 class Quadratic:
@@ -101,7 +101,7 @@ class Quadratic:
         self._anchor: Fit | None = None  # whose weights the matrices have
         self._made_for: tuple[np.ndarray, ...] = ()  # rows and candidates
         self._groups: list[np.ndarray] = []
-        self._sums = Held(None)
+        self._sums: list[tuple[slice, Held]] = []
 
     def at(self, sample: Sample, fit: Fit, candidates: np.ndarray, grouped: bool, second: bool) -> Approximation:
         design = self.workspace.design(sample, candidates)
@@ -120,14 +120,15 @@ class Quadratic:
         return Approximation(candidates, self._groups, self._sums, terms, factors, family.ridge / fit.dispersion)
 
     def _make(self, design: Design, fit: Fit, grouped: bool) -> None:
-        self._anchor, self._made_for, self._sums = fit, (design.sample.rows, design.columns), Held(None)
-        self._groups = design.groups if grouped else [np.arange(design.size)]
-        self._sums = design.held_sum(partial(_gram_sums, fit.family, fit.coef_on(design.columns), self._groups))
+        self._anchor, self._made_for, self._sums = fit, (design.sample.rows, design.columns), []
+        self._groups = groups = design.groups if grouped else [np.arange(design.size)]
+        coef = fit.coef_on(design.columns)
+        self._sums = design.held_by_group(groups, lambda own: partial(_gram_sums, fit.family, coef, groups[own]))
 
     def _slopes(self, design: Design, fit: Fit, second: bool) -> list[np.ndarray]:
         assert self._anchor
         coefs = np.array([each.coef_on(design.columns) for each in (fit, self._anchor)])
-        return design.sum(partial(_slope_sums, fit.family, self._anchor.family, coefs, second))
+        return design.sum(partial(_slope_sums, fit.family, self._anchor.family, coefs, second), small=True)
 
 
 def _on_groups(
@@ -135,11 +136,12 @@ def _on_groups(
     factors: tuple[float, ...],
     ridge: float,
     parts: list[tuple],
+    first: int,
     sums: list[np.ndarray],
 ) -> list[Any]:
     results = []
     for number, columns, (coef, *slopes) in parts:
-        (products, sizes), models = sums[2 * number : 2 * number + 2], []
+        (products, sizes), models = sums[2 * (number - first) :][:2], []
         for factor, slope in zip(factors, slopes, strict=False):
             gram = products * factor
             gram[np.diag_indices(len(coef))] += ridge
