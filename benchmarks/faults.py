@@ -83,7 +83,14 @@ def genotype_fits(bed: Path) -> dict[str, Fit]:
         models = dtsright.fit_many(dtsright.TSRightRegressor(client=client), X, traits)
         return np.array([model.coef_ for model in models.values()])
 
+    def cox(client: Client) -> np.ndarray:
+        model = dtsright.TSRightCox(client=client, memory_budget="17MB")
+        return model.fit(X, {"time": np.minimum(times, 1), "event": times < 1}).coef_
+
+    risk = planted(X, 30)
+    times = np.random.default_rng(0).exponential(np.exp((risk.mean() - risk) / risk.std()))
     return {
+        "Cox, on workers": cox,
         "packed": partial(coefficients, X, traits[:, 0]),
         "polygenic": partial(coefficients, X, planted(X, 300), shrinkage="auto"),
         "many responses": many,

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from html import escape
 from itertools import islice
 from typing import Any
@@ -43,7 +44,7 @@ def write_report(path: str, model: Any, data: Any, stable: Any, sets: Any, accur
     if stable is not None:
         text = "How often each feature, or a close correlate of it, is selected from a random half of the samples."
         findings.append(_section("How stable the selection is", text, plots.stability(stable)))
-    trait = fitted.study.trait.partition(", with")[0]
+    trait = re.split(r", (?:with the event|the entry|with the offset) ", fitted.study.trait)[0]
     title = f"{trait}: a {'polygenic' if polygenic else 'sparse'} {fitted.family.title} model"
     components = fitted.components.names if fitted.components else []
     _write_page(path, title, _study(fitted.study, components), findings, _diagnostics(model, data, polygenic))

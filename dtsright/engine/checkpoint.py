@@ -4,6 +4,7 @@ A fit is deterministic given what its sweeps return, so a checkpoint is just tho
 runs the fit from its start, and finds the answers to its first requests on disk.
 """
 
+import dataclasses
 import hashlib
 import json
 import logging
@@ -11,7 +12,7 @@ import zipfile
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -32,8 +33,37 @@ def digest(*parts: Any) -> str:
     for part in parts:
         is_array = isinstance(part, np.ndarray)
         total.update(repr((part.shape, part.dtype.str) if is_array else part).encode())
-        total.update(part.tobytes() if is_array else b"")
+        total.update(_stored(part) if is_array else b"")
     return total.hexdigest()[:24]
+
+
+def _stored(array: np.ndarray) -> Any:
+    """Its bytes, without a copy where that can be."""
+    return array.data if array.flags.c_contiguous and array.dtype.kind in "fiu" else array.tobytes()
+
+
+def request_digest(request: Any) -> str:
+    return digest(*_flattened(request))
+
+
+@runtime_checkable
+class Keyed(Protocol):
+    """A request that says itself what it depends on."""
+
+    def request_key(self) -> tuple[Any, ...]: ...
+
+
+def _flattened(value: Any) -> Iterator[Any]:
+    """The values in a request. Functions are left out: the checkpoint's settings vouch for those."""
+    if isinstance(value, Keyed):
+        value = value.request_key()
+    elif dataclasses.is_dataclass(value):
+        value = (type(value).__name__, *(getattr(value, field.name) for field in dataclasses.fields(value)))
+    if isinstance(value, tuple):
+        for item in value:
+            yield from _flattened(item)
+    elif not callable(value):
+        yield value
 
 
 class Checkpoint:

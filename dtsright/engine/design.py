@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from dtsright.engine.band import Band, RowCopy
+from dtsright.engine.held import Held
 from dtsright.engine.tasks import bad_value
-from dtsright.engine.working_set import Held, HeldSet
+from dtsright.engine.working_set import HeldSet
 from dtsright.matrix.spans import cut_at, cut_every
 from dtsright.stats.regression import Piece, Scaling, Summand
 from dtsright.stats.sample import Sample

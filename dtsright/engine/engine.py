@@ -1,26 +1,25 @@
 """The engine: plans passes over one matrix, runs them, and counts what they read."""
 
-import dataclasses
 import sys
 import uuid
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
-from typing import TYPE_CHECKING, Any, Protocol, Self, cast, runtime_checkable
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 
 from dtsright.arguments import DaskClient, Size
-from dtsright.engine.checkpoint import SHAPE, Checkpoint, digest
+from dtsright.engine.checkpoint import SHAPE, Checkpoint, digest, request_digest
 from dtsright.engine.plan import (
     SMALLEST_REMOTE_TASK,
     SMALLEST_TASK,
     SWEEP_SHARE,
     Plan,
     checked_budget,
+    cut_columns,
     plan_sweep,
-    split_rows,
     task_count,
 )
 from dtsright.engine.process import tuned_process
@@ -47,7 +46,7 @@ from dtsright.matrix.gaps import warn_of_gaps
 from dtsright.matrix.memory import DenseMatrix
 from dtsright.matrix.packed import packed_span
 from dtsright.matrix.remembered import Remembered
-from dtsright.matrix.spans import chunk_index, cut_at, span_of
+from dtsright.matrix.spans import chunk_index, span_of
 from dtsright.progress import Progress, count_pass, notebook_bar, report
 
 if TYPE_CHECKING:
@@ -179,7 +178,7 @@ class Engine:
 
     def recall(self, request: Any, compute: Callable[[], Generator[Arrays, None, None]]) -> Iterator[Arrays]:
         """From the checkpoint, if it has the answer to this request."""
-        return self._checkpoint.recall(digest(*_flattened(request)), compute) if self._checkpoint else compute()
+        return self._checkpoint.recall(request_digest(request), compute) if self._checkpoint else compute()
 
     def _sweep(self, reduction: Reduction, stage: str) -> Generator[Arrays, None, None]:
         plan = self.plan(reduction.rows, reduction.column_bytes)
@@ -210,7 +209,7 @@ class Engine:
                 size // (SMALLEST_REMOTE_TASK if self.matrix.packed and self.executor.remote else SMALLEST_TASK) + 1,
             )
             most = self.window_room // 2 if self.executor.remote else most
-        places = self._cut(columns, rows, max(tasks, size // max(most, 1)))
+        places = cut_columns(self.matrix, columns, rows, max(tasks, size // max(most, 1)))
         if not packed:
             return places, [self.column_region(columns[group], band) for group, band in places]
         regions: list[Region] = [
@@ -237,7 +236,7 @@ class Engine:
         tasks = self._task_count(rows)
         if shared is not None:
             tasks, shared = max(tasks, len(columns) * rows.stop // HEAVY_TASK_CELLS), self.executor.share(shared)
-        places = self._cut(columns, rows, tasks)
+        places = cut_columns(self.matrix, columns, rows, tasks)
         regions = [
             (work(group, band), band, span_of(columns[group] if also is None else np.r_[columns[group], also]))
             for group, band in places
@@ -256,14 +255,6 @@ class Engine:
         held = DenseMatrix(values.T)
         held.missing, held.by_column = self.matrix.missing, self.matrix.by_column
         return held
-
-    def _cut(self, columns: np.ndarray, rows: slice, tasks: int) -> list[tuple[slice, slice]]:
-        """About ``tasks`` pairs of positions in ``columns`` and rows, cut between chunks."""
-        bands = split_rows(self.matrix, rows, tasks)
-        starts = np.unique(np.searchsorted(columns, self.matrix.edges[1]))
-        evenly = np.linspace(0, len(columns), max(tasks // len(bands), 1), endpoint=False)
-        groups = cut_at(slice(0, len(columns)), np.unique(starts[np.searchsorted(starts, evenly)]))
-        return [(group, band) for group in groups for band in bands]
 
     def keep(self, regions: Sequence[Region], rows: slice, share: float, stage: str, kept: Kept = None) -> list[Any]:
         """Futures of results that stay on the workers, each with its receipt. Dask makes a lost one again."""
@@ -407,23 +398,3 @@ def _executor(client: DaskClient, may_be_active: bool) -> "Threads | Cluster":
     from dtsright.engine.cluster import Cluster, find_client
 
     return Threads() if (client := find_client(client)) is None else Cluster(client)
-
-
-@runtime_checkable
-class Keyed(Protocol):
-    """A request that says itself what it depends on."""
-
-    def request_key(self) -> tuple[Any, ...]: ...
-
-
-def _flattened(value: Any) -> Iterator[Any]:
-    """The values in a request. Functions are left out: the checkpoint's settings vouch for those."""
-    if isinstance(value, Keyed):
-        value = value.request_key()
-    elif dataclasses.is_dataclass(value):
-        value = (type(value).__name__, *(getattr(value, field.name) for field in dataclasses.fields(value)))
-    if isinstance(value, tuple):
-        for item in value:
-            yield from _flattened(item)
-    elif not callable(value):
-        yield value

@@ -11,7 +11,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 from distributed import Client, LocalCluster, Security
 
-from dtsright.engine.cluster import worker_timeout
+from dtsright.engine.workers import worker_timeout
 
 logger = logging.getLogger("dtsright")
 

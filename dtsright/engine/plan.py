@@ -7,7 +7,7 @@ import numpy as np
 from dtsright.arguments import Size
 from dtsright.machine import cores
 from dtsright.matrix.base import TILE_BYTES, Matrix
-from dtsright.matrix.spans import cut_at, cut_every
+from dtsright.matrix.spans import chunk_index, cut_at, cut_every
 
 TASKS_PER_THREAD = 4
 SWEEP_SHARE = 0.75  # of the budget; the rest is for scratch arrays
@@ -90,13 +90,21 @@ def split_rows(matrix: Matrix, rows: slice, count: int) -> list[slice]:
     return [slice(runs[group[0]].start, runs[group[-1]].stop) for group in groups]
 
 
+def cut_columns(matrix: Matrix, columns: np.ndarray, rows: slice, tasks: int) -> list[tuple[slice, slice]]:
+    """About ``tasks`` pairs of positions in ``columns`` and rows, cut between chunks."""
+    bands = split_rows(matrix, rows, tasks)
+    starts = np.unique(np.searchsorted(columns, matrix.edges[1]))
+    evenly = np.linspace(0, len(columns), max(tasks // len(bands), 1), endpoint=False)
+    groups = cut_at(slice(0, len(columns)), np.unique(starts[np.searchsorted(starts, evenly)]))
+    return [(group, band) for group in groups for band in bands]
+
+
 def _slabs(edges: np.ndarray, width: int) -> list[slice]:
+    """As many whole chunks as fit the width, or parts of one that does not."""
     slabs: list[slice] = []
-    for chunk in cut_at(slice(0, int(edges[-1])), edges):
-        if slabs and chunk.stop - slabs[-1].start <= width:
-            slabs[-1] = slice(slabs[-1].start, chunk.stop)
-        else:
-            slabs += cut_every(chunk, width)
+    while (start := slabs[-1].stop if slabs else 0) < edges[-1]:
+        first, last = chunk_index(edges, start), chunk_index(edges, start + width)
+        slabs.append(slice(start, int(edges[last]) if last > first else start + width))
     return slabs
 
 

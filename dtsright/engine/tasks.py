@@ -79,9 +79,10 @@ class Reader:
         self._touch(rows, columns)
         return self.matrix.compact(rows, columns)
 
-    def groups(self, columns: np.ndarray) -> list[slice]:
-        """Runs of sorted ``columns`` that share a chunk."""
-        return cut_at(slice(0, len(columns)), np.unique(np.searchsorted(columns, self.matrix.edges[1])))
+    def groups(self, columns: np.ndarray, packed: bool = False) -> list[slice]:
+        """Runs of sorted ``columns`` that share a chunk or, if they are to stay ``packed``, one use of ``calls``."""
+        edges = self.matrix.call_edges if packed else self.matrix.edges[1]
+        return cut_at(slice(0, len(columns)), np.unique(np.searchsorted(columns, edges)))
 
     def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
         self._touch(rows, columns)

@@ -1,8 +1,8 @@
 """The working set: some columns of X, kept so that steps need no pass over the store."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,8 +10,8 @@ import numpy as np
 
 from dtsright.engine.band import Band, RowCopy
 from dtsright.engine.engine import Engine
+from dtsright.engine.held import Held, in_a_task, quietly
 from dtsright.engine.plan import SWEEP_SHARE, split_rows
-from dtsright.engine.process import tuned_process
 from dtsright.engine.spill import Spilled
 from dtsright.engine.threads import Threads
 from dtsright.engine.tree import FAN_IN, Combine
@@ -23,7 +23,6 @@ from dtsright.matrix.values import COMPILED_TYPES
 from dtsright.stats.sample import Sample
 
 STAGE = "Reading the working set"
-MOST_LANES = 8  # each needs its own copy of a held result
 BAND_ROWS, BAND_BYTES = 20_000, 32 * 2**20  # a sum over a band then takes longer than Dask takes to schedule it
 MOST_BANDS = 64  # unless memory needs more
 BUSY_COLUMNS, BUSY_CELLS = 256, 2**24  # sums over so large a set repay the trip to the workers
@@ -32,43 +31,6 @@ MOST_TURNS = 4  # each is a task for every band, and may need a copy of it
 SAMPLES_KEPT = 3  # on the workers
 
 OnBand = Callable[[Band, Any], Any]  # of a band, and of the part of a sample or of an index that has its rows
-
-
-@dataclass(frozen=True)
-class Held:
-    """A result that stays where it was made: here, or as a future on a worker."""
-
-    value: Any
-    cluster: Any = None
-
-    def get(self) -> Any:
-        return self.cluster.fetch(self.value) if self.cluster else self.value
-
-    def apply(self, functions: Sequence[Callable[[Any], Any]]) -> list[Any]:
-        return applied([(function, self) for function in functions])
-
-    def then(self, function: Callable[[Any], Any]) -> "Held":
-        """The function's result, which is not waited for."""
-        if not self.cluster:
-            return Held(function(self.value))
-        return Held(self.cluster.submit([(partial(_in_a_task, function), self.value)])[0], self.cluster)
-
-    @property
-    def lanes(self) -> int:
-        """How many functions may run at once."""
-        return min(self.cluster.threads, MOST_LANES) if self.cluster else 1
-
-
-def applied(work: Sequence[tuple[Callable[[Any], Any], Held]]) -> list[Any]:
-    """Each function of its held result, side by side. What they give must be small."""
-    if not work or not (cluster := work[0][1].cluster):
-        return [function(held.value) for function, held in work]
-    tasks = [(partial(_in_a_task, function), held.value) for function, held in work]
-    return (
-        cluster.fetch(cluster.combined(tasks, list, len(tasks), range(len(tasks)))[0])
-        if len(tasks) > 1
-        else list(cluster.run(tasks))
-    )
 
 
 class HeldSet:
@@ -133,7 +95,7 @@ class HeldSet:
     def on_threads(self, function: Callable[[slice], Any], parts: list[slice], bytes_each: int) -> Iterator[Any]:
         """Results in order, from as many threads as there is room for. Only one may talk to a cluster."""
         lanes = 1 if self.on_workers else max(min(self.lanes, self.room // bytes_each), 1)
-        tasks = [(partial(_quietly, function), part) for part in parts]
+        tasks = [(partial(quietly, function), part) for part in parts]
         return Threads.run(tasks, lanes, self.pool if lanes == self.lanes else None)
 
     def _note(self, columns: np.ndarray) -> None:
@@ -285,16 +247,6 @@ class WorkingSet(HeldSet):
         return [self.engine.cluster.share(sample.for_rows(band), home) for home, band in enumerate(self._bands)]
 
 
-def _quietly(function: Callable[[slice], Any], part: slice) -> Any:
-    with np.errstate(all="ignore"):  # a thread does not inherit this
-        return function(part)
-
-
-def _in_a_task(function: Callable[[Any], Any], value: Any) -> Any:
-    with tuned_process():
-        return _quietly(function, value)
-
-
 def _band_of(inputs: list[Any]) -> np.ndarray:
     span, (values, _) = inputs
     return values[:, span].copy()
@@ -311,4 +263,4 @@ def _with_fixed(inputs: list[Sample]) -> Sample:
 
 def _on_band(function: OnBand, places: np.ndarray, packed: bool, inputs: list[Any]) -> Any:
     rows, data, *gathered = inputs
-    return _in_a_task(partial(function, Band(rows, [kept[0] for kept in gathered], places, packed)), data)
+    return in_a_task(partial(function, Band(rows, [kept[0] for kept in gathered], places, packed)), data)

@@ -9,10 +9,11 @@ import numpy as np
 from dtsright.engine.column_scales import ColumnScales
 from dtsright.engine.design import Design
 from dtsright.engine.engine import Engine
+from dtsright.engine.held import Held
 from dtsright.engine.needs import Fetch, Hold, Rank, Result, Search, Visit
 from dtsright.engine.ranking import Ranker
 from dtsright.engine.reads import Gather, Reading, Reads, Visits
-from dtsright.engine.working_set import Held, HeldSet, WorkingSet
+from dtsright.engine.working_set import HeldSet, WorkingSet
 from dtsright.matrix.base import MatrixFacts
 from dtsright.matrix.spans import span_of
 from dtsright.matrix.values import as_float

@@ -25,6 +25,7 @@ Terms = tuple[np.ndarray, np.ndarray, np.ndarray]  # per row: the loss, its scor
 ROWS_PER_BLOCK = 20
 CASES_PER_BLOCK = 5  # a median over blocks without a case would never see one
 WEAK_RIDGE = 1 / 25**2  # too weak to matter, unless a coefficient would be infinite
+LEAST_EVIDENCE_SHARE = 0.8  # separable classes have no rows near the boundary, yet are clear evidence
 CALIBRATION_STEPS = 200
 CALIBRATED = 1e-5  # the Newton decrement, in squared standard errors
 
@@ -64,6 +65,11 @@ class Final(Coefficients):
     wald: np.ndarray  # of each column; infinite where the search's own loss has already judged it
     equation: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]  # (η, y) to the score and its slope
     separating: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # see Family.separating_terms
+
+
+def evidence_share(moments: np.ndarray, coefficients: int) -> float:
+    """``Family.residual_share``, where only some rows are evidence. A coin's toss has an information of 1/4."""
+    return max(1 - coefficients / max(4 * float(moments[3]), 1), LEAST_EVIDENCE_SHARE)
 
 
 Refit = Callable[["Family", Fit], Fit]  # minimises another working loss on the same design, from a fit

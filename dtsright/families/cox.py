@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from dtsright.families.base import WEAK_RIDGE, Family, Final, Fit, Refit, Response, Terms
+from dtsright.families.base import WEAK_RIDGE, Family, Final, Fit, Refit, Response, Terms, evidence_share
 from dtsright.stats.algebra import LARGEST_LOG, gram, solve
 from dtsright.stats.metrics import Measure, concordance
 from dtsright.stats.partial_likelihood import covariance
@@ -22,7 +22,6 @@ IMPLAUSIBLE = 6  # beyond that: one in 8,000
 MOST_REWEIGHTINGS, SETTLED = 30, 1e-4  # the second in the logarithm of a row's weight
 MOST_EXPECTED = 4  # events in one row, which at the truth one row in fifty passes
 FEWEST_EVENTS = 5
-LEAST_RESIDUAL_SHARE = 0.8
 CALIBRATION_ROUNDS, CALIBRATED = 30, 1e-4  # the second in η
 
 
@@ -146,7 +145,7 @@ class Cox(Family):
 
     def residual_share(self, moments: np.ndarray, coefficients: int, rows: float) -> float:
         """The evidence lies in the events."""
-        return max(1 - coefficients / max(4 * float(moments[3]), 1), LEAST_RESIDUAL_SHARE)
+        return evidence_share(moments, coefficients)
 
     def outlyingness(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Deviance residuals."""

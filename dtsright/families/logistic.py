@@ -8,7 +8,7 @@ import pandas as pd
 
 from dtsright.arguments import ClassWeight
 from dtsright.extras import special
-from dtsright.families.base import WEAK_RIDGE, Family, Final, Fit, Refit, Response, Terms
+from dtsright.families.base import WEAK_RIDGE, Family, Final, Fit, Refit, Response, Terms, evidence_share
 from dtsright.families.classes import class_weights, coded_classes, named_classes, two_classes
 from dtsright.families.separation import firth
 from dtsright.stats.metrics import Measure, auc, calibration, mean_loss
@@ -17,7 +17,6 @@ from dtsright.stats.sample import Sample
 
 FLIPPED_LABELS = 0.1  # expected in the whole sample
 FEWEST_CASES = 5  # of the rarer class, in a response among many
-LEAST_RESIDUAL_SHARE = 0.8  # separable classes have no rows near the boundary, yet are clear evidence
 RELATIVE_RISK = 3  # a shrunken fit seldom gives a row over this many times the average curvature
 
 
@@ -106,7 +105,7 @@ class Logistic(Family):
 
     def residual_share(self, moments: np.ndarray, coefficients: int, rows: float) -> float:
         """Only rows near the boundary between the classes are evidence, and there may be few."""
-        return max(1 - coefficients / max(4 * float(moments[3]), 1), LEAST_RESIDUAL_SHARE)
+        return evidence_share(moments, coefficients)
 
     def final_estimate(self, design: Rows, fit: Fit, refit: Refit, centred: bool) -> Final:
         """With Firth's penalty, if some terms separate the classes."""

@@ -1,9 +1,9 @@
 """Setting the number of workers of the cluster in deploy/kubernetes/cluster, from the notebook's pod."""
 
 import time
-from numbers import Integral
 
 from dtsright.kubernetes.api import request
+from dtsright.stats.checks import whole_number
 
 GROUP, CLUSTER = "kubernetes.dask.org", "dtsright"
 AUTOSCALER, WORKERS = f"daskautoscalers/{CLUSTER}", f"daskworkergroups/{CLUSTER}-default/scale"
@@ -12,7 +12,7 @@ PATIENCE = 60  # seconds for the operator to give up an autoscaler, which takes 
 
 def scale(workers: int) -> None:
     """Ask for a fixed number of workers, and stop adapting. It does not wait for them."""
-    workers = _count("workers", workers)
+    workers = whole_number("workers", workers, 0)
     _require_cluster()
     _stop_adapting()
     request("PATCH", GROUP, WORKERS, {"spec": {"replicas": workers}})
@@ -20,9 +20,8 @@ def scale(workers: int) -> None:
 
 def adapt(minimum: int, maximum: int) -> None:
     """Let the number of workers follow the waiting tasks. With a ``minimum`` of 0, an idle cluster has none."""
-    spec = {"cluster": CLUSTER, "minimum": _count("minimum", minimum), "maximum": _count("maximum", maximum)}
-    if maximum < max(minimum, 1):
-        raise ValueError(f"maximum must be at least {max(minimum, 1)}, not {maximum}.")
+    minimum = whole_number("minimum", minimum, 0)
+    spec = {"cluster": CLUSTER, "minimum": minimum, "maximum": whole_number("maximum", maximum, max(minimum, 1))}
     _require_cluster()
     autoscaler = {"apiVersion": f"{GROUP}/v1", "kind": "DaskAutoscaler", "metadata": {"name": CLUSTER}, "spec": spec}
     # A server-side apply creates or changes it, and a Role can confine that to one name.
@@ -37,12 +36,6 @@ def _stop_adapting() -> None:
         if time.monotonic() > deadline:
             raise TimeoutError("The cluster has not stopped adapting. Check that the Dask operator is running.")
         time.sleep(0.5)
-
-
-def _count(name: str, value: int) -> int:
-    if not isinstance(value, Integral) or value < 0:
-        raise ValueError(f"{name} must be a whole number, 0 or more, not {value!r}.")
-    return int(value)
 
 
 def _require_cluster() -> None:

@@ -38,7 +38,7 @@ def test_scaling_says_what_is_wrong(monkeypatch, tmp_path):
         with pytest.raises(ValueError, match="workers must be a whole number"):
             scale(workers)
     for minimum, maximum in (3, 2), (0, 0):
-        with pytest.raises(ValueError, match="maximum must be at least"):
+        with pytest.raises(ValueError, match="maximum must be a whole number of at least"):
             adapt(minimum, maximum)
     with pytest.raises(FileNotFoundError, match="Run it in the pod of deploy/kubernetes/notebook"):
         scale(2)

@@ -9,6 +9,7 @@ import pytest
 
 from dtsright.compiling import has_avx2
 from dtsright.engine.kernels import avx2, genotypes, plain
+from dtsright.engine.kernels.bytewise import unpack_run
 from dtsright.engine.kernels.genotypes import EXACT_BYTES, Masks, Vectors, add_combination, gram, repacked
 from dtsright.matrix.packed import DOSAGE_UNIT, Calls, Dosages, compacted, pack, side_by_side
 
@@ -135,3 +136,22 @@ print(integer_kernels().__name__, Vectors(np.ones((1, 300))).products(tile, 0).r
     environment = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}
     output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert output.split() == [f"dtsright.engine.kernels.{expected}", "300.0"]
+
+
+@pytest.mark.parametrize("kept", [0.05, 0.5, 0.97])
+@pytest.mark.parametrize("samples", [31, 64, 1001])
+def test_filtered_calls_are_packed_again_in_runs(samples, kept):
+    rng = np.random.default_rng(samples)
+    codes = rng.integers(0, 256, (3, -(-samples // 4)), np.uint8)
+    calls = Calls(codes, np.flatnonzero(np.r_[rng.random(samples - 1) < kept, True]))
+    np.testing.assert_array_equal(repacked(calls).unpacked(), calls.unpacked())
+
+
+@pytest.mark.parametrize("first", [0, 1, 3, 6])
+@pytest.mark.parametrize("count", [1, 4, 133])
+def test_a_run_of_calls_is_unpacked_through_each_variants_table(first, count):
+    rng = np.random.default_rng(0)
+    codes, tables = rng.integers(0, 256, (3, -(-(first + count) // 4)), np.uint8), rng.random((2, 4), np.float32)
+    plain = (codes[:, :, None] >> np.arange(0, 8, 2) & 3).reshape(3, -1)[[2, 0], first : first + count]
+    unpack_run(codes, np.array([2, 0]), first, tables, found := np.empty((2, count), np.float32))
+    np.testing.assert_array_equal(found, np.take_along_axis(tables, plain, axis=1))

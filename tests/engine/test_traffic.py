@@ -1,6 +1,8 @@
 """What goes through the coordinator, and what a task carries."""
 
+import os
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from sklearn.base import clone
 import dtsright
 from dtsright import TSRightRegressor
 from dtsright.engine.cluster import Cluster
+from dtsright.engine.sealed import seal
 from dtsright.engine.tree import fold
 from dtsright.inputs.arrays import as_labelled
 from dtsright.matrix.views import Subset
@@ -94,3 +97,31 @@ def test_an_adaptive_cluster_grows_from_no_workers(tmp_path):
         cluster.adapt(minimum=0, maximum=2, interval="200ms", wait_count=10)
         model = TSRightRegressor(client=client).fit(as_zarr(tmp_path, X, (100, 300)), y)
     np.testing.assert_array_equal(model.support_, np.flatnonzero(coef))
+
+
+def test_a_sealed_value_opens_with_the_results_of_its_futures(client):
+    large, (one, two) = np.arange(1e5), client.map(abs, [-1, -2])
+    sealed, futures = seal({"inputs": [two, {"deep": one}], "strided": large[::2], "large": large, "work": lambda: 3})
+    assert len(sealed.buffers) == 1
+    found = pickle.loads(pickle.dumps(sealed)).opened(client.gather(futures))
+    assert (found["inputs"], found["work"]()) == ([2, {"deep": 1}], 3)
+    np.testing.assert_array_equal(found["large"][::2], found["strided"])
+
+
+def test_a_large_function_is_sent_once(client, traffic):
+    table = np.arange(1e6)
+    work = partial(np.take, table)
+    assert list(Cluster(client).run_small([(work, at) for at in range(25)])) == list(range(25))
+    assert traffic["out"] < 1.1 * table.nbytes
+
+
+def test_tasks_with_one_place_run_on_one_worker(client):
+    cluster = Cluster(client)
+    found = [cluster.fetch(*cluster.submit([(lambda _: os.getpid(), 0)], [at])) for at in (0, 1, 1, 2)]
+    assert found[0] == found[3] != found[1] == found[2]
+
+
+def test_a_fault_among_small_results_is_raised(client):
+    results = Cluster(client).run_small([(int, "x" if at == 20 else at) for at in range(30)])
+    with pytest.raises(ValueError, match="invalid literal"):
+        list(results)

@@ -105,6 +105,22 @@ def test_packed_columns_give_the_model_and_sets_of_plain_numbers(suffix, where, 
     np.testing.assert_allclose(found[["index", "probability", "r2"]], sets[["index", "probability", "r2"]], atol=1e-3)
 
 
+@pytest.mark.parametrize("estimator", [TSRightRegressor, TSRightClassifier])
+def test_more_workers_share_out_the_groups_and_change_no_digit(estimator, client, monkeypatch):
+    rng = np.random.default_rng(0)
+    X, age = columns_of("factors", rng, 3000, 300), rng.standard_normal(3000)
+    y = X[:, ::5] @ rng.choice([-1, 1], 60) + age + rng.standard_normal(3000)
+    y = y if estimator is TSRightRegressor else y > 0
+    in_groups(monkeypatch)
+    monkeypatch.setattr("dtsright.engine.working_set.BUSY_COLUMNS", 0)
+    monkeypatch.setattr("dtsright.engine.working_set.BUSY_CELLS", 0)
+    expected = estimator(client=client).fit(X, y, covariates=age).summary()
+    monkeypatch.setattr("dtsright.engine.working_set.WorkingSet.turns", 3)
+    found = estimator(client=client).fit(X, y, covariates=age).summary()
+    assert len(found) > 40
+    np.testing.assert_array_equal(found[["coefficient", "std_error"]], expected[["coefficient", "std_error"]])
+
+
 @pytest.mark.parametrize("r2", [0.95, 0.99])
 @pytest.mark.parametrize("estimator", [TSRightRegressor, TSRightClassifier])
 @pytest.mark.parametrize("compiled", [False, True])

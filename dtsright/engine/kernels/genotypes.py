@@ -126,7 +126,9 @@ class Vectors(_ByLayout):
     def rounded(self) -> Self:
         """With ``values`` as the products take them."""
         units = self.units[:, None].astype(self.values.dtype)
-        self.values = np.rint(self.values / units) * units
+        self.values = self.values / units
+        np.rint(self.values, out=self.values)
+        self.values *= units
         return self
 
     def products(self, tile: Genotypes, fill: np.ndarray | float) -> np.ndarray:

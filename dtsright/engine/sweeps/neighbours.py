@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from dtsright.engine.engine import Engine
 from dtsright.engine.tasks import Reader, read_columns
 from dtsright.matrix.packed import Calls
-from dtsright.matrix.spans import cut_every, shifted
+from dtsright.matrix.spans import as_run, cut_every, shifted
 from dtsright.matrix.values import as_float
 
 PIECE_CELLS = 2**17
@@ -77,10 +77,11 @@ class _Shared:
     vectors: np.ndarray
 
     @cached_property
-    def rounded(self) -> tuple[Any, Any]:
-        from dtsright.engine.kernels.genotypes import Vectors
+    def rounded(self) -> tuple[Any, list[Any], Any]:
+        from dtsright.engine.kernels.genotypes import Masks, Vectors
 
-        return Vectors(self.vectors[:EXACT_VECTORS], SHARED_BYTES), Vectors(self.vectors[EXACT_VECTORS:])
+        exact = [Vectors(vector[None], SHARED_BYTES) for vector in self.vectors[1:EXACT_VECTORS]]
+        return Masks(self.vectors[:1] > 0), exact, Vectors(self.vectors[EXACT_VECTORS:])
 
 
 def _products(
@@ -90,28 +91,35 @@ def _products(
     values = read_columns(band, leads.columns, reader) if leads.values is None else leads.values
 
     def vectors(locus: int, rows: slice) -> np.ndarray:
-        x = as_float(values[locus, shifted(rows, band.start)], matrix.missing)
-        return shared.vectors[:2, rows] * np.where(np.isnan(x), leads.means[locus], x)
+        """Centred, so that what stands for a neighbour's missing calls need only be rough."""
+        stored = values[locus, shifted(rows, band.start)]
+        x = np.subtract(stored, leads.means[locus], dtype=float)
+        x[np.isnan(x) if matrix.missing is None else stored == matrix.missing] = 0
+        return shared.vectors[:2, rows] * x
 
     kinds = 1 if packed else 2  # a packed tile has all rows, so its gaps are filled at once
     totals, squares = np.zeros((kinds, len(shared.vectors), len(columns))), np.zeros((2, len(columns)))
     parts, rounded = [np.zeros((kinds, 2, len(own))) for own in places], dict[int, Any]()
     for rows in matrix.row_tiles(band, reader.tile_bytes):
-        for group in reader.groups(columns):
+        for group in reader.groups(columns, packed):
             runs = [slice(*np.searchsorted(own, [group.start, group.stop])) for own in places]
-            near = [locus for locus, run in enumerate(runs) if run.start < run.stop]
+            near = {locus: places[locus][run] - group.start for locus, run in enumerate(runs) if run.start < run.stop}
             if packed:
                 from dtsright.engine.kernels.genotypes import Vectors
 
                 rounded = {locus: rounded.get(locus) or Vectors(vectors(locus, rows), LEAD_BYTES) for locus in near}
-                sums, square = _packed_sums(reader.calls(rows, columns[group]), shared, list(rounded.values()))
+                calls = cast(Calls, reader.calls(rows, columns[group]))
+                sums, square, mean = _packed_sums(calls, shared)
+                own = [_rough(rounded[locus], calls.take(as_run(at)), mean[at])[None] for locus, at in near.items()]
             else:
                 weights = np.vstack([shared.vectors[:, rows], *(vectors(locus, rows) for locus in near)])
-                sums, square = _dense_sums(reader.take(rows, columns[group]), matrix.missing, weights)
-            totals[:, :, group] += sums[:, : len(shared.vectors)]
+                found, square = _dense_sums(reader.take(rows, columns[group]), matrix.missing, weights)
+                sums, *pairs = np.split(found, range(len(shared.vectors), len(weights), 2), axis=1)
+                own = [pair[:, :, at] for pair, at in zip(pairs, near.values(), strict=True)]
+            totals[:, :, group] += sums
             squares[:, group] += square
-            for at, locus in zip(range(len(shared.vectors), sums.shape[1], 2), near, strict=True):
-                parts[locus][:, :, runs[locus]] += sums[:, at : at + 2, places[locus][runs[locus]] - group.start]
+            for (locus, at), centred in zip(near.items(), own, strict=True):
+                parts[locus][:, :, runs[locus]] += centred + leads.means[locus] * sums[:, :2, at]
     return totals, squares, parts
 
 
@@ -127,15 +135,18 @@ def _dense_sums(tile: np.ndarray, missing: int | None, weights: np.ndarray) -> t
     return sums, squares
 
 
-def _packed_sums(calls: Calls | Any, shared: _Shared, leads: list[Any]) -> tuple[np.ndarray, np.ndarray]:
-    exact, rough = shared.rounded
-    called, gaps = exact.products(calls, 0), exact.gap_products(calls)
-    mean = called[0] / np.maximum(exact.sums[0] - gaps[0], 1)
+def _packed_sums(calls: Calls, shared: _Shared) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Products with the shared vectors, those of the squares with the first two, and the columns' means."""
+    used, exact, rough = shared.rounded
+    present, total, squares = used.counts(calls)[:, 0]
+    mean, gaps = total / np.maximum(present, 1), [vectors.gap_products(calls)[0] for vectors in exact]
+    sums = [mean * used.sizes[0]] + [
+        own.products(calls, 0)[0] + mean * gap for own, gap in zip(exact, gaps, strict=True)
+    ]
+    squared = [squares + mean**2 * (used.sizes[0] - present), exact[0].square_products(calls, 0)[0] + mean**2 * gaps[0]]
+    return np.vstack([*sums, _rough(rough, calls, mean)])[None], np.array(squared), mean
 
-    def corrected(vectors: Any, products: np.ndarray) -> np.ndarray:
-        """So that rounding acts only on the centred column."""
-        return products + (vectors.totals - vectors.sums)[:, None] * mean
 
-    sums = [called + mean * gaps, corrected(rough, rough.products(calls, mean))]
-    sums += [corrected(own, own.products(calls, 0) + mean * own.gap_products(calls)) for own in leads]
-    return np.concatenate(sums)[None], (exact.square_products(calls, 0) + mean**2 * gaps)[:2]
+def _rough(vectors: Any, calls: Calls, mean: np.ndarray) -> np.ndarray:
+    """Corrected so that rounding acts only on the centred column."""
+    return vectors.products(calls, mean) + (vectors.totals - vectors.sums)[:, None] * mean

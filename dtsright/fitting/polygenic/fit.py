@@ -197,13 +197,12 @@ class _Chain:
             0 if self.exact else float(result["posterior_variance"][0]) / self.summariser.weight.sum()
         )
         self.prior.learn(result["counts"])
-        genetic = self._genetic(self.linear)
         now = {
             "coef": self.coef,
             "expected": result.get("expected", self.coef),
             "fixed": self.fixed_coef,
             "linear": self.linear,
-            "variance": np.average(genetic**2, weights=self.weight) + self.posterior_variance,
+            "variance": self._variance(self._less_offset(self.linear)) + self.posterior_variance,
             "effects": self.prior.effects,
         }
         share = (RECENCY + 1) / (self.passes + RECENCY)
@@ -228,7 +227,7 @@ class _Chain:
 
     def has_settled(self, best: Arrays) -> bool:
         """``best`` is the estimate so far."""
-        self.best, before, self.looked = best, self.looked, self._genetic(best["linear"])
+        self.best, before, self.looked = best, self.looked, self._without_fixed(self._less_offset(best["linear"]))
         moved, size = (np.average(values**2, weights=self.weight) for values in (self.looked - before, self.looked))
         noise = self.family.noise_variance
         # Samples vary by the posterior variance more than their mean does.
@@ -236,14 +235,21 @@ class _Chain:
         allowed = self.length.settled * (size + NEGLIGIBLE * noise) + WITHIN_POSTERIOR * uncertainty
         return self.passes >= self.length.fewest and bool(moved <= allowed)
 
-    def _genetic(self, linear: np.ndarray) -> np.ndarray:
-        return self._without_fixed(linear if self.sample.offset is None else linear - self.sample.offset)
+    def _less_offset(self, linear: np.ndarray) -> np.ndarray:
+        return linear if self.sample.offset is None else linear - self.sample.offset
+
+    def _variance(self, linear: np.ndarray) -> float:
+        """Of what the fixed terms leave."""
+        products = self.sample.fixed @ (weighted := self.weight * linear)
+        return max(float(weighted @ linear - products @ solve(self.fixed_gram, products)), 0) / self.weight.sum()
 
     def _without_fixed(self, linear: np.ndarray) -> np.ndarray:
         fixed = self.sample.fixed
         return linear - solve(self.fixed_gram, fixed @ (self.weight * linear)) @ fixed
 
     def on_all_rows(self, values: np.ndarray) -> np.ndarray:
+        if len(self.sample.rows) == self.workspace.matrix.shape[0]:
+            return np.ascontiguousarray(values, float)
         result = np.zeros((*values.shape[:-1], self.workspace.matrix.shape[0]))
         result[..., self.sample.rows] = values
         return result
@@ -260,7 +266,7 @@ class _Chain:
         family = family.with_baseline(rest + fixed_coef @ sample.fixed, sample)
         if self.workspace.centred:
             fixed_coef[0] += family.intercept_shift(linear, sample.y, self.weight)
-        total = float(np.average(self._without_fixed(values_of(sample.y)) ** 2, weights=self.weight))
+        total = self._variance(values_of(sample.y))
         share = family.explained_share(
             float(self.best["variance"]), total, family.information(linear, sample.y, self.weight)
         )

@@ -45,7 +45,7 @@ class Summarising:
         self.weight, self.used, self.weighted = (
             weight,
             Masks(used[None]),
-            Vectors((fixed * weight).astype(np.float32)).rounded(),
+            Vectors(np.multiply(fixed, weight, out=np.empty(fixed.shape, np.float32))).rounded(),
         )
         self.fixed_gram = gram(self.weighted.values, np.divide(1, weight, np.zeros(len(weight)), where=used))
         self.key = digest(weight, self.weighted.values, centred)

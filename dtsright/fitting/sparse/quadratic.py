@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.engine.design import Design
-from dtsright.engine.working_set import Held, applied
+from dtsright.engine.held import Held, applied
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Fit
 from dtsright.matrix.spans import cut_every
