@@ -1,9 +1,11 @@
 """What fits of the large cohort cost on workers, and cost their coordinator. The unit is a scan's processor time."""
 
+import multiprocessing
 import os
 import resource
 import shutil
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -44,6 +46,20 @@ def covered(sets: pd.DataFrame, drawn: Study) -> float:
     return float(sets["index"].isin(drawn.causal).groupby(sets["set"]).any().mean())
 
 
+def on_workers(scratch: str, workers: int, fits: list[tuple[Study, int | str]]) -> list[tuple]:
+    """Each fit's cost and model; and on two workers, its credible sets."""
+    warnings.simplefilter("ignore")
+    with cluster_apart(workers, WORKER_LIMIT) as client:
+        warm(client, scratch)
+        found = [costed(drawn, client, shrinkage=shrinkage) for drawn, shrinkage in fits]
+        results = []
+        for (drawn, _), (cost, model) in zip(fits, found, strict=True):
+            data = drawn.open()
+            sets = dtsright.credible_sets(model, data.X, data.y, data.covariates) if workers == 2 else None
+            results.append((cost, model, sets))
+        return results
+
+
 def costs(scratch: str, counts: list[int]) -> list[list]:
     folder, rows = large_cohort(scratch), []
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
@@ -51,20 +67,18 @@ def costs(scratch: str, counts: list[int]) -> list[list]:
     unit = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - sum(before[:2])
     print(f"A scan takes {unit:.1f} processor seconds.")
     for workers in counts:
-        with cluster_apart(workers, WORKER_LIMIT) as client:
-            warm(client, scratch)
-            for effects, shrinkage in [(300, 0), (3000, 0 if workers == 2 else "auto")]:
-                cost, model = costed(drawn := study(folder, effects), client, shrinkage=shrinkage)
-                holds = None
-                if workers == 2:
-                    data = drawn.open()
-                    holds = f"{covered(dtsright.credible_sets(model, data.X, data.y, data.covariates), drawn):.1%}"
-                rows.append([
-                    f"{'`shrinkage=auto`' if shrinkage else 'Default'}, {effects:,} effects", workers, cost.seconds,
-                    (cost.coordinator + cost.workers) / unit, cost.coordinator / unit, cost.gigabytes,
-                    cost.client_peak, cost.worker_peak, len(model.support_), drawn.r2(model), holds,
-                ])  # fmt: skip
-                print(rows[-1], flush=True)
+        fits = [(study(folder, 300), 0), (study(folder, 3000), 0 if workers == 2 else "auto")]
+        # A new process, so that its memory is the coordinator's and not the benchmark's.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            results = pool.submit(on_workers, scratch, workers, fits).result()
+        for (drawn, shrinkage), (cost, model, sets) in zip(fits, results, strict=True):
+            rows.append([
+                f"{'`shrinkage=auto`' if shrinkage else 'Default'}, {len(drawn.causal):,} effects", workers,
+                cost.seconds, (cost.coordinator + cost.workers) / unit, cost.coordinator / unit, cost.gigabytes,
+                cost.client_peak, cost.worker_peak, len(model.support_), drawn.r2(model),
+                None if sets is None else f"{covered(sets, drawn):.1%}",
+            ])  # fmt: skip
+            print(rows[-1], flush=True)
     return rows
 
 

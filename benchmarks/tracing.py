@@ -1,5 +1,6 @@
 """What a fit on a local cluster costs its coordinator, and the most that any cluster could gain."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -48,6 +49,7 @@ def cluster_apart(workers: int, limit: str) -> Iterator[Client]:
                 client.wait_for_workers(workers, STARTING_SECONDS)
                 yield client
             finally:
+                logging.getLogger("distributed.scheduler").setLevel(logging.CRITICAL)  # it would mourn each worker
                 nannies.terminate()
 
 
