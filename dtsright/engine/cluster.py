@@ -53,7 +53,7 @@ class Cluster:
         self.client = client
         self._unfinished: WeakKeyDictionary[Any, Origin] = WeakKeyDictionary()
         self._stand_ins: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
-        self._first_place = uuid.uuid4().int % 2**30  # so that fits on one cluster do not all crowd its first workers
+        self._first_worker = uuid.uuid4().int % 2**30  # so that fits on one cluster do not all crowd its first workers
         workers = self.count_workers()
         self.memory = int(min(WORKER_SHARE * (worker["memory_limit"] or 0) or 2**30 for worker in workers))
         check_versions(client)
@@ -63,7 +63,7 @@ class Cluster:
         by_address = await_workers(self.client)
         workers = list(by_address.values())
         self._addresses = deque(address for address, worker in by_address.items() if worker.get("status") != "paused")
-        self._addresses.rotate(self._first_place)
+        self._addresses.rotate(self._first_worker)
         self.workers = len(workers)
         self.threads = sum(worker["nthreads"] for worker in workers)
         self.threads_per_worker = max(worker["nthreads"] for worker in workers)
@@ -92,9 +92,9 @@ class Cluster:
                 await_workers(self.client)
         return self.client.scatter(tile, hash=False)
 
-    def submit(self, tasks: Sequence[Task], places: Sequence[int] = ()) -> list[Any]:
-        """Tasks with the same place run on the same worker, while the workers stay the same and it keeps up."""
-        steps = self._sealed(tasks, places)
+    def submit(self, tasks: Sequence[Task], workers: Sequence[int] = ()) -> list[Any]:
+        """``workers`` has any number for each task. Equal ones mean one worker, as long as that stays and keeps up."""
+        steps = self._sealed(tasks, workers)
         futures = self._send(steps)
         for future, step in zip(futures, steps, strict=True):
             self._unfinished[future] = Origin({str(future.key)}, [step], None)
@@ -105,23 +105,25 @@ class Cluster:
         tasks: Sequence[Task],
         combine: Combine,
         fan_in: int = FAN_IN,
-        places: Sequence[int] = (),
-        homes: Sequence[int] = (),
+        workers: Sequence[int] = (),
+        combining_workers: Sequence[int] = (),
     ) -> list[Any]:
         """A future for each ``fan_in`` tasks. Their own are dropped, so the scheduler has nothing to report of them.
 
-        ``places`` are for the tasks, and ``homes`` for what combines them.
+        ``workers`` is as in ``submit``, and ``combining_workers`` the same for what combines them.
         """
-        steps, (combiner, _) = self._sealed(tasks, places), seal(combine)
+        steps, (combiner, _) = self._sealed(tasks, workers), seal(combine)
         parts = list(branches(self._send(steps), fan_in))
-        futures = self._send([Step(combiner, None, part, self._at(homes, at)) for at, part in enumerate(parts)])
+        futures = self._send(
+            [Step(combiner, None, part, self._address(combining_workers, at)) for at, part in enumerate(parts)]
+        )
         for future, part, own in zip(futures, parts, branches(steps, fan_in), strict=True):
             self._unfinished[future] = Origin({str(each.key) for each in (future, *part)}, own, combiner)
         return futures
 
-    def share(self, value: Any, place: int | None = None) -> Any:
+    def share(self, value: Any, worker: int | None = None) -> Any:
         """What many tasks need goes once. As a task, unlike scattered data, it is made again if its worker dies."""
-        return self.submit([(_same, value)], () if place is None else [place])[0]
+        return self.submit([(_same, value)], () if worker is None else [worker])[0]
 
     def tree(self, level: list[Any], combine: Combine) -> Any:
         """From the futures that ``combined`` gave, that of what ``tree.fold`` would give."""
@@ -129,28 +131,29 @@ class Cluster:
             level = self.submit([(combine, branch) for branch in branches(level)])
         return level[0]
 
-    def _sealed(self, tasks: Sequence[Task], places: Sequence[int]) -> list[Step]:
+    def _sealed(self, tasks: Sequence[Task], workers: Sequence[int]) -> list[Step]:
         """A function that several tasks have is pickled once. A large one is also sent once, as their last input."""
         uses, functions, steps = Counter(id(function) for function, _ in tasks), {}, []
         for at, (function, argument) in enumerate(tasks):
             if (number := id(function)) not in functions:
-                sealed, _ = seal(function)
+                sealed, futures = seal(function)
+                assert not futures, "they belong in the argument"
                 shared = uses[number] > 1 and sys.getsizeof(sealed) > LARGE_FUNCTION
                 functions[number] = (None, [self.share(sealed)]) if shared else (sealed, [])
             (own, last), (rest, inputs) = functions[number], seal(argument)
-            steps.append(Step(own, rest, [*map(self._stand_in, inputs), *last], self._at(places, at)))
+            steps.append(Step(own, rest, [*map(self._stand_in, inputs), *last], self._address(workers, at)))
         return steps
 
-    def _at(self, places: Sequence[int], number: int) -> str | None:
-        return self._addresses[places[number] % len(self._addresses)] if places else None
+    def _address(self, workers: Sequence[int], number: int) -> str | None:
+        return self._addresses[workers[number] % len(self._addresses)] if workers else None
 
-    def _send(self, steps: Sequence[Step], workers: list[str] | None = None) -> list[Any]:
+    def _send(self, steps: Sequence[Step], addresses: list[str] | None = None) -> list[Any]:
         require_scheduler(self.client)
         name = f"dtsright-{uuid.uuid4().hex}"  # so that fits on one cluster share no key
         for future in [future for future in self._unfinished if future.done()]:
             del self._unfinished[future]
         keys = [(name, number) for number in range(len(steps))]
-        placed = {key: at for key, step in zip(keys, steps, strict=True) if (at := workers or step.worker)}
+        placed = {key: at for key, step in zip(keys, steps, strict=True) if (at := addresses or step.worker)}
         placement = dask.annotate(workers=placed.get, allow_other_workers=True) if placed else nullcontext()
         with warnings.catch_warnings(), placement:
             warnings.filterwarnings("ignore", "Sending large graph")  # residuals, which differ at every sweep

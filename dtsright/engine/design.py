@@ -69,12 +69,15 @@ class Design:
 
     def held_by_group(self, groups: list[np.ndarray], summand: Callable[[slice], Summand]) -> list[tuple[slice, Held]]:
         """Runs of the groups, each with its sum, which is left where the rows are."""
-        turns, costs = self.working_set.turns if self._remote else 1, np.cumsum([len(group) ** 2 for group in groups])
-        runs = cut_at(slice(0, len(groups)), np.unique(np.searchsorted(costs, costs[-1] * np.arange(turns) / turns)))
-        return [(run, self._held_sum(summand(run), turn)) for turn, run in enumerate(runs)]
+        count, costs = (
+            self.working_set.parallel_sums if self._remote else 1,
+            np.cumsum([len(group) ** 2 for group in groups]),
+        )
+        runs = cut_at(slice(0, len(groups)), np.unique(np.searchsorted(costs, costs[-1] * np.arange(count) / count)))
+        return [(run, self._held_sum(summand(run), number)) for number, run in enumerate(runs)]
 
-    def _held_sum(self, function: Summand, turn: int | None) -> Held:
-        return self._on_workers(function, _add, turn) if self._remote else Held(_add(self._map(function, _add)))
+    def _held_sum(self, function: Summand, number: int | None) -> Held:
+        return self._on_workers(function, _add, number) if self._remote else Held(_add(self._map(function, _add)))
 
     def collect(self, function: Callable[[Piece], np.ndarray]) -> np.ndarray:
         """Join results that have one entry per row on their last axis."""
@@ -89,10 +92,10 @@ class Design:
         return whole
 
     def _on_workers(
-        self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any], turn: int | None = None
+        self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any], number: int | None = None
     ) -> Held:
         on_band = partial(_on_band, self._cut, self._height, function, combine)
-        return self.working_set.reduce(on_band, self.columns, self.sample, combine, turn)
+        return self.working_set.reduce(on_band, self.columns, self.sample, combine, number)
 
     def _map(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> Iterable[Any]:
         working_set, band, cells = self.working_set, self._band, self.size * len(self.sample.rows)

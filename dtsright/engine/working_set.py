@@ -27,7 +27,7 @@ BAND_ROWS, BAND_BYTES = 20_000, 32 * 2**20  # a sum over a band then takes longe
 MOST_BANDS = 64  # unless memory needs more
 BUSY_COLUMNS, BUSY_CELLS = 256, 2**24  # sums over so large a set repay the trip to the workers
 MOST_CLIENT_BYTES = 2**28  # in the memory of a cluster's client; a few columns of millions of rows spill instead
-MOST_TURNS = 4  # each is a task for every band, and may need a copy of it
+MOST_PARALLEL_SUMS = 4  # each is a task for every band, and may need a copy of it
 SAMPLES_KEPT = 3  # on the workers
 
 OnBand = Callable[[Band, Any], Any]  # of a band, and of the part of a sample or of an index that has its rows
@@ -79,16 +79,17 @@ class HeldSet:
         columns: np.ndarray,
         data: Sample | np.ndarray,
         combine: Combine,
-        turn: int | None = None,
+        number: int | None = None,
     ) -> Held:
         """``function`` on each band that has some of the rows, wherever the band is, with its results combined.
 
-        One task combines them all. Large results have a ``turn`` instead, and meet in a tree; see ``turns``.
+        One task combines them all. Large results meet in a tree instead. Those sums have a ``number``, which counts
+        from 0 among the ``parallel_sums`` that start at once.
         """
         return Held(function(Band(self.rows, self._arrays[0], self._places_of(columns), self.packed), data))
 
     @property
-    def turns(self) -> int:
+    def parallel_sums(self) -> int:
         """How many sums it takes to keep every thread busy, if they start at once."""
         return 1
 
@@ -180,7 +181,7 @@ class WorkingSet(HeldSet):
         pieces = [future for _, _, future in engine.gather_on_workers(columns, self.rows, STAGE, self.packed)]
         spans = [shifted(packed_span(band) if self.packed else band, self._stored.start) for band in self._bands]
         dealing = [(_band_of, [span, piece]) for span in spans for piece in pieces]
-        return engine.cluster.combined(dealing, _stacked, len(pieces), homes=range(len(spans)))
+        return engine.cluster.combined(dealing, _stacked, len(pieces), combining_workers=range(len(spans)))
 
     def local(self, columns: np.ndarray, rows: np.ndarray) -> Band | RowCopy:
         if not (self.on_workers and len(columns)):
@@ -190,8 +191,10 @@ class WorkingSet(HeldSet):
         return self._copy.of(columns)
 
     @property
-    def turns(self) -> int:
-        return min(max(self.engine.executor.threads // len(self._bands), 1), MOST_TURNS) if self.on_workers else 1
+    def parallel_sums(self) -> int:
+        return (
+            min(max(self.engine.executor.threads // len(self._bands), 1), MOST_PARALLEL_SUMS) if self.on_workers else 1
+        )
 
     def reduce(
         self,
@@ -199,7 +202,7 @@ class WorkingSet(HeldSet):
         columns: np.ndarray,
         data: Sample | np.ndarray,
         combine: Combine,
-        turn: int | None = None,
+        number: int | None = None,
     ) -> Held:
         if not self.on_workers:
             return super().reduce(function, columns, data, combine)
@@ -215,9 +218,9 @@ class WorkingSet(HeldSet):
             partial(_on_band, function, places, self.packed),
         )
         tasks = [(work, [self._bands[at], parts[at], *self._arrays[at]]) for at in used]
-        # A band has a worker of its own, and later turns go to those that have no band.
-        first = len(self._bands) * ((turn or 0) % max(cluster.workers // len(self._bands), 1))
-        level = cluster.combined(tasks, combine, len(tasks) if turn is None else FAN_IN, [first + at for at in used])
+        # A band has a worker of its own, and further sums go to those that have no band.
+        first = len(self._bands) * ((number or 0) % max(cluster.workers // len(self._bands), 1))
+        level = cluster.combined(tasks, combine, len(tasks) if number is None else FAN_IN, [first + at for at in used])
         return Held(cluster.tree(level, combine), cluster)
 
     def _parts_of(self, sample: Sample) -> list[Any]:
@@ -225,7 +228,7 @@ class WorkingSet(HeldSet):
         for sent, futures in self._sent:
             if sent is sample:
                 return futures
-        cluster, whole, homes = self.engine.cluster, self.sample, range(len(self._bands))
+        cluster, whole, workers = self.engine.cluster, self.sample, range(len(self._bands))
         if whole is None:
             futures = self._shared(sample)
         else:
@@ -238,13 +241,13 @@ class WorkingSet(HeldSet):
             else:
                 bare = replace(sample, fixed=sample.fixed[:0])
                 pairs = zip(self._bands, self._whole, strict=True)
-                futures = cluster.submit([(_with_fixed, [bare.for_rows(band), own]) for band, own in pairs], homes)
+                futures = cluster.submit([(_with_fixed, [bare.for_rows(band), own]) for band, own in pairs], workers)
         self._sent = [*self._sent[1 - SAMPLES_KEPT :], (sample, futures)]
         return futures
 
     def _shared(self, sample: Sample) -> list[Any]:
         """One at a time, so that the scheduler never holds them all in one message."""
-        return [self.engine.cluster.share(sample.for_rows(band), home) for home, band in enumerate(self._bands)]
+        return [self.engine.cluster.share(sample.for_rows(band), worker) for worker, band in enumerate(self._bands)]
 
 
 def _band_of(inputs: list[Any]) -> np.ndarray:

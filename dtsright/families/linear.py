@@ -22,6 +22,7 @@ TIED_DF, LEAST_DF, MOST_DF = 5, 3, 1e4  # the loss's degrees of freedom are TIED
 LIGHTEST_DF = 12  # under normal noise it loses 2% of the rows' worth, where LEAST_DF loses 10%
 TIE_ROWS, SCALING_ROWS = 8000, 20_000  # that are looked at
 ROBUST_TO_VARIANCE = 1.5  # a normal's variance, over the squared scale of the t(3) that fits it
+WIDEST_PRIOR = 4  # times the residuals' own scale: on a thousand rows, it adds under 2% to their variance
 SIMULATED_DF = 1.5
 
 
@@ -36,6 +37,7 @@ class Linear(Family):
     df: float = LEAST_DF
     fit_scale: bool = True
     least_df: float = 0.0  # that a fit of the noise may choose
+    prior_scale: float = 1.0  # towards which such a fit leans a little
 
     name = "squared"
     title = "linear"
@@ -188,10 +190,13 @@ class Linear(Family):
         return variance, 1 / variance
 
     def with_fitted_noise(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray, first: bool) -> Self:
-        scale, df = self.scale, self.df
+        scale, df, prior, residual = self.scale, self.df, self.prior_scale, y - prediction
+        if first:  # y has a scale of 1, of which covariates may leave far less
+            (left,) = winsorised_moments(residual[None, :: 1 + len(y) // SCALING_ROWS])[1]
+            prior = min(WIDEST_PRIOR * float(left), 1) or 1
         for _ in range(len(DEGREES) if first else 1):
-            scale, df = fit_student(y - prediction, weight, scale, df, self.least_df)
-        return replace(self, scale=scale, df=df)
+            scale, df = fit_student(residual, weight, scale, df, self.least_df, prior)
+        return replace(self, scale=scale, df=df, prior_scale=prior)
 
     def with_uncertainty(self, variance: float) -> Self:
         """The residuals of a posterior mean understate the noise s²: theirs is s⁴ / (s² + variance)."""

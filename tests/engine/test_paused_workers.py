@@ -108,7 +108,7 @@ def test_tasks_that_a_paused_worker_was_given_go_to_another(combined, client):
     tasks, places = [(abs, -1), (abs, -2)], [cluster._addresses.index(first)] * 2
     with dask.config.set({"dtsright.worker-timeout": "20s"}):
         busy = client.submit(time.sleep, 3, workers=[first], pure=False)
-        given = cluster.combined(tasks, sum, places=places) if combined else cluster.submit(tasks, places)
+        given = cluster.combined(tasks, sum, workers=places) if combined else cluster.submit(tasks, places)
         (total,) = cluster.submit([(sum, given)])
         fill(client, 1)
         assert cluster.fetch(total) == 3

@@ -4,6 +4,8 @@ import os
 import pickle
 from functools import partial
 
+import dask.array as da
+import h5py
 import numpy as np
 import pytest
 from distributed import Client
@@ -108,6 +110,15 @@ def test_a_sealed_value_opens_with_the_results_of_its_futures(client):
     np.testing.assert_array_equal(found["large"][::2], found["strided"])
 
 
+def test_a_dask_array_over_a_source_that_pickle_cannot_send(client, tmp_path):
+    X, y, coef = heavy_tailed()
+    with h5py.File(tmp_path / "X.h5", "w") as file:
+        file["X"] = X
+    with h5py.File(tmp_path / "X.h5") as file:
+        model = TSRightRegressor(client=client).fit(da.from_array(file["X"], (100, 300)), y)
+    np.testing.assert_array_equal(model.support_, np.flatnonzero(coef))
+
+
 def test_a_large_function_is_sent_once(client, traffic):
     table = np.arange(1e6)
     work = partial(np.take, table)
@@ -115,7 +126,7 @@ def test_a_large_function_is_sent_once(client, traffic):
     assert traffic["out"] < 1.1 * table.nbytes
 
 
-def test_tasks_with_one_place_run_on_one_worker(client):
+def test_tasks_with_one_number_run_on_one_worker(client):
     cluster = Cluster(client)
     found = [cluster.fetch(*cluster.submit([(lambda _: os.getpid(), 0)], [at])) for at in (0, 1, 1, 2)]
     assert found[0] == found[3] != found[1] == found[2]

@@ -115,7 +115,7 @@ def test_more_workers_share_out_the_groups_and_change_no_digit(estimator, client
     monkeypatch.setattr("dtsright.engine.working_set.BUSY_COLUMNS", 0)
     monkeypatch.setattr("dtsright.engine.working_set.BUSY_CELLS", 0)
     expected = estimator(client=client).fit(X, y, covariates=age).summary()
-    monkeypatch.setattr("dtsright.engine.working_set.WorkingSet.turns", 3)
+    monkeypatch.setattr("dtsright.engine.working_set.WorkingSet.parallel_sums", 3)
     found = estimator(client=client).fit(X, y, covariates=age).summary()
     assert len(found) > 40
     np.testing.assert_array_equal(found[["coefficient", "std_error"]], expected[["coefficient", "std_error"]])

@@ -167,3 +167,13 @@ def test_constant_vectors_held_in_no_memory_change_nothing(kind, shrinkage, monk
     expected = kind(shrinkage=shrinkage).fit(X[:, :20], y).coef_
     monkeypatch.setattr("dtsright.stats.sample.COMPACT_ROWS", 0)
     np.testing.assert_allclose(kind(shrinkage=shrinkage).fit(X[:, :20], y).coef_, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("strength", [100, 1e5])
+def test_a_strong_covariate_changes_no_effect(strength):
+    rng = np.random.default_rng(0)
+    X, age = rng.standard_normal((2000, 300)), rng.standard_normal(2000)
+    y = X @ rng.normal(0, 0.06, 300) + rng.standard_normal(2000)
+    plain, strong = (TSRightRegressor(shrinkage="auto").fit(X, y + s * age, covariates=age) for s in (0, strength))
+    assert np.linalg.norm(strong.coef_ - plain.coef_) < 0.1 * np.linalg.norm(plain.coef_)
+    assert strong.variance_explained_ == pytest.approx(plain.variance_explained_, abs=0.02)

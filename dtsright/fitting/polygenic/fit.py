@@ -240,8 +240,7 @@ class _Chain:
 
     def _variance(self, linear: np.ndarray) -> float:
         """Of what the fixed terms leave."""
-        products = self.sample.fixed @ (weighted := self.weight * linear)
-        return max(float(weighted @ linear - products @ solve(self.fixed_gram, products)), 0) / self.weight.sum()
+        return float(np.average(self._without_fixed(linear) ** 2, weights=self.weight))
 
     def _without_fixed(self, linear: np.ndarray) -> np.ndarray:
         fixed = self.sample.fixed
