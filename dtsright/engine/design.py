@@ -69,10 +69,8 @@ class Design:
 
     def held_by_group(self, groups: list[np.ndarray], summand: Callable[[slice], Summand]) -> list[tuple[slice, Held]]:
         """Runs of the groups, each with its sum, which is left where the rows are."""
-        count, costs = (
-            self.working_set.parallel_sums if self._remote else 1,
-            np.cumsum([len(group) ** 2 for group in groups]),
-        )
+        count = self.working_set.parallel_sums if self._remote else 1
+        costs = np.cumsum([len(group) ** 2 for group in groups])
         runs = cut_at(slice(0, len(groups)), np.unique(np.searchsorted(costs, costs[-1] * np.arange(count) / count)))
         return [(run, self._held_sum(summand(run), number)) for number, run in enumerate(runs)]
 

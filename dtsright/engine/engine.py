@@ -203,11 +203,8 @@ class Engine:
         tasks = self._task_count(rows)
         most = self.plan(rows, 1).tile_bytes
         if self.matrix.by_column:  # then it reads no more than it gives
-            tasks = min(
-                tasks,
-                MOST_GATHERING_TASKS,
-                size // (SMALLEST_REMOTE_TASK if self.matrix.packed and self.executor.remote else SMALLEST_TASK) + 1,
-            )
+            smallest = SMALLEST_REMOTE_TASK if self.matrix.packed and self.executor.remote else SMALLEST_TASK
+            tasks = min(tasks, MOST_GATHERING_TASKS, size // smallest + 1)
             most = self.window_room // 2 if self.executor.remote else most
         places = cut_columns(self.matrix, columns, rows, max(tasks, size // max(most, 1)))
         if not packed:

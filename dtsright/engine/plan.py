@@ -12,7 +12,7 @@ from dtsright.matrix.spans import chunk_index, cut_at, cut_every
 TASKS_PER_THREAD = 4
 SWEEP_SHARE = 0.75  # of the budget; the rest is for scratch arrays
 SMALLEST_TASK = 8 * 2**20  # bytes of X; below this, threads cost more than they gain
-SMALLEST_REMOTE_TASK = 2**27  # as stored; sending one costs 10 to 20 ms, part of it in the one scheduler
+SMALLEST_REMOTE_TASK = 2**27  # as stored; sending one costs several ms, in the one scheduler
 LARGEST_TASK = 2**31  # so that workers that join during a long sweep find tasks to take
 SCRATCH_BYTES = 2**16
 FEWEST_SLABS, MOST_SLAB_WINDOWS = 20, 200  # a task holds a slab's summaries, 26 MB at the most

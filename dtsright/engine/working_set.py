@@ -213,10 +213,8 @@ class WorkingSet(HeldSet):
         )
         runs = [slice(*np.searchsorted(rows, [band.start, band.stop])) for band in self._bands]
         parts = self._parts_of(data) if isinstance(data, Sample) else [rows[run] for run in runs]
-        used, work = (
-            [at for at, run in enumerate(runs) if run.start < run.stop],
-            partial(_on_band, function, places, self.packed),
-        )
+        used = [at for at, run in enumerate(runs) if run.start < run.stop]
+        work = partial(_on_band, function, places, self.packed)
         tasks = [(work, [self._bands[at], parts[at], *self._arrays[at]]) for at in used]
         # A band has a worker of its own, and further sums go to those that have no band.
         first = len(self._bands) * ((number or 0) % max(cluster.workers // len(self._bands), 1))
