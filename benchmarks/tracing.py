@@ -57,7 +57,7 @@ def cluster_apart(workers: int, limit: str) -> Iterator[Client]:
 def traced(client: Client, threads: int | None = None) -> Iterator[Cost]:
     """With ``threads``, tasks are cut as for a cluster with so many."""
     cost, workers = Cost(), [psutil.Process(pid) for pid in client.run(os.getpid).values()]
-    nannies = {worker.parent() for worker in workers} - {psutil.Process()}
+    nannies = {worker.parent() for worker in workers}
     real = {name: getattr(Cluster, name) for name in ("_send", "_result", "count_workers")}
     real |= {name: getattr(IOStream, name) for name in ("read_from_fd", "write_to_fd")}
 

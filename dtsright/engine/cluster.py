@@ -18,7 +18,7 @@ import numpy as np
 from distributed import Client, KilledWorker, default_client
 
 from dtsright.arguments import DaskClient
-from dtsright.engine.sealed import seal
+from dtsright.engine.sealed import Sealed, seal
 from dtsright.engine.steps import RELEASE, Origin, Step, call
 from dtsright.engine.tasks import LostData
 from dtsright.engine.threads import Task
@@ -94,11 +94,7 @@ class Cluster:
 
     def submit(self, tasks: Sequence[Task], workers: Sequence[int] = ()) -> list[Any]:
         """``workers`` has any number for each task. Equal ones mean one worker, as long as that stays and keeps up."""
-        steps = self._sealed(tasks, workers)
-        futures = self._send(steps)
-        for future, step in zip(futures, steps, strict=True):
-            self._unfinished[future] = Origin({str(future.key)}, [step], None)
-        return futures
+        return self._start(self._sealed(tasks, workers))
 
     def combined(
         self,
@@ -112,14 +108,7 @@ class Cluster:
 
         ``workers`` is as in ``submit``, and ``combining_workers`` the same for what combines them.
         """
-        steps, (combiner, _) = self._sealed(tasks, workers), seal(combine)
-        parts = list(branches(self._send(steps), fan_in))
-        futures = self._send(
-            [Step(combiner, None, part, self._address(combining_workers, at)) for at, part in enumerate(parts)]
-        )
-        for future, part, own in zip(futures, parts, branches(steps, fan_in), strict=True):
-            self._unfinished[future] = Origin({str(each.key) for each in (future, *part)}, own, combiner)
-        return futures
+        return self._start(self._sealed(tasks, workers), seal(combine)[0], fan_in, combining_workers)
 
     def share(self, value: Any, worker: int | None = None) -> Any:
         """What many tasks need goes once. As a task, unlike scattered data, it is made again if its worker dies."""
@@ -147,7 +136,27 @@ class Cluster:
     def _address(self, workers: Sequence[int], number: int) -> str | None:
         return self._addresses[workers[number] % len(self._addresses)] if workers else None
 
-    def _send(self, steps: Sequence[Step], addresses: list[str] | None = None) -> list[Any]:
+    def _start(
+        self,
+        steps: Sequence[Step],
+        combine: Sealed | None = None,
+        fan_in: int = 1,
+        combining_workers: Sequence[int] = (),
+        addresses: list[str] | None = None,
+    ) -> list[Any]:
+        """Sends the steps and what combines them, and notes each future's origin."""
+        futures = self._send(steps, addresses)
+        parts = list(branches(futures, fan_in))
+        if combine:
+            combining = [
+                Step(combine, None, part, self._address(combining_workers, at)) for at, part in enumerate(parts)
+            ]
+            futures = self._send(combining, addresses)
+        for future, part, own in zip(futures, parts, branches(steps, fan_in), strict=True):
+            self._unfinished[future] = Origin({str(each.key) for each in (future, *part)}, own, combine)
+        return futures
+
+    def _send(self, steps: Sequence[Step], addresses: list[str] | None) -> list[Any]:
         require_scheduler(self.client)
         name = f"dtsright-{uuid.uuid4().hex}"  # so that fits on one cluster share no key
         for future in [future for future in self._unfinished if future.done()]:
@@ -239,11 +248,7 @@ class Cluster:
             moved = [again(given) is not given for step in origin.steps for given in step.inputs]
             if origin.keys & stuck or any(moved):
                 steps = [replace(step, inputs=list(map(self._stand_in, step.inputs))) for step in origin.steps]
-                sent = self._send(steps, running)
-                if origin.combine:
-                    sent += self._send([Step(origin.combine, None, sent)], running)
-                self._stand_ins[waiting] = sent[-1]
-                self._unfinished[sent[-1]] = Origin({str(each.key) for each in sent}, steps, origin.combine)
+                (self._stand_ins[waiting],) = self._start(steps, origin.combine, len(steps), addresses=running)
             return self._stand_in(waiting)
 
         return again(future)

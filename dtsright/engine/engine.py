@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import partial
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
@@ -258,7 +259,8 @@ class Engine:
         self.begin(share)
         futures = self.cluster.submit(self._tasks(regions, self.plan(rows, 1), kept))
         report(Progress(stage, self.sweeps, 0, len(regions), self._pass))
-        for done, receipt in enumerate(self.cluster.run_small([(_receipt, future) for future in futures]), 1):
+        receipt_of = itemgetter(1)  # one function for all, so that it is pickled once
+        for done, receipt in enumerate(self.cluster.run_small([(receipt_of, future) for future in futures]), 1):
             self._record(receipt)
             report(Progress(stage, self.sweeps, done, len(regions), self._pass))
         return futures
@@ -276,7 +278,7 @@ class Engine:
 
     def _part(self, rows: slice, columns: slice) -> tuple[Any, dict[Any, Any]]:
         """Every task on a file of variants needs the same list of samples, so that goes once."""
-        if not (self.executor.remote and self.matrix.by_column and self._source.portable):
+        if not (self.executor.remote and self.matrix.by_column):
             return self.matrix.part(rows, columns)
         if self._shared_matrix is None:
             whole, _ = self.matrix.part(*(slice(0, size) for size in self.matrix.shape))
@@ -378,10 +380,6 @@ class Engine:
 
 def _reduce_part(band: slice, slab: slice, finish: bool, reader: Reader, part: Reduction) -> Any:
     return reduce_region(part, band, slab, finish, reader)
-
-
-def _receipt(kept: tuple[Any, Receipt]) -> Receipt:
-    return kept[1]
 
 
 def _with_receipts(combine: Combine, results: list[tuple]) -> tuple:

@@ -192,9 +192,7 @@ class WorkingSet(HeldSet):
 
     @property
     def parallel_sums(self) -> int:
-        return (
-            min(max(self.engine.executor.threads // len(self._bands), 1), MOST_PARALLEL_SUMS) if self.on_workers else 1
-        )
+        return min(max(self.engine.executor.threads // len(self._bands), 1), MOST_PARALLEL_SUMS)
 
     def reduce(
         self,

@@ -122,9 +122,10 @@ def encode(frame: pd.DataFrame, covariates: list[Covariate], intercept: bool = F
                     f"It knows {covariate.levels}; use one of those, or a missing value for the average. {SOURCE}"
                 )
             values = [(labels == level).to_numpy(float) for level in covariate.levels[1:]]
-        for term, fill, row in zip(values, covariate.fill, unwritten, strict=False):
-            row[:] = term
-            row[column.isna().to_numpy()] = fill
+        gaps = column.isna().to_numpy()
+        for term, fill in zip(values, covariate.fill, strict=True):
+            row = next(unwritten)
+            row[:], row[gaps] = term, fill
     return terms
 
 
@@ -160,9 +161,8 @@ def has_other_level(frame: pd.DataFrame, covariates: list[Covariate], others: li
 
 def standardise(terms: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> None:
     """In place, as a biobank's take hundreds of MB."""
-    for term, own_centre, own_scale in zip(terms, centre, scale, strict=True):
-        term -= own_centre
-        term /= own_scale
+    terms -= centre[:, None]
+    terms /= scale[:, None]
 
 
 def fixed_terms_from(

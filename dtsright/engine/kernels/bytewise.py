@@ -78,7 +78,7 @@ def gather_calls(codes: Any, places: Any, result: Any) -> None:
 
 @kernel
 def unpack_run(codes: Any, variants: Any, first: int, tables: Any, result: Any) -> None:
-    """Like ``unpack_calls``, for the samples from ``first`` on, and several times as quick."""
+    """Like ``unpack_calls``, for the samples from ``first`` on, and about twice as quick."""
     count, skipped = result.shape[1], first % 4
     spread = np.empty((skipped + count + 3) // 4, np.uint32)
     own = spread.view(np.uint8)[skipped:]

@@ -92,9 +92,8 @@ def _products(
 
     def vectors(locus: int, rows: slice) -> np.ndarray:
         """Centred, so that what stands for a neighbour's missing calls need only be rough."""
-        stored = values[locus, shifted(rows, band.start)]
-        x = np.subtract(stored, leads.means[locus], dtype=float)
-        x[np.isnan(x) if matrix.missing is None else stored == matrix.missing] = 0
+        x = as_float(values[locus, shifted(rows, band.start)], matrix.missing) - leads.means[locus]
+        x[np.isnan(x)] = 0
         return shared.vectors[:2, rows] * x
 
     kinds = 1 if packed else 2  # a packed tile has all rows, so its gaps are filled at once

@@ -197,12 +197,13 @@ class _Chain:
             0 if self.exact else float(result["posterior_variance"][0]) / self.summariser.weight.sum()
         )
         self.prior.learn(result["counts"])
+        genetic = self._genetic(self.linear)
         now = {
             "coef": self.coef,
             "expected": result.get("expected", self.coef),
             "fixed": self.fixed_coef,
             "linear": self.linear,
-            "variance": self._variance(self._less_offset(self.linear)) + self.posterior_variance,
+            "variance": np.average(genetic**2, weights=self.weight) + self.posterior_variance,
             "effects": self.prior.effects,
         }
         share = (RECENCY + 1) / (self.passes + RECENCY)
@@ -227,7 +228,7 @@ class _Chain:
 
     def has_settled(self, best: Arrays) -> bool:
         """``best`` is the estimate so far."""
-        self.best, before, self.looked = best, self.looked, self._without_fixed(self._less_offset(best["linear"]))
+        self.best, before, self.looked = best, self.looked, self._genetic(best["linear"])
         moved, size = (np.average(values**2, weights=self.weight) for values in (self.looked - before, self.looked))
         noise = self.family.noise_variance
         # Samples vary by the posterior variance more than their mean does.
@@ -235,12 +236,8 @@ class _Chain:
         allowed = self.length.settled * (size + NEGLIGIBLE * noise) + WITHIN_POSTERIOR * uncertainty
         return self.passes >= self.length.fewest and bool(moved <= allowed)
 
-    def _less_offset(self, linear: np.ndarray) -> np.ndarray:
-        return linear if self.sample.offset is None else linear - self.sample.offset
-
-    def _variance(self, linear: np.ndarray) -> float:
-        """Of what the fixed terms leave."""
-        return float(np.average(self._without_fixed(linear) ** 2, weights=self.weight))
+    def _genetic(self, linear: np.ndarray) -> np.ndarray:
+        return self._without_fixed(linear if self.sample.offset is None else linear - self.sample.offset)
 
     def _without_fixed(self, linear: np.ndarray) -> np.ndarray:
         fixed = self.sample.fixed
@@ -265,7 +262,7 @@ class _Chain:
         family = family.with_baseline(rest + fixed_coef @ sample.fixed, sample)
         if self.workspace.centred:
             fixed_coef[0] += family.intercept_shift(linear, sample.y, self.weight)
-        total = self._variance(values_of(sample.y))
+        total = float(np.average(self._without_fixed(values_of(sample.y)) ** 2, weights=self.weight))
         share = family.explained_share(
             float(self.best["variance"]), total, family.information(linear, sample.y, self.weight)
         )
