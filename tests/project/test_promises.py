@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 import dtsright
 
-RELEASES = ["9afb8cf", "026f26c", "a7dcd94", "470c1fd"]
+RELEASES = ["9afb8cf", "026f26c", "a7dcd94", "470c1fd", "7ab4032"]
 ATTRIBUTES = """coef_ intercept_ covariate_coef_ support_ classes_ n_features_in_ feature_names_in_ history_
 n_iter_ converged_ shuffled_ passes_ n_dropped_ n_spoiled_ sparsity_ shrinkage_ cv_results_"""
 NOW = surface()
@@ -92,7 +92,7 @@ def test_pickles_of_polygenic_fits_many_responses_and_summaries():
 
 
 @pytest.mark.parametrize("name", CHECKPOINTED)
-@pytest.mark.parametrize("release", ["026f26c", "470c1fd"])
+@pytest.mark.parametrize("release", ["026f26c", "470c1fd", "7ab4032"])
 def test_checkpoints_resume_to_the_same_model(release, name, tmp_path):
     directory = shutil.copytree(FIXTURES / f"checkpoints-{release}" / name, tmp_path / name)
     before = set(directory.iterdir())
