@@ -39,7 +39,7 @@ from dtsright.stats.survival import values_of
 
 # These say where a fit ran, not what it is, and may hold an address or a credential.
 UNSAVED_PARAMETERS = {"client", "memory_budget", "checkpoint"}
-LEARNT = ("variance_explained_", "n_effects_", "noise_df_")
+LEARNT = ("variance_explained_", "variance_scale_", "n_effects_", "noise_df_")
 SAVED_FACTS = (
     "n_iter_",
     "converged_",
@@ -168,6 +168,7 @@ class SparseLinearModel(BaseEstimator):
             self.__dict__.pop(name, None)
             if estimate.learnt:
                 setattr(self, name, getattr(estimate.learnt, name.rstrip("_")))
+        self._left = estimate.learnt and estimate.learnt.left_out
         if estimate.signal_left and not confounded and getattr(self, "sparsity", None) == "auto":
             warnings.warn(
                 "The features that were not selected still hold much signal, in many small effects. To predict from "

@@ -90,6 +90,8 @@ class Family:
     longest_step: ClassVar[float] = 2  # of TS-RIGHT, in first steps; beyond 2, descent on a quadratic diverges
     least_curvature: ClassVar[float] = 0  # that sets its first step; with rare events it soon grows far past the mean
     start_rows: ClassVar[int] = 2**62  # that are enough for TS-RIGHT's start
+    absorbs_error: ClassVar[bool] = False  # whether an error in η only passes for more of the family's own noise
+    variance_scale: ClassVar[str | None] = "linear prediction"  # of ``explained_share``; None if the fit chooses it
     ridge: ClassVar[float] = 0.0  # on standardised coefficients
     fit_scale: bool = False  # whether the working loss has a scale, which is fitted with the coefficients
 
@@ -266,10 +268,6 @@ class Family:
                 break
         return coef
 
-    def intercept_shift(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
-        """From the working loss's intercept to the mean's."""
-        return 0.0
-
     def information(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
         """Fisher's, about η, in an average row."""
         return float(np.average(self.curvature(prediction, y), weights=weight))
@@ -287,17 +285,16 @@ class Family:
         """A step towards the noise that suits these residuals; on the ``first`` call, all the way."""
         return self
 
-    def with_uncertainty(self, variance: float) -> Self:
-        """For a ``prediction`` that is a posterior mean with this variance."""
-        return self
-
     def rounded(self, coef: np.ndarray, digits: int) -> tuple[Self, np.ndarray]:
         """It and a fit's coefficients, to so many digits of the noise."""
         return self, np.round(coef / 10.0**-digits) * 10.0**-digits
 
-    def explained_share(self, variance: float, y_variance: float, information: float) -> float:
-        """Of the features, whose part of η has this ``variance``."""
-        return variance / (variance + self.noise_variance)
+    def explained_share(self, known: float, error: float, prediction: np.ndarray, sample: Sample) -> float:
+        """The features' share of the variance that the fixed terms leave.
+
+        Of their part of η, the leave-one-out ``prediction`` has the variance ``known``, and misses ``error``.
+        """
+        return (known + error) / (known + error + self.noise_variance)
 
     @property
     def noise_df(self) -> float | None:

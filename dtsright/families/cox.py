@@ -42,6 +42,7 @@ class Cox(Family):
     estimator = "TSRightCox"
     weight_type = "log(HR)"
     ratio = "hazard_ratio"
+    variance_scale = "log hazard"
     is_censored = True
     ridge = WEAK_RIDGE
     least_curvature, longest_step = 0.25, 50

@@ -1,6 +1,5 @@
 """Numbers, with additive noise that may be heavy-tailed or skewed."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -9,6 +8,7 @@ import numpy as np
 
 from dtsright.families.base import Family, Final, Fit, Refit, Response, Terms
 from dtsright.stats import mean_target
+from dtsright.stats.algebra import without_terms
 from dtsright.stats.regression import Rows, residuals
 from dtsright.stats.sample import Sample
 from dtsright.stats.scaling import winsorised_moments, without_wild
@@ -42,8 +42,9 @@ class Linear(Family):
     name = "squared"
     title = "linear"
     estimator = "TSRightRegressor"
-    is_least_squares = True
+    is_least_squares = absorbs_error = True
     start_rows = 4000
+    variance_scale = None
 
     def value(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         return 0.5 * (prediction - y) ** 2
@@ -175,9 +176,6 @@ class Linear(Family):
         """As they are, since least squares would let the tails move them."""
         return coef
 
-    def intercept_shift(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
-        return mean_target.mean_offset(y - prediction, weight, self.width * mean_target.WIDTHS)[0]
-
     def information(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
         return (self.df + 1) / (self.df + 3) / self.scale**2
 
@@ -198,18 +196,14 @@ class Linear(Family):
             scale, df = fit_student(residual, weight, scale, df, self.least_df, prior)
         return replace(self, scale=scale, df=df, prior_scale=prior)
 
-    def with_uncertainty(self, variance: float) -> Self:
-        """The residuals of a posterior mean understate the noise s²: theirs is s⁴ / (s² + variance)."""
-        seen = self.scale**2
-        return replace(self, scale=math.sqrt(seen / 2 + math.sqrt(seen**2 / 4 + seen * variance)))
-
     def rounded(self, coef: np.ndarray, digits: int) -> tuple[Self, np.ndarray]:
         scale = float(f"{self.scale:.{digits}g}")
         grain = 10.0**-digits * scale
         return replace(self, scale=scale), np.round(coef / grain) * grain
 
-    def explained_share(self, variance: float, y_variance: float, information: float) -> float:
-        return min(variance / max(y_variance, 1e-300), 1)
+    def explained_share(self, known: float, error: float, prediction: np.ndarray, sample: Sample) -> float:
+        total = np.average(without_terms(sample.y, sample.fixed, sample.weight) ** 2, weights=sample.weight)
+        return float(min((known + error) / max(total, 1e-300), 1))
 
     @property
     def noise_df(self) -> float:

@@ -34,7 +34,9 @@ class Logistic(Family):
     name = title = "logistic"
     estimator = "TSRightClassifier"
     weight_type = "log(OR)"
+    variance_scale = "liability"
     class_count = 2
+    absorbs_error = True  # the log odds are then those given the prediction, which are a little flatter
     longest_step = 1e3  # the loss flattens as the fit improves
     ridge = WEAK_RIDGE
 
@@ -121,6 +123,13 @@ class Logistic(Family):
     @property
     def noise_variance(self) -> float:
         return np.pi**2 / 3
+
+    def explained_share(self, known: float, error: float, prediction: np.ndarray, sample: Sample) -> float:
+        """Of a normal liability. Its noise, in log odds, is the one at which both models' chances rise as fast."""
+        chance, weight = special.expit(-np.abs(prediction)), sample.weight
+        density = np.exp(-(special.ndtri(chance) ** 2) / 2) / np.sqrt(2 * np.pi)
+        noise = (weight @ density / (weight @ (chance * (1 - chance)))) ** 2
+        return float(min((known + error) / (known + noise), 1))
 
     def outputs(self, prediction: np.ndarray, classes: np.ndarray | None) -> dict[str, np.ndarray]:
         assert classes is not None

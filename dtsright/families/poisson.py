@@ -48,6 +48,8 @@ class Poisson(Family):
     estimator = "TSRightPoisson"
     weight_type = "log(RR)"
     ratio = "rate_ratio"
+    variance_scale = "log count"
+    absorbs_error = True
     ridge = WEAK_RIDGE
     least_curvature, longest_step = 0.25, 50
 
@@ -225,8 +227,11 @@ class Poisson(Family):
         """That of log(y), for a mean of ten."""
         return math.log1p(self.overdispersion + 0.1)
 
-    def explained_share(self, variance: float, y_variance: float, information: float) -> float:
-        return variance / (variance + math.log1p(1 / information))
+    def explained_share(self, known: float, error: float, prediction: np.ndarray, sample: Sample) -> float:
+        """The noise on the log scale is log(1 + a + 1 / μ), after Nakagawa, where a is free of the ``error``."""
+        variance, left = known + error, self._likeliest(prediction, sample.y, sample.weight)[0]
+        mean = np.average(self.mean(prediction), weights=sample.weight)
+        return float(variance / (variance + math.log(max((1 + left) * math.exp(-error), 1) + 1 / mean)))
 
     def rounded(self, coef: np.ndarray, digits: int) -> tuple[Self, np.ndarray]:
         family = replace(self, overdispersion=float(f"{self.overdispersion:.{digits}g}"))

@@ -14,8 +14,10 @@ from dtsright.stats.sample import Sample
 @dataclass(frozen=True)
 class Learnt:
     variance_explained: float  # by the features, of what the covariates leave; see Family.explained_share
+    variance_scale: str
     n_effects: float
     noise_df: float | None  # of Student's t
+    left_out: np.ndarray  # each row's linear prediction from the other rows
 
 
 @dataclass(frozen=True)

@@ -55,3 +55,8 @@ def gram(x: np.ndarray, weight: np.ndarray) -> np.ndarray:
         return (x * weight) @ x.T
     scaled = x * np.sqrt(weight)
     return scaled @ scaled.T  # NumPy sees the symmetry, and does half the work
+
+
+def without_terms(values: np.ndarray, terms: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """The residuals of their weighted regression on (terms, rows)."""
+    return values - solve(gram(terms, weight), terms @ (weight * values)) @ terms

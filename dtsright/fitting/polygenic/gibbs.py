@@ -82,4 +82,4 @@ def sample_window(
     for j in range(width if iterations > 2 else 0):  # fewer say nothing of a variance
         row = triangle[j * (j + 1) // 2 :]
         squares -= mean_moved[j] * (2 * _dot(row, mean_moved[:j]) + row[j] * mean_moved[j])
-    return mean, squares * (iterations > 2)
+    return mean, squares * iterations / (iterations - 1) if iterations > 2 else 0.0

@@ -13,6 +13,7 @@ from dtsright.fitting.polygenic.gibbs import sample_window
 from dtsright.fitting.polygenic.summaries import Summarising, WindowSummary
 from dtsright.matrix.spans import shifted
 
+STIFF = 1.5  # less needs no shorter steps, and is mostly chance, which would pass for evidence against any effect
 BY_COLUMN = ("coef", "state", "expected", "unit", "fill", "stiffness")
 
 
@@ -110,7 +111,8 @@ class Pass:
         times more sharply than the average row's, and steps that ignored this would swing ever wider.
         """
         observed, expected = window.square_products(self._variances, summary.centre, summary.fill)
-        return np.sqrt(np.maximum(observed / np.where(expected > 0, expected, np.inf), 1))
+        ratio = observed / np.where(expected > 0, expected, np.inf)
+        return np.sqrt(np.where(ratio > STIFF, ratio, 1))
 
     @cached_property
     def _variances(self) -> Vectors:
@@ -134,6 +136,7 @@ class Pass:
             "coef": self.coef + share * (total["coef"] - self.coef),
             "change": share * total["change"],
             "explained": share * total["explained"],
+            "share": np.array([share]),
         }
 
     def _squared_change(self, state: Arrays) -> float:

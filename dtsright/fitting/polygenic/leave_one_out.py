@@ -1,0 +1,90 @@
+"""Leave-one-out predictions, which cost no pass.
+
+Had a row been left out, its prediction would have had some posterior variance v. Taking the row in moves that
+prediction by v s, for the row's score s. So the fit's own prediction η gives the leave-one-out one as η - v s.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dtsright.families.base import Family
+
+NUDGE = 1e-3  # of the noise's standard deviation, for a numerical derivative
+PROBE_SIZE, PROBE_PASSES = 0.1, 3  # of the scores' size, which gives v to about 1% on 10,000 rows
+USUAL_RESPONSE, RESPONSE_RANGE = 0.9, 0.15  # as a prior's mean and standard deviation
+MOST_LEVERAGE, HALVINGS = 0.98, 30
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """What the other rows say of each row."""
+
+    linear: np.ndarray  # its whole linear prediction
+    genetic: np.ndarray  # the features' part of that, beyond what the fixed terms explain
+    variance: float  # of its error, in an average row
+    doubt: float = 0.0  # the standard error of the v that was taken off
+
+
+class Probe:
+    """Measures v, where the windows' posterior variances only add up to a bound on it.
+
+    Long-range LD and relatives let windows stand in for each other, so their sum is as a rule a sixth too high. So a
+    little noise is added to the scores, and the predictions' response to it is compared with that sum (Hutchinson's
+    estimate of a trace). The noise changes its sign every few passes, so it all but cancels in their mean.
+    """
+
+    def __init__(self, weight: np.ndarray, seed: int) -> None:
+        self.noise = np.random.default_rng(seed).choice([-1.0, 1.0], len(weight)) * weight / np.linalg.norm(weight)
+        self.products: list[tuple[float, float]] = []
+        self.before, self.jitter = np.zeros(len(weight)), 0.0
+
+    def added(self, score: np.ndarray, passes: int) -> np.ndarray:
+        return score + (-1) ** (passes // PROBE_PASSES) * PROBE_SIZE * np.linalg.norm(score) * self.noise
+
+    def note(self, passes: int, linear: np.ndarray, own: np.ndarray) -> None:
+        """``own`` is the v s that the sum foretells. Just after a change of sign, the windows have yet to adjust."""
+        if passes >= PROBE_PASSES and passes % PROBE_PASSES != 1:
+            self.products.append((own @ self.noise, linear @ self.noise))
+            self.jitter = float(np.std(linear - own - self.before) / np.sqrt(2))
+        self.before = linear - own
+
+    def response(self) -> tuple[float, float]:
+        """The true v as a share of the sum, and its standard error."""
+        if len(self.products) < 2:
+            return USUAL_RESPONSE, RESPONSE_RANGE
+        foretold, seen = (np.array(self.products) - np.mean(self.products, axis=0)).T
+        prior = (self.jitter / RESPONSE_RANGE) ** 2 + 1e-300
+        precision = foretold @ foretold + prior
+        return float((foretold @ seen + prior * USUAL_RESPONSE) / precision), float(self.jitter / np.sqrt(precision))
+
+
+def score_slopes(family: Family, prediction: np.ndarray, y: np.ndarray, variance: float = 0.0) -> np.ndarray:
+    """How fast each row's score falls as its prediction rises. A loss that levels off has negative ones."""
+    step = NUDGE * np.sqrt(family.noise_variance)
+    below, above = (left_out_score(family, prediction + shift, y, variance) for shift in (-step, step))
+    return (below - above) / (2 * step)
+
+
+def left_out_score(family: Family, prediction: np.ndarray, y: np.ndarray, variance: float) -> np.ndarray:
+    """The score at a leave-one-out prediction, whose error has this ``variance``.
+
+    For Cox's model the divisor 1 + v μ is that of a gamma frailty.
+    """
+    score = family.score(prediction, y)
+    if family.absorbs_error or not variance:
+        return score
+    return score / (1 + variance * np.maximum(score_slopes(family, prediction, y), 0))
+
+
+def left_out_variances(variances: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """From the posterior variances w of the rows' own predictions: w = v / (1 + v I), for a row's information I.
+
+    Sampling leaves each w too rough to solve that alone, so the v in the divisor is the one that suits all rows.
+    """
+    slopes, mean = np.maximum(slopes, 0), variances.mean()
+    low, high = mean, mean / (1 - MOST_LEVERAGE)
+    for _ in range(HALVINGS):
+        pooled = np.sqrt(low * high)
+        low, high = (pooled, high) if np.mean(pooled / (1 + pooled * slopes)) < mean else (low, pooled)
+    return variances * (1 + pooled * slopes)

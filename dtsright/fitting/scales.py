@@ -1,0 +1,94 @@
+"""The scale on which a number is fitted: its own values, or normal ranks.
+
+Where y is a rising function of a linear prediction plus noise, as a log-normal trait is, its tail holds signal, and a
+robust loss on its values throws that away. Its ranks keep it. Where noise is added to y, the values are better. So the
+scale is the one on which a prediction is clearest. The least-squares slopes on two such scales are in proportion
+(Brillinger, 1983), so one factor brings a fit back to the data's units.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dtsright.engine.workspace import Workspace
+from dtsright.families.base import Final, Fit
+from dtsright.fitting.newton import final_estimate, minimise, null_fit
+from dtsright.fitting.settings import Settings
+from dtsright.stats.algebra import without_terms
+from dtsright.stats.ranks import is_skewed, normal_ranks
+from dtsright.stats.regression import predictions
+from dtsright.stats.sample import Sample
+
+VALUES, RANKS, RESIDUAL_RANKS = "values", "normal ranks", "normal ranks after the covariates"
+JUDGING_ROWS = 30_000  # enough to see a difference of 1% in information
+
+
+@dataclass(frozen=True)
+class Scale:
+    name: str
+    sample: Sample  # with y on this scale
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Of a regression on one scale."""
+
+    fit: Fit
+    z: float  # the root of the Wald statistic of its terms beyond the covariates
+    scores: np.ndarray  # of the rows
+
+
+def scales_for(workspace: Workspace, sample: Sample, null: Fit) -> list[Scale]:
+    """Those worth trying, with the likeliest first. Covariates may act on y before its skew arises, or after."""
+    values = Scale(VALUES, sample)
+    if not (null.family.is_least_squares and workspace.centred):
+        return [values]
+    residual = sample.y - null.coef @ sample.fixed
+    ranked = [Scale(RANKS, replace(sample, y=normal_ranks(sample.y)))]
+    if len(sample.fixed) > 1:
+        ranked.append(Scale(RESIDUAL_RANKS, replace(sample, y=normal_ranks(residual))))
+    return [*ranked, values] if is_skewed(residual) else [values, *ranked]
+
+
+def with_term(sample: Sample, values: np.ndarray) -> Sample:
+    """With one more fixed term, which comes last."""
+    return replace(sample, fixed=np.vstack([sample.fixed, values]))
+
+
+def evidence(workspace: Workspace, sample: Sample, settings: Settings, columns: np.ndarray, terms: int = 0) -> Evidence:
+    """For y's regression on the columns, and on the last so many of the fixed ``terms``.
+
+    Their Wald statistic is Σ w η² (Σ w ψ')² / (n Σ w ψ²), for their part η of the prediction and the rows' scores ψ.
+    """
+    sample = sample.thinned(JUDGING_ROWS)
+    null, design = null_fit(workspace, sample, settings), workspace.design(sample, columns)
+    fit = minimise(design, null.family, null.coef_on(columns))
+    prediction = design.collect(partial(predictions, fit.coef))
+    fit = minimise(design, fit.family.with_fitted_noise(prediction, sample.y, sample.weight, first=True), fit.coef)
+    prediction = design.collect(partial(predictions, fit.coef))
+    part = without_terms(prediction, sample.fixed[: len(sample.fixed) - terms], sample.weight)
+    variance, slope = fit.moments[2:]
+    z = max(slope, 0) * np.sqrt(np.average(part**2, weights=sample.weight) / max(variance, 1e-300))
+    return Evidence(fit, z, fit.family.score(prediction, sample.y))
+
+
+def evidence_of(workspace: Workspace, sample: Sample, settings: Settings, prediction: np.ndarray) -> Evidence:
+    """For y's regression on one prediction, whose slope is the fit's last coefficient."""
+    return evidence(workspace, with_term(sample, prediction), settings, np.empty(0, np.int64), 1)
+
+
+def clearest(found: list[Evidence], present: int = 0) -> int:
+    """The ``present`` scale stays unless another's z is higher by a standard error of their difference."""
+
+    def lead(other: Evidence) -> float:
+        alike = np.corrcoef(other.scores, found[present].scores)[0, 1]
+        return other.z - found[present].z - np.sqrt(2 * max(1 - alike, 1e-6))
+
+    rivals = [number for number, other in enumerate(found) if number != present and lead(other) > 0]
+    return max(rivals, key=lambda number: found[number].z, default=present)
+
+
+def mean_regression(workspace: Workspace, sample: Sample, settings: Settings) -> Final:
+    """Of y on the fixed terms alone, as robustly as leaves the mean its target."""
+    return final_estimate(workspace, sample, null_fit(workspace, sample, settings))

@@ -1,0 +1,25 @@
+"""Ranks, and what they say of a distribution's shape."""
+
+import numpy as np
+
+from dtsright.extras import special
+
+SKEW_QUANTILES = np.array([0.02, 0.1, 0.25])
+SKEWED = 4  # standard errors
+LEAST_SKEW = 0.05  # a log-normal's with σ = 0.05, which no scale improves on
+
+
+def normal_ranks(values: np.ndarray) -> np.ndarray:
+    """The rank-based inverse normal transformation, Φ⁻¹((rank - 1/2) / n). Ties share their mean rank."""
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return special.ndtri((np.cumsum(counts) - counts / 2) / len(values))[place]
+
+
+def is_skewed(values: np.ndarray) -> bool:
+    """By Hinkley's coefficients (upper + lower - 2 median) / (upper - lower), which a few wild values cannot move.
+
+    Their standard error is about 1.2 / √n under normal tails, and up to 1 / √(n q) at quantile q under heavy ones.
+    """
+    lower, upper = np.quantile(values, [SKEW_QUANTILES, 1 - SKEW_QUANTILES])
+    skew = np.abs(upper + lower - 2 * np.median(values)) / np.maximum(upper - lower, 1e-300)
+    return bool((skew > np.maximum(SKEWED * 0.6 / np.sqrt(len(values) * SKEW_QUANTILES), LEAST_SKEW)).any())
