@@ -285,6 +285,10 @@ class Family:
         """A step towards the noise that suits these residuals; on the ``first`` call, all the way."""
         return self
 
+    def with_efficient_score(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Self:
+        """With a ``score`` that suits these residuals better than the working loss's, if there is one."""
+        return self
+
     def rounded(self, coef: np.ndarray, digits: int) -> tuple[Self, np.ndarray]:
         """It and a fit's coefficients, to so many digits of the noise."""
         return self, np.round(coef / 10.0**-digits) * 10.0**-digits

@@ -9,6 +9,8 @@ import numpy as np
 from dtsright.families.base import Family, Final, Fit, Refit, Response, Terms
 from dtsright.stats import mean_target
 from dtsright.stats.algebra import without_terms
+from dtsright.stats.efficient_score import EfficientScore, efficient_score
+from dtsright.stats.ranks import MANY_TIES, commonest
 from dtsright.stats.regression import Rows, residuals
 from dtsright.stats.sample import Sample
 from dtsright.stats.scaling import winsorised_moments, without_wild
@@ -20,7 +22,7 @@ DISPERSION = (0.85, 2)  # its range from normal to very heavy tails; beyond that
 FLAT_WIDTHS = 1.75  # about 2.5 standard deviations of normal noise
 TIED_DF, LEAST_DF, MOST_DF = 5, 3, 1e4  # the loss's degrees of freedom are TIED_DF times the odds of the commonest y
 LIGHTEST_DF = 12  # under normal noise it loses 2% of the rows' worth, where LEAST_DF loses 10%
-TIE_ROWS, SCALING_ROWS = 8000, 20_000  # that are looked at
+SCALING_ROWS = 20_000  # that are looked at
 ROBUST_TO_VARIANCE = 1.5  # a normal's variance, over the squared scale of the t(3) that fits it
 WIDEST_PRIOR = 4  # times the residuals' own scale: on a thousand rows, it adds under 2% to their variance
 SIMULATED_DF = 1.5
@@ -38,6 +40,8 @@ class Linear(Family):
     fit_scale: bool = True
     least_df: float = 0.0  # that a fit of the noise may choose
     prior_scale: float = 1.0  # towards which such a fit leans a little
+    tied: float = 0.0  # the share of the rows that have the commonest y
+    efficient: EfficientScore | None = None
 
     name = "squared"
     title = "linear"
@@ -68,9 +72,9 @@ class Linear(Family):
 
     def for_sample(self, sample: Sample, robust: bool) -> Self:
         # With few degrees of freedom, the scale would collapse onto a response that mostly takes one value.
-        tied = np.unique(sample.thinned(TIE_ROWS).y, return_counts=True)[1].max() / min(len(sample.y), TIE_ROWS)
+        tied = commonest(sample)[1]
         df = float(np.clip(TIED_DF * tied / max(1 - tied, 1e-9), LEAST_DF, MOST_DF) if robust else MOST_DF)
-        return type(self)(df=df, least_df=df * (df > LEAST_DF))
+        return type(self)(df=df, least_df=df * (df > LEAST_DF), tied=tied)
 
     def with_lighter_tail(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Self:
         fitted = replace(self, least_df=self.df).with_fitted_noise(prediction, y, weight, first=True)
@@ -96,7 +100,7 @@ class Linear(Family):
 
     def score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         residual = y - prediction
-        return residual * self._irls_weights(residual)
+        return self.efficient(residual) if self.efficient else residual * self._irls_weights(residual)
 
     def _irls_weights(self, residual: np.ndarray) -> np.ndarray:
         return (self.df + 1) / (self.width**2 + residual**2)
@@ -195,6 +199,15 @@ class Linear(Family):
         for _ in range(len(DEGREES) if first else 1):
             scale, df = fit_student(residual, weight, scale, df, self.least_df, prior)
         return replace(self, scale=scale, df=df, prior_scale=prior)
+
+    def with_efficient_score(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Self:
+        """Not with many ties, which would pass for a sharp peak of the noise."""
+        if self.tied > MANY_TIES:
+            return self
+        prediction, y, weight = (values[:: 1 + len(y) // SCALING_ROWS] for values in (prediction, y, weight))
+        terms = self.terms(prediction, y)
+        slope = self.moments(prediction, y, weight, terms)[3] / weight.sum()
+        return replace(self, efficient=efficient_score(y - prediction, weight, self.scale, terms[1], slope))
 
     def rounded(self, coef: np.ndarray, digits: int) -> tuple[Self, np.ndarray]:
         scale = float(f"{self.scale:.{digits}g}")

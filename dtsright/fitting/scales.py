@@ -16,11 +16,13 @@ from dtsright.families.base import Final, Fit
 from dtsright.fitting.newton import final_estimate, minimise, null_fit
 from dtsright.fitting.settings import Settings
 from dtsright.stats.algebra import without_terms
-from dtsright.stats.ranks import is_skewed, normal_ranks
+from dtsright.stats.ranks import MANY_TIES, commonest, is_skewed, normal_ranks
 from dtsright.stats.regression import predictions
 from dtsright.stats.sample import Sample
 
 VALUES, RANKS, RESIDUAL_RANKS = "values", "normal ranks", "normal ranks after the covariates"
+TWO_PARTS, UNTIED = "two parts", "untied"  # these have no variance that is worth reporting
+FEWEST_UNTIED = 100  # rows
 JUDGING_ROWS = 30_000  # enough to see a difference of 1% in information
 
 
@@ -48,7 +50,24 @@ def scales_for(workspace: Workspace, sample: Sample, null: Fit) -> list[Scale]:
     ranked = [Scale(RANKS, replace(sample, y=normal_ranks(sample.y)))]
     if len(sample.fixed) > 1:
         ranked.append(Scale(RESIDUAL_RANKS, replace(sample, y=normal_ranks(residual))))
-    return [*ranked, values] if is_skewed(residual) else [values, *ranked]
+    return _two_parts(sample) + ([*ranked, values] if is_skewed(residual) else [values, *ranked])
+
+
+def _two_parts(sample: Sample) -> list[Scale]:
+    """For many zeros and then a quantity, as cigarettes a day. Either part may hold the signal, or neither.
+
+    The first scale gives each part half of its variance. The second is the quantity alone.
+    """
+    mode, share = commonest(sample)
+    untied = sample.y != mode
+    if share <= MANY_TIES or untied.sum() < FEWEST_UNTIED or not (sample.y[untied] > mode).all():
+        return []
+    ranks = np.zeros(len(untied))
+    ranks[untied] = normal_ranks(sample.y[untied])
+    if not ranks.any():
+        return []
+    both = ranks / ranks.std() + (untied - untied.mean()) / untied.std()
+    return [Scale(TWO_PARTS, replace(sample, y=both)), Scale(UNTIED, replace(sample, y=ranks, weight=sample.weight * untied))]
 
 
 def with_term(sample: Sample, values: np.ndarray) -> Sample:
@@ -70,7 +89,7 @@ def evidence(workspace: Workspace, sample: Sample, settings: Settings, columns: 
     part = without_terms(prediction, sample.fixed[: len(sample.fixed) - terms], sample.weight)
     variance, slope = fit.moments[2:]
     z = max(slope, 0) * np.sqrt(np.average(part**2, weights=sample.weight) / max(variance, 1e-300))
-    return Evidence(fit, z, fit.family.score(prediction, sample.y))
+    return Evidence(fit, z, sample.weight * fit.family.score(prediction, sample.y))
 
 
 def evidence_of(workspace: Workspace, sample: Sample, settings: Settings, prediction: np.ndarray) -> Evidence:

@@ -3,7 +3,10 @@
 import numpy as np
 
 from dtsright.extras import special
+from dtsright.stats.sample import Sample
 
+TIE_ROWS = 8000  # that are looked at
+MANY_TIES = 0.1  # of the rows, at one value
 SKEW_QUANTILES = np.array([0.02, 0.1, 0.25])
 SKEWED = 4  # standard errors
 LEAST_SKEW = 0.05  # a log-normal's with σ = 0.05, which no scale improves on
@@ -13,6 +16,13 @@ def normal_ranks(values: np.ndarray) -> np.ndarray:
     """The rank-based inverse normal transformation, Φ⁻¹((rank - 1/2) / n). Ties share their mean rank."""
     _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
     return special.ndtri((np.cumsum(counts) - counts / 2) / len(values))[place]
+
+
+def commonest(sample: Sample) -> tuple[float, float]:
+    """The commonest y of the rows that have a weight, and their share that has it."""
+    some = sample.thinned(TIE_ROWS)
+    values, counts = np.unique(some.y[some.weight > 0], return_counts=True)
+    return float(values[np.argmax(counts)]), float(counts.max() / counts.sum())
 
 
 def is_skewed(values: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from dtsright.engine.tasks import Arrays
 from dtsright.fitting.estimate import Estimate, Learnt
 from dtsright.fitting.polygenic.chain import Chain
 from dtsright.fitting.polygenic.leave_one_out import LeftOut, left_out_score, score_slopes
-from dtsright.fitting.scales import VALUES, evidence_of, mean_regression, with_term
+from dtsright.fitting.scales import TWO_PARTS, UNTIED, VALUES, evidence_of, mean_regression, with_term
 from dtsright.fitting.settings import Settings
 from dtsright.method.history import PROGRESS
 from dtsright.stats.algebra import gram, solve
@@ -28,11 +28,14 @@ def calibrated(chain: Chain, mean: Arrays, sample: Sample, scale: str, settings:
     """``sample`` has y's own values, and the chain has them on this ``scale``."""
     workspace, family, columns = chain.workspace, chain.family, np.flatnonzero(chain.unit)
     left_out = chain.left_out(mean)
-    factor, share = _slope(chain, left_out, 0.0)[0], _explained_share(chain, left_out)
+    factor, (known, error, linear) = _slope(chain, left_out, 0.0)[0], _variances(chain, left_out)
+    share = family.explained_share(known, error, linear, chain.sample)
     rest = left_out.linear - sample.with_offset(mean["fixed"] @ sample.fixed)
     if family.is_least_squares:
         if scale != VALUES or is_skewed(sample.y - left_out.linear):
-            factor *= _to_data_units(chain, sample, left_out.genetic, chain.genetic(mean["linear"]), settings)
+            factor *= (unit := _to_data_units(chain, sample, left_out.genetic, chain.genetic(mean["linear"]), settings))
+        if scale in (TWO_PARTS, UNTIED):
+            scale, share = VALUES, family.explained_share(unit**2 * known, unit**2 * error, linear, sample)
         final = mean_regression(workspace, replace(sample, y=sample.y - factor * rest), settings)
         fixed_coef, family, rest = final.coef, final.family, factor * rest
     else:
@@ -73,15 +76,16 @@ def _slope(chain: Chain, left_out: LeftOut, variance: float) -> tuple[float, np.
     return float(slope), linear
 
 
-def _explained_share(chain: Chain, left_out: LeftOut) -> float:
-    """A slope b above 1 shows that the prior's variance was b times too small, as EM leaves it under long-range LD.
+def _variances(chain: Chain, left_out: LeftOut) -> tuple[float, float, np.ndarray]:
+    """The arguments of ``Family.explained_share``.
 
+    A slope b above 1 shows that the prior's variance was b times too small, as EM leaves it under long-range LD.
     Gibbs sampling has no such fault, and there the slope only changes the unit.
     """
     slope, linear = _slope(chain, left_out, left_out.variance)
     known = np.average(left_out.genetic**2, weights=chain.sample.weight)
     total = (known + left_out.variance) * (slope**2 if chain.exact else slope)
-    return chain.family.explained_share(known * slope**2, max(total - known * slope**2, 0), linear, chain.sample)
+    return known * slope**2, max(total - known * slope**2, 0), linear
 
 
 def _to_data_units(chain: Chain, sample: Sample, left_out: np.ndarray, fitted: np.ndarray, settings: Settings) -> float:

@@ -35,12 +35,13 @@ class Chain:
         self.prior = Prior(size, information * sample.size, workspace.features, accelerated=not self.exact)
         self.coef, self.state, self.unit, self.fill = np.zeros((4, workspace.features))
         self.stiffness = np.full(workspace.features, 1 if null.family.is_least_squares else np.nan, np.float32)
-        self.passes, self.new_noise = 0, True
+        self.passes, self.size, self.new_noise = 0, sample.size, True
         self.moves: list[float] = []
         self.mean: Arrays = {}
 
     def next_pass(self) -> Pass:
         score, curvature = self._quadratic()
+        curvature *= self.sample.size / self.size  # a scale may leave out rows that the Gram matrices have
         return Pass(
             self.summariser, self.on_all_rows(score).astype(np.float32), self.sample.fixed @ score, curvature,
             self.prior.variances, self.prior.shares, self.iterations, self.exact, (self.seed, self.passes),
@@ -64,14 +65,13 @@ class Chain:
         now |= self._noted(result, length, change)
         self.mean = {name: (1 - share) * self.mean.get(name, 0) + share * value for name, value in now.items()}
 
-    def change_scale(self, y: np.ndarray, family: Family, step: np.ndarray) -> None:
+    def change_scale(self, sample: Sample, family: Family, step: np.ndarray) -> None:
         """Goes on with another y, on which the effects are as large, and the fixed terms' differ by ``step``."""
-        self.sample, self.family, self.new_noise = replace(self.sample, y=y), family, True
+        self.sample, self.family, self.new_noise = sample, family, True
+        self.fixed_gram = gram(sample.fixed, sample.weight)
         self._move_fixed(step)
-        self.mean["fixed"], self.mean["linear"] = (
-            self.mean["fixed"] + step,
-            self.mean["linear"] + step @ self.sample.fixed,
-        )
+        self.mean["fixed"] = self.mean["fixed"] + step
+        self.mean["linear"] = self.mean["linear"] + step @ sample.fixed
 
     def genetic(self, linear: np.ndarray) -> np.ndarray:
         """The features' part of a linear prediction, beyond what the fixed terms explain."""
@@ -169,8 +169,9 @@ class MeanChain(Chain):
     def _quadratic(self) -> tuple[np.ndarray, float]:
         """Scaled as a quasi-likelihood, so that the scores' variance is their slope even if the family is wrong."""
         weight, size = self.sample.weight, self.sample.size
-        self._fit_noise(self.linear - self.own)
-        slopes = score_slopes(self.family, self.linear - self.own, self.sample.y, self.variance)
+        self._fit_noise(left_out := self.linear - self.own)
+        self.family = self.family.with_efficient_score(left_out, self.sample.y, weight)
+        slopes = score_slopes(self.family, left_out, self.sample.y, self.variance)
         self.slope = max(weight @ slopes, 1) / size
         self._score_fixed(self._scores(), self.slope)
         score = self.probe.added(weight * self._scores(), self.passes)

@@ -95,21 +95,18 @@ def _coarse(null: Fit) -> Fit:
 
 def _choose_scale(chain: Chain, scales: list[Scale], present: int, settings: Settings) -> int:
     """Moves the chain to the scale on which its leave-one-out predictions are clearest."""
-    left_out = chain.left_out(chain.mean)
+    left_out, workspace = chain.left_out(chain.mean), chain.workspace
     if not left_out.genetic.any():
         return present
-    found = [
-        evidence_of(chain.workspace, scale.sample, settings, left_out.genetic / left_out.genetic.std())
-        for scale in scales
-    ]
+    samples = [chain.sample if number == present else scale.sample for number, scale in enumerate(scales)]
+    found = [evidence_of(workspace, sample, settings, left_out.genetic / left_out.genetic.std()) for sample in samples]
     chosen = clearest(found, present)
-    if chosen == present or min(slopes := [each.fit.coef[-1] for each in (found[chosen], found[present])]) <= 0:
+    new, old = (found[number].fit for number in (chosen, present))
+    if chosen == present or min(new.coef[-1], old.coef[-1]) <= 0:
         return present
     # The new y takes the units of the old, in which the effects and their prior are.
-    unit = float(f"{slopes[0] / slopes[1] * scales[present].sample.y.std() / chain.sample.y.std():.{START_DIGITS}g}")
-    y = scales[chosen].sample.y / unit
-    fit = _coarse(null_fit(chain.workspace, replace(chain.sample, y=y - left_out.linear), settings))
-    chain.change_scale(
-        y, replace(fit.family, df=found[chosen].fit.family.df, least_df=found[chosen].fit.family.least_df), fit.coef
-    )
+    y = samples[chosen].y / float(f"{new.coef[-1] / old.coef[-1]:.{START_DIGITS}g}")
+    sample = replace(samples[chosen], y=y)
+    shift = _coarse(null_fit(workspace, replace(sample, offset=left_out.linear), settings))
+    chain.change_scale(sample, shift.family, shift.coef)
     return chosen
