@@ -47,6 +47,11 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
     help="Default: cox with --event, logistic for text labels or two values, and otherwise squared.",
 )
 @click.option(
+    "--transform",
+    type=click.Choice(["log", "ranks"]),
+    help="Give effects on the logarithm of each response, or on its normal ranks. A skewed one needs neither.",
+)
+@click.option(
     "--sparsity",
     metavar="N",
     callback=shared.count_or_auto,

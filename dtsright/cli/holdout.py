@@ -27,7 +27,8 @@ class Holdout:
         model = estimator._model
         y = _response(self.whole, name)
         y = values_of(y).astype(float) if model.family.is_censored else model.family.observed(y, model.labels)
-        estimator._model = replace(model, response_digest=f"{model.response_digest} {response_digest(y[~np.isnan(y)])}")
+        whole = response_digest(y[~np.isnan(y)], model.transform)
+        estimator._model = replace(model, response_digest=f"{model.response_digest} {whole}")
 
     def assess(self, options: dict[str, Any], estimators: dict[str, Any], client: DaskClient) -> dict[str, "Accuracy"]:
         from dtsright.models.accuracy import assess_models

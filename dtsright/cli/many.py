@@ -37,6 +37,7 @@ LATER_SETTINGS = (
     "event",
     "entry",
     "offset",
+    "transform",
 )
 MANY_SMALL_FITS = 60  # their work is in Python, and so many repay the start of processes
 SLOW_FIT = 10  # small default fits, for one with shrinkage or folds

@@ -190,7 +190,7 @@ def opened(
     columns = Columns(
         quantitative=options["quantitative"] or (options.get("loss", "auto") in ("squared", "poisson")),
         need_response=need_response,
-        **given("columns", "event", "entry", "offset"),
+        **given("columns", "event", "entry", "offset", "transform"),
         **given("response", "column", "covariates", "covariate_file", "case", "by_position"),
     )
     lists: dict[str, Any] = {name: [*map(Path, as_paths(options[name]))] or None for name in ID_LISTS}

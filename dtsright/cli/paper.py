@@ -22,6 +22,7 @@ NOT_FOR_PAPER = (
     "event",
     "entry",
     "offset",
+    "transform",
     "class_weight",
     "shrinkage",
     "cv",

@@ -29,6 +29,7 @@ def predict(**options: Any) -> None:
     covariates or an offset, they come from --covariate-file, the --response table or SOURCE.
     """
     shared.check_outputs(options, "out")
+    from dtsright.inputs.transforms import SCALES
     from dtsright.models.prediction import Scoring, genetic_scores, linear_predictions
     from dtsright.models.tables import by_response, prediction_table, predictions_by_response, write_table
 
@@ -56,6 +57,8 @@ def predict(**options: Any) -> None:
     for name, model in () if sums else models.items():
         for note in model.family.output_notes(model.labels, f" for {name!r}" * applied.is_directory):
             click.echo(note)
+    for transform in {model.transform for model in models.values() if model.transform}:
+        click.echo(f"They are on the scale of the response's {SCALES[transform]}.")
 
 
 def _times(given: str | None, has_curves: bool) -> list[float]:

@@ -40,7 +40,8 @@ th:first-child, td:first-child { text-align: left; } summary { cursor: pointer; 
 def write_report(path: str, model: Any, data: Any, stable: Any, sets: Any, accuracy: Any) -> None:
     require("matplotlib.pyplot", "plots", "The report").switch_backend("agg")
     fitted, polygenic = model._model, hasattr(model, "n_effects_")
-    findings = [_text(" ".join(describe(model))), *_accuracy(accuracy), *_features(model, data, sets, polygenic)]
+    findings = [_text(" ".join(describe(model))), *_accuracy(accuracy), *_left_out(model)]
+    findings += _features(model, data, sets, polygenic)
     if stable is not None:
         text = "How often each feature, or a close correlate of it, is selected from a random half of the samples."
         findings.append(_section("How stable the selection is", text, plots.stability(stable)))
@@ -84,6 +85,16 @@ def _accuracy(accuracy: Any) -> list[str]:
     return [picture, _table(accuracy_cells(table)), _note(table.attrs["note"])]
 
 
+def _left_out(model: Any) -> list[str]:
+    if (table := getattr(model, "loo_accuracy_", None)) is None:
+        return []
+    text = (
+        "Each sample is predicted as if it had been left out of the fit. That estimates the accuracy in new samples "
+        "like these. Relatives stay in each other's predictions, so in unrelated people it may be lower."
+    )
+    return ["<h3>Leave-one-out accuracy</h3>", _text(text), _table(accuracy_cells(table)), _note(table.attrs["note"])]
+
+
 def _features(model: Any, data: Any, sets: Any, polygenic: bool) -> list[str]:
     summary, count = model.summary(intercept=model.fit_intercept), len(model.support_)
     features, terms, parts = pd.DataFrame(summary[:count]), pd.DataFrame(summary[count:]), []
@@ -105,6 +116,9 @@ def _features(model: Any, data: Any, sets: Any, polygenic: bool) -> list[str]:
         parts.append(_note(summary.attrs["note"]))
     if sets is not None and count:
         text = "Each credible set holds the true feature with 95% probability, if its selected feature stands for one."
+        text += " An unresolved one would need features from all over, so it shows only its own." * (
+            not sets["resolved"].all()
+        )
         parts += ["<h3>Which feature it is</h3>", _text(text), _table(_sets_table(sets).loc[order])]
         parts += [
             _image(name, plots.locus(model, data, name, sets=sets)) for name in strongest_placed(model)[:SHOWN_LOCI]
@@ -136,7 +150,8 @@ def _sets_table(sets: pd.DataFrame) -> pd.DataFrame:
     def described(members: pd.DataFrame) -> list[object]:
         likeliest = (f"{row.feature} ({row.probability:.2f}, r² {row.r2:.2f})" for row in members.itertuples())
         names = ", ".join(islice(likeliest, SHOWN_MEMBERS)) + ", ..." * (len(members) > SHOWN_MEMBERS)
-        return [members["selected"].iloc[0], len(members), names]
+        resolved = members["resolved"].all()
+        return [members["selected"].iloc[0], len(members) if resolved else "unresolved", names]
 
     rows = {number: described(members) for number, members in sets.groupby("set")}
     return pd.DataFrame.from_dict(rows, "index", columns=["selected", "members", "the likeliest (probability, r²)"])

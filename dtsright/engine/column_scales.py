@@ -20,12 +20,14 @@ MEASURING_BYTES = 8 * 8 * MEASURED_COLUMNS * SCALING_ROWS  # some eight float64 
 CONSTANT = 1e-13  # a standard deviation below this share of the mean is rounding
 COLLAPSED = 1e-6  # a robust scale below this share of the standard deviation and the centre saw no variation
 SIGNATURE_DIGITS = 8
+CALL_SIZES = (0.25, 2 + 1e-6)  # Σ x² / Σ x, from a poorly imputed dosage to homozygotes alone
 
 
 class ColumnScales:
     def __init__(self, matrix: MatrixFacts, working_set: HeldSet, sample: Sample, centred: bool) -> None:
         self.missing, self.working_set, self.sample, self.centred = matrix.missing, working_set, sample, centred
         self._centre, self._scale, self._fill = np.zeros((3, matrix.shape[1]))
+        self.are_calls = np.zeros(matrix.shape[1], bool)  # or dosages, whose far values are carriers, and no outliers
         self._signature: dict[int, tuple] = {}  # the same for columns that are the same once standardised
 
     def scaling(self, columns: np.ndarray) -> Scaling:
@@ -49,13 +51,16 @@ class ColumnScales:
     def _measure(self, columns: np.ndarray, rows: np.ndarray) -> None:
         missing, count_all = self.missing, len(self.sample.rows)
         some = self.working_set.held_values(columns, rows)
-        shift = np.zeros(len(columns)) if self.working_set.packed else some.apply([partial(_midrange, missing)])[0]
+        low, high = np.zeros((2, len(columns))) if self.working_set.packed else some.apply([partial(_ends, missing)])[0]
+        shift = (low + high) / 2
         totals = self.working_set.reduce(partial(_moments, shift, missing), columns, self.sample, sum).get()
         count, first, second = totals[:3]
         mean = first / np.maximum(count, 1)
         fill = shift + mean
         squares = np.maximum(second - first * mean, 0) / count_all
         deviation = np.sqrt(squares if self.centred else squares + fill**2)
+        size = (squares + fill**2) / np.where(fill > 0, fill, np.inf)
+        self.are_calls[columns] = (low >= 0) & (high <= 2) & (CALL_SIZES[0] < size) & (size < CALL_SIZES[1])
         parts = cut_every(slice(0, len(columns)), PACKED_COLUMNS)
         robust = some.apply([partial(_robust, part, fill[part], missing, self.centred) for part in parts])
         centre, scale = np.concatenate(robust, axis=1)
@@ -68,9 +73,9 @@ class ColumnScales:
         self._signature.update(zip(columns.tolist(), map(tuple, signatures.T.tolist()), strict=True))
 
 
-def _midrange(missing: int | None, stored: np.ndarray) -> np.ndarray:
+def _ends(missing: int | None, stored: np.ndarray) -> np.ndarray:
     groups = (as_float(stored[group], missing) for group in cut_every(slice(0, len(stored)), MEASURED_COLUMNS))
-    return np.nan_to_num(np.concatenate([np.fmax.reduce(x, axis=1) + np.fmin.reduce(x, axis=1) for x in groups])) / 2
+    return np.nan_to_num(np.hstack([[np.fmin.reduce(x, axis=1), np.fmax.reduce(x, axis=1)] for x in groups]))
 
 
 def _robust(part: slice, fill: np.ndarray, missing: int | None, centred: bool, stored: np.ndarray) -> np.ndarray:

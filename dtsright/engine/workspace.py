@@ -38,6 +38,9 @@ class Workspace:
     def scaling(self, columns: np.ndarray) -> Scaling:
         return self._scales.scaling(columns)
 
+    def are_calls(self, columns: np.ndarray) -> np.ndarray:
+        return self._scales.are_calls[columns]
+
     def penalty_scale(self, columns: np.ndarray) -> np.ndarray:
         """sqrt(m4 / (3 m2)) of the central moments, in units of the robust scale.
 

@@ -17,15 +17,17 @@ from sklearn.utils.validation import check_is_fitted
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
 from dtsright.engine.reads import Reads
 from dtsright.engine.workspace import Workspace
-from dtsright.estimators.building import build_model
+from dtsright.estimators.building import build_model, left_out_accuracy
 from dtsright.estimators.training import Finder, Training, component_finder, prepare
 from dtsright.families.base import Family
 from dtsright.files import StrPath
-from dtsright.fitting.estimate import Estimate
+from dtsright.fitting.estimate import Estimate, Learnt
 from dtsright.fitting.settings import Descent, Settings
 from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.transforms import on_scale_of_fit
 from dtsright.inputs.variants import listing
 from dtsright.inputs.vectors import as_numbers, as_vector
+from dtsright.models.accuracy import Accuracy
 from dtsright.models.model import Model
 from dtsright.models.model_file import write_model
 from dtsright.models.overlap import MIN_OVERLAP
@@ -164,23 +166,31 @@ class SparseLinearModel(BaseEstimator):
         self.passes_ = passes
         self.n_dropped_ = training.dropped
         self.n_spoiled_ = len(training.sample.rows) - len(estimate.sample.rows)
-        for name in LEARNT:
+        for name in (*LEARNT, "loo_predictions_", "loo_accuracy_"):
             self.__dict__.pop(name, None)
-            if estimate.learnt:
-                setattr(self, name, getattr(estimate.learnt, name.rstrip("_")))
-        self._left = estimate.learnt and estimate.learnt.left_out
+        if estimate.learnt:
+            self._record_learnt(estimate.learnt, left_out_accuracy(training, estimate, estimate.learnt), training)
         if estimate.signal_left and not confounded and getattr(self, "sparsity", None) == "auto":
             warnings.warn(
                 "The features that were not selected still hold much signal, in many small effects. To predict from "
                 'them, use shrinkage="auto" (--shrinkage auto).',
                 stacklevel=4,
             )
+        if len(estimate.passed_over):
+            warnings.warn(_passed_over(training, estimate.passed_over), stacklevel=4)
         if len(estimate.separating):
             warnings.warn(_separation(self._model, training, estimate), stacklevel=4)
         if self.n_spoiled_:
             warnings.warn(_spoiled(training, estimate), stacklevel=4)
         if estimate.unsettled:
             warnings.warn(f"The fit did not converge: {estimate.unsettled}.", ConvergenceWarning, stacklevel=4)
+
+    def _record_learnt(self, learnt: Learnt, left_out: Accuracy, training: Training) -> None:
+        for name in LEARNT:
+            setattr(self, name, getattr(learnt, name.rstrip("_")))
+        self.loo_predictions_ = np.full(training.table.matrix.shape[0], np.nan)
+        self.loo_predictions_[left_out.rows] = left_out.family.mean(left_out.prediction)
+        self.loo_accuracy_ = left_out.table()
 
     def _adopt(self, model: Model) -> None:
         self._model = model
@@ -210,7 +220,8 @@ class SparseLinearModel(BaseEstimator):
         """Of its predictions, if the noise is additive."""
         if not self.family.is_least_squares:
             return None
-        return as_numbers(y, "y", as_labelled(X)) - self._linear_prediction(X, covariates, MIN_OVERLAP, offset)
+        y = on_scale_of_fit(self._model.transform, y, table := as_labelled(X))
+        return as_numbers(y, "y", table) - self._linear_prediction(X, covariates, MIN_OVERLAP, offset)
 
     def _score(
         self,
@@ -224,7 +235,7 @@ class SparseLinearModel(BaseEstimator):
         """Rows are checked, and left out, as in a fit."""
         check_is_fitted(self)
         table = as_labelled(X, self._model.variable)
-        y = as_vector(y, "y", table)
+        y = as_vector(on_scale_of_fit(self._model.transform, y, table), "y", table)
         known = pd.notna(y)
         weight = None if sample_weight is None else as_numbers(sample_weight, "sample_weight", table)[known]
         return float(
@@ -245,6 +256,8 @@ class SparseLinearModel(BaseEstimator):
         """Write the model as JSON, which ``dtsright.load`` reads. An existing file is replaced only on success."""
         check_is_fitted(self)
         facts = {name.rstrip("_"): getattr(self, name) for name in SAVED_FACTS if hasattr(self, name)}
+        if hasattr(self, "loo_accuracy_"):
+            facts["loo_accuracy"] = {"rows": self.loo_accuracy_.to_dict("records")} | self.loo_accuracy_.attrs
         name = next(kind.__name__ for kind in type(self).__mro__ if "family" in vars(kind))
         write_model(path, self._model, name, self._saved_parameters(), facts)
 
@@ -284,6 +297,15 @@ def _separation(model: Model, training: Training, estimate: Estimate) -> str:
     return (
         f"The classes are separated by {listing(names[estimate.separating])}: some of the values occur in only one "
         f"class. {remedy} If a covariate's level is the cause, merge it with another."
+    )
+
+
+def _passed_over(training: Training, columns: np.ndarray) -> str:
+    names = [f"x{column}" for column in columns] if training.table.names is None else training.table.names[columns]
+    return (
+        f"A standard test finds a link between the residuals and {listing(names)}, which the model leaves out, as "
+        "there is no clear effect on the mean. The effect may be on the spread, or in a few samples alone. Plot the "
+        "response against it."
     )
 
 

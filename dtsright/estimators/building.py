@@ -4,15 +4,22 @@ import numpy as np
 import pandas as pd
 
 from dtsright.estimators.training import Training
-from dtsright.fitting.estimate import Estimate
+from dtsright.fitting.estimate import Estimate, Learnt
+from dtsright.models.accuracy import Accuracy, assess
 from dtsright.models.model import Model, feature_table
+from dtsright.stats.regression import Scaling
+
+
+def _conversion(training: Training, scaling: Scaling) -> tuple[np.ndarray, np.ndarray]:
+    """What each standardised coefficient is multiplied by, and what it adds to the intercept."""
+    lead = np.ones(int(training.intercept))
+    factors = training.y_scale / np.concatenate([lead, training.term_scale, scaling.scale])
+    return factors, factors * np.concatenate([lead, -training.term_centre, -scaling.centre])
 
 
 def build_model(training: Training, estimate: Estimate) -> Model:
     scaling, lead, fixed = estimate.scaling, int(training.intercept), len(training.sample.fixed)
-    factors = training.y_scale / np.concatenate([np.ones(lead), training.term_scale, scaling.scale])
-    # The intercept is a sum over all the standardised coefficients.
-    to_intercept = factors * np.concatenate([np.ones(lead), -training.term_centre, -scaling.centre])
+    factors, to_intercept = _conversion(training, scaling)
     coef = factors * estimate.coef
     coef[:lead] = to_intercept @ estimate.coef
     if not np.isfinite(coef).all():
@@ -44,6 +51,21 @@ def build_model(training: Training, estimate: Estimate) -> Model:
         variable=table.variable,
         components=components if components and len(components.loadings) else None,
         response_digest=training.response_digest,
-        offset="" if training.has_offset else None,
+        offset=None if training.offset is None else "",
         baseline=baseline,
+        transform=training.transform,
     )
+
+
+def left_out_accuracy(training: Training, estimate: Estimate, learnt: Learnt) -> Accuracy:
+    """With the leave-one-out predictions as the model's own would be: in the data's units, and with the offset."""
+    family, rows, y, linear = training.family, estimate.sample.rows, estimate.sample.y, learnt.left_out
+    offset = (
+        np.zeros(len(rows)) if training.offset is None else training.offset[training.sample.rows.searchsorted(rows)]
+    )
+    baseline = learnt.covariates_part
+    if family.is_least_squares:
+        y, linear, baseline = (training.y_centre + training.y_scale * each + offset for each in (y, linear, baseline))
+    if family.is_censored:  # the baseline hazard has taken the intercept in
+        linear = linear - _conversion(training, estimate.scaling)[1] @ estimate.coef + training.offset_centre
+    return assess(family, rows, y, linear, (baseline - offset)[None], offset)

@@ -13,8 +13,9 @@ from dtsright.engine.workspace import run
 from dtsright.estimators.base import SparseLinearModel
 from dtsright.estimators.training import Training
 from dtsright.fitting.credible import Members, credible_members
-from dtsright.fitting.sparse.screening import Settings
+from dtsright.fitting.settings import Settings
 from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.transforms import on_scale_of_fit
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.covariates import as_frame
 from dtsright.models.sums import find
@@ -44,8 +45,9 @@ def credible_sets(
     Returns
     -------
     A DataFrame with a row for each member: ``set``, the place of its selected feature in ``model.support_``; its
-    ``feature`` name and ``index`` in X; its ``probability``; its ``r2`` with the ``selected`` feature; and its
-    chromosome and position, if any. ``attrs["passes"]`` is the bytes read over the size of X.
+    ``feature`` name and ``index`` in X; its ``probability``; its ``r2`` with the ``selected`` feature; its
+    chromosome and position, if any; and whether the set is ``resolved``. One whose members are hardly correlated is
+    not, and has only its selected feature. ``attrs["passes"]`` is the bytes read over the size of X.
     """
     check_is_fitted(model)
     if not 0 < level < 1:
@@ -59,6 +61,7 @@ def credible_sets(
         raise ValueError(f"Pass the covariates of the fit, which were {[each.name for each in fitted.covariates]}.")
     if (fitted.offset is None) != (offset is None):
         raise ValueError("The fit had no offset." if fitted.offset is None else "Pass the offset of the fit.")
+    y = on_scale_of_fit(fitted.transform, y, as_labelled(X))
     training = model._prepare(X, y, sample_weight, _with_components(model, X, covariates), offset, None)
     table = training.table
     match = find(fitted.features, fitted.named, fitted.n_features, table, type(model).__name__)
@@ -94,6 +97,7 @@ def credible_sets(
     for name in ("chromosome", "position"):
         if table.features is not None and name in table.features:
             result[name] = table.features[name].to_numpy()[result["index"].to_numpy(np.int64)]
+    result["resolved"] = np.array([sets[at].resolved for at in np.argsort(order)[result["set"].to_numpy(int)]], bool)
     result.attrs.update(level=level, passes=passes)
     return result
 

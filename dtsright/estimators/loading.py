@@ -4,7 +4,9 @@ from dtsright.estimators import counts, cv, linear, survival  # noqa: F401 (defi
 from dtsright.estimators.base import SAVED_FACTS, SparseLinearModel
 from dtsright.families.base import Family
 from dtsright.files import StrPath
+from dtsright.models.accuracy import FIGURES
 from dtsright.models.model_file import read_model
+from dtsright.models.summary import Summary
 
 
 def estimator_class(family: Family, validated: bool = False) -> type[SparseLinearModel]:
@@ -26,4 +28,7 @@ def load(path: StrPath) -> SparseLinearModel:
     for fact in SAVED_FACTS:
         if fact.rstrip("_") in facts:
             setattr(estimator, fact, facts[fact.rstrip("_")])
+    if saved := facts.get("loo_accuracy"):
+        estimator.loo_accuracy_ = Summary(saved["rows"]).astype(dict.fromkeys(FIGURES, float))
+        estimator.loo_accuracy_.attrs["note"] = saved["note"]
     return estimator

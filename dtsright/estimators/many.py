@@ -25,6 +25,7 @@ from dtsright.fitting.structure import NO_STRUCTURE
 from dtsright.inputs.arrays import as_labelled, row_labels
 from dtsright.inputs.variants import namesakes
 from dtsright.inputs.vectors import check_alignment, check_length
+from dtsright.matrix.labelled import Transform
 from dtsright.models.covariates import as_frame
 from dtsright.progress import Progress, report
 
@@ -57,7 +58,9 @@ def fit_many(
         raise ValueError("Times with events are fitted one at a time. Call TSRightCox().fit for each.")
     responses, models, faults = _columns(Y), {}, defaultdict(list)
     fits, said = {name: (clone(estimator), y) for name, y in responses.items()}, ResponseWarnings()
-    for name, result in each_fit(fits, X, covariates, sample_weight, groups, offset, said):
+    table = as_labelled(X)
+    table = replace(table, transform=Transform.marked_on(Y) or table.transform)
+    for name, result in each_fit(fits, table, covariates, sample_weight, groups, offset, said):
         if isinstance(result, ValueError):
             faults[str(result)].append(repr(name))
         else:

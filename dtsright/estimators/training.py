@@ -25,6 +25,7 @@ from dtsright.fitting.structure import Structure, find_structure
 from dtsright.fitting.validation import POLYGENIC, GridPoint
 from dtsright.inputs.arrays import as_labelled, row_labels
 from dtsright.inputs.responses import as_offset, as_response
+from dtsright.inputs.transforms import MISSING_CODES, transform_of
 from dtsright.inputs.variants import autosomal
 from dtsright.inputs.vectors import as_numbers, as_vector
 from dtsright.matrix.labelled import LabelledMatrix
@@ -40,7 +41,6 @@ logger = logging.getLogger("dtsright")
 
 
 FEWEST_ROWS = 8
-MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
 SURVEY_CODES = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 7777, 8888, 9999)  # beside negative numbers
 MOST_ANSWERS = 12
 WIDE_OFFSET, WIDEST_OFFSET = 10, 50  # exposures seldom differ by a factor of 20,000, and never by 10²¹
@@ -65,8 +65,9 @@ class Training:
     repeats: np.ndarray  # those of them that are left out
     response_digest: str
     pcs: PrincipalComponents | None  # the last of the covariates
-    has_offset: bool
+    offset: np.ndarray | None  # of the sample's rows, as it was given. Least squares has taken it off y.
     offset_centre: float  # taken off the sample's offset
+    transform: str | None  # that y has had
 
     def numbers(self) -> np.ndarray:
         """The response as one number for each row, for tests that use only its ranks."""
@@ -217,6 +218,8 @@ def prepare(
     if tuple(getattr(y, "shape", ()))[1:] == (1,):
         column_or_1d(np.zeros((2, 1)), warn=True)  # scikit-learn's own warning about column vectors
     response = as_response(y, family, table)
+    if (transform := transform_of(y, table)) and not family.is_least_squares:
+        raise ValueError(f"The {family.title} model needs the response as it is. Leave out the transform, {transform}.")
     if table.samples is None:  # the other inputs must then at least agree with y
         table = replace(table, samples=row_labels(y))
     weight = compact(np.ones(len(response))) if sample_weight is None else _weights(sample_weight, table)
@@ -234,7 +237,8 @@ def prepare(
         require_variation(response)
     if family.is_least_squares:
         _warn_of_codes(response)
-    shift, shift_centre = None if offset is None else as_offset(offset, table, rows), 0.0
+    shift = given = None if offset is None else as_offset(offset, table, rows)
+    shift_centre = 0.0
     if shift is not None and family.is_least_squares:
         encoded, shift = family.encode(response - shift, weight, intercept, table.labels), None
     else:
@@ -242,7 +246,7 @@ def prepare(
     if shift is not None:
         shift_centre = _offset_centre(shift) * intercept
         shift = shift - shift_centre
-    digest = response_digest(encoded.y if family.class_count else response)
+    digest = response_digest(encoded.y if family.class_count else response, transform)
     del response
     _require_rows(len(rows), 0)
 
@@ -268,7 +272,7 @@ def prepare(
     sample = Sample(rows, encoded.y, compact(encoded.weight / encoded.weight.max()), fixed, offset=shift).normalised()
     return Training(
         table, family, sample, intercept, encoded.classes, encoded.centre, encoded.scale,
-        coded, term_centre, term_scale, dropped, tangled, repeats, digest, pcs, offset is not None, shift_centre,
+        coded, term_centre, term_scale, dropped, tangled, repeats, digest, pcs, given, shift_centre, transform,
     )  # fmt: skip
 
 

@@ -149,6 +149,8 @@ class Linear(Family):
         fit = refit(self._widened(widths[level]), fit) if level else fit
         alarms = mean_target.ALARMS_IF_SKEWED if skewed else mean_target.FALSE_ALARMS
         suspects = mean_target.biased_slopes(design, fit.coef, widths[level:], slopes, alarms)
+        if (lopsided := mean_target.lopsided_slopes(design, fit.coef, residual, slopes)).any():
+            suspects |= lopsided & mean_target.biased_slopes(design, fit.coef, widths[level:], slopes, None)
         while suspects.any() and level < len(widths) - 1:
             level += 1
             fit = refit(self._widened(widths[level]), fit)

@@ -18,6 +18,7 @@ class Learnt:
     n_effects: float
     noise_df: float | None  # of Student's t
     left_out: np.ndarray  # each row's linear prediction from the other rows
+    covariates_part: np.ndarray  # what the fixed terms and the offset explain of that
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,8 @@ class Estimate(Coefficients):
     learnt: Learnt | None = None  # by a fit of many small effects
     signal_left: bool = False  # whether the other columns together hold much more
     separating: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # see Family.separating_terms
+    # Columns that go with the residuals' ranks or tail, but that were left out, as they hardly move the mean:
+    passed_over: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
 
     def reported(self) -> "Estimate":
         """Without the covariates, which its receiver has, and which may have far to travel."""

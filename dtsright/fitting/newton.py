@@ -21,6 +21,7 @@ DEAR_HESSIAN = 2**26  # or from so many rows times coefficients squared
 SHRINKING = 0.3
 MEMORY, GROUPED_STEPS = 20, 8  # steps that L-BFGS remembers, and that it gets before a Hessian in groups is renewed
 SAME_SCALE = 0.05  # a longer step in log(scale) makes the earlier gradients those of another loss
+SUFFICIENT = 0.1  # of the fall that its slope foretells; a step with less may have leapt to where the loss is flat
 ROUNDING = 1e-13  # of a row's loss; a step may raise the sum by that much
 ROUGH = 0.02  # the tolerance while searching: far below a column's penalty
 INFLATION_ROWS, MOST_INFLATED = 4096, 4000  # that give it to 1%; and terms, whose matrix then takes 128 MB
@@ -66,7 +67,7 @@ def minimise(
             keep = dear and ((length == 1 and decrement < SHRINKING * before) or (several and age < GROUPED_STEPS))
             moved = fit.family.rescaled(length * scale_step)
             trial = _evaluate(design, moved, fit.coef + length * step, exact, fit.hessian if keep else None, fit)
-            if trial.loss <= fit.loss + slack:
+            if trial.loss <= fit.loss + slack - SUFFICIENT * length * max(decrement - 1, 0):
                 break
         else:
             break

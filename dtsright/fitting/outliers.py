@@ -14,7 +14,7 @@ from dtsright.stats.sample import Sample
 
 GROSS = 5  # residuals beyond this many scales
 FAR = (12, 6, 3)  # leverage, in units of the median row's
-WILD_CELL = 100  # robust scales; a hard call with enough carriers to be found by a start stays below it
+WILD_CELL, CARRIED = 100, 3  # robust scales; beyond the second lie the carriers of a rare variant
 MOST_SPOILED = 0.3  # of the rows; more than that is a second population, not a fault
 MOST_LONE = 0.1  # of the rows, or of the events; with more, it is the fit that is implausible
 SIZE_COLUMNS = (8, 16)  # fewest and most from which a row's size is judged
@@ -29,8 +29,11 @@ OUTNUMBERS = 5  # times the rows in the gap; under a Cauchy tail the two counts 
 
 
 def row_sizes(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> np.ndarray:
-    """How large each row is throughout, in units of the typical row. With few columns, all count as typical."""
-    if len(candidates) < SIZE_COLUMNS[0]:
+    """How large each row is throughout, in units of the typical row. With few columns, all count as typical.
+
+    Genotypes do not count: there a large row is the carrier of a haplotype.
+    """
+    if len(candidates := candidates[~workspace.are_calls(candidates)]) < SIZE_COLUMNS[0]:
         return np.ones(len(sample.rows), np.float32)
     columns = candidates[:: -(-len(candidates) // SIZE_COLUMNS[1])]
     sizes = workspace.dense_design(sample, columns).collect(partial(_mean_size, len(sample.fixed)))
@@ -39,7 +42,8 @@ def row_sizes(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> n
 
 def without_wild_cells(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> Sample:
     """For a start: a median of blocks breaks down once half of them have such a cell in one column."""
-    wild = workspace.dense_design(sample, candidates).collect(partial(_has_wild_cell, len(sample.fixed)))
+    measured = candidates[~workspace.are_calls(candidates)]
+    wild = workspace.dense_design(sample, measured).collect(partial(_has_far_cell, len(sample.fixed), WILD_CELL))
     return sample.take(~wild) if 0 < wild.mean() < MOST_SPOILED else sample
 
 
@@ -47,7 +51,8 @@ def without_far_rows(workspace: Workspace, sample: Sample, fit: Fit, sizes: np.n
     """Drop bad leverage points: rows that are far out among the features, and fail to follow the fit."""
     design = workspace.design(sample, fit.columns)
     family = profiled(design, fit.family, fit.coef)
-    residual, norm = design.collect(partial(_residual_and_norm, fit.coef, fit.fixed, family))
+    measured = fit.fixed + np.flatnonzero(~workspace.are_calls(fit.columns))
+    residual, norm = design.collect(partial(_residual_and_norm, fit.coef, measured, family))
     norm /= max(_typical(norm), 1)
     leverage = np.maximum(norm, sizes, out=norm)  # the norm on the support shows single wild cells
     spoiled = _bad_leverage(np.abs(residual, out=residual) > GROSS, leverage)
@@ -85,11 +90,16 @@ def judge_clusters(
 
 
 def judge_rows(
-    workspace: Workspace, sample: Sample, fit: Fit, codes: tuple[float, ...]
+    workspace: Workspace, sample: Sample, fit: Fit, codes: tuple[float, ...], hidden: np.ndarray
 ) -> Search[tuple[np.ndarray, np.ndarray]]:
-    """As ``judge_clusters``, with the lone rows that a fit of all the effects makes implausible."""
+    """As ``judge_clusters``, with the lone rows that a fit of all the effects makes implausible.
+
+    The fit does not yet have the effects of its ``hidden`` columns, so their carriers are spared.
+    """
     spoiled, real = yield from judge_clusters(workspace, sample, fit, codes)
     lone = fit.family.implausible(workspace.design(sample, fit.columns), fit) & ~real & ~spoiled
+    if lone.any() and len(hidden):
+        lone &= ~workspace.dense_design(sample, hidden).collect(partial(_has_far_cell, fit.fixed, CARRIED))
     strata = fit.family.strata(sample.y)
     if (lone if strata is None else lone[strata > 0]).mean() > MOST_LONE:
         return spoiled, real | lone
@@ -130,9 +140,9 @@ def _mean_size(fixed: int, piece: Piece) -> np.ndarray:
     return np.exp(np.log(np.abs(piece.x[fixed:]) + SIZE_OFFSET).mean(axis=0)).astype(np.float32)
 
 
-def _has_wild_cell(fixed: int, piece: Piece) -> np.ndarray:
+def _has_far_cell(fixed: int, limit: float, piece: Piece) -> np.ndarray:
     x = piece.x[fixed:]
-    return np.maximum(x.max(axis=0, initial=0), -x.min(axis=0, initial=0)) > WILD_CELL
+    return np.maximum(x.max(axis=0, initial=0), -x.min(axis=0, initial=0)) > limit
 
 
 def _in_scales(coef: np.ndarray, family: Family, piece: Piece) -> np.ndarray:
@@ -140,8 +150,8 @@ def _in_scales(coef: np.ndarray, family: Family, piece: Piece) -> np.ndarray:
     return family.outlyingness(piece.predict(coef), piece.y).astype(np.float32)
 
 
-def _residual_and_norm(coef: np.ndarray, fixed: int, family: Family, piece: Piece) -> np.ndarray:
-    squares = np.concatenate([np.einsum("ij,ij->j", x, x) for _, x in piece.runs(np.arange(fixed, len(coef)))])
+def _residual_and_norm(coef: np.ndarray, terms: np.ndarray, family: Family, piece: Piece) -> np.ndarray:
+    squares = np.concatenate([np.einsum("ij,ij->j", x, x) for _, x in piece.runs(terms)])
     return np.array([_in_scales(coef, family, piece), np.sqrt(squares)], np.float32)
 
 

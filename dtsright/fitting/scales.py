@@ -13,23 +13,17 @@ import numpy as np
 
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Final, Fit
-from dtsright.fitting.newton import final_estimate, minimise, null_fit
+from dtsright.fitting.newton import MANY_COEFFICIENTS, final_estimate, minimise, null_fit
 from dtsright.fitting.settings import Settings
 from dtsright.stats.algebra import without_terms
 from dtsright.stats.ranks import MANY_TIES, commonest, is_skewed, normal_ranks
-from dtsright.stats.regression import predictions
+from dtsright.stats.regression import Coefficients, predictions
 from dtsright.stats.sample import Sample
 
 VALUES, RANKS, RESIDUAL_RANKS = "values", "normal ranks", "normal ranks after the covariates"
 TWO_PARTS, UNTIED = "two parts", "untied"  # these have no variance that is worth reporting
 FEWEST_UNTIED = 100  # rows
 JUDGING_ROWS = 30_000  # enough to see a difference of 1% in information
-
-
-@dataclass(frozen=True)
-class Scale:
-    name: str
-    sample: Sample  # with y on this scale
 
 
 @dataclass(frozen=True)
@@ -41,33 +35,47 @@ class Evidence:
     scores: np.ndarray  # of the rows
 
 
-def scales_for(workspace: Workspace, sample: Sample, null: Fit) -> list[Scale]:
+def scales_for(workspace: Workspace, sample: Sample, null: Fit) -> list[str]:
     """Those worth trying, with the likeliest first. Covariates may act on y before its skew arises, or after."""
-    values = Scale(VALUES, sample)
     if not (null.family.is_least_squares and workspace.centred):
-        return [values]
-    residual = sample.y - null.coef @ sample.fixed
-    ranked = [Scale(RANKS, replace(sample, y=normal_ranks(sample.y)))]
-    if len(sample.fixed) > 1:
-        ranked.append(Scale(RESIDUAL_RANKS, replace(sample, y=normal_ranks(residual))))
-    return _two_parts(sample) + ([*ranked, values] if is_skewed(residual) else [values, *ranked])
+        return [VALUES]
+    sample, (mode, share) = sample.thinned(JUDGING_ROWS), commonest(sample)
+    ranked, rest = [RANKS, RESIDUAL_RANKS][: len(sample.fixed)], sample.y[sample.y != mode]
+    parts = [TWO_PARTS, UNTIED] * bool(
+        share > MANY_TIES and len(rest) >= FEWEST_UNTIED and mode < rest.min() < rest.max()
+    )
+    return parts + ([*ranked, VALUES] if is_skewed(sample.y - null.coef @ sample.fixed) else [VALUES, *ranked])
 
 
-def _two_parts(sample: Sample) -> list[Scale]:
-    """For many zeros and then a quantity, as cigarettes a day. Either part may hold the signal, or neither.
+def on_scale(scale: str, sample: Sample, null: Fit) -> Sample:
+    """Two parts are for many zeros and then a quantity, as cigarettes a day. Either may hold the signal.
 
-    The first scale gives each part half of its variance. The second is the quantity alone.
+    Each part gets half of the variance. The untied scale is the quantity alone.
     """
-    mode, share = commonest(sample)
-    untied = sample.y != mode
-    if share <= MANY_TIES or untied.sum() < FEWEST_UNTIED or not (sample.y[untied] > mode).all():
-        return []
-    ranks = np.zeros(len(untied))
+    if scale == VALUES:
+        return sample
+    if scale in (RANKS, RESIDUAL_RANKS):
+        return replace(sample, y=normal_ranks(sample.y if scale == RANKS else sample.y - null.coef @ sample.fixed))
+    untied, ranks = sample.y > commonest(sample)[0], np.zeros(len(sample.y))
     ranks[untied] = normal_ranks(sample.y[untied])
-    if not ranks.any():
-        return []
-    both = ranks / ranks.std() + (untied - untied.mean()) / untied.std()
-    return [Scale(TWO_PARTS, replace(sample, y=both)), Scale(UNTIED, replace(sample, y=ranks, weight=sample.weight * untied))]
+    if scale == UNTIED:
+        return replace(sample, y=ranks, weight=sample.weight * untied)
+    return replace(sample, y=ranks / ranks.std() + (untied - untied.mean()) / untied.std())
+
+
+def scale_for_selection(
+    workspace: Workspace, sample: Sample, settings: Settings, null: Fit, fit: Coefficients, scales: list[str]
+) -> str:
+    """Of the ``scales``, the one on which a fit's columns are clearest. The values stay unless another is clearly so."""
+    sample = sample.thinned(JUDGING_ROWS)
+    samples = [on_scale(scale, sample, null) for scale in scales]
+    if len(fit.columns) <= MANY_COEFFICIENTS:
+        found = [evidence(workspace, each, settings, fit.columns) for each in samples]
+    else:
+        prediction = workspace.design(sample, fit.columns).collect(partial(predictions, fit.coef))
+        prediction = without_terms(prediction, sample.fixed, sample.weight)
+        found = [evidence_of(workspace, each, settings, prediction / prediction.std()) for each in samples]
+    return scales[clearest(found, scales.index(VALUES))]
 
 
 def with_term(sample: Sample, values: np.ndarray) -> Sample:

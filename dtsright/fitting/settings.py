@@ -24,3 +24,8 @@ class Settings:
     codes: tuple[float, ...] = ()  # values of y that may stand for a missing one
     seed: int = 0  # for sampling
     robust: bool = True  # False once far responses are known to be real, so that the loss must not discount them
+
+    @property
+    def checks_last(self) -> bool:
+        """Whether the support may still grow, by a monotone test of its residuals."""
+        return self.refit and self.sparsity is None

@@ -34,7 +34,9 @@ def selection_counts(
         selection = yield from select(workspace, sample, settings)
         fit = selection.fit
         if settings.sparsity is None and len(fit.columns) < fewest:
-            fit = Selector(workspace, sample, fewest, Quadratic(workspace)).improve(fit, selection.candidates)[0]
+            fit = Selector(workspace, selection.clean, fewest, Quadratic(workspace)).improve(fit, selection.candidates)[
+                0
+            ]
         return fit.columns
 
     together = max(

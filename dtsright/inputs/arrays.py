@@ -12,7 +12,7 @@ import pandas as pd
 from dtsright.extras import is_a
 from dtsright.inputs.text.layout import is_id_name
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.matrix.labelled import LabelledMatrix, Transform
 from dtsright.matrix.memory import ColumnsMatrix, DenseMatrix, SparseMatrix
 from dtsright.matrix.values import MISSING_CALL, require_numbers
 
@@ -164,7 +164,8 @@ def _from_xarray(array: "xr.DataArray") -> LabelledMatrix:
     if across in array.coords:
         details = {name: coord.values for name, coord in array.coords.items() if coord.dims == (across,)}
         features = pd.DataFrame({"name": [str(name) for name in details.pop(across).tolist()], **details})
-    return LabelledMatrix(matrix, row_labels(array), features, variable=array.attrs.get("variable"))
+    variable, transform = array.attrs.get("variable"), Transform.marked_on(array)
+    return LabelledMatrix(matrix, row_labels(array), features, variable=variable, transform=transform)
 
 
 def _with_chunks(array: "xr.DataArray") -> "xr.DataArray":

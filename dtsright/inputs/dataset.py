@@ -34,4 +34,7 @@ def as_dataset(source: LabelledMatrix) -> xr.Dataset:
             (("samples", "response"), np.array(columns, np.result_type(*columns)).T),
             names,
         )
-    return xr.Dataset(variables, coords, {"matched": source.matrix.shape[0], "dropped": source.dropped})
+    data = xr.Dataset(variables, coords, {"matched": source.matrix.shape[0], "dropped": source.dropped})
+    for name in {"X", "y", "Y"}.intersection(variables):
+        data[name].attrs |= source.transform.attrs if source.transform else {}
+    return data

@@ -17,6 +17,7 @@ from dtsright.inputs.ids import require_unique
 from dtsright.inputs.request import Request
 from dtsright.inputs.sources import Sources, read_sources
 from dtsright.inputs.tables import Columns, Names, Paths, as_names, facing, read_tables
+from dtsright.inputs.transforms import check_transform, with_transform
 from dtsright.inputs.variants import with_distinct_names
 from dtsright.matrix.labelled import LabelledMatrix
 
@@ -41,6 +42,7 @@ def open_data(
     categorical: Names = None,
     case: str | float | None = None,
     quantitative: bool = False,
+    transform: str | None = None,
     keep: IdList = None,
     remove: IdList = None,
     extract: IdList = None,
@@ -78,6 +80,7 @@ def open_data(
     categorical : covariates whose numbers or dates are levels
     case : the response's or the event's label that becomes 1; its other label becomes 0
     quantitative : 0, 1 and 2 in one of PLINK's tables are a score, and not missing, control and case
+    transform : "log" or "ranks" (normal ranks), of each response, for effects on that scale. The model remembers it.
     keep, remove : sample ids to keep or to leave out, or (FID, IID) pairs, or a file with one to a line
     extract, exclude : features to keep or to leave out: ids, ranges such as "6:25000000-35000000", a file of those, or
         another cohort's .bim or .pvar
@@ -92,7 +95,7 @@ def open_data(
     """
     request = Request("", variable, samples_in, (), (), (), encoding, decimal, strict, storage_options)
     asked = Columns(response, column, covariates, covariate_file, case, quantitative, by_position, columns)
-    asked = replace(asked, event=event, entry=entry, offset=offset)
+    asked = replace(asked, event=event, entry=entry, offset=offset, transform=transform)
     filters = Filters(keep, extract, remove, exclude, min_maf, max_missing, min_mac)
     request = replace(request, sample_file=None if sample_file is None else os.fspath(sample_file))
     from dtsright.inputs.dataset import as_dataset  # the command does without it, and so without Dask and xarray
@@ -104,6 +107,7 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
     """``open_data``, before it becomes a Dataset."""
     if request.samples_in not in (None, "rows", "columns"):
         raise ValueError(f'samples_in must be "rows" or "columns", not {request.samples_in!r}.')
+    check_transform(columns.transform)
     request = replace(request, columns=(*request.columns, *columns.further))
     tables, keep = read_tables(columns, request), read_list(filters.keep, request.encoding)
     extract, exclude = (read_feature_list(given, request.encoding) for given in (filters.extract, filters.exclude))
@@ -133,4 +137,5 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
         raise ValueError("No samples are left: none has both data and a response, and passes the lists of samples.")
     source = replace(source, features=with_distinct_names(source.features))
     source = subset(source, np.flatnonzero(wanted), listed_columns(source.features, extract, exclude))
+    source = with_transform(source, columns.transform) if columns.transform else source
     return subset(source, np.arange(source.matrix.shape[0]), passing_columns(source, filters))

@@ -37,6 +37,7 @@ class Columns:
     event: str | None = None
     entry: str | None = None
     offset: str | None = None
+    transform: str | None = None
 
     @property
     def further(self) -> tuple[str, ...]:

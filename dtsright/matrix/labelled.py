@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,24 @@ import pandas as pd
 from dtsright.matrix.base import Matrix
 
 RESERVED = ("", "X", "y", "samples", "features", "covariates", "covariate")
+
+
+@dataclass(frozen=True)
+class Transform:
+    """That the responses have had, and the range of the results."""
+
+    name: str
+    low: float
+    high: float
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        return {"transform": self.name, "transformed_range": [self.low, self.high]}
+
+    @staticmethod
+    def marked_on(array: Any) -> "Transform | None":
+        attrs = getattr(array, "attrs", {})
+        return Transform(attrs["transform"], *attrs["transformed_range"]) if "transformed_range" in attrs else None
 
 
 @dataclass(frozen=True)
@@ -28,6 +47,7 @@ class LabelledMatrix:
     event: str | None = None  # the annotation that says whether the response is the time of an event, or censored
     entry: str | None = None  # that of the time from which a sample was followed
     offset: str | None = None  # that of a known part of the linear prediction
+    transform: Transform | None = None
 
     @property
     def names(self) -> np.ndarray | None:

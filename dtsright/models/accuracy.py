@@ -13,6 +13,7 @@ from dtsright.families import family_for
 from dtsright.families.base import Family
 from dtsright.inputs.ids import as_label
 from dtsright.inputs.responses import as_offset, as_times
+from dtsright.inputs.transforms import on_scale_of_fit
 from dtsright.inputs.vectors import as_vector
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
@@ -24,6 +25,7 @@ from dtsright.stats.survival import values_of
 
 FEWEST_SAMPLES = 3
 REVERSED = 3  # standard errors
+FIGURES = ("value", "lower", "upper", "baseline")
 EVERYONE, NO_GROUP = "all", "(missing)"
 INTERVALS = "The intervals are 95%, over these samples. The baseline is what the covariates alone give."
 MEANINGS = {
@@ -59,7 +61,7 @@ class Accuracy:
             parts += [(as_label(label), codes == code) for code, label in enumerate(labels)]
             parts += [(NO_GROUP, codes < 0)] * bool((codes < 0).any())
         rows = [(group, *row) for group, own in parts for row in self._rows(own)]
-        table = Summary(rows, columns=["group", "metric", "value", "lower", "upper", "baseline", "samples"])
+        table = Summary(rows, columns=["group", "metric", *FIGURES, "samples"])
         meanings = [REFITTED] if self.refitted else [MEANINGS.get(name, "") for name in table["metric"].unique()]
         table.attrs["note"] = " ".join(filter(None, [INTERVALS, *meanings]))
         return table
@@ -86,23 +88,31 @@ def assess_models(
     scoring: Scoring,
 ) -> dict[str, Accuracy]:
     """A response that has too few values is left out with a warning, unless it is the only one."""
-    observed = {name: _observed(model.family, model.labels, responses[name], table) for name, model in models.items()}
+    observed = {
+        name: _observed(model.family, model.labels, on_scale_of_fit(model.transform, responses[name], table), table)
+        for name, model in models.items()
+    }
     offsets = offsets_for(models, offset, table)
     found, predictions = {}, predictions_with_terms(models, table, covariates, scoring)
     for (name, model), (linear, terms) in zip(models.items(), predictions, strict=True):
         y, family, whole = observed[name], model.family, linear + offsets
-        if response_digest(y[~np.isnan(values_of(y))]) in (model.response_digest or "").split():
+        if response_digest(y[~np.isnan(values_of(y))], model.transform) in (model.response_digest or "").split():
             warnings.warn(
                 f"{whose(name)}These are the samples of the fit, so the figures are too good. Use others, or see "
                 "those that fit --holdout prints.",
                 stacklevel=3,
             )
         if _can_judge(y[rows := np.flatnonzero(~np.isnan(values_of(y) + whole))], name):
-            # The covariates' best copy of the model's means. It needs no response, so it cannot overfit them.
-            baseline = _fitted(family.closest_fit, terms[:, rows], whole[rows], offsets[rows])
-            found[name] = Accuracy(family, rows, y[rows], whole[rows], baseline)
+            found[name] = assess(family, rows, y[rows], whole[rows], terms[:, rows], offsets[rows])
             _warn_if_reversed(found[name], whole[rows], name)
     return found
+
+
+def assess(
+    family: Family, rows: np.ndarray, y: np.ndarray, prediction: np.ndarray, terms: np.ndarray, offset: np.ndarray
+) -> Accuracy:
+    """The baseline is the covariates' best copy of the model's means. It needs no response, so it cannot overfit."""
+    return Accuracy(family, rows, y, prediction, _fitted(family.closest_fit, terms, prediction, offset))
 
 
 def assess_score(

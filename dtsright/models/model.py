@@ -10,6 +10,7 @@ import pandas as pd
 from dtsright.families import family_named
 from dtsright.families.base import Family
 from dtsright.inputs.ploidy import mean_copies
+from dtsright.inputs.transforms import RANKS
 from dtsright.inputs.variants import namesakes
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
@@ -39,6 +40,7 @@ class Model:
     offset: str | None = None  # if it was fitted with one: the name of its column, or "" from Python
     baseline: pd.DataFrame | None = None  # of a hazard: time and log_cumulative_hazard
     study: Study | None = None  # if the command fitted it
+    transform: str | None = None  # of the response; the model is on that scale
 
     @property
     def family(self) -> Family:
@@ -79,9 +81,8 @@ def feature_table(
     return features
 
 
-def response_digest(y: np.ndarray) -> str:
+def response_digest(y: np.ndarray, transform: str | None = None) -> str:
     """Tells the fit's samples from others, and gives away neither their ids nor their values."""
     ordered = np.sort(y := values_of(y).astype("<f4"))
-    return hashlib.sha256((ordered if np.count_nonzero(np.diff(ordered)) > FEW_VALUES else y).tobytes()).hexdigest()[
-        :16
-    ]
+    is_telling = transform != RANKS and np.count_nonzero(np.diff(ordered)) > FEW_VALUES
+    return hashlib.sha256((ordered if is_telling else y).tobytes()).hexdigest()[:16]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dtsright.families.base import Family
 from dtsright.files import StrPath, read_json, require_local, writing
+from dtsright.inputs.transforms import check_transform
 from dtsright.models.components import Components
 from dtsright.models.covariates import Covariate
 from dtsright.models.model import Model
@@ -16,8 +17,8 @@ from dtsright.models.study import Study
 from dtsright.version import __version__
 
 # A model is written in the earliest version that can hold it, so that older releases read as many as they can.
-# These brought long lists of features, principal components, and offsets and baseline hazards.
-BY_COLUMN, WITH_COMPONENTS, FORMAT_VERSION = 2, 3, 4
+# These brought long lists of features, principal components, offsets and baseline hazards, and transforms.
+BY_COLUMN, WITH_COMPONENTS, WITH_OFFSET, FORMAT_VERSION = 2, 3, 4, 5
 SHORT_LIST = 5000
 
 
@@ -50,10 +51,12 @@ def write_model(path: StrPath, model: Model, estimator: str, parameters: dict[st
         document |= {"components": facts, "loadings": None}
         long["loadings"] = fitted.features.assign(**dict(zip(fitted.names, fitted.loadings, strict=True)))
     if model.offset is not None:
-        document |= {"format_version": FORMAT_VERSION, "offset": model.offset}
+        document |= {"format_version": WITH_OFFSET, "offset": model.offset}
     if model.baseline is not None:
-        document |= {"format_version": FORMAT_VERSION, "baseline": None}
+        document |= {"format_version": WITH_OFFSET, "baseline": None}
         long["baseline"] = model.baseline
+    if model.transform:
+        document |= {"format_version": FORMAT_VERSION, "transform": model.transform}
     text = json.dumps(_plain(document), indent=1, allow_nan=False)
     for key, table in long.items():  # a line for each column
         lines = (
@@ -134,6 +137,7 @@ def _model(document: dict[str, Any], family: type[Family]) -> Model:
         raise ValueError("its covariates and their terms disagree")
     if family.class_count != len(classes or ()):
         raise ValueError("its classes do not suit its estimator")
+    check_transform(transform := document.get("transform"))
     classes = None if classes is None else np.array(classes)
     return Model(
         width,
@@ -152,6 +156,7 @@ def _model(document: dict[str, Any], family: type[Family]) -> Model:
         None if document.get("offset") is None else str(document["offset"]),
         _baseline(document) if family.is_censored else None,
         Study(**document["study"]) if "study" in document else None,
+        transform,
     )
 
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dtsright.inputs.transforms import SCALES
+
 NORMAL_DF = 30
 SHOWN_FEATURES = 30
 
@@ -25,6 +27,8 @@ def describe(model: Any) -> list[str]:
     if hasattr(model, "ts_right_"):
         sentences.append("This is the paper's estimate: no scaling, no intercept and no refit.")
     sentences += fitted.family.coefficient_notes(list(map(as_cell, fitted.labels)))
+    if fitted.transform:
+        sentences.append(f"Coefficients and predictions are for the response's {SCALES[fitted.transform]}.")
     if fitted.components:
         sentences.append(f"It is adjusted for {len(fitted.components.names)} principal component(s).")
     elif model.pcs:
@@ -35,8 +39,10 @@ def describe(model: Any) -> list[str]:
         )
     if hasattr(model, "n_effects_"):
         share, effects = model.variance_explained_, float(f"{model.n_effects_:.2g}")
+        scale = getattr(model, "variance_scale_", "values")  # earlier releases did not name it
+        scale = "" if scale == "values" else f" on the scale of the {scale}"
         sentences.append(
-            f"The features explain about {share:.0%} of the variance, through roughly {effects:,.0f} effects."
+            f"The features explain about {share:.0%} of the variance{scale}, through roughly {effects:,.0f} effects."
         )
         if model.noise_df_:
             tail = (
@@ -44,7 +50,14 @@ def describe(model: Any) -> list[str]:
                 if model.noise_df_ >= NORMAL_DF
                 else f"like Student's t with {model.noise_df_:g} degrees of freedom"
             )
-            sentences.append(f"The noise is {tail}.")
+            sentences.append(f"The noise is {tail}{' on that scale' * bool(scale)}.")
+    if hasattr(model, "loo_accuracy_"):
+        first = model.loo_accuracy_.iloc[0]
+        alone = f", where the covariates alone give {first['baseline']:.3f}" * bool(len(fitted.terms))
+        sentences.append(
+            f"Leaving each sample out in turn estimates the {first['metric']} in new samples at {first['value']:.3f} "
+            f"({first['lower']:.3f} to {first['upper']:.3f}){alone}."
+        )
     if model.n_dropped_:
         sentences.append(f"{model.n_dropped_:,} rows had no response.")
     if model.n_spoiled_:

@@ -16,6 +16,7 @@ import numpy as np
 from dtsright.extras import special
 from dtsright.stats.algebra import gram, inverse
 from dtsright.stats.grouped import joint_covariance
+from dtsright.stats.ranks import KNOTS, rank_knots
 from dtsright.stats.regression import Piece, Rows, Summand, residuals
 
 WIDTHS = 2.0 ** np.arange(11)  # in units of the selection fit's own width
@@ -32,6 +33,7 @@ OFFSET_STEPS = 50
 OFFSET_TOLERANCE = 1e-9  # in widths
 MOST_LEVERAGE = 0.9  # so that a row that decides a coefficient alone has a finite variance
 RUN_ROWS = 2**14  # the contrasts of so many rows fit in cache
+LOPSIDED = 1.5  # times the chi-squared for FALSE_ALARMS, which allows for noise whose size varies
 FOLLOW_UP = 1.5  # once skew is certain, a bias of this many standard errors is enough to keep widening
 
 
@@ -77,9 +79,13 @@ def location_contrasts(residual: np.ndarray, weight: np.ndarray, widths: np.ndar
     return sum(np.array([part.sum(axis=1), np.einsum("ij,ij->i", part, part)]) for part in parts)  # type: ignore[return-value]
 
 
-def _slope_sums(coef: np.ndarray, widths: np.ndarray, slopes: slice, piece: Piece) -> tuple:
+def _slope_sums(coef: np.ndarray, widths: np.ndarray, slopes: slice, fixed: int, piece: Piece) -> tuple:
     contrasts = _contrasts(residuals(coef, piece), piece.weight, widths)
-    return piece.products(contrasts)[:, slopes], piece.square_products(np.square(contrasts))[:, slopes]
+    together = piece.predict(np.where(np.arange(len(coef)) < fixed, 0, coef))
+    return (
+        np.column_stack([piece.products(contrasts)[:, slopes], contrasts @ together]),
+        np.column_stack([piece.square_products(squares := np.square(contrasts))[:, slopes], squares @ together**2]),
+    )
 
 
 def is_biased(sums: np.ndarray | list[np.ndarray], alarms: float | None) -> np.ndarray:
@@ -92,7 +98,24 @@ def is_biased(sums: np.ndarray | list[np.ndarray], alarms: float | None) -> np.n
 def biased_slopes(
     design: Rows, coef: np.ndarray, widths: np.ndarray, slopes: slice, alarms: float | None
 ) -> np.ndarray:
-    return is_biased(design.sum(partial(_slope_sums, coef, widths, slopes), small=True), alarms)
+    """Each slope, and last the features' slopes together, as each may be too unsure to show that all fall short."""
+    sums = partial(_slope_sums, coef, widths, slopes, len(design.sample.fixed))
+    return is_biased(design.sum(sums, small=True), alarms)
+
+
+def lopsided_slopes(design: Rows, coef: np.ndarray, residual: np.ndarray, slopes: slice) -> np.ndarray:
+    """Likewise, those that go with the residuals' normal ranks.
+
+    A contrast's z² cannot exceed the number of its rows, so it misses a dozen far residuals among a variant's carriers.
+    """
+    score, variance = design.sum(partial(_rank_sums, coef, *rank_knots(residual, KNOTS)), small=True)
+    limit = special.ndtri(FALSE_ALARMS / (2 * max(len(coef), 1))) ** 2
+    return np.r_[(score**2 > LOPSIDED * limit * variance)[slopes], False]
+
+
+def _rank_sums(coef: np.ndarray, knots: np.ndarray, ranks: np.ndarray, piece: Piece) -> tuple:
+    score = piece.weight * np.interp(residuals(coef, piece), knots, ranks)
+    return piece.products(score), piece.square_products(np.square(piece.weight)[None])[0]
 
 
 def mean_offset(residual: np.ndarray, weight: np.ndarray, widths: np.ndarray) -> tuple[float, float]:

@@ -5,6 +5,7 @@ import numpy as np
 from dtsright.extras import special
 from dtsright.stats.sample import Sample
 
+EXACT_RANKS, KNOTS = 2**20, 4096  # more values are interpolated, which saves most of the time and the memory
 TIE_ROWS = 8000  # that are looked at
 MANY_TIES = 0.1  # of the rows, at one value
 SKEW_QUANTILES = np.array([0.02, 0.1, 0.25])
@@ -14,8 +15,17 @@ LEAST_SKEW = 0.05  # a log-normal's with σ = 0.05, which no scale improves on
 
 def normal_ranks(values: np.ndarray) -> np.ndarray:
     """The rank-based inverse normal transformation, Φ⁻¹((rank - 1/2) / n). Ties share their mean rank."""
-    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return special.ndtri((np.cumsum(counts) - counts / 2) / len(values))[place]
+    return np.interp(values, *rank_knots(values, len(values) if len(values) <= EXACT_RANKS else KNOTS))
+
+
+def rank_knots(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most so many of the values, in order, and their normal ranks, which are evenly spaced."""
+    ordered, count = np.sort(values), len(values)
+    edge = special.ndtri(0.5 / count)
+    places = slice(None) if count <= most else (count * special.ndtr(np.linspace(edge, -edge, most))).astype(np.int64)
+    knots = np.unique(ordered[places])
+    ranks = np.searchsorted(ordered, knots) + np.searchsorted(ordered, knots, "right")
+    return knots, special.ndtri(ranks / (2 * count))
 
 
 def commonest(sample: Sample) -> tuple[float, float]:

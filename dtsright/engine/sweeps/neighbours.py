@@ -14,7 +14,7 @@ from dtsright.matrix.spans import as_run, cut_every, shifted
 from dtsright.matrix.values import as_float
 
 PIECE_CELLS = 2**17
-EXACT_VECTORS = 3  # those after them need only be rough
+EXACT_VECTORS, SQUARED = 4, 3  # those after the first need only be rough; the second also meet the columns' squares
 SHARED_BYTES, LEAD_BYTES = 3, 2  # a chi-squared of 10,000 is then right to about 0.1
 
 
@@ -23,8 +23,10 @@ class Products:
     """With missing values at the column's mean."""
 
     shared: np.ndarray  # (shared vectors, columns)
-    squares: np.ndarray  # of the columns, against the first two shared vectors
-    own: list[np.ndarray]  # for each locus, (2, its neighbours): with its selected column, under those two as weights
+    squares: np.ndarray  # of the columns, against the first SQUARED shared vectors
+    own: list[
+        np.ndarray
+    ]  # for each locus, (2, its neighbours): with its selected column, under the first two as weights
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ def neighbour_products(
         return partial(_products, own, places, band, columns[group])
 
     # Each has the sums over the values that are present, and over the gaps.
-    totals, squares = np.zeros((2, len(shared), len(columns))), np.zeros((2, len(columns)))
+    totals, squares = np.zeros((2, len(shared), len(columns))), np.zeros((SQUARED, len(columns)))
     by_locus = [np.zeros((2, 2, len(own))) for own in neighbours]
     also = leads.columns if leads.values is None else None
     for group, _, (total, square, parts) in engine.over_columns(
@@ -69,7 +71,7 @@ def neighbour_products(
             by_locus[locus][: len(part), :, run] += part
     means = totals[0, 0] / np.maximum(shared[0].sum() - totals[1, 0], 1)
     own = [sums + means[places] * gaps for (sums, gaps), places in zip(by_locus, neighbours, strict=True)]
-    return Products(totals[0] + means * totals[1], squares + means**2 * totals[1, :2], own)
+    return Products(totals[0] + means * totals[1], squares + means**2 * totals[1, :SQUARED], own)
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ def _products(
         return shared.vectors[:2, rows] * x
 
     kinds = 1 if packed else 2  # a packed tile has all rows, so its gaps are filled at once
-    totals, squares = np.zeros((kinds, len(shared.vectors), len(columns))), np.zeros((2, len(columns)))
+    totals, squares = np.zeros((kinds, len(shared.vectors), len(columns))), np.zeros((SQUARED, len(columns)))
     parts, rounded = [np.zeros((kinds, 2, len(own))) for own in places], dict[int, Any]()
     for rows in matrix.row_tiles(band, reader.tile_bytes):
         for group in reader.groups(columns, packed):
@@ -123,26 +125,27 @@ def _products(
 
 
 def _dense_sums(tile: np.ndarray, missing: int | None, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    sums, squares = np.zeros((2, len(weights), tile.shape[1])), np.zeros((2, tile.shape[1]))
+    sums, squares = np.zeros((2, len(weights), tile.shape[1])), np.zeros((SQUARED, tile.shape[1]))
     for run in cut_every(slice(0, len(tile)), max(PIECE_CELLS // tile.shape[1], 64)):
         values = as_float(tile[run], missing)
         if (gaps := np.isnan(values)).any():
             np.copyto(values, 0, where=gaps)
             sums[1] += weights[:, run] @ gaps.astype(np.float64)
         sums[0] += weights[:, run] @ values
-        squares += weights[:2, run] @ np.square(values, out=values)
+        squares += weights[:SQUARED, run] @ np.square(values, out=values)
     return sums, squares
 
 
 def _packed_sums(calls: Calls, shared: _Shared) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Products with the shared vectors, those of the squares with the first two, and the columns' means."""
+    """Products with the shared vectors, those of the squares with the first few, and the columns' means."""
     used, exact, rough = shared.rounded
     present, total, squares = used.counts(calls)[:, 0]
     mean, gaps = total / np.maximum(present, 1), [vectors.gap_products(calls)[0] for vectors in exact]
     sums = [mean * used.sizes[0]] + [
         own.products(calls, 0)[0] + mean * gap for own, gap in zip(exact, gaps, strict=True)
     ]
-    squared = [squares + mean**2 * (used.sizes[0] - present), exact[0].square_products(calls, 0)[0] + mean**2 * gaps[0]]
+    squared = [squares + mean**2 * (used.sizes[0] - present)]
+    squared += [exact[at].square_products(calls, 0)[0] + mean**2 * gaps[at] for at in range(SQUARED - 1)]
     return np.vstack([*sums, _rough(rough, calls, mean)])[None], np.array(squared), mean
 
 

@@ -10,6 +10,7 @@ from dtsright.engine.sweeps.collinearity import Probe
 from dtsright.engine.tasks import Arrays, Reader, bad_value
 from dtsright.matrix.spans import cut_every, shifted
 from dtsright.matrix.values import COMPILED_TYPES, as_float
+from dtsright.stats.score_test import CONCENTRATED, chi_squared_variance
 from dtsright.stats.threshold import largest
 
 PIECE_CELLS = 2**16
@@ -56,9 +57,10 @@ class Scores:
     """For each residual r, the ``count`` best ``columns`` of each slab and their ``scores``.
 
     With x centred and its missing values at the mean, the score is |sum(x r)| / sqrt(sum(x**2 r**2)). It is
-    self-normalised: near a standard normal for an unrelated column, however heavy the tails. Where ``by_deviation`` is
-    set, the divisor is the column's standard deviation instead. Otherwise, with covariates, which r is free of, it is
-    divided by √(1 - R²) too, so that it is the score of what they leave of x.
+    self-normalised: near a standard normal for an unrelated column, however heavy the tails. Its square could
+    not exceed a rare variant's carriers, so where large residuals gather in those, see ``chi_squared_variance``. Where
+    ``by_deviation`` is set, the divisor is the column's standard deviation instead. Otherwise, with covariates, which r
+    is free of, it is divided by √(1 - R²) too, so that it is the score of what they leave of x.
 
     One wild cell can inflate the divisor until no score shows. So it also gives the INFLATED columns, in order of
     their INFLATION: the standard deviation in the divisor, over the column's usual range.
@@ -168,7 +170,11 @@ class Scores:
             origin, centred = state.shift + step, second[1]
             if not self.centre:  # missing values now stand at the mean, and move with the rest
                 second, first = second + origin * (2 * first[1:] + origin * totals[1:]), first + origin * totals
-            squares = second[0] / totals[1] if self.by_deviation[vector] else second[1]
+            squares = second[0] / totals[1]
+            if not self.by_deviation[vector]:
+                expected = squares * totals[2]
+                few = second[1] > CONCENTRATED * expected
+                squares = np.where(few, chi_squared_variance(second[1], expected), second[1])
             varies = (squares > 0) & (second[0] > totals[1] * (1e-24 * origin**2 + 1e-12 * step**2))
             scores = np.where(varies, np.abs(first[0]), 0) / np.sqrt(np.where(varies, squares, 1))
             if mask in left and not self.by_deviation[vector]:

@@ -15,7 +15,7 @@ from dtsright.fitting.polygenic.leave_one_out import LeftOut, left_out_score, sc
 from dtsright.fitting.scales import TWO_PARTS, UNTIED, VALUES, evidence_of, mean_regression, with_term
 from dtsright.fitting.settings import Settings
 from dtsright.method.history import PROGRESS
-from dtsright.stats.algebra import gram, solve
+from dtsright.stats.algebra import gram, solve, without_terms
 from dtsright.stats.ranks import is_skewed
 from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import Sample
@@ -41,6 +41,7 @@ def calibrated(chain: Chain, mean: Arrays, sample: Sample, scale: str, settings:
     else:
         fixed_coef = family.calibrated(sample, rest := sample.with_offset(factor * rest), mean["fixed"])
     linear, fill = rest + fixed_coef @ sample.fixed, chain.fill[columns]
+    others = linear - without_terms(linear - sample.with_offset(0 * linear), sample.fixed, sample.weight)
     return Estimate(
         columns,
         np.r_[fixed_coef, factor * mean["coef"][columns]],
@@ -50,7 +51,7 @@ def calibrated(chain: Chain, mean: Arrays, sample: Sample, scale: str, settings:
         pd.DataFrame([(1, at, np.nan, np.nan, move) for at, move in enumerate(chain.moves, 1)], columns=PROGRESS),
         None,
         Scaling(fill * workspace.centred, chain.unit[columns], fill),
-        Learnt(share, family.variance_scale or scale, float(mean["effects"]), chain.family.noise_df, linear),
+        Learnt(share, family.variance_scale or scale, float(mean["effects"]), chain.family.noise_df, linear, others),
     )
 
 

@@ -1,13 +1,18 @@
 """The state of the polygenic fit from one pass to the next."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dtsright.engine.tasks import Arrays
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Fit
-from dtsright.fitting.polygenic.leave_one_out import LeftOut, Probe, left_out_score, left_out_variances, score_slopes
+from dtsright.fitting.polygenic.leave_one_out import (
+    DITHER_PASSES,
+    Dither,
+    LeftOut,
+    left_out_score,
+    left_out_variances,
+    score_slopes,
+)
 from dtsright.fitting.polygenic.passes import Pass
 from dtsright.fitting.polygenic.prior import Prior
 from dtsright.fitting.polygenic.summaries import Summarising
@@ -16,6 +21,7 @@ from dtsright.stats.sample import Sample
 
 STEP_LENGTHS = (0.75 ** np.arange(12)).tolist()
 OVERSHOOT = 1.25  # of a step; swings die away quickly below this, and grow from 2
+LEAST_RESPONSE = 0.75  # a window whose curvature is cut by more would overshoot
 RECENCY = 3  # the average weighs a pass by its number to this power, so the first ones fade
 
 
@@ -155,11 +161,13 @@ class MeanChain(Chain):
         super().__init__(workspace, sample, null, seed)
         self.variance = 0.0  # of a leave-one-out prediction
         self.own, self.score = np.zeros((2, len(sample.y)))  # how far each row has moved its η; its weighted score
-        self.slope = 0.0  # of an average row's score
-        self.probe = Probe(sample.weight, seed)
+        self.slope = self.curvature = 0.0  # of an average row's score, before and after that is scaled
+        # Under LD between windows, each has only the share 1 / (1 + overlap v c) of its information; see Dither.
+        self.overlap, self.response = 0.0, 1.0
+        self.dither = Dither(sample.weight, seed)
 
     def left_out(self, mean: Arrays) -> LeftOut:
-        share, error = self.probe.response()
+        share, error = self.dither.response()
         linear, variance = mean["linear"] - share * mean["own"], float(mean["variance"])
         return LeftOut(linear, self.genetic(linear), variance, error * variance)
 
@@ -174,15 +182,24 @@ class MeanChain(Chain):
         slopes = score_slopes(self.family, left_out, self.sample.y, self.variance)
         self.slope = max(weight @ slopes, 1) / size
         self._score_fixed(self._scores(), self.slope)
-        score = self.probe.added(weight * self._scores(), self.passes)
+        score = self.dither.added(weight * self._scores(), self.passes)
         factor = self.slope * size / max(score @ score, 1e-300)
         self.score = factor * score
-        return self.score, factor * self.slope
+        self.curvature = factor * self.slope
+        return self.score, self.response * self.curvature
 
     def _noted(self, result: Arrays, length: float, change: np.ndarray) -> Arrays:
-        self.variance = float(result["posterior_variance"][0]) / self.summariser.weight.sum()
+        summed = float(result["posterior_variance"][0]) / self.summariser.weight.sum()
+        self.response = max(1 / (1 + self.overlap * self.curvature * summed), LEAST_RESPONSE)
+        self.variance = self.response * summed
         self.own = self.own + length * result["share"].item() * (self.variance * self.score - self.own)
-        self.probe.note(self.passes, self.linear, self.own)
+        self.dither.note(self.passes, self.linear, self.own)
+        if self.passes == 2 * DITHER_PASSES and summed > 0:  # later responses follow the overlap, and cannot tell it
+            self.response = float(np.clip(self.dither.response()[0], LEAST_RESPONSE, 1))
+            self.overlap = (1 / self.response - 1) / (self.curvature * summed)
+            self.variance, self.own = self.response * summed, self.response * self.own
+            self.mean |= {name: self.response * self.mean[name] for name in ("own", "variance")}
+            self.dither.foretold = [self.response * each for each in self.dither.foretold]
         return {"own": self.own, "variance": np.array(self.variance)}
 
     def _step_length(self, change: np.ndarray) -> float:

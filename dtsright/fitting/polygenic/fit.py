@@ -14,13 +14,14 @@ from dtsright.engine.slabs import STAGE
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Fit
 from dtsright.fitting.estimate import Estimate
-from dtsright.fitting.newton import null_fit
+from dtsright.fitting.newton import null_fit, row_scores
 from dtsright.fitting.outliers import SIZE_COLUMNS, judge_clusters, row_sizes
 from dtsright.fitting.polygenic import EXACT_CELLS, EXACT_ROWS
 from dtsright.fitting.polygenic.calibration import calibrated
 from dtsright.fitting.polygenic.chain import Chain, GibbsChain, MeanChain
+from dtsright.fitting.polygenic.leave_one_out import Watch
 from dtsright.fitting.polygenic.serial import Serial
-from dtsright.fitting.scales import VALUES, Scale, clearest, evidence_of, scales_for
+from dtsright.fitting.scales import VALUES, clearest, evidence_of, on_scale, scales_for
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.sparse.screening import NEAR
 from dtsright.progress import Progress, report
@@ -62,15 +63,17 @@ def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Searc
             null = null_fit(workspace, sample, settings)
     damped = replace(sample, weight=sample.weight / np.maximum(sizes / NEAR, 1) ** 2)  # so that no far row is a lever
     scales, chosen = scales_for(workspace, damped, null), 0
-    start = null if scales[0].name == VALUES else null_fit(workspace, scales[0].sample, settings)
-    chain = (GibbsChain if exact else MeanChain)(workspace, scales[0].sample, _coarse(start), settings.seed)
+    first = on_scale(scales[0], damped, null)
+    start = null if scales[0] == VALUES else null_fit(workspace, first, settings)
+    chain = (GibbsChain if exact else MeanChain)(workspace, first, _coarse(start), settings.seed)
     serial = Serial(chain) if held else None
-    settled, looked = False, np.zeros(len(sample.y))
-    while not settled and chain.passes < length.most:
+    watch = Watch(row_scores(workspace.design(damped, null.columns), null.family, null.coef))
+    settled, fallen, looked = False, False, np.zeros(len(sample.y))
+    while not (settled or fallen) and chain.passes < length.most:
         step = chain.next_pass()
         chain.take(serial.run(step) if serial else (yield Visit(step)))
         if chain.passes in length.choices and len(scales) > 1:
-            chosen = _choose_scale(chain, scales, chosen, settings)
+            chosen = _choose_scale(chain, [on_scale(scale, damped, null) for scale in scales], chosen, settings)
         if not chain.passes % length.look_every:
             mean = serial.rao_blackwellised(chain.mean) if serial and exact else chain.mean
             left_out, before, looked = chain.left_out(mean), looked, chain.genetic(mean["linear"])
@@ -78,12 +81,15 @@ def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Searc
             noise = chain.family.noise_variance
             allowed = length.settled * (size + NEGLIGIBLE * noise) + WITHIN_POSTERIOR * left_out.variance
             settled = chain.passes >= length.fewest and bool(moved <= allowed)
+            fallen = chain.passes > length.choices[-1] and watch.has_fallen(left_out, noise)
         if serial:  # the engine reports other passes
             due = max(length.fewest, (chain.passes // length.look_every + 1) * length.look_every)
-            report(Progress(STAGE, 0, chain.passes, chain.passes if settled else due))
+            report(Progress(STAGE, 0, chain.passes, chain.passes if settled or fallen else due))
     unsettled = None if settled else f"the effects were still moving after {length.most} steps. Give shrinkage a number"
+    if fallen:
+        unsettled = "its leave-one-out accuracy fell as it ran, so it was stopped. Give shrinkage a number"
     separating = null.family.separating_terms(workspace.design(sample, null.columns), null)
-    estimate = calibrated(chain, mean, sample, scales[chosen].name, settings)
+    estimate = calibrated(chain, mean, sample, scales[chosen], settings)
     return replace(estimate, unsettled=unsettled, separating=separating)
 
 
@@ -93,12 +99,12 @@ def _coarse(null: Fit) -> Fit:
     return replace(null, family=family, coef=coef)
 
 
-def _choose_scale(chain: Chain, scales: list[Scale], present: int, settings: Settings) -> int:
+def _choose_scale(chain: Chain, samples: list[Sample], present: int, settings: Settings) -> int:
     """Moves the chain to the scale on which its leave-one-out predictions are clearest."""
     left_out, workspace = chain.left_out(chain.mean), chain.workspace
     if not left_out.genetic.any():
         return present
-    samples = [chain.sample if number == present else scale.sample for number, scale in enumerate(scales)]
+    samples[present] = chain.sample
     found = [evidence_of(workspace, sample, settings, left_out.genetic / left_out.genetic.std()) for sample in samples]
     chosen = clearest(found, present)
     new, old = (found[number].fit for number in (chosen, present))

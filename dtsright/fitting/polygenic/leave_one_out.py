@@ -11,8 +11,10 @@ import numpy as np
 from dtsright.families.base import Family
 
 NUDGE = 1e-3  # of the noise's standard deviation, for a numerical derivative
-PROBE_SIZE, PROBE_PASSES = 0.1, 3  # of the scores' size, which gives v to about 1% on 10,000 rows
-USUAL_RESPONSE, RESPONSE_RANGE = 0.9, 0.15  # as a prior's mean and standard deviation
+DITHER_PASSES = 2  # with one sign
+FIRST_DITHER, DITHER = 0.3, 0.1  # of the scores' size. The first passes hardly count in the mean, and move much.
+RESPONSE_RANGE = 0.2  # the standard deviation of its prior, around 1
+FALL_ERRORS, SLIGHT_FALL = 1.5, 0.02  # standard errors, on either side of a fall; and a share of the correlation
 MOST_LEVERAGE, HALVINGS = 0.98, 30
 
 
@@ -26,7 +28,24 @@ class LeftOut:
     doubt: float = 0.0  # the standard error of the v that was taken off
 
 
-class Probe:
+class Watch:
+    """Tells when the leave-one-out predictions have clearly become worse than they were."""
+
+    def __init__(self, null_scores: np.ndarray) -> None:
+        self.target, self.assured = null_scores / (np.linalg.norm(null_scores) or 1), -np.inf
+
+    def has_fallen(self, left_out: LeftOut, noise_variance: float) -> bool:
+        """By their correlation with the rows' scores at the null fit."""
+        size, rows = float(np.linalg.norm(left_out.genetic)), len(self.target)
+        if not size:
+            return False
+        accuracy = self.target @ left_out.genetic / size
+        error = FALL_ERRORS * np.hypot(1 / np.sqrt(rows), left_out.doubt * np.sqrt(rows / noise_variance) / size)
+        self.assured = max(self.assured, (1 - SLIGHT_FALL) * accuracy - error)
+        return bool(accuracy + error < self.assured)
+
+
+class Dither:
     """Measures v, where the windows' posterior variances only add up to a bound on it.
 
     Long-range LD and relatives let windows stand in for each other, so their sum is as a rule a sixth too high. So a
@@ -36,27 +55,27 @@ class Probe:
 
     def __init__(self, weight: np.ndarray, seed: int) -> None:
         self.noise = np.random.default_rng(seed).choice([-1.0, 1.0], len(weight)) * weight / np.linalg.norm(weight)
-        self.products: list[tuple[float, float]] = []
+        self.foretold: list[float] = []
+        self.seen: list[float] = []
         self.before, self.jitter = np.zeros(len(weight)), 0.0
 
     def added(self, score: np.ndarray, passes: int) -> np.ndarray:
-        return score + (-1) ** (passes // PROBE_PASSES) * PROBE_SIZE * np.linalg.norm(score) * self.noise
+        turn = passes // DITHER_PASSES
+        return score + (-1) ** turn * (FIRST_DITHER if turn < 2 else DITHER) * np.linalg.norm(score) * self.noise
 
     def note(self, passes: int, linear: np.ndarray, own: np.ndarray) -> None:
         """``own`` is the v s that the sum foretells. Just after a change of sign, the windows have yet to adjust."""
-        if passes >= PROBE_PASSES and passes % PROBE_PASSES != 1:
-            self.products.append((own @ self.noise, linear @ self.noise))
-            self.jitter = float(np.std(linear - own - self.before) / np.sqrt(2))
-        self.before = linear - own
+        if not passes % DITHER_PASSES:
+            self.foretold.append(own @ self.noise)
+            self.seen.append(linear @ self.noise)
+            self.jitter, self.before = float(np.std(linear - own - self.before) / np.sqrt(2)), linear - own
 
     def response(self) -> tuple[float, float]:
         """The true v as a share of the sum, and its standard error."""
-        if len(self.products) < 2:
-            return USUAL_RESPONSE, RESPONSE_RANGE
-        foretold, seen = (np.array(self.products) - np.mean(self.products, axis=0)).T
+        foretold, seen = (np.array(each) - np.mean(each) for each in (self.foretold, self.seen))
         prior = (self.jitter / RESPONSE_RANGE) ** 2 + 1e-300
         precision = foretold @ foretold + prior
-        return float((foretold @ seen + prior * USUAL_RESPONSE) / precision), float(self.jitter / np.sqrt(precision))
+        return float((foretold @ seen + prior) / precision), float(self.jitter / np.sqrt(precision))
 
 
 def score_slopes(family: Family, prediction: np.ndarray, y: np.ndarray, variance: float = 0.0) -> np.ndarray:

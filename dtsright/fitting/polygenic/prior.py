@@ -6,6 +6,9 @@ SMALLEST_EFFECT = 0.25  # a variance, over the information in the data: smaller 
 LARGEST_EFFECT = 0.3  # a variance, over that of y
 COMPONENT_RATIO = 4
 FIRST_SHARE = 0.25  # of the variance, which the first prior explains
+# Above that share, the total variance has the tail of a gamma prior with this shape. It weighs as much as six effects,
+# so only few rows feel it. With 1, Cox's sampler still runs away on 60 patients.
+TOTAL_SHAPE = 3
 FEWEST_SMALL = 16  # the smallest component can hold that share in one column of this many, so that few rows get ridge
 FIRST_SLOPE = 1.25  # the first shares fall as this power of the variance, so that small effects explain a little more
 # EM moves the shares of small effects too slowly for so few passes. So a share's step is stretched, and more so
@@ -24,7 +27,7 @@ class Prior:
         shares = self.variances[1:] ** -FIRST_SLOPE
         shares *= min(explained / (shares @ self.variances[1:]), 0.5 / shares.sum())
         self.shares = np.r_[1 - shares.sum(), shares]
-        self.effects = 0.0
+        self.effects, self._usual_total = 0.0, explained
         self._one_effect = self.shares / shares.sum()  # added to the counts, so that no component dies
         self._accelerated, self._relaxation, self._step = (
             accelerated,
@@ -35,7 +38,11 @@ class Prior:
     def learn(self, counts: np.ndarray) -> None:
         """A step of EM, over-relaxed if accelerated: shares move towards ``counts``, their expected columns."""
         counts = np.maximum(counts, 0) + self._one_effect
-        step = np.log(counts / counts.sum() / self.shares)
+        # With few rows, nothing else would hold the total: effects that fit the rows by heart ask for larger ones.
+        total = self.shares @ self.variances
+        pull = TOTAL_SHAPE * max(total / self._usual_total - 1, 0)
+        wanted = counts / (counts.sum() + pull * self.variances / total)
+        step = np.log(wanted / wanted.sum() / self.shares)
         if self._accelerated:
             faster = np.minimum(self._relaxation * RELAXATION_GROWTH, MOST_RELAXATION)
             self._relaxation = np.where(step * self._step > 0, faster, LEAST_RELAXATION)

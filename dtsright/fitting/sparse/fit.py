@@ -1,45 +1,59 @@
 """One fit from start to finish: select a support, set spoiled rows aside, and make the final estimate on it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtsright.engine.needs import Rank, Search
+from dtsright.engine.needs import Fetch, Rank, Search
 from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Final, Fit
 from dtsright.fitting.estimate import Estimate
-from dtsright.fitting.newton import MANY_COEFFICIENTS, final_estimate, null_fit, profiled, row_scores
+from dtsright.fitting.newton import MANY_COEFFICIENTS, final_estimate, minimise, null_fit, profiled, row_scores
 from dtsright.fitting.outliers import judge_rows, without_far_rows
+from dtsright.fitting.scales import VALUES
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.sparse.criterion import most_features
 from dtsright.fitting.sparse.masking import holds_small_effects
+from dtsright.fitting.sparse.monotone import hidden_columns
 from dtsright.fitting.sparse.quadratic import Quadratic
 from dtsright.fitting.sparse.screening import MOST_ROUNDS, Selection, select
 from dtsright.fitting.sparse.start import localise
 from dtsright.fitting.sparse.subset import Selector
 from dtsright.method.history import PROGRESS
+from dtsright.stats.algebra import without_terms
 from dtsright.stats.regression import Coefficients
 from dtsright.stats.sample import Sample
 
 SKEWED = 1.5  # the skewness of a response with a fifth of cases
+SHORTFALL = 3.5  # standard errors, which under skew are too small just where the estimate is
 NO_EFFECT = 0.4  # penalties: a selected column whose final evidence is below this is dropped
 
 
+@dataclass(frozen=True)
+class Found:
+    """A selection after its last check, on y's own values."""
+
+    selection: Selection
+    fit: Fit
+    hidden: np.ndarray  # the columns that only the last check found
+    expected: Coefficients | None = None  # for the mean, if the selection was on another scale
+
+
 def sparse_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Estimate]:
-    selection = yield from select(workspace, sample, settings)
+    found = yield from _find(workspace, sample, settings)
     if settings.refit:
         if settings.drop_spoiled:
-            sample = without_far_rows(workspace, sample, selection.fit, selection.sizes)
-        spoiled, real = yield from judge_rows(workspace, sample, selection.fit, settings.codes)
+            sample = without_far_rows(workspace, sample, found.fit, found.selection.sizes)
+        spoiled, real = yield from judge_rows(workspace, sample, found.fit, settings.codes, found.hidden)
         if settings.drop_spoiled and spoiled.any():
             sample = sample.take(~spoiled)
         if (real if settings.drop_spoiled else real | spoiled).any():
             # The features behind them are part of the mean, and a robust search has passed them over.
-            selection = yield from select(workspace, sample, replace(settings, robust=False, drop_spoiled=False))
-    fit, run = selection.fit, selection.start
+            found = yield from _find(workspace, sample, replace(settings, robust=False, drop_spoiled=False))
+    selection, fit, run = found.selection, found.fit, found.selection.start
     result: Coefficients
     if settings.refit:
-        final = _final(Selector(workspace, sample, settings.sparsity, Quadratic(workspace)), fit)
+        final = _final(Selector(workspace, sample, settings.sparsity, Quadratic(workspace)), fit, found.expected)
         result, covariance, family, separating = final, final.covariance, final.family, final.separating
     else:
         # The two-phase estimate itself, on a working set that the search has already checked.
@@ -57,8 +71,28 @@ def sparse_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Sear
     history, scaling = run.history.frame()[PROGRESS], workspace.scaling(result.columns)
     left = settings.sparsity is None and (yield from _has_signal_left(workspace, selection))
     return Estimate(
-        result.columns, result.coef, covariance, sample, family, history, unsettled, scaling, None, left, separating
-    )
+        result.columns, result.coef, covariance, sample, family, history, unsettled, scaling, None, left, separating,
+        np.setdiff1d(found.hidden, result.columns),
+    )  # fmt: skip
+
+
+def _find(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Found]:
+    selection = yield from select(workspace, sample, settings)
+    fit, clean, hidden = selection.fit, selection.clean, np.empty(0, np.int64)
+    if settings.checks_last and len(suspects := np.setdiff1d(selection.suspects, fit.columns)):
+        hidden = hidden_columns(workspace, clean, fit, (yield Fetch(suspects)))
+    if len(hidden):
+        columns = np.union1d(fit.columns, hidden)
+        fit = minimise(workspace.design(clean, columns), fit.family, fit.coef_on(columns))
+    if selection.scale == VALUES:
+        return Found(selection, fit, hidden)
+    values = sample if len(clean.rows) == len(sample.rows) else sample.take(np.searchsorted(sample.rows, clean.rows))
+    # By Stein's lemma, slopes on y are those on a normal scale times the slope of y on that scale.
+    scaled = clean.weight * without_terms(clean.y, clean.fixed, clean.weight)
+    expected = Coefficients(fit.columns, fit.coef * (scaled @ values.y) / (scaled @ clean.y))
+    null = null_fit(workspace, values, settings)
+    fit = minimise(workspace.design(values, fit.columns), null.family, null.coef_on(fit.columns))
+    return Found(selection, fit, hidden, expected)
 
 
 def _has_signal_left(workspace: Workspace, selection: Selection) -> Search[bool]:
@@ -74,16 +108,22 @@ def _has_signal_left(workspace: Workspace, selection: Selection) -> Search[bool]
     return holds_small_effects(selection.left, selection.beyond.gains, workspace.features, chance.scores)
 
 
-def _final(selector: Selector, fit: Fit) -> Final:
+def _final(selector: Selector, fit: Fit, expected: Coefficients | None) -> Final:
     """The family's final estimate, after backward elimination by its Wald statistics b² / var(b).
 
     The search's loss also rewards a column that only changes the noise's scale or skew, and has no effect on the mean.
+    But the mean of a skewed y is far less sure than its ranks, so there a column must also fall short of ``expected``.
     """
     while True:
         final = final_estimate(selector.workspace, selector.sample, fit)
-        weak = np.flatnonzero(final.wald < NO_EFFECT * selector.penalty(len(fit.columns)))
+        is_weak = final.wald < NO_EFFECT * selector.penalty(len(fit.columns))
+        if expected is not None:
+            due = expected.coef_on(fit.columns)
+            shortfall = (due - final.coef) * np.sign(due) / np.sqrt(np.maximum(final.covariance.diagonal(), 1e-300))
+            is_weak &= shortfall[fit.fixed :] > SHORTFALL
+        weak = np.flatnonzero(is_weak)
         if selector.sparsity is not None or not len(weak):
             return final
-        dropped = weak if len(final.wald) > MANY_COEFFICIENTS else np.argmin(final.wald, keepdims=True)
+        dropped = weak if len(final.wald) > MANY_COEFFICIENTS else weak[np.argmin(final.wald[weak], keepdims=True)]
         hessian, coef = fit.hessian.without((fit.fixed + dropped).tolist(), fit.coef)
         fit = selector.fit(Coefficients(np.delete(fit.columns, dropped), coef), fit.family, hessian)

@@ -24,6 +24,8 @@ LENIENCY = 50  # the model is rough with few rows, so a column's penalty on it i
 LEAST_SHARE, MOST_SHARE = 0.55, 0.9  # shares of the penalty
 FEWEST_CARRIERS = 0.3  # penalties: a column that rests on fewer rows could fit their outliers, and is never tried
 DENSE_CARRIERS = 0.05  # of the rows: any column that is not rare has more than this
+LONGEST_LEAP = 3  # in the η of a column's carriers, over which a quadratic model of a likelihood is of some use
+RARE_CARRIERS = 0.1  # of the rows, by that measure; a normal column has 0.16
 WORTH_TAKING = 0.5  # on a chi-squared scale; less may be rounding, and would let the search go round in circles
 
 
@@ -82,8 +84,23 @@ class Move:
             if further <= WORTH_TAKING:
                 break
             best, gain = model.columns_at(swapped), gain + further
-        hessian = group.models[0].hessian(best)
-        return Proposal(model.solution(best), hessian, gain, model.solution(larger), tried, gains, model.fixed_alone())
+        best_fit, larger_fit = (self._bounded(model.solution(columns), group) for columns in (best, larger))
+        return Proposal(best_fit, group.models[0].hessian(best), gain, larger_fit, tried, gains, model.fixed_alone())
+
+    def _bounded(self, solution: Coefficients, group: Group) -> Coefficients:
+        """For carriers with O events where E are expected, the model leaps by O / E - 1. The truth is log(O / E).
+
+        The working loss is flat that far out, so Newton's method would never come back.
+        """
+        if self.family.is_least_squares:
+            return solution
+        at = group.models[0].positions(solution.columns)
+        before, carried = group.models[0].coef[at], group.carried[at]
+        leap = (solution.coef - before) * carried
+        far = (np.abs(leap) > LONGEST_LEAP) & (group.carriers[at] < RARE_CARRIERS * self.rows)
+        far[: solution.fixed] = False
+        bounded = before + np.sign(leap) * np.log1p(np.abs(leap)) / carried
+        return Coefficients(solution.columns, np.where(far, bounded, solution.coef))
 
     def _penalty(self, size: int) -> float:
         return criterion.penalty(self.rows, self.features, size)

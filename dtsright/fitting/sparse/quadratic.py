@@ -68,6 +68,7 @@ class Group:
     number: int
     models: tuple[LeastSquares, ...]
     carriers: np.ndarray  # for each term, on about how many rows it rests: for a rare variant, its carriers
+    carried: np.ndarray  # and about its value in those rows
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,8 @@ def _on_groups(
             gram = products * factor
             gram[np.diag_indices(len(coef))] += ridge
             models.append(LeastSquares(columns, gram, gram @ coef + slope, coef))
-        results.append(function(Group(number, tuple(models), sizes[0] ** 2 / np.maximum(4 * sizes[1], 1e-300))))
+        carried = np.maximum(2 * sizes[1], 1e-300) / np.maximum(sizes[0], 1e-300)
+        results.append(function(Group(number, tuple(models), sizes[1] / carried**2, carried)))
     return results
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cache, partial, reduce
 
 import numpy as np
 
@@ -11,8 +11,10 @@ from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Fit
 from dtsright.fitting.newton import null_fit, row_scores
 from dtsright.fitting.outliers import row_sizes, without_far_rows, without_wild_cells
+from dtsright.fitting.scales import JUDGING_ROWS, UNTIED, VALUES, on_scale, scale_for_selection, scales_for
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.sparse.masking import may_be_masked
+from dtsright.fitting.sparse.monotone import monotone_scores, threshold
 from dtsright.fitting.sparse.moves import LENIENCY
 from dtsright.fitting.sparse.quadratic import Quadratic
 from dtsright.fitting.sparse.start import Start, localise
@@ -38,6 +40,8 @@ FEW_FEATURES = 2000  # where something may be masked, so few columns are searche
 NEARLY_ALL = 1.5  # batches: with no more columns, reading them all beats ranking them
 CLEAR_SCORE, ENTERING_SCORE = 0.6, 0.8  # squared scores, in penalties, at which a column is fetched, and starts a round
 MARGINAL_SCORE = 1.5  # penalties
+SUSPECT_SCORE = 0.7  # of the last check's threshold
+ALIKE = 0.94  # the correlation from which one vector of scores stands for another, as ranks do under normal noise
 CLEANINGS = 3  # setting rows aside changes the fit, which may show others; it seldom takes two
 
 
@@ -52,7 +56,9 @@ class Selection:
     sizes: np.ndarray  # of the sample's rows; see row_sizes
     start: Start
     left: np.ndarray  # the best scores outside the support, in the last ranking
+    suspects: np.ndarray  # for the last check; see ``monotone``
     settled: bool = True
+    scale: str = VALUES  # of the fit, and of the y that ``clean`` has
 
 
 def batch_size(rows: int) -> int:
@@ -71,11 +77,14 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
     current fit, and adds the best to the candidates. It ends when no z² outside them comes near the penalty, or when
     the support stays as it was.
     """
-    selector = Selector(workspace, sample, settings.sparsity, Quadratic(workspace))
     null = null_fit(workspace, sample, settings)
+    scales = scales_for(workspace, sample, null) if settings.refit and settings.robust else [VALUES]
+    stage = _FirstStage(workspace, sample, settings, null, [scale for scale in scales if scale != UNTIED])
     batch = max(batch_size(len(sample.rows)), 2 * (settings.sparsity or 0))
     if takes_all_columns(workspace.features, batch):
-        return _from_scratch(selector, null, (yield Fetch(np.arange(workspace.features))), settings)
+        return stage.select((yield Fetch(np.arange(workspace.features))))
+    selector, null = stage.on(scales[0])
+    sample = selector.sample
     pilot = len(sample.rows) > PILOT_ABOVE and settings.descent.seed is None and not workspace.matrix.by_column
     first = sample.take(slice(int(PILOT_SHARE * len(sample.rows)))) if pilot else sample
     scores, penalty = _scores(workspace, first, null.family, [null]), selector.penalty(0)
@@ -83,30 +92,33 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
     # Only the start can judge an inflated column, as it leaves out the rows with wild cells.
     strongest = np.r_[_worth_fetching(ranking, batch, MOST_BATCHES * batch, penalty), ranking.inflated[:batch]]
     candidates = yield Fetch(np.r_[strongest, _leading(ranking, penalty, sample, 0)])
-    selection, idle = _from_scratch(selector, null, candidates, settings, np.intersect1d(strongest, candidates)), 0
+    selection, idle = stage.select(candidates, np.intersect1d(strongest, candidates)), 0
 
     for number in range(2, MOST_ROUNDS + 2):
+        selector = stage.on(selection.scale)[0]
+        sample = selector.sample
         fit, ordinary = selection.fit, _near(sample, selection.sizes, LOOKED_AT)
         masked = may_be_masked(workspace, ordinary, sample.size, fit, selection.beyond, candidates)
         if masked and workspace.features <= FEW_FEATURES:
             candidates = yield Fetch(np.arange(workspace.features))
-            return _improved(selector, selection, candidates, masked, number, settings)
+            return _improved(selector, replace(selection, suspects=candidates), candidates, masked, number, settings)
         if not masked and selection.beyond.promising is not None:  # a ranking can bring the others back
             candidates = np.union1d(selection.beyond.promising, fit.columns)
             selection = replace(selection, candidates=candidates)
         most, penalty = MOST_BATCHES * batch, selector.penalty(len(fit.columns))
-        check = _check(workspace, sample, selection, masked, len(candidates) + most)
+        check = _check(workspace, sample, selection, masked, len(candidates) + most, settings)
         rankings = yield replace(check, clear=math.sqrt(CLEAR_SCORE * penalty))
-        selection = replace(selection, left=rankings[0].scores)
-        rankings = [ranking.without(candidates) for ranking in rankings]
+        suspects = [each.columns[each.scores**2 > SUSPECT_SCORE * threshold(workspace.features)] for each in rankings]
+        selection = replace(selection, left=rankings[0].scores, suspects=np.unique(np.concatenate(suspects)))
+        rankings = [ranking.without(candidates) for ranking in rankings[: 1 + masked]]
         # A marginal score understates what a column adds, the more so with few rows.
-        threshold = (
+        entering = (
             ENTERING_SCORE * penalty / (1 + LENIENCY * penalty / sample.size)
             if len(fit.columns) >= (settings.sparsity or 0)
             else 0
         )
         wanted = [_worth_fetching(ranking, batch, most, penalty) for ranking in rankings[1:]]
-        if rankings[0].scores.max(initial=0) ** 2 > threshold:
+        if rankings[0].scores.max(initial=0) ** 2 > entering:
             wanted.append(_worth_fetching(rankings[0], batch // (1 + masked), most, penalty))
             wanted.append(_leading(rankings[0], penalty, sample, len(fit.columns)))
         if not sum(map(len, wanted)) or (not masked and _only_marginal(rankings[0], penalty, len(fit.columns))):
@@ -115,11 +127,38 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
         if len(fit.columns) or masked:
             selection = _improved(selector, selection, candidates, masked, number, settings)
         else:
-            selection = replace(_from_scratch(selector, null, candidates, settings), left=selection.left)
+            selection = replace(stage.select(candidates), left=selection.left, suspects=selection.suspects)
         idle = idle + 1 if hardly_differ(selection.fit.columns, fit.columns) else 0
         if idle >= (PATIENCE if masked else 1):
             return selection
     return replace(selection, settled=idle > 0)
+
+
+class _FirstStage:
+    """Selection from scratch, which also chooses among the ``scales``. The likeliest is their first."""
+
+    def __init__(self, workspace: Workspace, sample: Sample, settings: Settings, null: Fit, scales: list[str]) -> None:
+        self.workspace, self.sample, self.settings, self.null, self.scales = workspace, sample, settings, null, scales
+        self._searches: dict[str, tuple[Selector, Fit]] = {}
+
+    def on(self, scale: str) -> tuple[Selector, Fit]:
+        """A selector, and its null fit."""
+        if scale not in self._searches:
+            workspace, sample = self.workspace, on_scale(scale, self.sample, self.null)
+            null = self.null if scale == VALUES else null_fit(workspace, sample, self.settings)
+            self._searches[scale] = Selector(workspace, sample, self.settings.sparsity, Quadratic(workspace)), null
+        return self._searches[scale]
+
+    def select(self, candidates: np.ndarray, strongest: np.ndarray | None = None) -> Selection:
+        @cache
+        def on(scale: str) -> Selection:
+            return replace(_from_scratch(*self.on(scale), candidates, self.settings, strongest), scale=scale)
+
+        judged = next((on(scale) for scale in (self.scales[0], VALUES) if len(on(scale).fit.columns)), None)
+        if judged is None or len(self.scales) == 1:
+            return on(self.scales[0])
+        rows = _near(self.sample, judged.sizes, JUDGING_ROWS)
+        return on(scale_for_selection(self.workspace, rows, self.settings, self.null, judged.fit, self.scales))
 
 
 def _improved(
@@ -140,9 +179,16 @@ def _near(sample: Sample, sizes: np.ndarray, most: int) -> Sample:
     return sample.take(some[near[some]])
 
 
-def _check(workspace: Workspace, sample: Sample, selection: Selection, masked: bool, count: int) -> Rank:
+def _check(
+    workspace: Workspace, sample: Sample, selection: Selection, masked: bool, count: int, settings: Settings
+) -> Rank:
     clean, fit = selection.clean, selection.fit
     scores = _scores(workspace, clean, fit.family, [fit, selection.beyond.overfitted][: 1 + masked])
+    for test in monotone_scores(workspace, clean, fit) if settings.checks_last else ():
+        if abs(test.values @ scores[0]) >= ALIKE * np.linalg.norm(test.values) * np.linalg.norm(scores[0]):
+            scores[0] = test.values  # each further vector costs a third of a pass
+        else:
+            scores = np.vstack([scores, test.values])
     # Rows that are large throughout would drown a weak signal, or hide it if they are spoiled.
     sizes = (
         selection.sizes
@@ -178,7 +224,7 @@ def _from_scratch(
     if len(sizes) > ALL_ROWS and some is not sample:
         prediction = workspace.design(some, fit.columns).collect(partial(predictions, fit.coef))
         fit = replace(fit, family=fit.family.with_lighter_tail(prediction, some.y, some.weight))
-    return _cleaned(selector, Selection(fit, beyond, some, candidates, sizes, start, np.empty(0)), settings)
+    return _cleaned(selector, Selection(fit, beyond, some, candidates, sizes, start, np.empty(0), candidates), settings)
 
 
 def _cleaned(selector: Selector, selection: Selection, settings: Settings) -> Selection:

@@ -1,0 +1,17 @@
+"""The variance by which a squared score is chi-squared, even if it rests on a few rows."""
+
+import numpy as np
+
+CONCENTRATED = 3  # times the expected Σ x² s², from which it rests on a few rows; less may be noise whose size varies
+LEAST_EXCESS = 1.01  # below it, the formula loses its digits
+
+
+def chi_squared_variance(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """From Σ x² s², and from what that would be if x and the scores s were unrelated.
+
+    For a rare variant and a rare outcome these are the carriers' cases, O and E. With E for a variance, one case in
+    one carrier has a z² of 1 / prevalence. With O, z² cannot exceed the number of cases. The likelihood ratio is
+    2 (O log(O / E) - O + E), and this is the variance that turns the score O - E into it.
+    """
+    ratio = np.maximum(observed / np.maximum(expected, 1e-300), LEAST_EXCESS).clip(max=1e100)
+    return expected * (ratio - 1) ** 2 / (2 * (ratio * np.log(ratio) - ratio + 1))
