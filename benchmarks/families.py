@@ -134,11 +134,9 @@ def accuracy(workers, draws):
     return rows
 
 
-def lymphoma():
-    folder = real_data.folder() / "survival"
-    data = dtsright.open_data(
-        folder / "lymphoma_expression.csv.gz", folder / "lymphoma_outcome.csv", "time", event="event"
-    )
+def patients(cancer):
+    files = (real_data.folder() / "survival" / f"{cancer}_{name}" for name in ("expression.csv.gz", "outcome.csv"))
+    data = dtsright.open_data(*files, "time", event="event")
     return data.X.values.astype(float), data.y.to_pandas().reset_index(drop=True)
 
 
@@ -172,15 +170,15 @@ def one_fold(data, fold):
     predictions = [
         TSRightCox(shrinkage=amount).fit(X[train], y.iloc[train]).predict(X[test]) for amount in ("auto", 0)
     ] + [coxnet(scaled[train], theirs[train], scaled[test], ratio) for ratio in (1, 0.01)]
-    return [concordance(theirs[test], own) for own in predictions]
+    return [*(concordance(theirs[test], own) for own in predictions), predictions[0].std()]
 
 
 def prediction(workers):
-    tasks = {"Lymphoma": (lymphoma, 10)} if "DTSRIGHT_DATA" in os.environ else {}
-    return [
-        [name, *(f"{mean:.3f}" for mean in np.mean(list(workers.map(one_fold, repeat(data), range(folds))), axis=0))]
-        for name, (data, folds) in (tasks | {"200 small effects": (many_small, 5)}).items()
-    ]
+    real = {"Breast cancer": (partial(patients, "breast"), 25), "Lymphoma": (partial(patients, "lymphoma"), 10)}
+    tasks = (real if "DTSRIGHT_DATA" in os.environ else {}) | {"200 small effects": (many_small, 5)}
+    for name, (data, folds) in tasks.items():
+        found = np.array(list(workers.map(one_fold, repeat(data), range(folds))))
+        yield [name, *(f"{mean:.3f}" for mean in found[:, :-1].mean(axis=0)), f"{found[:, -1].max():.2f}"]
 
 
 def speed(scratch, repeats):
@@ -218,8 +216,8 @@ def main():
             header = ["Outcome", "Rows", "Error", "True support", "Ratio", "Coverage", "Noise selects nothing"]
             publish("family-accuracy", header, accuracy(workers, options.draws), options.record)
         if "prediction" in options.parts:
-            header = ["Data", '`shrinkage="auto"`', "Default", "Lasso", "Near ridge"]
-            publish("family-prediction", header, prediction(workers), options.record)
+            header = ["Data", '`shrinkage="auto"`', "Default", "Lasso", "Near ridge", "Widest spread"]
+            publish("family-prediction", header, list(prediction(workers)), options.record)
 
 
 if __name__ == "__main__":

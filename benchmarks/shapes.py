@@ -25,9 +25,9 @@ def _above(values, share):
 SHAPES = {
     "t(2.2) noise": lambda g, c, rng: g + c + 0.7 * rng.standard_t(2.2, len(g)),
     "t(1.5) noise": lambda g, c, rng: g + c + 0.7 * rng.standard_t(1.5, len(g)),
-    "Log-normal, σ = 0.5": lambda *parts: np.exp(0.5 * _liability(*parts)),
-    "Log-normal, σ = 1": lambda *parts: np.exp(_liability(*parts)),
-    "Log-normal, σ = 1.5": lambda *parts: np.exp(1.5 * _liability(*parts)),
+    "Log-normal, sigma 0.5": lambda *parts: np.exp(0.5 * _liability(*parts)),
+    "Log-normal, sigma 1": lambda *parts: np.exp(_liability(*parts)),
+    "Log-normal, sigma 1.5": lambda *parts: np.exp(1.5 * _liability(*parts)),
     "Log-normal noise, added": lambda g, c, rng: g + c + rng.lognormal(size=len(g)),
     "Log-normal, 30% below detection": lambda *parts: _above(np.exp(_liability(*parts)), 0.3),
     "70% zeros, at random": lambda g, c, rng: np.exp(0.5 * _liability(g, c, rng)) * (rng.random(len(g)) < 0.3),

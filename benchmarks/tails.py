@@ -25,26 +25,32 @@ from benchmarks.shapes import ADDED, SHAPES, Cell, draw, part_of_cohort
 
 RELEASE = "7ab4032"  # the last that fitted every trait on its own scale
 CELLS = [Cell(*parts) for parts in product(SHAPES, (150, 2500), (False, True)) if parts[0] != ADDED or parts[2]]
-
-
 SIZE = (10_000, 30_000)  # of the small cohort's part, so that 460 fits by each release take minutes
 NEW_NOISE = 20  # times for each test sample, as one draw of a skewed trait says little of its mean
-CLEAR, TAGS = 1e-10, 0.5  # a p-value, and an r²
+CLEAR, TAGS = 1e-10, (0.1, 0.5)  # a p-value; and r², as for a locus and for a proxy
 CARRIERS, RARE_SAMPLES, RARE_VARIANTS = (6, 12, 25, 60, 150), 20_000, 5000
 
 
 def released(folder, drawn):
-    """The release's coefficients for a draw's values and for its normal ranks. They are kept between runs."""
-    path = folder / RELEASE / f"{'-'.join(str(int(part)) for part in drawn.seed)}.npz"
-    if not path.with_suffix(".npy").exists():
-        known = {} if drawn.covariates is None else {"covariates": drawn.covariates}
-        np.savez(path, responses=[drawn.y, normal_ranks(drawn.y)], **known)
-        peer = [sys.executable, ROOT / "benchmarks" / "peers" / "release_peer.py", folder / "train.bed", path]
+    """The file of the release's coefficients for a draw's values and for its normal ranks. It is kept between runs."""
+    return folder / RELEASE / f"{'-'.join(str(int(part)) for part in drawn.seed)}.npy"
+
+
+def fit_by_release(folder, draws, cell):
+    traits = []
+    for drawn in (draw(folder, cell, number) for number in range(draws)):
+        if not (path := released(folder, drawn)).exists():
+            known = {} if drawn.covariates is None else {"covariates": drawn.covariates}
+            traits.append(path.with_suffix(".npz"))
+            np.savez(traits[-1], responses=[drawn.y, normal_ranks(drawn.y)], **known)
+    if traits:
+        peer = [sys.executable, ROOT / "benchmarks" / "peers" / "release_peer.py", folder / "train.bed", *traits]
         subprocess.run(peer, check=True, env=os.environ | {"PYTHONPATH": str(folder / RELEASE)})
-    return np.load(path.with_suffix(".npy"))
 
 
 def unpack_release(folder):
+    if (folder / RELEASE).exists():
+        return
     archive = subprocess.check_output(["git", "archive", RELEASE, "dtsright"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder / RELEASE, filter="data")
@@ -76,7 +82,8 @@ def one_polygenic(folder, cell, number):
     drawn = draw(folder, cell, number)
     model = dtsright.TSRightRegressor(shrinkage="auto").fit(opened(folder)[0], drawn.y, covariates=drawn.covariates)
     test, known = slice(drawn.count, None), drawn.known[drawn.count :] if cell.covariates else None
-    score, *theirs = np.vstack([model.coef_, released(folder, drawn)]).astype(np.float32) @ new_calls(folder).T
+    coefs = np.vstack([model.coef_, np.load(released(folder, drawn))])
+    score, *theirs = coefs.astype(np.float32) @ new_calls(folder).T
     new = beyond(np.mean([drawn.trait(repeat)[test] for repeat in range(1, NEW_NOISE + 1)], axis=0), known)
     on_scale = {
         "values": drawn.y,
@@ -104,10 +111,10 @@ def one_selection(folder, cell, number):
         subprocess.run([*words, "--out", own / "out"], check=True, capture_output=True)
         clear = drawn.causal[pd.read_csv(own / "out.y.glm.linear", sep="\t")["P"].astype(float) < CLEAR]
         if not (len(clear) and len(model.support_)):
-            return len(clear), 0
+            return len(clear), 0, 0
         calls = bed.read(np.s_[:, np.r_[clear, model.support_]], dtype="float32", num_threads=1)
     squares = np.corrcoef(calls.T)[: len(clear), len(clear) :] ** 2
-    return len(clear), int((squares.max(axis=1) >= TAGS).sum())
+    return len(clear), *((squares.max(axis=1) >= least).sum() for least in TAGS)
 
 
 def rare_outcome(kind, rng, risk):
@@ -150,19 +157,23 @@ def name_of(cell):
 
 
 def shapes_table(workers, folder, cells, draws, parts):
+    if "polygenic" in parts:
+        list(workers.map(partial(fit_by_release, folder, draws), cells))
     for cell in cells:
         row = name_of(cell)
         if "polygenic" in parts:
             found = np.array(list(workers.map(partial(one_polygenic, folder, cell), range(draws))))
             ratios = found[:, 0] / found[:, 1:3].max(axis=1)
             shown = [*found[np.argmin(ratios), :3], ratios.min(), *found[:, 3:5].mean(axis=0)]
-            row += [f"{value:.2f}" for value in shown[: 4 if "t(1.5)" in cell.shape else 6]]
+            row += [
+                f"{value:.{2 + (at == 3)}f}" for at, value in enumerate(shown[: 4 if "t(1.5)" in cell.shape else 6])
+            ]
             row += [""] * (9 - len(row))
             row[3] += "" if found[:, 5].all() else " (unsettled)"
         if "selection" in parts:
-            clear, tagged = np.array(list(workers.map(partial(one_selection, folder, cell), range(draws)))).T
-            row += [f"{tagged.sum()} of {clear.sum()}", str((clear - tagged).max())]
-        print(row, flush=True)
+            clear, *tagged = np.array(list(workers.map(partial(one_selection, folder, cell), range(draws)))).T
+            row += [clear.sum(), *(f"{(clear - own).sum()} ({(clear - own).max()})" for own in tagged)]
+        print(*row, sep=" | ", flush=True)
         yield row
 
 
@@ -181,7 +192,7 @@ def main():
     with pool() as workers:
         header = ["Trait", "Effects", "Covariates"]
         header += ["r²", "Values", "Ranks", "Ratio", "Slope", "Variance"] * ("polygenic" in options.parts)
-        header += ["Loci", "Most missed"] * ("selection" in options.parts)
+        header += ["Clear", *(f"Missed at {least}" for least in TAGS)] * ("selection" in options.parts)
         if len(header) > 3:
             rows = list(shapes_table(workers, folder, cells, options.draws, options.parts))
             publish("tails-shapes", header, rows, options.record)

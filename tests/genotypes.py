@@ -89,6 +89,11 @@ def vcf_zarr(path, ids, records, fields="GT"):
     return path
 
 
+def hard_calls(rng, samples, frequencies):
+    shape = samples, len(frequencies)
+    return sum((rng.random(shape, np.float32) < frequencies).astype(np.int8) for _ in range(2))
+
+
 def small_cohort(n=401, p=60, seed=0, gaps=0.02):
     """With effects of 1 at variant 3 and -1 at variant 50."""
     rng = np.random.default_rng(seed)

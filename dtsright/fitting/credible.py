@@ -101,7 +101,7 @@ def _smallest_set(
 def _refitted(
     workspace: Workspace, settings: Settings, selected: np.ndarray
 ) -> Search[tuple[Sample, np.ndarray, np.ndarray, np.ndarray]]:
-    """The rows that the fit used, on the scale of its selection; its coefficients, and each row's score and that score's slope."""
+    """The fit's rows, on the scale of its selection; its coefficients; and each row's score, with its slope."""
     sample = workspace.sample
     if len(lost := np.setdiff1d(selected, (yield Fetch(selected)))):
         raise ValueError(

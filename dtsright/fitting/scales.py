@@ -66,7 +66,7 @@ def on_scale(scale: str, sample: Sample, null: Fit) -> Sample:
 def scale_for_selection(
     workspace: Workspace, sample: Sample, settings: Settings, null: Fit, fit: Coefficients, scales: list[str]
 ) -> str:
-    """Of the ``scales``, the one on which a fit's columns are clearest. The values stay unless another is clearly so."""
+    """Of the ``scales``, the one on which a fit's columns are clearest. The values stay unless another leads."""
     sample = sample.thinned(JUDGING_ROWS)
     samples = [on_scale(scale, sample, null) for scale in scales]
     if len(fit.columns) <= MANY_COEFFICIENTS:

@@ -34,9 +34,8 @@ def selection_counts(
         selection = yield from select(workspace, sample, settings)
         fit = selection.fit
         if settings.sparsity is None and len(fit.columns) < fewest:
-            fit = Selector(workspace, selection.clean, fewest, Quadratic(workspace)).improve(fit, selection.candidates)[
-                0
-            ]
+            selector = Selector(workspace, selection.clean, fewest, Quadratic(workspace))
+            fit = selector.improve(fit, selection.candidates)[0]
         return fit.columns
 
     together = max(

@@ -11,7 +11,7 @@ import numpy as np
 from dtsright.stats.algebra import gram, solve
 
 WIDTHS = np.array([[1.0], [2.0], [4.0], [8.0]])  # of the odd and the even functions, in units of the noise's scale
-CLEARLY_BETTER = 25  # rows' worth of information, which chance gives these eight functions about once in 1,000
+CLEARLY_BETTER = 300  # rows' worth of information. Under normal noise chance gives 50, and this once in 500.
 
 
 @dataclass(frozen=True)

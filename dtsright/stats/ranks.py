@@ -10,7 +10,7 @@ TIE_ROWS = 8000  # that are looked at
 MANY_TIES = 0.1  # of the rows, at one value
 SKEW_QUANTILES = np.array([0.02, 0.1, 0.25])
 SKEWED = 4  # standard errors
-LEAST_SKEW = 0.05  # a log-normal's with σ = 0.05, which no scale improves on
+LEAST_SKEW = 0.05  # a log-normal's with a sigma of 0.05, which no scale improves on
 
 
 def normal_ranks(values: np.ndarray) -> np.ndarray:

@@ -127,7 +127,7 @@ def test_relatives_and_ancestry(kind):
 
 
 def test_it_warns_if_it_has_not_settled(monkeypatch):
-    monkeypatch.setattr("dtsright.fitting.polygenic.fit.EXACT_LENGTH", ChainLength(1, 2, 2, 4, 1e-9))
+    monkeypatch.setattr("dtsright.fitting.polygenic.fit.EXACT_LENGTH", ChainLength((1,), 2, 2, 4, -1.0))
     with pytest.warns(ConvergenceWarning, match="still moving"):
         assert not fitted(Y).converged_
 

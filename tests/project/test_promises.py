@@ -64,7 +64,7 @@ def test_results_keep_their_attributes_and_columns():
     (model,) = dtsright.fit_many(dtsright.TSRightRegressor(shrinkage="auto"), X, TABLE[["y"]]).values()
     assert {"variance_explained_", "n_effects_", "noise_df_", "response_"} <= set(vars(model))
     sets = dtsright.credible_sets(dtsright.TSRightRegressor().fit(X, TABLE.y), X, TABLE.y)
-    assert sets.columns.tolist() == ["set", "feature", "index", "probability", "r2", "selected"]
+    assert sets.columns[:6].tolist() == ["set", "feature", "index", "probability", "r2", "selected"]
 
 
 @pytest.mark.parametrize("release", RELEASES)

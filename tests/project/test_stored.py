@@ -64,6 +64,16 @@ def test_version_4_model():
     np.testing.assert_allclose(found.iloc[:, 0], np.exp(-np.exp(linear + baseline["log_cumulative_hazard"][5])), 1e-5)
 
 
+def test_version_5_model():
+    table = pd.read_csv(FIXTURES / "table.csv", index_col=0, dtype={"id": str})
+    document = json.loads((FIXTURES / "model-v5.json").read_text())
+    (feature,), model = document["features"], dtsright.load(FIXTURES / "model-v5.json")
+    linear = document["intercept"] + feature["coef"] * table.rs2.fillna(feature["fill"])
+    assert (document["format_version"], document["transform"]) == (5, "log")
+    np.testing.assert_allclose(model.predict(table.filter(like="rs")), linear)
+    assert model.score(table.filter(like="rs"), np.exp(linear)) == pytest.approx(1)
+
+
 def test_version_1_directory_of_models(tmp_path):
     command("predict", FIXTURES / "models-v1", FIXTURES / "store-v1.zarr", "--out", tmp_path / "found.tsv")
     found, X = pd.read_csv(tmp_path / "found.tsv", sep="\t"), dtsright.open_data(FIXTURES / "store-v1.zarr").X
@@ -112,7 +122,7 @@ def test_a_saved_model_is_the_same_model(model, size, tmp_path):
         ("no 'intercept'", lambda text: text.replace('"intercept"', '"i"')),
         ("out of range", lambda text: text.replace('"index": 2', '"index": 200')),
         ("not a number", lambda text: json.dumps(json.loads(text) | {"intercept": None})),
-        ("newer dtsright", lambda text: '{"format_version": 5}'),
+        ("newer dtsright", lambda text: '{"format_version": 6}'),
     ],
 )
 def test_damaged_and_newer_models(message, damage, tmp_path):

@@ -24,9 +24,7 @@ class Products:
 
     shared: np.ndarray  # (shared vectors, columns)
     squares: np.ndarray  # of the columns, against the first SQUARED shared vectors
-    own: list[
-        np.ndarray
-    ]  # for each locus, (2, its neighbours): with its selected column, under the first two as weights
+    own: list[np.ndarray]  # for each locus, (2, its neighbours): with its selected column, weighted by the first two
 
 
 @dataclass(frozen=True)

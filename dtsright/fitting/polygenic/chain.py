@@ -22,6 +22,7 @@ from dtsright.stats.sample import Sample
 STEP_LENGTHS = (0.75 ** np.arange(12)).tolist()
 OVERSHOOT = 1.25  # of a step; swings die away quickly below this, and grow from 2
 LEAST_RESPONSE = 0.75  # a window whose curvature is cut by more would overshoot
+SCORE_PASSES = 8  # in which the score is learnt. Later, a chance bend in it would gather residuals there, and grow.
 RECENCY = 3  # the average weighs a pass by its number to this power, so the first ones fade
 
 
@@ -164,12 +165,13 @@ class MeanChain(Chain):
         self.slope = self.curvature = 0.0  # of an average row's score, before and after that is scaled
         # Under LD between windows, each has only the share 1 / (1 + overlap v c) of its information; see Dither.
         self.overlap, self.response = 0.0, 1.0
-        self.dither = Dither(sample.weight, seed)
+        self.dither = Dither(sample, seed)
 
     def left_out(self, mean: Arrays) -> LeftOut:
         share, error = self.dither.response()
         linear, variance = mean["linear"] - share * mean["own"], float(mean["variance"])
-        return LeftOut(linear, self.genetic(linear), variance, error * variance)
+        of_one_probe = 2 * variance / max(self.curvature * self.sample.size, 1)  # the variance of Hutchinson's estimate
+        return LeftOut(linear, self.genetic(linear), variance, float(np.sqrt((error * variance) ** 2 + of_one_probe)))
 
     def _scores(self, shift: np.ndarray | float = 0.0) -> np.ndarray:
         return left_out_score(self.family, self.linear - self.own + shift, self.sample.y, self.variance)
@@ -178,7 +180,8 @@ class MeanChain(Chain):
         """Scaled as a quasi-likelihood, so that the scores' variance is their slope even if the family is wrong."""
         weight, size = self.sample.weight, self.sample.size
         self._fit_noise(left_out := self.linear - self.own)
-        self.family = self.family.with_efficient_score(left_out, self.sample.y, weight)
+        if self.passes < SCORE_PASSES:
+            self.family = self.family.with_efficient_score(left_out, self.sample.y, weight)
         slopes = score_slopes(self.family, left_out, self.sample.y, self.variance)
         self.slope = max(weight @ slopes, 1) / size
         self._score_fixed(self._scores(), self.slope)

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtsright.families.base import Family
+from dtsright.stats.algebra import without_terms
+from dtsright.stats.sample import Sample
 
 NUDGE = 1e-3  # of the noise's standard deviation, for a numerical derivative
 DITHER_PASSES = 2  # with one sign
@@ -53,8 +55,10 @@ class Dither:
     estimate of a trace). The noise changes its sign every few passes, so it all but cancels in their mean.
     """
 
-    def __init__(self, weight: np.ndarray, seed: int) -> None:
-        self.noise = np.random.default_rng(seed).choice([-1.0, 1.0], len(weight)) * weight / np.linalg.norm(weight)
+    def __init__(self, sample: Sample, seed: int) -> None:
+        weight, signs = sample.weight, np.random.default_rng(seed).choice([-1.0, 1.0], len(sample.weight))
+        # Free of the fixed terms, whose moves would pass for a response. Cox's intercept may drift without end.
+        self.noise = without_terms(signs, sample.fixed, weight) * weight / np.linalg.norm(weight)
         self.foretold: list[float] = []
         self.seen: list[float] = []
         self.before, self.jitter = np.zeros(len(weight)), 0.0
@@ -93,7 +97,7 @@ def left_out_score(family: Family, prediction: np.ndarray, y: np.ndarray, varian
     score = family.score(prediction, y)
     if family.absorbs_error or not variance:
         return score
-    return score / (1 + variance * np.maximum(score_slopes(family, prediction, y), 0))
+    return score / (1 + variance * family.curvature(prediction, y))
 
 
 def left_out_variances(variances: np.ndarray, slopes: np.ndarray) -> np.ndarray:

@@ -52,9 +52,12 @@ def sparse_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Sear
             found = yield from _find(workspace, sample, replace(settings, robust=False, drop_spoiled=False))
     selection, fit, run = found.selection, found.fit, found.selection.start
     result: Coefficients
+    noticed = found.hidden
     if settings.refit:
         final = _final(Selector(workspace, sample, settings.sparsity, Quadratic(workspace)), fit, found.expected)
         result, covariance, family, separating = final, final.covariance, final.family, final.separating
+        if len(dropped := np.setdiff1d(fit.columns, final.columns)):
+            noticed = np.union1d(noticed, hidden_columns(workspace, sample, final, dropped))
     else:
         # The two-phase estimate itself, on a working set that the search has already checked.
         null, sparsity = null_fit(workspace, sample, settings), settings.sparsity or len(fit.columns)
@@ -72,7 +75,7 @@ def sparse_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Sear
     left = settings.sparsity is None and (yield from _has_signal_left(workspace, selection))
     return Estimate(
         result.columns, result.coef, covariance, sample, family, history, unsettled, scaling, None, left, separating,
-        np.setdiff1d(found.hidden, result.columns),
+        np.setdiff1d(noticed, result.columns),
     )  # fmt: skip
 
 

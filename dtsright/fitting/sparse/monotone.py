@@ -11,7 +11,7 @@ import numpy as np
 
 from dtsright.engine.workspace import Workspace
 from dtsright.extras import special
-from dtsright.families.base import Fit
+from dtsright.families.base import Final, Fit
 from dtsright.fitting.newton import profiled
 from dtsright.fitting.sparse import criterion
 from dtsright.fitting.sparse.stepwise import forward
@@ -40,7 +40,7 @@ def threshold(features: int) -> float:
     return float(special.ndtri(FALSE_ALARMS / (2 * features)) ** 2)
 
 
-def monotone_scores(workspace: Workspace, sample: Sample, fit: Fit) -> list[MonotoneScores]:
+def monotone_scores(workspace: Workspace, sample: Sample, fit: Fit | Final) -> list[MonotoneScores]:
     """Those of the plain likelihood. Numbers have normal ranks, and the plain ones too if one tail is the heavier."""
     design = workspace.design(sample, fit.columns)
     prediction = design.collect(partial(predictions, fit.coef))
@@ -65,7 +65,7 @@ def _centred(scores: np.ndarray, sample: Sample) -> np.ndarray:
     return sample.weight * without_terms(scores, sample.fixed, sample.weight)
 
 
-def hidden_columns(workspace: Workspace, sample: Sample, fit: Fit, suspects: np.ndarray) -> np.ndarray:
+def hidden_columns(workspace: Workspace, sample: Sample, fit: Fit | Final, suspects: np.ndarray) -> np.ndarray:
     """Those of the suspects that a test finds beside the fit's columns and each other."""
     least = max(threshold(workspace.features), criterion.penalty(sample.size, workspace.features, len(fit.columns)))
     columns = fit.columns
