@@ -91,7 +91,7 @@ def _smallest_set(
     chance = np.exp(evidence - evidence.max())
     chance /= chance.sum()
     order = np.argsort(-chance, kind="stable")
-    last = chance[order[min(np.searchsorted(np.cumsum(chance[order]), level), len(chance) - 1)]]
+    last = chance[order[np.searchsorted(np.cumsum(chance[order])[:-1], level)]]
     members = order[chance[order] >= last * (1 - TIE * max(evidence.max(), 1))]
     if not (resolved := bool(np.mean(r2[members] < UNLINKED) <= MOST_UNLINKED)):
         members = np.flatnonzero(is_selected)

@@ -38,7 +38,9 @@ class Chain:
         self.fixed_gram = gram(sample.fixed, sample.weight)
         self.fixed_coef, self.linear = null.coef, sample.with_offset(null.coef @ sample.fixed)
         size, information = null.family.prior_scales(self.linear, sample.y, sample.weight)
-        self.summariser = Summarising(*map(self.on_all_rows, (sample.weight, sample.fixed)), workspace.centred)
+        self.summariser = Summarising(
+            self.on_all_rows(sample.weight), self.on_all_rows(sample.fixed), workspace.centred
+        )
         self.prior = Prior(size, information * sample.size, workspace.features, accelerated=not self.exact)
         self.coef, self.state, self.unit, self.fill = np.zeros((4, workspace.features))
         self.stiffness = np.full(workspace.features, 1 if null.family.is_least_squares else np.nan, np.float32)

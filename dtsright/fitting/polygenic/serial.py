@@ -31,12 +31,13 @@ class Serial:
         state, fixed, chain = step.start(), self.fixed, self.chain
         score = np.zeros(fixed.shape[1])
         for number, columns in enumerate(self.windows):
+            window, summary = self.shelf[number]
             if not step.exact:
-                step.visit(state, columns, *self.shelf[number])
+                step.visit(state, columns, window, summary)
                 continue
             linear = chain.linear + state["change"][self.rows] - (state["explained"] @ fixed)[self.rows]
             score[self.rows] = chain.sample.weight * chain.family.sampling_score(linear, chain.sample.y)
-            step.sample(state, columns, *self.shelf[number], score, fixed @ score)
+            step.sample(state, columns, window, summary, score, fixed @ score)
         return state | {"share": np.ones(1)}
 
     def rao_blackwellised(self, mean: Arrays) -> Arrays:
