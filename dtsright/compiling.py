@@ -58,7 +58,7 @@ def has_avx2() -> bool:
     binding.initialize_native_asmprinter()
     machine = binding.Target.from_default_triple().create_target_machine(name, features)
     probe = "define <8 x i32> @sum(<8 x i32> %a, <8 x i32> %b) { %c = add <8 x i32> %a, %b ret <8 x i32> %c }"
-    return bool(re.search(r"vpaddd\s+%ymm", machine.emit_assembly(binding.parse_assembly(probe))))
+    return bool(re.search(r"vpaddd\s.*ymm", machine.emit_assembly(binding.parse_assembly(probe))))  # in any order
 
 
 def _type(argument: Any) -> Any:
@@ -93,14 +93,15 @@ def _compiled(function: Callable[..., Any], types: tuple) -> Callable[..., Any]:
 
 def _root() -> Path:
     """A folder that only this user can write to, as what it holds is run."""
-    user = os.getuid()
+    user = os.getuid() if hasattr(os, "getuid") else None  # on Windows, both places are private as they are
     preferred = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for parent in (preferred, tempfile.gettempdir()):
         with suppress(OSError):
             root = Path(parent, f"dtsright-kernels-{user}")
             root.mkdir(0o700, parents=True, exist_ok=True)
             status = root.lstat()
-            if status.st_uid == user and not status.st_mode & 0o022 and os.access(root, os.W_OK):
+            is_private = user is None or (status.st_uid == user and not status.st_mode & 0o022)
+            if is_private and os.access(root, os.W_OK):
                 return root
     raise OSError("no place for a cache")
 

@@ -12,6 +12,7 @@ import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,6 +22,8 @@ StrPath = str | os.PathLike[str]
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 OTHER_COMPRESSION = (".bz2", ".xz", ".zip", ".zst", ".bgz")
 GZIP_LEVEL = 6  # as gzip itself; Python's 9 is several times slower
+
+_drafts: ContextVar[dict[Path, Path] | None] = ContextVar("drafts", default=None)  # by target; see all_or_none
 
 
 def check_output(path: StrPath, force: bool) -> Path:
@@ -55,35 +58,70 @@ def _beside(target: Path, kind: str) -> Path:
 
 
 @contextmanager
+def all_or_none() -> Iterator[None]:
+    """What ``replacing`` makes in here waits for the end, and then all of it takes its place, or none."""
+    drafts: dict[Path, Path] = {}
+    token = _drafts.set(drafts)
+    try:
+        yield
+        _put_in_place(drafts)
+    finally:
+        _drafts.reset(token)
+        for draft in drafts.values():
+            _remove(draft)
+
+
+def _put_in_place(drafts: dict[Path, Path]) -> None:
+    """A lone file is replaced in one step. Otherwise what was there steps aside, so that it can come back."""
+    olds = {target: _beside(target, "old") for target, draft in drafts.items() if len(drafts) > 1 or draft.is_dir()}
+    try:
+        for target, draft in drafts.items():
+            if draft.is_file():
+                ledger.note(target, draft)
+            if target in olds and target.exists():
+                target.rename(olds[target])
+            draft.replace(target)
+    except BaseException:
+        for target, old in olds.items():
+            if not drafts[target].exists():
+                _remove(target)
+            if old.exists():
+                old.rename(target)
+        raise
+    for old in olds.values():
+        _remove(old)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path)
+    path.unlink(missing_ok=True)
+
+
+@contextmanager
 def replacing(path: StrPath) -> Iterator[Path]:
     """Yields a temporary name beside ``path``. The file or directory made there takes its place on success."""
     target = Path(os.path.realpath(check_output(path, force=True)))
     if _is_device(target):
         yield target  # a pipe or a device cannot be replaced, only written to
         return
-    draft, old = _beside(target, "partial"), _beside(target, "old")
+    draft, waiting = _beside(target, "partial"), _drafts.get()
     try:
         yield draft
         if draft.is_file():
             with draft.open("rb+") as file:
                 os.fsync(file.fileno())  # some file systems report a full disk only now
-            ledger.note(target, draft)
-        elif target.exists():
-            target.rename(old)
-        draft.replace(target)
-    except OSError as error:
-        if error.errno not in NO_ROOM:
+        if waiting is None:
+            _put_in_place({target: draft})
+        else:
+            waiting[target] = draft
+    except BaseException as error:
+        _remove(draft)
+        if not isinstance(error, OSError) or error.errno not in NO_ROOM:
             raise
         raise OSError(
             f"Could not write {path}: {error.strerror}. Anything that was there is unchanged; make room."
         ) from None
-    finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
-        for leftover in (draft, old):
-            if leftover.is_dir():
-                shutil.rmtree(leftover)
-            leftover.unlink(missing_ok=True)
 
 
 @contextmanager

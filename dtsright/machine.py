@@ -2,34 +2,54 @@
 
 import math
 import os
+from contextlib import suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import psutil
 
 LEAST_MEMORY = 2**26
-CGROUP = Path("/sys/fs/cgroup")
+CGROUP, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
-def _numbers(*names: str) -> list[int]:
-    """From files of the control group. None where there is no such file, or no limit."""
+def _groups(controller: str) -> list[Path]:
+    """The folders of this process's control group and of those above it, each of which may set a limit."""
+    paths = {"/"}
+    with suppress(OSError, ValueError):
+        for line in MEMBERSHIP.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            paths |= {path} if not controllers or controller in controllers.split(",") else set()
+    levels = {level.relative_to("/") for path in map(PurePosixPath, paths) for level in (path, *path.parents)}
+    return [root / level for root in (CGROUP, CGROUP / controller) for level in levels]  # of version 2, and of 1
+
+
+def _numbers(group: Path, *names: str) -> list[int]:
+    """None where there is no such file, or no limit."""
     try:
-        return [int(word) for name in names for word in (CGROUP / name).read_text().split()]
+        return [int(word) for name in names for word in (group / name).read_text().split()]
     except (OSError, ValueError):
         return []
 
 
 @cache
 def cores() -> int:
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    quota, period = _numbers("cpu.max") or _numbers("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us") or (0, 1)
-    return min(count, math.ceil(quota / period)) if quota > 0 else count
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    for group in _groups("cpu"):
+        quota, period = _numbers(group, "cpu.max") or _numbers(group, "cpu.cfs_quota_us", "cpu.cfs_period_us") or (0, 1)
+        counts += [math.ceil(quota / period)] * (quota > 0)
+    return min(counts)
+
+
+@cache
+def memory_limits() -> tuple[int, ...]:
+    names = ("memory.max", "memory.high", "memory.limit_in_bytes")
+    return tuple(limit for group in _groups("memory") for name in names for limit in _numbers(group, name))
 
 
 def free_memory() -> int:
     """Half of what this process could still take."""
     process = psutil.Process()
-    limits = _numbers("memory.max") + _numbers("memory.high") + _numbers("memory/memory.limit_in_bytes")
+    limits = list(memory_limits())
     if hasattr(psutil, "RLIMIT_RSS"):  # as Slurm sets it
         limits.append(process.rlimit(psutil.RLIMIT_RSS)[1])
     unused = [limit - process.memory_info().rss for limit in limits if limit > 0]

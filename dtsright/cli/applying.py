@@ -47,12 +47,13 @@ class Applied:
 
 
 def read_applied(options: dict[str, Any]) -> Applied:
+    from dtsright.inputs.score_tables import is_score_file
     from dtsright.models.directory import ModelDirectory
     from dtsright.models.model_file import read_model
-    from dtsright.models.score_files import is_score_file, load_scores
+    from dtsright.models.score_files import load_scores
 
     if is_score_file(path := options["model"], options["encoding"]):
-        return Applied({}, load_scores(path, encoding=options["encoding"]))
+        return Applied({}, load_scores(path, encoding=options["encoding"], decimal=options["decimal"]))
     if not os.path.isdir(path):
         return Applied({"": read_model(path)[0]})
     directory = ModelDirectory.read(path)

@@ -3,7 +3,9 @@
 import os
 import tempfile
 import time
-from contextlib import ExitStack
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import click
@@ -17,6 +19,7 @@ from dtsright.cli.evaluating import show_accuracy
 from dtsright.cli.holdout import open_for_fit
 from dtsright.cli.journal import OUTPUTS, Journal, journal
 from dtsright.extras import require
+from dtsright.files import all_or_none
 from dtsright.progress import unnumbered
 
 SHOWN_FEATURES, SHOWN_EFFECTS = 40, 10
@@ -111,6 +114,7 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
 @click.option(
     "--score-format", type=click.Choice(["plink", "pgs"]), help="For PLINK's --score (default), or the PGS Catalog's."
 )
+@click.option("--build", metavar="NAME", help="The data's genome build, such as GRCh38, for a PGS Catalog score file.")
 @click.option("--report", metavar="FILE", help="Also write a self-contained HTML page, with pictures.")
 @shared.checkpoint
 @paper.flags
@@ -125,8 +129,9 @@ def fit(**options: Any) -> None:
         shared.check_outputs(options, *OUTPUTS)
     from dtsright.engine.plan import processes_pay
     from dtsright.engine.process import reuse_memory
-    from dtsright.models.score_export import require_alleles
+    from dtsright.models.score_export import genome_build, require_alleles
 
+    genome_build(options["build"])
     reuse_memory()
     with ExitStack() as stack:
         client = stack.enter_context(shared.connected(options, local=False)) if shared.counts_values(options) else None
@@ -156,7 +161,8 @@ def fit(**options: Any) -> None:
                 .fit(data, data.y, **inputs, **(groups if options["cv"] else {}))
             )
         seconds = time.perf_counter() - started
-        try:
+        said.sign(model, data, data.response or "y")
+        with _keeping(model, options["out"]):
             stable = _stability(options, model, data, data.y, inputs | groups) if options["stability"] else None
             stack.enter_context(unnumbered())
             sets = dtsright.credible_sets(model, data, data.y, **inputs) if options["credible_sets"] else None
@@ -164,12 +170,8 @@ def fit(**options: Any) -> None:
             if held_out:
                 held_out.mark(model, "")
                 accuracy = held_out.assess(options, {"": model}, client)[""]
-            _write(options, model, data, stable, sets, accuracy, said)
-        except (ValueError, FileExistsError) as error:
-            handle, spare = tempfile.mkstemp(".json", "unsaved-model-", os.path.dirname(options["out"]) or ".")
-            os.close(handle)
-            model.save(spare)
-            raise ValueError(f"{error} The fit itself succeeded, and its model is in {spare}.") from error
+            with all_or_none():
+                _write(options, model, data, stable, sets, accuracy, said)
     _show(model)
     if accuracy:
         click.echo(f"On the {len(accuracy.y):,} held-out samples:")
@@ -183,6 +185,20 @@ def fit(**options: Any) -> None:
     click.echo(f"Wrote {options['out']}. The fit took {seconds:.1f} s.")
 
 
+@contextmanager
+def _keeping(model: Any, out: str) -> Iterator[None]:
+    """Whatever stops the work that follows a fit, its model is saved: beside ``out``, or else wherever it can be."""
+    try:
+        yield
+    except BaseException:
+        for folder in (os.path.dirname(out) or ".", tempfile.gettempdir()):
+            with suppress(OSError):
+                model.save(spare := os.path.join(folder, f"unsaved-model-{uuid.uuid4().hex[:8]}.json"))
+                click.echo(f"The fit itself succeeded, and its model is in {spare}.", err=True)
+                break
+        raise
+
+
 def _write(
     options: dict[str, Any], model: Any, data: Any, stable: Any, sets: Any, accuracy: Any, said: Journal
 ) -> None:
@@ -190,7 +206,7 @@ def _write(
 
     shared.check_outputs(options, *OUTPUTS)  # another job may have written there meanwhile
     if options["score_file"]:
-        model.save_scores(options["score_file"], options["score_format"] or "plink")
+        model.save_scores(options["score_file"], options["score_format"] or "plink", build=options["build"])
     if stable is not None:
         selected = stable[stable["frequency"] > 0]
         write_table(selected.sort_values("frequency", ascending=False, kind="stable"), options["stability"])
@@ -218,6 +234,8 @@ def _check_combination(options: dict[str, Any]) -> None:
         raise click.UsageError("--loss cox and --event go together: --column is the time, and --event says what it is.")
     if options["score_format"] and not options["score_file"]:
         raise click.UsageError("--score-format needs --score-file.")
+    if options["build"] and options["score_format"] != "pgs":
+        raise click.UsageError("--build goes in the header of a score file, so it needs --score-format pgs.")
     if options["cv"] and (options["refit"] is False or options["step_size"] is not None):
         raise click.UsageError("--cv cannot go with --no-refit or --step-size.")
 

@@ -32,7 +32,8 @@ def job(directory: Path, job_id: str, arguments: tuple[str, ...]) -> None:
         directory.mkdir(exist_ok=True)
         log = check_output(directory / "log", force=True).open("a", encoding="utf-8", buffering=1)
     except OSError as error:
-        click.echo(f"Error: {error}. Let user {os.getuid()} write to {directory.parent}.", err=True)
+        user = f"user {os.getuid()}" if hasattr(os, "getuid") else "this user"
+        click.echo(f"Error: {error}. Let {user} write to {directory.parent}.", err=True)
         sys.exit(BAD_INPUT if _is_final(error) else 1)
     with log, _copying_output(log):
         click.echo(f"{time.strftime('%Y-%m-%d %H:%M:%S %Z')}: dtsright fit {shlex.join(arguments)}", err=True)
@@ -88,7 +89,7 @@ def _is_final(error: Exception) -> bool:
     """Whether the fault is in the data or the options, so that every try would meet it."""
     *_, (frame, _) = traceback.walk_tb(error.__traceback__)
     from_dask = frame.f_globals.get("__name__", "").startswith(("distributed.", "tornado."))
-    if from_dask or isinstance(error, ConnectionError | TimeoutError | ChildProcessError):
+    if from_dask or isinstance(error, ConnectionError | TimeoutError | ChildProcessError | BlockingIOError):
         return False
     if isinstance(error, OSError):
         return error.errno not in STORAGE_FAULTS

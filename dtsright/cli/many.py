@@ -14,6 +14,7 @@ from dtsright.cli import options as shared
 from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs, named_columns
 from dtsright.cli.holdout import Holdout
 from dtsright.cli.journal import Journal
+from dtsright.files import all_or_none
 from dtsright.progress import unnumbered
 
 logger = logging.getLogger("dtsright")
@@ -38,6 +39,7 @@ LATER_SETTINGS = (
     "entry",
     "offset",
     "transform",
+    "build",
 )
 MANY_SMALL_FITS = 60  # their work is in Python, and so many repay the start of processes
 SLOW_FIT = 10  # small default fits, for one with shrinkage or folds
@@ -112,15 +114,16 @@ def fit(
             headlines = {name: each.headline() for name, each in held_out.assess(options, models, client).items()}
         overview.insert(4, "held out", overview["response"].map(headlines).fillna(""))
     opening = f"Fitted {len(models):,} of {len(data.responses):,} responses, in {passes:.1f} passes over the data."
-    if models:
-        write_table(features_by_response(models), directory.path / FEATURES)
-        if options["report"]:
+    with all_or_none():
+        if models:
+            write_table(features_by_response(models), directory.path / FEATURES)
+        if models and options["report"]:
             from dtsright.cli.report import write_overview
 
             study = journal.study(data, f"{len(data.responses):,} responses")
             write_overview(options["report"], study, models, overview, opening)
-    directory.finished = True
-    directory.save()
+        directory.finished = True
+        directory.save()
     print_table(list(overview.columns[:-1]), overview.to_numpy()[:SHOWN_RESPONSES, :-1].tolist())
     click.echo(f"{opening} Wrote {options['out']}. That took {time.perf_counter() - started:.1f} s.")
     if directory.faults:

@@ -66,6 +66,14 @@ class Command(click.Command):
                 )
         return rest
 
+    def invoke(self, context: click.Context) -> Any:
+        if (budget := context.params.get("memory_budget")) is None:
+            return super().invoke(context)
+        from dtsright.engine.plan import within_budget
+
+        with within_budget(budget):
+            return super().invoke(context)
+
 
 # These may be repeated. Given once, each is a plain string, as the digests in directories of models have it.
 name_list = partial(click.option, multiple=True, callback=lambda _, __, values: ",".join(values) if values else None)

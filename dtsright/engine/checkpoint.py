@@ -8,11 +8,13 @@ import dataclasses
 import hashlib
 import json
 import logging
+import os
+import sys
 import zipfile
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import IO, Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -73,18 +75,32 @@ class Checkpoint:
         self.directory.mkdir(parents=True, exist_ok=True)
         text = json.dumps({"format_version": FORMAT_VERSION, "data": data, "settings": settings}, indent=1, default=str)
         manifest = check_output(self.directory / MANIFEST, force=True)
-        if manifest.exists():
+        self._lock = _locked(manifest)
+        try:
+            self._begin(manifest, text)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._lock.close()
+
+    def __del__(self) -> None:
+        if hasattr(self, "_lock"):
+            self.close()
+
+    def _begin(self, manifest: Path, text: str) -> None:
+        sweeps = len(list(self.directory.glob("sweep-*.npz")))
+        if manifest.stat().st_size:
             self._require_same(manifest, json.loads(text))
-            logger.info(
-                "Resuming from %s, which holds %d sweep(s).", directory, len(list(self.directory.glob("sweep-*.npz")))
+            logger.info("Resuming from %s, which holds %d sweep(s).", self.directory, sweeps)
+        elif sweeps:
+            raise ValueError(
+                f"The checkpoint {self.directory} has lost its {MANIFEST}. Remove it, or name another directory."
             )
-        else:
-            if any(self.directory.glob("sweep-*.npz")):
-                raise ValueError(
-                    f"The checkpoint {directory} has lost its {MANIFEST}. Remove it, or name another directory."
-                )
-            with replacing(manifest) as draft:
-                draft.write_text(text + "\n")
+        else:  # in place, as the lock is on this file
+            self._lock.write(f"{text}\n".encode())
+            os.fsync(self._lock.fileno())
         for leftover in self.directory.glob(".sweep-*.partial"):  # of a process that was killed
             leftover.unlink(missing_ok=True)
 
@@ -141,6 +157,29 @@ class Checkpoint:
                     with archive.open(f"{number}/{name}.npy", "w", force_zip64=True) as member:
                         np.save(member, array, allow_pickle=False)
                 yield piece
+
+
+def _locked(manifest: Path) -> IO[bytes]:
+    """Opened, and locked for as long as it stays so. The system ends the lock with the process, however that ends."""
+    file = manifest.open("ab", buffering=0)
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            file.seek(2**30)  # a lock there keeps nobody from reading
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        file.close()
+        raise BlockingIOError(
+            f"Another run is using the checkpoint {manifest.parent}. Wait for it to end, or name another directory."
+        ) from None
+    except OSError:
+        logger.info("The file system of %s has no locks, so see that only one run uses it.", manifest.parent)
+    return file
 
 
 def _is_whole(path: Path) -> bool:

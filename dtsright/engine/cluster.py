@@ -237,7 +237,8 @@ class Cluster:
         paused = [address for address, worker in workers.items() if worker.get("status") == "paused"]
         if not paused or future.done():
             return future
-        stuck = {str(key) for keys in self.client.processing(paused).values() for key in keys}
+        processing = self.client.processing()  # of all, as asking for one that has just left is an error
+        stuck = {str(key) for address in paused for key in processing.get(address, ())}
         running = [address for address in workers if address not in paused]
 
         def again(waiting: Any) -> Any:

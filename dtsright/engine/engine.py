@@ -22,6 +22,7 @@ from dtsright.engine.plan import (
     cut_columns,
     plan_sweep,
     task_count,
+    usual_budget,
 )
 from dtsright.engine.process import tuned_process
 from dtsright.engine.tasks import (
@@ -71,6 +72,7 @@ class Engine:
     ) -> None:
         """With ``here``, tasks run in this process even if there is a client."""
         self.executor = _executor(None, False) if here else _executor(client, "distributed" in sys.modules)
+        memory_budget = usual_budget.get() if memory_budget is None else memory_budget
         self.budget = checked_budget(memory_budget, self.executor.memory, matrix)  # of a process that reads
         self.local_budget = free_memory() if memory_budget is None else self.budget
         self.matrix = self.executor.adopt(matrix)
@@ -130,6 +132,7 @@ class Engine:
                 about_x["X (its ETags)"] = digest(tags)
             digests = {name: digest(value) for name, value in data.items()}
             self._checkpoint = Checkpoint(directory, about_x | digests, settings | {"strict": matrix.strict})
+            self.at_exit(self._checkpoint.close)
             self._gaps |= self._checkpoint.gaps()
 
     def _checksum(self) -> str:

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import dask
-from dask.system import CPU_COUNT
+import psutil
 from dask.utils import parse_bytes
 from distributed import Client, LocalCluster, Security
 
 from dtsright.engine.workers import worker_timeout
+from dtsright.machine import cores, memory_limits
 
 logger = logging.getLogger("dtsright")
 
@@ -26,7 +27,7 @@ MOST_WORKERS = 8  # by default; further cores become threads
 
 
 def default_workers() -> int:
-    return min(CPU_COUNT, MOST_WORKERS)
+    return min(cores(), MOST_WORKERS)
 
 
 def worker_limit(memory_limit: str) -> int:
@@ -42,10 +43,13 @@ def worker_limit(memory_limit: str) -> int:
 @contextmanager
 def local_cluster(workers: int | None, memory_limit: str | None) -> Iterator[Client]:
     workers = workers or default_workers()
+    # Dask looks for a limit only in the topmost control group.
+    limits = [limit for limit in memory_limits() if limit < psutil.virtual_memory().total]
+    share = min(limits) // workers if limits else "auto"
     options = {
         "n_workers": workers,
-        "threads_per_worker": max(CPU_COUNT // workers, 1),
-        "memory_limit": "auto" if memory_limit is None else worker_limit(memory_limit),
+        "threads_per_worker": max(cores() // workers, 1),
+        "memory_limit": share if memory_limit is None else worker_limit(memory_limit),
         # The host alone would leave the dashboard on every interface.
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",

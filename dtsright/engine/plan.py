@@ -1,5 +1,8 @@
 """Cutting a sweep into a few tasks that fit the memory budget."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +22,8 @@ FEWEST_SLABS, MOST_SLAB_WINDOWS = 20, 200  # a task holds a slab's summaries, 26
 DISPATCH_CELLS = 2**23  # a pass over so many takes as long as the scheduler takes for a task
 CLUSTER_CELLS = 2**33  # about twenty seconds of decoding
 
+usual_budget: ContextVar[Size] = ContextVar("memory_budget", default=None)
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -28,6 +33,16 @@ class Plan:
     slabs: list[slice]
     lanes: int  # tasks that one process may run at once
     tile_bytes: int
+
+
+@contextmanager
+def within_budget(memory_budget: Size) -> Iterator[None]:
+    """For the passes in it that are given no budget, such as those of filters and diagnostics."""
+    token = usual_budget.set(usual_budget.get() if memory_budget is None else memory_budget)
+    try:
+        yield
+    finally:
+        usual_budget.reset(token)
 
 
 def checked_budget(memory_budget: Size, default: int, matrix: Matrix) -> int:

@@ -26,6 +26,7 @@ class Spilled:
         self.height = max(TILE_CELLS // self.columns, FEWEST_ROWS)
         self.edges = np.arange(0, shape[1], self.height)
         self.file = tempfile.TemporaryFile()  # noqa: SIM115
+        self._lock = threading.Lock()
 
     def __setitem__(self, key: tuple[slice, slice], values: np.ndarray) -> None:
         columns, rows = key
@@ -33,9 +34,10 @@ class Spilled:
             number = run.start // self.height
             tile = self._load(number, columns, np.zeros((len(values), self.height), self.dtype))
             tile[:, shifted(run, number * self.height)] = values[:, shifted(run, rows.start)]
-            self.file.seek(self._offset(number, columns.start))
-            self.file.write(tile.data)
-            self.file.flush()
+            with self._lock:
+                self.file.seek(self._offset(number, columns.start))
+                self.file.write(tile.data)
+                self.file.flush()
 
     def read(self, columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Threads may call this at once."""
@@ -51,7 +53,9 @@ class Spilled:
         return result
 
     def _load(self, number: int, columns: slice, buffer: np.ndarray) -> np.ndarray:
-        os.preadv(self.file.fileno(), [buffer.data], self._offset(number, columns.start))
+        with self._lock:
+            self.file.seek(self._offset(number, columns.start))
+            self.file.readinto(buffer.data)
         return buffer
 
     def _offset(self, number: int, column: int) -> int:

@@ -24,6 +24,7 @@ from dtsright.files import StrPath
 from dtsright.fitting.estimate import Estimate, Learnt
 from dtsright.fitting.settings import Descent, Settings
 from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.checks import warn_of_codes
 from dtsright.inputs.transforms import on_scale_of_fit
 from dtsright.inputs.variants import listing
 from dtsright.inputs.vectors import as_numbers, as_vector
@@ -138,7 +139,7 @@ class SparseLinearModel(BaseEstimator):
                 self.checkpoint,
                 settings,
                 prepared_fit.data,
-                self.pcs != "auto",
+                self.pcs == "auto",
             )
         )
         return self
@@ -237,6 +238,8 @@ class SparseLinearModel(BaseEstimator):
         table = as_labelled(X, self._model.variable)
         y = as_vector(on_scale_of_fit(self._model.transform, y, table), "y", table)
         known = pd.notna(y)
+        if self.family.is_least_squares:
+            warn_of_codes(as_numbers(y, "y", table)[known])
         weight = None if sample_weight is None else as_numbers(sample_weight, "sample_weight", table)[known]
         return float(
             metric(
@@ -261,10 +264,15 @@ class SparseLinearModel(BaseEstimator):
         name = next(kind.__name__ for kind in type(self).__mro__ if "family" in vars(kind))
         write_model(path, self._model, name, self._saved_parameters(), facts)
 
-    def save_scores(self, path: StrPath, format: str = "plink") -> None:
-        """Write the variants' weights: for PLINK's ``--score``, or with ``format="pgs"`` as the PGS Catalog does."""
+    def save_scores(
+        self, path: StrPath, format: str = "plink", *, build: str | None = None, trait: str | None = None
+    ) -> None:
+        """Write the variants' weights: for PLINK's ``--score``, or with ``format="pgs"`` as the PGS Catalog does.
+
+        The genome ``build``, such as "GRCh38", and the ``trait`` go in the header of the second.
+        """
         check_is_fitted(self)
-        write_scores(self._model, path, format, getattr(self, "response_", None))
+        write_scores(self._model, path, format, trait or getattr(self, "response_", None), build)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -14,11 +15,12 @@ from dtsright.arguments import DaskClient, MatrixLike, Size
 from dtsright.engine.announcement import announce
 from dtsright.engine.engine import Engine
 from dtsright.files import StrPath
-from dtsright.fitting.components import decompose
+from dtsright.fitting.components import Decomposition, decompose
 from dtsright.inputs.arrays import as_labelled
-from dtsright.inputs.variants import autosomal
+from dtsright.inputs.chromosomes import autosomal, is_one_region
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.matrix.views import Subset
 from dtsright.models.components import LEAST_OVERLAP, Components
 from dtsright.models.model import feature_table
 from dtsright.progress import reading_part
@@ -27,6 +29,8 @@ from dtsright.stats.checks import whole_number
 logger = logging.getLogger("dtsright")
 
 MOST_COMPONENTS = 200
+VARIANTS_PER_COMPONENT = (5, 20)  # with fewer, components are refused as covariates; and come with a warning
+CHOSEN_SHARE, FEWEST_CHOSEN = 0.25, 500  # of a source: a list that keeps less must keep so many unlinked variants
 SAME_SCORE = 0.02  # standard deviations; the kernels round what stands for a missing call, or a dosage
 LOADING_DIGITS = 8  # decimals, which keeps a model file short
 
@@ -87,7 +91,7 @@ def principal_components(
 
     Parameters
     ----------
-    count : how many; or "auto" for those, up to 20, that stand clear of the noise, which may be none
+    count : how many; or "auto" for those that stand clear of the noise, which may be none
     client, memory_budget, checkpoint : as for the estimators
 
     Examples
@@ -117,6 +121,7 @@ def components_of(
     client: DaskClient,
     memory_budget: Size,
     checkpoint: StrPath | None,
+    as_covariates: bool = False,
 ) -> PrincipalComponents:
     @contextmanager
     def open_engine(matrix: Matrix, name: str) -> Iterator[Engine]:
@@ -128,6 +133,7 @@ def components_of(
     if (samples := table.matrix.shape[0] if rows is None else len(rows)) <= (count or 1):
         raise ValueError(f"{samples} sample(s) cannot give {count or 1} principal component(s). Ask for fewer.")
     found = decompose(table.matrix, rows, autosomal(table.features, table.matrix.shape[1]), count, open_engine)
+    _check_ancestry(table, found, as_covariates)
     spectrum = found.spectrum
     features = feature_table(table, found.columns, found.centre, found.scale).assign(scale=found.scale)
     fitted = Components(
@@ -138,6 +144,32 @@ def components_of(
     return PrincipalComponents(
         _frame(spectrum.scores, table, rows, fitted), spectrum.variances / spectrum.total, found.passes, fitted
     )
+
+
+def _check_ancestry(table: LabelledMatrix, found: Decomposition, as_covariates: bool) -> None:
+    """Components of a few variants are mixtures of those, and as covariates would take their effects away."""
+    if not found.of_genotypes:
+        return
+    matrix, used, count = table.matrix, len(found.columns), len(found.spectrum.variances)
+    is_chosen = isinstance(matrix, Subset) and matrix.shape[1] < CHOSEN_SHARE * matrix.base.shape[1]
+    is_region = found.has_ld and is_one_region(table.features)
+    hopeless = is_region or used < (FEWEST_CHOSEN if is_chosen else VARIANTS_PER_COMPONENT[0] * count)
+    if hopeless or used < VARIANTS_PER_COMPONENT[1] * count:
+        problem = (
+            f"The principal components would come from {'one region' if is_region else f'only {used} variants'}, "
+            "which cannot show ancestry, and as covariates they would take the variants' own effects away. Run "
+            "`dtsright pca` (principal_components in Python) on the whole genome, without --extract, and pass the "
+            "result as --covariate-file (covariates=)."
+        )
+        if hopeless and as_covariates:
+            raise ValueError(problem)
+        warnings.warn(problem, stacklevel=4)
+    elif found.is_cut_short:
+        warnings.warn(
+            f"The data have more population structure than these {count} components hold, so some loci may be false. "
+            "Add the populations or families as a covariate, or name a larger number of components.",
+            stacklevel=4,
+        )
 
 
 def _frame(scores: np.ndarray, table: LabelledMatrix, rows: np.ndarray | None, fitted: Components) -> pd.DataFrame:

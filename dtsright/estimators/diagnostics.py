@@ -33,7 +33,7 @@ def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates:
     matrix = table.matrix
     rows, count = np.minimum(matrix.shape, SAMPLE_SHAPE).tolist()
     values = np.empty((count, rows))
-    with Engine(matrix, here=not matrix.portable) as engine:
+    with Engine(matrix, model.client, model.memory_budget, here=not matrix.portable) as engine:
         for group, band, piece in engine.gather(
             np.arange(count) * matrix.shape[1] // count, slice(0, rows), "Sampling X"
         ):
@@ -58,11 +58,11 @@ def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates:
     return Tails(features, residuals, f"{verdict}:\n" + ",\nand ".join(notes))
 
 
-def squared_correlations(matrix: Matrix, lead: int, columns: np.ndarray) -> np.ndarray:
+def squared_correlations(model: SparseLinearModel, matrix: Matrix, lead: int, columns: np.ndarray) -> np.ndarray:
     """Of one column with each of some sorted ones. A missing value stands at its column's mean."""
     rows, own = slice(0, matrix.shape[0]), np.empty(matrix.shape[0])
     sums = np.zeros((len(columns), 5))
-    with Engine(matrix, here=not matrix.portable) as engine:
+    with Engine(matrix, model.client, model.memory_budget, here=not matrix.portable) as engine:
         for _, band, piece in engine.gather(np.array([lead]), rows, "Reading a locus"):
             own[band] = as_float(piece, matrix.missing)[0]
         own = np.nan_to_num(own - np.nanmean(own))

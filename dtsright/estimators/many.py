@@ -21,7 +21,6 @@ from dtsright.estimators.response_warnings import ResponseWarnings
 from dtsright.estimators.training import structure_of, weighted_rows, with_components
 from dtsright.extras import is_a
 from dtsright.fitting.memory import group_size
-from dtsright.fitting.structure import NO_STRUCTURE
 from dtsright.inputs.arrays import as_labelled, row_labels
 from dtsright.inputs.variants import namesakes
 from dtsright.inputs.vectors import check_alignment, check_length
@@ -118,7 +117,7 @@ def each_fit(
                         quiet=True,
                     )
                     training.family.check_signal(training.sample.y)
-                    fixed_terms, confounded = None, training.warn_of_structure(structure)
+                    fixed_terms, confounded = None, training.warn_of_structure(structure, first.pcs == "auto")
                     if engine.executor.remote and frame is not None:  # the workers share one copy of the covariates
                         training, fixed_terms = training.detached()
                     prepared[name] = estimator._prepared_fit(training, groups), confounded
@@ -130,7 +129,7 @@ def each_fit(
     with Engine(table.matrix, first.client, first.memory_budget) as engine:
         announce(engine)
         engine.checkpoint_to(first.checkpoint, {}, {"fit": "fit_many"})  # a sweep is filed under all that it depends on
-        structure = NO_STRUCTURE if first.pcs == "auto" else structure_of(engine, table)
+        structure = structure_of(engine, table)
         folds = getattr(first, "cv", 0)
         count = 1 + (folds if isinstance(folds, int) else USUAL_FOLDS)
         together = group_size(engine, count, count > 1 or getattr(first, "shrinkage", 0) == "auto")

@@ -9,8 +9,8 @@ import pandas as pd
 from dtsright.engine.engine import Engine
 from dtsright.estimators.base import UNSAVED_PARAMETERS, SparseLinearModel
 from dtsright.estimators.loading import estimator_class
-from dtsright.estimators.training import require_variation
 from dtsright.families.base import Family
+from dtsright.inputs.checks import require_variation
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import as_float
 from dtsright.method.history import PROGRESS

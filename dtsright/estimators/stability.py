@@ -93,7 +93,7 @@ def stability_selection(
     settings = {"fit": "stability_selection", "sparsity": point or fewest, "n_subsamples": n_subsamples, "seed": seed}
     each = Settings(family, descent, point, drop_spoiled=bool(drop_spoiled))
     fit = partial(selection_counts, subsamples=halves, settings=each, fewest=fewest)
-    (counts, by_locus), passes, _ = training.run(fit, client, memory_budget, checkpoint, settings, {}, pcs != "auto")
+    (counts, by_locus), passes, _ = training.run(fit, client, memory_budget, checkpoint, settings, {}, pcs == "auto")
 
     details = pd.DataFrame({"name": [f"x{j}" for j in range(features)]}) if table.names is None else table.features
     result = pd.DataFrame(details).drop(columns=BOOKKEEPING, errors="ignore").rename(columns={"name": "feature"})

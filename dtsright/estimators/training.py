@@ -1,5 +1,6 @@
 """From the arguments of ``fit`` to a standardised sample."""
 
+import json
 import logging
 import os
 import warnings
@@ -24,9 +25,10 @@ from dtsright.files import StrPath
 from dtsright.fitting.structure import Structure, find_structure
 from dtsright.fitting.validation import POLYGENIC, GridPoint
 from dtsright.inputs.arrays import as_labelled, row_labels
+from dtsright.inputs.checks import MISSING_CODES, check_offset, check_response
+from dtsright.inputs.chromosomes import autosomal, is_one_region
 from dtsright.inputs.responses import as_offset, as_response
-from dtsright.inputs.transforms import MISSING_CODES, transform_of
-from dtsright.inputs.variants import autosomal
+from dtsright.inputs.transforms import transform_of
 from dtsright.inputs.vectors import as_numbers, as_vector
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
@@ -41,9 +43,6 @@ logger = logging.getLogger("dtsright")
 
 
 FEWEST_ROWS = 8
-SURVEY_CODES = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 7777, 8888, 9999)  # beside negative numbers
-MOST_ANSWERS = 12
-WIDE_OFFSET, WIDEST_OFFSET = 10, 50  # exposures seldom differ by a factor of 20,000, and never by 10²¹
 
 Finder = Callable[[LabelledMatrix, np.ndarray | None], PrincipalComponents]  # of a table's rows
 
@@ -98,7 +97,7 @@ class Training:
         checkpoint: StrPath | None,
         settings: dict[str, Any],
         data: dict[str, np.ndarray],
-        check_structure: bool = True,
+        is_automatic: bool = False,
     ) -> tuple[Result, float, bool]:
         """The result, the passes, and whether it warned of population structure.
 
@@ -115,19 +114,23 @@ class Training:
         with Engine(self.table.matrix, client, memory_budget) as engine:
             announce(engine)
             engine.checkpoint_to(checkpoint, inputs | data, settings)
-            confounded = check_structure and self.warn_of_structure(structure_of(engine, self.table))
+            confounded = self.warn_of_structure(structure_of(engine, self.table), is_automatic)
             return (
                 run(engine, sample, self.intercept, fit),
                 engine.passes + (self.pcs.passes if self.pcs else 0),
                 confounded,
             )
 
-    def warn_of_structure(self, structure: Structure) -> bool:
+    def warn_of_structure(self, structure: Structure, is_automatic: bool) -> bool:
+        """If the number of components ``is_automatic``, only of structure that has more dimensions."""
+        if is_automatic and self.pcs and len(structure.scores) <= len(self.pcs.variance):
+            return False
+        count = len(structure.scores) if is_automatic else "auto"
         if share := len(structure.scores) and structure.explained_share(self._ranked_sample()):
             warnings.warn(
                 f"The response goes with population structure, which explains about {share:.0%} of what the covariates "
                 "leave. Variants that only differ between ancestries will pass for loci. Adjust for it with "
-                f'{"more components: " * bool(self.pcs)}--pcs auto (pcs="auto" in Python).',
+                f"{'more components: ' * bool(self.pcs)}--pcs {count} (pcs={json.dumps(count)} in Python).",
                 stacklevel=5,
             )
         return bool(share)
@@ -166,7 +169,9 @@ class Training:
 
 
 def structure_of(engine: Engine, table: LabelledMatrix) -> Structure:
-    return find_structure(engine, table.matrix, autosomal(table.features, table.matrix.shape[1]))
+    return find_structure(
+        engine, table.matrix, autosomal(table.features, table.matrix.shape[1]), is_one_region(table.features)
+    )
 
 
 def component_finder(pcs: Any, client: DaskClient, memory_budget: Size, checkpoint: StrPath | None) -> Finder | None:
@@ -174,7 +179,7 @@ def component_finder(pcs: Any, client: DaskClient, memory_budget: Size, checkpoi
     if (count := checked_count("pcs", pcs, 0)) == 0:
         return None
     directory = checkpoint and os.path.join(checkpoint, "components")
-    return lambda table, rows: components_of(table, rows, count, client, memory_budget, directory)
+    return lambda table, rows: components_of(table, rows, count, client, memory_budget, directory, as_covariates=True)
 
 
 def weighted_rows(sample_weight: PerRow, table: LabelledMatrix) -> np.ndarray | None:
@@ -233,18 +238,16 @@ def prepare(
         response, weight = response[rows], weight[rows]
     if len(rows) < 2:
         _require_rows(len(rows), 0)
-    if not family.class_count:
-        require_variation(response)
-    if family.is_least_squares:
-        _warn_of_codes(response)
+    check_response(response, family)
     shift = given = None if offset is None else as_offset(offset, table, rows)
+    check_offset(shift, family)
     shift_centre = 0.0
     if shift is not None and family.is_least_squares:
         encoded, shift = family.encode(response - shift, weight, intercept, table.labels), None
     else:
         encoded = family.encode(response, weight, intercept, table.labels)
     if shift is not None:
-        shift_centre = _offset_centre(shift) * intercept
+        shift_centre = float(np.median(shift)) * intercept
         shift = shift - shift_centre
     digest = response_digest(encoded.y if family.class_count else response, transform)
     del response
@@ -274,43 +277,6 @@ def prepare(
         table, family, sample, intercept, encoded.classes, encoded.centre, encoded.scale,
         coded, term_centre, term_scale, dropped, tangled, repeats, digest, pcs, given, shift_centre, transform,
     )  # fmt: skip
-
-
-def _offset_centre(offset: np.ndarray) -> float:
-    low, middle, high = np.quantile(offset, [0.01, 0.5, 0.99])
-    problem = (
-        f"The offset runs from {low:g} to {high:g}, but it is added on a logarithmic scale. For an exposure, such as "
-        "years or a sequencing depth, pass its logarithm."
-    )
-    if high - low > WIDEST_OFFSET:
-        raise ValueError(problem)
-    if high - low > WIDE_OFFSET:
-        warnings.warn(problem, stacklevel=5)
-    return float(middle)
-
-
-def require_variation(y: np.ndarray) -> None:
-    if y.dtype.kind == "f" and len(y) > 1 and (y == y[0]).all():
-        raise ValueError(f"The response is constant, at {y[0]:g}, so there is nothing to fit. Check its column.")
-
-
-def _warn_of_codes(y: np.ndarray) -> None:
-    """Surveys mark "do not know" and "prefer not to say" with numbers beside those of the answers."""
-    if len(pd.unique(y[:1000])) > MOST_ANSWERS or (y % 1).any():
-        return
-    values = np.unique(y)
-    is_code = (values < 0) | (
-        np.isin(values, SURVEY_CODES) & (values > values[values < min(SURVEY_CODES)].max(initial=0) + 2)
-    )
-    answers, count = values[~is_code], np.isin(y, values[is_code]).sum()
-    is_scale = len(answers) > 1 and answers[0] in (0, 1) and (np.diff(answers) == 1).all()
-    if is_scale and len(values) <= MOST_ANSWERS and 0 < count < len(y) / 3:
-        warnings.warn(
-            f"The response runs from {answers[0]:g} to {answers[-1]:g}, but {count} rows have "
-            f"{', '.join(f'{code:g}' for code in values[is_code])}, and it is fitted as a quantity. "
-            "If those are codes for an unknown answer, write NA instead.",
-            stacklevel=5,
-        )
 
 
 def _require_rows(rows: int, terms: int) -> None:

@@ -10,12 +10,19 @@ import numpy as np
 from dtsright.engine.engine import Engine
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.views import part_of
-from dtsright.stats.components import Spectrum, leading_components
+from dtsright.stats.components import (
+    LEAST_UNLINKED,
+    SPARE,
+    Spectrum,
+    all_of_ancestry,
+    genotype_scale,
+    leading_components,
+)
 from dtsright.stats.sample import spaced_index
 
 MOST_CANDIDATES = 2**18  # a window of them then spans megabases of a human genome, as LD does
 MOST_COLUMNS = 30_000  # more add little to a component, and each costs time and room in the model file
-MOST_AUTOMATIC = 20
+FIRST_AUTOMATIC = 20  # components; only ancestry can ask for more
 WILD_ROW = 3  # times the median size
 
 OpenEngine = Callable[[Matrix, str], AbstractContextManager[Engine]]  # for a matrix, and the name of its checkpoint
@@ -30,13 +37,16 @@ class Decomposition:
     shrinkage: np.ndarray
     call_rate: float
     passes: float
+    of_genotypes: bool
+    has_ld: bool  # before the thinning
+    is_cut_short: bool  # whether there is more ancestry than "auto" can keep
 
 
 def decompose(
     matrix: Matrix, rows: np.ndarray | None, eligible: np.ndarray, count: int | None, open_engine: OpenEngine
 ) -> Decomposition:
     """``count`` components of these rows, from ``eligible`` columns; for None, those that stand clear of the noise."""
-    from dtsright.engine.sweeps.components import multiply, survey  # they need Numba
+    from dtsright.engine.sweeps.components import LEAST_FREQUENCY, multiply, survey  # they need Numba
 
     candidates = eligible[spaced_index(len(eligible), MOST_CANDIDATES)]
     with open_engine(_part(matrix, rows, candidates), "thinning") as engine:
@@ -54,19 +64,22 @@ def decompose(
     with open_engine(_part(matrix, rows, candidates[kept]), "krylov") as engine:
         if not is_genotype.all():  # any other centre than the weighted mean would become a component
             centre = centre + scale * multiply(engine, centre, scale, (weight / weight.sum())[None])[0][0]
-        spectrum = leading_components(
-            partial(multiply, engine, centre, scale), weight, count or MOST_AUTOMATIC, share * total
-        )
+        find = partial(leading_components, partial(multiply, engine, centre, scale), weight, total=share * total)
+        grows = count is None and is_genotype.all()
+        spectrum = all_of_ancestry(find, FIRST_AUTOMATIC) if grows else find(count or FIRST_AUTOMATIC)
         passes += engine.passes * engine.matrix.nbytes / matrix.nbytes
     regional = spectrum.is_regional & is_genotype.all()
     if count is None:
-        chosen = np.flatnonzero(spectrum.clear & ~regional)[:MOST_AUTOMATIC]
+        chosen = np.flatnonzero(spectrum.clear & ~regional)[: max(len(spectrum.variances) - SPARE, FIRST_AUTOMATIC)]
     elif len(chosen := np.sort(np.argsort(regional, kind="stable")[:count])) < count:
         raise ValueError(f"The data have only {len(chosen)} principal components, not {count}. Ask for fewer.")
+    common = np.count_nonzero(genotype_scale(found["centre"], LEAST_FREQUENCY))
+    has_ld = bool(len(is_genotype) < LEAST_UNLINKED * common)
     call_rate = 1 - np.average(found["gaps"][kept], weights=np.square(spectrum.loadings[chosen]).sum(axis=0) + 1e-300)
     return Decomposition(
-        candidates[kept], centre, scale, spectrum.take(chosen), spectrum.shrinkage[chosen], float(call_rate), passes
-    )
+        candidates[kept], centre, scale, spectrum.take(chosen), spectrum.shrinkage[chosen], float(call_rate), passes,
+        bool(is_genotype.all()), has_ld, bool(grows and spectrum.is_cut_short),
+    )  # fmt: skip
 
 
 def _part(matrix: Matrix, rows: np.ndarray | None, columns: np.ndarray) -> Matrix:

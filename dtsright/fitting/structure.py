@@ -15,7 +15,7 @@ from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_at, cut_every, span_of
 from dtsright.matrix.values import MISSING_CALL, as_float
 from dtsright.stats.algebra import solve
-from dtsright.stats.components import genotype_scale, leading_components, unlinked
+from dtsright.stats.components import LEAST_UNLINKED, all_of_ancestry, genotype_scale, leading_components, unlinked
 from dtsright.stats.sample import Sample, spaced_index, thinned_index
 
 FEWEST_ROWS, FEWEST_COLUMNS = 100, 200  # fewer show no structure
@@ -29,6 +29,7 @@ LEAST_FREQUENCY = 0.05
 THINNING_WINDOW, THINNING_ROWS = 64, 500
 COMPONENTS, PASSES = 4, 3
 LEAST_IN_HALF = 0.15  # of a component's squared loadings: structure shows in both halves of the genome, and LD does not
+MOST_ANCESTRY = 0.6  # of the variance, more than lies between breeds: components that hold it are a region's haplotypes
 FALSE_ALARMS = 1e-3
 
 
@@ -62,7 +63,7 @@ class Structure:
 NO_STRUCTURE = Structure(np.empty(0, np.int64), np.empty((0, 0)))
 
 
-def find_structure(engine: Engine, matrix: Matrix, eligible: np.ndarray) -> Structure:
+def find_structure(engine: Engine, matrix: Matrix, eligible: np.ndarray, is_one_region: bool) -> Structure:
     """``matrix`` is the engine's, as this process reads it."""
     if matrix.shape[0] < FEWEST_ROWS or len(eligible) < FEWEST_COLUMNS or not _may_be_genotypes(matrix):
         return NO_STRUCTURE
@@ -71,14 +72,19 @@ def find_structure(engine: Engine, matrix: Matrix, eligible: np.ndarray) -> Stru
     engine.begin(matrix.share_read(span_of(rows), columns))
     (sketch,) = engine.recall(("sketch", rows, columns), partial(_read, engine, rows, columns))
     x = as_float(sketch["values"], MISSING_CALL, np.float32)
-    if len(x := _standardised(x)) < FEWEST_COLUMNS // 2:
+    x, has_ld = _standardised(x)
+    if len(x) < FEWEST_COLUMNS // 2 or (has_ld and is_one_region):
         return NO_STRUCTURE
 
     def multiply(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         loadings = block @ x.T
         return loadings.astype(float), loadings @ x
 
-    spectrum = leading_components(multiply, np.ones(len(rows)), COMPONENTS, float(np.vdot(x, x)) / len(rows), PASSES)
+    total = float(np.vdot(x, x)) / len(rows)
+    find = partial(leading_components, multiply, np.ones(len(rows)), total=total, most_passes=PASSES)
+    spectrum = all_of_ancestry(find, COMPONENTS)
+    if spectrum.variances[spectrum.clear].sum() > MOST_ANCESTRY * total:
+        return NO_STRUCTURE
     in_first_half = np.square(spectrum.loadings[:, : len(x) // 2]).sum(axis=1)
     spread = (np.abs(in_first_half - 0.5) < 0.5 - LEAST_IN_HALF) & ~spectrum.is_regional
     return Structure(rows, spectrum.scores[spectrum.clear & spread])
@@ -142,8 +148,8 @@ def _calls(rows: np.ndarray, columns: np.ndarray, reader: Reader) -> np.ndarray:
     return result
 
 
-def _standardised(x: np.ndarray) -> np.ndarray:
-    """Only the common variants, thinned by LD."""
+def _standardised(x: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Only the common variants, thinned by LD; and whether there was any."""
     gaps = np.isnan(x)
     x[gaps] = 0
     mean = x.sum(axis=1) / np.maximum(x.shape[1] - gaps.sum(axis=1), 1).astype(np.float32)
@@ -152,4 +158,4 @@ def _standardised(x: np.ndarray) -> np.ndarray:
     scale, few = genotype_scale(mean, LEAST_FREQUENCY), x[:, thinned_index(x.shape[1], THINNING_ROWS)]
     windows = cut_every(slice(0, len(x)), THINNING_WINDOW)
     kept = np.concatenate([unlinked(few[own] @ few[own].T, scale[own] > 0) for own in windows])
-    return x[kept] / scale[kept, None]
+    return x[kept] / scale[kept, None], bool(kept.sum() < LEAST_UNLINKED * np.count_nonzero(scale))

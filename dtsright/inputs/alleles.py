@@ -14,32 +14,39 @@ SAME, SWAPPED, SAME_IF_KNOWN, SWAPPED_IF_KNOWN, OTHER = range(5)  # the best fir
 
 def spelled(alleles: pd.Series) -> np.ndarray:
     codes, distinct = pd.factorize(alleles, use_na_sentinel=False)
-    return np.array([UNKNOWN[0] if pd.isna(each) else str(each).upper() for each in distinct], dtype=object)[codes]
+    names = (UNKNOWN[0] if pd.isna(each) or each in UNKNOWN else str(each).upper() for each in distinct)
+    return np.array(list(names), dtype=object)[codes]
 
 
 def as_sets(alleles: pd.Series) -> np.ndarray:
     """One spelling for each list of alternate alleles: sorted, and without placeholders."""
     codes, distinct = pd.factorize(alleles)
-    sets = (",".join(sorted(set(each.split(",")) - PLACEHOLDERS)) or UNKNOWN[1] for each in distinct)
+    sets = (",".join(sorted(set(each.split(",")) - PLACEHOLDERS)) or UNKNOWN[0] for each in distinct)
     return np.array(list(sets), dtype=object)[codes]
 
 
 def split(variants: pd.DataFrame, among_alternates: bool) -> pd.DataFrame:
     """A row for each alternate allele of the multi-allelic ones, with its number as ``allele``.
 
-    ``among_alternates`` adds its pairs with the other alternates, for a variant whose reference has changed.
+    ``among_alternates`` adds its pairs with the other alternates, for a variant whose reference has changed. A pair
+    that a longer allele of the site has padded comes twice: as it is, and ``trimmed``.
     """
 
     def pairs(listed: str, reference: str) -> Iterator[tuple[int, str, str]]:
         alternates = [(number, each) for number, each in enumerate(listed.split(","), 1) if each not in PLACEHOLDERS]
-        yield from ((number, *_trimmed(each, reference)) for number, each in alternates)
+        yield from ((number, each, reference) for number, each in alternates)
         for (number, each), (_, other) in permutations(alternates * among_alternates, 2):
             if len(each) == len(other) == len(reference):
-                yield number, *_trimmed(each, other)
+                yield number, each, other
 
     several = variants[variants["effect"].isin([each for each in variants["effect"].unique() if "," in each])]
-    found = [(at, *pair) for at, site in enumerate(several[["listed", "other"]].to_numpy()) for pair in pairs(*site)]
-    rows = pd.DataFrame(found, columns=["at", "allele", "effect", "other"])
+    found = [
+        (at, number, *spelling, spelling != (each, other))
+        for at, site in enumerate(several[["listed", "other"]].to_numpy())
+        for number, each, other in pairs(*site)
+        for spelling in dict.fromkeys([(each, other), _trimmed(each, other)])
+    ]
+    rows = pd.DataFrame(found, columns=["at", "allele", "effect", "other", "trimmed"]).astype({"trimmed": bool})
     return several.iloc[rows.pop("at").to_numpy(int)].assign(**{name: each.to_numpy() for name, each in rows.items()})
 
 
@@ -63,6 +70,10 @@ def agreement(effect: pd.Series, other: pd.Series, their_effect: pd.Series, thei
     return np.select(
         [same, swapped, maybe_same, maybe_swapped], [SAME, SWAPPED, SAME_IF_KNOWN, SWAPPED_IF_KNOWN], OTHER
     )
+
+
+def is_swapped(agreements: pd.Series) -> np.ndarray:
+    return agreements.isin([SWAPPED, SWAPPED_IF_KNOWN]).to_numpy()
 
 
 def on_other_strand(alleles: pd.Series) -> pd.Series:

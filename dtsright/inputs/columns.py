@@ -13,7 +13,7 @@ from dtsright.inputs.join import match
 from dtsright.inputs.phenotypes import PhenotypeFile, no_such_column
 from dtsright.inputs.plink_codes import PLINK_MISSING, as_in_plink_table, case_control, without_minus_nine, without_none
 from dtsright.inputs.request import Request, spelled_as
-from dtsright.inputs.responses import require_event_name
+from dtsright.inputs.responses import require_event_name, warn_of_lopsided_gaps
 from dtsright.inputs.tables import ALL, Columns, Tables, as_names, spelled_out, warn_of_choice
 from dtsright.inputs.text.cells import is_number
 from dtsright.inputs.variants import listing
@@ -48,6 +48,8 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
     classes = {}
     if asked.event:
         values[asked.event] = _event(asked.event, values[asked.event], asked.event in coded, asked.case)
+        for name in responses:
+            warn_of_lopsided_gaps(values[name], values[asked.event])
     for name in () if asked.event else responses:
         values[name], classes[name] = _response(name, values[name], name in coded, asked)
     if many and asked.case is not None and not any(classes.values()):

@@ -6,17 +6,21 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from operator import itemgetter
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from dtsright.files import require_local
+from dtsright.inputs.chromosomes import plain_chromosomes
 from dtsright.inputs.formats.plink_labels import read_variants
 from dtsright.inputs.id_lists import IdList, read_list
+from dtsright.inputs.ids import is_row_numbers
 from dtsright.inputs.matching import locate
 from dtsright.inputs.sources import expand
-from dtsright.inputs.variants import listing, original_ids, plain_chromosomes, with_distinct_names
+from dtsright.inputs.variants import listing, original_ids, with_distinct_names
 
 logger = logging.getLogger("dtsright")
 
@@ -24,6 +28,16 @@ POSITION = re.compile(
     r"[0-9]{1,15}(\.0)?|[0-9]{1,3}(,[0-9]{3}){1,4}|[0-9]{1,3}(\.[0-9]{1,15})?[eE]\+?0?[0-9]"
 )  # R's 2.5e+07
 RANGE = re.compile(r"([\w.]+):(\d[\d,.e+]*)-(\d[\d,.e+]*)")
+RANGE_NAMES = [
+    re.compile(rf"#?\s*({names})", re.IGNORECASE)
+    for names in (
+        r"chr\w*(?<!start)(?<!end)(?<!position)(?<!pos)|seqnames?|contig",
+        r"(\w*[\W_]?)(start|begin|from|first)([\W_]?(bp|pos\w*))?|bp1|pos1",
+        r"(\w*[\W_]|chrom|tx)?(end|stop|to|last)([\W_]?(bp|pos\w*))?|bp2|pos2",
+    )
+]
+CHROMOSOME = re.compile(r"[1-9]\d?(\.0)?|.*[^\d.,e+].*")  # and so not a position
+MOST_ABOVE_HEADER = 20  # lines
 VARIANT_FILE = re.compile(r".*\.(bim|pvar)(\.zst|\.gz)?", re.IGNORECASE)
 UCSC_FILE = re.compile(r".*\.bed(\.gz)?", re.IGNORECASE)  # whose ranges count from 0, and stop before their end
 
@@ -79,6 +93,7 @@ def read_feature_list(given: IdList, encoding: str | None) -> FeatureList | None
             )
             continue
         entries = read_list([name] if RANGE.fullmatch(name) and not os.path.exists(name) else part, encoding) or []
+        entries = _without_other_columns(entries, name)
         from_zero = bool(UCSC_FILE.fullmatch(name))
         ranges = [_range(cells, from_zero) for cells in entries]
         found.entries += entries
@@ -95,6 +110,25 @@ def read_feature_list(given: IdList, encoding: str | None) -> FeatureList | None
     return found
 
 
+def _without_other_columns(entries: list[list[str]], path: str) -> list[list[str]]:
+    """In a table of ranges, a header says which columns they are in. Without one, row numbers may come before them."""
+    for start, header in enumerate(entries[:MOST_ABOVE_HEADER]):
+        places = [next((at for at, name in enumerate(header) if form.fullmatch(name)), None) for form in RANGE_NAMES]
+        if None not in places and (rows := entries[start + 1 :]):
+            shift = len(rows[0]) == len(header) + 1 and bool(rows[0][-1])  # R leaves out the name of its row names
+            named = itemgetter(*(cast(int, at) + shift for at in places))
+            return [[*named(cells + [""] * len(header))] for cells in rows if not cells[0].startswith("#")]
+    rows = [cells for cells in entries if any(map(str.isdigit, cells[:1]))]
+    if not rows or not all(_range(cells[1:], False) and CHROMOSOME.fullmatch(cells[1]) for cells in rows):
+        return entries
+    if is_row_numbers("", [cells[0] for cells in rows]) or not any(_range(cells, False) for cells in rows):
+        return [cells[1:] for cells in entries]
+    raise ValueError(
+        f"In {path}, the first column of {' '.join(rows[0])!r} may be a chromosome or a row number. Add a header with "
+        "chr, start and end, or remove the row numbers."
+    )
+
+
 def _range(cells: Sequence[str], from_zero: bool) -> tuple[str, int, int] | None:
     """From 6:25000000-35000000, or from PLINK's fields: chromosome, first and last position, and perhaps a name."""
     if cells and (match := RANGE.fullmatch(cells[0])):
@@ -109,8 +143,8 @@ def _in_ranges(features: pd.DataFrame, ranges: list[tuple[str, int, int]]) -> np
     table = pd.DataFrame(ranges, columns=["chromosome", "first", "last"])
     if len(backward := table[table["first"] > table["last"] + 1]):
         raise ValueError("The range {}:{}-{} ends before it starts. Correct it.".format(*backward.iloc[0]))
-    chromosomes, inside = pd.Index(plain_chromosomes(features["chromosome"])), np.zeros(len(features), bool)
-    names = plain_chromosomes(table["chromosome"])
+    chromosomes, inside = pd.Index(plain_chromosomes(features, table)), np.zeros(len(features), bool)
+    names = plain_chromosomes(table, features)
     if strays := sorted(set(names) - set(chromosomes.unique())):
         logger.warning("Some ranges are on chromosomes that the data lack: %s. Check their spelling.", listing(strays))
     for chromosome, own in table.groupby(names):

@@ -1,6 +1,7 @@
 """Lists of ids, and the samples that they name."""
 
 import os
+import re
 from collections.abc import Sequence
 from typing import cast
 
@@ -8,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from dtsright.files import StrPath, require_local
-from dtsright.inputs.ids import as_text, family_ids, has_families
-from dtsright.inputs.text.layout import read_rows
+from dtsright.inputs.ids import as_text, family_ids, has_families, is_row_numbers
+from dtsright.inputs.text.cells import is_text
+from dtsright.inputs.text.layout import is_id_name, read_rows
 from dtsright.matrix.labelled import LabelledMatrix
 
 IdList = StrPath | Sequence[StrPath] | Sequence[tuple[str, str]] | None
+ID_COLUMNS = 10  # how far to the right ids are looked for
+NO_ID = re.compile(r"|\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}([ T].*)?")  # an empty cell, or a date
 
 
 def read_list(ids: IdList, encoding: str | None) -> list[list[str]] | None:
@@ -32,6 +36,8 @@ def read_list(ids: IdList, encoding: str | None) -> list[list[str]] | None:
 def _by_header(rows: list[list[str]]) -> list[list[str]]:
     """Only FID and IID, in that order, if a header says where they are."""
     header = [cell.lstrip("#").upper() for cell in rows[0]] if rows else []
+    if len(rows) > 1 and len(rows[1]) == len(header) + 1 and all(map(is_text, header)) and rows[1][0].isdigit():
+        header = ["", *header]  # R leaves out the name of its row names
     if "IID" not in header:
         return rows
     places = [header.index(name) for name in ("FID", "IID") if name in header]
@@ -44,8 +50,42 @@ def spellings(entries: list[list[str]]) -> set[str]:
 
 
 def listed_samples(source: LabelledMatrix, entries: list[list[str]], purpose: str) -> np.ndarray:
+    """Fields are FID and IID, as in PLINK. But a list may have a date or a reason beside each id, or row numbers."""
     if source.samples is None:
         raise ValueError(f"The data have no sample ids, so a list of samples to {purpose} cannot apply.")
+    listed = _as_in_plink(source, entries, purpose)
+    width = min(max(map(len, entries), default=0), ID_COLUMNS)
+    for at in range(width if width > 1 else 0):
+        column = [cells[at] if at < len(cells) else "" for cells in entries]
+        own = pd.Index(source.samples).isin(column)
+        if own.sum() <= 2 * listed.sum() or _are_row_numbers(column):
+            continue
+        if _is_id_column(entries, at):
+            return own
+        raise ValueError(
+            f"The list to {purpose} is read as FID and IID, and so has {listed.sum()} of the samples. But its column "
+            f"{at + 1} alone has {own.sum()}. Keep only the column of ids, or head it IID."
+        )
+    return listed
+
+
+def _is_id_column(entries: list[list[str]], at: int) -> bool:
+    """Whether the header says so, or the first two fields are plainly no FID and IID."""
+    if at < len(entries[0]) and (name := entries[0][at]) and is_id_name(name) and "FID" not in name.upper():
+        return True
+    rows = [cells for cells in entries[len(entries) > 1 :] if len(cells) > 1]
+    if at == 1:
+        return not entries[0][0] or _are_row_numbers([cells[0] for cells in entries])
+    return at == 0 and all(NO_ID.fullmatch(cells[1]) for cells in rows)
+
+
+def _are_row_numbers(column: list[str]) -> bool:
+    """Perhaps under a header."""
+    return len(column) > 2 and (is_row_numbers("", column) or is_row_numbers("", column[1:]))
+
+
+def _as_in_plink(source: LabelledMatrix, entries: list[list[str]], purpose: str) -> np.ndarray:
+    assert source.samples is not None
     ours, pairs = family_ids(source), [cells for cells in entries if len(cells) > 1]
     if ours and has_families(ours[0]) and has_families(as_text([cells[0] for cells in pairs])):
         listed = pd.Index(ours[0] + "\t" + ours[1]).isin(["\t".join(cells[:2]) for cells in pairs])

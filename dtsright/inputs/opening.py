@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from dtsright.arguments import Size
+from dtsright.engine.plan import within_budget
 from dtsright.files import StrPath
+from dtsright.inputs.chromosomes import with_species_mark
 from dtsright.inputs.columns import with_columns
 from dtsright.inputs.feature_lists import listed_columns, read_feature_list
 from dtsright.inputs.filters import Filters, passing_columns, subset
@@ -57,6 +60,7 @@ def open_data(
     decimal: str | None = None,
     strict: bool = False,
     storage_options: dict[str, Any] | None = None,
+    memory_budget: Size = None,
 ) -> "xr.Dataset":
     """Open data as ``X(samples, features)``, ``y(samples)`` and, if asked for, ``covariates(samples, covariate)``.
 
@@ -92,6 +96,7 @@ def open_data(
     encoding, decimal : of text files, where they do not show it
     strict : treat a missing chunk in someone else's Zarr store as damage, rather than as its fill value
     storage_options : for fsspec. They travel to the workers, so keep credentials in the environment instead.
+    memory_budget : for the filters' pass, as for the estimators
     """
     request = Request("", variable, samples_in, (), (), (), encoding, decimal, strict, storage_options)
     asked = Columns(response, column, covariates, covariate_file, case, quantitative, by_position, columns)
@@ -100,7 +105,8 @@ def open_data(
     request = replace(request, sample_file=None if sample_file is None else os.fspath(sample_file))
     from dtsright.inputs.dataset import as_dataset  # the command does without it, and so without Dask and xarray
 
-    return as_dataset(assemble(source, replace(request, categorical=tuple(as_names(categorical))), asked, filters))
+    with within_budget(memory_budget):
+        return as_dataset(assemble(source, replace(request, categorical=tuple(as_names(categorical))), asked, filters))
 
 
 def assemble(paths: Sources, request: Request, columns: Columns, filters: Filters) -> LabelledMatrix:
@@ -135,7 +141,7 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
         logger.log(level, text, len(remove), listed.sum(), len(listed))
     if not wanted.any():
         raise ValueError("No samples are left: none has both data and a response, and passes the lists of samples.")
-    source = replace(source, features=with_distinct_names(source.features))
+    source = replace(source, features=with_species_mark(with_distinct_names(source.features)))
     source = subset(source, np.flatnonzero(wanted), listed_columns(source.features, extract, exclude))
     source = with_transform(source, columns.transform) if columns.transform else source
     return subset(source, np.arange(source.matrix.shape[0]), passing_columns(source, filters))

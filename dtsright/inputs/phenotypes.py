@@ -3,8 +3,8 @@
 import logging
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from itertools import islice
 from typing import Any
@@ -15,16 +15,18 @@ from dtsright.extras import require
 from dtsright.files import require_local
 from dtsright.inputs.ids import as_text
 from dtsright.inputs.request import Request, spelled_as
-from dtsright.inputs.text.cells import is_missing, is_text, parse_column
+from dtsright.inputs.text.cells import is_missing, is_text, without_apostrophe
+from dtsright.inputs.text.columns import ColumnReader
 from dtsright.inputs.text.layout import Row, TextRows, checked_rows, is_id_name, read_rows, read_table, tabulate
 from dtsright.inputs.text.lines import read_lines
-from dtsright.inputs.text.plain import plain_columns
 
 logger = logging.getLogger("dtsright")
 
 BOTH = "FID and IID"
 FAM_COLUMNS = ["FID", "IID", "father", "mother", "sex", "phenotype"]
 NOT_VALUES = ("FID", "SID", "PAT", "MAT")  # PLINK's further ids
+SPREADSHEETS = (".xlsx", ".xlsm", ".xls", ".ods")
+KNOWN_SHARE = 0.5  # of a column's first values: so many different ones among the sample ids are ids
 ID_COLUMNS = 50  # how far to the right ids are looked for
 
 
@@ -44,17 +46,19 @@ class PhenotypeFile:
         return self.plink or (key in ("2", "FID_IID", BOTH) and self.pairs is not None)
 
 
-def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request, head: bool = False) -> PhenotypeFile:
-    """Keeps only the ``wanted`` columns; None is every one. Without a header, columns are called 1, 2, ...
+def read_phenotypes(
+    path: str, wanted: Sequence[str] | None, request: Request, head: bool = False, prefix: str = ""
+) -> PhenotypeFile:
+    """Keeps only the ``wanted`` columns; None is every one. Without a header, they are the ``prefix`` and 1, 2, ...
 
     ``head`` reads only the first rows.
     """
     table = open_table(path, request.encoding)
-    names = table.header or [str(at + 1) for at in range(len(table.head[0][1]))]
+    names = table.header or [f"{prefix}{at + 1}" for at in range(len(table.head[0][1]))]
     names = spelled_as(wanted or (), names)
     upper = [name.lstrip("#").upper() for name in names]
     pair = [upper.index(name) for name in ("FID", "IID")] if {"FID", "IID"} <= set(upper) else []
-    ids = pair[1:] or _id_columns(table, names, upper, wanted)
+    ids = pair[1:] or _id_columns(table, names, upper, wanted, request.known_samples)
     if not table.header and ids[:1] == [1]:
         pair = [0, 1]
     if wanted is None:
@@ -64,26 +68,21 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request, h
         raise ValueError(f"{path} has several columns called {repeated[0]!r}. Rename one.")
     chosen = {name: positions[name] for name in wanted if name in positions}
 
-    texts = {0, *pair, *ids, *(chosen.values() if request.decimal == "," else ())}
-    lines: Sequence[int]
-    kept: dict[int, Any]
+    reader = ColumnReader(
+        path,
+        replace(table, rows=iter(table.head), delimiter=None) if head else table,
+        request.encoding,
+        request.decimal,
+    )
     as_rows: dict[str, Row] = {}
-    if (
-        chosen
-        and not head
-        and request.encoding is None
-        and (plain := plain_columns(path, table, texts, chosen.values()))
-    ):
-        lines, kept = plain
-    else:
-        as_labels = () if chosen else wanted
-        lines, kept, as_rows = _by_line(path, table.head if head else table.rows, {*texts, *chosen.values()}, as_labels)
+    if not chosen:
+        rows = _noting_rows(path, reader.table.rows, wanted, as_rows)
+        reader = replace(reader, table=replace(table, rows=rows, delimiter=None))
+    lines, kept = reader.cells({0, *pair, *ids}, chosen.values())
 
     def parse(name: str, cells: Any, where: str, places: Sequence[int]) -> np.ndarray:
-        if isinstance(cells, np.ndarray) and cells.dtype.kind == "f":
-            return cells
         try:
-            return parse_column(list(cells), request.decimal, where, places, levels=name in request.categorical)
+            return reader.parsed(cells, where, places, levels=name in request.categorical)
         except ValueError as error:
             if name not in request.lenient:
                 raise
@@ -96,8 +95,11 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request, h
             name: parse(name, cells, f"{path}, line {line}, column", places) for name, (line, cells) in as_rows.items()
         }
         return PhenotypeFile(path, {"header": as_text(names[1:])}, places, "columns", columns, list(kept[0]), False)
-    keys = {names[at] if counts[names[at]] == 1 else f"column {at + 1}": as_text(kept[at]) for at in ids}
-    pairs = (as_text(kept[pair[0]]), as_text(kept[pair[1]])) if pair else None
+    keys = {
+        names[at].removeprefix(prefix) if counts[names[at]] == 1 else f"column {at + 1}": _as_ids(kept[at])
+        for at in ids
+    }
+    pairs = (_as_ids(kept[pair[0]]), _as_ids(kept[pair[1]])) if pair else None
     if pairs:
         keys["FID_IID"] = pairs[0] + "_" + pairs[1]
     columns = {name: parse(name, kept[at], f"{path}, column {name!r}, line", lines) for name, at in chosen.items()}
@@ -105,28 +107,27 @@ def read_phenotypes(path: str, wanted: Sequence[str] | None, request: Request, h
     return PhenotypeFile(path, keys, lines, "lines", columns, names + (kept[0] if not chosen else []), plink, pairs)
 
 
-def _by_line(
-    path: str, rows: Iterable[Row], columns: set[int], labels: Sequence[str]
-) -> tuple[Sequence[int], dict[int, Any], dict[str, Row]]:
-    """The line numbers, these columns' cells, and the rows that start with one of the ``labels``."""
-    kept: dict[int, list[str]] = {at: [] for at in columns}
-    lines: list[int] = []
-    as_rows: dict[str, Row] = {}
+def _noting_rows(path: str, rows: Iterable[Row], labels: Sequence[str], found: dict[str, Row]) -> Iterator[Row]:
+    """Puts those that start with one of the ``labels`` in ``found``, as the samples may be in columns."""
     by_case = {name.casefold(): name for name in labels}
     for line, cells in rows:
-        lines.append(line)
-        for at, values in kept.items():
-            values.append(cells[at].strip())
-        if by_case and (label := by_case.get(kept[0][-1].casefold())):
-            if label in as_rows:
+        if label := by_case.get(cells[0].strip().casefold()):
+            if label in found:
                 raise ValueError(
-                    f"{path} has several rows called {label!r}, at lines {as_rows[label][0]} and {line}. Rename one."
+                    f"{path} has several rows called {label!r}, at lines {found[label][0]} and {line}. Rename one."
                 )
-            as_rows[label] = line, cells[1:]
-    return lines, kept, as_rows
+            found[label] = line, cells[1:]
+        yield line, cells
 
 
-def _id_columns(table: TextRows, names: list[str], upper: list[str], wanted: Sequence[str] | None) -> list[int]:
+def _as_ids(cells: Any) -> np.ndarray:
+    ids = as_text(cells)
+    return as_text([*map(without_apostrophe, ids)]) if "'" in "".join(ids) else ids
+
+
+def _id_columns(
+    table: TextRows, names: list[str], upper: list[str], wanted: Sequence[str] | None, known: Collection[str]
+) -> list[int]:
     """The columns that may hold sample ids, the likeliest first."""
     if "IID" in upper or len(names) == 1:
         return [at for at, name in enumerate(upper) if name == "IID"]
@@ -139,6 +140,7 @@ def _id_columns(table: TextRows, names: list[str], upper: list[str], wanted: Seq
         distinct = len({(cells[0], cells[1]) for _, cells in table.head}) == len(second)
         repeats = len({cells[0] for _, cells in table.head}) < len(second)
         alike = all(map(is_text, second)) or second == [cells[0].strip() for _, cells in table.head]
+        alike |= len(set(second).intersection(known)) > KNOWN_SHARE * len(second)
         if names[1] not in wanted if wanted is not None else distinct and (repeats or alike):
             ids = [1, *ids]
     return list(dict.fromkeys(ids))
@@ -160,14 +162,14 @@ def no_such_column(name: str, choices: Sequence[str], where: str) -> ValueError:
     return ValueError(f"There is no column {name!r} in {where}. {cure}.")
 
 
-def open_table(path: str, encoding: str | None) -> TextRows:
+def open_table(path: str, encoding: str | None, ragged: bool = False) -> TextRows:
     require_local(path, "phenotype table")
     suffix = os.path.splitext(path)[1].lower()
-    if suffix in (".xlsx", ".xlsm", ".xls", ".ods"):
+    if suffix in SPREADSHEETS:
         return tabulate(_spreadsheet_rows(path), path)
     has_header = suffix == ".psam" and next(read_lines(path, encoding, quiet=True), "").startswith("#")
     if suffix not in (".fam", ".psam") or has_header:
-        return read_table(path, encoding)
+        return read_table(path, encoding, ragged)
     rows = list(read_rows(path, encoding, " "))
     width = max(len(rows[0][1]) if rows else 0, len(FAM_COLUMNS))
     rows = list(checked_rows(rows or [(1, [""])], width, path))

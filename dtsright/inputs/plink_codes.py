@@ -1,7 +1,11 @@
 """The codes by which PLINK's files mark a missing value, a sex, and cases and controls."""
 
+import logging
+
 import numpy as np
 import pandas as pd
+
+logger = logging.getLogger("dtsright")
 
 PLINK_MISSING = -9
 SEXES = ("1", "2", "m", "f", "male", "female")
@@ -25,10 +29,19 @@ def known_sex(values: np.ndarray) -> np.ndarray:
 
 
 def as_in_plink_table(name: str, values: np.ndarray) -> np.ndarray:
-    """Of a table that people write, whose sex may also be 0 and 1."""
-    if name.lower() == "sex" and (codes := case_control(values)) is not None:
-        return codes
-    return without_none(values)
+    """Of a table that people write, whose sex may also be 0 and 1, with a few 2s for another answer."""
+    if name.lower() != "sex" or (codes := case_control(values)) is None:
+        return without_none(values)
+    zeros, twos = ((values == code).sum() for code in (0, 2))
+    if zeros > twos:
+        logger.warning(
+            "%r has %d zeros and only %d twos, so it is not taken for PLINK's code, and is read as a number. "
+            "If one of them means unknown, write NA instead.", name, zeros, twos,
+        )  # fmt: skip
+        return values
+    if zeros:
+        logger.warning("By PLINK's rule, the %d zeros in %r are unknown. If they are a sex, rename it.", zeros, name)
+    return codes
 
 
 def case_control(values: np.ndarray) -> np.ndarray | None:

@@ -6,8 +6,8 @@ import pandas as pd
 from dtsright.engine.engine import Engine
 from dtsright.engine.sweeps.counts import ColumnCounts
 from dtsright.engine.tasks import Arrays
+from dtsright.inputs.chromosomes import plain_chromosomes
 from dtsright.inputs.ids import as_text
-from dtsright.inputs.variants import plain_chromosomes
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import Subset
@@ -27,7 +27,8 @@ def allele_counts(source: LabelledMatrix, counts: Arrays) -> tuple[np.ndarray, n
     copies = counts["present"] * mean_copies(source, np.arange(len(alleles)))
     sex = next((values for name, values in source.annotations.items() if name.lower() == "sex"), None)
     if features is not None and "chromosome" in features and sex is not None and source.plink:
-        x = np.flatnonzero(features["chromosome"].str.upper().isin(["X", "CHRX", "23"]))  # not XY, which is diploid
+        named = features["chromosome"].str.upper().isin(["X", "CHRX", "23"])  # not XY, which is diploid
+        x = np.flatnonzero(named & (plain_chromosomes(features) == "X"))
         males = np.flatnonzero(np.isin(as_text(sex), (str(MALE), "M", "m")))
         if len(x) and len(males):
             doubled = count_columns(Subset(source.matrix, males, x), "Counting the males' X")
@@ -44,9 +45,7 @@ def mean_copies(source: LabelledMatrix, columns: np.ndarray) -> np.ndarray:
     if features is None or "chromosome" not in features or matrix.ploidy is None or not len(columns):
         return copies
     everywhere = matrix.ploidy != 2 or matrix.shape[0] * matrix.shape[1] <= SMALL_CELLS
-    suspect = np.flatnonzero(
-        everywhere | ~pd.Index(plain_chromosomes(features["chromosome"].iloc[columns])).str.isdigit()
-    )
+    suspect = np.flatnonzero(everywhere | ~pd.Index(plain_chromosomes(features.iloc[columns])).str.isdigit())
     if len(suspect):
         distinct, places = np.unique(columns[suspect], return_inverse=True)
         counts = count_columns(Subset(matrix, None, distinct), "Looking for haploid calls", copies=True)

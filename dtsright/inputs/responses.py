@@ -18,7 +18,7 @@ FORMS = (
     'y must be a table with the columns "time", "event" and perhaps "entry", or an array from scikit-survival. '
     "In the command, name the time with --column and the event with --event"
 )
-CENSORED = re.compile(r"cens|cnsr", re.IGNORECASE)
+CENSORED = re.compile(r"cens|cnsr|alive|living|surviv(ed|or)", re.IGNORECASE)
 
 
 def as_response(y: Any, family: Family, table: LabelledMatrix) -> np.ndarray:
@@ -43,7 +43,7 @@ def as_offset(offset: Any, table: LabelledMatrix, needed: np.ndarray | slice = s
 def as_times(y: Any, table: LabelledMatrix) -> np.ndarray:
     """The time is NaN where any part is missing."""
     check_alignment(y, "y", table)
-    parts = _parts(_columns(y))
+    parts = _parts(_columns(y), isinstance(y, np.ndarray))
     check_length(len(parts["time"]), "y", table)
     times = np.empty(table.matrix.shape[0], TIMES)
     times["entry"], times["event"] = -np.inf, _events(as_vector(parts.pop("event"), "The event", table))
@@ -60,6 +60,7 @@ def as_times(y: Any, table: LabelledMatrix) -> np.ndarray:
                 f"({table.rows_named(np.flatnonzero(values < 0).tolist(), 3)}). Correct it, or write NA."
             )
         times[name] = values
+    warn_of_lopsided_gaps(times["time"], times["event"])
     times["time"][np.isnan(times["event"]) | np.isnan(times["entry"])] = np.nan
     if len(late := np.flatnonzero(times["entry"] > times["time"])):
         raise ValueError(
@@ -76,6 +77,26 @@ def as_times(y: Any, table: LabelledMatrix) -> np.ndarray:
     return times
 
 
+def warn_of_lopsided_gaps(time: np.ndarray, event: np.ndarray) -> None:
+    """A table may give a time only where the event happened, or leave the event blank where it did not."""
+    timed, censored = pd.notna(time), event == 0
+    blank = timed & pd.isna(event)
+    if blank.any() and not (censored & timed).any():
+        warnings.warn(
+            f"{blank.sum()} samples have a time but no event, and are left out, and none of the rest is censored. "
+            "If a blank means censored, write 0.",
+            stacklevel=5,
+        )
+    for kind, own, others in (("censored samples", censored, event == 1), ("events", event == 1, censored)):
+        lost = (own & ~timed).sum()
+        if lost > own.sum() / 2 and (others & ~timed).sum() < others.sum() / 4:
+            warnings.warn(
+                f"{lost} of the {own.sum()} {kind} have no time, and are left out, which biases every estimate. "
+                "Give each the time at which its follow-up ended.",
+                stacklevel=5,
+            )
+
+
 def _columns(y: Any) -> dict[Any, Any]:
     if isinstance(y, np.ndarray):
         return {name: y[name] for name in y.dtype.names or ()}
@@ -87,7 +108,7 @@ def _columns(y: Any) -> dict[Any, Any]:
     return dict(y.items()) if isinstance(y, dict | pd.DataFrame) or is_a(y, "xarray", "Dataset") else {}
 
 
-def _parts(columns: dict[Any, Any]) -> dict[str, Any]:
+def _parts(columns: dict[Any, Any], is_array: bool) -> dict[str, Any]:
     """By their names or, as scikit-survival has them, a column of True and False before the time."""
     named = {str(name).lower(): values for name, values in columns.items()}
     if {"time", "event"} <= set(named):
@@ -100,7 +121,8 @@ def _parts(columns: dict[Any, Any]) -> dict[str, Any]:
         return {name: named[name] for name in PARTS if name in named}
     if len(named) != 2 or np.asarray(next(iter(named.values()))).dtype != bool:
         raise ValueError(f"{FORMS}.")
-    require_event_name(next(iter(named)), 'Pass its opposite, or itself if True is the event, as a column "event"')
+    if not is_array:  # whose first field is the event, whatever its name
+        require_event_name(next(iter(named)), 'Pass its opposite, or itself if True is the event, as a column "event"')
     return dict(zip(("event", "time"), named.values(), strict=True))
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtsright.files import StrPath
+from dtsright.inputs.ids import family_ids
 from dtsright.inputs.phenotypes import PhenotypeFile, no_such_column, open_table, read_phenotypes, row_labels_if_wide
 from dtsright.inputs.request import Request
 from dtsright.matrix.labelled import LabelledMatrix
@@ -104,7 +105,10 @@ def read_tables(asked: Columns, request: Request) -> Tables:
     roles = [*responses, *asked.further]
     if twice := [name for name in roles if roles.count(name) > 1 or (name == asked.event and name in (names or ()))]:
         raise ValueError(f"The column {twice[0]!r} is named for two uses. Name another for one of them.")
-    files = [_covariate_file(path, names, responses, request) for path in as_paths(asked.covariate_file)]
+    paths = zip(as_paths(asked.covariate_file), _prefixes(asked, names, request), strict=True)
+    # A number, as of the event, counts the columns of the response's table.
+    others = [name for name in request.columns if not (name.isdecimal() and asked.response)]
+    files = [_covariate_file(path, prefix, names, responses, others, request) for path, prefix in paths]
     supplied = list(dict.fromkeys(name for file in files for name in file.columns))
     if names is None and files:
         names = [name for name in supplied if name not in request.columns]
@@ -139,10 +143,23 @@ def _named_responses(asked: Columns, request: Request) -> list[str]:
     return names
 
 
-def _covariate_file(path: str, names: list[str] | None, responses: list[str], request: Request) -> PhenotypeFile:
+def _prefixes(asked: Columns, names: list[str] | None, request: Request) -> list[str]:
+    """For each covariate file. Two tables without a header would both have a column 3, so the second file's is c2:3."""
+    paths = as_paths(asked.covariate_file)
+    prefixes = [f"c{number}:" for number in range(1, len(paths) + 1)]
+    if names is not None:  # as a model has them
+        return [prefix * any(name.startswith(prefix) for name in names) for prefix in prefixes]
+    every = [*as_paths(asked.response), *paths] if paths else []
+    clash = sum(open_table(path, request.encoding).header is None for path in every) > 1
+    return [prefix * clash for prefix in prefixes]
+
+
+def _covariate_file(
+    path: str, prefix: str, names: list[str] | None, responses: list[str], further: list[str], request: Request
+) -> PhenotypeFile:
     # No fit can have more covariates than samples, so a table of them that is wide has its samples in columns.
-    wanted = row_labels_if_wide(path, request.encoding) if names is None else [*names, *request.columns]
-    file = read_phenotypes(path, wanted, request)
+    wanted = row_labels_if_wide(path, request.encoding) if names is None else [*names, *further]
+    file = read_phenotypes(path, wanted, request, prefix=prefix)
     columns = {name: values for name, values in file.columns.items() if name not in responses}
     if names is None and not set(columns).difference(request.columns):
         raise ValueError(f"{path} has no columns beside its ids, so it gives no covariates.")
@@ -172,8 +189,17 @@ def warn_of_choice(chosen: str, others: list[str]) -> None:
 
 
 def facing(source: LabelledMatrix, tables: Tables, request: Request) -> Tables:
-    """With all columns as responses, only the ids can show that the table has a response in each row instead."""
+    """The tables, read again where only the source's ids can show their layout.
+
+    Without a header, numbers in the second column may be IIDs. And with all columns as responses, the table may have
+    one in each row instead.
+    """
     asked = tables.asked
+    if source.samples is not None and any(
+        re.fullmatch(r"(c\d+:)?2", name) for file in tables.files for name in file.columns
+    ):
+        request = replace(request, known_samples=set((family_ids(source) or [source.samples])[-1]))
+        tables = read_tables(asked, request)
     if asked.columns != ALL or asked.response is None or source.samples is None or asked.by_position:
         return tables
     file, samples = tables.files[0], set(source.samples)

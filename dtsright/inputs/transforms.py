@@ -1,21 +1,18 @@
 """Responses on another scale: their logarithms, or their normal ranks."""
 
-import logging
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dtsright.inputs.checks import warn_of_codes
 from dtsright.inputs.vectors import as_numbers
 from dtsright.matrix.labelled import LabelledMatrix, Transform
 from dtsright.stats.ranks import normal_ranks
 
-logger = logging.getLogger("dtsright")
-
 LOG, RANKS = "log", "ranks"
 SCALES = {LOG: "natural logarithm", RANKS: "normal ranks"}
-MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
 
 
 def check_transform(name: str | None) -> None:
@@ -51,9 +48,7 @@ def _transformed(values: np.ndarray, name: str, label: str, table: LabelledMatri
     result = values.copy()
     if (known := ~np.isnan(values)).any():
         result[known] = normal_ranks(values[known])
-        for end in {values[known].min(), values[known].max()}.intersection(MISSING_CODES):
-            if (count := np.count_nonzero(values == end)) > 1:  # as ranks, they would no longer stand out
-                logger.warning("%s is %g in %d rows. If that marks a missing value, write NA.", label, end, count)
+        warn_of_codes(values[known], label)  # as ranks, they would no longer stand out
     return result
 
 

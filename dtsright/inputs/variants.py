@@ -1,7 +1,6 @@
 """Which variant is which."""
 
 import logging
-import re
 from collections.abc import Iterable
 from itertools import islice
 
@@ -9,23 +8,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from dtsright.inputs.chromosomes import OWN_NUMBERS
 from dtsright.inputs.ids import as_text
 
 logger = logging.getLogger("dtsright")
 
 
 SITE = ["chromosome", "position", "effect_allele", "other_allele"]
-BOOKKEEPING = [
-    "original_id",
-    "namesakes",
-    "copies",
-    "ref_known",
-    "scale",
-]  # for matching, and of no interest in a summary
-SYNONYMS = {"23": "X", "24": "Y", "25": "X", "26": "MT", "M": "MT", "XY": "X", "PAR1": "X", "PAR2": "X"}
-SYNONYMS |= {"12920": "MT"}  # NC_012920
-HUMAN_ACCESSION = re.compile(r"NC_0(?:000([0-2]\d)|(12920))(\.\d+)?")
-PREFIX = re.compile(r"^(CHROMOSOME|CHROM|CHR)?_?(0+(?=\w))?")
+# For matching, and of no interest in a summary:
+BOOKKEEPING = ["original_id", "namesakes", "copies", "ref_known", "scale", OWN_NUMBERS]
 MOST_LISTED = 20
 
 
@@ -74,25 +65,6 @@ def namesakes(features: pd.DataFrame) -> np.ndarray:
     """For each feature, how many have its id."""
     codes = pd.factorize(original_ids(features))[0]
     return np.bincount(codes)[codes]
-
-
-def plain_chromosomes(chromosomes: pd.Series) -> np.ndarray:
-    """One spelling for each: without chr or leading zeros, and with names for PLINK's numbers and RefSeq's."""
-    codes, distinct = pd.factorize(chromosomes, use_na_sentinel=False)
-    plain = (PREFIX.sub("", HUMAN_ACCESSION.sub(r"\1\2", name.upper())) for name in as_text(distinct))
-    return np.array([SYNONYMS.get(name, name) for name in plain], dtype=object)[codes]
-
-
-def may_be_haploid(chromosomes: pd.Series) -> np.ndarray:
-    codes, distinct = pd.factorize(chromosomes, use_na_sentinel=False)
-    return np.isin(plain_chromosomes(pd.Series(distinct)), ["X", "Y", "MT", "Z", "W"])[codes]
-
-
-def autosomal(features: pd.DataFrame | None, count: int) -> np.ndarray:
-    """The columns that are not on a sex chromosome or the mitochondrion, where sex would pass for ancestry."""
-    if features is None or "chromosome" not in features or (haploid := may_be_haploid(features["chromosome"])).all():
-        return np.arange(count)
-    return np.flatnonzero(~haploid)
 
 
 def listing(names: Iterable[str]) -> str:

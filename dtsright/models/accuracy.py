@@ -11,6 +11,7 @@ import pandas as pd
 from dtsright.arguments import Covariates, PerRow, VectorLike
 from dtsright.families import family_for
 from dtsright.families.base import Family
+from dtsright.inputs.checks import check_offset, warn_of_codes
 from dtsright.inputs.ids import as_label
 from dtsright.inputs.responses import as_offset, as_times
 from dtsright.inputs.transforms import on_scale_of_fit
@@ -102,7 +103,7 @@ def assess_models(
                 "those that fit --holdout prints.",
                 stacklevel=3,
             )
-        if _can_judge(y[rows := np.flatnonzero(~np.isnan(values_of(y) + whole))], name):
+        if _can_judge(y[rows := np.flatnonzero(~np.isnan(values_of(y) + whole))], family, name):
             found[name] = assess(family, rows, y[rows], whole[rows], terms[:, rows], offsets[rows])
             _warn_if_reversed(found[name], whole[rows], name)
     return found
@@ -121,10 +122,11 @@ def assess_score(
     """A score does not say what it is for. With an offset, whole numbers are taken for counts."""
     family = family_for(y)
     y = _observed(family, [], y, table)
-    _can_judge(y[rows := np.flatnonzero(~np.isnan(values_of(y)))], "")
+    _can_judge(y[rows := np.flatnonzero(~np.isnan(values_of(y)))], family, "")
     offsets = np.zeros(len(rows)) if offset is None else as_offset(offset, table, rows)
     if offset is not None and family.is_least_squares and not ((y[rows] < 0) | (y[rows] % 1 != 0)).any():
         family = family_for(y, "poisson")
+    check_offset(offsets, family)
     terms = np.empty((0, len(rows)))
     if covariates is not None:
         frame = coding.as_frame(covariates, table).iloc[rows]
@@ -156,10 +158,12 @@ def _observed(family: Family, labels: list[Any], y: VectorLike, table: LabelledM
     return found
 
 
-def _can_judge(y: np.ndarray, name: str) -> bool:
+def _can_judge(y: np.ndarray, family: Family, name: str) -> bool:
     if len(y) and y.dtype.names and not y["event"].any():
         raise ValueError(f"None of the {len(y)} samples has an event, so nothing can be measured. Check its column.")
     if len(y) >= FEWEST_SAMPLES and (y != y[0]).any():
+        if not family.is_censored:
+            warn_of_codes(y, f"{whose(name)}The response")
         return True
     problem = (
         f"{whose(name)}The response is the same in all {len(y)} samples, so nothing can be measured. Check its column."

@@ -13,6 +13,7 @@ logger = logging.getLogger("dtsright")
 
 MIN_OVERLAP = 0.75  # as the PGS Catalog's calculator has it
 SHOWN_LOSSES = 5
+FIT_AGAIN = "Fit again with --extract of this cohort's features (its .bim or .pvar will do)"
 HINTS = {
     OTHER_ALLELES: "An indel with its alleles the other way round is another variant: a deletion for an insertion.",
     ELSEWHERE: "Check the genome builds.",
@@ -33,7 +34,7 @@ def variances(features: pd.DataFrame) -> np.ndarray:
     return z**2 if np.isfinite(z).all() else np.ones(len(coef))
 
 
-def require_overlap(features: pd.DataFrame, match: Match, least: float) -> None:
+def require_overlap(features: pd.DataFrame, match: Match, least: float, cure: str = FIT_AGAIN) -> None:
     parts, share = _shares(features, match)
     if share >= least and (len(match.pairs) or not len(features)):
         return
@@ -43,11 +44,6 @@ def require_overlap(features: pd.DataFrame, match: Match, least: float) -> None:
         for row, cause, here in largest.to_numpy()
     )
     hints = "".join(f" {HINTS[cause]}" for cause in largest["cause"].unique() if cause in HINTS)
-    cure = (
-        "Impute the genotypes"
-        if "dominance" in features  # a score file cannot be fitted again
-        else "Fit again with --extract of this cohort's features (its .bim or .pvar will do)"
-    )
     raise ValueError(
         f"{_counts(features, match)} That leaves {share:.1%} of the score's variance, where {least:.0%} is needed. The "
         f"largest losses are {', '.join(losses)}.{hints} {cure}, or lower --min-overlap (min_overlap= in Python)."

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import Covariates, DaskClient, PerRow, Size
+from dtsright.engine.plan import within_budget
+from dtsright.inputs.checks import check_offset
 from dtsright.inputs.vectors import as_numbers
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
@@ -47,6 +49,8 @@ def offsets_for(models: Mapping[str, Model], offset: PerRow, table: LabelledMatr
             warnings.warn(
                 f"{gaps.sum():,} samples get no prediction, as they have no offset. Fill it in.", stacklevel=4
             )
+        for family in {model.loss: model.family for model in models.values()}.values():
+            check_offset(values, family)
         return values
     if any(model.offset is not None for model in models.values()):
         warnings.warn(
@@ -93,7 +97,8 @@ def genetic_scores(models: Mapping[str, Model], table: LabelledMatrix, scoring: 
     for fitted in {model.variable for model in models.values()}:
         _check_variable(fitted, table.variable)
     for model in models.values():
-        match = find(model.features, model.named, model.n_features, table, scoring.owner)
+        with within_budget(scoring.memory_budget):
+            match = find(model.features, model.named, model.n_features, table, scoring.owner)
         require_overlap(model.features, match, least)
         every.append(Weights(model.features, model.features["coef"].to_numpy()[None], match))
     sums, matches = weighted_sums(every, table, scoring.client, scoring.memory_budget)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import DaskClient, MatrixLike, Size
+from dtsright.engine.plan import within_budget
 from dtsright.inputs.arrays import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import Heterozygous
@@ -13,6 +14,8 @@ from dtsright.models.overlap import MIN_OVERLAP, report_overlap, require_overlap
 from dtsright.models.prediction import FEWEST_FOR_NO_CALLS, Scoring
 from dtsright.models.sums import Weights, find, weighted_sums
 from dtsright.stats.checks import fraction
+
+SPLIT, CURE = "not additive, at a site that is split into rows", "Impute the genotypes"
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,8 @@ class Score:
 
         A missing call stands at the frequency that the file gives, or else at its variant's mean in X.
         """
-        return self.of(as_labelled(X), Scoring(client, memory_budget, min_overlap))
+        with within_budget(memory_budget):
+            return self.of(as_labelled(X), Scoring(client, memory_budget, min_overlap))
 
     def of(self, table: LabelledMatrix, scoring: Scoring) -> np.ndarray:
         if table.features is None or not {"name", "effect_allele"} <= set(table.features):
@@ -43,13 +47,17 @@ class Score:
                 "A score file needs each variant's alleles, so the data must come from PLINK, BGEN or VCF Zarr."
             )
         variants, least = self.variants, fraction("min_overlap", scoring.min_overlap)
-        require_overlap(variants, match := find(variants, True, 0, table, "the score"), least)
+        match, dominance = find(variants, True, 0, table, "the score", is_score=True), variants["dominance"].to_numpy()
+        # Who is heterozygous for the shared allele of a split site is no sum over its rows.
+        split = match.pairs["row"][match.pairs["further"] & (dominance[match.pairs["row"]] != 0)]
+        match = match.without(match.pairs["row"].isin(split).to_numpy(), SPLIT)
+        require_overlap(variants, match, least, CURE)
         where = scoring.client, scoring.memory_budget
         (total,), (found,) = weighted_sums([Weights(variants, variants["coef"].to_numpy()[None], match)], table, *where)
         if table.matrix.shape[0] >= FEWEST_FOR_NO_CALLS:
-            require_overlap(variants, found, least)
+            require_overlap(variants, found, least, CURE)
         report_overlap(variants, found, "")
-        if (dominance := variants["dominance"].to_numpy()).any():
+        if dominance.any():
             # Either allele's count says who is heterozygous.
             pairs = match.pairs[dominance[match.pairs["row"]] != 0].assign(swapped=False)
             means = variants.assign(fill=variants["fill"] * (1 - variants["fill"] / 2))

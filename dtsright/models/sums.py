@@ -26,7 +26,9 @@ class Weights:
     match: Match
 
 
-def find(features: pd.DataFrame, named: bool, width: int, table: LabelledMatrix, owner: str) -> Match:
+def find(
+    features: pd.DataFrame, named: bool, width: int, table: LabelledMatrix, owner: str, is_score: bool = False
+) -> Match:
     """By name if both have names, and otherwise by position among ``width`` columns. ``owner`` is for an error."""
     if not (named and table.features is not None and table.names is not None):
         if table.matrix.shape[1] != width:
@@ -37,7 +39,7 @@ def find(features: pd.DataFrame, named: bool, width: int, table: LabelledMatrix,
     elif not len(features):
         match = Match.of_columns(np.empty(0, np.int64))
     else:
-        match = with_settled_strands(locate(features, table.features), features, table.matrix)
+        match = with_settled_strands(locate(features, table.features, is_score), features, table.matrix)
         if (by_allele := match.pairs["allele"].to_numpy() > 0).any() and table.matrix.counting(1) is None:
             match = match.without(by_allele, UNSPLIT)
         if "effect_allele" in features and "effect_allele" in table.features:
@@ -93,8 +95,8 @@ def weighted_sums(
             marks[at] = ~has_values[place]
     parts = np.split(totals, edges[1:-1])
     for weights, own, part, marks in zip(every, terms, parts, empty, strict=True):
-        swapped, lost = own[own["swapped"] & ~(marks & own["fill"].isna())], weights.match.lost["row"].to_numpy()
-        constant = weights.coefs[:, swapped["row"]] @ swapped["copies"].to_numpy()
+        used, lost = own[~(marks & own["fill"].isna())], weights.match.lost["row"].to_numpy()
+        constant = weights.coefs[:, used["row"]] @ (used["copies"] * (1 * used["swapped"] - used["further"])).to_numpy()
         part += (constant + weights.coefs[:, lost] @ np.nan_to_num(weights.features["fill"].to_numpy()[lost]))[:, None]
     return parts, [weights.match.without(marks, NO_CALLS) for weights, marks in zip(every, empty, strict=True)]
 
@@ -103,7 +105,8 @@ def _terms(weights: Weights) -> pd.DataFrame:
     """The pairs, with each one's ``fill`` in the data's own counts, and its ``turn`` among those of one column."""
     pairs = weights.match.pairs
     rows = pairs["row"].to_numpy()
-    fill = weights.features["fill"].to_numpy()[rows] / np.bincount(rows)[rows]
+    fill = weights.features["fill"].to_numpy()[rows] / np.bincount(rows, ~pairs["further"]).clip(1)[rows]
+    fill = np.where(pairs["further"] & ~np.isnan(fill), pairs["copies"], fill)  # the first pair has the whole fill
     # Where the data count the other allele, x there is copies - x here.
     return pairs.assign(
         fill=np.where(pairs["swapped"], pairs["copies"] - fill, fill),

@@ -9,17 +9,17 @@ import pandas as pd
 
 from dtsright.files import StrPath, writing
 from dtsright.inputs.ids import family_ids
+from dtsright.inputs.text.cells import FORMULA
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.model import Model
 
 MOST_LISTED_EFFECTS = 1000
-FORMULA = re.compile(r"\s*[=+\-@].|[\t\r]", re.DOTALL)
 PLAIN_NUMBER = re.compile(r"[-+]\d+\.?\d*")
 
 
-def write_table(table: pd.DataFrame, path: StrPath, tabs: bool = False, preamble: str = "") -> None:
-    """CSV if the name says so and ``tabs`` does not insist, and otherwise TSV."""
-    commas = str(path).lower().endswith((".csv", ".csv.gz")) and not tabs
+def write_table(table: pd.DataFrame, path: StrPath) -> None:
+    """CSV if the name says so, and otherwise TSV."""
+    commas = str(path).lower().endswith((".csv", ".csv.gz"))
     table = pd.DataFrame(
         {
             _inert(name): column if pd.api.types.is_numeric_dtype(column) else _inert_column(column)
@@ -27,7 +27,6 @@ def write_table(table: pd.DataFrame, path: StrPath, tabs: bool = False, preamble
         }
     )
     with writing(path) as file:
-        file.write(preamble)
         table.to_csv(file, sep="," if commas else "\t", index=False, lineterminator="\n")
 
 

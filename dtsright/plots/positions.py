@@ -103,7 +103,7 @@ def locus(
     chance = features["name"].iloc[near].map(members).to_numpy(float)
     nearest = np.sort(np.argsort(np.where(chance > 0, 0, np.abs(place[near] - place[lead])))[:MOST_NEIGHBOURS])
     near, chance = near[nearest], chance[nearest]
-    r2 = squared_correlations(table.matrix, lead, near)
+    r2 = squared_correlations(model, table.matrix, lead, near)
 
     ax = new_axes(ax, "", f"Position on chromosome {features['chromosome'].iloc[lead]}, Mb", "r² with the variant")
     ax.set_title(f"Around {feature}", loc="left", fontsize=10, parse_math=False)

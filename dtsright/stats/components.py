@@ -14,6 +14,9 @@ CLEAR = 1.25  # times the noise's largest variance, near which a component is mo
 RANK_TOLERANCE = 1e-9
 LINKED_R2 = 0.2  # as in PLINK's usual pruning
 REGION_SHARE, MOST_IN_REGION = 0.05, 0.5  # of the variants, about a chromosome; and of a component's squared loadings
+MOST_CLEAR, GROWTH = 100, 3  # components that are looked for at the most; and the factor by which that number grows
+SEGMENTS, MOST_UNEVEN = 20, 2  # of the genome; and times chance, which ancestry reaches, and LD passes tenfold
+LEAST_UNLINKED = 0.9  # of the variants: if thinning keeps fewer, they are in LD
 ROWS_AT_ONCE = 2**14
 
 
@@ -41,6 +44,18 @@ class Spectrum:
         mass = np.cumsum(np.pad(self.loadings**2, [(0, 0), (1, 0)]), axis=1)
         length = max(int(REGION_SHARE * self.loadings.shape[1]), 1)
         return (mass[:, length:] - mass[:, :-length]).max(axis=1) > MOST_IN_REGION
+
+    @property
+    def is_cut_short(self) -> bool:
+        """For variants: whether even the last ones are ancestry, as among dozens of populations.
+
+        LD lifts them above the noise too, but leaves their squared loadings uneven along the genome.
+        """
+        columns, last = self.loadings.shape[1], np.square(self.loadings[-SPARE:])
+        edge = _noise(self.variances, self.total, columns) * (1 + np.sqrt(columns / self.rows)) ** 2
+        sums = [part.sum(axis=1) for part in np.array_split(last - 1 / columns, SEGMENTS, axis=1)]
+        unevenness = np.square(sums).sum(axis=0) / np.maximum(columns * last.var(axis=1), 1e-300)
+        return bool(self.variances[-1] > CLEAR * edge and np.median(unevenness) < MOST_UNEVEN)
 
     @property
     def shrinkage(self) -> np.ndarray:
@@ -98,6 +113,16 @@ def leading_components(
             break
     mixture *= np.sign((found := mixture @ basis)[np.arange(len(kept)), np.abs(found).argmax(axis=1)])[:, None]
     return Spectrum(mixture @ basis, _combined(mixture, images), variances, total, rows)
+
+
+def all_of_ancestry(find: Callable[[int], Spectrum], count: int) -> Spectrum:
+    """``find`` gives so many leading components of variants. They grow from ``count`` until they reach the noise."""
+    while True:
+        spectrum = find(count)
+        most = min(MOST_CLEAR, min(spectrum.loadings.shape[1], int(spectrum.rows)) // 4)
+        if count >= most or not spectrum.is_cut_short:
+            return spectrum
+        count = min(GROWTH * count, most)
 
 
 def _new_directions(images: list[np.ndarray], products: np.ndarray) -> np.ndarray:

@@ -175,6 +175,35 @@ def test_components_go_with_everything_else():
         TSRightRegressor(pcs=2).fit(C.calls, C.y, covariates={"PC1": C.y})
 
 
+@pytest.mark.parametrize("fst", [0.03, 0.1])
+def test_forty_populations(fst):
+    cohort, origin = populations(3000, 3000, 40, fst)
+    y = cohort.y + np.random.default_rng(0).standard_normal(40)[origin]
+    model = TSRightRegressor(pcs="auto").fit(cohort.calls, y)
+    assert 37 <= len(model.covariate_coef_) <= 39
+    assert model.support_.tolist() == [3]
+    assert fst < 0.1 or "more components" in messages(TSRightRegressor(pcs=10).fit, cohort.calls, y)
+
+
+def test_a_few_chosen_variants_give_no_components_to_a_fit(tmp_path):
+    for count, pcs in ((16, 10), (300, 2), (16, "auto")):
+        X = open_data(C.write(tmp_path / "a.bed"), extract=[f"v{j}" for j in range(count)]).X
+        with pytest.raises(ValueError, match=f"only {count} variants.*dtsright pca"):
+            TSRightRegressor(pcs=pcs).fit(X, C.y)
+    assert "cannot show ancestry" in messages(principal_components, X, 2)
+
+
+def test_one_region_is_not_ancestry(tmp_path):
+    rng, cohort = np.random.default_rng(0), populations(500, 3000)[0].changed(slice(None), chromosome="1")
+    haplotypes = rng.random((6, 3000)) < 0.4
+    cohort.calls[:] = sum(haplotypes[rng.integers(6, size=500)] ^ (rng.random((500, 3000)) < 0.02) for _ in range(2))
+    y = cohort.calls[:, cohort.calls.var(axis=0).argmax()] + rng.standard_normal(500)
+    X = open_data(cohort.write(tmp_path / "a.bed")).X
+    assert all("structure" not in messages(TSRightRegressor().fit, each, y) for each in (X, cohort.calls))
+    with pytest.raises(ValueError, match="one region"):
+        TSRightRegressor(pcs="auto").fit(X, y)
+
+
 def test_a_model_without_clear_components_needs_none(tmp_path):
     cohort = populations(count=1)[0]
     TSRightRegressor(pcs="auto").fit(cohort.calls, cohort.y).save(tmp_path / "model.json")

@@ -141,10 +141,10 @@ def test_the_ways_to_name_a_variant(text):
         ("v7 1 170 A G 1 True", "\tis_interaction", "interactions.*: v7"),
         ("v7 1 170 A G 1 maybe", "\tis_dominant", "not TRUE or FALSE"),
         ("v7 1 170 A G", "", "lack a weight: v7"),
-        ("v7 1 170 A G one", "", "'one' for effect_weight"),
+        ("v7 1 170 A G one", "", "'one' in .* effect_weight"),
         ("v7 1 170 A G 1\nv7 1 170 A G 2", "", "v7 more than once"),
         ("v7 1 170", "", "no effect allele"),
-        ("v7 1 170 A G 1 2", "", "not a table"),
+        ("v7 1 170 A G 1 2 3", "", "8 fields where 6"),
     ],
 )
 def test_rows_that_cannot_be_honoured_are_named(row, columns, message):

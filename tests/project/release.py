@@ -8,7 +8,9 @@ import json
 import pickle
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,7 @@ import pandas as pd
 import dtsright
 from dtsright import plots
 from dtsright.cli import main
+from dtsright.engine.checkpoint import Checkpoint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TABLE = pd.read_csv(FIXTURES / "table.csv", index_col=0, dtype={"id": str})
@@ -100,6 +103,22 @@ CHECKPOINTED = {
 }
 
 
+def long_polygenic(to, stop_after=None):
+    """By the method for large data, each of whose passes is a sweep. It may be stopped as by Ctrl-C."""
+    rng = np.random.RandomState(0)
+    calls = rng.randint(0, 3, (1000, 300)).astype(np.int8)
+    y = calls @ rng.randint(-2, 3, 300) + rng.randint(-30, 31, 1000)
+    visit = Checkpoint.recall
+
+    def recall(self, *arguments):
+        if len(list(self.directory.glob("sweep-*"))) == stop_after:
+            raise KeyboardInterrupt
+        return visit(self, *arguments)
+
+    with patch("dtsright.fitting.polygenic.fit.EXACT_CELLS", 0), patch.object(Checkpoint, "recall", recall):
+        return dtsright.TSRightRegressor(shrinkage="auto", checkpoint=to).fit(calls, y).coef_
+
+
 if __name__ == "__main__":
     (commit,) = sys.argv[1:]
     warnings.simplefilter("ignore")
@@ -110,4 +129,7 @@ if __name__ == "__main__":
     (FIXTURES / f"surface-{commit}.json").write_text("{" + ", ".join(sections) + "}\n")
     (FIXTURES / f"pickles-{commit}.pickle").write_bytes(pickle.dumps(results()))
     folder = FIXTURES / f"checkpoints-{commit}"
-    np.savez(folder.with_suffix(".npz"), **{name: fit(folder / name) for name, fit in CHECKPOINTED.items()})
+    with suppress(KeyboardInterrupt):
+        long_polygenic(folder / "stopped", stop_after=5)
+    finished = {name: fit(folder / name) for name, fit in CHECKPOINTED.items()}
+    np.savez(folder.with_suffix(".npz"), stopped=long_polygenic(None), **finished)

@@ -7,7 +7,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from release import CASES, CHECKPOINTED, FIXTURES, SEX, TABLE, X, surface
+from release import CASES, CHECKPOINTED, FIXTURES, SEX, TABLE, X, long_polygenic, surface
 from sklearn.base import clone
 
 import dtsright
@@ -105,3 +105,10 @@ def test_checkpoints_resume_to_the_same_model(release, name, tmp_path):
         np.testing.assert_allclose(resumed, then, atol=0.03 if name == "polygenic" else 1e-6)
     # A sweep is filed under its request, which holds residuals whose last bits may differ between processors.
     assert len(set(directory.iterdir()) - before) < len(list(fresh.glob("sweep-*")))
+
+
+def test_a_polygenic_fit_that_was_stopped_in_its_passes_is_finished(tmp_path):
+    directory = shutil.copytree(FIXTURES / "checkpoints-7ab4032" / "stopped", tmp_path / "stopped")
+    resumed, then = long_polygenic(directory), np.load(FIXTURES / "checkpoints-7ab4032.npz")["stopped"]
+    np.testing.assert_allclose(resumed, long_polygenic(None), atol=1e-9)
+    assert np.linalg.norm(resumed - then) < 0.1 * np.linalg.norm(then)

@@ -21,7 +21,7 @@ spec:
         - name: scheduler
           image: dtsright
           # Port 8787 is the dashboard on loopback, and the operator's API on the pod's address.
-          args: [dask, scheduler, --host, $(POD_IP), --port, "8786", --dashboard-address, "127.0.0.1:8787",
+          args: [dask, scheduler, --host, "[$(POD_IP)]", --port, "8786", --dashboard-address, "127.0.0.1:8787",
                  --preload, dtsright.kubernetes.operator_api]
           env:
             - &ip {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
@@ -58,7 +58,7 @@ spec:
       containers:
         - name: worker
           image: dtsright
-          args: [dask, worker, --name, $(DASK_WORKER_NAME), --host, $(POD_IP), --nthreads, "2",
+          args: [dask, worker, --name, $(DASK_WORKER_NAME), --host, "[$(POD_IP)]", --nthreads, "2",
                  --worker-port, "8788", --nanny-port, "8789", # the network policy admits these
                  --memory-limit, 3500MiB, --no-dashboard, --dashboard-address, "127.0.0.1:0"]
           workingDir: /data # as the notebook's, so that a relative name means the same to both

@@ -15,7 +15,7 @@ spec:
       terminationGracePeriodSeconds: 5 # it has nothing to save, and ignores SIGTERM while it starts
       containers:
         - name: main
-          args: [dask, scheduler, --host, $(POD_IP), --port, "8786", --dashboard-address, "127.0.0.1:8787",
+          args: [dask, scheduler, --host, "[$(POD_IP)]", --port, "8786", --dashboard-address, "127.0.0.1:8787",
                  --preload, dtsright.kubernetes.teardown]
           envFrom:
             - configMapRef: {name: dtsright-settings}

@@ -16,7 +16,7 @@ spec:
         - {name: data, persistentVolumeClaim: {claimName: dtsright-data}}
       containers:
         - name: main
-          args: [dask, worker, "tls://dtsright-fit-scheduler:8786", --host, $(POD_IP), --nthreads, "2",
+          args: [dask, worker, "tls://dtsright-fit-scheduler:8786", --host, "[$(POD_IP)]", --nthreads, "2",
                  --worker-port, "8788", --nanny-port, "8789", # the network policy admits these
                  --memory-limit, 3500MiB, --no-dashboard, --dashboard-address, "127.0.0.1:0"]
           workingDir: /data # as the runner's, so that a relative name means the same to both

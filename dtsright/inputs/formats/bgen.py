@@ -93,8 +93,18 @@ def _unindexed(path: str) -> Any:
     if not index.exists():
         return require("bgen", "bgen", "BGEN").BgenReader(path)
     # An index is in the order of the positions, not of the file, and belongs to one thread. A link has none beside it.
-    with tempfile.TemporaryDirectory() as folder:
-        (link := Path(folder, "unindexed.bgen")).symlink_to(path)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        link = Path(folder, "unindexed.bgen")
+        try:
+            link.symlink_to(path)
+        except OSError:  # Windows asks for a privilege
+            try:
+                link.hardlink_to(path)
+            except OSError as error:
+                raise OSError(
+                    f"{path} cannot be read beside its index, as no link to it can be made ({error.strerror}). Move "
+                    f"{index.name} away, or set TMPDIR to a folder on the same drive."
+                ) from None
         return require("bgen", "bgen", "BGEN").BgenReader(link)
 
 

@@ -21,6 +21,12 @@ GROUPED = {
     "": re.compile(rf"[-+\u2212]?{SPACED}"),
 }
 THOUSANDS = {mark: re.compile(rf"[-+\u2212]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
+FORMULA = re.compile(r"\s*[=+\-@].|[\t\r]", re.DOTALL)  # as a spreadsheet would take it
+
+
+def without_apostrophe(name: str) -> str:
+    """Which our tables put before a name that a spreadsheet would run."""
+    return name[1:] if name.startswith("'") and FORMULA.match(name, 1) else name
 
 
 def is_missing(cell: str) -> bool:
@@ -39,6 +45,25 @@ def _grouped(cell: str) -> str | None:
 
 def is_text(cell: str) -> bool:
     return not (is_missing(cell) or is_number(cell))
+
+
+def shown_decimal(cells: Iterable[str]) -> str | None:
+    """The decimal mark of those numbers that cannot have thousands separators, if they agree."""
+    numbers = [cell for cell in map(str.strip, cells) if NUMBER.fullmatch(cell)]
+    marks = {mark for cell in numbers for mark in ".," if mark in cell and not THOUSANDS[mark].fullmatch(cell)}
+    return marks.pop() if len(marks) == 1 else None
+
+
+def in_thousands(cells: Iterable[str], mark: str) -> str | None:
+    """The first cell with this mark, if each of them could be a whole number with that as its separator."""
+    marked = [cell for cell in map(str.strip, cells) if mark in cell and is_number(cell)]
+    return marked[0] if marked and all(map(THOUSANDS[mark].fullmatch, marked)) else None
+
+
+def has_doubtful_points(cells: Sequence[str]) -> bool:
+    """As in 3.570 beside 812. Whatever wrote that last zero as a decimal would have written 812.000 too."""
+    shapes = (r"[1-9]\d\d", r"\d+\.\d\d0")
+    return all(any(re.fullmatch(shape, cell) for cell in cells) for shape in shapes) and bool(in_thousands(cells, "."))
 
 
 class Numbers:

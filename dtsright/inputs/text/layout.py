@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 
 from dtsright.inputs.text.cells import is_missing, is_number, is_text
 from dtsright.inputs.text.lines import read_lines
@@ -17,6 +17,7 @@ MOST_COLUMNS = 5_000_000
 DELIMITERS = ("\t", ";", ",", "|", " ")  # a semicolon outranks the commas that may be decimal marks beside it
 HEAD_ROWS = 60
 HEAD_CELLS = 500_000
+MOST_COMMENTS = 1000  # lines above a header
 ID_NAME = re.compile(
     r"#?(|f?i?id|ids|index|name|unnamed: 0|eid|barcode|.+[ _.]e?id"
     r"|(sample|subject|patient|individual|cell|cell.?line|participant|person|donor|animal|mouse)s?(.?(id|name))?)",
@@ -45,19 +46,51 @@ def is_id_name(name: str) -> bool:
     return ID_NAME.fullmatch(name) is not None
 
 
-def read_table(path: str, encoding: str | None) -> TextRows:
-    delimiter = _delimiter(path, encoding)
-    return replace(tabulate(read_rows(path, encoding, delimiter), path), delimiter=delimiter)
+def is_comment(line: str) -> bool:
+    """A spreadsheet may have quoted it."""
+    return line.startswith(("#", '"#'))
 
 
-def read_rows(path: str, encoding: str | None, delimiter: str | None = None) -> Iterator[Row]:
+def read_table(path: str, encoding: str | None, ragged: bool = False) -> TextRows:
+    """If it may be ``ragged``, a short row has left out its last cells, which are empty."""
+    delimiter = _delimiter(path, encoding, skip := _comments_above_header(path, encoding))
+    rows = read_rows(path, encoding, delimiter, skip)
+    return replace(tabulate(_padded(rows) if ragged else rows, path), delimiter=delimiter)
+
+
+def read_rows(path: str, encoding: str | None, delimiter: str | None = None, skip: int = 0) -> Iterator[Row]:
     """The rows that are not blank. A space as the delimiter stands for any white space."""
-    return _split(read_lines(path, encoding), delimiter or _delimiter(path, encoding), path)
+    lines = chain([""] * skip, islice(read_lines(path, encoding), skip, None))
+    return _split(lines, delimiter or _delimiter(path, encoding, skip), path)
 
 
-def _delimiter(path: str, encoding: str | None) -> str:
+def _comments_above_header(path: str, encoding: str | None) -> int:
+    """How many lines those take. Without a header below them, the last may be one, as PLINK's #FID is."""
+    lines = islice(read_lines(path, encoding, quiet=True), MOST_COMMENTS)
+    above = list(takewhile(lambda line: is_comment(line) or not line.strip(' \t\n,;"'), lines))
+    if not (comments := list(filter(is_comment, above))):
+        return 0
+    delimiter = _delimiter(path, encoding, len(above))
+    below = islice(read_lines(path, encoding, quiet=True), len(above), len(above) + 6)
+    names, *rows = [cells for _, cells in _split(below, delimiter, path)] or [[]]
+    if any(map(is_number, names)) or _is_units(comments[-1].split(delimiter.strip(" ") or None), names, len(names)):
+        return 0
+    columns = zip(names, zip(*rows, strict=False), strict=False)
+    return len(above) * any(is_text(name) and all(map(is_number, cells)) for name, cells in columns)
+
+
+def _padded(rows: Iterable[Row]) -> Iterator[Row]:
+    width = 0
+    for number, cells in rows:
+        if not (cells[0].startswith("#") and len(cells) != width):
+            width = max(width, len(cells))
+            cells += [""] * (width - len(cells))
+        yield number, cells
+
+
+def _delimiter(path: str, encoding: str | None, skip: int) -> str:
     sample, size = [], 0
-    for line in read_lines(path, encoding, quiet=True):
+    for line in islice(read_lines(path, encoding, quiet=True), skip, None):
         if line.strip() and not line.startswith("##"):
             sample.append(line)
             size += len(line)

@@ -9,6 +9,7 @@ import unicodedata
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from dtsright.progress import Progress, report
 
@@ -28,7 +29,9 @@ MARKS = {
 def read_lines(path: str, encoding: str | None, quiet: bool = False) -> Iterator[str]:
     with open(path, "rb") as stored:
         size, done = max(os.fstat(stored.fileno()).st_size, 1), 0
-        content = gzip.GzipFile(fileobj=stored) if stored.peek(2).startswith(b"\x1f\x8b") else stored
+        content: Any = gzip.GzipFile(fileobj=stored) if stored.peek(2).startswith(b"\x1f\x8b") else stored
+        if stored.peek(4).startswith(ZSTD):
+            content = io.BufferedReader(io.BytesIO(_from_zstd(stored.read(), path)))
         number, warned = 0, quiet
         try:
             chosen = _encoding(content.peek(4096)[:4096], encoding, path)
@@ -63,16 +66,20 @@ def read_lines(path: str, encoding: str | None, quiet: bool = False) -> Iterator
             ) from None
 
 
+def _from_zstd(content: bytes, path: str) -> bytes:
+    from numcodecs import Zstd
+
+    try:
+        return bytes(Zstd().decode(content))
+    except RuntimeError as error:
+        raise ValueError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+
+
 def read_utf8(path: str, encoding: str | None) -> bytes:
-    """A whole file, for a parser that is quicker than a line at a time. It may be compressed with zstd too."""
+    """A whole file, for a parser that is quicker than a line at a time."""
     content = Path(path).read_bytes()
     if content.startswith(ZSTD):
-        from numcodecs import Zstd
-
-        try:
-            return bytes(Zstd().decode(content))
-        except RuntimeError as error:
-            raise ValueError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+        return _from_zstd(content, path)
     if encoding is None and content.isascii() and b"\0" not in content:
         return content
     return "".join(read_lines(path, encoding)).encode()

@@ -19,6 +19,8 @@ from dtsright.inputs.text.layout import TOTAL, TextRows
 MOST_BYTES = 2**29  # that are held at once; the reader of lines keeps only the wanted columns
 EXACT_CHARACTERS = 15  # pandas' quick conversion rounds a number of so few digits as Python's does
 NEWLINE = ord("\n")
+# From 3.1 on, pandas has only the exact conversion.
+EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
 def plain_columns(
@@ -49,9 +51,9 @@ def plain_columns(
     as_texts = {0, *texts, *values}.difference(numeric)
     short = lengths[numeric].max(initial=0) <= EXACT_CHARACTERS
     options = {"dtype": dict.fromkeys(as_texts, object), "na_values": dict.fromkeys(numeric, COMMON_MISSING)}
-    found = read([*as_texts, *numeric], float_precision=None if short else "round_trip", **options)
+    found = read([*as_texts, *numeric], **({} if short else EXACT), **options)
     if short and (extreme := [at for at in numeric if _is_extreme(found[at])]):
-        found |= read(extreme, float_precision="round_trip", **options)
+        found |= read(extreme, **EXACT, **options)
     if others := [at for at in numeric if found[at].dtype.kind not in "fi" or np.isinf(found[at]).any()]:
         found |= read(others, dtype=object)
     for at, column in found.items():
@@ -59,7 +61,10 @@ def plain_columns(
             found[at] = column.astype(np.float64, copy=False)
         elif not (joined := "".join(column)).isprintable() or " " in joined:
             found[at] = np.array([cell.strip() for cell in column], dtype=object)
-    if (found[0] == "").any() or TOTAL.fullmatch(found[0][-1]):
+    unnamed = np.flatnonzero(found[0] == "")
+    blank = np.all([pd.isna(column[unnamed]) | (column[unnamed] == "") for column in found.values()], axis=0)
+    last = body[body.rfind(b"\n", 0, -1) + 1 :].decode().split(separator)
+    if blank.any() or TOTAL.fullmatch(last[0].strip() or "".join(last[1:2]).strip()):
         return None
     return range(table.head[0][0], table.head[0][0] + rows), found
 
