@@ -57,7 +57,7 @@ def sparse_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Sear
         final = _final(Selector(workspace, sample, settings.sparsity, Quadratic(workspace)), fit, found.expected)
         result, covariance, family, separating = final, final.covariance, final.family, final.separating
         if len(dropped := np.setdiff1d(fit.columns, final.columns)):
-            noticed = np.union1d(noticed, hidden_columns(workspace, sample, final, dropped))
+            noticed = np.union1d(noticed, hidden_columns(workspace, sample, final, dropped, dropped[:0]))
     else:
         # The two-phase estimate itself, on a working set that the search has already checked.
         null, sparsity = null_fit(workspace, sample, settings), settings.sparsity or len(fit.columns)
@@ -83,7 +83,7 @@ def _find(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Fo
     selection = yield from select(workspace, sample, settings)
     fit, clean, hidden = selection.fit, selection.clean, np.empty(0, np.int64)
     if settings.checks_last and len(suspects := np.setdiff1d(selection.suspects, fit.columns)):
-        hidden = hidden_columns(workspace, clean, fit, (yield Fetch(suspects)))
+        hidden = hidden_columns(workspace, clean, fit, (yield Fetch(suspects)), selection.clear_alone)
     if len(hidden):
         columns = np.union1d(fit.columns, hidden)
         fit = minimise(workspace.design(clean, columns), fit.family, fit.coef_on(columns))

@@ -22,6 +22,8 @@ from dtsright.stats.sample import Sample
 from dtsright.stats.score_test import chi_squared_variance
 
 FALSE_ALARMS = 0.001  # in a fit, by Bonferroni's bound
+FALSE_REPEATS = 0.05  # likewise, among the columns that are clear on their own. Most can only repeat a selected one.
+FEWEST_REPEATS = 100  # that are allowed for, as the noise which made a column clear alone is in both tests
 WILD_ROWS = 7  # the largest so many residuals are pulled in, or else one could drown all the others
 LOPSIDED = 3  # standard errors between the residuals' mean and the fit
 FEWEST_ROWS = 100  # with fewer, the scores are too far from normal
@@ -35,9 +37,15 @@ class MonotoneScores:
     are_ranks: bool = False  # if so, they are normal however few rows carry a variant
 
 
-def threshold(features: int) -> float:
+def threshold(features: int, alarms: float = FALSE_ALARMS) -> float:
     """On a chi-squared scale."""
-    return float(special.ndtri(FALSE_ALARMS / (2 * features)) ** 2)
+    return float(special.ndtri(alarms / (2 * features)) ** 2)
+
+
+def thresholds(features: int, columns: np.ndarray, clear_alone: np.ndarray) -> np.ndarray:
+    """A column that a standard scan would report need only show that it is no mere echo of the selected ones."""
+    lenient = threshold(max(len(clear_alone), FEWEST_REPEATS), FALSE_REPEATS)
+    return np.where(np.isin(columns, clear_alone), min(lenient, threshold(features)), threshold(features))
 
 
 def monotone_scores(workspace: Workspace, sample: Sample, fit: Fit | Final) -> list[MonotoneScores]:
@@ -65,15 +73,18 @@ def _centred(scores: np.ndarray, sample: Sample) -> np.ndarray:
     return sample.weight * without_terms(scores, sample.fixed, sample.weight)
 
 
-def hidden_columns(workspace: Workspace, sample: Sample, fit: Fit | Final, suspects: np.ndarray) -> np.ndarray:
+def hidden_columns(
+    workspace: Workspace, sample: Sample, fit: Fit | Final, suspects: np.ndarray, clear_alone: np.ndarray
+) -> np.ndarray:
     """Those of the suspects that a test finds beside the fit's columns and each other."""
-    least = max(threshold(workspace.features), criterion.penalty(sample.size, workspace.features, len(fit.columns)))
+    penalty = criterion.penalty(sample.size, workspace.features, len(fit.columns))
     columns = fit.columns
     for test in monotone_scores(workspace, sample, fit) if sample.size >= FEWEST_ROWS else ():
         others = np.setdiff1d(suspects, columns)
         squares, variances = _statistics(workspace, sample, others, test)
+        least = np.maximum(thresholds(workspace.features, others, clear_alone), penalty * ~np.isin(others, clear_alone))
         if (clear := squares > least * variances).any():
-            needed = dict(zip(others[clear].tolist(), least * variances[clear], strict=True))
+            needed = dict(zip(others[clear].tolist(), (least * variances)[clear], strict=True))
             columns = np.union1d(columns, _forward(workspace, replace(sample, y=test.values), columns, needed))
     return np.setdiff1d(columns, fit.columns)
 

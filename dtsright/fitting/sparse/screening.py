@@ -1,7 +1,7 @@
 """Iterative screening: rank the columns, fetch the best, select among them, and check what was left outside."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, partial, reduce
 
 import numpy as np
@@ -14,7 +14,7 @@ from dtsright.fitting.outliers import row_sizes, without_far_rows, without_wild_
 from dtsright.fitting.scales import JUDGING_ROWS, UNTIED, VALUES, on_scale, scale_for_selection, scales_for
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.sparse.masking import may_be_masked
-from dtsright.fitting.sparse.monotone import monotone_scores, threshold
+from dtsright.fitting.sparse.monotone import monotone_scores, threshold, thresholds
 from dtsright.fitting.sparse.moves import LENIENCY
 from dtsright.fitting.sparse.quadratic import Quadratic
 from dtsright.fitting.sparse.start import Start, localise
@@ -59,6 +59,7 @@ class Selection:
     suspects: np.ndarray  # for the last check; see ``monotone``
     settled: bool = True
     scale: str = VALUES  # of the fit, and of the y that ``clean`` has
+    clear_alone: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # columns, in the first ranking
 
 
 def batch_size(rows: int) -> int:
@@ -93,6 +94,7 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
     strongest = np.r_[_worth_fetching(ranking, batch, MOST_BATCHES * batch, penalty), ranking.inflated[:batch]]
     candidates = yield Fetch(np.r_[strongest, _leading(ranking, penalty, sample, 0)])
     selection, idle = stage.select(candidates, np.intersect1d(strongest, candidates)), 0
+    clear_alone = ranking.columns[ranking.scores**2 > threshold(workspace.features)]
 
     for number in range(2, MOST_ROUNDS + 2):
         selector = stage.on(selection.scale)[0]
@@ -108,8 +110,8 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
         most, penalty = MOST_BATCHES * batch, selector.penalty(len(fit.columns))
         check = _check(workspace, sample, selection, masked, len(candidates) + most, settings)
         rankings = yield replace(check, clear=math.sqrt(CLEAR_SCORE * penalty))
-        suspects = [each.columns[each.scores**2 > SUSPECT_SCORE * threshold(workspace.features)] for each in rankings]
-        selection = replace(selection, left=rankings[0].scores, suspects=np.unique(np.concatenate(suspects)))
+        suspects = _suspects(workspace, rankings, clear_alone)
+        selection = replace(selection, left=rankings[0].scores, suspects=suspects, clear_alone=clear_alone)
         rankings = [ranking.without(candidates) for ranking in rankings[: 1 + masked]]
         # A marginal score understates what a column adds, the more so with few rows.
         entering = (
@@ -159,6 +161,12 @@ class _FirstStage:
             return on(self.scales[0])
         rows = _near(self.sample, judged.sizes, JUDGING_ROWS)
         return on(scale_for_selection(self.workspace, rows, self.settings, self.null, judged.fit, self.scales))
+
+
+def _suspects(workspace: Workspace, rankings: list[Ranking], clear_alone: np.ndarray) -> np.ndarray:
+    columns = np.concatenate([ranking.columns for ranking in rankings])
+    squares = np.concatenate([ranking.scores**2 for ranking in rankings])
+    return np.unique(columns[squares > SUSPECT_SCORE * thresholds(workspace.features, columns, clear_alone)])
 
 
 def _improved(
