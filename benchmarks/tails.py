@@ -86,11 +86,16 @@ def one_polygenic(folder, cell, number):
     score, *theirs = coefs.astype(np.float32) @ new_calls(folder).T
     new = beyond(np.mean([drawn.trait(repeat)[test] for repeat in range(1, NEW_NOISE + 1)], axis=0), known)
     on_scale = {
-        "values": drawn.y,
-        "normal ranks": normal_ranks(drawn.y),
-        "normal ranks after the covariates": normal_ranks(beyond(drawn.y, drawn.covariates)),
+        "values": lambda y: y,
+        "normal ranks": normal_ranks,
+        "normal ranks after the covariates": lambda y: normal_ranks(beyond(y, drawn.covariates)),
     }[model.variance_scale_]
-    truth = r2(beyond(on_scale, drawn.covariates), drawn.genetic[: drawn.count])
+    shares = [
+        r2(beyond(on_scale(drawn.trait(repeat)[: drawn.count]), drawn.covariates), drawn.genetic[: drawn.count])
+        for repeat in range(NEW_NOISE)
+    ]
+    # The share of a variance that rests on a few rows belongs to this draw of the noise.
+    truth = shares[0] if "t(" in cell.shape else np.mean(shares)
     accuracy = [r2(each, drawn.genetic[test]) for each in (score, *theirs)]
     return *accuracy, new @ score / (beyond(score, known) @ score), model.variance_explained_ / truth, model.converged_
 

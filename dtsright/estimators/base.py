@@ -25,7 +25,6 @@ from dtsright.fitting.estimate import Estimate, Learnt
 from dtsright.fitting.settings import Descent, Settings
 from dtsright.inputs.arrays import as_labelled
 from dtsright.inputs.checks import warn_of_codes
-from dtsright.inputs.transforms import on_scale_of_fit
 from dtsright.inputs.variants import listing
 from dtsright.inputs.vectors import as_numbers, as_vector
 from dtsright.models.accuracy import Accuracy
@@ -221,7 +220,7 @@ class SparseLinearModel(BaseEstimator):
         """Of its predictions, if the noise is additive."""
         if not self.family.is_least_squares:
             return None
-        y = on_scale_of_fit(self._model.transform, y, table := as_labelled(X))
+        y = self._model.on_its_scale(y, table := as_labelled(X))
         return as_numbers(y, "y", table) - self._linear_prediction(X, covariates, MIN_OVERLAP, offset)
 
     def _score(
@@ -236,7 +235,7 @@ class SparseLinearModel(BaseEstimator):
         """Rows are checked, and left out, as in a fit."""
         check_is_fitted(self)
         table = as_labelled(X, self._model.variable)
-        y = as_vector(on_scale_of_fit(self._model.transform, y, table), "y", table)
+        y = as_vector(self._model.on_its_scale(y, table), "y", table)
         known = pd.notna(y)
         if self.family.is_least_squares:
             warn_of_codes(as_numbers(y, "y", table)[known])

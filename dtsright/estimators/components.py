@@ -135,6 +135,10 @@ def components_of(
     found = decompose(table.matrix, rows, autosomal(table.features, table.matrix.shape[1]), count, open_engine)
     _check_ancestry(table, found, as_covariates)
     spectrum = found.spectrum
+    if len(spectrum.variances) < (count or 0):
+        raise ValueError(
+            f"The data have only {len(spectrum.variances)} principal components, not {count}. Ask for fewer."
+        )
     features = feature_table(table, found.columns, found.centre, found.scale).assign(scale=found.scale)
     fitted = Components(
         features, spectrum.loadings.round(LOADING_DIGITS), spectrum.variances, found.shrinkage,

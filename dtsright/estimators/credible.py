@@ -15,7 +15,6 @@ from dtsright.estimators.training import Training
 from dtsright.fitting.credible import Members, credible_members
 from dtsright.fitting.settings import Settings
 from dtsright.inputs.arrays import as_labelled
-from dtsright.inputs.transforms import on_scale_of_fit
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.covariates import as_frame
 from dtsright.models.sums import find
@@ -61,7 +60,7 @@ def credible_sets(
         raise ValueError(f"Pass the covariates of the fit, which were {[each.name for each in fitted.covariates]}.")
     if (fitted.offset is None) != (offset is None):
         raise ValueError("The fit had no offset." if fitted.offset is None else "Pass the offset of the fit.")
-    y = on_scale_of_fit(fitted.transform, y, as_labelled(X))
+    y = fitted.on_its_scale(y, as_labelled(X))
     training = model._prepare(X, y, sample_weight, _with_components(model, X, covariates), offset, None)
     table = training.table
     match = find(fitted.features, fitted.named, fitted.n_features, table, type(model).__name__)

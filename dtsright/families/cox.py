@@ -184,6 +184,10 @@ class Cox(Family):
         """That of the logarithm of an exponential time."""
         return np.pi**2 / 6
 
+    def prior_scales(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
+        """The prior then starts at a fifth of the variance. Few events cannot move it, and seldom hold more."""
+        return self.noise_variance, self.information(prediction, y, weight)
+
     def baseline_table(self, y: np.ndarray, intercept: float) -> pd.DataFrame:
         times, hazard = event_times(y), self.baseline.hazard[1:]
         seen = np.flatnonzero(hazard)

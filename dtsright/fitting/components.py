@@ -71,8 +71,8 @@ def decompose(
     regional = spectrum.is_regional & is_genotype.all()
     if count is None:
         chosen = np.flatnonzero(spectrum.clear & ~regional)[: max(len(spectrum.variances) - SPARE, FIRST_AUTOMATIC)]
-    elif len(chosen := np.sort(np.argsort(regional, kind="stable")[:count])) < count:
-        raise ValueError(f"The data have only {len(chosen)} principal components, not {count}. Ask for fewer.")
+    else:
+        chosen = np.sort(np.argsort(regional, kind="stable")[:count])
     common = np.count_nonzero(genotype_scale(found["centre"], LEAST_FREQUENCY))
     has_ld = bool(len(is_genotype) < LEAST_UNLINKED * common)
     call_rate = 1 - np.average(found["gaps"][kept], weights=np.square(spectrum.loadings[chosen]).sum(axis=0) + 1e-300)

@@ -19,7 +19,9 @@ PREFIX = re.compile(r"^(CHROMOSOME|CHROM|CHR)?_?(0+(?=\w))?")
 
 def _spellings(features: pd.DataFrame) -> tuple[np.ndarray, list[str]]:
     codes, distinct = pd.factorize(features["chromosome"], use_na_sentinel=False)
-    plain = (PREFIX.sub("", HUMAN_ACCESSION.sub(r"\1\2", name.upper())) for name in as_text(distinct))
+    plain = (
+        PREFIX.sub("", HUMAN_ACCESSION.sub(r"\1\2", name.upper().removesuffix(".0"))) for name in as_text(distinct)
+    )
     return codes, [SYNONYMS.get(name, name) for name in plain]
 
 

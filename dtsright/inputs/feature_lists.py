@@ -16,7 +16,7 @@ import pandas as pd
 from dtsright.files import require_local
 from dtsright.inputs.chromosomes import plain_chromosomes
 from dtsright.inputs.formats.plink_labels import read_variants
-from dtsright.inputs.id_lists import IdList, read_list
+from dtsright.inputs.id_lists import Entries, IdList, read_list
 from dtsright.inputs.ids import is_row_numbers
 from dtsright.inputs.matching import locate
 from dtsright.inputs.sources import expand
@@ -31,9 +31,9 @@ RANGE = re.compile(r"([\w.]+):(\d[\d,.e+]*)-(\d[\d,.e+]*)")
 RANGE_NAMES = [
     re.compile(rf"#?\s*({names})", re.IGNORECASE)
     for names in (
-        r"chr\w*(?<!start)(?<!end)(?<!position)(?<!pos)|seqnames?|contig",
-        r"(\w*[\W_]?)(start|begin|from|first)([\W_]?(bp|pos\w*))?|bp1|pos1",
-        r"(\w*[\W_]|chrom|tx)?(end|stop|to|last)([\W_]?(bp|pos\w*))?|bp2|pos2",
+        r"chr[\w /]*(?<!start)(?<!end)(?<!position)(?<!pos)|seqnames?|contig",
+        r"(\w*[\W_]?)(start|begin|from|first)([\W_]*(bp\)?|pos\w*))?|bp1|pos1",
+        r"(\w*[\W_]|chrom|tx)?(end|stop|to|last)([\W_]*(bp\)?|pos\w*))?|bp2|pos2",
     )
 ]
 CHROMOSOME = re.compile(r"[1-9]\d?(\.0)?|.*[^\d.,e+].*")  # and so not a position
@@ -41,13 +41,16 @@ MOST_ABOVE_HEADER = 20  # lines
 VARIANT_FILE = re.compile(r".*\.(bim|pvar)(\.zst|\.gz)?", re.IGNORECASE)
 UCSC_FILE = re.compile(r".*\.bed(\.gz)?", re.IGNORECASE)  # whose ranges count from 0, and stop before their end
 
+Range = tuple[str, int, int]  # a chromosome, and both ends
+
 
 @dataclass
 class FeatureList:
     entries: list[list[str]] = field(default_factory=list)  # the fields of each line
-    ranges: list[tuple[str, int, int]] = field(default_factory=list)  # with both ends
+    ranges: list[Range] = field(default_factory=list)
     faults: list[list[str]] = field(default_factory=list)  # lines among ranges that are not one, nor a header
     cohorts: list[pd.DataFrame] = field(default_factory=list)
+    tables: list[tuple["FeatureList", "FeatureList"]] = field(default_factory=list)  # as ids; or else, as ranges
 
     def marks(self, features: pd.DataFrame | None, purpose: str) -> np.ndarray:
         """As in PLINK, a line may have several ids, and an id picks every variant that has it."""
@@ -57,13 +60,12 @@ class FeatureList:
         listed = (features["name"].isin(ids) | original_ids(features).isin(ids)).to_numpy(copy=True)
         if self.ranges and {"chromosome", "position"} <= set(features):
             if self.faults and not listed.any():  # otherwise they are ids, of which some look like numbers
-                raise ValueError(
-                    f"Among the ranges to {purpose}, {' '.join(self.faults[0])!r} is not one. Write the chromosome, "
-                    "and the first and the last position as whole numbers."
-                )
+                raise _no_range(self.faults[0])
             listed |= _in_ranges(features, self.ranges)
         elif self.ranges and not listed.any():
             raise ValueError(f"The data have no positions, so ranges to {purpose} cannot apply. List ids instead.")
+        for as_ids, as_ranges in self.tables:
+            listed |= named if (named := as_ids.marks(features, purpose)).any() else as_ranges.marks(features, purpose)
         with warnings.catch_warnings():  # they speak of a model, and predict will give them
             warnings.simplefilter("ignore")
             for cohort in self.cohorts:
@@ -92,9 +94,12 @@ def read_feature_list(given: IdList, encoding: str | None) -> FeatureList | None
                 )
             )
             continue
-        entries = read_list([name] if RANGE.fullmatch(name) and not os.path.exists(name) else part, encoding) or []
-        entries = _without_other_columns(entries, name)
+        entries = read_list([name] if RANGE.fullmatch(name) and not os.path.exists(name) else part, encoding)
         from_zero = bool(UCSC_FILE.fullmatch(name))
+        if located := _ranges_by_header(entries, from_zero):
+            found.tables.append((FeatureList(entries), FeatureList(ranges=located)))
+            continue
+        entries = _without_row_numbers(entries, name)
         ranges = [_range(cells, from_zero) for cells in entries]
         found.entries += entries
         found.ranges += filter(None, ranges)
@@ -110,14 +115,34 @@ def read_feature_list(given: IdList, encoding: str | None) -> FeatureList | None
     return found
 
 
-def _without_other_columns(entries: list[list[str]], path: str) -> list[list[str]]:
-    """In a table of ranges, a header says which columns they are in. Without one, row numbers may come before them."""
-    for start, header in enumerate(entries[:MOST_ABOVE_HEADER]):
+def _ranges_by_header(entries: Entries, from_zero: bool) -> list[Range]:
+    """Those of a table whose header names their columns, unless those are the first three."""
+    for start, names in enumerate(entries[:MOST_ABOVE_HEADER]):
+        header = names[names[0] == "#" :]
         places = [next((at for at, name in enumerate(header) if form.fullmatch(name)), None) for form in RANGE_NAMES]
-        if None not in places and (rows := entries[start + 1 :]):
-            shift = len(rows[0]) == len(header) + 1 and bool(rows[0][-1])  # R leaves out the name of its row names
-            named = itemgetter(*(cast(int, at) + shift for at in places))
-            return [[*named(cells + [""] * len(header))] for cells in rows if not cells[0].startswith("#")]
+        rows = [cells for cells in entries[start + 1 :] if not cells[0].startswith("#")] if None not in places else []
+        if not rows or len(rows[0]) < len(header):
+            continue
+        at = [cast(int, place) for place in places]
+        if len(rows[0]) == len(header) + 1 and all(CHROMOSOME.fullmatch("".join(row[at[0] + 1 :][:1])) for row in rows):
+            at = [place + 1 for place in at]  # R leaves out the name of its row names
+        if at == [0, 1, 2]:
+            return []
+        fields = [[*itemgetter(*at)(cells + [""] * (len(header) + 1))] for cells in rows]
+        if not all(ranges := [_range(cells, from_zero) for cells in fields]):
+            raise _no_range(fields[ranges.index(None)])
+        return cast(list[Range], ranges)
+    return []
+
+
+def _no_range(cells: list[str]) -> ValueError:
+    return ValueError(
+        f"Among the ranges, {' '.join(cells)!r} is not one. Write the chromosome, and the first and the last position "
+        "as whole numbers."
+    )
+
+
+def _without_row_numbers(entries: Entries, path: str) -> Entries:
     rows = [cells for cells in entries if any(map(str.isdigit, cells[:1]))]
     if not rows or not all(_range(cells[1:], False) and CHROMOSOME.fullmatch(cells[1]) for cells in rows):
         return entries
@@ -129,7 +154,7 @@ def _without_other_columns(entries: list[list[str]], path: str) -> list[list[str
     )
 
 
-def _range(cells: Sequence[str], from_zero: bool) -> tuple[str, int, int] | None:
+def _range(cells: Sequence[str], from_zero: bool) -> Range | None:
     """From 6:25000000-35000000, or from PLINK's fields: chromosome, first and last position, and perhaps a name."""
     if cells and (match := RANGE.fullmatch(cells[0])):
         cells = match.groups()
@@ -139,7 +164,7 @@ def _range(cells: Sequence[str], from_zero: bool) -> tuple[str, int, int] | None
     return cells[0].removesuffix(".0"), first + from_zero, last
 
 
-def _in_ranges(features: pd.DataFrame, ranges: list[tuple[str, int, int]]) -> np.ndarray:
+def _in_ranges(features: pd.DataFrame, ranges: list[Range]) -> np.ndarray:
     table = pd.DataFrame(ranges, columns=["chromosome", "first", "last"])
     if len(backward := table[table["first"] > table["last"] + 1]):
         raise ValueError("The range {}:{}-{} ends before it starts. Correct it.".format(*backward.iloc[0]))
@@ -163,7 +188,7 @@ def listed_columns(
         if not (kept := extract.marks(features, "extract")).any():
             raise ValueError(f"None of the features to extract is in the data, whose ids are like {_some(features)}.")
         level = logging.WARNING if kept.sum() < extract.id_count else logging.INFO
-        size = len(extract.entries) + sum(map(len, extract.cohorts))
+        size = len(extract.entries) + sum(map(len, extract.cohorts)) + sum(len(own.ranges) for _, own in extract.tables)
         logger.log(level, "The list of %d keeps %d of %d features.", size, kept.sum(), len(kept))
     if exclude is not None:
         if (listed := exclude.marks(features, "exclude")).any():

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Sequence
-from typing import cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,22 +15,26 @@ from dtsright.inputs.text.layout import is_id_name, read_rows
 from dtsright.matrix.labelled import LabelledMatrix
 
 IdList = StrPath | Sequence[StrPath] | Sequence[tuple[str, str]] | None
+Entries = list[list[str]]  # the fields of each
 ID_COLUMNS = 10  # how far to the right ids are looked for
-NO_ID = re.compile(r"|\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}([ T].*)?")  # an empty cell, or a date
+# An empty cell, or a date:
+NO_ID = re.compile(r"|(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](\d\d?|[A-Za-z]{3})[-/.](19|20)?\d\d)([ T].*)?")
 
 
-def read_list(ids: IdList, encoding: str | None) -> list[list[str]] | None:
-    """The fields of each entry."""
-    if isinstance(ids, str | os.PathLike):
-        require_local(ids, "list of ids")
-        return _by_header([[cell.strip() for cell in cells] for _, cells in read_rows(os.fspath(ids), encoding)])
+def read_lists(ids: IdList, encoding: str | None) -> list[Entries] | None:
+    """Each file's own, as each has its own layout."""
+    if ids is None:
+        return None
     if isinstance(ids, list | tuple) and ids and all(isinstance(entry, os.PathLike) for entry in ids):
-        return [entry for path in ids for entry in read_list(path, encoding) or ()]
-    return (
-        None
-        if ids is None
-        else [list(as_text(list(entry) if isinstance(entry, tuple | list) else cast(list, [entry]))) for entry in ids]
-    )
+        return [read_list(path, encoding) for path in ids]
+    return [read_list(ids, encoding)]
+
+
+def read_list(ids: Any, encoding: str | None) -> Entries:
+    if not isinstance(ids, str | os.PathLike):
+        return [list(as_text(list(entry) if isinstance(entry, tuple | list) else [entry])) for entry in ids]
+    require_local(ids, "list of ids")
+    return _by_header([[cell.strip() for cell in cells] for _, cells in read_rows(os.fspath(ids), encoding)])
 
 
 def _by_header(rows: list[list[str]]) -> list[list[str]]:
@@ -44,15 +48,20 @@ def _by_header(rows: list[list[str]]) -> list[list[str]]:
     return [[cells[at] for at in places] if len(cells) > max(places) else cells for cells in rows[1:]]
 
 
-def spellings(entries: list[list[str]]) -> set[str]:
+def spellings(entries: Entries) -> set[str]:
     """Two fields are PLINK's FID and IID, or one id with a space in it."""
     return {name for cells in entries for name in (cells[:2][-1], "_".join(cells[:2]), " ".join(cells))}
 
 
-def listed_samples(source: LabelledMatrix, entries: list[list[str]], purpose: str) -> np.ndarray:
+def listed_samples(source: LabelledMatrix, lists: list[Entries], purpose: str) -> np.ndarray:
+    return np.any([_listed(source, entries, purpose) for entries in lists], axis=0)
+
+
+def _listed(source: LabelledMatrix, entries: Entries, purpose: str) -> np.ndarray:
     """Fields are FID and IID, as in PLINK. But a list may have a date or a reason beside each id, or row numbers."""
     if source.samples is None:
         raise ValueError(f"The data have no sample ids, so a list of samples to {purpose} cannot apply.")
+    entries = [cells[:1] if len(cells) > 1 and NO_ID.fullmatch(cells[1]) else cells for cells in entries]
     listed = _as_in_plink(source, entries, purpose)
     width = min(max(map(len, entries), default=0), ID_COLUMNS)
     for at in range(width if width > 1 else 0):
@@ -69,14 +78,11 @@ def listed_samples(source: LabelledMatrix, entries: list[list[str]], purpose: st
     return listed
 
 
-def _is_id_column(entries: list[list[str]], at: int) -> bool:
-    """Whether the header says so, or the first two fields are plainly no FID and IID."""
+def _is_id_column(entries: Entries, at: int) -> bool:
+    """Whether the header says so, or row numbers come before it."""
     if at < len(entries[0]) and (name := entries[0][at]) and is_id_name(name) and "FID" not in name.upper():
         return True
-    rows = [cells for cells in entries[len(entries) > 1 :] if len(cells) > 1]
-    if at == 1:
-        return not entries[0][0] or _are_row_numbers([cells[0] for cells in entries])
-    return at == 0 and all(NO_ID.fullmatch(cells[1]) for cells in rows)
+    return at == 1 and (not entries[0][0] or _are_row_numbers([cells[0] for cells in entries]))
 
 
 def _are_row_numbers(column: list[str]) -> bool:
@@ -84,7 +90,7 @@ def _are_row_numbers(column: list[str]) -> bool:
     return len(column) > 2 and (is_row_numbers("", column) or is_row_numbers("", column[1:]))
 
 
-def _as_in_plink(source: LabelledMatrix, entries: list[list[str]], purpose: str) -> np.ndarray:
+def _as_in_plink(source: LabelledMatrix, entries: Entries, purpose: str) -> np.ndarray:
     assert source.samples is not None
     ours, pairs = family_ids(source), [cells for cells in entries if len(cells) > 1]
     if ours and has_families(ours[0]) and has_families(as_text([cells[0] for cells in pairs])):

@@ -15,7 +15,7 @@ from dtsright.inputs.chromosomes import with_species_mark
 from dtsright.inputs.columns import with_columns
 from dtsright.inputs.feature_lists import listed_columns, read_feature_list
 from dtsright.inputs.filters import Filters, passing_columns, subset
-from dtsright.inputs.id_lists import IdList, listed_samples, read_list, spellings
+from dtsright.inputs.id_lists import IdList, listed_samples, read_lists, spellings
 from dtsright.inputs.ids import require_unique
 from dtsright.inputs.request import Request
 from dtsright.inputs.sources import Sources, read_sources
@@ -115,10 +115,10 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
         raise ValueError(f'samples_in must be "rows" or "columns", not {request.samples_in!r}.')
     check_transform(columns.transform)
     request = replace(request, columns=(*request.columns, *columns.further))
-    tables, keep = read_tables(columns, request), read_list(filters.keep, request.encoding)
+    tables, keep = read_tables(columns, request), read_lists(filters.keep, request.encoding)
     extract, exclude = (read_feature_list(given, request.encoding) for given in (filters.extract, filters.exclude))
-    remove = read_list(filters.remove, request.encoding)
-    known = [*tables.samples, *spellings(keep or [])]
+    remove = read_lists(filters.remove, request.encoding)
+    known = [*tables.samples, *(name for entries in keep or () for name in spellings(entries))]
     own = tables.lacking(request.columns)
     source = read_sources(
         paths, replace(request, columns=own, responses=tuple(tables.responses), known_samples=known), keep
@@ -136,9 +136,9 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
         logger.info("The list keeps %d of %d samples.", listed.sum(), len(listed) + source.dropped)
     if remove is not None:
         wanted &= ~(listed := listed_samples(source, remove, "remove"))
-        level = logging.INFO if listed.any() or not remove else logging.WARNING
+        level = logging.INFO if listed.any() or not any(remove) else logging.WARNING
         text = "The list of %d to remove has %d of the %d samples." + " Check its ids." * (level > logging.INFO)
-        logger.log(level, text, len(remove), listed.sum(), len(listed))
+        logger.log(level, text, sum(map(len, remove)), listed.sum(), len(listed))
     if not wanted.any():
         raise ValueError("No samples are left: none has both data and a response, and passes the lists of samples.")
     source = replace(source, features=with_species_mark(with_distinct_names(source.features)))

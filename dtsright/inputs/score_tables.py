@@ -19,7 +19,7 @@ from dtsright.inputs.variants import listing
 
 # Each column's other names, in PLINK, PRS-CS, bigsnpr, LDpred, GCTB and GWAS-SSF. Of several, the first is taken.
 ALIASES = {
-    "rsid": ("snp", "name", "marker.id", "sid", "variant_id", "snpid", "id"),
+    "rsid": ("snp", "marker.id", "sid", "variant_id", "snpid", "markerid", "id", "name"),
     "chr_name": ("chr", "chrom", "chromosome"),
     "chr_position": ("pos", "bp", "position", "physical.pos", "base_pair_location"),
     "effect_allele": ("a1", "allele1", "nt1", "ea"),
@@ -27,6 +27,10 @@ ALIASES = {
     "effect_weight": ("ldpred_beta", "a1effect", "beta", "weight"),
     "allelefrequency_effect": ("a1frq",),
     "accession": (),
+}
+DIALECTS = {  # by a column that shows them
+    "a1effect": {"name": "rsid"},  # GCTB's Id is a row number
+    "af_allele2": {"allele2": "effect_allele", "allele1": "other_allele"},  # SAIGE's effect is of the second
 }
 BY_DOSAGE = ["dosage_0_weight", "dosage_1_weight", "dosage_2_weight"]
 UNHONOURED = {"is_haplotype": "haplotypes", "is_diplotype": "diplotypes", "is_interaction": "interactions"}
@@ -37,7 +41,8 @@ WITHOUT_HEADER = {
     3: ["rsid", "effect_allele", "effect_weight"],  # PLINK's
     6: ["chr_name", "rsid", "chr_position", "effect_allele", "other_allele", "effect_weight"],  # PRS-CS's
 }
-WEIGHTS = re.compile(r"(effect_weight|beta|weight|score|pgs\d+)(?![\W_]*(se|sd|type|var)$)([\W_\d].*)?")
+WEIGHTS = re.compile(r"(?!(se|sd|var)[\W_])(.*[\W_])?(beta|weight|score|pgs\d+)(?![\W_]*(se|sd|type|var)$)([\W_\d].*)?")
+HEADER_WORD = re.compile(rf"\b({'|'.join(ALIASES['effect_allele'])}|effect_allele)\b", re.IGNORECASE)
 ALLELE = re.compile(r"[ACGTDI]+|[-.*0]|<.+>", re.IGNORECASE)
 SETTING = re.compile(r'"?#(\w+)=(.*)')
 CURE = "Name its columns rsID, effect_allele and effect_weight, or ID, A1 and BETA."
@@ -64,7 +69,9 @@ def read_settings(path: str, encoding: str | None) -> dict[str, str]:
 def read_score_table(path: str, encoding: str | None, decimal: str | None) -> pd.DataFrame:
     """With all of the KNOWN columns, and NaN for what is missing. The index has the line numbers."""
     table = open_table(path, encoding, ragged=True)
-    places = _by_header(table.header, path) if table.header else _by_shape(table, path)
+    header = table.header or []
+    is_comment = "".join(header).startswith("#") and not HEADER_WORD.search(" ".join(header))
+    places = _by_header(header, path) if header and not is_comment else _by_shape(table, path)
     numeric = {name: at for name, at in places.items() if name in NUMBERS}
     reader = ColumnReader(path, table, encoding, decimal)
     lines, cells = reader.cells(set(places.values()).difference(numeric.values()), numeric.values())
@@ -76,6 +83,8 @@ def read_score_table(path: str, encoding: str | None, decimal: str | None) -> pd
 
 def _by_header(header: list[str], path: str) -> dict[str, int]:
     names, places = [name.strip("# ").lower() for name in header], {}
+    for sign, renamed in DIALECTS.items():
+        names = [renamed.get(name, name) for name in names] if sign in names else names
     for known in KNOWN:
         if name := next((name for name in (known, *ALIASES.get(known, ())) if name in names), None):
             if names.count(name) > 1:

@@ -21,7 +21,7 @@ def without_repeated_rows(pairs: pd.DataFrame) -> pd.DataFrame:
     """An allele that comes alone matches each row of a split site that shares it, and any of those will do."""
     tied = pairs[pairs["other"].isin(UNKNOWN) & (pairs["position_"] > 0) & pairs.duplicated("row", keep=False)]
     shared = tied[~tied["row"].isin(tied["row"][~_may_be_reference(tied)])]
-    return pairs.drop(shared.index[shared.duplicated(["row", *PLACE])])
+    return pairs.drop(shared.index[shared.duplicated(["row", *PLACE, "id_"])])
 
 
 def without_third_alleles(pairs: pd.DataFrame, rows: pd.DataFrame, is_score: bool) -> pd.DataFrame:
@@ -38,7 +38,12 @@ def without_third_alleles(pairs: pd.DataFrame, rows: pd.DataFrame, is_score: boo
     if not is_score:
         return pairs
     usable = alone & _may_be_reference(pairs) & (pairs["position_"] > 0) & (pairs["allele_"] == 0)
-    own = pairs.assign(counted=counted, first_row=pairs["row_"], first=pairs["effect_"].where(swapped, pairs["other_"]))
+    own = pairs.assign(
+        counted=counted,
+        first_row=pairs["row_"],
+        first_id=pairs["id_"],
+        first=pairs["effect_"].where(swapped, pairs["other_"]),
+    )
     own = own[usable & ~counted.isin(UNKNOWN) & ~pairs.duplicated("row", keep=False)]
     own, found = own.drop(columns=rows.columns.difference(PLACE)), []
     for agreement, shared, third in ((SAME, "effect_", "other_"), (SWAPPED, "other_", "effect_")):
@@ -46,5 +51,8 @@ def without_third_alleles(pairs: pd.DataFrame, rows: pd.DataFrame, is_score: boo
         found.append(beside.assign(agreement=agreement, further=True, third=beside[third]))
     more = pd.concat(found, ignore_index=True)
     is_new = (more["row_"] != more["first_row"]) & (more["third"] != more["first"]) & ~more["third"].isin(UNKNOWN)
-    more = more[is_new & _may_be_reference(more)].drop_duplicates(["row", "third"])
+    # With ids of their own, or as a SNP beside an indel, they may be two variants that one haplotype can both have.
+    is_snps = (more["first"].str.len() == 1) & (more["third"].str.len() == 1)
+    is_split = (more["id_"] == more["first_id"]) & ((more["id_"] != ".") | is_snps)
+    more = more[is_new & is_split & _may_be_reference(more)].drop_duplicates(["row", "third"])
     return pd.concat([pairs, more[pairs.columns]], ignore_index=True)

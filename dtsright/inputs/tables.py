@@ -105,7 +105,7 @@ def read_tables(asked: Columns, request: Request) -> Tables:
     roles = [*responses, *asked.further]
     if twice := [name for name in roles if roles.count(name) > 1 or (name == asked.event and name in (names or ()))]:
         raise ValueError(f"The column {twice[0]!r} is named for two uses. Name another for one of them.")
-    paths = zip(as_paths(asked.covariate_file), _prefixes(asked, names, request), strict=True)
+    paths = zip(as_paths(asked.covariate_file), _prefixes(asked, names, responses, request), strict=True)
     # A number, as of the event, counts the columns of the response's table.
     others = [name for name in request.columns if not (name.isdecimal() and asked.response)]
     files = [_covariate_file(path, prefix, names, responses, others, request) for path, prefix in paths]
@@ -143,15 +143,21 @@ def _named_responses(asked: Columns, request: Request) -> list[str]:
     return names
 
 
-def _prefixes(asked: Columns, names: list[str] | None, request: Request) -> list[str]:
-    """For each covariate file. Two tables without a header would both have a column 3, so the second file's is c2:3."""
+def _prefixes(asked: Columns, names: list[str] | None, responses: list[str], request: Request) -> list[str]:
+    """For each covariate file. Where two tables without a header both give a column 3, the second file's is c2:3."""
     paths = as_paths(asked.covariate_file)
     prefixes = [f"c{number}:" for number in range(1, len(paths) + 1)]
     if names is not None:  # as a model has them
         return [prefix * any(name.startswith(prefix) for name in names) for prefix in prefixes]
-    every = [*as_paths(asked.response), *paths] if paths else []
-    clash = sum(open_table(path, request.encoding).header is None for path in every) > 1
-    return [prefix * clash for prefix in prefixes]
+
+    def numbers(path: str) -> list[str]:
+        is_headed = open_table(path, request.encoding).header
+        return [] if is_headed else list(read_phenotypes(path, None, request, head=True).columns)
+
+    taken = [name for path in paths for name in numbers(path)]
+    if taken and asked.response is not None and (own := numbers(os.fspath(asked.response))):
+        taken += [*(responses or own), *request.columns]
+    return [prefix * (len(set(taken)) < len(taken)) for prefix in prefixes]
 
 
 def _covariate_file(

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from dtsright.families.base import Family
 from dtsright.inputs.checks import check_offset, warn_of_codes
 from dtsright.inputs.ids import as_label
 from dtsright.inputs.responses import as_offset, as_times
-from dtsright.inputs.transforms import on_scale_of_fit
+from dtsright.inputs.transforms import SCALES
 from dtsright.inputs.vectors import as_vector
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
@@ -53,6 +53,7 @@ class Accuracy:
     prediction: np.ndarray
     baseline: np.ndarray
     refitted: bool = False  # on these samples, so that the prediction's calibration says nothing
+    transform: str | None = None  # that y has had
 
     def table(self, groups: np.ndarray | None = None) -> Summary:
         """``groups`` has a label for each row of X."""
@@ -64,6 +65,7 @@ class Accuracy:
         rows = [(group, *row) for group, own in parts for row in self._rows(own)]
         table = Summary(rows, columns=["group", "metric", *FIGURES, "samples"])
         meanings = [REFITTED] if self.refitted else [MEANINGS.get(name, "") for name in table["metric"].unique()]
+        meanings += [f"All are for the response's {SCALES[self.transform]}."] if self.transform else []
         table.attrs["note"] = " ".join(filter(None, [INTERVALS, *meanings]))
         return table
 
@@ -90,7 +92,7 @@ def assess_models(
 ) -> dict[str, Accuracy]:
     """A response that has too few values is left out with a warning, unless it is the only one."""
     observed = {
-        name: _observed(model.family, model.labels, on_scale_of_fit(model.transform, responses[name], table), table)
+        name: _observed(model.family, model.labels, model.on_its_scale(responses[name], table), table)
         for name, model in models.items()
     }
     offsets = offsets_for(models, offset, table)
@@ -104,7 +106,8 @@ def assess_models(
                 stacklevel=3,
             )
         if _can_judge(y[rows := np.flatnonzero(~np.isnan(values_of(y) + whole))], family, name):
-            found[name] = assess(family, rows, y[rows], whole[rows], terms[:, rows], offsets[rows])
+            accuracy = assess(family, rows, y[rows], whole[rows], terms[:, rows], offsets[rows])
+            found[name] = replace(accuracy, transform=model.transform)
             _warn_if_reversed(found[name], whole[rows], name)
     return found
 

@@ -1,6 +1,7 @@
 """A fitted linear model in the data's own units: all that prediction, the summary and a model file need."""
 
 import hashlib
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 from dtsright.families import family_named
 from dtsright.families.base import Family
 from dtsright.inputs.ploidy import mean_copies
-from dtsright.inputs.transforms import RANKS
+from dtsright.inputs.transforms import RANKS, on_scale_of_fit
 from dtsright.inputs.variants import namesakes
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
@@ -57,6 +58,26 @@ class Model:
             raise ValueError(f"times must be a list of numbers that are not negative, not {times.tolist()!r}.")
         steps = np.append(-np.inf, self.baseline["log_cumulative_hazard"])
         return np.exp(-bounded_exp(linear[:, None] + steps[np.searchsorted(self.baseline["time"], times, "right")]))
+
+    def on_its_scale(self, y: Any, table: LabelledMatrix) -> Any:
+        """y with the model's transform, unless it has had that already."""
+        if (
+            (found := on_scale_of_fit(self.transform, y, table)) is y
+            or self.transform == RANKS
+            or self.offset is not None
+        ):
+            return found
+        terms = [fill for covariate in self.covariates for fill in covariate.fill]
+        typical = (
+            self.intercept + self.features["coef"] @ self.features["fill"] + self.terms["coef"][: len(terms)] @ terms
+        )
+        if abs(np.nanmean(np.exp(found)) - typical) < abs(np.nanmean(found) - typical):
+            warnings.warn(
+                "The model takes the logarithm of the response, but these values look as if they have had that "
+                "already. Pass them as they were measured, or as open_data gives them.",
+                stacklevel=4,
+            )
+        return found
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Version 0.1 had two families, which its pickles tell apart by their classes.

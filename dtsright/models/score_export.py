@@ -9,6 +9,7 @@ import pandas as pd
 from dtsright.files import StrPath, writing
 from dtsright.inputs.alleles import UNKNOWN
 from dtsright.inputs.chromosomes import OWN_NUMBERS, may_be_haploid, plain_chromosomes
+from dtsright.inputs.transforms import SCALES
 from dtsright.inputs.variants import SITE, listing, original_ids
 from dtsright.models.model import Model
 from dtsright.version import __version__
@@ -69,6 +70,7 @@ def _write_pgs(model: Model, path: StrPath, trait: object, build: str) -> None:
         "allelefrequency_effect": features["fill"] / features["copies"].fillna(2),
     }
     trait = str(trait if trait is not None else model.study.trait if model.study else "")
+    trait += f" ({SCALES[model.transform]})" if trait and model.transform else ""
     header = {
         "format_version": "2.0",
         "pgs_id": re.sub(r"\W+", "-", Path(path).name.partition(".")[0], flags=re.ASCII).strip("-") or "score",

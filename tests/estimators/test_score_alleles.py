@@ -86,6 +86,13 @@ def test_a_deletion_down_to_the_reference_is_no_third_allele():
         scored("a.vcz", "chr_name chr_position effect_allele effect_weight", "1 100 G 1")
 
 
+@pytest.mark.parametrize(("ids", "third"), [(("a", "b"), "T"), ((".", "."), "GT")])
+def test_nor_is_another_variant_at_the_same_place(ids, third):
+    calls = np.array([[0, 0], [0, 1], [1, 1]])
+    records = [site(100, ids[0], ["G", "A"], calls), site(100, ids[1], ["G", third], calls)]
+    np.testing.assert_allclose(scored(vcf_zarr("a.vcz", PEOPLE[:3], records), HEADER, "1 100 G A 1"), [2, 1, 0])
+
+
 def test_an_id_chooses_between_an_insertion_and_a_deletion():
     calls = np.array([[0, 0], [0, 1], [0, 0]])
     records = [site(100, "in", ["A", "AT"], calls), site(100, "del", ["AT", "A"], 0 * calls)]

@@ -40,12 +40,18 @@ def test_the_model_is_that_of_the_transformed_response_and_evaluate_follows_it(n
     assert dtsright.credible_sets(model, data.X, Y[:400])["feature"].tolist() == ["v3", "v50"]
 
 
+def test_plain_values_that_are_logarithms_already_are_named():
+    data = open_data("fit.bed", table("u.tsv", **COHORT.samples, y=1000 * Y), transform="log")
+    with pytest.warns(UserWarning, match="have had that already"):
+        TSRightRegressor().fit(data.X, data.y).score(data.X.values, data.y.values)
+
+
 def test_the_commands():
     tables = ["--response", "t.tsv", "--column", "crp"]
     assert "logarithm" in command("fit", "fit.bed", *tables, "--transform", "log", "--holdout", 0.2)
     assert json.loads(Path("model.json").read_text())["transform"] == "log"
     assert "logarithm" in command("predict", "model.json", "new.bed")
-    command("evaluate", "model.json", "new.bed", *tables, "--out", "found.tsv")
+    assert "logarithm" in command("evaluate", "model.json", "new.bed", *tables, "--out", "found.tsv")
     error = pd.read_csv("predictions.tsv", sep="\t")["prediction"] - np.log(Y[400:])
     found = pd.read_csv("found.tsv", sep="\t").set_index("metric")["value"]
     assert found["rmse"] == pytest.approx(np.sqrt(np.mean(error**2)))

@@ -63,6 +63,11 @@ def test_our_own_tables_give_their_ids_back():
         '"","chr","start","end"\n"1",1,110,130\n"2",2,500,520\n',
         '"chr" "start" "end"\n"7" 1 110 130\n"9" 2 500 520\n',
         "gene\tstart_position\tend_position\tchromosome_name\na\t110\t130\t1\nb\t500\t520\t2\n",
+        "# chr start end\n1 110 130\n2 500 520\n",
+        "# columns: chr start end\n1 110 130\n2 500 520\n",
+        "chr start end\n1 110 130 7\n2 500 520 8\n",
+        "Gene start (bp),Gene end (bp),Chromosome/scaffold name\n110,130,1\n500,520,2\n",
+        "SNP chr start end\n" + "".join(f"v{j} 1 1 9999\n" for j in (1, 2, 3, 40, 41, 42)),
         "0 1 110 130\n1 2 500 520\n",
         "4 chr1 110 130\n9 chr2 500 520\n",
     ],
@@ -86,10 +91,23 @@ def test_a_first_column_that_could_be_either_is_refused():
         '"","x"\n"5","s1"\n"8","s7"\n',
         '"IID"\n"1" "s1"\n"2" "s7"\n',
         "s1,\ns7,\n",
+        "s1\ns7\t2024-01-05\n",
     ],
 )
 def test_a_list_of_samples_with_more_columns(text):
     assert set(IDS) - set(open_data("a.bed", remove=written(text)).samples.values) == {"s1", "s7"}
+
+
+def test_each_list_has_its_own_layout():
+    lists = [Path(written("reason,eid\nmoved,s1\n", "first")), Path(written("f1 s7\nf2 s8\nf2 s9\n", "second"))]
+    assert set(IDS) - set(open_data("a.bed", remove=lists).samples.values) == {"s1", "s7", "s8", "s9"}
+
+
+def test_lists_of_codes_and_a_missing_code_show_no_decimal_mark():
+    y = np.r_[999, 1 + np.arange(400) / 100]
+    cells = ["999", *(f"{value:.3f}" for value in y[1:])]
+    traits = table("t.tsv", id=IDS, y=cells, visits=RNG.choice(["1,2", "1", "2,3"], 401))
+    np.testing.assert_allclose(open_data("a.bed", traits, "y").y, y)
 
 
 def test_a_list_whose_first_column_alone_matches_stops_the_run():

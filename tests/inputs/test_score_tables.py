@@ -39,6 +39,10 @@ LAYOUTS = {
     "SBayesR": ["Id Name Chrom Position A1 A2 A1Frq A1Effect", "1 v0 1 100 A G 0.3 0.5", "2 v1 1 110 A G 0.3 -0.25"],
     "LDpred2": ["chr pos rsid a0 a1 beta", "1 100 rs1 G A 0.5", "1 110 rs2 G A -0.25"],
     "LDpred2-auto": ["chr pos a0 a1 beta_auto beta_se", "1 100 G A 0.5 1", "1 110 G A -0.25 1"],
+    "SAIGE": ["MarkerID Allele1 Allele2 AF_Allele2 BETA", "v0 G A 0.3 0.5", "v1 G A 0.3 -0.25"],
+    "genes beside ids": ["ID Name A1 BETA", "v0 APOE A 0.5", "v1 APOE A -0.25"],
+    "a comment of three words": ["# my score", "v0 A 0.5", "v1 A -0.25"],
+    "pandas": [SITES, "1.0 100.0 A G 0.5", "1.0 110.0 A G -0.25"],
     "R": ['"rsid" "a1" "beta"', '"1" "v0" "A" 0.5', '"2" "v1" "A" -0.25'],
     "decimal commas": [SITES, "1 100 A G 0,5", "1 110 A G -0,25"],
     "many comments": [*(f'#key{j}=a "b c d e' for j in range(70)), SITES, "1 100 A G 0.5", "1 110 A G -0.25"],
@@ -50,6 +54,10 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layouts(layout, sep):
     np.testing.assert_allclose(scored(written(*LAYOUTS[layout], sep=sep)), TWO)
+
+
+def test_one_row():
+    np.testing.assert_allclose(scored(written("v0 A 2")), 2 * C.calls[:, 0])
 
 
 def test_other_containers():
@@ -97,6 +105,7 @@ def test_refusals(message, lines):
     [
         ("are ratios", ["#weight_type=Odds_Ratio", "ID A1 BETA", "v0 A 1.2"]),
         ("are ratios", ["ID A1 BETA weight_type", "v0 A 1.2 HR", "v1 A -1 log(HR)"]),
+        ("not from final_beta_auto", ["rsid a1 beta final_beta_auto", "v0 A 1 2"]),
         ("from 'beta', and not from beta_auto", ["rsid a1 beta beta_auto", "v0 A 1 2"]),
     ],
 )

@@ -11,7 +11,7 @@ from helpers import command
 from dtsright import TSRightRegressor, open_data
 from dtsright.inputs import phenotypes, spool
 from dtsright.inputs.request import Request
-from dtsright.inputs.text import layout, lines
+from dtsright.inputs.text import columns, layout, lines
 
 CLEAN = "id,Müller,TP53,y\n007,1.5,-2.25,10.5\n08,NA,3,11\n9,0.5,1e-3,-12\n"
 VALUES = [[1.5, -2.25], [np.nan, 3], [0.5, 0.001]]
@@ -300,11 +300,11 @@ def test_the_quick_way_through_a_table_gives_the_same_values_and_errors(seed, tm
             for name, v in (found.keys | found.columns).items()
         }
 
-    taken, real = [], phenotypes.plain_columns
-    monkeypatch.setattr(phenotypes, "plain_columns", lambda *given: taken.append(real(*given)) or taken[0])
+    taken, real = [], columns.plain_columns
+    monkeypatch.setattr(columns, "plain_columns", lambda *given: taken.append(real(*given)) or taken[0])
     quick = read()
     assert seed % 4 or taken[0]
-    monkeypatch.setattr(phenotypes, "plain_columns", lambda *given: None)
+    monkeypatch.setattr(columns, "plain_columns", lambda *given: None)
     assert quick == read()
 
 

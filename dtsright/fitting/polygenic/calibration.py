@@ -99,5 +99,7 @@ def _to_data_units(chain: Chain, sample: Sample, left_out: np.ndarray, fitted: n
     z = evidence_of(chain.workspace, chain.sample, settings, left_out).z
     term = left_out + CLEAR_PREDICTION / (CLEAR_PREDICTION + z**2) * (fitted - left_out)
     term /= term.std()
-    slope = mean_regression(chain.workspace, with_term(sample, term), settings).coef[-1]
+    used = chain.sample.weight > 0  # the others are zeros that have no signal, and only dilute the slope
+    rows = with_term(sample, term) if used.all() else with_term(sample, term).take(used)
+    slope = mean_regression(chain.workspace, rows, settings).coef[-1] * rows.size / sample.size
     return slope / evidence_of(chain.workspace, chain.sample, settings, term).fit.coef[-1]

@@ -29,6 +29,7 @@ from dtsright.stats.sample import Sample, spaced_index
 
 MOST_EXACT_ROWS = 5000  # with more, small data too are safe with few passes
 START_DIGITS = 6
+MOST_CLEARER = 2  # times: a scale that is clearer still keeps its noise in reach of the prior, and the effects grow
 NEGLIGIBLE = 0.2  # of the noise's variance, added to the fitted variance, which may be none
 WITHIN_POSTERIOR = 0.015  # of the posterior variance: so small a move can take no more than that off the error
 
@@ -107,11 +108,12 @@ def _choose_scale(chain: Chain, samples: list[Sample], present: int, settings: S
     samples[present] = chain.sample
     found = [evidence_of(workspace, sample, settings, left_out.genetic / left_out.genetic.std()) for sample in samples]
     chosen = clearest(found, present)
-    new, old = (found[number].fit for number in (chosen, present))
-    if chosen == present or min(new.coef[-1], old.coef[-1]) <= 0:
+    new, old = found[chosen], found[present]
+    if chosen == present or new.fit.coef[-1] <= 0 or not old.z:
         return present
     # The new y takes the units of the old, in which the effects and their prior are.
-    y = samples[chosen].y / float(f"{new.coef[-1] / old.coef[-1]:.{START_DIGITS}g}")
+    unit = abs(new.fit.coef[-1] / old.fit.coef[-1]) * min(MOST_CLEARER * old.z / new.z, 1)
+    y = samples[chosen].y / float(f"{unit:.{START_DIGITS}g}")
     sample = replace(samples[chosen], y=y)
     shift = _coarse(null_fit(workspace, replace(sample, offset=left_out.linear), settings))
     chain.change_scale(sample, shift.family, shift.coef)

@@ -21,6 +21,8 @@ GROUPED = {
     "": re.compile(rf"[-+\u2212]?{SPACED}"),
 }
 THOUSANDS = {mark: re.compile(rf"[-+\u2212]?[1-9]\d{{0,2}}[{mark}]\d{{3}}") for mark in ".,"}
+FEWEST_MEASURES = 5  # different ones
+CODES = ("777", "888", "997", "998", "999")  # for a missing value
 FORMULA = re.compile(r"\s*[=+\-@].|[\t\r]", re.DOTALL)  # as a spreadsheet would take it
 
 
@@ -47,11 +49,15 @@ def is_text(cell: str) -> bool:
     return not (is_missing(cell) or is_number(cell))
 
 
-def shown_decimal(cells: Iterable[str]) -> str | None:
-    """The decimal mark of those numbers that cannot have thousands separators, if they agree."""
-    numbers = [cell for cell in map(str.strip, cells) if NUMBER.fullmatch(cell)]
-    marks = {mark for cell in numbers for mark in ".," if mark in cell and not THOUSANDS[mark].fullmatch(cell)}
-    return marks.pop() if len(marks) == 1 else None
+def shown_decimal(cells: Sequence[str]) -> str | None:
+    """The decimal mark of a column of measurements. Lists of codes, such as 1,2, have it in few or alike cells."""
+    present = [cell for cell in map(str.strip, cells) if not is_missing(cell)]
+    for mark in ".," if all(map(NUMBER.fullmatch, present)) else ():
+        marked = [cell for cell in present if mark in cell]
+        is_measured = 2 * len(marked) > len(present) and len(set(marked)) > min(len(present) // 2, FEWEST_MEASURES)
+        if is_measured and not in_thousands(marked, mark):
+            return mark
+    return None
 
 
 def in_thousands(cells: Iterable[str], mark: str) -> str | None:
@@ -60,10 +66,11 @@ def in_thousands(cells: Iterable[str], mark: str) -> str | None:
     return marked[0] if marked and all(map(THOUSANDS[mark].fullmatch, marked)) else None
 
 
-def has_doubtful_points(cells: Sequence[str]) -> bool:
+def has_doubtful_points(cells: Sequence[str], may_have_commas: bool) -> bool:
     """As in 3.570 beside 812. Whatever wrote that last zero as a decimal would have written 812.000 too."""
-    shapes = (r"[1-9]\d\d", r"\d+\.\d\d0")
-    return all(any(re.fullmatch(shape, cell) for cell in cells) for shape in shapes) and bool(in_thousands(cells, "."))
+    whole = {cell for cell in cells if len(cell) == 3 and cell.isdigit()}.difference(CODES)
+    is_padded = any(cell.endswith("0") for cell in cells if "." in cell)
+    return bool(whole and (may_have_commas or is_padded) and in_thousands(cells, "."))
 
 
 class Numbers:

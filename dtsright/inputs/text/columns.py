@@ -27,8 +27,8 @@ class ColumnReader:
     def cells(self, texts: Collection[int], values: Collection[int]) -> tuple[Sequence[int], dict[int, Any]]:
         """The line numbers, and the columns by position. The ``values`` may be floats already; see ``parsed``."""
         head = self.table.head
-        doubtful = [at for at in values if has_doubtful_points([cells[at].strip() for _, cells in head])]
-        texts = {*texts, *(values if (self.decimal or self._shown) == "," else doubtful)}
+        doubtful = [at for at in values if has_doubtful_points([cells[at].strip() for _, cells in head], True)]
+        texts = {*texts, *(values if "," in ({self.decimal} if self.decimal else self._marks) else doubtful)}
         if self.encoding is None and (plain := plain_columns(self.path, self.table, texts, values)):
             return plain
         lines, kept = [], {at: list[str]() for at in (0, *texts, *values)}
@@ -44,13 +44,14 @@ class ColumnReader:
             return cells
         cells, decimal = list(cells), self.decimal
         if not (decimal or levels):
-            if self._shown and (example := in_thousands(cells, "." if self._shown == "," else ",")):
-                decimal = self._shown
+            may_have_commas = "," in self._marks or self.table.delimiter == ";"
+            if len(self._marks) == 1 and (example := in_thousands(cells, "." if "," in self._marks else ",")):
+                (decimal,) = self._marks
                 logger.warning(
                     "In %s %d and after, numbers like %r are read as whole ones, as the table's decimal mark is %r. "
                     "If they are not, use one mark throughout.", where, places[0], example, decimal,
                 )  # fmt: skip
-            elif not self._shown and has_doubtful_points(cells):
+            elif self._marks != {"."} and has_doubtful_points(cells, may_have_commas):
                 raise ValueError(
                     f"In {where} {places[0]} and after, {in_thousands(cells, '.')!r} could have a decimal point or a "
                     "thousands separator. Pass --decimal . for the first, or --decimal , for the second."
@@ -58,5 +59,7 @@ class ColumnReader:
         return parse_column(cells, decimal, where, places, levels)
 
     @cached_property
-    def _shown(self) -> str | None:
-        return shown_decimal(cell for _, cells in self.table.head for cell in cells[:SHOWN_COLUMNS])
+    def _marks(self) -> set[str]:
+        """The decimal marks that the first rows show."""
+        columns = zip(*(cells[:SHOWN_COLUMNS] for _, cells in self.table.head), strict=True)
+        return set(filter(None, map(shown_decimal, columns)))

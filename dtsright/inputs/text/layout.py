@@ -159,7 +159,8 @@ def tabulate(rows: Iterator[Row], path: str) -> TextRows:
                 number, path,
             )  # fmt: skip
     names = [cell.strip() for cell in head[0][1]]
-    header = names if len(head) == 1 or _is_header(names, head[1:], width) else None
+    is_header = _is_header(names, head[1:], width) if head[1:] else not (is_text(names[0]) and is_number(names[-1]))
+    header = names if is_header else None
     body = head[1:] if header else head
     if not body:
         raise ValueError(f"{path} has a header but no rows of data.")
