@@ -12,9 +12,9 @@ import os
 import sys
 import zipfile
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import IO, Any, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -68,6 +68,30 @@ def _flattened(value: Any) -> Iterator[Any]:
         yield value
 
 
+@contextmanager
+def locked(directory: StrPath) -> Iterator[None]:
+    """Keeps other runs out of a checkpoint. The system ends the lock with the process, however that ends."""
+    Path(directory).mkdir(parents=True, exist_ok=True)
+    with check_output(Path(directory, MANIFEST), force=True).open("ab") as file:
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                file.seek(2**30)  # a lock there keeps nobody from reading
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise BlockingIOError(
+                f"Another run is using the checkpoint {directory}. Wait for it to end, or name another directory."
+            ) from None
+        except OSError:
+            logger.info("The file system of %s has no locks, so see that only one run uses it.", directory)
+        yield
+
+
 class Checkpoint:
     def __init__(self, directory: StrPath, data: dict[str, Any], settings: dict[str, Any]) -> None:
         """``data`` and ``settings`` say which fit this is."""
@@ -75,32 +99,20 @@ class Checkpoint:
         self.directory.mkdir(parents=True, exist_ok=True)
         text = json.dumps({"format_version": FORMAT_VERSION, "data": data, "settings": settings}, indent=1, default=str)
         manifest = check_output(self.directory / MANIFEST, force=True)
-        self._lock = _locked(manifest)
-        try:
-            self._begin(manifest, text)
-        except BaseException:
-            self.close()
-            raise
-
-    def close(self) -> None:
-        self._lock.close()
-
-    def __del__(self) -> None:
-        if hasattr(self, "_lock"):
-            self.close()
-
-    def _begin(self, manifest: Path, text: str) -> None:
-        sweeps = len(list(self.directory.glob("sweep-*.npz")))
-        if manifest.stat().st_size:
+        if manifest.exists() and manifest.stat().st_size:
             self._require_same(manifest, json.loads(text))
-            logger.info("Resuming from %s, which holds %d sweep(s).", self.directory, sweeps)
-        elif sweeps:
-            raise ValueError(
-                f"The checkpoint {self.directory} has lost its {MANIFEST}. Remove it, or name another directory."
+            logger.info(
+                "Resuming from %s, which holds %d sweep(s).", directory, len(list(self.directory.glob("sweep-*.npz")))
             )
-        else:  # in place, as the lock is on this file
-            self._lock.write(f"{text}\n".encode())
-            os.fsync(self._lock.fileno())
+        else:
+            if any(self.directory.glob("sweep-*.npz")):
+                raise ValueError(
+                    f"The checkpoint {directory} has lost its {MANIFEST}. Remove it, or name another directory."
+                )
+            with manifest.open("w") as file:  # in place, as it may hold the lock
+                file.write(text + "\n")
+                file.flush()
+                os.fsync(file.fileno())
         for leftover in self.directory.glob(".sweep-*.partial"):  # of a process that was killed
             leftover.unlink(missing_ok=True)
 
@@ -157,29 +169,6 @@ class Checkpoint:
                     with archive.open(f"{number}/{name}.npy", "w", force_zip64=True) as member:
                         np.save(member, array, allow_pickle=False)
                 yield piece
-
-
-def _locked(manifest: Path) -> IO[bytes]:
-    """Opened, and locked for as long as it stays so. The system ends the lock with the process, however that ends."""
-    file = manifest.open("ab", buffering=0)
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            file.seek(2**30)  # a lock there keeps nobody from reading
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        file.close()
-        raise BlockingIOError(
-            f"Another run is using the checkpoint {manifest.parent}. Wait for it to end, or name another directory."
-        ) from None
-    except OSError:
-        logger.info("The file system of %s has no locks, so see that only one run uses it.", manifest.parent)
-    return file
 
 
 def _is_whole(path: Path) -> bool:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 
 from dtsright.arguments import DaskClient, Size
-from dtsright.engine.checkpoint import SHAPE, Checkpoint, digest, request_digest
+from dtsright.engine.checkpoint import SHAPE, Checkpoint, digest, locked, request_digest
 from dtsright.engine.plan import (
     SMALLEST_REMOTE_TASK,
     SMALLEST_TASK,
@@ -121,6 +121,7 @@ class Engine:
     def checkpoint_to(self, directory: StrPath | None, data: dict[str, np.ndarray], settings: dict[str, Any]) -> None:
         """``data`` has the fit's inputs other than X."""
         if directory is not None:
+            self._context.enter_context(locked(directory))
             matrix = self._source
             about_x: dict[str, Any] = {
                 SHAPE: matrix.shape,
@@ -132,7 +133,6 @@ class Engine:
                 about_x["X (its ETags)"] = digest(tags)
             digests = {name: digest(value) for name, value in data.items()}
             self._checkpoint = Checkpoint(directory, about_x | digests, settings | {"strict": matrix.strict})
-            self.at_exit(self._checkpoint.close)
             self._gaps |= self._checkpoint.gaps()
 
     def _checksum(self) -> str:

@@ -225,7 +225,7 @@ class WorkingSet(HeldSet):
             if sent is sample:
                 return futures
         cluster, whole, workers = self.engine.cluster, self.sample, range(len(self._bands))
-        if whole is None:
+        if whole is None or len(sample.fixed) != len(whole.fixed):  # the second has terms of its own
             futures = self._shared(sample)
         else:
             self._whole = self._whole or self._shared(whole)

@@ -1,5 +1,7 @@
 """From an estimate on standardised columns to a model in the data's own units."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -68,4 +70,5 @@ def left_out_accuracy(training: Training, estimate: Estimate, learnt: Learnt) ->
         y, linear, baseline = (training.y_centre + training.y_scale * each + offset for each in (y, linear, baseline))
     if family.is_censored:  # the baseline hazard has taken the intercept in
         linear = linear - _conversion(training, estimate.scaling)[1] @ estimate.coef + training.offset_centre
-    return assess(family, rows, y, linear, (baseline - offset)[None], offset)
+    accuracy = assess(family, rows, y, linear, (baseline - offset)[None], offset)
+    return replace(accuracy, doubt=training.y_scale * learnt.doubt)

@@ -23,6 +23,7 @@ MOST_REWEIGHTINGS, SETTLED = 30, 1e-4  # the second in the logarithm of a row's 
 MOST_EXPECTED = 4  # events in one row, which at the truth one row in fifty passes
 FEWEST_EVENTS = 5
 CALIBRATION_ROUNDS, CALIBRATED = 30, 1e-4  # the second in η
+HALVING_EVENTS = 30  # with so few, the polygenic prior starts at half of its usual variance
 
 
 @dataclass(frozen=True)
@@ -185,8 +186,10 @@ class Cox(Family):
         return np.pi**2 / 6
 
     def prior_scales(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
-        """The prior then starts at a fifth of the variance. Few events cannot move it, and seldom hold more."""
-        return self.noise_variance, self.information(prediction, y, weight)
+        """Few events cannot correct the prior, and then too much variance costs far more than too little."""
+        size, information = super().prior_scales(prediction, y, weight)
+        events = float(weight @ y["event"])
+        return size * events / (events + HALVING_EVENTS), information
 
     def baseline_table(self, y: np.ndarray, intercept: float) -> pd.DataFrame:
         times, hazard = event_times(y), self.baseline.hazard[1:]

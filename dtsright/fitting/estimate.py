@@ -19,6 +19,7 @@ class Learnt:
     noise_df: float | None  # of Student's t
     left_out: np.ndarray  # each row's linear prediction from the other rows
     covariates_part: np.ndarray  # what the fixed terms and the offset explain of that
+    doubt: np.ndarray | float  # how far one standard error in their correction would move the predictions
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,7 @@ class Accuracy:
     baseline: np.ndarray
     refitted: bool = False  # on these samples, so that the prediction's calibration says nothing
     transform: str | None = None  # that y has had
+    doubt: np.ndarray | float = 0.0  # an error that the predictions may have together, of one standard deviation
 
     def table(self, groups: np.ndarray | None = None) -> Summary:
         """``groups`` has a label for each row of X."""
@@ -74,6 +75,9 @@ class Accuracy:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # a group of one has no variance
             found, plain = (self.family.metrics(linear[own], y) for linear in (self.prediction, self.baseline))
+            if np.any(self.doubt):
+                moved = self.family.metrics((self.prediction + self.doubt)[own], y)
+                found = {name: measure.widened(moved[name].value - measure.value) for name, measure in found.items()}
         rows = [(name, *measure, plain[name].value, len(y)) for name, measure in found.items()]
         return rows[:1] if self.refitted else rows
 

@@ -23,6 +23,13 @@ class Measure(NamedTuple):
     lower: float = np.nan
     upper: float = np.nan
 
+    def widened(self, error: float) -> "Measure":
+        """For a further, independent standard error."""
+        below, above = np.hypot(
+            [self.value - self.lower, self.upper - self.value], special.ndtri((1 + LEVEL) / 2) * error
+        )
+        return Measure(self.value, self.value - below, self.value + above)
+
 
 def _around(value: float, error: float, rows: int, back: Callable[[np.ndarray], np.ndarray] = np.asarray) -> Measure:
     margin = special.stdtrit(max(rows - 2, 1), (1 + LEVEL) / 2) * error

@@ -9,7 +9,7 @@ from genotypes import small_cohort, table
 from helpers import command
 
 import dtsright
-from dtsright.engine.checkpoint import Checkpoint
+from dtsright.engine.checkpoint import locked
 from dtsright.engine.engine import Engine
 
 C = small_cohort()
@@ -58,9 +58,8 @@ def test_a_fault_as_the_last_output_takes_its_place(monkeypatch):
 
 def test_a_checkpoint_serves_one_run_at_a_time():
     command(*FIT, "--checkpoint", "kept")
-    running = Checkpoint("kept", {}, {})
-    assert "Another run is using the checkpoint kept" in command(*FIT, "--checkpoint", "kept", fails=True)
-    running.close()
+    with locked("kept"):
+        assert "Another run is using the checkpoint kept" in command(*FIT, "--checkpoint", "kept", fails=True)
     assert "Resuming" in command(*FIT, "--checkpoint", "kept")
 
 

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from dtsright import TSRightClassifier
 from dtsright.families.logistic import Logistic
-from dtsright.fitting.polygenic.fit import _Chain
+from dtsright.fitting.polygenic.chain import MeanChain
 
 
 def noise(seed):
@@ -71,7 +71,9 @@ def test_a_step_along_a_rare_diseases_risk_is_shortened():
     """Whole steps diverge only with over 100,000 rows, as in the benchmark of rounding."""
     rng = np.random.default_rng(0)
     genetic, unrelated = 2 * rng.standard_normal((2, 50_000))
-    sample = SimpleNamespace(y=1.0 * (rng.logistic(size=50_000) < genetic - 7))
-    chain = SimpleNamespace(working=Logistic(), sample=sample, weight=np.ones(50_000), linear=genetic - 7, exact=False)
-    assert _Chain._step_length(chain, 0.05 * genetic) < 0.5
-    assert _Chain._step_length(chain, 0.05 * unrelated) == 1
+    sample = SimpleNamespace(y=1.0 * (rng.logistic(size=50_000) < genetic - 7), weight=np.ones(50_000))
+    chain, risk = object.__new__(MeanChain), expit(genetic - 7)
+    vars(chain).update(family=Logistic(), sample=sample, linear=genetic - 7, own=0, variance=0.0)
+    chain.slope = np.mean(risk * (1 - risk))
+    assert chain._step_length(0.05 * genetic) < 0.5
+    assert chain._step_length(0.05 * unrelated) == 1

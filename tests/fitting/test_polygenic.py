@@ -105,8 +105,7 @@ def test_cases_with_covariates_and_weights():
     site, weight = X[:, :50].mean(axis=1) + rng.standard_normal(3000), rng.uniform(1, 2, 3000)
     y = 2 * GENETIC + site - 2 > rng.logistic(size=3000)
     model = TSRightClassifier(shrinkage="auto").fit(X[TRAIN], y[TRAIN], weight[TRAIN], site[TRAIN])
-    chance = model.predict_proba(X, site)[:, 1]
-    assert np.average(chance[TRAIN] - y[TRAIN], weights=weight[TRAIN]) == pytest.approx(0, abs=1e-3)
+    assert np.average(model.loo_predictions_ - y[TRAIN], weights=weight[TRAIN]) == pytest.approx(0, abs=1e-3)
     assert model.covariate_coef_.item() == pytest.approx(0.9, abs=0.25)
     assert np.corrcoef(X[TEST] @ model.coef_, GENETIC[TEST])[0, 1] > 0.55
 

@@ -42,6 +42,7 @@ def calibrated(chain: Chain, mean: Arrays, sample: Sample, scale: str, settings:
         fixed_coef = family.calibrated(sample, rest := sample.with_offset(factor * rest), mean["fixed"])
     linear, fill = rest + fixed_coef @ sample.fixed, chain.fill[columns]
     others = linear - without_terms(linear - sample.with_offset(0 * linear), sample.fixed, sample.weight)
+    scale, effects = family.variance_scale or scale, float(mean["effects"])
     return Estimate(
         columns,
         np.r_[fixed_coef, factor * mean["coef"][columns]],
@@ -51,7 +52,7 @@ def calibrated(chain: Chain, mean: Arrays, sample: Sample, scale: str, settings:
         pd.DataFrame([(1, at, np.nan, np.nan, move) for at, move in enumerate(chain.moves, 1)], columns=PROGRESS),
         None,
         Scaling(fill * workspace.centred, chain.unit[columns], fill),
-        Learnt(share, family.variance_scale or scale, float(mean["effects"]), chain.family.noise_df, linear, others),
+        Learnt(share, scale, effects, chain.family.noise_df, linear, others, factor * left_out.shift),
     )
 
 

@@ -173,7 +173,8 @@ class MeanChain(Chain):
         share, error = self.dither.response()
         linear, variance = mean["linear"] - share * mean["own"], float(mean["variance"])
         of_one_probe = 2 * variance / max(self.curvature * self.sample.size, 1)  # the variance of Hutchinson's estimate
-        return LeftOut(linear, self.genetic(linear), variance, float(np.sqrt((error * variance) ** 2 + of_one_probe)))
+        doubt = float(np.sqrt((error * variance) ** 2 + of_one_probe))
+        return LeftOut(linear, self.genetic(linear), variance, doubt, -mean["own"] * doubt / max(variance, 1e-300))
 
     def _scores(self, shift: np.ndarray | float = 0.0) -> np.ndarray:
         return left_out_score(self.family, self.linear - self.own + shift, self.sample.y, self.variance)

@@ -28,6 +28,7 @@ class LeftOut:
     genetic: np.ndarray  # the features' part of that, beyond what the fixed terms explain
     variance: float  # of its error, in an average row
     doubt: float = 0.0  # the standard error of the v that was taken off
+    shift: np.ndarray | float = 0.0  # by which so much more of it would move the predictions
 
 
 class Watch:
