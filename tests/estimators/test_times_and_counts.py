@@ -240,7 +240,8 @@ def test_many_small_effects_with_few_rows_do_not_run_away():
     linear = 0.15 * X[:, ::10] @ rng.standard_normal(100)
     found = TSRightCox(shrinkage="auto").fit(X[:600], times(rng, linear[:600])).predict(X[600:])
     assert np.corrcoef(found, linear[600:])[0, 1] ** 2 > 0.4
-    assert np.polyfit(found, linear[600:], 1)[0] == pytest.approx(1, abs=0.35)
+    calibration = TSRightCox(sparsity=1).fit(found[:, None], times(rng, linear[600:])).coef_[0]
+    assert calibration == pytest.approx(1, abs=0.25)
 
 
 @both
