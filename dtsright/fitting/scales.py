@@ -12,10 +12,10 @@ from functools import partial
 import numpy as np
 
 from dtsright.engine.workspace import Workspace
-from dtsright.families.base import Final, Fit
+from dtsright.families.base import Family, Final, Fit
 from dtsright.fitting.newton import MANY_COEFFICIENTS, final_estimate, minimise, null_fit
 from dtsright.fitting.settings import Settings
-from dtsright.stats.algebra import without_terms
+from dtsright.stats.algebra import gram, solve, without_terms
 from dtsright.stats.ranks import MANY_TIES, commonest, is_skewed, normal_ranks
 from dtsright.stats.regression import Coefficients, predictions
 from dtsright.stats.sample import Sample
@@ -23,6 +23,7 @@ from dtsright.stats.sample import Sample
 VALUES, RANKS, RESIDUAL_RANKS = "values", "normal ranks", "normal ranks after the covariates"
 TWO_PARTS, UNTIED = "two parts", "untied"  # these have no variance that is worth reporting
 FEWEST_UNTIED = 100  # rows
+BENDING_STEPS = 5  # of reweighted least squares
 JUDGING_ROWS = 30_000  # enough to see a difference of 1% in information
 
 
@@ -32,6 +33,7 @@ class Evidence:
 
     fit: Fit
     z: float  # the root of the Wald statistic of its terms beyond the covariates
+    clarity: float  # the same, as far as it holds for a further small effect
     scores: np.ndarray  # of the rows
 
 
@@ -97,7 +99,22 @@ def evidence(workspace: Workspace, sample: Sample, settings: Settings, columns: 
     part = without_terms(prediction, sample.fixed[: len(sample.fixed) - terms], sample.weight)
     variance, slope = fit.moments[2:]
     z = max(slope, 0) * np.sqrt(np.average(part**2, weights=sample.weight) / max(variance, 1e-300))
-    return Evidence(fit, z, sample.weight * fit.family.score(prediction, sample.y))
+    local = _local_slope(fit.family, sample, prediction, part) if part.any() else 1.0
+    return Evidence(fit, z, z * float(np.clip(local, 0, 1)), sample.weight * fit.family.score(prediction, sample.y))
+
+
+def _local_slope(family: Family, sample: Sample, prediction: np.ndarray, part: np.ndarray) -> float:
+    """The mean slope of y on a ``part`` of its prediction, by a quadratic, where a straight line has 1.
+
+    On a curved scale, one large effect gives a steep line, though small effects hardly move most of the rows.
+    """
+    terms, bent = np.vander(part / part.std(), 3, increasing=True).T, prediction
+    for _ in range(BENDING_STEPS):
+        weight = sample.weight * family.curvature_bound(bent, sample.y, 0)
+        coef = solve(gram(terms, weight), terms @ (weight * (sample.y - prediction)))
+        bent = prediction + coef @ terms
+    weight = sample.weight * family.terms(prediction, sample.y)[2]
+    return float(1 + np.average(coef[1] + 2 * coef[2] * terms[1], weights=weight) / part.std())
 
 
 def evidence_of(workspace: Workspace, sample: Sample, settings: Settings, prediction: np.ndarray) -> Evidence:
@@ -106,14 +123,14 @@ def evidence_of(workspace: Workspace, sample: Sample, settings: Settings, predic
 
 
 def clearest(found: list[Evidence], present: int = 0) -> int:
-    """The ``present`` scale stays unless another's z is higher by a standard error of their difference."""
+    """The ``present`` scale stays unless another's clarity is higher by a standard error of their difference."""
 
     def lead(other: Evidence) -> float:
         alike = np.corrcoef(other.scores, found[present].scores)[0, 1]
-        return other.z - found[present].z - np.sqrt(2 * max(1 - alike, 1e-6))
+        return other.clarity - found[present].clarity - np.sqrt(2 * max(1 - alike, 1e-6))
 
     rivals = [number for number, other in enumerate(found) if number != present and lead(other) > 0]
-    return max(rivals, key=lambda number: found[number].z, default=present)
+    return max(rivals, key=lambda number: found[number].clarity, default=present)
 
 
 def mean_regression(workspace: Workspace, sample: Sample, settings: Settings) -> Final:

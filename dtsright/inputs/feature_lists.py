@@ -24,9 +24,8 @@ from dtsright.inputs.variants import listing, original_ids, with_distinct_names
 
 logger = logging.getLogger("dtsright")
 
-POSITION = re.compile(
-    r"[0-9]{1,15}(\.0)?|[0-9]{1,3}(,[0-9]{3}){1,4}|[0-9]{1,3}(\.[0-9]{1,15})?[eE]\+?0?[0-9]"
-)  # R's 2.5e+07
+GROUPED = r"[0-9]{1,3}((,[0-9]{3}){1,4}|([. '\xa0\u202f][0-9]{3}){2,4})"  # a lone point could be a decimal one
+POSITION = re.compile(rf"[0-9]{{1,15}}(\.0)?|{GROUPED}|[0-9]{{1,3}}(\.[0-9]{{1,15}})?[eE]\+?0?[0-9]")  # R's 2.5e+07
 RANGE = re.compile(r"([\w.]+):(\d[\d,.e+]*)-(\d[\d,.e+]*)")
 RANGE_NAMES = [
     re.compile(rf"#?\s*({names})", re.IGNORECASE)
@@ -126,12 +125,10 @@ def _ranges_by_header(entries: Entries, from_zero: bool) -> list[Range]:
         at = [cast(int, place) for place in places]
         if len(rows[0]) == len(header) + 1 and all(CHROMOSOME.fullmatch("".join(row[at[0] + 1 :][:1])) for row in rows):
             at = [place + 1 for place in at]  # R leaves out the name of its row names
-        if at == [0, 1, 2]:
-            return []
         fields = [[*itemgetter(*at)(cells + [""] * (len(header) + 1))] for cells in rows]
         if not all(ranges := [_range(cells, from_zero) for cells in fields]):
             raise _no_range(fields[ranges.index(None)])
-        return cast(list[Range], ranges)
+        return [] if at == [0, 1, 2] else cast(list[Range], ranges)
     return []
 
 
@@ -160,7 +157,8 @@ def _range(cells: Sequence[str], from_zero: bool) -> Range | None:
         cells = match.groups()
     if len(cells) < 3 or not cells[0] or not all(POSITION.fullmatch(cell) for cell in cells[1:3]):
         return None
-    first, last = (round(float(cell.replace(",", ""))) for cell in cells[1:3])
+    ends = (re.sub(r"\D", "", cell) if re.fullmatch(GROUPED, cell) else cell for cell in cells[1:3])
+    first, last = (round(float(end)) for end in ends)
     return cells[0].removesuffix(".0"), first + from_zero, last
 
 

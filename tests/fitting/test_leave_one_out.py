@@ -99,6 +99,12 @@ def test_a_log_normal_trait_is_fitted_on_its_ranks_and_predicted_in_its_units():
 
 
 @pytest.mark.usefixtures("either")
+def test_one_large_effect_does_not_make_the_values_of_a_log_normal_trait_look_straight():
+    rarest = X[:, X[:ROWS].mean(axis=0).argmin()]
+    assert fitted(np.exp((np.sqrt(2) * NORMAL + rarest / rarest.std()) / np.sqrt(3))).variance_scale_ == "normal ranks"
+
+
+@pytest.mark.usefixtures("either")
 def test_covariates_that_are_added_to_a_skewed_trait_keep_their_units():
     age = np.random.default_rng(1).standard_normal(ROWS)
     model = fitted(np.exp(NORMAL[:ROWS]) + 3 * age, covariates=age)

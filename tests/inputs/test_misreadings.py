@@ -77,6 +77,12 @@ def test_ranges_beside_other_columns(text):
     assert found == ["v1", "v2", "v3", "v40", "v41", "v42"]
 
 
+def test_positions_with_separators_and_a_table_without_one_range():
+    assert open_data("a.bed", extract=written("chr;start;end\n1;110;1.000.000\n")).X.shape[1] == 29
+    with pytest.raises(ValueError, match="'1 25Mb 35Mb' is not one"):
+        open_data("a.bed", exclude=written("chr,start,end\n1,25Mb,35Mb\n"))
+
+
 def test_a_first_column_that_could_be_either_is_refused():
     with pytest.raises(ValueError, match="chromosome or a row number"):
         open_data("a.bed", extract=written("4 1 110 130\n9 2 500 520\n"))
