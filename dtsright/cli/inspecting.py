@@ -19,6 +19,7 @@ def inspect(**options: Any) -> None:
     from dtsright.engine import launch
     from dtsright.engine.plan import processes_pay
     from dtsright.fitting.forecast import forecast
+    from dtsright.inputs.checks import warn_of_codes
     from dtsright.inputs.responses import as_times
     from dtsright.machine import cores
 
@@ -32,6 +33,8 @@ def inspect(**options: Any) -> None:
             else f"median {y.median():.4g}, kurtosis {y.kurt() + 3:.3g} (normal: 3)"
         )
         response = f"{y.count():,} values, {y.isna().sum():,} missing; {shape}"
+    if table.response and not table.event and y.dtype.kind == "f":
+        warn_of_codes(y.dropna().to_numpy())
     if table.event:
         times = as_times(table.y, table)
         response = f"{len(times):,} times, of which {times['event'].sum():,.0f} end in an event"

@@ -10,7 +10,7 @@ from dtsright.engine.engine import Engine
 from dtsright.estimators.base import UNSAVED_PARAMETERS, SparseLinearModel
 from dtsright.estimators.loading import estimator_class
 from dtsright.families.base import Family
-from dtsright.inputs.checks import require_variation
+from dtsright.inputs.checks import check_response
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import as_float
 from dtsright.method.history import PROGRESS
@@ -24,7 +24,7 @@ FILL_ROWS = 5000  # from which the means that stand for missing values in predic
 def fit_paper(table: LabelledMatrix, family: Family, **settings: Any) -> SparseLinearModel:
     """``settings`` are those of ``ts_right``."""
     y, classes = family.encode_plain(np.asarray(table.y), table.labels)
-    require_variation(y)
+    check_response(y, family)
     fit = ts_right(table, y, loss=family, **settings)
     columns, rows = np.flatnonzero(fit.coef), slice(0, min(len(y), FILL_ROWS))
     sums, squares, counts = np.zeros((3, len(columns)))

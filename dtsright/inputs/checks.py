@@ -15,15 +15,10 @@ WIDE_OFFSET, WIDEST_OFFSET = 10, 50  # exposures seldom differ by a factor of 20
 
 def check_response(y: np.ndarray, family: Family) -> None:
     """For a fit, of the rows that have one."""
-    if not family.class_count:
-        require_variation(y)
+    if not family.class_count and y.dtype.kind == "f" and len(y) > 1 and (y == y[0]).all():
+        raise ValueError(f"The response is constant, at {y[0]:g}, so there is nothing to fit. Check its column.")
     if family.is_least_squares:
         _warn_of_survey_codes(y, "The response")
-
-
-def require_variation(y: np.ndarray) -> None:
-    if y.dtype.kind == "f" and len(y) > 1 and (y == y[0]).all():
-        raise ValueError(f"The response is constant, at {y[0]:g}, so there is nothing to fit. Check its column.")
 
 
 def _warn_of_survey_codes(y: np.ndarray, label: str) -> None:

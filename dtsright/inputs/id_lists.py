@@ -17,6 +17,7 @@ from dtsright.matrix.labelled import LabelledMatrix
 IdList = StrPath | Sequence[StrPath] | Sequence[tuple[str, str]] | None
 Entries = list[list[str]]  # the fields of each
 ID_COLUMNS = 10  # how far to the right ids are looked for
+FAMILY = re.compile(r"fid|fam", re.IGNORECASE)
 # An empty cell, or a date:
 NO_ID = re.compile(r"|(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](\d\d?|[A-Za-z]{3})[-/.](19|20)?\d\d)([ T].*)?")
 
@@ -61,26 +62,29 @@ def _listed(source: LabelledMatrix, entries: Entries, purpose: str) -> np.ndarra
     """Fields are FID and IID, as in PLINK. But a list may have a date or a reason beside each id, or row numbers."""
     if source.samples is None:
         raise ValueError(f"The data have no sample ids, so a list of samples to {purpose} cannot apply.")
-    entries = [cells[:1] if len(cells) > 1 and NO_ID.fullmatch(cells[1]) else cells for cells in entries]
+    samples = pd.Index(source.samples)
+    entries = [cells[:1] if _has_date(cells) and cells[1] not in samples else cells for cells in entries]
     listed = _as_in_plink(source, entries, purpose)
     width = min(max(map(len, entries), default=0), ID_COLUMNS)
     for at in range(width if width > 1 else 0):
-        column = [cells[at] if at < len(cells) else "" for cells in entries]
-        own = pd.Index(source.samples).isin(column)
-        if own.sum() <= 2 * listed.sum() or _are_row_numbers(column):
-            continue
-        if _is_id_column(entries, at):
+        own = samples.isin(column := [cells[at] if at < len(cells) else "" for cells in entries])
+        if own.sum() >= max(listed.sum(), 1) and _is_id_column(entries, at):
             return own
-        raise ValueError(
-            f"The list to {purpose} is read as FID and IID, and so has {listed.sum()} of the samples. But its column "
-            f"{at + 1} alone has {own.sum()}. Keep only the column of ids, or head it IID."
-        )
+        if own.sum() > 2 * listed.sum() and not _are_row_numbers(column):
+            raise ValueError(
+                f"The list to {purpose} is read as FID and IID, and so has {listed.sum()} of the samples. But its "
+                f"column {at + 1} alone has {own.sum()}. Keep only the column of ids, or head it IID."
+            )
     return listed
+
+
+def _has_date(cells: list[str]) -> bool:
+    return len(cells) > 1 and NO_ID.fullmatch(cells[1]) is not None
 
 
 def _is_id_column(entries: Entries, at: int) -> bool:
     """Whether the header says so, or row numbers come before it."""
-    if at < len(entries[0]) and (name := entries[0][at]) and is_id_name(name) and "FID" not in name.upper():
+    if at < len(entries[0]) and (name := entries[0][at]) and is_id_name(name) and not FAMILY.search(name):
         return True
     return at == 1 and (not entries[0][0] or _are_row_numbers([cells[0] for cells in entries]))
 
