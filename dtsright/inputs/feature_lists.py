@@ -126,9 +126,12 @@ def _ranges_by_header(entries: Entries, from_zero: bool) -> list[Range]:
         if len(rows[0]) == len(header) + 1 and all(CHROMOSOME.fullmatch("".join(row[at[0] + 1 :][:1])) for row in rows):
             at = [place + 1 for place in at]  # R leaves out the name of its row names
         fields = [[*itemgetter(*at)(cells + [""] * (len(header) + 1))] for cells in rows]
-        if not all(ranges := [_range(cells, from_zero) for cells in fields]):
+        ranges = [_range(cells, from_zero) for cells in fields]
+        if at == [0, 1, 2] and any(ranges):
+            return []
+        if not all(ranges):
             raise _no_range(fields[ranges.index(None)])
-        return [] if at == [0, 1, 2] else cast(list[Range], ranges)
+        return cast(list[Range], ranges)
     return []
 
 
