@@ -108,6 +108,18 @@ def test_an_effect_on_ranks_that_leaves_the_mean_alone_is_tried_or_named():
     assert any("standard test" in str(each.message) and "x5" in str(each.message) for each in caught)
 
 
+def test_a_variant_that_is_clear_alone_needs_less_beside_its_neighbour():
+    """Beside the neighbour its z² is 17, which is below the penalty, but no echo."""
+    rng = np.random.default_rng(0)
+    X = hard_calls(rng, 6000, np.full(2500, 0.3))
+    X[:1500, 1] = X[:1500, 0]
+    terms, noise = np.c_[np.ones(6000), X[:, :2]], rng.standard_normal(6000)
+    noise -= terms @ np.linalg.lstsq(terms, noise)[0]
+    y = 0.4 * X[:, 0] + np.sqrt(17 * np.linalg.inv(terms.T @ terms)[2, 2]) * X[:, 1] + noise
+    assert TSRightRegressor().fit(X, y).support_.tolist() == [0, 1]
+    assert TSRightRegressor().fit(X, 0.4 * X[:, 0] + noise).support_.tolist() == [0]
+
+
 def test_a_score_on_a_few_cases_is_brought_to_its_likelihood_ratio():
     observed, expected = np.array([1.0, 12, 40]), np.array([0.005, 0.4, 2])
     ratio = 2 * (observed * np.log(observed / expected) - observed + expected)

@@ -43,7 +43,7 @@ def threshold(features: int, alarms: float = FALSE_ALARMS) -> float:
 
 
 def thresholds(features: int, columns: np.ndarray, clear_alone: np.ndarray) -> np.ndarray:
-    """A column that a standard scan would report need only show that it is no mere echo of the selected ones."""
+    """A variant that a standard scan would report need only show that it is no mere echo of the selected ones."""
     lenient = threshold(max(len(clear_alone), FEWEST_REPEATS), FALSE_REPEATS)
     return np.where(np.isin(columns, clear_alone), min(lenient, threshold(features)), threshold(features))
 
@@ -77,12 +77,13 @@ def hidden_columns(
     workspace: Workspace, sample: Sample, fit: Fit | Final, suspects: np.ndarray, clear_alone: np.ndarray
 ) -> np.ndarray:
     """Those of the suspects that a test finds beside the fit's columns and each other."""
-    penalty = criterion.penalty(sample.size, workspace.features, len(fit.columns))
+    strict = max(threshold(workspace.features), criterion.penalty(sample.size, workspace.features, len(fit.columns)))
     columns = fit.columns
     for test in monotone_scores(workspace, sample, fit) if sample.size >= FEWEST_ROWS else ():
         others = np.setdiff1d(suspects, columns)
         squares, variances = _statistics(workspace, sample, others, test)
-        least = np.maximum(thresholds(workspace.features, others, clear_alone), penalty * ~np.isin(others, clear_alone))
+        is_reported = np.isin(others, clear_alone) & workspace.are_calls(others)
+        least = np.where(is_reported, thresholds(workspace.features, others, clear_alone), strict)
         if (clear := squares > least * variances).any():
             needed = dict(zip(others[clear].tolist(), (least * variances)[clear], strict=True))
             columns = np.union1d(columns, _forward(workspace, replace(sample, y=test.values), columns, needed))
