@@ -161,8 +161,8 @@ def fit(**options: Any) -> None:
                 .fit(data, data.y, **inputs, **(groups if options["cv"] else {}))
             )
         seconds = time.perf_counter() - started
-        said.sign(model, data, data.response or "y")
         with _keeping(model, options["out"]):
+            said.sign(model, data, data.response or "y")
             stable = _stability(options, model, data, data.y, inputs | groups) if options["stability"] else None
             stack.enter_context(unnumbered())
             sets = dtsright.credible_sets(model, data, data.y, **inputs) if options["credible_sets"] else None
