@@ -22,6 +22,8 @@ DASK_SETTINGS = {
     "distributed.worker.profile.enabled": False,
     # Every scheduler, nanny and worker otherwise wakes 50 times a second, only to warn if it could not.
     "distributed.admin.tick.interval": "500ms",
+    # That long after a loss, a local cluster closes the nanny for good if its worker happens to be down again.
+    "distributed.deploy.lost-worker-timeout": "365d",
 }
 MOST_WORKERS = 8  # by default; further cores become threads
 
