@@ -42,7 +42,7 @@ def load_scores(path: StrPath, *, encoding: str | None = None, decimal: str | No
     found = _variants(table, path).assign(**_weights(table, path))
     if (promised := metadata.get("variants_number", "")).isdecimal() and promised != str(len(found)):
         warnings.warn(f"{path} says it has {promised} variants, but has {len(found)}. Is it truncated?", stacklevel=2)
-    kinds = table["weight_type"].fillna(metadata.get("weight_type", ""))
+    kinds = table["weight_type"].astype("string").fillna(metadata.get("weight_type", ""))
     for kind in filter(RATIO.match, kinds.unique()):
         if (found["coef"][(kinds == kind).to_numpy()] >= 0).all():
             warnings.warn(
