@@ -9,6 +9,10 @@ PROGRESS = ["phase", "step", "loss", "gradient_norm", "change"]  # what an estim
 COLUMNS = [*PROGRESS, "support", "coef"]
 
 
+class DivergedError(ValueError):
+    """The steps were too long for the data."""
+
+
 class History:
     def __init__(self, theta: np.ndarray, step_size: float | None) -> None:
         """``step_size`` is the user's, to name in an error."""
@@ -36,9 +40,9 @@ class History:
     def frame(self) -> pd.DataFrame:
         return pd.DataFrame(self.steps, columns=COLUMNS)
 
-    def _diverged(self, sign: str) -> ValueError:
+    def _diverged(self, sign: str) -> DivergedError:
         cure = "Set a small step_size" if self.step_size is None else f"Lower step_size from {self.step_size:g}"
-        return ValueError(
+        return DivergedError(
             f"The fit diverged by step {len(self.steps)}: {sign}. {cure} (--step-size), or use an estimator with "
             "step_size=None (neither that flag nor --method paper), which scales the columns and "
             "takes the step from the data."

@@ -151,6 +151,16 @@ def test_warns_when_it_stops_early_and_fails_when_it_diverges():
         TSRightRegressor(5, step_size=50).fit(X, y)
 
 
+@pytest.mark.parametrize("refit", [True, False])
+def test_starts_again_when_its_own_step_size_diverges(refit, monkeypatch):
+    X, y, coef = heavy_tailed()
+    monkeypatch.setattr("dtsright.fitting.sparse.start._curvature", lambda *_: 1e-3)
+    np.testing.assert_array_equal(TSRightRegressor(5, refit=refit).fit(X, y).coef_ != 0, coef != 0)
+    monkeypatch.setattr("dtsright.fitting.sparse.start.RESTARTS", 0)
+    with pytest.raises(ValueError, match="diverged"):
+        TSRightRegressor(5, refit=refit).fit(X, y)
+
+
 def test_without_an_intercept():
     X, coef, rng = gaussian(500, 400)
     X[:, 1] += 3

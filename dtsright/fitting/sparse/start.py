@@ -1,6 +1,7 @@
 """Algorithm 1 on standardised columns, with its step size and its number of steps taken from the data."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import chain, repeat
@@ -12,7 +13,7 @@ from dtsright.families.base import Family, Fit
 from dtsright.fitting.settings import Descent
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.block_gradient import BlockGradient
-from dtsright.method.history import History
+from dtsright.method.history import DivergedError, History
 from dtsright.stats.aggregators import median
 from dtsright.stats.regression import Coefficients, Piece
 from dtsright.stats.sample import Sample
@@ -25,6 +26,7 @@ ROUGH_STEPS = 60
 SMALL_THETA = 0.1  # below this size, moves are measured against it, or a fit of noise would never stop
 IN_LINE = 0.9  # the cosine between steps from which they may grow; a median of means is rough at small scales
 GROW, HOLD, CUT = 1.2, 0.9, 0.6  # the step size's factor when steps keep in line, wander, or turn back
+RESTART_CUT, RESTARTS = 0.1, 4  # curvature goes with a column's square, so this copes with one 100 times as wide
 CURVATURE_CLIP = 6  # robust scales; a median of blocks does not feel rows beyond it, so neither should its step
 RESPONSE_CLIP = 100  # robust scales; wilder responses in half of the blocks would throw a start far off
 FEWEST_BATCH_BLOCKS = 3  # a median of fewer is a mean
@@ -55,7 +57,6 @@ def localise(
     if rough and family.is_least_squares:
         sample = replace(sample, y=sample.y.clip(-RESPONSE_CLIP, RESPONSE_CLIP))
     schedule = _schedule(sample, workspace.features, sparsity, family, descent)
-    history = History(theta, descent.step_size)
     latest: tuple[np.ndarray, float] = (theta, np.nan)
 
     @cache
@@ -69,14 +70,25 @@ def localise(
         latest = on_batch(batch)(theta)
         return latest[0]
 
-    first = descent.step_size or 1 / _curvature(on_batch(schedule.phase1), theta, sparsity)
-    step_sizes = _StepSizes(first, family.longest_step, history, descent, rough)
-    sizes = step_sizes.phase1(), step_sizes.phase2(len(schedule.phase2))
-    for after in iterates(gradient, theta, schedule, sparsity, *sizes, exempt=len(sample.fixed)):
-        history.add(step_sizes.phase, after, *latest)
+    def run(first: float) -> Start:
+        history = History(theta, descent.step_size)
+        step_sizes = _StepSizes(first, family.longest_step, history, descent, rough)
+        sizes = step_sizes.phase1(), step_sizes.phase2(len(schedule.phase2))
+        for after in iterates(gradient, theta, schedule, sparsity, *sizes, exempt=len(sample.fixed)):
+            history.add(step_sizes.phase, after, *latest)
+        if descent.step_size:
+            history.check_loss(0 if np.isfinite(family.baseline_loss(sample.y)) else np.inf)
+        return Start(Coefficients(columns, history.theta).nonzero(), history, step_sizes.converged)
+
     if descent.step_size:
-        history.check_loss(0 if np.isfinite(family.baseline_loss(sample.y)) else np.inf)
-    return Start(Coefficients(columns, history.theta).nonzero(), history, step_sizes.converged)
+        return run(descent.step_size)
+    first = 1 / _curvature(on_batch(schedule.phase1), theta, sparsity)
+    # A column with a second mode far from its first, as methylation has, curves the loss more than its scale says.
+    for _ in range(RESTARTS):
+        with suppress(DivergedError):
+            return run(first)
+        first *= RESTART_CUT
+    return run(first)
 
 
 class _StepSizes:
