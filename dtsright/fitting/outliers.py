@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from scipy.special import bdtrc, ndtri
+from scipy.special import bdtrc
 
 from dtsright.engine.needs import Fetch, Rank, Search
 from dtsright.engine.workspace import Workspace
@@ -11,6 +11,7 @@ from dtsright.families.base import Family, Fit
 from dtsright.fitting.newton import profiled
 from dtsright.stats.regression import Piece, predictions
 from dtsright.stats.sample import Sample
+from dtsright.stats.score_test import bonferroni_z
 
 GROSS = 5  # residuals beyond this many scales
 FAR = (12, 6, 3)  # leverage, in units of the median row's
@@ -119,9 +120,9 @@ def _is_predicted(workspace: Workspace, sample: Sample, fit: Fit, cluster: np.nd
         # A few members give a self-normalised score long tails, so it must hold against the plain variance too.
         centred = values - values.mean()
         variance = max(np.square(centred) @ np.square(member), centred.var() * (member @ member))
-        if np.ptp(values) and (centred @ member) ** 2 > ndtri(FALSE_PREDICTION / (2 * len(fit.coef))) ** 2 * variance:
+        if np.ptp(values) and (centred @ member) ** 2 > bonferroni_z(FALSE_PREDICTION, len(fit.coef)) ** 2 * variance:
             return True
-    threshold = -ndtri(FALSE_PREDICTION / (2 * workspace.features))
+    threshold = bonferroni_z(FALSE_PREDICTION, workspace.features)
     (ranking,) = yield Rank(sample.rows, member[None], SUSPECTS)
     suspects = yield Fetch(ranking.columns[ranking.scores > threshold])
     if not len(suspects):

@@ -122,7 +122,7 @@ def evidence_of(workspace: Workspace, sample: Sample, settings: Settings, predic
     return evidence(workspace, with_term(sample, prediction), settings, np.empty(0, np.int64), 1)
 
 
-def clearest(found: list[Evidence], present: int = 0) -> int:
+def clearest(found: list[Evidence], present: int) -> int:
     """The ``present`` scale stays unless another's clarity is higher by a standard error of their difference."""
 
     def lead(other: Evidence) -> float:

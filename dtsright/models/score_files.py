@@ -3,6 +3,7 @@
 import os
 import re
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -90,7 +91,7 @@ def _first(column: pd.Series, second: pd.Series, otherwise: str) -> np.ndarray:
     return np.where(pd.notna(first), first, np.where(pd.notna(last), last, otherwise))
 
 
-def _coded(table: pd.DataFrame, column: str, meanings: dict[str, object], expected: str, path: str) -> np.ndarray:
+def _coded(table: pd.DataFrame, column: str, meanings: Mapping[str, object], expected: str, path: str) -> np.ndarray:
     """A missing cell has the last of the ``meanings``."""
     codes, words = pd.factorize(table[column])
     if strays := [word for word in words if word.lower() not in meanings]:
@@ -99,11 +100,11 @@ def _coded(table: pd.DataFrame, column: str, meanings: dict[str, object], expect
 
 
 def _marked(table: pd.DataFrame, column: str, path: str) -> np.ndarray:
-    return _coded(table, column, dict(TRUTHS), "TRUE or FALSE", path)
+    return _coded(table, column, TRUTHS, "TRUE or FALSE", path)
 
 
 def _weights(table: pd.DataFrame, path: str) -> dict[str, np.ndarray]:
-    spellings: dict[str, object] = {prefix + kind: kind for kind in EFFECT_TYPES[::-1] for prefix in ("is_", "")}
+    spellings = {prefix + kind: kind for kind in EFFECT_TYPES[::-1] for prefix in ("is_", "")}
     kinds = _coded(table, "effect_type", spellings, "additive, dominant or recessive", path)
     dominant, recessive = (_marked(table, f"is_{kind}", path) | (kinds == kind) for kind in EFFECT_TYPES[1:])
     by_copies = table["effect_weight"].to_numpy(float) * np.where(

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from dtsright.extras import special
 from dtsright.stats.algebra import gram, inverse
 from dtsright.stats.grouped import joint_covariance
 from dtsright.stats.ranks import KNOTS, rank_knots
 from dtsright.stats.regression import Piece, Rows, Summand, residuals
+from dtsright.stats.score_test import bonferroni_z
 
 WIDTHS = 2.0 ** np.arange(11)  # in units of the selection fit's own width
 FALSE_ALARMS = 0.001  # the chance of widening under symmetric noise
@@ -92,7 +92,7 @@ def is_biased(sums: np.ndarray | list[np.ndarray], alarms: float | None) -> np.n
     """Per coefficient, whether |Σ c| / √(Σ c²) is too large for any contrast c, at this rate of false alarms."""
     size = np.abs(sums[0]) / np.sqrt(np.maximum(sums[1], 1e-300))
     tests = WIDTH_TESTS * max(size[:1].size, 1)
-    return (size > (FOLLOW_UP if alarms is None else -special.ndtri(alarms / (2 * tests)))).any(axis=0)
+    return (size > (FOLLOW_UP if alarms is None else bonferroni_z(alarms, tests))).any(axis=0)
 
 
 def biased_slopes(
@@ -109,7 +109,7 @@ def lopsided_slopes(design: Rows, coef: np.ndarray, residual: np.ndarray, slopes
     A contrast's z² cannot exceed the number of its rows, so it misses a dozen far residuals among a variant's carriers.
     """
     score, variance = design.sum(partial(_rank_sums, coef, *rank_knots(residual, KNOTS)), small=True)
-    limit = special.ndtri(FALSE_ALARMS / (2 * max(len(coef), 1))) ** 2
+    limit = bonferroni_z(FALSE_ALARMS, max(len(coef), 1)) ** 2
     return np.r_[(score**2 > LOPSIDED * limit * variance)[slopes], False]
 
 

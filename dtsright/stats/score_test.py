@@ -1,9 +1,16 @@
-"""The variance by which a squared score is chi-squared, even if it rests on a few rows."""
+"""Score tests: the limit for many at once, and a variance that holds even if a score rests on a few rows."""
 
 import numpy as np
 
+from dtsright.extras import special
+
 CONCENTRATED = 3  # times the expected Σ x² s², from which it rests on a few rows; less may be noise whose size varies
 LEAST_EXCESS = 1.01  # below it, the formula loses its digits
+
+
+def bonferroni_z(alarms: float, tests: int) -> float:
+    """The |z| that any of so many null tests passes with at most this chance."""
+    return float(-special.ndtri(alarms / (2 * tests)))
 
 
 def chi_squared_variance(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:

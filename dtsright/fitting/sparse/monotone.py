@@ -10,7 +10,6 @@ from itertools import chain, takewhile
 import numpy as np
 
 from dtsright.engine.workspace import Workspace
-from dtsright.extras import special
 from dtsright.families.base import Final, Fit
 from dtsright.fitting.newton import profiled
 from dtsright.fitting.sparse import criterion
@@ -19,7 +18,7 @@ from dtsright.stats.algebra import without_terms
 from dtsright.stats.ranks import normal_ranks
 from dtsright.stats.regression import Piece, predictions
 from dtsright.stats.sample import Sample
-from dtsright.stats.score_test import chi_squared_variance
+from dtsright.stats.score_test import bonferroni_z, chi_squared_variance
 
 FALSE_ALARMS = 0.001  # in a fit, by Bonferroni's bound
 FALSE_REPEATS = 0.05  # likewise, among the columns that are clear on their own. Most can only repeat a selected one.
@@ -39,7 +38,7 @@ class MonotoneScores:
 
 def threshold(features: int, alarms: float = FALSE_ALARMS) -> float:
     """On a chi-squared scale."""
-    return float(special.ndtri(alarms / (2 * features)) ** 2)
+    return bonferroni_z(alarms, features) ** 2
 
 
 def thresholds(features: int, columns: np.ndarray, clear_alone: np.ndarray) -> np.ndarray:
