@@ -15,9 +15,9 @@ import pandas as pd
 from bed_reader import open_bed
 
 from benchmarks.report import SCRATCH, arguments, pool
-from dtsright.engine.engine import Engine
-from dtsright.engine.sweeps.predictions import predict
-from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.passes.engine import Engine
+from dtsright.passes.predictions import predict
 
 CHROMOSOMES, VARIANTS, TRAIN, TEST = 20, 5000, 20_000, 4000
 MISSING_RATE = 0.005

@@ -29,7 +29,7 @@ from dtsright.progress import Progress, reporting_to
 PRELOADED = [
     "benchmarks.faults",
     "dtsright.estimators.many",
-    "dtsright.engine.cluster",
+    "dtsright.execute.cluster",
     "dtsright.fitting.polygenic.fit",
 ]
 Fit = Callable[[Client], np.ndarray]

@@ -15,9 +15,9 @@ import atheris
 with atheris.instrument_imports(include=["dtsright"]):
     from dtsright.inputs.filters import Filters
     from dtsright.inputs.formats import bgen, delimited, gct, plink_labels
+    from dtsright.inputs.formats.request import Request
     from dtsright.inputs.opening import assemble
-    from dtsright.inputs.request import Request
-    from dtsright.inputs.tables import Columns
+    from dtsright.inputs.tables.choice import Columns
     from dtsright.models.model_file import read_model
     from dtsright.models.score_files import load_scores
 

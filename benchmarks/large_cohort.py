@@ -11,9 +11,9 @@ import numpy as np
 
 import dtsright
 from benchmarks.cohort import cohort, mosaic, write_traits
-from dtsright.engine.engine import Engine
-from dtsright.engine.sweeps.predictions import predict
-from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.passes.engine import Engine
+from dtsright.passes.predictions import predict
 
 SAMPLES, VARIANTS, COVARIATES = 160_000, 80_000, 20
 MISSING_RESPONSES = 0.05

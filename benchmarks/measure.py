@@ -17,9 +17,9 @@ import psutil
 from distributed import Client, LocalCluster
 
 import dtsright
-from dtsright.engine.launch import DASK_SETTINGS
-from dtsright.engine.sweeps.scores import Scores, whole_numbers
-from dtsright.inputs.simulate import simulate
+from dtsright.execute.launch import DASK_SETTINGS
+from dtsright.fitting.ranking.scores import Scores, whole_numbers
+from dtsright.inputs.store.simulate import simulate
 
 WORKER_LIMIT = "700MB"
 DTSRIGHT = (sys.executable, "-m", "dtsright")

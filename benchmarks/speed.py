@@ -23,8 +23,8 @@ from benchmarks.floor import bare_sweep
 from benchmarks.peers import dask_array_peer, skglm_peer
 from benchmarks.report import DOCS, ROOT, SCRATCH, arguments, publish
 from benchmarks.settings import Setting, draw
-from dtsright.engine.engine import Engine
-from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.passes.engine import Engine
 
 # A peer that copies X several times would otherwise take down a machine without swap.
 PEER_MEMORY = 0.6 * psutil.virtual_memory().total

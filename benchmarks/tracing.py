@@ -16,7 +16,7 @@ from distributed import Client, Future, get_task_stream
 from tornado.iostream import IOStream
 
 from benchmarks import measure
-from dtsright.engine.cluster import Cluster
+from dtsright.execute.cluster import Cluster
 
 STARTING_SECONDS = 300
 

@@ -8,7 +8,7 @@ from distributed import Client
 from helpers import command, local_cluster
 
 import dtsright
-from dtsright.engine.launch import DASK_SETTINGS
+from dtsright.execute.launch import DASK_SETTINGS
 
 dask.config.set(DASK_SETTINGS)
 

@@ -28,7 +28,7 @@ class Applied:
     def opened(
         self, options: dict[str, Any], covariates: bool, more: Collection[str] = (), need_response: bool = False
     ) -> "LabelledMatrix":
-        from dtsright.inputs.tables import as_names
+        from dtsright.inputs.tables.choice import as_names
 
         models = self.models.values()
         if self.score:
@@ -47,7 +47,7 @@ class Applied:
 
 
 def read_applied(options: dict[str, Any]) -> Applied:
-    from dtsright.inputs.score_tables import is_score_file
+    from dtsright.inputs.variants.score_tables import is_score_file
     from dtsright.models.directory import ModelDirectory
     from dtsright.models.model_file import read_model
     from dtsright.models.score_files import load_scores

@@ -30,8 +30,8 @@ def pca(**options: Any) -> None:
     """
     shared.check_outputs(options, "out")
     from dtsright.cli.terminal import print_table
-    from dtsright.engine.plan import processes_pay
     from dtsright.models.tables import sample_table, write_table
+    from dtsright.passes.plan import processes_pay
 
     with ExitStack() as stack:
         client = stack.enter_context(shared.connected(options, local=False)) if shared.counts_values(options) else None

@@ -10,8 +10,8 @@ def demo() -> None:
     """Simulate a store, fit it on a local cluster, and compare with the truth."""
     from dtsright import TSRightRegressor, open_data
     from dtsright.cli.terminal import print_table
-    from dtsright.engine.launch import local_cluster
-    from dtsright.inputs.simulate import simulate
+    from dtsright.execute.launch import local_cluster
+    from dtsright.inputs.store.simulate import simulate
 
     click.echo("20,000 samples by 2,000 features, with t(2.5) rows, t(1.5) noise and 8 true coefficients.")
     with tempfile.TemporaryDirectory() as directory:

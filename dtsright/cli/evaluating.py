@@ -54,7 +54,7 @@ def evaluate(**options: Any) -> None:
 
 
 def _chosen(applied: Applied, options: dict[str, Any]) -> Applied:
-    from dtsright.inputs.tables import as_names
+    from dtsright.inputs.tables.choice import as_names
 
     if not applied.is_directory:
         if options["columns"]:

@@ -127,9 +127,9 @@ def fit(**options: Any) -> None:
         many.check_flags(options)
     else:
         shared.check_outputs(options, *OUTPUTS)
-    from dtsright.engine.plan import processes_pay
-    from dtsright.engine.process import reuse_memory
+    from dtsright.execute.process import reuse_memory
     from dtsright.models.score_export import genome_build, require_alleles
+    from dtsright.passes.plan import processes_pay
 
     genome_build(options["build"])
     reuse_memory()

@@ -16,12 +16,12 @@ def inspect(**options: Any) -> None:
     import pandas as pd
     from dask.utils import format_bytes
 
-    from dtsright.engine import launch
-    from dtsright.engine.plan import processes_pay
+    from dtsright.execute import launch
     from dtsright.fitting.forecast import forecast
-    from dtsright.inputs.checks import warn_of_codes
-    from dtsright.inputs.responses import as_times
+    from dtsright.inputs.arrays.checks import warn_of_codes
+    from dtsright.inputs.arrays.responses import as_times
     from dtsright.machine import cores
+    from dtsright.passes.plan import processes_pay
 
     table = shared.opened(options)
     matrix, response = table.matrix, "none; name one with --column"

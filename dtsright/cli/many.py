@@ -64,8 +64,8 @@ def check_flags(options: dict[str, Any]) -> None:
 
 
 def processes_pay(options: dict[str, Any], data: "LabelledMatrix") -> bool:
-    from dtsright.engine import plan
     from dtsright.machine import cores
+    from dtsright.passes import plan
 
     work = len(data.responses) * (SLOW_FIT if options["cv"] or options["shrinkage"] else 1)
     return plan.processes_pay(data.matrix) or (not data.matrix.is_large and cores() > 1 and work >= MANY_SMALL_FITS)
@@ -143,7 +143,7 @@ def _estimator(options: dict[str, Any], y: Any, client: DaskClient) -> Any:
 
 
 def _digest(options: dict[str, Any], data: "LabelledMatrix") -> str:
-    from dtsright.engine.checkpoint import digest
+    from dtsright.passes.checkpoint import digest
 
     left_out = (*NOT_SETTINGS, *(name for name in LATER_SETTINGS if not options[name]))
     settings = sorted((name, value) for name, value in options.items() if name not in left_out)

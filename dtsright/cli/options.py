@@ -69,7 +69,7 @@ class Command(click.Command):
     def invoke(self, context: click.Context) -> Any:
         if (budget := context.params.get("memory_budget")) is None:
             return super().invoke(context)
-        from dtsright.engine.plan import within_budget
+        from dtsright.passes.plan import within_budget
 
         with within_budget(budget):
             return super().invoke(context)
@@ -180,9 +180,9 @@ def opened(
 ) -> "LabelledMatrix":
     """The data that the options name, with ``more`` per-sample columns."""
     from dtsright.inputs.filters import Filters
+    from dtsright.inputs.formats.request import Request
     from dtsright.inputs.opening import assemble
-    from dtsright.inputs.request import Request
-    from dtsright.inputs.tables import Columns, as_names, as_paths
+    from dtsright.inputs.tables.choice import Columns, as_names, as_paths
 
     def given(*names: str) -> dict[str, Any]:
         return {name: options.get(name) for name in names}
@@ -223,7 +223,7 @@ def connected(options: dict[str, Any], local: bool) -> Iterator[Any]:
         return
     import dask
 
-    from dtsright.engine import launch
+    from dtsright.execute import launch
 
     with (
         dask.config.set({} if options["wait"] is None else {"dtsright.worker-timeout": options["wait"]}),
@@ -250,7 +250,7 @@ def check_outputs(options: dict[str, Any], *names: str) -> None:
 def input_paths(options: dict[str, Any]) -> list[str]:
     """With the files that belong to a set of genotypes."""
     from dtsright.inputs.sources import expand
-    from dtsright.inputs.tables import as_paths
+    from dtsright.inputs.tables.choice import as_paths
 
     sources = expand(options["source"])
     stems = {stem for path in sources for stem in (path, os.path.splitext(path)[0])}

@@ -29,7 +29,7 @@ def predict(**options: Any) -> None:
     covariates or an offset, they come from --covariate-file, the --response table or SOURCE.
     """
     shared.check_outputs(options, "out")
-    from dtsright.inputs.transforms import SCALES
+    from dtsright.inputs.arrays.transforms import SCALES
     from dtsright.models.prediction import Scoring, genetic_scores, linear_predictions
     from dtsright.models.tables import by_response, prediction_table, predictions_by_response, write_table
 

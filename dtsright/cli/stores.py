@@ -23,7 +23,7 @@ from dtsright.cli import options as shared
 @shared.force
 def simulate(store: str, **options: Any) -> None:
     """Write a store with t(2.5) rows, t(1.5) noise, and the truth as true_coef."""
-    from dtsright.inputs.simulate import simulate
+    from dtsright.inputs.store.simulate import simulate
 
     simulate(store, **options)
     click.echo(f"Wrote {store}: {options['samples']:,} samples by {options['features']:,} features.")
@@ -40,7 +40,7 @@ def simulate(store: str, **options: Any) -> None:
 @shared.force
 def convert(**options: Any) -> None:
     """Copy data into a store that is quick to fit, with checksums."""
-    from dtsright.inputs.store import check_store_output, write_store
+    from dtsright.inputs.store.writing import check_store_output, write_store
 
     check_store_output(options["store"], options["force"], shared.input_paths(options))
     roles = ("event", "entry", "offset")  # their columns are kept as they are, for the fit to name again

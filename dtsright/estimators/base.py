@@ -15,18 +15,17 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
-from dtsright.engine.reads import Reads
-from dtsright.engine.workspace import Workspace
 from dtsright.estimators.building import build_model, left_out_accuracy
 from dtsright.estimators.training import Finder, Training, component_finder, prepare
 from dtsright.families.base import Family
 from dtsright.files import StrPath
 from dtsright.fitting.estimate import Estimate, Learnt
 from dtsright.fitting.settings import Descent, Settings
-from dtsright.inputs.arrays import as_labelled
-from dtsright.inputs.checks import warn_of_codes
-from dtsright.inputs.variants import listing
-from dtsright.inputs.vectors import as_numbers, as_vector
+from dtsright.fitting.workspace import Workspace
+from dtsright.inputs.arrays.checks import warn_of_codes
+from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.inputs.arrays.vectors import as_numbers, as_vector
+from dtsright.inputs.variants.names import listing
 from dtsright.models.accuracy import Accuracy
 from dtsright.models.model import Model
 from dtsright.models.model_file import write_model
@@ -35,6 +34,7 @@ from dtsright.models.prediction import Scoring, genetic_scores, linear_predictio
 from dtsright.models.score_export import write_scores
 from dtsright.models.summary import summarise
 from dtsright.models.view import as_html
+from dtsright.passes.reads import Reads
 from dtsright.stats.checks import seed_of
 from dtsright.stats.schedule import should_shuffle
 from dtsright.stats.survival import values_of

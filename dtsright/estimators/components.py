@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import DaskClient, MatrixLike, Size
-from dtsright.engine.announcement import announce
-from dtsright.engine.engine import Engine
 from dtsright.files import StrPath
-from dtsright.fitting.components import Decomposition, decompose
-from dtsright.inputs.arrays import as_labelled
-from dtsright.inputs.chromosomes import autosomal, is_one_region
+from dtsright.fitting.components.decomposition import Decomposition, decompose
+from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.inputs.variants.chromosomes import autosomal, is_one_region
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import Subset
 from dtsright.models.components import LEAST_OVERLAP, Components
 from dtsright.models.model import feature_table
+from dtsright.passes.announcement import announce
+from dtsright.passes.engine import Engine
 from dtsright.progress import reading_part
 from dtsright.stats.checks import whole_number
 

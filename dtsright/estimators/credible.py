@@ -8,16 +8,16 @@ import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
-from dtsright.engine.engine import Engine
-from dtsright.engine.workspace import run
 from dtsright.estimators.base import SparseLinearModel
 from dtsright.estimators.training import Training
-from dtsright.fitting.credible import Members, credible_members
+from dtsright.fitting.credible.sets import Members, credible_members
 from dtsright.fitting.settings import Settings
-from dtsright.inputs.arrays import as_labelled
+from dtsright.fitting.workspace import run
+from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.covariates import as_frame
 from dtsright.models.sums import find
+from dtsright.passes.engine import Engine
 from dtsright.progress import unreported
 
 WINDOW = 500_000  # base pairs on either side

@@ -18,7 +18,7 @@ from dtsright.families.logistic import Logistic
 from dtsright.files import StrPath
 from dtsright.fitting.settings import Descent
 from dtsright.fitting.validation import GridPoint, Validated, cross_validate
-from dtsright.inputs.vectors import as_vector
+from dtsright.inputs.arrays.vectors import as_vector
 from dtsright.stats.checks import seed_of
 
 Folds: TypeAlias = int | BaseCrossValidator | Iterable[tuple[np.ndarray, np.ndarray]]

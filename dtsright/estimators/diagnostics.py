@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
-from dtsright.engine.engine import Engine
 from dtsright.estimators.base import SparseLinearModel
-from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.values import as_float
+from dtsright.passes.engine import Engine
 from dtsright.stats.mean_target import WIDTHS, location_variances
 from dtsright.stats.scaling import winsorised_moments
 

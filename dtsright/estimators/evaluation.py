@@ -5,8 +5,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.estimators.base import SparseLinearModel
-from dtsright.inputs.arrays import as_labelled
-from dtsright.inputs.vectors import as_vector
+from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.inputs.arrays.vectors import as_vector
 from dtsright.models.accuracy import Accuracy, assess_models, assess_score
 from dtsright.models.overlap import MIN_OVERLAP
 from dtsright.models.prediction import Scoring

@@ -12,20 +12,20 @@ import pandas as pd
 from sklearn.base import clone
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
-from dtsright.engine.announcement import announce
-from dtsright.engine.engine import Engine
-from dtsright.engine.many import ResponseFit, run_many
 from dtsright.estimators.base import PreparedFit, SparseLinearModel
 from dtsright.estimators.components import PrincipalComponents
 from dtsright.estimators.response_warnings import ResponseWarnings
 from dtsright.estimators.training import structure_of, weighted_rows, with_components
 from dtsright.extras import is_a
+from dtsright.fitting.many import ResponseFit, run_many
 from dtsright.fitting.memory import group_size
-from dtsright.inputs.arrays import as_labelled, row_labels
-from dtsright.inputs.variants import namesakes
-from dtsright.inputs.vectors import check_alignment, check_length
+from dtsright.inputs.arrays.matrices import as_labelled, row_labels
+from dtsright.inputs.arrays.vectors import check_alignment, check_length
+from dtsright.inputs.variants.names import namesakes
 from dtsright.matrix.labelled import Transform
 from dtsright.models.covariates import as_frame
+from dtsright.passes.announcement import announce
+from dtsright.passes.engine import Engine
 from dtsright.progress import Progress, report
 
 USUAL_FOLDS = 5  # to guess the memory that a splitter needs

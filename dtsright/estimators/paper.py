@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsright.engine.engine import Engine
 from dtsright.estimators.base import UNSAVED_PARAMETERS, SparseLinearModel
 from dtsright.estimators.loading import estimator_class
 from dtsright.families.base import Family
-from dtsright.inputs.checks import check_response
+from dtsright.inputs.arrays.checks import check_response
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import as_float
 from dtsright.method.history import PROGRESS
 from dtsright.method.literal import ts_right
 from dtsright.models.model import Model, feature_table, response_digest
+from dtsright.passes.engine import Engine
 
 OFF_CENTRE = 0.2  # the squared mean over the mean square, where the mean is half a standard deviation
 FILL_ROWS = 5000  # from which the means that stand for missing values in prediction are taken

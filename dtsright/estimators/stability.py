@@ -12,7 +12,7 @@ from dtsright.families import family_for
 from dtsright.files import StrPath
 from dtsright.fitting.settings import Descent, Settings
 from dtsright.fitting.stability import selection_counts
-from dtsright.inputs.variants import BOOKKEEPING
+from dtsright.inputs.variants.names import BOOKKEEPING
 from dtsright.stats.checks import fraction, positive_number, seed_of, whole_number
 from dtsright.stats.schedule import should_shuffle
 

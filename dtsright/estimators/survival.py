@@ -8,9 +8,9 @@ from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Seed,
 from dtsright.estimators.linear import SingleFit
 from dtsright.families.cox import Cox
 from dtsright.files import StrPath
-from dtsright.inputs.arrays import as_labelled
-from dtsright.inputs.responses import as_times
-from dtsright.inputs.vectors import as_numbers
+from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.inputs.arrays.responses import as_times
+from dtsright.inputs.arrays.vectors import as_numbers
 from dtsright.models.model import Model
 from dtsright.models.overlap import MIN_OVERLAP
 from dtsright.stats.metrics import concordance

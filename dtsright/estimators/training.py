@@ -14,26 +14,26 @@ import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
 from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Size, VectorLike
-from dtsright.engine.announcement import announce
-from dtsright.engine.engine import Engine
-from dtsright.engine.needs import Result
-from dtsright.engine.reads import Reads
-from dtsright.engine.workspace import Workspace, run
 from dtsright.estimators.components import PrincipalComponents, checked_count, components_of
 from dtsright.families.base import Family
 from dtsright.files import StrPath
-from dtsright.fitting.structure import Structure, find_structure
+from dtsright.fitting.components.structure import Structure, find_structure
 from dtsright.fitting.validation import POLYGENIC, GridPoint
-from dtsright.inputs.arrays import as_labelled, row_labels
-from dtsright.inputs.checks import MISSING_CODES, check_offset, check_response
-from dtsright.inputs.chromosomes import autosomal, is_one_region
-from dtsright.inputs.responses import as_offset, as_response
-from dtsright.inputs.transforms import transform_of
-from dtsright.inputs.vectors import as_numbers, as_vector
+from dtsright.fitting.workspace import Workspace, run
+from dtsright.inputs.arrays.checks import MISSING_CODES, check_offset, check_response
+from dtsright.inputs.arrays.matrices import as_labelled, row_labels
+from dtsright.inputs.arrays.responses import as_offset, as_response
+from dtsright.inputs.arrays.transforms import transform_of
+from dtsright.inputs.arrays.vectors import as_numbers, as_vector
+from dtsright.inputs.variants.chromosomes import autosomal, is_one_region
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
 from dtsright.models.components import Components
 from dtsright.models.model import response_digest
+from dtsright.passes.announcement import announce
+from dtsright.passes.engine import Engine
+from dtsright.passes.needs import Result
+from dtsright.passes.reads import Reads
 from dtsright.stats.checks import positive_number, whole_number
 from dtsright.stats.sample import Sample, compact
 from dtsright.stats.scaling import winsorised_moments

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtsright.arguments import Size
-from dtsright.engine.cluster import WORKER_SHARE
-from dtsright.engine.engine import REMEMBERED_SHARE
-from dtsright.engine.plan import checked_budget
-from dtsright.engine.rates import sweep_rates
+from dtsright.execute.cluster import WORKER_SHARE
+from dtsright.fitting.rates import sweep_rates
 from dtsright.fitting.sparse.screening import PILOT_ABOVE, PILOT_SHARE, batch_size, takes_all_columns
 from dtsright.machine import free_memory
 from dtsright.matrix.base import Matrix
+from dtsright.passes.engine import REMEMBERED_SHARE
+from dtsright.passes.plan import checked_budget
 
 FEW_ROWS = 5000
 WORTH_SAVING = 0.5  # of a fit's time; a probe is too rough to promise less

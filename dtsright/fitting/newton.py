@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from dtsright.engine.design import Design
-from dtsright.engine.workspace import Workspace
+from dtsright.design.design import Design
 from dtsright.families.base import Family, Final, Fit
 from dtsright.fitting.settings import Settings
+from dtsright.fitting.workspace import Workspace
 from dtsright.stats.grouped import Grouped, inflation, sparse
 from dtsright.stats.regression import Piece, predictions
 from dtsright.stats.sample import Sample

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 from scipy.special import bdtrc
 
-from dtsright.engine.needs import Fetch, Rank, Search
-from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Fit
 from dtsright.fitting.newton import profiled
+from dtsright.fitting.workspace import Workspace
+from dtsright.passes.needs import Fetch, Rank, Search
 from dtsright.stats.regression import Piece, predictions
 from dtsright.stats.sample import Sample
 from dtsright.stats.score_test import bonferroni_z

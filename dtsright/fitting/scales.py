@@ -11,10 +11,10 @@ from functools import partial
 
 import numpy as np
 
-from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Final, Fit
 from dtsright.fitting.newton import MANY_COEFFICIENTS, final_estimate, minimise, null_fit
 from dtsright.fitting.settings import Settings
+from dtsright.fitting.workspace import Workspace
 from dtsright.stats.algebra import gram, solve, without_terms
 from dtsright.stats.ranks import MANY_TIES, commonest, is_skewed, normal_ranks
 from dtsright.stats.regression import Coefficients, predictions

@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-from dtsright.engine.design import Design
-from dtsright.engine.needs import Fetch, Rank, Search
-from dtsright.engine.workspace import Workspace
+from dtsright.design.design import Design
 from dtsright.families.base import Family
 from dtsright.fitting.estimate import Estimate
 from dtsright.fitting.newton import piece_scores, profiled, row_scores
+from dtsright.fitting.workspace import Workspace
+from dtsright.passes.needs import Fetch, Rank, Search
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.elastic_net import elastic_net
 from dtsright.stats.regression import Coefficients, Piece, predictions

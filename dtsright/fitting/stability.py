@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dtsright.engine.needs import Search
-from dtsright.engine.reads import Reads
-from dtsright.engine.workspace import Workspace
 from dtsright.fitting.outliers import row_sizes
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.sparse.quadratic import Quadratic
 from dtsright.fitting.sparse.screening import NEAR, select
 from dtsright.fitting.sparse.subset import Selector
+from dtsright.fitting.workspace import Workspace
 from dtsright.matrix.spans import cut_every
+from dtsright.passes.needs import Search
+from dtsright.passes.reads import Reads
 
 FEWEST_TOGETHER = 25  # subsamples; each further group costs a fit's passes
 SUBSAMPLE_ROW_BYTES = 32  # that one subsample's fit holds, per row of X

@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from dtsright.engine.reads import Predict, Reads
-from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family
 from dtsright.fitting.estimate import Estimate
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.shrinkage import shrunken
 from dtsright.fitting.sparse.fit import sparse_fit
+from dtsright.fitting.workspace import Workspace
+from dtsright.passes.reads import Predict, Reads
 from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample
 

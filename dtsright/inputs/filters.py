@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dtsright.inputs.id_lists import IdList
-from dtsright.inputs.ploidy import allele_counts, count_columns
+from dtsright.inputs.tables.id_lists import IdList
+from dtsright.inputs.variants.ploidy import allele_counts, count_columns
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import part_of
 from dtsright.stats.checks import fraction, positive_number

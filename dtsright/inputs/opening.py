@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import Size
-from dtsright.engine.plan import within_budget
 from dtsright.files import StrPath
-from dtsright.inputs.chromosomes import with_species_mark
-from dtsright.inputs.columns import with_columns
-from dtsright.inputs.feature_lists import listed_columns, read_feature_list
+from dtsright.inputs.arrays.transforms import check_transform, with_transform
 from dtsright.inputs.filters import Filters, passing_columns, subset
-from dtsright.inputs.id_lists import IdList, listed_samples, read_lists, spellings
-from dtsright.inputs.ids import require_unique
-from dtsright.inputs.request import Request
+from dtsright.inputs.formats.request import Request
 from dtsright.inputs.sources import Sources, read_sources
-from dtsright.inputs.tables import Columns, Names, Paths, as_names, facing, read_tables
-from dtsright.inputs.transforms import check_transform, with_transform
-from dtsright.inputs.variants import with_distinct_names
+from dtsright.inputs.tables.choice import Columns, Names, Paths, as_names, facing, read_tables
+from dtsright.inputs.tables.columns import with_columns
+from dtsright.inputs.tables.id_lists import IdList, listed_samples, read_lists, spellings
+from dtsright.inputs.tables.ids import require_unique
+from dtsright.inputs.variants.chromosomes import with_species_mark
+from dtsright.inputs.variants.feature_lists import listed_columns, read_feature_list
+from dtsright.inputs.variants.names import with_distinct_names
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.passes.plan import within_budget
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from dtsright.files import StrPath, natural_order
-from dtsright.inputs.arrays import mark_missing_calls
+from dtsright.inputs.arrays.matrices import mark_missing_calls
 from dtsright.inputs.filters import subset
 from dtsright.inputs.formats import identify, read_file
-from dtsright.inputs.id_lists import Entries, listed_samples
-from dtsright.inputs.ids import family_ids, require_unique, with_real_ids
-from dtsright.inputs.request import Request
-from dtsright.inputs.variants import listing
+from dtsright.inputs.formats.request import Request
+from dtsright.inputs.tables.id_lists import Entries, listed_samples
+from dtsright.inputs.tables.ids import family_ids, require_unique, with_real_ids
+from dtsright.inputs.variants.names import listing
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.joined import Joined, Reordered
 from dtsright.matrix.labelled import LabelledMatrix

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dtsright.engine.design import Design
+from dtsright.design.design import Design
 from dtsright.families.base import Family
 from dtsright.stats.aggregators import Aggregator
 from dtsright.stats.regression import Piece
@@ -82,7 +82,7 @@ def _block_sums(family: Family, theta: np.ndarray, blocks: int, piece: Piece) ->
 def _prediction(theta: np.ndarray, x: np.ndarray) -> np.ndarray:
     if x.dtype == np.float64:
         return theta[theta != 0] @ x[theta != 0]
-    from dtsright.engine.kernels.dense import dense_combination
+    from dtsright.kernels.dense import dense_combination
 
     zeros = np.zeros(len(x))
     return dense_combination(x, np.nan, zeros, zeros, theta, np.zeros(x.shape[1]))
@@ -91,6 +91,6 @@ def _prediction(theta: np.ndarray, x: np.ndarray) -> np.ndarray:
 def _products(x: np.ndarray, edges: np.ndarray, values: np.ndarray) -> np.ndarray:
     if x.dtype == np.float64:
         return np.array([x[:, start:stop] @ values[start:stop] for start, stop in pairwise(edges)])
-    from dtsright.engine.kernels.dense import products_by_run
+    from dtsright.kernels.dense import products_by_run
 
     return products_by_run(x, edges, values)

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
-from dtsright.engine.announcement import announce
-from dtsright.engine.checkpoint import digest
-from dtsright.engine.engine import Engine
 from dtsright.families import as_family
 from dtsright.families.base import Family
 from dtsright.families.custom import HasDerivative, RowFunction
-from dtsright.inputs.arrays import as_labelled
-from dtsright.inputs.vectors import as_numbers
+from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.inputs.arrays.vectors import as_numbers
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.history import History
 from dtsright.method.replay import Problem, Replay
+from dtsright.passes.announcement import announce
+from dtsright.passes.checkpoint import digest
+from dtsright.passes.engine import Engine
 from dtsright.stats.aggregators import Aggregator, as_aggregator, mean
 from dtsright.stats.checks import fraction, positive_number, seed_of, whole_number
 from dtsright.stats.schedule import MIN_BLOCK_ROWS, Schedule, make_schedule, paper_blocks, should_shuffle

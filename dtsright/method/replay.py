@@ -12,15 +12,15 @@ from itertools import groupby
 
 import numpy as np
 
-from dtsright.engine.design import Design
-from dtsright.engine.engine import Engine
-from dtsright.engine.sweeps.gradients import BlockGradients, Probe, derivatives
-from dtsright.engine.tasks import Arrays
-from dtsright.engine.working_set import WorkingSet
+from dtsright.design.design import Design
+from dtsright.design.working_set import WorkingSet
 from dtsright.families.base import Family
 from dtsright.matrix.spans import shifted
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.block_gradient import BlockGradient
+from dtsright.method.gradients import BlockGradients, Probe, derivatives
+from dtsright.passes.engine import Engine
+from dtsright.passes.reader import Arrays
 from dtsright.stats.aggregators import Aggregator, median
 from dtsright.stats.sample import Sample
 from dtsright.stats.schedule import Schedule

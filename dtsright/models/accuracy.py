@@ -11,11 +11,11 @@ import pandas as pd
 from dtsright.arguments import Covariates, PerRow, VectorLike
 from dtsright.families import family_for
 from dtsright.families.base import Family
-from dtsright.inputs.checks import check_offset, warn_of_codes
-from dtsright.inputs.ids import as_label
-from dtsright.inputs.responses import as_offset, as_times
-from dtsright.inputs.transforms import SCALES
-from dtsright.inputs.vectors import as_vector
+from dtsright.inputs.arrays.checks import check_offset, warn_of_codes
+from dtsright.inputs.arrays.responses import as_offset, as_times
+from dtsright.inputs.arrays.transforms import SCALES
+from dtsright.inputs.arrays.vectors import as_vector
+from dtsright.inputs.tables.ids import as_label
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
 from dtsright.models.model import Model, response_digest

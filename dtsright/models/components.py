@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import DaskClient, Size
-from dtsright.inputs.matching import Match
+from dtsright.inputs.variants.matching import Match
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.sums import Weights, find, weighted_sums
 from dtsright.stats.algebra import solve

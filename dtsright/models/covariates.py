@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from dtsright.extras import is_a
-from dtsright.inputs.arrays import row_labels
-from dtsright.inputs.ids import as_label
-from dtsright.inputs.variants import listing
-from dtsright.inputs.vectors import check_alignment, check_length
+from dtsright.inputs.arrays.matrices import row_labels
+from dtsright.inputs.arrays.vectors import check_alignment, check_length
+from dtsright.inputs.tables.ids import as_label
+from dtsright.inputs.variants.names import listing
 from dtsright.matrix.labelled import LabelledMatrix
 
 ISO_DATE = r"\d{4}[-/]\d\d[-/]\d\d([ T][\d:.]+(Z|[-+][\d:]+)?)?"

@@ -10,9 +10,9 @@ import pandas as pd
 
 from dtsright.families import family_named
 from dtsright.families.base import Family
-from dtsright.inputs.ploidy import mean_copies
-from dtsright.inputs.transforms import RANKS, on_scale_of_fit
-from dtsright.inputs.variants import namesakes
+from dtsright.inputs.arrays.transforms import RANKS, on_scale_of_fit
+from dtsright.inputs.variants.names import namesakes
+from dtsright.inputs.variants.ploidy import mean_copies
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
 from dtsright.models.components import Components

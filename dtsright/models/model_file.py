@@ -9,7 +9,7 @@ import pandas as pd
 
 from dtsright.families.base import Family
 from dtsright.files import StrPath, read_json, require_local, writing
-from dtsright.inputs.transforms import check_transform
+from dtsright.inputs.arrays.transforms import check_transform
 from dtsright.models.components import Components
 from dtsright.models.covariates import Covariate
 from dtsright.models.model import Model

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from dtsright.inputs.matching import ELSEWHERE, OTHER_ALLELES, SEVERAL, Match
-from dtsright.inputs.variants import listing
+from dtsright.inputs.variants.matching import ELSEWHERE, OTHER_ALLELES, SEVERAL, Match
+from dtsright.inputs.variants.names import listing
 
 logger = logging.getLogger("dtsright")
 

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import Covariates, DaskClient, PerRow, Size
-from dtsright.engine.plan import within_budget
-from dtsright.inputs.checks import check_offset
-from dtsright.inputs.vectors import as_numbers
+from dtsright.inputs.arrays.checks import check_offset
+from dtsright.inputs.arrays.vectors import as_numbers
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
 from dtsright.models.components import Components
 from dtsright.models.model import Model
 from dtsright.models.overlap import MIN_OVERLAP, report_overlap, require_overlap
 from dtsright.models.sums import Weights, find, weighted_sums
+from dtsright.passes.plan import within_budget
 from dtsright.stats.checks import fraction
 
 GENOTYPE_FIELD = "call_"  # calls, dosages and probabilities stand for each other

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import DaskClient, MatrixLike, Size
-from dtsright.engine.plan import within_budget
-from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import Heterozygous
 from dtsright.models.overlap import MIN_OVERLAP, report_overlap, require_overlap
 from dtsright.models.prediction import FEWEST_FOR_NO_CALLS, Scoring
 from dtsright.models.sums import Weights, find, weighted_sums
+from dtsright.passes.plan import within_budget
 from dtsright.stats.checks import fraction
 
 SPLIT, CURE = "not additive, at a site that is split into rows", "Impute the genotypes"

@@ -7,10 +7,10 @@ from pathlib import Path
 import pandas as pd
 
 from dtsright.files import StrPath, writing
-from dtsright.inputs.alleles import UNKNOWN
-from dtsright.inputs.chromosomes import OWN_NUMBERS, may_be_haploid, plain_chromosomes
-from dtsright.inputs.transforms import SCALES
-from dtsright.inputs.variants import SITE, listing, original_ids
+from dtsright.inputs.arrays.transforms import SCALES
+from dtsright.inputs.variants.alleles import UNKNOWN
+from dtsright.inputs.variants.chromosomes import OWN_NUMBERS, may_be_haploid, plain_chromosomes
+from dtsright.inputs.variants.names import SITE, listing, original_ids
 from dtsright.models.model import Model
 from dtsright.version import __version__
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from dtsright.files import StrPath, require_local
-from dtsright.inputs.alleles import UNKNOWN
-from dtsright.inputs.score_tables import BY_DOSAGE, UNHONOURED, read_score_table, read_settings
-from dtsright.inputs.variants import SITE, listing, variants
+from dtsright.inputs.variants.alleles import UNKNOWN
+from dtsright.inputs.variants.names import SITE, listing, variants
+from dtsright.inputs.variants.score_tables import BY_DOSAGE, UNHONOURED, read_score_table, read_settings
 from dtsright.models.score import Score
 
 LARGEST_POSITION = 2**40

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dtsright.inputs.matching import Match
-from dtsright.inputs.ploidy import count_columns
+from dtsright.inputs.variants.matching import Match
+from dtsright.inputs.variants.ploidy import count_columns
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.views import Subset
 

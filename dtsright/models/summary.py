@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from dtsright.inputs.variants import BOOKKEEPING
+from dtsright.inputs.variants.names import BOOKKEEPING
 from dtsright.models.model import Model
 from dtsright.stats.algebra import bounded_exp
 

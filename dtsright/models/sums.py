@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import DaskClient, Size
-from dtsright.engine.engine import Engine
-from dtsright.engine.sweeps.predictions import predict
-from dtsright.inputs.matching import Match, locate
-from dtsright.inputs.ploidy import mean_copies
-from dtsright.inputs.variants import listing
+from dtsright.inputs.variants.matching import Match, locate
+from dtsright.inputs.variants.names import listing
+from dtsright.inputs.variants.ploidy import mean_copies
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.strand import with_settled_strands
+from dtsright.passes.engine import Engine
+from dtsright.passes.predictions import predict
 
 NO_CALLS, UNSPLIT = "with only missing values", "merged with further alleles"
 

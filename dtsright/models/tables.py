@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.files import StrPath, writing
-from dtsright.inputs.ids import family_ids
+from dtsright.inputs.tables.ids import family_ids
 from dtsright.inputs.text.cells import FORMULA
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.model import Model

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsright.inputs.transforms import SCALES
+from dtsright.inputs.arrays.transforms import SCALES
 
 NORMAL_DF = 30
 SHOWN_FEATURES = 30

@@ -10,7 +10,7 @@ from dtsright.estimators.base import SparseLinearModel
 from dtsright.estimators.credible import neighbours_of
 from dtsright.estimators.diagnostics import squared_correlations
 from dtsright.extras import is_a
-from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.plots.style import BLUE, GREY, ORANGE, new_axes
 

@@ -9,8 +9,8 @@ from genotypes import small_cohort, table
 from helpers import command
 
 import dtsright
-from dtsright.engine.checkpoint import locked
-from dtsright.engine.engine import Engine
+from dtsright.passes.checkpoint import locked
+from dtsright.passes.engine import Engine
 
 C = small_cohort()
 OUTPUTS = {"--summary": "summary.tsv", "--score-file": "scores.tsv", "--report": "r.html", "--out": "model.json"}

@@ -13,8 +13,8 @@ from helpers import command
 import dtsright
 from dtsright.cli import main
 from dtsright.cli.job import BAD_INPUT, INTERRUPTED
-from dtsright.engine.engine import Engine
 from dtsright.kubernetes.job_folder import JobFolder
+from dtsright.passes.engine import Engine
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ONE = ["cohort.csv", "--column", "y", "--summary", "summary.tsv"]

@@ -9,13 +9,13 @@ from helpers import as_zarr, heavy_tailed
 from threadpoolctl import threadpool_info
 
 from dtsright import TSRightRegressor, ts_right
-from dtsright.engine.cluster import Cluster
-from dtsright.engine.engine import Engine
-from dtsright.engine.plan import plan_sweep
-from dtsright.engine.spill import Spilled
-from dtsright.engine.sweeps.scores import Scores, whole_numbers
+from dtsright.design.spill import Spilled
+from dtsright.execute.cluster import Cluster
+from dtsright.fitting.ranking.scores import Scores, whole_numbers
 from dtsright.fitting.sparse import screening
-from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.passes.engine import Engine
+from dtsright.passes.plan import plan_sweep
 from dtsright.progress import reporting_to
 
 

@@ -32,7 +32,7 @@ from zarr.storage import LocalStore, WrapperStore
 
 import dtsright
 from benchmarks import faults
-from dtsright.engine import launch
+from dtsright.execute import launch
 from dtsright.matrix import zarr_watch
 from dtsright.progress import reporting_to
 
@@ -322,7 +322,7 @@ def test_a_worker_with_other_code_of_the_same_version(joins_late, store, tmp_pat
     with open(package / "stats" / "threshold.py", "a") as file:
         file.write("# edited\n")
     if joins_late:
-        monkeypatch.setattr("dtsright.engine.cluster.check_versions", lambda client: None)
+        monkeypatch.setattr("dtsright.execute.cluster.check_versions", lambda client: None)
     monkeypatch.syspath_prepend(package.parent)  # which a spawned worker inherits
     with local_cluster(1) as cluster, Client(cluster) as client, pytest.raises(ValueError, match="the same code"):
         fit(store, client=client)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from dtsright.compiling import has_avx2
-from dtsright.engine.kernels import avx2, genotypes, plain
-from dtsright.engine.kernels.bytewise import unpack_run
-from dtsright.engine.kernels.genotypes import EXACT_BYTES, Masks, Vectors, add_combination, gram, repacked
+from dtsright.kernels import avx2, genotypes, plain
+from dtsright.kernels.bytewise import unpack_run
+from dtsright.kernels.genotypes import EXACT_BYTES, Masks, Vectors, add_combination, gram, repacked
 from dtsright.matrix.packed import DOSAGE_UNIT, Calls, Dosages, compacted, pack, side_by_side
 
 SHAPES = [(1, 1), (3, 2), (127, 5), (128, 17), (129, 4), (2049, 300), (33_001, 7)]
@@ -128,14 +128,14 @@ def test_dosages_are_rounded_and_filled_and_other_numbers_are_left():
 def test_the_processor_decides(name, expected):
     script = """
 import numpy as np
-from dtsright.engine.kernels.genotypes import Vectors, integer_kernels
+from dtsright.kernels.genotypes import Vectors, integer_kernels
 from dtsright.matrix.packed import compacted
 tile = compacted(np.arange(300.0)[None] % 3, slice(0, 300))
 print(integer_kernels().__name__, Vectors(np.ones((1, 300))).products(tile, 0).round(6).item())
 """
     environment = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}
     output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    assert output.split() == [f"dtsright.engine.kernels.{expected}", "300.0"]
+    assert output.split() == [f"dtsright.kernels.{expected}", "300.0"]
 
 
 @pytest.mark.parametrize("kept", [0.05, 0.5, 0.97])

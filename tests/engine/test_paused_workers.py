@@ -11,7 +11,7 @@ from distributed import Client
 from helpers import as_zarr, eventually, heavy_tailed, local_cluster
 
 import dtsright
-from dtsright.engine.cluster import Cluster
+from dtsright.execute.cluster import Cluster
 from dtsright.progress import reporting_to
 
 pytestmark = pytest.mark.system

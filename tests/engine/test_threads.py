@@ -1,6 +1,6 @@
 import threading
 
-from dtsright.engine.threads import Threads
+from dtsright.execute.threads import Threads
 
 
 def test_a_free_thread_goes_on_while_the_oldest_task_runs():

@@ -15,10 +15,10 @@ from sklearn.base import clone
 
 import dtsright
 from dtsright import TSRightRegressor
-from dtsright.engine.cluster import Cluster
-from dtsright.engine.sealed import seal
-from dtsright.engine.tree import fold
-from dtsright.inputs.arrays import as_labelled
+from dtsright.execute.cluster import Cluster
+from dtsright.execute.sealed import seal
+from dtsright.execute.tree import fold
+from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.matrix.views import Subset
 
 
@@ -49,10 +49,10 @@ def test_the_tree_is_the_same_on_workers(count, client):
 
 @pytest.mark.parametrize("how", ["default", "polygenic", "many"])
 def test_the_covariates_are_sent_once(how, client, traffic, tmp_path, monkeypatch):
-    monkeypatch.setattr("dtsright.engine.working_set.BUSY_COLUMNS", 0)
-    monkeypatch.setattr("dtsright.engine.working_set.BUSY_CELLS", 0)
+    monkeypatch.setattr("dtsright.design.working_set.BUSY_COLUMNS", 0)
+    monkeypatch.setattr("dtsright.design.working_set.BUSY_CELLS", 0)
     monkeypatch.setattr("dtsright.fitting.polygenic.fit.EXACT_CELLS", 0)
-    monkeypatch.setattr("dtsright.engine.many.HELD_SHARE", 0)
+    monkeypatch.setattr("dtsright.fitting.many.HELD_SHARE", 0)
     rng = np.random.default_rng(0)
     X, covariates = rng.integers(0, 3, (30_000, 600), np.int8), rng.standard_normal((30_000, 40))
     Y, source = X[:, :3] + rng.standard_normal((30_000, 3)), as_zarr(tmp_path, X, (10_000, 256), compressors=None)

@@ -252,7 +252,7 @@ def test_the_same_from_a_store_on_workers_and_from_a_checkpoint(kind, shrinkage,
     inputs = {"sample_weight": 1 + np.arange(1200) % 3, "covariates": X[:, :1] ** 2, "offset": X[:, 1] / 10}
     expected, store = kind(shrinkage=shrinkage).fit(X, y, **inputs), as_zarr(tmp_path / "X", X, (200, 60))
     for name in ("BUSY_COLUMNS", "BUSY_CELLS"):  # so that the working set stays on the workers
-        monkeypatch.setattr(f"dtsright.engine.working_set.{name}", 1)
+        monkeypatch.setattr(f"dtsright.design.working_set.{name}", 1)
     spread = kind(shrinkage=shrinkage, client=client).fit(store, y, **inputs)
     np.testing.assert_allclose(spread.coef_, expected.coef_, atol=0.02 if shrinkage else 1e-5)
     resumed = kind(shrinkage=shrinkage, checkpoint=tmp_path / "progress")

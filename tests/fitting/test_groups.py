@@ -13,8 +13,8 @@ from dtsright.stats.grouped import Grouped, joint_covariance
 
 
 def in_groups(monkeypatch, columns=24):
-    monkeypatch.setattr("dtsright.engine.workspace.FEW_ROWS", 0)
-    monkeypatch.setattr("dtsright.engine.workspace.ONE_GROUP_CELLS", 1)
+    monkeypatch.setattr("dtsright.fitting.workspace.FEW_ROWS", 0)
+    monkeypatch.setattr("dtsright.fitting.workspace.ONE_GROUP_CELLS", 1)
     monkeypatch.setattr(linkage, "GROUP_COLUMNS", columns)
     monkeypatch.setattr(linkage, "MOST_WEAK", 2 * columns)
 
@@ -94,8 +94,8 @@ def test_packed_columns_give_the_model_and_sets_of_plain_numbers(suffix, where, 
     expected = TSRightRegressor().fit(cohort.calls, y, weight, age)
     sets = dtsright.credible_sets(expected, cohort.calls, y, age, sample_weight=weight)
     request.getfixturevalue("large")
-    monkeypatch.setattr("dtsright.engine.working_set.BUSY_COLUMNS", 0)
-    monkeypatch.setattr("dtsright.engine.working_set.BUSY_CELLS", 0)
+    monkeypatch.setattr("dtsright.design.working_set.BUSY_COLUMNS", 0)
+    monkeypatch.setattr("dtsright.design.working_set.BUSY_CELLS", 0)
     settings = {"spilled": {"memory_budget": "70kB"}, "workers": {"client": client}}.get(where, {})
     X = dtsright.open_data(cohort.write(f"a{suffix}")).X
     model = TSRightRegressor(**settings).fit(X, y, weight, age)
@@ -112,10 +112,10 @@ def test_more_workers_share_out_the_groups_and_change_no_digit(estimator, client
     y = X[:, ::5] @ rng.choice([-1, 1], 60) + age + rng.standard_normal(3000)
     y = y if estimator is TSRightRegressor else y > 0
     in_groups(monkeypatch)
-    monkeypatch.setattr("dtsright.engine.working_set.BUSY_COLUMNS", 0)
-    monkeypatch.setattr("dtsright.engine.working_set.BUSY_CELLS", 0)
+    monkeypatch.setattr("dtsright.design.working_set.BUSY_COLUMNS", 0)
+    monkeypatch.setattr("dtsright.design.working_set.BUSY_CELLS", 0)
     expected = estimator(client=client).fit(X, y, covariates=age).summary()
-    monkeypatch.setattr("dtsright.engine.working_set.WorkingSet.parallel_sums", 3)
+    monkeypatch.setattr("dtsright.design.working_set.WorkingSet.parallel_sums", 3)
     found = estimator(client=client).fit(X, y, covariates=age).summary()
     assert len(found) > 40
     np.testing.assert_array_equal(found[["coefficient", "std_error"]], expected[["coefficient", "std_error"]])

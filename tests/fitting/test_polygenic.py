@@ -15,11 +15,11 @@ from sklearn.linear_model import LassoCV
 import dtsright
 from benchmarks import polygenic
 from dtsright import TSRightClassifier, TSRightRegressor, TSRightRegressorCV, open_data
-from dtsright.engine.kernels.genotypes import Vectors
-from dtsright.engine.windows import as_window
 from dtsright.fitting.polygenic.fit import ChainLength
 from dtsright.fitting.polygenic.gibbs import sample_window
 from dtsright.fitting.polygenic.summaries import Summarising
+from dtsright.kernels.genotypes import Vectors
+from dtsright.passes.windows import as_window
 
 RNG = np.random.default_rng(0)
 X = RNG.binomial(2, RNG.uniform(0.1, 0.5, 1300), (3000, 1300)).astype(np.int8)

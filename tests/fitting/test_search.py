@@ -52,7 +52,7 @@ def test_hard_designs(name):
 
 @pytest.mark.parametrize("logistic", [False, True])
 def test_hundreds_of_features_with_weights_and_covariates_on_any_backend(logistic, client, monkeypatch):
-    monkeypatch.setattr("dtsright.engine.working_set.BUSY_CELLS", 0)
+    monkeypatch.setattr("dtsright.design.working_set.BUSY_CELLS", 0)
     rng = np.random.default_rng(0)
     X, age = rng.binomial(2, 0.3, (9000, 1000)).astype(np.int8), rng.standard_normal(9000)
     signal = (X[:, ::7] - 0.6) @ np.resize([0.5, -0.5], 143) + age

@@ -15,7 +15,7 @@ from helpers import command, needs, real_data
 from numcodecs import Delta
 
 from dtsright import TSRightRegressor, open_data
-from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.arrays.matrices import as_labelled
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:.*zarr v2 data")
 

@@ -9,8 +9,9 @@ import pytest
 from helpers import command
 
 from dtsright import TSRightRegressor, open_data
-from dtsright.inputs import phenotypes, spool
-from dtsright.inputs.request import Request
+from dtsright.inputs.formats.request import Request
+from dtsright.inputs.store import spool
+from dtsright.inputs.tables import phenotypes
 from dtsright.inputs.text import columns, layout, lines
 
 CLEAN = "id,Müller,TP53,y\n007,1.5,-2.25,10.5\n08,NA,3,11\n9,0.5,1e-3,-12\n"

@@ -10,7 +10,7 @@ from genotypes import plink2, small_cohort, vcf_zarr
 from helpers import command, needs
 
 from dtsright import TSRightRegressor, open_data
-from dtsright.inputs.arrays import as_labelled
+from dtsright.inputs.arrays.matrices import as_labelled
 
 pytestmark = pytest.mark.usefixtures("here")
 C = small_cohort()

@@ -18,7 +18,7 @@ import pandas as pd
 import dtsright
 from dtsright import plots
 from dtsright.cli import main
-from dtsright.engine.checkpoint import Checkpoint
+from dtsright.passes.checkpoint import Checkpoint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TABLE = pd.read_csv(FIXTURES / "table.csv", index_col=0, dtype={"id": str})

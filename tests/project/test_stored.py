@@ -10,7 +10,7 @@ import pytest
 from helpers import command, heavy_tailed
 
 import dtsright
-from dtsright.engine.checkpoint import Checkpoint
+from dtsright.passes.checkpoint import Checkpoint
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dtsright.engine.tasks import Arrays
 from dtsright.fitting.estimate import Estimate, Learnt
 from dtsright.fitting.polygenic.chain import Chain
 from dtsright.fitting.polygenic.leave_one_out import LeftOut, left_out_score, score_slopes
 from dtsright.fitting.scales import TWO_PARTS, UNTIED, VALUES, evidence_of, mean_regression, with_term
 from dtsright.fitting.settings import Settings
 from dtsright.method.history import PROGRESS
+from dtsright.passes.reader import Arrays
 from dtsright.stats.algebra import gram, solve, without_terms
 from dtsright.stats.ranks import is_skewed
 from dtsright.stats.regression import Scaling

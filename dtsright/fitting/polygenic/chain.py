@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from dtsright.engine.tasks import Arrays
-from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Fit
 from dtsright.fitting.polygenic.leave_one_out import (
     DITHER_PASSES,
@@ -16,6 +14,8 @@ from dtsright.fitting.polygenic.leave_one_out import (
 from dtsright.fitting.polygenic.passes import Pass
 from dtsright.fitting.polygenic.prior import Prior
 from dtsright.fitting.polygenic.summaries import Summarising
+from dtsright.fitting.workspace import Workspace
+from dtsright.passes.reader import Arrays
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.sample import Sample
 

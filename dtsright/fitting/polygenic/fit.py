@@ -9,9 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtsright.engine.needs import Fetch, Hold, Search, Visit
-from dtsright.engine.slabs import STAGE
-from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Fit
 from dtsright.fitting.estimate import Estimate
 from dtsright.fitting.newton import null_fit, row_scores
@@ -21,9 +18,12 @@ from dtsright.fitting.polygenic.calibration import calibrated
 from dtsright.fitting.polygenic.chain import Chain, GibbsChain, MeanChain
 from dtsright.fitting.polygenic.leave_one_out import Watch
 from dtsright.fitting.polygenic.serial import Serial
+from dtsright.fitting.polygenic.slabs import STAGE
 from dtsright.fitting.scales import VALUES, clearest, evidence_of, on_scale, scales_for
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.sparse.screening import NEAR
+from dtsright.fitting.workspace import Workspace
+from dtsright.passes.needs import Fetch, Hold, Search, Visit
 from dtsright.progress import Progress, report
 from dtsright.stats.sample import Sample, spaced_index
 

@@ -6,12 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from dtsright.engine.kernels.genotypes import Vectors
-from dtsright.engine.tasks import Arrays
-from dtsright.engine.windows import Window
 from dtsright.fitting.polygenic.gibbs import sample_window
 from dtsright.fitting.polygenic.summaries import Summarising, WindowSummary
+from dtsright.kernels.genotypes import Vectors
 from dtsright.matrix.spans import shifted
+from dtsright.passes.reader import Arrays
+from dtsright.passes.windows import Window
 
 STIFF = 1.5  # less needs no shorter steps, and is mostly chance, which would pass for evidence against any effect
 BY_COLUMN = ("coef", "state", "expected", "unit", "fill", "stiffness")

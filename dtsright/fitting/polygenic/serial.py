@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dtsright.engine.kernels.genotypes import EXACT_BYTES
-from dtsright.engine.slabs import cut_windows
-from dtsright.engine.spill import Shelf
-from dtsright.engine.tasks import Arrays
-from dtsright.engine.windows import as_window
+from dtsright.design.spill import Shelf
 from dtsright.fitting.polygenic.chain import Chain
 from dtsright.fitting.polygenic.passes import Pass
+from dtsright.fitting.polygenic.slabs import cut_windows
+from dtsright.kernels.genotypes import EXACT_BYTES
+from dtsright.passes.reader import Arrays
+from dtsright.passes.windows import as_window
 
 FITS_AT_ONCE = 2
 

@@ -5,9 +5,9 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from dtsright.engine.checkpoint import digest
-from dtsright.engine.kernels.genotypes import Masks, Vectors
-from dtsright.engine.windows import Window
+from dtsright.kernels.genotypes import Masks, Vectors
+from dtsright.passes.checkpoint import digest
+from dtsright.passes.windows import Window
 from dtsright.stats.algebra import gram, inverse
 
 TYPICAL_GENOTYPE_SD = 0.6

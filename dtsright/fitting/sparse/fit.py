@@ -4,8 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dtsright.engine.needs import Fetch, Rank, Search
-from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Final, Fit
 from dtsright.fitting.estimate import Estimate
 from dtsright.fitting.newton import MANY_COEFFICIENTS, final_estimate, minimise, null_fit, profiled, row_scores
@@ -19,7 +17,9 @@ from dtsright.fitting.sparse.quadratic import Quadratic
 from dtsright.fitting.sparse.screening import MOST_ROUNDS, Selection, select
 from dtsright.fitting.sparse.start import localise
 from dtsright.fitting.sparse.subset import Selector
+from dtsright.fitting.workspace import Workspace
 from dtsright.method.history import PROGRESS
+from dtsright.passes.needs import Fetch, Rank, Search
 from dtsright.stats.algebra import without_terms
 from dtsright.stats.regression import Coefficients
 from dtsright.stats.sample import Sample

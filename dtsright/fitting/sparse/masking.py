@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import ndtri
 
-from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Fit
 from dtsright.fitting.sparse.moves import OVERSHOOT
 from dtsright.fitting.sparse.subset import Exploration
+from dtsright.fitting.workspace import Workspace
 from dtsright.stats.algebra import inverse
 from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample

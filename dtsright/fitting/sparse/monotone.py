@@ -9,11 +9,11 @@ from itertools import chain, takewhile
 
 import numpy as np
 
-from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Final, Fit
 from dtsright.fitting.newton import profiled
 from dtsright.fitting.sparse import criterion
 from dtsright.fitting.sparse.stepwise import forward
+from dtsright.fitting.workspace import Workspace
 from dtsright.stats.algebra import without_terms
 from dtsright.stats.ranks import normal_ranks
 from dtsright.stats.regression import Piece, predictions

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from dtsright.engine.design import Design
-from dtsright.engine.held import Held, applied
-from dtsright.engine.workspace import Workspace
+from dtsright.design.design import Design
+from dtsright.execute.held import Held, applied
 from dtsright.families.base import Family, Fit
+from dtsright.fitting.workspace import Workspace
 from dtsright.matrix.spans import cut_every
 from dtsright.stats.algebra import solve
 from dtsright.stats.regression import Coefficients, Piece

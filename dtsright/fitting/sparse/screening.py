@@ -6,8 +6,6 @@ from functools import cache, partial, reduce
 
 import numpy as np
 
-from dtsright.engine.needs import Fetch, Rank, Ranking, Search
-from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Fit
 from dtsright.fitting.newton import null_fit, row_scores
 from dtsright.fitting.outliers import row_sizes, without_far_rows, without_wild_cells
@@ -19,6 +17,8 @@ from dtsright.fitting.sparse.moves import LENIENCY
 from dtsright.fitting.sparse.quadratic import Quadratic
 from dtsright.fitting.sparse.start import Start, localise
 from dtsright.fitting.sparse.subset import COLUMNS_PER_CHANGE, Exploration, Selector, hardly_differ
+from dtsright.fitting.workspace import Workspace
+from dtsright.passes.needs import Fetch, Rank, Ranking, Search
 from dtsright.stats.regression import Coefficients, predictions
 from dtsright.stats.sample import Sample, thinned_index
 

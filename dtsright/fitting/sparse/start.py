@@ -8,9 +8,9 @@ from itertools import chain, repeat
 
 import numpy as np
 
-from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Fit
 from dtsright.fitting.settings import Descent
+from dtsright.fitting.workspace import Workspace
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.block_gradient import BlockGradient
 from dtsright.method.history import DivergedError, History

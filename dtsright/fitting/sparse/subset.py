@@ -13,13 +13,13 @@ from operator import itemgetter
 
 import numpy as np
 
-from dtsright.engine.workspace import Workspace
 from dtsright.families.base import Family, Fit
 from dtsright.fitting.newton import minimise
 from dtsright.fitting.sparse import criterion
 from dtsright.fitting.sparse.moves import FAR_BEHIND, MOST_OVERSHOOT, WORTH_TAKING, Move, Origin, Proposal
 from dtsright.fitting.sparse.quadratic import Approximation, Quadratic
 from dtsright.fitting.sparse.stepwise import backward
+from dtsright.fitting.workspace import Workspace
 from dtsright.stats.grouped import Grouped
 from dtsright.stats.regression import Coefficients
 from dtsright.stats.sample import Sample

@@ -5,7 +5,7 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from dtsright.inputs.request import Request
+from dtsright.inputs.formats.request import Request
 from dtsright.matrix.labelled import LabelledMatrix
 
 # Each is imported when it is needed, as some bring in large libraries.

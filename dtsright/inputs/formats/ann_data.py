@@ -11,8 +11,8 @@ import zarr
 from scipy.sparse import csr_array
 
 from dtsright.extras import require
-from dtsright.inputs.ids import as_labels, as_text
-from dtsright.inputs.request import Request
+from dtsright.inputs.formats.request import Request
+from dtsright.inputs.tables.ids import as_labels, as_text
 from dtsright.matrix.base import CHUNK_BYTES, Matrix
 from dtsright.matrix.gaps import check_gaps, warn_of_gaps
 from dtsright.matrix.labelled import LabelledMatrix

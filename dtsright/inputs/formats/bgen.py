@@ -14,12 +14,12 @@ import numpy as np
 
 from dtsright.extras import require
 from dtsright.files import require_local
-from dtsright.inputs.ids import as_text, sample_ids
-from dtsright.inputs.plink_codes import as_in_plink_table, without_minus_nine
-from dtsright.inputs.request import Request
+from dtsright.inputs.formats.request import Request
+from dtsright.inputs.tables.ids import as_text, sample_ids
+from dtsright.inputs.tables.plink_codes import as_in_plink_table, without_minus_nine
 from dtsright.inputs.text.cells import parse_column
 from dtsright.inputs.text.layout import checked_rows, read_rows
-from dtsright.inputs.variants import listing, variants
+from dtsright.inputs.variants.names import listing, variants
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.packed import Calls, Genotypes, Index, pack

@@ -7,8 +7,8 @@ import numpy as np
 
 from dtsright.inputs.formats import plink_export
 from dtsright.inputs.formats.grid import Unoriented, as_source, label_columns
-from dtsright.inputs.request import Request
-from dtsright.inputs.spool import Spool
+from dtsright.inputs.formats.request import Request
+from dtsright.inputs.store.spool import Spool
 from dtsright.inputs.text.cells import Numbers, is_missing, is_number, is_text
 from dtsright.inputs.text.layout import Row, read_table
 from dtsright.matrix.labelled import LabelledMatrix

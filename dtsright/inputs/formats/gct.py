@@ -7,7 +7,7 @@ import numpy as np
 
 from dtsright.inputs.formats.delimited import spool_rows
 from dtsright.inputs.formats.grid import as_source
-from dtsright.inputs.request import Request
+from dtsright.inputs.formats.request import Request
 from dtsright.inputs.text.layout import checked_rows, read_rows
 from dtsright.matrix.labelled import LabelledMatrix
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from dtsright.inputs.ids import as_labels, as_text, is_row_numbers, matching_column, require_unique, sample_ids
-from dtsright.inputs.request import Request, samples_are_rows, spelled_as
+from dtsright.inputs.formats.request import Request, samples_are_rows, spelled_as
+from dtsright.inputs.tables.ids import as_labels, as_text, is_row_numbers, matching_column, require_unique, sample_ids
 from dtsright.inputs.text.cells import parse_column
 from dtsright.inputs.text.layout import is_id_name
 from dtsright.matrix.base import Matrix

@@ -11,9 +11,9 @@ import numpy as np
 from dtsright.extras import require
 from dtsright.files import natural_order
 from dtsright.inputs.formats.grid import Unoriented, as_source, label_columns
-from dtsright.inputs.ids import as_text
-from dtsright.inputs.request import Request
-from dtsright.inputs.spool import Spool
+from dtsright.inputs.formats.request import Request
+from dtsright.inputs.store.spool import Spool
+from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.text.layout import HEAD_ROWS
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.progress import Progress, report

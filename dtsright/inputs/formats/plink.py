@@ -3,7 +3,7 @@
 import numpy as np
 
 from dtsright.inputs.formats.plink_labels import default_phenotype, read_samples, read_variants, sibling
-from dtsright.inputs.request import Request
+from dtsright.inputs.formats.request import Request
 from dtsright.matrix.buffers import read_buffer
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.packed import Calls, Index

@@ -7,10 +7,10 @@ import pandas as pd
 
 from dtsright.inputs.formats.grid import Unoriented
 from dtsright.inputs.formats.plink_labels import default_phenotype, sample_columns
-from dtsright.inputs.ids import as_text, require_unique, sample_ids
-from dtsright.inputs.request import Request
+from dtsright.inputs.formats.request import Request
+from dtsright.inputs.tables.ids import as_text, require_unique, sample_ids
 from dtsright.inputs.text.cells import parse_column
-from dtsright.inputs.variants import variants
+from dtsright.inputs.variants.names import variants
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import Transposed
 

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from dtsright.files import StrPath
-from dtsright.inputs.ids import require_unique, sample_ids
-from dtsright.inputs.phenotypes import read_phenotypes
-from dtsright.inputs.plink_codes import known_sex, without_minus_nine, without_none
-from dtsright.inputs.request import Request
+from dtsright.inputs.formats.request import Request
+from dtsright.inputs.tables.ids import require_unique, sample_ids
+from dtsright.inputs.tables.phenotypes import read_phenotypes
+from dtsright.inputs.tables.plink_codes import known_sex, without_minus_nine, without_none
 from dtsright.inputs.text.cells import plain_numbers
 from dtsright.inputs.text.lines import read_utf8
-from dtsright.inputs.variants import variants
+from dtsright.inputs.variants.names import variants
 
 LONGEST_FIRST_LINE = 2**20
 PVAR_COLUMNS = ["ID", "#CHROM", "POS", "ALT", "REF"]

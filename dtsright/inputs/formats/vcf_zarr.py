@@ -6,9 +6,9 @@ from functools import reduce
 import numpy as np
 import zarr
 
-from dtsright.inputs.ids import as_text
-from dtsright.inputs.request import Request
-from dtsright.inputs.variants import variants
+from dtsright.inputs.formats.request import Request
+from dtsright.inputs.tables.ids import as_text
+from dtsright.inputs.variants.names import variants
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import MISSING_CALL

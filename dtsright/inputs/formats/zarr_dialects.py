@@ -8,7 +8,7 @@ import zarr
 
 from dtsright.extras import require
 from dtsright.inputs.formats import ann_data, vcf_zarr, zarr_store
-from dtsright.inputs.request import Request
+from dtsright.inputs.formats.request import Request
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.zarr_watch import METADATA, described, without_credentials
 

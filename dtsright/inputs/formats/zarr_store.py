@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import zarr
 
-from dtsright.inputs.ids import as_text
-from dtsright.inputs.request import Request, samples_are_rows
-from dtsright.inputs.store import FORMAT_VERSION
+from dtsright.inputs.formats.request import Request, samples_are_rows
+from dtsright.inputs.store.writing import FORMAT_VERSION
+from dtsright.inputs.tables.ids import as_text
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import Transposed
 from dtsright.matrix.zarr_array import FORMAT_KEY, read_whole, zarr_matrix

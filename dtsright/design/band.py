@@ -1,0 +1,89 @@
+"""Some columns of the working set, over a run of rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from dtsright.design.spill import Spilled
+from dtsright.matrix.packed import VALUES, Calls, packed_span
+from dtsright.matrix.spans import as_run, relative, span_of
+
+
+@dataclass(frozen=True)
+class Band:
+    rows: slice
+    arrays: list[Any]  # one (columns, rows) array for each time that columns were added
+    places: np.ndarray  # (2, chosen columns): which array, and which row of it
+    packed: bool = False  # whether the arrays hold bytes of calls, from the band's first row on
+
+    def take(self, columns: slice) -> Self:
+        return replace(self, places=self.places[:, columns])
+
+    def values(self, rows: np.ndarray) -> np.ndarray:
+        """A (chosen columns, rows) array in the matrix's type."""
+        return self._joined(_unpacked if self.packed else _part, rows - self.rows.start)
+
+    def calls(self, rows: np.ndarray) -> Calls:
+        own = rows - self.rows.start
+        span = packed_span(span_of(own))
+        if all(isinstance(array, np.ndarray) for array in self.arrays):  # every sum starts so, and one copy is enough
+            from dtsright.kernels.bytewise import copy_rows
+
+            codes = np.empty((self.places.shape[1], span.stop - span.start), np.uint8)
+            for number in np.unique(self.places[0]):
+                chosen = np.flatnonzero(self.places[0] == number)
+                copy_rows(self.arrays[number], self.places[1, chosen], span.start, chosen, codes)
+        else:
+            codes = self._joined(_part, np.r_[span])
+        return Calls(codes, relative(as_run(own), 4 * span.start))
+
+    def _joined(self, read: Any, own: np.ndarray) -> np.ndarray:
+        numbers = np.unique(self.places[0])
+        if len(numbers) <= 1:
+            return read(self.arrays[numbers.sum()], self.places[1], own)
+        result = np.empty(0)
+        for number in numbers:
+            chosen = self.places[0] == number
+            part = read(self.arrays[number], self.places[1, chosen], own)
+            result = result if result.size else np.empty((len(chosen), len(own)), part.dtype)
+            result[chosen] = part
+        return result
+
+
+@dataclass(frozen=True)
+class RowCopy:
+    """A few rows of some columns, brought from the workers."""
+
+    columns: np.ndarray
+    rows: np.ndarray
+    stored: np.ndarray
+
+    def holds(self, columns: np.ndarray, rows: np.ndarray) -> bool:
+        return bool(np.isin(columns, self.columns).all() and np.isin(rows, self.rows).all())
+
+    def of(self, columns: np.ndarray) -> "RowCopy":
+        return RowCopy(columns, self.rows, self.stored[np.searchsorted(self.columns, columns)])
+
+    def values(self, rows: np.ndarray) -> np.ndarray:
+        return self.stored.take(np.searchsorted(self.rows, rows), axis=1)
+
+
+def _part(array: np.ndarray | Spilled, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
+    if isinstance(array, Spilled):
+        return array.read(wanted, own)
+    if isinstance(run := as_run(own), slice):
+        return array[wanted, run]
+    first, last = own.min(), own.max()
+    if last - first > 4 * len(own):
+        return array[np.ix_(wanted, own)]
+    return array[wanted, first : last + 1].take(own - first, axis=1)  # as for a fold: two plain copies beat one index
+
+
+def _unpacked(array: np.ndarray | Spilled, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
+    from dtsright.kernels.bytewise import unpack_calls
+
+    if isinstance(array, Spilled):
+        array, wanted, own = array.read(wanted, own // 4), np.arange(len(wanted)), 4 * np.arange(len(own)) + own % 4
+    unpack_calls(array, wanted, own, VALUES[None], result := np.empty((len(wanted), len(own)), np.int8))
+    return result

@@ -1,1 +1,0 @@
-"""The reductions that a sweep runs, one to a file."""

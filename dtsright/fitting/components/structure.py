@@ -1,0 +1,161 @@
+"""Whether a response goes with population structure, judged on a small sketch of the genotypes."""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from dtsright.extras import special
+from dtsright.matrix.base import Matrix
+from dtsright.matrix.packed import Calls
+from dtsright.matrix.spans import cut_at, cut_every, span_of
+from dtsright.matrix.values import MISSING_CALL, as_float
+from dtsright.passes.engine import Engine, Region
+from dtsright.passes.reader import Arrays, Reader
+from dtsright.stats.algebra import solve
+from dtsright.stats.components import LEAST_UNLINKED, all_of_ancestry, genotype_scale, leading_components, unlinked
+from dtsright.stats.sample import Sample, spaced_index, thinned_index
+
+FEWEST_ROWS, FEWEST_COLUMNS = 100, 200  # fewer show no structure
+SKETCH_SHARE, SKETCH_CELLS = 1 / 2000, (2**20, 2**23)  # of X, and its limits: a cell costs about fifty of a fit's
+ROWS_PER_COLUMN = 4
+MOST_READ = 1 / 8  # of the chunks, where a column cannot be read alone
+MOST_CHUNKS = 400  # of a file of variants, as each is opened apart
+MOST_TASKS = 8
+FEWEST_CHUNKS = 4  # along either axis, since files are sorted by cohort and by chromosome
+LEAST_FREQUENCY = 0.05
+THINNING_WINDOW, THINNING_ROWS = 64, 500
+COMPONENTS, PASSES = 4, 3
+LEAST_IN_HALF = 0.15  # of a component's squared loadings: structure shows in both halves of the genome, and LD does not
+MOST_ANCESTRY = 0.6  # of the variance, more than lies between breeds: components that hold it are a region's haplotypes
+FALSE_ALARMS = 1e-3
+
+
+@dataclass(frozen=True)
+class Structure:
+    rows: np.ndarray
+    scores: np.ndarray  # (components, rows), of those that stand clear
+
+    def explained_share(self, sample: Sample) -> float:
+        """Of what the fixed terms leave of the response; 0 unless Rao's score test, with a robust variance, finds it.
+
+        Ranks stand for the response, as its tails may be heavy.
+        """
+        if not len(self.scores):
+            return 0.0
+        _, ours, theirs = np.intersect1d(self.rows, sample.rows, assume_unique=True, return_indices=True)
+        if len(ours) < FEWEST_ROWS + len(sample.fixed):
+            return 0.0
+        own = sample.take(theirs)
+        _, codes, counts = np.unique(own.y, return_inverse=True, return_counts=True)
+        terms, root = np.vstack([np.ones(len(ours)), own.fixed]), np.sqrt(own.weight)
+        left = np.vstack([(np.cumsum(counts) - counts / 2)[codes], self.scores[:, ours]]) * root
+        left -= solve((terms := terms * root) @ terms.T, terms @ left.T).T @ terms
+        residual, scores = left[0], left[1:]
+        score, parts = scores @ residual, scores * residual
+        if special.chdtrc(len(score), score @ solve(parts @ parts.T, score)) > FALSE_ALARMS:
+            return 0.0
+        return float(score @ solve(scores @ scores.T, score) / (residual @ residual))
+
+
+NO_STRUCTURE = Structure(np.empty(0, np.int64), np.empty((0, 0)))
+
+
+def find_structure(engine: Engine, matrix: Matrix, eligible: np.ndarray, is_one_region: bool) -> Structure:
+    """``matrix`` is the engine's, as this process reads it."""
+    if matrix.shape[0] < FEWEST_ROWS or len(eligible) < FEWEST_COLUMNS or not _may_be_genotypes(matrix):
+        return NO_STRUCTURE
+    cells = np.clip(SKETCH_SHARE * matrix.shape[0] * matrix.shape[1], *SKETCH_CELLS)
+    rows, columns = _places(matrix, eligible, int(cells))
+    engine.begin(matrix.share_read(span_of(rows), columns))
+    (sketch,) = engine.recall(("sketch", rows, columns), partial(_read, engine, rows, columns))
+    x = as_float(sketch["values"], MISSING_CALL, np.float32)
+    x, has_ld = _standardised(x)
+    if len(x) < FEWEST_COLUMNS // 2 or (has_ld and is_one_region):
+        return NO_STRUCTURE
+
+    def multiply(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        loadings = block @ x.T
+        return loadings.astype(float), loadings @ x
+
+    total = float(np.vdot(x, x)) / len(rows)
+    find = partial(leading_components, multiply, np.ones(len(rows)), total=total, most_passes=PASSES)
+    spectrum = all_of_ancestry(find, COMPONENTS)
+    if spectrum.variances[spectrum.clear].sum() > MOST_ANCESTRY * total:
+        return NO_STRUCTURE
+    in_first_half = np.square(spectrum.loadings[:, : len(x) // 2]).sum(axis=1)
+    spread = (np.abs(in_first_half - 0.5) < 0.5 - LEAST_IN_HALF) & ~spectrum.is_regional
+    return Structure(rows, spectrum.scores[spectrum.clear & spread])
+
+
+def _may_be_genotypes(matrix: Matrix) -> bool:
+    if matrix.packs or matrix.portable:
+        return matrix.packs or matrix.dtype.itemsize == 1
+    rows, columns = (slice(0, min(edges[1], FEWEST_ROWS)) for edges in matrix.edges)
+    return _are_genotypes(as_float(matrix.read(rows, columns), matrix.missing))
+
+
+def _are_genotypes(values: np.ndarray) -> bool:
+    return bool(not ((values < 0) | (values > 2)).any() and (values > 1).any())
+
+
+def _places(matrix: Matrix, eligible: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns from all over X, or from few of its chunks if reading a part of one costs the whole."""
+    rows = np.arange(matrix.shape[0])
+    height = min(len(rows), max(int(np.sqrt(ROWS_PER_COLUMN * cells)), cells // len(eligible)))
+    across = np.searchsorted(matrix.edges[1], eligible, "right")
+    if matrix.by_column:
+        eligible, _ = _in_some_chunks(eligible, across, MOST_CHUNKS / (len(matrix.edges[1]) - 1))
+    elif matrix.portable:
+        eligible, share = _in_some_chunks(eligible, across, MOST_READ)
+        down = np.searchsorted(matrix.edges[0], rows, "right")
+        rows, _ = _in_some_chunks(rows, down, MOST_READ / share if share > 2 * MOST_READ else 1)
+    rows = rows[thinned_index(len(rows), height)]
+    return rows, eligible[spaced_index(len(eligible), cells // len(rows))]
+
+
+def _in_some_chunks(index: np.ndarray, chunks: np.ndarray, share: float) -> tuple[np.ndarray, float]:
+    every = np.unique(chunks)
+    count = min(max(int(share * len(every)), FEWEST_CHUNKS), len(every))
+    return index[np.isin(chunks, every[(2 * np.arange(count) + 1) * len(every) // (2 * count)])], count / len(every)
+
+
+def _read(engine: Engine, rows: np.ndarray, columns: np.ndarray) -> Generator[Arrays, None, None]:
+    tasks = min(engine.executor.threads, MOST_TASKS, len(engine.matrix.edges[1]) - 1)
+    regions: list[Region] = [
+        (partial(_calls, rows, columns[group]), span_of(rows), span_of(columns[group]))
+        for group in cut_every(slice(0, len(columns)), -(-len(columns) // tasks))
+    ]
+    yield {"values": np.concatenate(list(engine.run(regions, "Looking for population structure")))}
+
+
+def _calls(rows: np.ndarray, columns: np.ndarray, reader: Reader) -> np.ndarray:
+    """As (columns, rows), rounded to whole calls. Columns of anything else are missing throughout."""
+    matrix, result = reader.matrix, np.full((len(columns), len(rows)), MISSING_CALL, np.int8)
+    for run in cut_at(slice(0, len(rows)), np.unique(np.searchsorted(rows, matrix.edges[0]))):
+        band, own = span_of(rows[run]), rows[run] - rows[run.start]
+        for group in reader.groups(columns):
+            if matrix.only_calls:
+                tile = cast(Calls, reader.calls(band, columns[group], always=True))
+                result[group, run] = tile.of_rows(own).unpacked().T
+                continue
+            width = max(reader.tile_bytes // (8 * (band.stop - band.start)), 1)
+            for part in cut_every(group, width) if matrix.divisible else [group]:
+                if _are_genotypes(values := as_float(reader.take(band, columns[part])[own].T, matrix.missing)):
+                    result[part, run] = np.where(np.isnan(values), MISSING_CALL, values.round())
+    return result
+
+
+def _standardised(x: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Only the common variants, thinned by LD; and whether there was any."""
+    gaps = np.isnan(x)
+    x[gaps] = 0
+    mean = x.sum(axis=1) / np.maximum(x.shape[1] - gaps.sum(axis=1), 1).astype(np.float32)
+    x -= mean[:, None]
+    x[gaps] = 0
+    scale, few = genotype_scale(mean, LEAST_FREQUENCY), x[:, thinned_index(x.shape[1], THINNING_ROWS)]
+    windows = cut_every(slice(0, len(x)), THINNING_WINDOW)
+    kept = np.concatenate([unlinked(few[own] @ few[own].T, scale[own] > 0) for own in windows])
+    return x[kept] / scale[kept, None], bool(kept.sum() < LEAST_UNLINKED * np.count_nonzero(scale))

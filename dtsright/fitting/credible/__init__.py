@@ -1,0 +1,1 @@
+"""Credible sets: which of its neighbours a selected feature may stand for."""

@@ -1,0 +1,1 @@
+"""Ranking every column by how strongly it goes with a residual."""

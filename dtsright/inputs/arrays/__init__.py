@@ -1,0 +1,1 @@
+"""What a user passes in Python: matrices, responses, weights and offsets."""

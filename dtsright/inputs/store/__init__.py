@@ -1,0 +1,1 @@
+"""Writing matrices: our own stores, simulated ones, and temporary files."""

@@ -1,0 +1,1 @@
+"""Variants: their names, chromosomes and alleles, and how one cohort's match another's."""

@@ -1,0 +1,248 @@
+"""X'r, Xb and X'X on packed calls and on dosages of a byte, without unpacking them.
+
+Vectors and coefficients are rounded to a chosen number of bytes, and all the rest is exact integer arithmetic. So a
+result depends neither on the processor nor on how X is cut.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from types import ModuleType
+from typing import Any, Self
+
+import numpy as np
+
+from dtsright.compiling import has_avx2
+from dtsright.kernels import avx2, bytewise, plain, rounding
+from dtsright.matrix.packed import DOSAGE_UNIT, Calls, Dosages, Genotypes, packed_span
+
+CALL_UNIT = 32  # what one copy counts in a table: four products with a byte then just fit 16 bits
+EXACT_BYTES = 7  # more than a float64 has
+ONE_BYTE_RANGE = 6  # root mean squares: a vector with larger values needs two bytes to keep its small ones
+STEP = 128  # samples; the kernels take a multiple of this
+MASK_WORDS = 32  # the compiler's loop takes so many words a turn, and is slow on the rest
+GRAM_SAMPLES = 1792  # so many of 256 variants stay in the second cache
+
+
+def integer_kernels() -> ModuleType:
+    return avx2 if has_avx2() else plain
+
+
+def _limit(size: int) -> int:
+    """The largest number that so many signed digits hold, each of them up to 127, with room for rounding."""
+    return 127 * 256 ** (size - 1)
+
+
+def _padded(count: int) -> int:
+    return -(-count // STEP) * STEP
+
+
+@lru_cache(maxsize=8)
+def _run(start: int, stop: int) -> np.ndarray:
+    return np.arange(start, stop)
+
+
+def _places(tile: Genotypes) -> np.ndarray:
+    return _run(tile.places.start, tile.places.stop) if isinstance(tile.places, slice) else tile.places
+
+
+def _tables(two: Any, gap: Any, one: Any, count: int, dtype: type = np.uint8) -> np.ndarray:
+    tables: np.ndarray = np.zeros((count, 4), dtype)
+    tables[:, 0], tables[:, 1], tables[:, 2] = two, gap, one
+    return tables
+
+
+class _ByLayout:
+    """Keeps what was made for the latest tile, as the tiles of one file have their samples in the same places."""
+
+    _latest: tuple[Genotypes, Any] | None = None
+
+    def _for(self, tile: Genotypes, make: Callable[[Any], Any]) -> Any:
+        if not ((latest := self._latest) and tile.is_laid_out_like(latest[0])):
+            self._latest = latest = tile.take(slice(0)), make(tile)
+        return latest[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest": None}
+
+
+class Masks(_ByLayout):
+    def __init__(self, used: np.ndarray) -> None:
+        """``used`` is (masks, rows)."""
+        self.used, self.sizes = used, np.count_nonzero(used, axis=1)[:, None]
+
+    def counts(self, tile: Genotypes) -> np.ndarray:
+        """A (3, masks, variants) array: how many of a mask's calls are present, their sum, and their sum of squares."""
+        sums = np.zeros((3, len(self.used), tile.variants), np.int64)
+        if isinstance(tile, Dosages):
+            bytewise.level_moments(tile.levels, self._for(tile, self._bytes), sums[1:])
+            return np.array([sums[0] + self.sizes, sums[1] / DOSAGE_UNIT, sums[2] / DOSAGE_UNIT**2])
+        bytewise.count_calls(np.ascontiguousarray(tile.codes), self._for(tile, self._bits), sums)
+        low, high, both = sums
+        ones, twos = high - both, self.sizes - low - high + both
+        return np.array([self.sizes - low + both, ones + 2 * twos, ones + 4 * twos], float)
+
+    def _bytes(self, tile: Dosages) -> np.ndarray:
+        return tile.padded(self.used.astype(np.int8))
+
+    def _bits(self, calls: Calls) -> np.ndarray:
+        words = -(-calls.codes.shape[1] // (16 * MASK_WORDS)) * MASK_WORDS
+        padded = np.zeros((len(self.used), 64 * words), bool)
+        padded[:, calls.places] = self.used
+        halves = padded.reshape(len(padded), 2, -1)
+        paired = halves[:, 0].astype(np.uint16) | halves[:, 1].astype(np.uint16) << 8
+        return np.packbits(paired.view(np.uint8), axis=1, bitorder="little").view(np.uint64)
+
+
+class Vectors(_ByLayout):
+    """Vectors with a value for each row, rounded, to multiply by one tile after another."""
+
+    def __init__(self, values: np.ndarray, size: int | None = None, whole: bool = False) -> None:
+        """``values`` is (vectors, rows). Each gets ``size`` bytes; or as many as keep them exact if they are ``whole``
+        numbers; or else one or two, which moves a z-score by under 0.02."""
+        self.values = values
+        units, edges, worth, light = [], [0], [], []
+        for largest, typical in map(rounding.sizes, values):  # NumPy's overhead would show, as there is often just one
+            light.append(largest <= ONE_BYTE_RANGE * typical)
+            own = (
+                next((n for n in range(1, EXACT_BYTES) if largest <= _limit(n)), EXACT_BYTES)
+                if whole
+                else size or 2 - light[-1]
+            )
+            units.append(
+                math.nan if not math.isfinite(typical) else 1.0 if whole or not largest else largest / _limit(own)
+            )
+            edges.append(edges[-1] + own)
+            worth += [units[-1] * 256**digit for digit in range(own)]
+        self.is_light = np.array(light, bool)  # whether no few rows dominate it
+        self.units, self._edges, self._worth = np.array(units), edges, np.array(worth)
+        self.sums = np.zeros(len(values))  # of the rounded values, once a product has been made
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        """Of the values before rounding."""
+        return self.values.sum(axis=1)
+
+    def rounded(self) -> Self:
+        """With ``values`` as the products take them."""
+        units = self.units[:, None].astype(self.values.dtype)
+        self.values = self.values / units
+        np.rint(self.values, out=self.values)
+        self.values *= units
+        return self
+
+    def products(self, tile: Genotypes, fill: np.ndarray | float) -> np.ndarray:
+        """vectors @ X, as (vectors, variants). ``fill``, to the nearest 1/32, stands for missing calls."""
+        if isinstance(tile, Calls):
+            gap = np.rint(CALL_UNIT * fill)
+            return self._looked_up(tile, _tables(2 * CALL_UNIT, gap, CALL_UNIT, tile.variants)) / CALL_UNIT
+        digits = self._for(tile, self._digits)[1]
+        sums = np.zeros((len(digits), tile.variants), np.int64)
+        integer_kernels().byte_products(tile.levels, digits, False, False, sums)
+        return self._joined(sums) / DOSAGE_UNIT
+
+    def square_products(self, tile: Genotypes, fill: np.ndarray | float) -> np.ndarray:
+        """vectors @ X², with ``fill`` as in ``products``, and its square to the nearest 1/16."""
+        if isinstance(tile, Calls):
+            unit, gap = CALL_UNIT // 2, np.rint(np.rint(CALL_UNIT * fill) ** 2 / (2 * CALL_UNIT))
+            return self._looked_up(tile, _tables(4 * unit, gap, unit, tile.variants)) / unit
+        digits = self._for(tile, self._digits)[1]
+        sums = np.zeros((2, len(digits), tile.variants), np.int64)
+        bytewise.level_moments(tile.levels, digits, sums)
+        return self._joined(sums[1]) / DOSAGE_UNIT**2
+
+    def gap_products(self, calls: Calls) -> np.ndarray:
+        """The vectors' sums over the missing calls."""
+        return self._looked_up(calls, _tables(0, 1, 0, calls.variants))
+
+    def _looked_up(self, calls: Calls, tables: np.ndarray) -> np.ndarray:
+        first, digits = self._for(calls, self._digits)
+        sums = np.zeros((len(digits), calls.variants), np.int64)
+        integer_kernels().call_products(np.ascontiguousarray(calls.codes), first, tables, digits, sums)
+        return self._joined(sums)
+
+    def _joined(self, sums: np.ndarray) -> np.ndarray:
+        scaled = sums * self._worth[:, None]
+        return scaled if len(scaled) == len(self.values) else np.add.reduceat(scaled, self._edges[:-1])
+
+    def _digits(self, tile: Genotypes) -> tuple[int, np.ndarray]:
+        """The first byte of codes that has one of the rows, and the digits from there on."""
+        places, packed = _places(tile), isinstance(tile, Calls)
+        first = int(places.min()) // 4 if packed else 0
+        length = _padded(int(places.max()) + 1 - 4 * first) if packed else tile.samples
+        digits = np.zeros((self._edges[-1], length), np.int8)
+        for number, (values, unit) in enumerate(zip(self.values, self.units.tolist(), strict=True)):
+            own, interleaved = digits[self._edges[number] : self._edges[number + 1]], integer_kernels().INTERLEAVED
+            self.sums[number] = unit * rounding.write_digits(
+                values, 1 / unit, places, 4 * first, interleaved and packed, own
+            )
+        return first, digits
+
+
+def add_combination(
+    tiles: Sequence[Genotypes], coef: np.ndarray, fill: np.ndarray, size: int, result: np.ndarray
+) -> np.ndarray:
+    """Adds X @ coef to ``result``, for tiles side by side, with ``fill`` for missing calls.
+
+    The coefficients are first rounded to ``size`` bytes of the largest. Gives them as they were used.
+    """
+    unit = float(np.abs(coef).max()) / _limit(size) or 1.0
+    whole, kernels = np.rint(coef / unit).astype(np.int64), integer_kernels()
+    for group in alike(tiles):
+        layout, packed, lowered = group[0][0], isinstance(group[0][0], Calls), 0.0
+        totals = np.zeros((size, _padded(layout.samples)), np.int32)
+        for tile, own in group:
+            variants, tables, lowest = rounding.digit_tables(whole[own], fill[own], size)
+            lowered += lowest * packed
+            for digit in range(size):
+                if packed:
+                    kernels.call_combination(np.ascontiguousarray(tile.stored), variants, tables[digit], totals[digit])
+                else:
+                    factors = (whole[own][variants] + 128 * (256**digit - 1) // 255 >> 8 * digit).astype(np.int8)
+                    bytewise.level_combination(tile.stored, variants, factors, totals[digit])
+        worth, interleaved = unit / (1 if packed else DOSAGE_UNIT), packed and kernels.INTERLEAVED
+        rounding.add_totals(totals, worth, unit * lowered, _places(layout), interleaved, result)
+    return whole * unit
+
+
+def alike(tiles: Sequence[Genotypes]) -> list[list[tuple[Genotypes, slice]]]:
+    """Runs of tiles with one layout, each with its place among all the variants."""
+    groups: list[list[tuple[Genotypes, slice]]] = []
+    start = 0
+    for tile in tiles:
+        if not (groups and tile.is_laid_out_like(groups[-1][0][0])):
+            groups.append([])
+        groups[-1].append((tile, slice(start, start := start + tile.variants)))
+    return groups
+
+
+def gram(tile: Genotypes, used: np.ndarray, fill: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """X'X and X'1 over the ``used`` rows. ``fill`` for missing calls is rounded to 1/63; whole numbers are quicker."""
+    small = isinstance(tile, Calls) and bool((fill % 1 == 0).all())
+    unit, count = 1 if small else DOSAGE_UNIT, tile.variants
+    mask, sums = tile.padded(used * np.uint8(255)), np.zeros((count, count), np.int64)
+    mask = np.pad(mask, (0, -len(mask) % GRAM_SAMPLES))
+    values, tables = np.empty((count, GRAM_SAMPLES), np.uint8), _tables(2 * unit, np.rint(unit * fill), unit, count)
+    ones, totals = np.ones((1, GRAM_SAMPLES), np.int8), np.zeros((1, count), np.int64)
+    for start in range(0, len(mask), GRAM_SAMPLES):
+        own = mask[start : start + GRAM_SAMPLES]
+        if isinstance(tile, Calls):
+            own = own.reshape(-1, STEP // 4, 4).transpose(0, 2, 1).ravel() if integer_kernels().INTERLEAVED else own
+            integer_kernels().call_values(tile.codes, start // 4, tables, own, values)
+        else:
+            levels = tile.levels[:, start : start + GRAM_SAMPLES]
+            values[:, levels.shape[1] :] = 0
+            np.bitwise_and(levels, own[: levels.shape[1]], out=values[:, : levels.shape[1]])
+        integer_kernels().byte_products(values, values.view(np.int8), True, small, sums)
+        integer_kernels().byte_products(values, ones, False, small, totals)
+    return (np.triu(sums) + np.triu(sums, 1).T) / unit**2, totals[0] / unit
+
+
+def repacked(calls: Calls) -> Calls:
+    """With only the rows that were asked for, in their order."""
+    places = _places(calls)
+    if isinstance(calls.places, slice) and not calls.places.start:
+        return Calls(calls.codes[:, packed_span(calls.places)], calls.places)
+    codes = np.zeros((calls.variants, -(-len(places) // 4)), np.uint8)
+    bytewise.gather_calls(calls.codes, places, codes)
+    return Calls(codes, slice(0, len(places)))

@@ -1,0 +1,209 @@
+"""What a task does, on a thread or on a Dask worker alike."""
+
+import threading
+import weakref
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Protocol, Self, cast
+
+import numpy as np
+
+from dtsright.execute.process import tuned_process
+from dtsright.matrix.base import Matrix
+from dtsright.matrix.packed import Calls, Genotypes, Index, packed_span, side_by_side
+from dtsright.matrix.spans import chunk_index, cut_at, cut_every, shifted, span_of
+
+REPACKED_CHUNKS = 16  # at once, as the plan for that costs as much as ten variants
+
+Arrays = dict[str, np.ndarray]
+Stamps = dict[tuple[int, int], int]  # by a chunk's place in the grid
+
+
+class Reduction(Protocol):
+    """A sweep as data: a step per tile, a merge across rows, and a finish per slab of columns."""
+
+    @property
+    def rows(self) -> slice:
+        """The rows of X that it needs."""
+
+    @property
+    def column_bytes(self) -> int:
+        """The size of the state, per column."""
+
+    def for_rows(self, rows: slice) -> Self:
+        """A copy that carries only what these rows need."""
+
+    def start(self, slab: slice) -> Any: ...
+
+    def add(self, state: Any, reader: "Reader", rows: slice) -> None: ...
+
+    def merge(self, state: Any, later: Any) -> None: ...
+
+    def finish(self, state: Any) -> Arrays:
+        """Results for the slab. Those of all slabs are joined along their last axis."""
+
+
+@dataclass
+class Reader:
+    """Reads tiles for one task, verifies each chunk on first use, and counts bytes."""
+
+    matrix: Matrix
+    tile_bytes: int
+    stamps: Stamps  # of the chunks verified so far
+    bytes_read: int = 0
+
+    def tiles(self, rows: slice, slab: slice) -> Iterator[tuple[slice, Calls | np.ndarray]]:
+        for columns in self.spans(slab):
+            yield columns, self.calls(rows, columns)
+
+    def spans(self, slab: slice) -> list[slice]:
+        """The runs of columns in which to ask for ``calls`` or ``compact``."""
+        return cut_at(slab, self.matrix.call_edges if self.matrix.is_large else self.matrix.edges[1])
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        self._touch(rows, columns)
+        return self.matrix.read(rows, columns)
+
+    def calls(self, rows: slice, columns: Index, always: bool = False) -> Calls | np.ndarray:
+        """Packed, if the matrix holds genotypes and, unless ``always``, is large enough for the kernels."""
+        self._touch(rows, columns)
+        if self.matrix.packs and (always or self.matrix.is_large):
+            return self.matrix.calls(rows, columns)
+        return self.matrix.read(rows, columns) if isinstance(columns, slice) else self.matrix.take(rows, columns)
+
+    def compact(self, rows: slice, columns: Index) -> Genotypes | np.ndarray:
+        """Like ``calls``, but dosages too come in little room, and rounded."""
+        if not (self.matrix.packs and self.matrix.is_large):
+            return self.calls(rows, columns)
+        self._touch(rows, columns)
+        return self.matrix.compact(rows, columns)
+
+    def groups(self, columns: np.ndarray, packed: bool = False) -> list[slice]:
+        """Runs of sorted ``columns`` that share a chunk or, if they are to stay ``packed``, one use of ``calls``."""
+        edges = self.matrix.call_edges if packed else self.matrix.edges[1]
+        return cut_at(slice(0, len(columns)), np.unique(np.searchsorted(columns, edges)))
+
+    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+        self._touch(rows, columns)
+        return self.matrix.take(rows, columns)
+
+    def _touch(self, rows: slice, wanted: Index) -> None:
+        columns = span_of(wanted)
+        down, across = self.matrix.edges
+        i, j = chunk_index(down, rows.start), chunk_index(across, columns.start)
+        stamp = self.matrix.stamp(rows, columns)
+        if self.stamps.get((i, j)) != stamp:
+            self.matrix.verify(rows, columns)
+            if self.stamps.setdefault((i, j), stamp) != stamp:
+                raise changed((i, j))
+        if not self.matrix.divisible:
+            rows, columns = slice(down[i], down[i + 1]), slice(across[j], across[j + 1])
+        if self.matrix.by_column:
+            columns = wanted if isinstance(wanted, slice) else slice(0, len(wanted))
+        self.bytes_read += int(rows.stop - rows.start) * int(columns.stop - columns.start) * self.matrix.dtype.itemsize
+
+
+@dataclass(frozen=True)
+class Receipt:
+    stamps: Stamps
+    gaps: set[str]
+    bytes_read: int
+
+
+@dataclass(frozen=True)
+class Job:
+    """A task's work. It is called with the matrix, that matrix's inputs, and what was kept for it."""
+
+    work: Callable[..., Any]
+    stamps: Stamps
+    tile_bytes: int
+    sweep: str
+    lanes: int
+
+    def __call__(self, argument: list[Any]) -> tuple[Any, Receipt]:
+        matrix, inputs, *kept = argument
+        reader = Reader(matrix.bind(inputs), self.tile_bytes, dict(self.stamps))
+        reader.matrix.check_source()
+        with _lanes_of(self.sweep, self.lanes), tuned_process(), np.errstate(all="ignore"):
+            result = self.work(reader, *kept)
+        return result, Receipt(
+            dict(reader.stamps.items() - self.stamps.items()), set(reader.matrix.gaps), reader.bytes_read
+        )
+
+
+def reduce_region(reduction: Reduction, band: slice, slab: slice, finish: bool, reader: Reader) -> Any:
+    state = reduction.start(slab)
+    for rows in reader.matrix.row_tiles(band, reader.tile_bytes):
+        reduction.add(state, reader, rows)
+    return reduction.finish(state) if finish else state
+
+
+def read_columns(band: slice, columns: np.ndarray, reader: Reader) -> np.ndarray:
+    """The sorted ``columns`` of a band, one to a row, in the stored type."""
+    matrix = reader.matrix
+    result = np.empty((len(columns), band.stop - band.start), matrix.dtype)
+    groups = reader.groups(columns)
+    for rows in matrix.row_tiles(band, reader.tile_bytes):
+        for group in groups:
+            result[group, shifted(rows, band.start)] = reader.take(rows, columns[group]).T
+    if result.dtype.kind == "f" and np.isinf(result).any():
+        column, row = np.argwhere(np.isinf(result))[0]
+        raise bad_value(np.inf, band.start + row, columns[column])
+    return result
+
+
+def read_calls(columns: np.ndarray, reader: Reader) -> np.ndarray:
+    """The codes of all rows of the sorted ``columns``, from a matrix that has ``only_calls``."""
+    from dtsright.kernels.genotypes import alike, repacked
+
+    rows, groups = slice(0, reader.matrix.shape[0]), reader.groups(columns)
+    result = np.empty((len(columns), packed_span(rows).stop), np.uint8)
+    for run in cut_every(slice(0, len(groups)), REPACKED_CHUNKS):
+        own = result[groups[run.start].start :]
+        for tiles in alike([cast(Calls, reader.calls(rows, columns[group], always=True)) for group in groups[run]]):
+            joined = side_by_side([tile for tile, _ in tiles])
+            own[tiles[0][1].start : tiles[-1][1].stop] = repacked(cast(Calls, joined)).codes
+    return result
+
+
+def checksum(band: slice, slab: slice, reader: Reader) -> int:
+    """A sum over the chunks, so that it is the same however they fall to tasks."""
+    matrix = reader.matrix
+    return sum(
+        zlib.crc32(
+            np.ascontiguousarray(reader.read(rows, columns)).data, zlib.crc32(b"%d %d" % (rows.start, columns.start))
+        )
+        for rows in cut_at(band, matrix.edges[0])
+        for columns in cut_at(slab, matrix.edges[1])
+    )
+
+
+def changed(chunk: tuple[int, int]) -> OSError:
+    return OSError(
+        f"The data changed during the fit: chunk {chunk} was rewritten. Let the writer finish, then fit again."
+    )
+
+
+def bad_value(value: float, row: int, column: int) -> ValueError:
+    place = f"at row {row}, column {column} (counting from 0)"
+    if np.isnan(value):
+        return ValueError(
+            f"X has a missing value (NaN) {place}. The paper's method needs complete data. "
+            "The estimators impute, as does the command without --method paper."
+        )
+    return ValueError(f"X has an infinite value {place}. Replace it with a number, or with NaN if it is unknown.")
+
+
+_lock = threading.Lock()
+_lanes: weakref.WeakValueDictionary[str, threading.Semaphore] = weakref.WeakValueDictionary()
+
+
+def _lanes_of(sweep: str, lanes: int) -> threading.Semaphore:
+    """Keeps a worker with many threads inside the budget."""
+    with _lock:
+        return _lanes.setdefault(sweep, threading.Semaphore(lanes))
+
+
+class LostData(ConnectionError):
+    """Scattered or persisted data died with a worker."""
