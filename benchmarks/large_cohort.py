@@ -41,7 +41,7 @@ class Study:
 
 
 def _scores(source: Path, columns: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    with Engine(as_labelled(dtsright.open_data(source).X).matrix, here=True) as engine:
+    with Engine(as_labelled(dtsright.open_data(source).X).matrix) as engine:
         return predict(engine, columns, effects[None], np.zeros((1, len(columns))))[0][0]
 
 

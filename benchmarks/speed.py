@@ -24,6 +24,7 @@ from benchmarks.peers import dask_array_peer, skglm_peer
 from benchmarks.report import DOCS, ROOT, SCRATCH, arguments, publish
 from benchmarks.settings import Setting, draw
 from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.passes.context import running
 from dtsright.passes.engine import Engine
 
 # A peer that copies X several times would otherwise take down a machine without swap.
@@ -74,8 +75,8 @@ def sweep_against_floor(store: Path, client: Client) -> list[float]:
     scores = measure.ranking(y)
     rounds = []
     for _ in range(6):
-        with Engine(matrix, client) as engine:
-            works = [lambda: bare_sweep(store, client), *[lambda engine=engine: engine.sweep(scores, "")] * 2]
+        with running(client), Engine(matrix) as engine:
+            works = [lambda: bare_sweep(store, client), *[lambda engine=engine: list(engine.run(scores))] * 2]
             rounds.append([measure.timed(work, 1, warm_up=False)[0] for work in works])
     return (matrix.nbytes / 1e9 / np.median(rounds[1:], axis=0)).tolist()
 

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 PATIENCE = 0.3  # seconds before a notebook shows a bar, so that a loop of quick fits leaves no trail
@@ -18,7 +18,8 @@ class Progress:
     sweep: int  # counts a fit's reads of X, however small, from 1; 0 for other work
     done: int
     total: int
-    passes: int = 0  # which pass over X this is, since listening began; 0 for work that reads little of X
+    passes: int = 0  # which of a command's or a fit's passes over X this is; 0 for work that reads little of X
+    place: str = ""  # where it runs, if it is a fit's
 
     @property
     def label(self) -> str:
@@ -27,57 +28,21 @@ class Progress:
 
 Listener = Callable[[Progress], None]
 
-
-@dataclass
-class _Audience:
-    listener: Listener
-    passes: float = 0.0
-    place: str = ""
-    part: float = 1.0  # of X, that is being read as if it were all
-
-
-_audience: ContextVar[_Audience | None] = ContextVar("audience", default=None)
-
-
-def count_pass(share: float) -> int:
-    """Note that this share of X is about to be read. Gives the number of the pass, or 0 if it is too little for one."""
-    if not (audience := _audience.get()):
-        return 0
-    before, audience.passes = round(audience.passes), audience.passes + share * audience.part
-    return round(audience.passes) if round(audience.passes) > before else 0
-
-
-@contextmanager
-def reading_part(share: float) -> Iterator[None]:
-    """For work whose passes are over only this share of X."""
-    audience = _audience.get() or _Audience(lambda progress: None)
-    before, audience.part = audience.part, share
-    try:
-        yield
-    finally:
-        audience.part = before
-
-
-def note_place(place: str) -> bool:
-    """Note where a fit runs. Gives False if the listener has heard that already, as a command may make several fits."""
-    if not (audience := _audience.get()):
-        return True
-    before, audience.place = audience.place, place
-    return place != before
+_listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 
 
 def report(progress: Progress) -> None:
-    if audience := _audience.get():
-        audience.listener(progress)
+    if listener := _listener.get():
+        listener(progress)
 
 
 @contextmanager
 def reporting_to(listener: Listener) -> Iterator[None]:
-    token = _audience.set(_Audience(listener))
+    token = _listener.set(listener)
     try:
         yield
     finally:
-        _audience.reset(token)
+        _listener.reset(token)
 
 
 def unreported() -> AbstractContextManager[None]:
@@ -120,7 +85,7 @@ def progress_bar() -> Iterator[None]:
 def notebook_bar() -> Iterator[None]:
     """A bar in the running cell, if there is one and nothing else is listening. It needs no widget extension."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    if _audience.get() or not hasattr(shell, "kernel"):
+    if _listener.get() or not hasattr(shell, "kernel"):
         yield
         return
     bar = _NotebookBar()
@@ -148,8 +113,8 @@ class _NotebookBar:
         text = self.label
         if progress.done:
             text += f", {(now - self.began) * (progress.total / progress.done - 1):.0f} s left in this pass"
-        if (audience := _audience.get()) and audience.place:
-            text += f", on {audience.place}"
+        if progress.place:
+            text += f", on {progress.place}"
         view = {
             "text/plain": text,
             "text/html": f'<progress value="{progress.done}" max="{progress.total}"></progress> {text}',
@@ -158,13 +123,3 @@ class _NotebookBar:
             self.handle.update(view, raw=True)
         else:
             self.handle = sys.modules["IPython.display"].display(view, raw=True, display_id=True)
-
-
-@contextmanager
-def unnumbered() -> Iterator[None]:
-    """For reads of X before or after a fit, so that the numbers of the passes are those that the fit reports."""
-    if not (audience := _audience.get()):
-        yield
-        return
-    with reporting_to(lambda progress: audience.listener(replace(progress, passes=0))):
-        yield

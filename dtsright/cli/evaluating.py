@@ -35,9 +35,9 @@ def evaluate(**options: Any) -> None:
     from dtsright.models.tables import write_table
 
     applied = _chosen(read_applied(options), options)
-    with shared.connected(options, local=False) as client:
+    with shared.connected(options, local=False):
         data = _opened(applied, options)
-        scoring = Scoring(client, options["memory_budget"], options["min_overlap"])
+        scoring = Scoring(options["min_overlap"])
         if applied.score:
             found = {"": assess_score(applied.score, data, data.y, data.covariate_frame(), data.offsets(), scoring)}
         else:

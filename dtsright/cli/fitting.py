@@ -20,7 +20,6 @@ from dtsright.cli.holdout import open_for_fit
 from dtsright.cli.journal import OUTPUTS, Journal, journal
 from dtsright.extras import require
 from dtsright.files import all_or_none
-from dtsright.progress import unnumbered
 
 SHOWN_FEATURES, SHOWN_EFFECTS = 40, 10
 
@@ -136,8 +135,7 @@ def fit(**options: Any) -> None:
     with ExitStack() as stack:
         client = stack.enter_context(shared.connected(options, local=False)) if shared.counts_values(options) else None
         said = stack.enter_context(journal(options))
-        with unnumbered():
-            data, held_out = open_for_fit(options)
+        data, held_out = open_for_fit(options)
         if options["columns"]:
             client = client or stack.enter_context(shared.connected(options, local=many.processes_pay(options, data)))
             return many.fit(options, data, held_out, client, said)
@@ -164,12 +162,11 @@ def fit(**options: Any) -> None:
         with _keeping(model, options["out"]):
             said.sign(model, data, data.response or "y")
             stable = _stability(options, model, data, data.y, inputs | groups) if options["stability"] else None
-            stack.enter_context(unnumbered())
             sets = dtsright.credible_sets(model, data, data.y, **inputs) if options["credible_sets"] else None
             accuracy = None
             if held_out:
                 held_out.mark(model, "")
-                accuracy = held_out.assess(options, {"": model}, client)[""]
+                accuracy = held_out.assess({"": model})[""]
             with all_or_none():
                 _write(options, model, data, stable, sets, accuracy, said)
     _show(model)

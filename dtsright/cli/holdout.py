@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from dtsright.arguments import DaskClient
 from dtsright.cli import options as shared
 from dtsright.cli.choosing import named_columns
 
@@ -30,13 +29,13 @@ class Holdout:
         whole = response_digest(y[~np.isnan(y)], model.transform)
         estimator._model = replace(model, response_digest=f"{model.response_digest} {whole}")
 
-    def assess(self, options: dict[str, Any], estimators: dict[str, Any], client: DaskClient) -> dict[str, "Accuracy"]:
+    def assess(self, estimators: dict[str, Any]) -> dict[str, "Accuracy"]:
         from dtsright.models.accuracy import assess_models
         from dtsright.models.prediction import Scoring
 
         models = {name: estimator._model for name, estimator in estimators.items()}
         responses = {name: _response(self.data, name) for name in models}
-        scoring = Scoring(client, options["memory_budget"], min_overlap=0)
+        scoring = Scoring(min_overlap=0)
         return assess_models(models, self.data, responses, self.data.covariate_frame(), self.data.offsets(), scoring)
 
 

@@ -15,7 +15,6 @@ from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs, n
 from dtsright.cli.holdout import Holdout
 from dtsright.cli.journal import Journal
 from dtsright.files import all_or_none
-from dtsright.progress import unnumbered
 
 logger = logging.getLogger("dtsright")
 
@@ -110,8 +109,7 @@ def fit(
         max((model.passes_ for model in models.values()), default=0),
     )
     if held_out and models:
-        with unnumbered():
-            headlines = {name: each.headline() for name, each in held_out.assess(options, models, client).items()}
+        headlines = {name: each.headline() for name, each in held_out.assess(models).items()}
         overview.insert(4, "held out", overview["response"].map(headlines).fillna(""))
     opening = f"Fitted {len(models):,} of {len(data.responses):,} responses, in {passes:.1f} passes over the data."
     with all_or_none():

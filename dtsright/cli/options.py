@@ -67,11 +67,9 @@ class Command(click.Command):
         return rest
 
     def invoke(self, context: click.Context) -> Any:
-        if (budget := context.params.get("memory_budget")) is None:
-            return super().invoke(context)
-        from dtsright.passes.plan import within_budget
+        from dtsright.passes.context import running
 
-        with within_budget(budget):
+        with running(None, context.params.get("memory_budget"), context.params.get("checkpoint")):
             return super().invoke(context)
 
 

@@ -38,9 +38,9 @@ def predict(**options: Any) -> None:
     if sums and options["offset"]:
         raise click.UsageError("A genetic score has no offset. Leave out --offset.")
     times = _times(options["times"], not sums and "" in models and models[""].family.is_censored)
-    with shared.connected(options, local=False) as client:
+    with shared.connected(options, local=False):
         data = applied.opened(options, covariates=not sums)
-        scoring = Scoring(client, options["memory_budget"], options["min_overlap"])
+        scoring = Scoring(options["min_overlap"])
         if sums:
             scores = [applied.score.of(data, scoring)] if applied.score else genetic_scores(models, data, scoring)
             table = by_response(data, dict(zip(models if applied.is_directory else ["score"], scores, strict=True)))

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import re
 from html import escape
 from itertools import islice
 from typing import Any
@@ -14,7 +13,7 @@ from dtsright.estimators.diagnostics import diagnose
 from dtsright.extras import require
 from dtsright.files import writing
 from dtsright.models.directory import FEATURES
-from dtsright.models.study import Study
+from dtsright.models.study import Study, trait_name
 from dtsright.models.view import accuracy_cells, as_cell, describe
 from dtsright.plots.checks import draw_tails
 from dtsright.plots.findings import draw_accuracy
@@ -45,7 +44,7 @@ def write_report(path: str, model: Any, data: Any, stable: Any, sets: Any, accur
     if stable is not None:
         text = "How often each feature, or a close correlate of it, is selected from a random half of the samples."
         findings.append(_section("How stable the selection is", text, plots.stability(stable)))
-    trait = re.split(r", (?:with the event|the entry|with the offset) ", fitted.study.trait)[0]
+    trait = trait_name(data.response or "y")
     title = f"{trait}: a {'polygenic' if polygenic else 'sparse'} {fitted.family.title} model"
     components = fitted.components.names if fitted.components else []
     _write_page(path, title, _study(fitted.study, components), findings, _diagnostics(model, data, polygenic))

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from dtsright.design.spill import Spilled
+from dtsright.kernels.genotypes import bytewise
 from dtsright.matrix.packed import VALUES, Calls, packed_span
 from dtsright.matrix.spans import as_run, relative, span_of
 
@@ -28,12 +29,10 @@ class Band:
         own = rows - self.rows.start
         span = packed_span(span_of(own))
         if all(isinstance(array, np.ndarray) for array in self.arrays):  # every sum starts so, and one copy is enough
-            from dtsright.kernels.bytewise import copy_rows
-
             codes = np.empty((self.places.shape[1], span.stop - span.start), np.uint8)
             for number in np.unique(self.places[0]):
                 chosen = np.flatnonzero(self.places[0] == number)
-                copy_rows(self.arrays[number], self.places[1, chosen], span.start, chosen, codes)
+                bytewise.copy_rows(self.arrays[number], self.places[1, chosen], span.start, chosen, codes)
         else:
             codes = self._joined(_part, np.r_[span])
         return Calls(codes, relative(as_run(own), 4 * span.start))
@@ -81,9 +80,7 @@ def _part(array: np.ndarray | Spilled, wanted: np.ndarray, own: np.ndarray) -> n
 
 
 def _unpacked(array: np.ndarray | Spilled, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
-    from dtsright.kernels.bytewise import unpack_calls
-
     if isinstance(array, Spilled):
         array, wanted, own = array.read(wanted, own // 4), np.arange(len(wanted)), 4 * np.arange(len(own)) + own % 4
-    unpack_calls(array, wanted, own, VALUES[None], result := np.empty((len(wanted), len(own)), np.int8))
+    bytewise.unpack_calls(array, wanted, own, VALUES[None], result := np.empty((len(wanted), len(own)), np.int8))
     return result

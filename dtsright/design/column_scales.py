@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from dtsright.design.band import Band
-from dtsright.design.working_set import HeldSet
+from dtsright.design.working_set import WorkingSet
+from dtsright.kernels.genotypes import Masks, Vectors
 from dtsright.matrix.base import MatrixFacts
 from dtsright.matrix.spans import cut_every
 from dtsright.matrix.values import as_float
@@ -20,14 +21,14 @@ MEASURING_BYTES = 8 * 8 * MEASURED_COLUMNS * SCALING_ROWS  # some eight float64 
 CONSTANT = 1e-13  # a standard deviation below this share of the mean is rounding
 COLLAPSED = 1e-6  # a robust scale below this share of the standard deviation and the centre saw no variation
 SIGNATURE_DIGITS = 8
-CALL_SIZES = (0.25, 2 + 1e-6)  # Σ x² / Σ x, from a poorly imputed dosage to homozygotes alone
+BOUNDED_SIZES = (0.25, 2 + 1e-6)  # Σ x² / Σ x, from a poorly imputed dosage to homozygotes alone
 
 
 class ColumnScales:
-    def __init__(self, matrix: MatrixFacts, working_set: HeldSet, sample: Sample, centred: bool) -> None:
+    def __init__(self, matrix: MatrixFacts, working_set: WorkingSet, sample: Sample, centred: bool) -> None:
         self.missing, self.working_set, self.sample, self.centred = matrix.missing, working_set, sample, centred
         self._centre, self._scale, self._fill = np.zeros((3, matrix.shape[1]))
-        self.are_calls = np.zeros(matrix.shape[1], bool)  # or dosages, whose far values are carriers, and no outliers
+        self.is_bounded = np.zeros(matrix.shape[1], bool)  # from 0 to 2, so that its far values are no outliers
         self._signature: dict[int, tuple] = {}  # the same for columns that are the same once standardised
 
     def scaling(self, columns: np.ndarray) -> Scaling:
@@ -42,15 +43,12 @@ class ColumnScales:
         held, rows = self.working_set, self.sample.thinned(SCALING_ROWS).rows
         new = np.setdiff1d(columns, np.fromiter(self._signature, np.int64))
         size = REMOTE_COLUMNS if held.on_workers else PACKED_COLUMNS if held.packed else MEASURED_COLUMNS
-        list(
-            held.on_threads(
-                lambda group: self._measure(new[group], rows), cut_every(slice(0, len(new)), size), MEASURING_BYTES
-            )
-        )
+        groups = cut_every(slice(0, len(new)), size)
+        list(held.on_threads(lambda group: self._measure(new[group], rows), groups, MEASURING_BYTES))
 
     def _measure(self, columns: np.ndarray, rows: np.ndarray) -> None:
         missing, count_all = self.missing, len(self.sample.rows)
-        some = self.working_set.held_values(columns, rows)
+        some = self.working_set.kept_values(columns, rows)
         low, high = np.zeros((2, len(columns))) if self.working_set.packed else some.apply([partial(_ends, missing)])[0]
         shift = (low + high) / 2
         totals = self.working_set.reduce(partial(_moments, shift, missing), columns, self.sample, sum).get()
@@ -60,7 +58,7 @@ class ColumnScales:
         squares = np.maximum(second - first * mean, 0) / count_all
         deviation = np.sqrt(squares if self.centred else squares + fill**2)
         size = (squares + fill**2) / np.where(fill > 0, fill, np.inf)
-        self.are_calls[columns] = (low >= 0) & (high <= 2) & (CALL_SIZES[0] < size) & (size < CALL_SIZES[1])
+        self.is_bounded[columns] = (low >= 0) & (high <= 2) & (BOUNDED_SIZES[0] < size) & (size < BOUNDED_SIZES[1])
         parts = cut_every(slice(0, len(columns)), PACKED_COLUMNS)
         robust = some.apply([partial(_robust, part, fill[part], missing, self.centred) for part in parts])
         centre, scale = np.concatenate(robust, axis=1)
@@ -93,10 +91,8 @@ def _waves(rows: np.ndarray) -> np.ndarray:
 def _moments(shift: np.ndarray, missing: int | None, band: Band, sample: Sample) -> np.ndarray:
     """Over the values that are present, less ``shift``: count, sum, squares, products with two waves, and the waves."""
     if band.packed:
-        from dtsright.kernels.genotypes import Masks, Vectors
-
         calls, waves = band.calls(sample.rows), Vectors(_waves(sample.rows), 2)
-        counts, products = Masks(np.ones((1, len(sample.rows)), bool)).counts(calls)[:, 0], waves.products(calls, 0)
+        counts, products = Masks(len(sample.rows)).counts(calls)[:, 0], waves.products(calls, 0)
         return np.vstack([counts, products, waves.sums[:, None] - waves.gap_products(calls)])
     result = np.zeros((7, len(shift)))
     for run in cut_every(slice(0, len(sample.rows)), MEASURED_ROWS):

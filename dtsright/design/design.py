@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from dtsright.design.band import Band, RowCopy
-from dtsright.design.working_set import HeldSet
-from dtsright.execute.held import Held
+from dtsright.design.packed_piece import PackedPiece
+from dtsright.design.working_set import OnBand, WorkingSet
+from dtsright.execute.executor import Kept
+from dtsright.execute.threads import Threads
+from dtsright.kernels.columns import DenseColumns
 from dtsright.matrix.spans import cut_at, cut_every
 from dtsright.passes.reader import bad_value
 from dtsright.stats.regression import Piece, Scaling, Summand
@@ -22,14 +25,14 @@ BLOCK_PIECES = 4  # a piece with blocks is longer, as it is visited once and has
 STORED_PIECES = 32  # and longer still if it is not widened, so that threads seldom wait for the GIL
 PARTS = 8  # of a larger one, whatever the number of threads, so that the rounding is the same
 PACKED_ROWS, FEWEST_PACKED = 20_000, 8  # rows in a piece of packed calls; with fewer columns, floats are as quick
-FEW_ROWS, FEW_CELLS = 10_000, 2**23  # so small a part of a set is copied from the workers, rather than visited
+COPIED_ROWS, COPIED_CELLS = 10_000, 2**23  # so small a part of a set is copied from the workers, rather than visited
 CACHE_BYTES = 128 * 2**20
 
 
 class Design:
     def __init__(
         self,
-        working_set: HeldSet,
+        working_set: WorkingSet,
         sample: Sample,
         columns: np.ndarray,
         scaling: Scaling | None = None,
@@ -40,8 +43,8 @@ class Design:
         self.working_set, self.sample, self.columns, self._grouping = working_set, sample, columns, grouping
         self.fixed, rows = len(sample.fixed), len(sample.rows)
         self.size = self.fixed + len(columns)
-        few = rows <= FEW_ROWS and 2 * rows < working_set.rows.stop - working_set.rows.start
-        self._remote = working_set.on_workers and len(columns) > 0 and not (few and rows * len(columns) <= FEW_CELLS)
+        few = rows <= COPIED_ROWS and 2 * rows < working_set.rows.stop - working_set.rows.start
+        self._remote = working_set.on_workers and len(columns) > 0 and not (few and rows * len(columns) <= COPIED_CELLS)
         self._packed = working_set.packed and len(columns) >= FEWEST_PACKED and not (dense or few)
         self._cut = partial(_piece, columns, scaling, working_set.missing, working_set.compiled)
         pieces = (
@@ -57,30 +60,32 @@ class Design:
 
     @cached_property
     def groups(self) -> list[np.ndarray]:
-        """See ``Rows``."""
+        """Of terms, each with all the fixed ones, such that columns of different groups are hardly correlated."""
         groups = self._grouping() if self._grouping else [np.arange(len(self.columns))]
         return [np.concatenate([np.arange(self.fixed), self.fixed + group]) for group in groups]
 
     def sum(self, function: Summand, small: bool = False) -> list[Any]:
-        return self._held_sum(function, None if small else 0).get()
+        return self._kept_sum(function, not small).get()
 
     def sums_by_group(self, groups: list[np.ndarray], summand: Callable[[slice], Summand]) -> list[list[Any]]:
-        return [held.get() for _, held in self.held_by_group(groups, summand)]
+        return [kept.get() for _, kept in self.kept_by_group(groups, summand)]
 
-    def held_by_group(self, groups: list[np.ndarray], summand: Callable[[slice], Summand]) -> list[tuple[slice, Held]]:
+    def kept_by_group(self, groups: list[np.ndarray], summand: Callable[[slice], Summand]) -> list[tuple[slice, Kept]]:
         """Runs of the groups, each with its sum, which is left where the rows are."""
         count = self.working_set.parallel_sums if self._remote else 1
         costs = np.cumsum([len(group) ** 2 for group in groups])
         runs = cut_at(slice(0, len(groups)), np.unique(np.searchsorted(costs, costs[-1] * np.arange(count) / count)))
-        return [(run, self._held_sum(summand(run), number)) for number, run in enumerate(runs)]
+        return [(run, self._kept_sum(summand(run), True, turn)) for turn, run in enumerate(runs)]
 
-    def _held_sum(self, function: Summand, number: int | None) -> Held:
-        return self._on_workers(function, _add, number) if self._remote else Held(_add(self._map(function, _add)))
+    def _kept_sum(self, function: Summand, large: bool, turn: int = 0) -> Kept:
+        if self._remote:
+            return self.working_set.reduce(self._on_band(function, _add), self.columns, self.sample, _add, large, turn)
+        return Kept(_add(self._map(function, _add)), Threads())
 
     def collect(self, function: Callable[[Piece], np.ndarray]) -> np.ndarray:
         """Join results that have one entry per row on their last axis."""
         if self._remote:
-            return self._on_workers(function, _join).get()
+            return self.working_set.reduce(self._on_band(function, _join), self.columns, self.sample, _join).get()
         whole, done = np.empty(0), 0
         for part in self._map(function, _join):  # a list of them would double the memory
             if not done:
@@ -89,11 +94,8 @@ class Design:
             done += part.shape[-1]
         return whole
 
-    def _on_workers(
-        self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any], number: int | None = None
-    ) -> Held:
-        on_band = partial(_on_band, self._cut, self._height, function, combine)
-        return self.working_set.reduce(on_band, self.columns, self.sample, combine, number)
+    def _on_band(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> OnBand:
+        return partial(_over_pieces, self._cut, self._height, function, combine)
 
     def _map(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> Iterable[Any]:
         working_set, band, cells = self.working_set, self._band, self.size * len(self.sample.rows)
@@ -123,15 +125,13 @@ class Design:
         return self.working_set.local(self.columns, self.sample.rows)
 
 
-def _on_band(cut: Callable, height: int, function: Callable, combine: Callable, band: Band, sample: Sample) -> Any:
+def _over_pieces(cut: Callable, height: int, function: Callable, combine: Callable, band: Band, sample: Sample) -> Any:
     count = len(sample.rows)
     runs = cut_every(slice(0, count), -(-count // max(round(count / height), 1)))
     return combine(function(cut(band, sample.take(run))) for run in runs)
 
 
 def _packed_piece(scaling: Any, band: Any, part: Sample) -> Piece:
-    from dtsright.design.packed_piece import PackedPiece
-
     return PackedPiece(
         part.fixed, part.y, np.ascontiguousarray(part.weight), None, band.calls(part.rows), scaling, offset=part.offset
     )
@@ -162,31 +162,11 @@ def _piece(
         part = part.take(np.argsort(part.block, kind="stable"))
     if scaling is None:
         stored = band.values(part.rows)
-        if len(gaps := np.argwhere(_gaps(stored, missing))):
+        if len(gaps := np.argwhere(DenseColumns(stored, missing).gaps())):
             raise bad_value(np.nan, part.rows[gaps[0, 1]], columns[gaps[0, 0]])
         return Piece(np.ascontiguousarray(stored, None if compiled else np.float64), part.y, part.weight, part.block)
     x = np.empty((len(part.fixed) + len(columns), len(part.rows)))
     x[: len(part.fixed)] = part.fixed
-    values = x[len(part.fixed) :]
-    if len(columns) and compiled:
-        from dtsright.kernels.dense import standardise
-
-        standardise(
-            band.values(part.rows),
-            np.nan if missing is None else float(missing),
-            scaling.centre,
-            scaling.scale,
-            scaling.fill,
-            values,
-        )
-    elif len(columns):
-        values[:] = stored = band.values(part.rows)
-        if (gaps := _gaps(stored, missing)).any():
-            np.copyto(values, scaling.fill[:, None], where=gaps)
-        values -= scaling.centre[:, None]
-        values *= 1 / scaling.scale[:, None]
+    if len(columns):
+        DenseColumns(band.values(part.rows), missing, compiled).standardised(scaling, out=x[len(part.fixed) :])
     return Piece(x, part.y, np.ascontiguousarray(part.weight), part.block, offset=part.offset)
-
-
-def _gaps(stored: np.ndarray, missing: int | None) -> np.ndarray:
-    return np.isnan(stored) if missing is None else stored == missing

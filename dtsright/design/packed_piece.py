@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dtsright.kernels.bytewise import unpack_calls, unpack_run
-from dtsright.kernels.genotypes import Masks, Vectors, add_combination
+from dtsright.kernels.columns import PackedColumns
+from dtsright.kernels.genotypes import Masks, Vectors, bytewise
 from dtsright.matrix.packed import VALUES, Calls
 from dtsright.matrix.spans import cut_every
 from dtsright.stats.algebra import FLOAT32_RIDGE, gram
@@ -19,7 +19,7 @@ RUN_CELLS, FEWEST_RUN_ROWS = 2**17, 256
 
 @dataclass(frozen=True)
 class PackedPiece(Piece):
-    """``x`` has only the fixed terms."""
+    """``x`` has only the fixed terms, and the ``calls`` follow them."""
 
     calls: Calls
     scaling: Scaling
@@ -28,26 +28,23 @@ class PackedPiece(Piece):
         if coefs.ndim > 1:
             return np.array([self.predict(coef, exact) for coef in coefs])
         result = super().predict(coefs[: len(self.x)])
-        slopes = add_combination(
-            [self.calls], coefs[len(self.x) :] / self.scaling.scale, self.scaling.fill, COEFFICIENT_BYTES[exact], result
-        )
-        result -= slopes @ self.scaling.centre
+        self._columns.combine(coefs[len(self.x) :], self.scaling, result, COEFFICIENT_BYTES[exact])
         return result
 
     def products(self, vectors: np.ndarray, exact: bool = False) -> np.ndarray:
-        rounded, scaling = Vectors(np.atleast_2d(vectors), VECTOR_BYTES[exact]), self.scaling
-        sums = rounded.products(self.calls, 0) + scaling.fill * rounded.gap_products(self.calls)
-        sums = (sums - rounded.sums[:, None] * scaling.centre) / scaling.scale
+        sums = self._columns.products(Vectors(np.atleast_2d(vectors), VECTOR_BYTES[exact]), self.scaling, True)
         return np.concatenate([super().products(vectors), sums if vectors.ndim > 1 else sums[0]], axis=-1)
 
     def square_products(self, vectors: np.ndarray) -> np.ndarray:
-        rounded, centre, fill = Vectors(vectors, 2), self.scaling.centre, self.scaling.fill
-        sums = rounded.square_products(self.calls, 0) - 2 * centre * rounded.products(self.calls, 0)
-        sums += fill * (fill - 2 * centre) * rounded.gap_products(self.calls) + rounded.sums[:, None] * centre**2
-        return np.hstack([super().square_products(vectors), sums / self.scaling.scale**2])
+        sums = self._columns.square_products(Vectors(vectors, 2), self.scaling, True)
+        return np.hstack([super().square_products(vectors), sums])
+
+    @cached_property
+    def _columns(self) -> PackedColumns:
+        return PackedColumns([self.calls])
 
     def sizes(self) -> np.ndarray:
-        present, total, squares = Masks(np.ones((1, len(self.y)), bool)).counts(self.calls)[:, 0]
+        present, total, squares = self._columns.counts(Masks(len(self.y)))
         twos, ones = (squares - total) / 2, 2 * total - squares
         counts, tables = np.column_stack([twos, len(self.y) - present, ones, present - ones - twos]), self._tables
         return np.hstack([super().sizes(), [(counts * np.abs(tables)).sum(axis=1), (counts * tables**2).sum(axis=1)]])
@@ -66,9 +63,9 @@ class PackedPiece(Piece):
             x = np.empty((len(terms), run.stop - run.start), np.float32)
             x[: len(fixed)] = self.x[: len(fixed), run]
             if isinstance(places, slice):
-                unpack_run(self.calls.codes, variants, places.start + run.start, tables, x[len(fixed) :])
+                bytewise.unpack_run(self.calls.codes, variants, places.start + run.start, tables, x[len(fixed) :])
             else:
-                unpack_calls(self.calls.codes, variants, places[run], tables, x[len(fixed) :])
+                bytewise.unpack_calls(self.calls.codes, variants, places[run], tables, x[len(fixed) :])
             yield run, x
 
     def gram(self, terms: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -4,6 +4,8 @@ import os
 import pickle
 import tempfile
 import threading
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import IO, Any
 
@@ -66,31 +68,27 @@ class Spilled:
 
 
 class Shelf:
-    """A list whose items stay in memory while they fit in ``room``, and then go to an unnamed temporary file."""
+    """Keeps items in memory while they fit in ``room``, and the rest in an unnamed temporary file."""
 
     def __init__(self, room: int) -> None:
-        self.room = room
-        self._items: list[tuple[Any, slice | None]] = []
+        self.room, self._lock = room, threading.Lock()
         self._file: IO[bytes] | None = None
-        self._lock = threading.Lock()
 
-    def append(self, item: Any, nbytes: int) -> None:
+    def put(self, item: Any, nbytes: int) -> Callable[[], Any]:
+        """Gives a function that brings the item back."""
         if nbytes <= self.room:
             self.room -= nbytes
-            self._items.append((item, None))
-            return
+            return lambda: item
         self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
         with self._lock:
-            start = self._file.seek(0, os.SEEK_END)
-            self._items.append((None, slice(start, start + self._file.write(pickle.dumps(item)))))
+            return partial(
+                self._load, self._file, self._file.seek(0, os.SEEK_END), self._file.write(pickle.dumps(item))
+            )
 
-    def __getitem__(self, number: int) -> Any:
-        item, place = self._items[number]
-        if place is None or self._file is None:
-            return item
+    def _load(self, file: IO[bytes], start: int, size: int) -> Any:
         with self._lock:
-            self._file.seek(place.start)
-            return pickle.loads(self._file.read(place.stop - place.start))
+            file.seek(start)
+            return pickle.loads(file.read(size))
 
     def __del__(self) -> None:
         if self._file:

@@ -10,9 +10,8 @@ import numpy as np
 
 from dtsright.design.band import Band, RowCopy
 from dtsright.design.spill import Spilled
-from dtsright.execute.held import Held, in_a_task, quietly
+from dtsright.execute.executor import FAN_IN, Combine, Kept
 from dtsright.execute.threads import Threads
-from dtsright.execute.tree import FAN_IN, Combine
 from dtsright.machine import cores
 from dtsright.matrix.base import MatrixFacts
 from dtsright.matrix.packed import packed_span
@@ -20,6 +19,7 @@ from dtsright.matrix.spans import cut_every, shifted
 from dtsright.matrix.values import COMPILED_TYPES
 from dtsright.passes.engine import Engine
 from dtsright.passes.plan import SWEEP_SHARE, split_rows
+from dtsright.passes.regions import Gather
 from dtsright.stats.sample import Sample
 
 STAGE = "Reading the working set"
@@ -33,15 +33,14 @@ SAMPLES_KEPT = 3  # on the workers
 OnBand = Callable[[Band, Any], Any]  # of a band, and of the part of a sample or of an index that has its rows
 
 
-class HeldSet:
-    """A working set that this process holds, and that someone else fills."""
+class WorkingSet:
+    """In this process, where it ``receive``s its columns from whoever reads them."""
 
-    def __init__(self, matrix: MatrixFacts, rows: slice, room: int, lanes: int, packed: bool) -> None:
+    def __init__(self, matrix: MatrixFacts, rows: slice, room: int, packed: bool) -> None:
         """A ``packed`` one holds all rows."""
         self.rows, self.packed = slice(0, matrix.shape[0]) if packed else rows, packed
-        self.room, self.lanes, self.missing = room, lanes, matrix.missing
+        self.room, self.missing, self.threads = room, matrix.missing, Threads()
         self.compiled = matrix.is_large and matrix.dtype in COMPILED_TYPES
-        self.pool: ThreadPoolExecutor | None = None
         self.clear()
 
     def clear(self) -> None:
@@ -54,8 +53,9 @@ class HeldSet:
         return np.array(sorted(self._places), dtype=np.int64)
 
     def receive(self, columns: np.ndarray, values: np.ndarray | Spilled) -> None:
-        self._arrays[0].append(values)
-        self._note(columns)
+        if len(columns) and columns[0] not in self._places:  # all of its fits get the same answer
+            self._arrays[0].append(values)
+            self._note(columns)
 
     def holds(self, columns: np.ndarray, rows: slice) -> bool:
         return (
@@ -64,14 +64,14 @@ class HeldSet:
 
     def values(self, columns: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
         """Bring a (columns, rows) array here, in the matrix's type. An index of rows must be sorted."""
-        return self.held_values(columns, rows).get()
+        return self.kept_values(columns, rows).get()
 
-    def held_values(self, columns: np.ndarray, rows: slice | np.ndarray) -> Held:
+    def kept_values(self, columns: np.ndarray, rows: slice | np.ndarray) -> Kept:
         return self.reduce(Band.values, columns, np.r_[rows], partial(np.concatenate, axis=1))
 
     def local(self, columns: np.ndarray, rows: np.ndarray) -> Band | RowCopy:
         """The columns, in this process, for these rows at the least."""
-        return Band(self.rows, self._arrays[0], self._places_of(columns), self.packed)
+        return self._band(columns)
 
     def reduce(
         self,
@@ -79,14 +79,15 @@ class HeldSet:
         columns: np.ndarray,
         data: Sample | np.ndarray,
         combine: Combine,
-        number: int | None = None,
-    ) -> Held:
+        large: bool = False,
+        turn: int = 0,
+    ) -> Kept:
         """``function`` on each band that has some of the rows, wherever the band is, with its results combined.
 
-        One task combines them all. Large results meet in a tree instead. Those sums have a ``number``, which counts
-        from 0 among the ``parallel_sums`` that start at once.
+        One task combines them all, unless they are ``large``, and so meet in a tree. Sums that start at once differ in
+        their ``turn``, which sends them to different workers.
         """
-        return Held(function(Band(self.rows, self._arrays[0], self._places_of(columns), self.packed), data))
+        return Kept(function(self._band(columns), data), Threads())
 
     @property
     def parallel_sums(self) -> int:
@@ -95,9 +96,11 @@ class HeldSet:
 
     def on_threads(self, function: Callable[[slice], Any], parts: list[slice], bytes_each: int) -> Iterator[Any]:
         """Results in order, from as many threads as there is room for. Only one may talk to a cluster."""
-        lanes = 1 if self.on_workers else max(min(self.lanes, self.room // bytes_each), 1)
-        tasks = [(partial(quietly, function), part) for part in parts]
-        return Threads.run(tasks, lanes, self.pool if lanes == self.lanes else None)
+        lanes = 1 if self.on_workers else max(min(self.threads.threads, self.room // bytes_each), 1)
+        return self.threads.run([(function, part) for part in parts], lanes)
+
+    def _band(self, columns: np.ndarray) -> Band:
+        return Band(self.rows, self._arrays[0], self._places_of(columns), self.packed)
 
     def _note(self, columns: np.ndarray) -> None:
         self._places.update({column: (len(self._arrays[0]) - 1, row) for row, column in enumerate(columns.tolist())})
@@ -106,8 +109,8 @@ class HeldSet:
         return np.array([self._places[column] for column in columns.tolist()], dtype=np.int32).reshape(-1, 2).T
 
 
-class WorkingSet(HeldSet):
-    """Held by this process while it is small. Beyond that it stays on the workers or, beyond the budget, spills."""
+class SpillingSet(WorkingSet):
+    """One that reads its own columns. Where they are many, it moves to the workers or spills to a file."""
 
     def __init__(self, engine: Engine, rows: slice, sample: Sample | None = None) -> None:
         """With a ``sample``, of which every other must then be a part, calls stay packed."""
@@ -116,12 +119,12 @@ class WorkingSet(HeldSet):
             spare = int(SWEEP_SHARE * engine.budget) - engine.matrix.chunk_memory
             room = min(max(spare, room // 4), room)
         facts = engine.matrix.facts
-        super().__init__(facts, rows, room, cores(), facts.stays_packed and sample is not None)
+        super().__init__(facts, rows, room, facts.stays_packed and sample is not None)
         self._stored = packed_span(self.rows) if self.packed else self.rows
         self.column_bytes = (self._stored.stop - self._stored.start) * engine.matrix.dtype.itemsize
-        self.pool = ThreadPoolExecutor(self.lanes, "dtsright")  # new threads would cost as much as a sum
-        engine.at_exit(self.clear)
-        engine.at_exit(self.pool.shutdown)
+        engine.cleanup.callback(self.clear)
+        pool = ThreadPoolExecutor(cores(), "dtsright")  # new threads would cost as much as a sum
+        self.threads = Threads(cores(), pool=engine.cleanup.enter_context(pool))
 
     def clear(self) -> None:
         super().clear()
@@ -147,15 +150,8 @@ class WorkingSet(HeldSet):
             for arrays, future in zip(self._arrays, self._read_bands(new), strict=True):
                 arrays.append(future)
             return self._note(new)
-        shape, dtype = (
-            (len(new), self._stored.stop - self._stored.start),
-            np.dtype(np.uint8) if self.packed else engine.matrix.dtype,
-        )
         fits = fits and not (executor.remote and count * self.column_bytes > MOST_CLIENT_BYTES)
-        array: Any = np.empty(shape, dtype) if fits else Spilled(shape, dtype)
-        for group, rows, piece in engine.gather(new, self.rows, STAGE, self.packed):
-            array[group, shifted(rows, self._stored.start)] = piece
-        self.receive(new, array)
+        self.receive(new, Gather(STAGE, new, self.rows, self.packed).array(engine, np.empty if fits else Spilled))
 
     def _move_to_workers(self, columns: int) -> None:
         """The bands follow from the data, and not from the workers, so neither does the coordinator's work."""
@@ -173,15 +169,15 @@ class WorkingSet(HeldSet):
 
     def _read_bands(self, columns: np.ndarray) -> list[Any]:
         """For each band, the future of a tuple that starts with its array."""
-        engine = self.engine
-        if not engine.matrix.by_column:
-            regions = [engine.column_region(columns, band) for band in self._bands]
-            return engine.keep(regions, self.rows, engine.matrix.share_read(self.rows, columns), STAGE)
-        # A column is read once, whole, and then dealt out to the bands.
-        pieces = [future for _, _, future in engine.gather_on_workers(columns, self.rows, STAGE, self.packed)]
+        engine, bands = self.engine, None if self.engine.matrix.by_column else self._bands
+        gather = Gather(STAGE, columns, self.rows, self.packed, stays=True, bands=bands)
+        pieces = [piece["values"] for _, _, piece in gather.on(engine)]
+        if bands:
+            return pieces
+        # Each column was read once, whole, and is now dealt out to the bands.
         spans = [shifted(packed_span(band) if self.packed else band, self._stored.start) for band in self._bands]
         dealing = [(_band_of, [span, piece]) for span in spans for piece in pieces]
-        return engine.cluster.combined(dealing, _stacked, len(pieces), combining_workers=range(len(spans)))
+        return engine.executor.combined(dealing, _stacked, len(pieces), combining_workers=range(len(spans)))  # type: ignore[attr-defined]
 
     def local(self, columns: np.ndarray, rows: np.ndarray) -> Band | RowCopy:
         if not (self.on_workers and len(columns)):
@@ -200,31 +196,28 @@ class WorkingSet(HeldSet):
         columns: np.ndarray,
         data: Sample | np.ndarray,
         combine: Combine,
-        number: int | None = None,
-    ) -> Held:
+        large: bool = False,
+        turn: int = 0,
+    ) -> Kept:
         if not self.on_workers:
             return super().reduce(function, columns, data, combine)
-        cluster, places, rows = (
-            self.engine.cluster,
-            self._places_of(columns),
-            data.rows if isinstance(data, Sample) else data,
-        )
+        cluster, rows = self.engine.executor, data.rows if isinstance(data, Sample) else data
         runs = [slice(*np.searchsorted(rows, [band.start, band.stop])) for band in self._bands]
         parts = self._parts_of(data) if isinstance(data, Sample) else [rows[run] for run in runs]
         used = [at for at, run in enumerate(runs) if run.start < run.stop]
-        work = partial(_on_band, function, places, self.packed)
+        work = partial(_on_band, function, self._places_of(columns), self.packed)
         tasks = [(work, [self._bands[at], parts[at], *self._arrays[at]]) for at in used]
         # A band has a worker of its own, and further sums go to those that have no band.
-        first = len(self._bands) * ((number or 0) % max(cluster.workers // len(self._bands), 1))
-        level = cluster.combined(tasks, combine, len(tasks) if number is None else FAN_IN, [first + at for at in used])
-        return Held(cluster.tree(level, combine), cluster)
+        first = len(self._bands) * (turn % max(cluster.workers // len(self._bands), 1))
+        fan_in, workers = FAN_IN if large else len(tasks), [first + at for at in used]
+        return Kept(cluster.reduce(tasks, combine, fan_in=fan_in, workers=workers), cluster)
 
     def _parts_of(self, sample: Sample) -> list[Any]:
         """Futures of its bands. The covariates are sent only once, with the whole sample."""
         for sent, futures in self._sent:
             if sent is sample:
                 return futures
-        cluster, whole, workers = self.engine.cluster, self.sample, range(len(self._bands))
+        cluster, whole, workers = self.engine.executor, self.sample, range(len(self._bands))
         if whole is None or len(sample.fixed) != len(whole.fixed):  # the second has terms of its own
             futures = self._shared(sample)
         else:
@@ -243,7 +236,7 @@ class WorkingSet(HeldSet):
 
     def _shared(self, sample: Sample) -> list[Any]:
         """One at a time, so that the scheduler never holds them all in one message."""
-        return [self.engine.cluster.share(sample.for_rows(band), worker) for worker, band in enumerate(self._bands)]
+        return [self.engine.executor.share(sample.for_rows(band), worker) for worker, band in enumerate(self._bands)]
 
 
 def _band_of(inputs: list[Any]) -> np.ndarray:
@@ -262,4 +255,4 @@ def _with_fixed(inputs: list[Sample]) -> Sample:
 
 def _on_band(function: OnBand, places: np.ndarray, packed: bool, inputs: list[Any]) -> Any:
     rows, data, *gathered = inputs
-    return in_a_task(partial(function, Band(rows, [kept[0] for kept in gathered], places, packed)), data)
+    return function(Band(rows, [kept[0] for kept in gathered], places, packed), data)

@@ -2,9 +2,10 @@
 
 import copy
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
+from inspect import signature
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
 from dtsright.estimators.building import build_model, left_out_accuracy
-from dtsright.estimators.training import Finder, Training, component_finder, prepare
+from dtsright.estimators.training import Training, prepare
 from dtsright.families.base import Family
 from dtsright.files import StrPath
 from dtsright.fitting.estimate import Estimate, Learnt
@@ -32,9 +33,12 @@ from dtsright.models.model_file import write_model
 from dtsright.models.overlap import MIN_OVERLAP
 from dtsright.models.prediction import Scoring, genetic_scores, linear_predictions
 from dtsright.models.score_export import write_scores
+from dtsright.models.study import Study
 from dtsright.models.summary import summarise
 from dtsright.models.view import as_html
-from dtsright.passes.reads import Reads
+from dtsright.passes.context import running
+from dtsright.passes.engine import FitRecord
+from dtsright.passes.requests import Reads
 from dtsright.stats.checks import seed_of
 from dtsright.stats.schedule import should_shuffle
 from dtsright.stats.survival import values_of
@@ -62,13 +66,14 @@ class PreparedFit:
     """A fit apart from where it runs."""
 
     fit: Callable[[Workspace], Reads[Any]]  # it may be sent to a worker
-    adopt: Callable[[Any, float, bool], None]  # gives the estimator what ``Training.run`` gives
+    adopt: Callable[[Any, float, str], None]  # gives the estimator what ``Training.run`` gives
     data: dict[str, np.ndarray] = field(default_factory=dict)  # that a checkpoint should know
 
 
 class SparseLinearModel(BaseEstimator):
     by_name: ClassVar[dict[str, type["SparseLinearModel"]]] = {}  # as model files name them
     family: ClassVar[Family]
+    _model: Model
     fit_intercept: bool
     shuffle: bool | str
     random_state: Seed
@@ -85,37 +90,17 @@ class SparseLinearModel(BaseEstimator):
             SparseLinearModel.by_name.setdefault(cls.__name__, cls)
 
     def _prepare(
-        self,
-        X: MatrixLike,
-        y: VectorLike,
-        sample_weight: PerRow,
-        covariates: Covariates,
-        offset: PerRow,
-        find_components: Finder | None,
-        quiet: bool = False,
+        self, X: MatrixLike, y: VectorLike, weight: PerRow, covariates: Covariates, offset: PerRow, **more: Any
     ) -> Training:
         family, intercept = self._chosen_family(), bool(self.fit_intercept)
-        return prepare(
-            X,
-            y,
-            sample_weight,
-            covariates,
-            offset,
-            intercept=intercept,
-            family=family,
-            quiet=quiet,
-            find_components=find_components,
-        )
-
-    def _finder(self) -> Finder | None:
-        return component_finder(self.pcs, self.client, self.memory_budget, self.checkpoint)
+        return prepare(X, y, weight, covariates, offset, intercept=intercept, family=family, **more)
 
     def _chosen_family(self) -> Family:
         return self.family
 
     def _descent(self, training: Training) -> Descent:
         seed = seed_of(self.random_state)
-        return Descent(seed if should_shuffle(self.shuffle, training.numbers()) else None)
+        return Descent(seed if should_shuffle(self.shuffle, training.numbers) else None)
 
     def _settings(self, training: Training, descent: Descent, refit: bool = True) -> Settings:
         return Settings(
@@ -126,21 +111,9 @@ class SparseLinearModel(BaseEstimator):
         raise NotImplementedError
 
     def _fit(self, training: Training, groups: PerRow = None) -> Self:
-        prepared_fit, settings = (
-            self._prepared_fit(training, groups),
-            {"fit": type(self).__name__, **self._saved_parameters()},
-        )
-        prepared_fit.adopt(
-            *training.run(
-                prepared_fit.fit,
-                self.client,
-                self.memory_budget,
-                self.checkpoint,
-                settings,
-                prepared_fit.data,
-                self.pcs == "auto",
-            )
-        )
+        prepared = self._prepared_fit(training, groups)
+        record = FitRecord({"fit": type(self).__name__, **self._saved_parameters()}, prepared.data)
+        prepared.adopt(*training.run(prepared.fit, record, self.pcs == "auto"))
         return self
 
     def _saved_parameters(self) -> dict[str, Any]:
@@ -149,9 +122,7 @@ class SparseLinearModel(BaseEstimator):
             parameters["class_weight"] = list(parameters["class_weight"].items())  # JSON keys can only be text
         return parameters
 
-    def _record(
-        self, training: Training, descent: Descent, estimate: Estimate, passes: float, confounded: bool
-    ) -> None:
+    def _record(self, training: Training, descent: Descent, estimate: Estimate, passes: float, confounded: str) -> None:
         self._adopt(build_model(training, estimate))
         self.__dict__.pop("feature_names_in_", None)
         if training.table.names is not None:
@@ -170,20 +141,38 @@ class SparseLinearModel(BaseEstimator):
             self.__dict__.pop(name, None)
         if estimate.learnt:
             self._record_learnt(estimate.learnt, left_out_accuracy(training, estimate, estimate.learnt), training)
+        said = [*self._findings(training, estimate, bool(confounded))]
+        for text, category in said:
+            warnings.warn(text, category, stacklevel=4)
+        covariates, texts = [each.name for each in self._model.covariates], [confounded, *(text for text, _ in said)]
+        study = Study.of(
+            training.table, str(training.table.response or ""), covariates, filter(None, texts), self._call()
+        )
+        self._model = replace(self._model, study=study)
+
+    def _findings(
+        self, training: Training, estimate: Estimate, confounded: bool
+    ) -> Iterator[tuple[str, type[Warning]]]:
         if estimate.signal_left and not confounded and getattr(self, "sparsity", None) == "auto":
-            warnings.warn(
-                "The features that were not selected still hold much signal, in many small effects. To predict from "
-                'them, use shrinkage="auto" (--shrinkage auto).',
-                stacklevel=4,
+            cure = 'To predict from them, use shrinkage="auto" (--shrinkage auto).'
+            yield (
+                f"The features that were not selected still hold much signal, in many small effects. {cure}",
+                UserWarning,
             )
         if len(estimate.passed_over):
-            warnings.warn(_passed_over(training, estimate.passed_over), stacklevel=4)
+            yield _passed_over(training, estimate.passed_over), UserWarning
         if len(estimate.separating):
-            warnings.warn(_separation(self._model, training, estimate), stacklevel=4)
+            yield _separation(self._model, training, estimate), UserWarning
         if self.n_spoiled_:
-            warnings.warn(_spoiled(training, estimate), stacklevel=4)
+            yield _spoiled(training, estimate), UserWarning
         if estimate.unsettled:
-            warnings.warn(f"The fit did not converge: {estimate.unsettled}.", ConvergenceWarning, stacklevel=4)
+            yield f"The fit did not converge: {estimate.unsettled}.", ConvergenceWarning
+
+    def _call(self) -> str:
+        """That makes this estimator, without the settings that say where it runs."""
+        usual = {name: repr(each.default) for name, each in signature(type(self)).parameters.items()}
+        given = ((name, repr(value)) for name, value in self._saved_parameters().items())
+        return f"{type(self).__name__}({', '.join(f'{name}={text}' for name, text in given if text != usual[name])})"
 
     def _record_learnt(self, learnt: Learnt, left_out: Accuracy, training: Training) -> None:
         for name in LEARNT:
@@ -201,20 +190,20 @@ class SparseLinearModel(BaseEstimator):
         self.intercept_ = float(model.intercept)
         self.covariate_coef_ = model.terms.set_index("name")["coef"]
 
-    def _scoring(self, min_overlap: float) -> Scoring:
-        return Scoring(self.client, self.memory_budget, min_overlap, type(self).__name__)
-
     def _linear_prediction(
         self, X: MatrixLike, covariates: Covariates, min_overlap: float, offset: PerRow
     ) -> np.ndarray:
         check_is_fitted(self)
-        table = as_labelled(X, self._model.variable)
-        return linear_predictions({"": self._model}, table, covariates, offset, self._scoring(min_overlap))[0]
+        table, scoring = as_labelled(X, self._model.variable), Scoring(min_overlap, type(self).__name__)
+        with running(self.client, self.memory_budget):
+            return linear_predictions({"": self._model}, table, covariates, offset, scoring)[0]
 
     def genetic_score(self, X: MatrixLike, min_overlap: float = MIN_OVERLAP) -> np.ndarray:
         """The features' part of the linear prediction, Σ coef · x. It needs no covariates."""
         check_is_fitted(self)
-        return genetic_scores({"": self._model}, as_labelled(X, self._model.variable), self._scoring(min_overlap))[0]
+        table, scoring = as_labelled(X, self._model.variable), Scoring(min_overlap, type(self).__name__)
+        with running(self.client, self.memory_budget):
+            return genetic_scores({"": self._model}, table, scoring)[0]
 
     def _errors(self, X: MatrixLike, y: VectorLike, covariates: Covariates, offset: PerRow) -> np.ndarray | None:
         """Of its predictions, if the noise is additive."""

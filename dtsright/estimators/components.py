@@ -1,10 +1,7 @@
 """Principal components, on their own and as covariates."""
 
 import logging
-import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,14 +13,11 @@ from dtsright.files import StrPath
 from dtsright.fitting.components.decomposition import Decomposition, decompose
 from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.inputs.variants.chromosomes import autosomal, is_one_region
-from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import Subset
-from dtsright.models.components import LEAST_OVERLAP, Components
+from dtsright.models.components import Components
 from dtsright.models.model import feature_table
-from dtsright.passes.announcement import announce
-from dtsright.passes.engine import Engine
-from dtsright.progress import reading_part
+from dtsright.passes.context import running
 from dtsright.stats.checks import whole_number
 
 logger = logging.getLogger("dtsright")
@@ -69,7 +63,8 @@ class PrincipalComponents:
         A sample that has the id and the values of one in ``scores`` gets no correction.
         """
         table, fitted = as_labelled(X), self._components
-        plain, corrected = fitted.placed(table, client, memory_budget, LEAST_OVERLAP)
+        with running(client, memory_budget):
+            plain, corrected = fitted.placed(table)
         found = _frame(plain, table, None, fitted)
         own = self.scores[~self.scores.index.duplicated()].reindex(found.index).to_numpy()
         is_own = (np.abs(found.to_numpy() - own) < SAME_SCORE * np.sqrt(fitted.variance)).all(axis=1)
@@ -102,7 +97,8 @@ def principal_components(
     >>> list(principal_components(rng.binomial(2, frequencies[np.arange(300) % 3]), "auto").scores)
     ['PC1', 'PC2']
     """
-    return components_of(as_labelled(X), None, checked_count("count", count, 1), client, memory_budget, checkpoint)
+    with running(client, memory_budget, checkpoint):
+        return components_of(as_labelled(X), None, checked_count("count", count, 1), as_covariates=False)
 
 
 def checked_count(name: str, count: Any, least: int) -> int | None:
@@ -115,24 +111,13 @@ def checked_count(name: str, count: Any, least: int) -> int | None:
 
 
 def components_of(
-    table: LabelledMatrix,
-    rows: np.ndarray | None,
-    count: int | None,
-    client: DaskClient,
-    memory_budget: Size,
-    checkpoint: StrPath | None,
-    as_covariates: bool = False,
+    table: LabelledMatrix, rows: np.ndarray | None, count: int | None, as_covariates: bool
 ) -> PrincipalComponents:
-    @contextmanager
-    def open_engine(matrix: Matrix, name: str) -> Iterator[Engine]:
-        with Engine(matrix, client, memory_budget) as engine, reading_part(matrix.nbytes / table.matrix.nbytes):
-            announce(engine)
-            engine.checkpoint_to(checkpoint and os.path.join(checkpoint, name), {}, {"fit": "principal_components"})
-            yield engine
-
     if (samples := table.matrix.shape[0] if rows is None else len(rows)) <= (count or 1):
         raise ValueError(f"{samples} sample(s) cannot give {count or 1} principal component(s). Ask for fewer.")
-    found = decompose(table.matrix, rows, autosomal(table.features, table.matrix.shape[1]), count, open_engine)
+    found = decompose(
+        table.matrix, rows, autosomal(table.features, table.matrix.shape[1]), count, "components" * as_covariates
+    )
     _check_ancestry(table, found, as_covariates)
     spectrum = found.spectrum
     if len(spectrum.variances) < (count or 0):

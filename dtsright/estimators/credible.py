@@ -17,7 +17,9 @@ from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.covariates import as_frame
 from dtsright.models.sums import find
+from dtsright.passes.context import running
 from dtsright.passes.engine import Engine
+from dtsright.passes.regions import copy_of
 from dtsright.progress import unreported
 
 WINDOW = 500_000  # base pairs on either side
@@ -60,82 +62,58 @@ def credible_sets(
         raise ValueError(f"Pass the covariates of the fit, which were {[each.name for each in fitted.covariates]}.")
     if (fitted.offset is None) != (offset is None):
         raise ValueError("The fit had no offset." if fitted.offset is None else "Pass the offset of the fit.")
-    y = fitted.on_its_scale(y, as_labelled(X))
-    training = model._prepare(X, y, sample_weight, _with_components(model, X, covariates), offset, None)
-    table = training.table
-    match = find(fitted.features, fitted.named, fitted.n_features, table, type(model).__name__)
-    if len(selected := match.pairs["column"].to_numpy()) != len(fitted.features):
-        raise ValueError("The data lack some of the model's features. Credible sets need the X of the fit.")
-    order, sets, passes = np.argsort(selected), [], 0.0
-    if len(selected):
-        settings = model._settings(training, model._descent(training))
-        neighbours = neighbours_of(table, selected[order])
-        with Engine(table.matrix, model.client, model.memory_budget, here=not table.matrix.portable) as engine:
-            sets = _members(engine, training, settings, selected[order], neighbours, level)
-        passes = engine.passes
-    names = (
-        np.array([f"x{j}" for j in range(table.matrix.shape[1])], dtype=object) if table.names is None else table.names
-    )
+    table = as_labelled(X)
+    with running(model.client, model.memory_budget):
+        y, covariates = fitted.on_its_scale(y, table), _with_components(model, table, covariates)
+        training = model._prepare(X, y, sample_weight, covariates, offset)
+        match = find(fitted.features, fitted.named, fitted.n_features, table, type(model).__name__)
+        if len(selected := match.pairs["column"].to_numpy()) != len(fitted.features):
+            raise ValueError("The data lack some of the model's features. Credible sets need the X of the fit.")
+        sets, passes = list[Members](), 0.0
+        if len(selected):
+            with Engine(table.matrix) as engine:
+                found = _members(
+                    engine, training, model._settings(training, model._descent(training)), np.sort(selected), level
+                )
+            sets, passes = [found[at] for at in np.argsort(np.argsort(selected))], engine.passes
+    names = np.array([f"x{j}" for j in range(table.matrix.shape[1])], object) if table.names is None else table.names
     parts = [
         pd.DataFrame(
-            dict(
-                zip(
-                    COLUMNS,
-                    (number, names[m.columns], m.columns, m.probability, m.r2, names[selected[number]]),
-                    strict=True,
-                )
-            )
+            dict(zip(COLUMNS, (at, names[m.columns], m.columns, m.probability, m.r2, names[lead]), strict=True))
         )
-        for number, m in zip(order, sets, strict=True)
+        for at, (m, lead) in enumerate(zip(sets, selected, strict=True))
     ]
-    result = (
-        pd.concat(parts).sort_values("set", kind="stable", ignore_index=True)
-        if parts
-        else pd.DataFrame(columns=COLUMNS)
-    )
+    result = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=COLUMNS)
     for name in ("chromosome", "position"):
         if table.features is not None and name in table.features:
             result[name] = table.features[name].to_numpy()[result["index"].to_numpy(np.int64)]
-    result["resolved"] = np.array([sets[at].resolved for at in np.argsort(order)[result["set"].to_numpy(int)]], bool)
+    result["resolved"] = np.array([sets[at].resolved for at in result["set"]], bool)
     result.attrs.update(level=level, passes=passes)
     return result
 
 
-def _with_components(model: SparseLinearModel, X: MatrixLike, covariates: Covariates) -> Covariates:
+def _with_components(model: SparseLinearModel, table: LabelledMatrix, covariates: Covariates) -> Covariates:
     if (fitted := model._model.components) is None:
         return covariates
-    table = as_labelled(X)
-    scores = fitted.coordinates(table, model.client, model.memory_budget)
+    scores, _ = fitted.placed(table)
     given = {} if covariates is None else as_frame(covariates, table)
     return {name: part.values for name, part in given.items()} | dict(zip(fitted.names, scores, strict=True))
 
 
 def _members(
-    engine: Engine,
-    training: Training,
-    settings: Settings,
-    selected: np.ndarray,
-    neighbours: list[np.ndarray],
-    level: float,
+    engine: Engine, training: Training, settings: Settings, selected: np.ndarray, level: float
 ) -> list[Members]:
-    matrix, wanted = engine.matrix, np.unique(np.concatenate(neighbours))
-    rows = slice(0, matrix.shape[0])
+    def on(engine: Engine, selected: np.ndarray, *neighbours: np.ndarray) -> list[Members]:
+        fit = partial(credible_members, engine, settings, selected, list(neighbours), level)
+        return run(engine, training.sample, training.intercept, fit)
+
+    matrix, neighbours = engine.matrix, neighbours_of(training.table, selected)
+    rows, wanted = slice(0, matrix.shape[0]), np.unique(np.concatenate(neighbours))
     fits = len(wanted) * rows.stop * matrix.dtype.itemsize <= min(HELD_BYTES, engine.local_budget // 2)
     if not (fits and matrix.portable and matrix.share_read(rows, selected) + matrix.share_read(rows, wanted) > 1):
-        return run(
-            engine,
-            training.sample,
-            training.intercept,
-            partial(credible_members, engine, settings, selected, neighbours, level),
-        )
-    with Engine(engine.copy_of(wanted, "Reading the neighbours"), here=True) as held, unreported():
-        places = [np.searchsorted(wanted, own) for own in (selected, *neighbours)]
-        sets = run(
-            held,
-            training.sample,
-            training.intercept,
-            partial(credible_members, held, settings, places[0], places[1:], level),
-        )
+        return on(engine, selected, *neighbours)
+    with Engine(copy_of(engine, wanted, "Reading the neighbours")) as copy, unreported():
+        sets = on(copy, *(np.searchsorted(wanted, own) for own in (selected, *neighbours)))
     return [replace(members, columns=wanted[members.columns]) for members in sets]
 
 

@@ -19,6 +19,7 @@ from dtsright.files import StrPath
 from dtsright.fitting.settings import Descent
 from dtsright.fitting.validation import GridPoint, Validated, cross_validate
 from dtsright.inputs.arrays.vectors import as_vector
+from dtsright.passes.context import running
 from dtsright.stats.checks import seed_of
 
 Folds: TypeAlias = int | BaseCrossValidator | Iterable[tuple[np.ndarray, np.ndarray]]
@@ -65,7 +66,8 @@ class CrossValidatedFit(SparseLinearModel):
         offset: PerRow = None,
     ) -> Self:
         """As ``TSRightRegressor.fit``. Rows with the same label in ``groups``, such as a family, share a fold."""
-        return self._fit(self._prepare(X, y, sample_weight, covariates, offset, self._finder()), groups)
+        with running(self.client, self.memory_budget, self.checkpoint):
+            return self._fit(self._prepare(X, y, sample_weight, covariates, offset, pcs=self.pcs), groups)
 
     def _prepared_fit(self, training: Training, groups: PerRow) -> PreparedFit:
         grid, folds, descent = self._grid(training), self._folds(training, groups), self._descent(training)
@@ -81,7 +83,7 @@ class CrossValidatedFit(SparseLinearModel):
         folds: list[tuple[np.ndarray, np.ndarray]],
         validated: Validated,
         passes: float,
-        confounded: bool,
+        confounded: str,
     ) -> None:
         losses = validated.losses * training.y_scale**2
         mean = np.average(losses, axis=1, weights=[training.sample.weight[held_out].sum() for _, held_out in folds])

@@ -7,10 +7,15 @@ import numpy as np
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.estimators.base import SparseLinearModel
 from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.kernels.columns import DenseColumns
+from dtsright.kernels.genotypes import Masks, Vectors
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.values import as_float
+from dtsright.matrix.values import are_genotypes, as_float
+from dtsright.passes.context import running
 from dtsright.passes.engine import Engine
+from dtsright.passes.regions import Gather
 from dtsright.stats.mean_target import WIDTHS, location_variances
+from dtsright.stats.regression import Scaling
 from dtsright.stats.scaling import winsorised_moments
 
 SAMPLE_SHAPE = (5000, 200)  # of X that is looked at
@@ -29,18 +34,13 @@ class Tails:
 
 
 def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates: Covariates, offset: PerRow) -> Tails:
-    table = as_labelled(X)
-    matrix = table.matrix
+    matrix = as_labelled(X).matrix
     rows, count = np.minimum(matrix.shape, SAMPLE_SHAPE).tolist()
-    values = np.empty((count, rows))
-    with Engine(matrix, model.client, model.memory_budget, here=not matrix.portable) as engine:
-        for group, band, piece in engine.gather(
-            np.arange(count) * matrix.shape[1] // count, slice(0, rows), "Sampling X"
-        ):
-            values[group, band] = as_float(piece, matrix.missing)
-    # The carriers of a rare allele are many standard deviations out, yet no outliers.
-    variants = table.features is not None and "effect_allele" in table.features
-    measured = [column for column in values if not _is_genotype(column, variants)]
+    with running(model.client, model.memory_budget), Engine(matrix) as engine:
+        stored = Gather("Sampling X", np.arange(count) * matrix.shape[1] // count, slice(0, rows)).array(engine)
+    # The carriers of a rare allele are many standard deviations out, yet no outliers. Nor are an indicator's ones.
+    values = as_float(stored, matrix.missing)
+    measured = list(values[~are_genotypes(values) & ~np.isin(np.nan_to_num(values), (0, 1)).all(axis=1)])
     features = np.concatenate([np.empty(0), *map(_sizes, measured)])
     extreme = float(np.mean(features > EXTREME)) if len(features) else 0.0
     far = f"{extreme:.2%} of feature values lie beyond {EXTREME} standard deviations"
@@ -60,25 +60,17 @@ def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates:
 
 def squared_correlations(model: SparseLinearModel, matrix: Matrix, lead: int, columns: np.ndarray) -> np.ndarray:
     """Of one column with each of some sorted ones. A missing value stands at its column's mean."""
-    rows, own = slice(0, matrix.shape[0]), np.empty(matrix.shape[0])
-    sums = np.zeros((len(columns), 5))
-    with Engine(matrix, model.client, model.memory_budget, here=not matrix.portable) as engine:
-        for _, band, piece in engine.gather(np.array([lead]), rows, "Reading a locus"):
-            own[band] = as_float(piece, matrix.missing)[0]
+    rows, sums = slice(0, matrix.shape[0]), np.zeros((5, len(columns)))
+    with running(model.client, model.memory_budget), Engine(matrix) as engine:
+        own = as_float(Gather("Reading a locus", np.array([lead]), rows).array(engine), matrix.missing)
         own = np.nan_to_num(own - np.nanmean(own))
-        for group, band, piece in engine.gather(columns, rows, "Reading a locus"):
-            for at, stored in zip(np.arange(len(columns))[group], piece, strict=True):
-                known = ~np.isnan(values := as_float(stored, matrix.missing, np.float64))
-                values, beside = values[known], own[band][known]
-                sums[at] += len(values), values.sum(), values @ values, values @ beside, beside.sum()
-    count, total, square, product, paired = sums.T
+        for group, band, piece in Gather("Reading a locus", columns, rows).on(engine):
+            tile, beside = DenseColumns(piece["values"], matrix.missing), Vectors(own[:, band])
+            products = tile.products(beside, Scaling.about(np.zeros(tile.width))), tile.gap_products(beside)
+            sums[:, group] += np.vstack([tile.counts(Masks(tile.height)), *products])
+    count, total, square, product, missed = sums
     mean = total / np.maximum(count, 1)
-    return (product - mean * paired) ** 2 / np.maximum((square - mean * total) * (own @ own), 1e-300)
-
-
-def _is_genotype(values: np.ndarray, dosages: bool) -> bool:
-    values = values[~np.isnan(values)]
-    return bool(np.all((values >= 0) & (values <= 2) if dosages else np.isin(values, (0, 1, 2))))
+    return (product + mean * missed) ** 2 / np.maximum((square - mean * total) * np.square(own).sum(), 1e-300)
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:

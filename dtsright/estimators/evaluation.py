@@ -11,6 +11,7 @@ from dtsright.models.accuracy import Accuracy, assess_models, assess_score
 from dtsright.models.overlap import MIN_OVERLAP
 from dtsright.models.prediction import Scoring
 from dtsright.models.score import Score
+from dtsright.passes.context import running
 
 
 def evaluate(
@@ -57,4 +58,6 @@ def accuracy_of(
         raise ValueError(f"model must be one of dtsright's estimators, or come from load_scores, not a {type(model)}.")
     check_is_fitted(model)
     table = as_labelled(X, model._model.variable)
-    return assess_models({"": model._model}, table, {"": y}, covariates, offset, model._scoring(min_overlap))[""]
+    with running(model.client, model.memory_budget):
+        scoring = Scoring(min_overlap, type(model).__name__)
+        return assess_models({"": model._model}, table, {"": y}, covariates, offset, scoring)[""]

@@ -11,6 +11,7 @@ from dtsright.families.linear import Linear
 from dtsright.families.logistic import Logistic
 from dtsright.files import StrPath
 from dtsright.fitting.validation import fit_one
+from dtsright.passes.context import running
 from dtsright.stats.checks import positive_number, whole_number
 
 
@@ -65,7 +66,8 @@ class SingleFit(SparseLinearModel):
         covariates : (samples, k) numbers or categories, always kept and never thresholded or shrunk
         offset : (samples,) a known part of the linear prediction, such as the logarithm of an exposure
         """
-        return self._fit(self._prepare(X, y, sample_weight, covariates, offset, self._finder()))
+        with running(self.client, self.memory_budget, self.checkpoint):
+            return self._fit(self._prepare(X, y, sample_weight, covariates, offset, pcs=self.pcs))
 
     def _prepared_fit(self, training: Training, groups: PerRow) -> PreparedFit:
         point = training.checked_point(self.sparsity, self.shrinkage)

@@ -4,7 +4,6 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,8 @@ from sklearn.base import clone
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.estimators.base import PreparedFit, SparseLinearModel
-from dtsright.estimators.components import PrincipalComponents
 from dtsright.estimators.response_warnings import ResponseWarnings
-from dtsright.estimators.training import structure_of, weighted_rows, with_components
+from dtsright.estimators.training import components_for, structure_of, with_components
 from dtsright.extras import is_a
 from dtsright.fitting.many import ResponseFit, run_many
 from dtsright.fitting.memory import group_size
@@ -24,8 +22,8 @@ from dtsright.inputs.arrays.vectors import check_alignment, check_length
 from dtsright.inputs.variants.names import namesakes
 from dtsright.matrix.labelled import Transform
 from dtsright.models.covariates import as_frame
-from dtsright.passes.announcement import announce
-from dtsright.passes.engine import Engine
+from dtsright.passes.context import running
+from dtsright.passes.engine import Engine, FitRecord
 from dtsright.progress import Progress, report
 
 USUAL_FOLDS = 5  # to guess the memory that a splitter needs
@@ -55,15 +53,16 @@ def fit_many(
         raise ValueError(f"estimator must be one of dtsright's, such as TSRightRegressor(), not {estimator!r}.")
     if estimator.family.is_censored:
         raise ValueError("Times with events are fitted one at a time. Call TSRightCox().fit for each.")
-    responses, models, faults = _columns(Y), {}, defaultdict(list)
+    responses, models, faults = _by_name(Y), {}, defaultdict(list)
     fits, said = {name: (clone(estimator), y) for name, y in responses.items()}, ResponseWarnings()
     table = as_labelled(X)
     table = replace(table, transform=Transform.marked_on(Y) or table.transform)
-    for name, result in each_fit(fits, table, covariates, sample_weight, groups, offset, said):
-        if isinstance(result, ValueError):
-            faults[str(result)].append(repr(name))
-        else:
-            models[name] = result
+    with running(estimator.client, estimator.memory_budget, estimator.checkpoint):
+        for name, result in each_fit(fits, table, covariates, sample_weight, groups, offset, said):
+            if isinstance(result, ValueError):
+                faults[str(result)].append(repr(name))
+            else:
+                models[name] = result
     said.give()
     for fault, names in faults.items():
         whose = f"response {names[0]} is" if len(names) == 1 else f"responses {', '.join(names)} are"
@@ -95,27 +94,17 @@ def each_fit(
     if table.features is not None and table.names is not None:  # once, not for each model
         table = replace(table, features=table.features.assign(namesakes=namesakes(table.features)))
     frame = None if covariates is None else as_frame(covariates, table)
-    pcs = None
-    if find_components := first._finder():
-        pcs = find_components(table, rows := weighted_rows(sample_weight, table))
-        frame = with_components(frame, pcs, rows, table.matrix.shape[0])
-        find_components = partial(_found, pcs)
-    prepared: dict[Any, tuple[PreparedFit, bool]] = {}  # with whether its response goes with structure
+    if pcs := components_for(first.pcs, table, sample_weight):
+        frame = with_components(frame, pcs, table, sample_weight)
+    prepared: dict[Any, tuple[PreparedFit, str]] = {}  # with its warning of structure
     faults: list[tuple[Any, ValueError]] = []
 
     def responses() -> Iterator[tuple[Any, ResponseFit]]:
         for name, (estimator, y) in fits.items():
             try:
                 with said.about(name):
-                    training = estimator._prepare(
-                        replace(table, response=name),
-                        np.asarray(y),
-                        sample_weight,
-                        covariates,
-                        offset,
-                        find_components,
-                        quiet=True,
-                    )
+                    given = replace(table, response=name), np.asarray(y), sample_weight, covariates, offset
+                    training = estimator._prepare(*given, pcs=pcs or 0, quiet=True)
                     training.family.check_signal(training.sample.y)
                     fixed_terms, confounded = None, training.warn_of_structure(structure, first.pcs == "auto")
                     if engine.executor.remote and frame is not None:  # the workers share one copy of the covariates
@@ -126,14 +115,12 @@ def each_fit(
             else:
                 yield name, ResponseFit(training.sample, training.intercept, prepared[name][0].fit, fixed_terms)
 
-    with Engine(table.matrix, first.client, first.memory_budget) as engine:
-        announce(engine)
-        engine.checkpoint_to(first.checkpoint, {}, {"fit": "fit_many"})  # a sweep is filed under all that it depends on
+    with Engine(table.matrix, FitRecord({"fit": "fit_many"})) as engine:  # a pass is filed under all that it depends on
         structure = structure_of(engine, table)
         folds = getattr(first, "cv", 0)
         count = 1 + (folds if isinstance(folds, int) else USUAL_FOLDS)
-        together = group_size(engine, count, count > 1 or getattr(first, "shrinkage", 0) == "auto")
-        for done, (name, result) in enumerate(run_many(engine, responses(), together, frame), 1):
+        at_once = group_size(engine, count, count > 1 or getattr(first, "shrinkage", 0) == "auto")
+        for done, (name, result) in enumerate(run_many(engine, responses(), at_once, frame), 1):
             prepared_fit, confounded = prepared.pop(name)
             try:
                 with said.about(name):
@@ -147,11 +134,7 @@ def each_fit(
     yield from faults
 
 
-def _found(pcs: PrincipalComponents, *_: object) -> PrincipalComponents:
-    return pcs
-
-
-def _columns(Y: Any) -> dict[Any, Any]:
+def _by_name(Y: Any) -> dict[Any, Any]:
     if is_a(Y, "xarray", "DataArray") and Y.ndim == 2:
         Y = Y.transpose("samples", ...) if "samples" in Y.dims else Y
         Y = pd.DataFrame(Y.values, row_labels(Y), Y.indexes.get(Y.dims[1])).infer_objects()

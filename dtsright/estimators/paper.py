@@ -1,6 +1,7 @@
 """``ts_right`` as a model that can be saved, summarised and used to predict."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ from dtsright.estimators.base import UNSAVED_PARAMETERS, SparseLinearModel
 from dtsright.estimators.loading import estimator_class
 from dtsright.families.base import Family
 from dtsright.inputs.arrays.checks import check_response
+from dtsright.kernels.columns import DenseColumns
+from dtsright.kernels.genotypes import Masks
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.matrix.values import as_float
 from dtsright.method.history import PROGRESS
 from dtsright.method.literal import ts_right
 from dtsright.models.model import Model, feature_table, response_digest
 from dtsright.passes.engine import Engine
+from dtsright.passes.regions import Gather
 
 OFF_CENTRE = 0.2  # the squared mean over the mean square, where the mean is half a standard deviation
 FILL_ROWS = 5000  # from which the means that stand for missing values in prediction are taken
@@ -27,13 +30,9 @@ def fit_paper(table: LabelledMatrix, family: Family, **settings: Any) -> SparseL
     check_response(y, family)
     fit = ts_right(table, y, loss=family, **settings)
     columns, rows = np.flatnonzero(fit.coef), slice(0, min(len(y), FILL_ROWS))
-    sums, squares, counts = np.zeros((3, len(columns)))
-    with Engine(table.matrix, settings.get("client"), here=not table.matrix.portable) as engine:
-        for group, _, piece in engine.gather(columns, rows, "Taking the features' means") if len(columns) else ():
-            values = as_float(piece, table.matrix.missing)
-            sums[group] += np.nansum(values, axis=1)
-            squares[group] += np.nansum(np.square(values, dtype=float), axis=1)
-            counts[group] += (~np.isnan(values)).sum(axis=1)
+    with Engine(table.matrix) as engine:
+        values = Gather("Taking the features' means", columns, rows).array(engine)
+    counts, sums, squares = DenseColumns(values, table.matrix.missing).counts(Masks(rows.stop))
     response = family.derivative(np.zeros(rows.stop), y[rows].astype(float))
     if np.mean(response) ** 2 > OFF_CENTRE * np.mean(response**2) or (sums**2 > OFF_CENTRE * squares * counts).any():
         warnings.warn(
@@ -47,22 +46,9 @@ def fit_paper(table: LabelledMatrix, family: Family, **settings: Any) -> SparseL
     )
     terms = pd.DataFrame({"name": [], "coef": [], "std_error": []})
     estimator = estimator_class(family)(settings.get("sparsity", len(columns) or 1), refit=False, fit_intercept=False)
-    estimator._adopt(
-        Model(
-            len(fit.coef),
-            len(y),
-            table.names is not None,
-            0.0,
-            np.nan,
-            features,
-            [],
-            terms,
-            classes,
-            family.name,
-            table.variable,
-            response_digest=response_digest(y),
-        )
-    )
+    shape, named = (len(fit.coef), len(y)), table.names is not None
+    model = Model(*shape, named, 0.0, np.nan, features, [], terms, classes, family.name, table.variable)
+    estimator._adopt(replace(model, response_digest=response_digest(y)))
     saved = {name: value for name, value in settings.items() if name not in UNSAVED_PARAMETERS}
     estimator.__dict__.update(
         history_=fit.history[PROGRESS], n_iter_=len(fit.history), converged_=True,

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
-from dtsright.estimators.training import FEWEST_ROWS, Training, component_finder, prepare
+from dtsright.estimators.training import FEWEST_ROWS, Training, prepare
 from dtsright.families import family_for
 from dtsright.files import StrPath
 from dtsright.fitting.settings import Descent, Settings
 from dtsright.fitting.stability import selection_counts
 from dtsright.inputs.variants.names import BOOKKEEPING
+from dtsright.passes.context import running
+from dtsright.passes.engine import FitRecord
 from dtsright.stats.checks import fraction, positive_number, seed_of, whole_number
 from dtsright.stats.schedule import should_shuffle
 
@@ -69,31 +71,23 @@ def stability_selection(
     if fraction("threshold", threshold) <= 0.5:
         raise ValueError(f"threshold must be above 0.5, not {threshold}.")
     whole_number("n_subsamples", n_subsamples, 2)
-    training = prepare(
-        X,
-        y,
-        sample_weight,
-        covariates,
-        offset,
-        intercept=bool(fit_intercept),
-        family=family,
-        find_components=component_finder(pcs, client, memory_budget, checkpoint),
-    )
-    sample, table = training.sample, training.table
-    half, features = len(sample.rows) // 2, table.matrix.shape[1]
-    point, _ = training.checked_point(sparsity, 0)
-    if half < max(FEWEST_ROWS, (point or 0) + 1) + len(sample.fixed):
-        raise ValueError(f"Too few rows: each half has only {half}. Use more rows, or a lower sparsity.")
-
-    seed = seed_of(random_state)
-    step_size = None if step_size is None else positive_number("step_size", step_size)
-    descent = Descent(seed if should_shuffle(shuffle, training.numbers()) else None, step_size)
-    fewest = int(np.clip(np.sqrt((2 * threshold - 1) * features), 1, min(max(half // 10, 1), 50)))
-    halves = _halves(training, groups, n_subsamples, seed)
-    settings = {"fit": "stability_selection", "sparsity": point or fewest, "n_subsamples": n_subsamples, "seed": seed}
-    each = Settings(family, descent, point, drop_spoiled=bool(drop_spoiled))
-    fit = partial(selection_counts, subsamples=halves, settings=each, fewest=fewest)
-    (counts, by_locus), passes, _ = training.run(fit, client, memory_budget, checkpoint, settings, {}, pcs == "auto")
+    seed, step_size = seed_of(random_state), None if step_size is None else positive_number("step_size", step_size)
+    with running(client, memory_budget, checkpoint):
+        training = prepare(
+            X, y, sample_weight, covariates, offset, intercept=bool(fit_intercept), family=family, pcs=pcs
+        )
+        sample, table = training.sample, training.table
+        half, features = len(sample.rows) // 2, table.matrix.shape[1]
+        point, _ = training.checked_point(sparsity, 0)
+        if half < max(FEWEST_ROWS, (point or 0) + 1) + len(sample.fixed):
+            raise ValueError(f"Too few rows: each half has only {half}. Use more rows, or a lower sparsity.")
+        descent = Descent(seed if should_shuffle(shuffle, training.numbers) else None, step_size)
+        fewest = int(np.clip(np.sqrt((2 * threshold - 1) * features), 1, min(max(half // 10, 1), 50)))
+        halves = _halves(training, groups, n_subsamples, seed)
+        record = {"fit": "stability_selection", "sparsity": point or fewest, "n_subsamples": n_subsamples, "seed": seed}
+        settings = Settings(family, descent, point, drop_spoiled=bool(drop_spoiled))
+        fit = partial(selection_counts, subsamples=halves, settings=settings, fewest=fewest)
+        (counts, by_locus), passes, _ = training.run(fit, FitRecord(record), pcs == "auto")
 
     details = pd.DataFrame({"name": [f"x{j}" for j in range(features)]}) if table.names is None else table.features
     result = pd.DataFrame(details).drop(columns=BOOKKEEPING, errors="ignore").rename(columns={"name": "feature"})

@@ -2,21 +2,19 @@
 
 import json
 import logging
-import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.utils.validation import column_or_1d
 
-from dtsright.arguments import Covariates, DaskClient, MatrixLike, PerRow, Size, VectorLike
+from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.estimators.components import PrincipalComponents, checked_count, components_of
 from dtsright.families.base import Family
-from dtsright.files import StrPath
 from dtsright.fitting.components.structure import Structure, find_structure
 from dtsright.fitting.validation import POLYGENIC, GridPoint
 from dtsright.fitting.workspace import Workspace, run
@@ -30,10 +28,8 @@ from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models import covariates as coding
 from dtsright.models.components import Components
 from dtsright.models.model import response_digest
-from dtsright.passes.announcement import announce
-from dtsright.passes.engine import Engine
-from dtsright.passes.needs import Result
-from dtsright.passes.reads import Reads
+from dtsright.passes.engine import Engine, FitRecord
+from dtsright.passes.requests import Reads, Result
 from dtsright.stats.checks import positive_number, whole_number
 from dtsright.stats.sample import Sample, compact
 from dtsright.stats.scaling import winsorised_moments
@@ -43,8 +39,6 @@ logger = logging.getLogger("dtsright")
 
 
 FEWEST_ROWS = 8
-
-Finder = Callable[[LabelledMatrix, np.ndarray | None], PrincipalComponents]  # of a table's rows
 
 
 @dataclass(frozen=True)
@@ -68,6 +62,7 @@ class Training:
     offset_centre: float  # taken off the sample's offset
     transform: str | None  # that y has had
 
+    @cached_property
     def numbers(self) -> np.ndarray:
         """The response as one number for each row, for tests that use only its ranks."""
         return self.family.residuals(np.zeros(len(self.sample.y)), self.sample.y)
@@ -90,19 +85,9 @@ class Training:
         return tuple((code - self.y_centre) / self.y_scale for code in MISSING_CODES)
 
     def run(
-        self,
-        fit: Callable[[Workspace], Reads[Result]],
-        client: DaskClient,
-        memory_budget: Size,
-        checkpoint: StrPath | None,
-        settings: dict[str, Any],
-        data: dict[str, np.ndarray],
-        is_automatic: bool = False,
-    ) -> tuple[Result, float, bool]:
-        """The result, the passes, and whether it warned of population structure.
-
-        ``settings`` and ``data`` complete the fit's description, for its checkpoint.
-        """
+        self, fit: Callable[[Workspace], Reads[Result]], record: FitRecord, is_automatic: bool
+    ) -> tuple[Result, float, str]:
+        """The result, the passes, and its warning of population structure, if any."""
         sample = self.sample
         inputs = {
             "y": sample.y,
@@ -111,33 +96,29 @@ class Training:
             "the covariates": sample.fixed,
             "the offset": np.empty(0) if sample.offset is None else sample.offset,
         }
-        with Engine(self.table.matrix, client, memory_budget) as engine:
-            announce(engine)
-            engine.checkpoint_to(checkpoint, inputs | data, settings)
+        with Engine(self.table.matrix, replace(record, data=inputs | record.data)) as engine:
             confounded = self.warn_of_structure(structure_of(engine, self.table), is_automatic)
-            return (
-                run(engine, sample, self.intercept, fit),
-                engine.passes + (self.pcs.passes if self.pcs else 0),
-                confounded,
-            )
+            result = run(engine, sample, self.intercept, fit)
+        return result, engine.passes + (self.pcs.passes if self.pcs else 0), confounded
 
-    def warn_of_structure(self, structure: Structure, is_automatic: bool) -> bool:
-        """If the number of components ``is_automatic``, only of structure that has more dimensions."""
+    def warn_of_structure(self, structure: Structure, is_automatic: bool) -> str:
+        """Gives the warning, or "". If the number of components ``is_automatic``, it is only of further dimensions."""
         if is_automatic and self.pcs and len(structure.scores) <= len(self.pcs.variance):
-            return False
+            return ""
+        if not (share := len(structure.scores) and structure.explained_share(self._ranked_sample())):
+            return ""
         count = len(structure.scores) if is_automatic else "auto"
-        if share := len(structure.scores) and structure.explained_share(self._ranked_sample()):
-            warnings.warn(
-                f"The response goes with population structure, which explains about {share:.0%} of what the covariates "
-                "leave. Variants that only differ between ancestries will pass for loci. Adjust for it with "
-                f"{'more components: ' * bool(self.pcs)}--pcs {count} (pcs={json.dumps(count)} in Python).",
-                stacklevel=5,
-            )
-        return bool(share)
+        text = (
+            f"The response goes with population structure, which explains about {share:.0%} of what the covariates "
+            "leave. Variants that only differ between ancestries will pass for loci. Adjust for it with "
+            f"{'more components: ' * bool(self.pcs)}--pcs {count} (pcs={json.dumps(count)} in Python)."
+        )
+        warnings.warn(text, stacklevel=5)
+        return text
 
     def _ranked_sample(self) -> Sample:
         """Ranks cannot be offset, so there a polynomial in the offset stands among the covariates."""
-        sample = replace(self.sample, y=self.numbers())
+        sample = replace(self.sample, y=self.numbers)
         if sample.offset is None:
             return sample
         return replace(sample, fixed=np.vstack([sample.fixed, *(sample.offset**power for power in (1, 2, 3))]))
@@ -169,28 +150,26 @@ class Training:
 
 
 def structure_of(engine: Engine, table: LabelledMatrix) -> Structure:
-    return find_structure(
-        engine, table.matrix, autosomal(table.features, table.matrix.shape[1]), is_one_region(table.features)
-    )
+    return find_structure(engine, autosomal(table.features, table.matrix.shape[1]), is_one_region(table.features))
 
 
-def component_finder(pcs: Any, client: DaskClient, memory_budget: Size, checkpoint: StrPath | None) -> Finder | None:
+def components_for(pcs: Any, table: LabelledMatrix, sample_weight: PerRow) -> PrincipalComponents | None:
     """For an estimator's ``pcs``."""
     if (count := checked_count("pcs", pcs, 0)) == 0:
         return None
-    directory = checkpoint and os.path.join(checkpoint, "components")
-    return lambda table, rows: components_of(table, rows, count, client, memory_budget, directory, as_covariates=True)
+    return components_of(table, _weighted_rows(sample_weight, table), count, as_covariates=True)
 
 
-def weighted_rows(sample_weight: PerRow, table: LabelledMatrix) -> np.ndarray | None:
+def _weighted_rows(sample_weight: PerRow, table: LabelledMatrix) -> np.ndarray | None:
     """Those from which the components come, whether or not they have a response. None for all."""
     return None if sample_weight is None or (weight := _weights(sample_weight, table)).all() else np.flatnonzero(weight)
 
 
 def with_components(
-    frame: pd.DataFrame | None, pcs: PrincipalComponents, rows: np.ndarray | None, count: int
+    frame: pd.DataFrame | None, pcs: PrincipalComponents, table: LabelledMatrix, sample_weight: PerRow
 ) -> pd.DataFrame:
-    """The covariates of all ``count`` rows, and after them the scores, which are of ``rows``."""
+    """The covariates of all rows, and after them the scores, which only rows with a weight have."""
+    rows, count = _weighted_rows(sample_weight, table), table.matrix.shape[0]
     scores = pcs.scores.set_axis(np.arange(count) if rows is None else rows).reindex(range(count))
     if frame is None:
         return scores
@@ -210,9 +189,10 @@ def prepare(
     *,
     intercept: bool,
     family: Family,
+    pcs: Any = 0,
     quiet: bool = False,
-    find_components: Finder | None = None,
 ) -> Training:
+    """``pcs`` is as for the estimators, or the components themselves."""
     table, intercept = as_labelled(X), intercept or family.is_censored  # there it stands for the baseline's level
     if covariates is None and getattr(X, "attrs", {}).get("has_covariates"):
         logger.warning("The data have covariates, but this fit has none. To use them, pass covariates=data.covariates.")
@@ -225,6 +205,8 @@ def prepare(
     response = as_response(y, family, table)
     if (transform := transform_of(y, table)) and not family.is_least_squares:
         raise ValueError(f"The {family.title} model needs the response as it is. Leave out the transform, {transform}.")
+    name = getattr(y, "attrs", {}).get("long_name") or getattr(y, "name", None)
+    table = replace(table, response=table.response or (name if isinstance(name, str) else None))
     if table.samples is None:  # the other inputs must then at least agree with y
         table = replace(table, samples=row_labels(y))
     weight = compact(np.ones(len(response))) if sample_weight is None else _weights(sample_weight, table)
@@ -254,14 +236,13 @@ def prepare(
     _require_rows(len(rows), 0)
 
     coded, fixed = [], np.ones((int(intercept), len(rows)))
-    frame = own = pcs = None  # the covariates of all rows, and of those that are used
+    frame = own = None  # the covariates of all rows, and of those that are used
     if covariates is not None:
         frame = coding.as_frame(covariates, table)
         own = frame.iloc[rows] if len(rows) < len(known) else frame
         coded = coding.learn(own)  # before the components, so that bad input fails early
-    if find_components:
-        pcs = find_components(table, used := weighted_rows(sample_weight, table))
-        own = with_components(frame, pcs, used, len(known)).iloc[rows]
+    if pcs := pcs if isinstance(pcs, PrincipalComponents) else components_for(pcs, table, sample_weight):
+        own = with_components(frame, pcs, table, sample_weight).iloc[rows]
         coded += coding.learn(own[pcs.scores.columns])
     if own is not None:
         fixed = coding.encode(own, coded, intercept)

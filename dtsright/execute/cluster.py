@@ -4,9 +4,9 @@ import sys
 import uuid
 import warnings
 from collections import Counter, deque
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import closing, nullcontext
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,15 +18,13 @@ import numpy as np
 from distributed import Client, KilledWorker, default_client
 
 from dtsright.arguments import DaskClient
+from dtsright.execute.executor import FAN_IN, Call, Combine, Executor, LostData, branches
 from dtsright.execute.sealed import Sealed, seal
-from dtsright.execute.steps import RELEASE, Origin, Step, call
-from dtsright.execute.threads import Task
-from dtsright.execute.tree import FAN_IN, Combine, branches
+from dtsright.execute.steps import RELEASE, Recipe, Step, call
 from dtsright.execute.workers import await_workers, check_versions, require_scheduler
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.dask_array import DaskMatrix
 from dtsright.matrix.spans import cut_at, cut_every
-from dtsright.passes.reader import LostData
 
 WORKER_SHARE = 0.4  # of a worker's limit; Dask pauses at 0.8, and the interpreter needs room too
 FETCH_SECONDS = 15  # doubled at each try; it ends the wait for a finished result whose worker has just died
@@ -46,12 +44,12 @@ def find_client(client: DaskClient) -> Client | None:
     return client
 
 
-class Cluster:
+class Cluster(Executor):
     remote = True
 
     def __init__(self, client: Client) -> None:
-        self.client = client
-        self._unfinished: WeakKeyDictionary[Any, Origin] = WeakKeyDictionary()
+        self.client, self.place = client, f"the Dask cluster at {client.scheduler and client.scheduler.address}"
+        self._unfinished: WeakKeyDictionary[Any, Recipe] = WeakKeyDictionary()
         self._stand_ins: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
         self._first_worker = uuid.uuid4().int % 2**30  # so that fits on one cluster do not all crowd its first workers
         workers = self.count_workers()
@@ -92,13 +90,12 @@ class Cluster:
                 await_workers(self.client)
         return self.client.scatter(tile, hash=False)
 
-    def submit(self, tasks: Sequence[Task], workers: Sequence[int] = ()) -> list[Any]:
-        """``workers`` has any number for each task. Equal ones mean one worker, as long as that stays and keeps up."""
-        return self._start(self._sealed(tasks, workers))
+    def submit(self, calls: Sequence[Call], workers: Sequence[int] = ()) -> list[Any]:
+        return self._start(self._sealed(calls, workers))
 
     def combined(
         self,
-        tasks: Sequence[Task],
+        calls: Sequence[Call],
         combine: Combine,
         fan_in: int = FAN_IN,
         workers: Sequence[int] = (),
@@ -106,24 +103,35 @@ class Cluster:
     ) -> list[Any]:
         """A future for each ``fan_in`` tasks. Their own are dropped, so the scheduler has nothing to report of them.
 
-        ``workers`` is as in ``submit``, and ``combining_workers`` the same for what combines them.
+        ``combining_workers`` places what combines them, as ``workers`` places the calls.
         """
-        return self._start(self._sealed(tasks, workers), seal(combine)[0], fan_in, combining_workers)
+        return self._start(self._sealed(calls, workers), seal(combine)[0], fan_in, combining_workers)
 
     def share(self, value: Any, worker: int | None = None) -> Any:
-        """What many tasks need goes once. As a task, unlike scattered data, it is made again if its worker dies."""
+        """As a task, unlike scattered data, it is made again if its worker dies."""
         return self.submit([(_same, value)], () if worker is None else [worker])[0]
 
-    def tree(self, level: list[Any], combine: Combine) -> Any:
-        """From the futures that ``combined`` gave, that of what ``tree.fold`` would give."""
+    def reduce(
+        self,
+        calls: Sequence[Call],
+        combine: Combine,
+        lanes: int = 1,
+        fan_in: int = FAN_IN,
+        workers: Sequence[int] = (),
+        done: Callable[[int], None] | None = None,
+    ) -> Any:
+        lowest = deque(level := self.combined(calls, combine, fan_in, workers))
         while len(level) > 1:
             level = self.submit([(combine, branch) for branch in branches(level)])
+        while done and lowest:
+            self._result(lowest.popleft(), fetch=False)
+            done(min(len(calls), fan_in * (-(-len(calls) // fan_in) - len(lowest))))
         return level[0]
 
-    def _sealed(self, tasks: Sequence[Task], workers: Sequence[int]) -> list[Step]:
+    def _sealed(self, calls: Sequence[Call], workers: Sequence[int]) -> list[Step]:
         """A function that several tasks have is pickled once. A large one is also sent once, as their last input."""
-        uses, functions, steps = Counter(id(function) for function, _ in tasks), {}, []
-        for at, (function, argument) in enumerate(tasks):
+        uses, functions, steps = Counter(id(function) for function, _ in calls), {}, []
+        for at, (function, argument) in enumerate(calls):
             if (number := id(function)) not in functions:
                 sealed, futures = seal(function)
                 assert not futures, "they belong in the argument"
@@ -144,7 +152,7 @@ class Cluster:
         combining_workers: Sequence[int] = (),
         addresses: list[str] | None = None,
     ) -> list[Any]:
-        """Sends the steps and what combines them, and notes each future's origin."""
+        """Sends the steps and what combines them, and notes each future's recipe."""
         futures = self._send(steps, addresses)
         parts = list(branches(futures, fan_in))
         if combine:
@@ -153,7 +161,7 @@ class Cluster:
             ]
             futures = self._send(combining, addresses)
         for future, part, own in zip(futures, parts, branches(steps, fan_in), strict=True):
-            self._unfinished[future] = Origin({str(each.key) for each in (future, *part)}, own, combine)
+            self._unfinished[future] = Recipe({str(each.key) for each in (future, *part)}, own, combine)
         return futures
 
     def _send(self, steps: Sequence[Step], addresses: list[str] | None) -> list[Any]:
@@ -180,25 +188,14 @@ class Cluster:
             raise result
         return result
 
-    def wait(self, future: Any) -> None:
-        """Until it is done, without bringing its result here."""
-        self._result(future, fetch=False)
-
-    def run(self, tasks: Sequence[Task], lanes: int = 0) -> Generator[Any, None, None]:
-        yield from self._in_turn(deque(self.submit(tasks)))
-
-    def run_small(self, tasks: Sequence[Task]) -> Generator[Any, None, None]:
-        """Like ``run``, for results that cost less to hold than to fetch one by one."""
-        with closing(self._in_turn(deque(self.combined(tasks, list, -(-len(tasks) // MOST_FETCHES))))) as bundles:
-            for bundle in bundles:
-                yield from bundle
-
-    def _in_turn(self, futures: deque[Any]) -> Generator[Any, None, None]:
+    def run(self, calls: Sequence[Call], lanes: int = 1, small: bool = False) -> Generator[Any, None, None]:
+        bundled = small and len(calls) > FAN_IN
+        futures = deque(self.combined(calls, list, -(-len(calls) // MOST_FETCHES)) if bundled else self.submit(calls))
         try:
             while futures:
                 result = self.fetch(futures[0])
                 futures.popleft().release()
-                yield result
+                yield from result if bundled else [result]
         finally:
             for future in futures:
                 future.release()
@@ -245,11 +242,11 @@ class Cluster:
             waiting = self._stand_in(waiting)
             if waiting.done() or waiting not in self._unfinished:
                 return waiting
-            origin = self._unfinished[waiting]
-            moved = [again(given) is not given for step in origin.steps for given in step.inputs]
-            if origin.keys & stuck or any(moved):
-                steps = [replace(step, inputs=list(map(self._stand_in, step.inputs))) for step in origin.steps]
-                (self._stand_ins[waiting],) = self._start(steps, origin.combine, len(steps), addresses=running)
+            recipe = self._unfinished[waiting]
+            moved = [again(given) is not given for step in recipe.steps for given in step.inputs]
+            if recipe.keys & stuck or any(moved):
+                steps = [replace(step, inputs=list(map(self._stand_in, step.inputs))) for step in recipe.steps]
+                (self._stand_ins[waiting],) = self._start(steps, recipe.combine, len(steps), addresses=running)
             return self._stand_in(waiting)
 
         return again(future)

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # glibc's names
@@ -27,7 +28,8 @@ def tuned_process() -> Iterator[None]:
             changes.enter_context(_reusing_memory())
         _entered.append(changes)
     try:
-        yield
+        with np.errstate(all="ignore"):  # results are checked for what overflow leaves
+            yield
     finally:
         with _lock:
             _entered.pop().close()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from dtsright.execute.process import tuned_process
 from dtsright.execute.sealed import Sealed
 from dtsright.execute.workers import other_code
 from dtsright.version import LOADED_CODE, __version__
@@ -21,7 +22,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Origin:
+class Recipe:
     """What makes a future's result: a step, or several that are combined."""
 
     keys: set[str]
@@ -36,6 +37,8 @@ def call(release: str, function: Sealed | None, argument: Sealed | None, inputs:
     if faults := [item for item in inputs if isinstance(item, Exception)]:
         return faults[0]
     try:
-        return (function or inputs[-1]).opened()(argument.opened(inputs) if argument else inputs)
+        work, given = (function or inputs[-1]).opened(), argument.opened(inputs) if argument else inputs
+        with tuned_process():
+            return work(given)
     except (ValueError, OSError, ImportError) as error:
         return error

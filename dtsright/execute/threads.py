@@ -1,49 +1,63 @@
 """Tasks on threads in this process."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import nullcontext
 from typing import Any
 
-from dtsright.machine import cores, free_memory
-from dtsright.matrix.base import Matrix
+import numpy as np
 
-# A function of one argument, and that argument. On a cluster, futures within the argument arrive as their values.
-Task = tuple[Callable[[Any], Any], Any]
+from dtsright.execute.executor import FAN_IN, Call, Combine, Executor, branches
 
 
-class Threads:
-    remote = False
+class Threads(Executor):
+    remote, workers = False, 1
 
-    def __init__(self) -> None:
-        self.threads = self.threads_per_worker = cores()
-        self.workers = 1
-        self.memory = free_memory()
+    def __init__(self, threads: int = 1, memory: int = 0, pool: ThreadPoolExecutor | None = None) -> None:
+        """A ``pool`` of that many threads spares each run the start of its own."""
+        self.threads, self.threads_per_worker, self.memory, self._pool = threads, threads, memory, pool
+        self.place = f"{threads} thread(s) of this process"
 
-    def count_workers(self) -> None:
-        """They never change."""
+    def submit(self, calls: Sequence[Call], workers: Sequence[int] = ()) -> list[Any]:
+        return list(self.run(calls, self.threads, small=True))
 
-    def adopt(self, matrix: Matrix) -> Matrix:
-        return matrix
-
-    def share(self, value: Any) -> Any:
-        return value
-
-    @staticmethod
-    def run(tasks: Sequence[Task], lanes: int, kept: ThreadPoolExecutor | None = None) -> Generator[Any, None, None]:
-        """Results in order, from ``lanes`` threads, which ``kept`` may hold.
-
-        One more task is let in, so that no thread idles while the oldest ends or its result is used.
-        """
-        if len(tasks) == 1 or lanes == 1:
-            yield from (function(argument) for function, argument in tasks)
+    def run(self, calls: Sequence[Call], lanes: int = 1, small: bool = False) -> Generator[Any, None, None]:
+        if len(calls) == 1 or lanes == 1:
+            yield from map(_quietly, calls)
             return
-        with nullcontext(kept) if kept else ThreadPoolExecutor(lanes, "dtsright") as pool:
+        lasting = self._pool if lanes == self.threads else None
+        with nullcontext(lasting) if lasting else ThreadPoolExecutor(lanes, "dtsright") as pool:
             pending: deque[Future] = deque()
-            for task in tasks:
-                if len(pending) > lanes:
+            for call in calls:
+                # One more call is let in, so that no thread idles while the oldest ends or its result is used.
+                if len(pending) > lanes and not small:
                     yield pending.popleft().result()
-                pending.append(pool.submit(*task))
+                pending.append(pool.submit(_quietly, call))
             while pending:
                 yield pending.popleft().result()
+
+    def reduce(
+        self,
+        calls: Sequence[Call],
+        combine: Combine,
+        lanes: int = 1,
+        fan_in: int = FAN_IN,
+        workers: Sequence[int] = (),
+        done: Callable[[int], None] | None = None,
+    ) -> Any:
+        def counted() -> Iterator[Any]:
+            for count, result in enumerate(self.run(calls, lanes), 1):
+                if done:
+                    done(count)
+                yield result
+
+        level = list(map(combine, branches(counted(), fan_in)))
+        while len(level) > 1:
+            level = list(map(combine, branches(level)))
+        return level[0]
+
+
+def _quietly(call: Call) -> Any:
+    with np.errstate(all="ignore"):  # which a thread does not inherit; results are checked for what overflow leaves
+        return call[0](call[1])

@@ -14,7 +14,7 @@ from dtsright.matrix.base import Matrix
 from dtsright.passes.engine import REMEMBERED_SHARE
 from dtsright.passes.plan import checked_budget
 
-FEW_ROWS = 5000
+SECOND_ROUND_ROWS = 5000
 WORTH_SAVING = 0.5  # of a fit's time; a probe is too rough to promise less
 INTERPRETER_BYTES = 200 * 10**6
 SECONDS_PER_ROW = 5e-6  # of the refit, with about ten features
@@ -43,7 +43,7 @@ def forecast(matrix: Matrix, workers: int, worker_limit: int | None, memory_budg
     rows, features = matrix.shape
     batch = batch_size(rows)
     # Rank, read the working set, and check it. With few rows the check nearly always brings in more.
-    rounds = 1 if rows > FEW_ROWS else 1.5
+    rounds = 1 if rows > SECOND_ROUND_ROWS else 1.5
     reading = rounds * matrix.share_read(slice(0, rows), np.unique(np.arange(batch) * features // batch))
     passes = (PILOT_SHARE if rows > PILOT_ABOVE and not matrix.by_column else 1) + reading + rounds
     if takes_all_columns(features, batch):

@@ -1,22 +1,23 @@
 """Many responses' fits, which share every read of X. Between reads they work side by side, on threads or on workers."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
-from dtsright.design.working_set import HeldSet
-from dtsright.execute.process import tuned_process
-from dtsright.extras import is_a
+from dtsright.design.working_set import WorkingSet
+from dtsright.execute.executor import Executor
 from dtsright.fitting.workspace import Workspace, run
 from dtsright.matrix.base import MatrixFacts
 from dtsright.matrix.spans import span_of
+from dtsright.passes.context import running
 from dtsright.passes.engine import Engine
-from dtsright.passes.reads import ORDER, Read, Reading, Reads
+from dtsright.passes.regions import copy_of
+from dtsright.passes.requests import Finished, Reads, advance, drive, together
 from dtsright.progress import unreported
 from dtsright.stats.sample import Sample
 
@@ -30,9 +31,7 @@ class ResponseFit:
     sample: Sample
     centred: bool
     fit: Callable[[Workspace], Reads[Any]]
-    fixed_terms: Callable[[Any], np.ndarray] | None = (
-        None  # makes the sample's, which it then lacks, from the covariates
-    )
+    fixed_terms: Callable[[Any], np.ndarray] | None = None  # makes the sample's, if it lacks them, from the covariates
 
     def whole(self, covariates: Any) -> "ResponseFit":
         if self.fixed_terms is None:
@@ -40,129 +39,81 @@ class ResponseFit:
         return replace(self, sample=replace(self.sample, fixed=self.fixed_terms(covariates)), fixed_terms=None)
 
 
-class _Run:
-    """A fit, up to its next read. It is deterministic, so wherever a copy lands, it replays the answers so far.
+class _Progress:
+    """A fit, up to its next request. A generator cannot be pickled, so a copy replays the few answers so far.
 
-    That lets Dask treat it as any other result: move it, spill it, or make it again when its worker dies.
+    That lets Dask treat it as any other result: move it, spill it, or make it again when its worker dies. The polygenic
+    fit's many passes are only one request, as its chain has a state of its own.
     """
 
     def __init__(self, response: ResponseFit, matrix: MatrixFacts, room: int, answers: tuple = ()) -> None:
         self.response, self.matrix, self.room, self.answers = response, matrix, room, answers
-        self.asked: Any = None  # a read; or, when it is over, a list that holds the result; or an error
-        self._reads: Reads[Any] | None = None
+        self.step: Any = None  # what ``advance`` last gave
+        self._fit: Reads[Any] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_reads": None}
+        return vars(self) | {"_fit": None}
 
     def __sizeof__(self) -> int:
-        return sum(getattr(answer, "nbytes", 0) for answer in self.answers) + ROW_BYTES * len(self.response.sample.rows)
+        fetched = (own[0][1] for own in self.answers[1:] if isinstance(own[0], tuple))
+        return sum(values.nbytes for values in fetched) + ROW_BYTES * len(self.response.sample.rows)
 
-    def advanced(self, answer: Any) -> "_Run":
-        after, sample = _Run(self.response, self.matrix, self.room, (*self.answers, answer)), self.response.sample
-        reads, self._reads, pending = self._reads, None, after.answers[-1:]
-        if reads is None:
-            held = HeldSet(self.matrix, span_of(sample.rows[[0, -1]]), self.room, 1, self.matrix.stays_packed)
-            reads, pending = (
-                self.response.fit(Workspace(self.matrix, held, sample, self.response.centred)),
-                after.answers,
-            )
+    def advanced(self, answers: list[Any] | None) -> "_Progress":
+        after, sample = _Progress(self.response, self.matrix, self.room, (*self.answers, answers)), self.response.sample
+        fit, self._fit, pending = self._fit, None, after.answers[-1:]
+        if fit is None:
+            held = WorkingSet(self.matrix, span_of(sample.rows[[0, -1]]), self.room, self.matrix.stays_packed)
+            fit, pending = self.response.fit(Workspace(self.matrix, held, sample, self.response.centred)), after.answers
         try:
-            with tuned_process(), np.errstate(all="ignore"):
-                for each in pending:
-                    after.asked = reads.send(each)
-            after._reads = reads
-        except StopIteration as stop:
-            after.asked = [stop.value]
+            for each in pending:
+                after.step, after._fit = advance(fit, each), fit
         except ValueError as error:
-            after.asked = error
+            after.step = Finished(error)
+        if isinstance(after.step, Finished):
+            after.answers = ()
         return after
 
 
 def run_many(
-    engine: Engine, responses: Iterable[tuple[Hashable, ResponseFit]], together: int, covariates: Any
+    engine: Engine, responses: Iterable[tuple[Hashable, ResponseFit]], at_once: int, covariates: Any
 ) -> Iterator[tuple[Any, Any]]:
-    """Yields each key with its result, or with the error that its data caused, as they finish."""
-    matrix, responses = engine.matrix, iter(responses)
-    covariates = engine.executor.share(covariates)
-    if not matrix.is_large and matrix.nbytes <= HELD_SHARE * min(engine.budget, engine.local_budget):
-        yield from _each_alone(engine, responses, covariates)
-        return
-    reading = Reading(engine)
-    while group := dict(islice(responses, together)):
-        yield from _side_by_side(engine, reading, group, covariates)
-        if "slabs" in vars(reading):
-            reading.slabs.forget()
-
-
-def _side_by_side(
-    engine: Engine, reading: Reading, group: dict[Hashable, ResponseFit], covariates: Any
-) -> Iterator[tuple[Any, Any]]:
-    executor, room = engine.executor, engine.budget // (2 * engine.executor.threads_per_worker)
-    starts = [(partial(_started, response, engine.matrix.facts, room), covariates) for response in group.values()]
-    runs = dict(zip(group, engine.cluster.submit(starts) if executor.remote else executor.run(starts, 1), strict=True))
-    answers: dict[Hashable, Any] = dict.fromkeys(group)
-    asked: dict[Hashable, Read] = {}
-    while answers:
-        tasks = [
-            (partial(_advanced, answer), [runs[key]])
-            if not is_a(answer, "distributed", "Future")
-            else (_advanced_by_future, [runs[key], answer])
-            for key, answer in answers.items()
-        ]
-        if executor.remote:
-            moved = engine.cluster.submit(tasks)
-            latest: Iterable[Any] = engine.cluster.run([(_asked, future) for future in moved])
+    """Yields each key with its result, or with the error that its data caused."""
+    matrix, executor, responses, copy = engine.matrix, engine.executor, iter(responses), None
+    covariates, room = executor.share(covariates), engine.budget // executor.threads_per_worker
+    is_small = not matrix.is_large and matrix.nbytes <= HELD_SHARE * min(engine.budget, engine.local_budget)
+    while group := dict(islice(responses, AHEAD * executor.threads if is_small else at_once)):
+        if is_small:
+            copy = copy or executor.share(copy_of(engine, np.arange(matrix.shape[1]), "Reading X"))
+            # Such fits spend their time in Python, so threads would only hinder each other.
+            calls = [(partial(_alone, response, room), [copy, covariates]) for response in group.values()]
+            results: Iterable[Any] = (finished.result for finished in executor.run(calls))
         else:
-            with ThreadPoolExecutor(executor.threads, "dtsright") as pool:  # all are kept, so none need wait its turn
-                moved = list(pool.map(lambda task: task[0](task[1]), tasks))
-            latest = map(_asked, moved)
-        runs.update(zip(answers, moved, strict=True))
-        for key, (step,) in zip(list(answers), latest, strict=True):
-            asked[key] = step
-            if isinstance(step, list | ValueError):
-                del asked[key], runs[key]
-                yield key, step[0] if isinstance(step, list) else step
-        kind = next((kind for kind in ORDER if kind in map(type, asked.values())), None)
-        waiting = [key for key, read in asked.items() if type(read) is kind]
-        answers = dict(zip(waiting, reading.answer([asked[key] for key in waiting]), strict=True)) if waiting else {}
+            fits = executor.submit(
+                [(partial(_started, each, matrix.facts, room // 2), covariates) for each in group.values()]
+            )
+            results = drive(engine, together(fits, partial(_advance_all, executor)))
+        yield from zip(group, results, strict=True)
 
 
-def _started(response: ResponseFit, matrix: MatrixFacts, room: int, covariates: Any) -> _Run:
-    return _Run(response.whole(covariates), matrix, room)
+def _started(response: ResponseFit, matrix: MatrixFacts, room: int, covariates: Any) -> _Progress:
+    return _Progress(response.whole(covariates), matrix, room)
 
 
-def _advanced(answer: Any, inputs: list[Any]) -> _Run:
-    return inputs[0].advanced(answer)
+def _advance_all(executor: Executor, fits: list[Any], answers: dict[int, Any]) -> Iterator[Any]:
+    moved = executor.submit([(_advanced, [fits[number], own]) for number, own in answers.items()])
+    for number, handle in zip(answers, moved, strict=True):
+        fits[number] = handle
+    return executor.run([(attrgetter("step"), handle) for handle in moved])
 
 
-def _advanced_by_future(inputs: list[Any]) -> _Run:
+def _advanced(inputs: list[Any]) -> _Progress:
     return inputs[0].advanced(inputs[1])
 
 
-def _asked(latest: _Run) -> tuple[Any]:
-    return (latest.asked,)  # a bare error would be taken for the task's own
-
-
-def _each_alone(
-    engine: Engine, responses: Iterator[tuple[Hashable, ResponseFit]], covariates: Any
-) -> Iterator[tuple[Any, Any]]:
-    executor, held = engine.executor, None
-    while group := dict(islice(responses, AHEAD * executor.threads)):
-        if held is None:
-            held = engine.copy_of(np.arange(engine.matrix.shape[1]), "Reading X")
-            held = executor.share(held)
-        tasks = [
-            (partial(_alone, response, engine.budget // executor.threads_per_worker), [held, covariates])
-            for response in group.values()
-        ]
-        # Such fits spend their time in Python, so threads would only hinder each other.
-        yield from ((key, result) for key, (result,) in zip(group, executor.run(tasks, 1), strict=True))
-
-
-def _alone(response: ResponseFit, budget: int, inputs: list[Any]) -> tuple[Any]:
-    held, response = inputs[0], response.whole(inputs[1])
+def _alone(response: ResponseFit, budget: int, inputs: list[Any]) -> Finished:
+    copy, response = inputs[0], response.whole(inputs[1])
     try:
-        with unreported(), Engine(held, memory_budget=budget, here=True) as engine:
-            return (run(engine, response.sample, response.centred, response.fit),)
+        with unreported(), running(memory_budget=budget), Engine(copy) as engine:
+            return Finished(run(engine, response.sample, response.centred, response.fit))
     except ValueError as error:
-        return (error,)
+        return Finished(error)

@@ -1,10 +1,9 @@
 """How many fits there is memory for at once."""
 
 from dtsright.fitting.many import ROW_BYTES
-from dtsright.fitting.polygenic import EXACT_CELLS
+from dtsright.fitting.polygenic import EXACT_CELLS, FEWEST_SLABS
 from dtsright.fitting.sparse.screening import batch_size
 from dtsright.passes.engine import Engine
-from dtsright.passes.plan import FEWEST_SLABS
 
 STATE_SHARE = 0.4  # of the budget, for the fits that are under way; sweeps need the rest
 COLUMNS_HELD = 5  # batches, by a typical fit

@@ -8,7 +8,7 @@ from scipy.special import bdtrc
 from dtsright.families.base import Family, Fit
 from dtsright.fitting.newton import profiled
 from dtsright.fitting.workspace import Workspace
-from dtsright.passes.needs import Fetch, Rank, Search
+from dtsright.passes.requests import Reads
 from dtsright.stats.regression import Piece, predictions
 from dtsright.stats.sample import Sample
 from dtsright.stats.score_test import bonferroni_z
@@ -34,7 +34,7 @@ def row_sizes(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> n
 
     Genotypes do not count: there a large row is the carrier of a haplotype.
     """
-    if len(candidates := candidates[~workspace.are_calls(candidates)]) < SIZE_COLUMNS[0]:
+    if len(candidates := candidates[~workspace.is_bounded(candidates)]) < SIZE_COLUMNS[0]:
         return np.ones(len(sample.rows), np.float32)
     columns = candidates[:: -(-len(candidates) // SIZE_COLUMNS[1])]
     sizes = workspace.dense_design(sample, columns).collect(partial(_mean_size, len(sample.fixed)))
@@ -43,7 +43,7 @@ def row_sizes(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> n
 
 def without_wild_cells(workspace: Workspace, sample: Sample, candidates: np.ndarray) -> Sample:
     """For a start: a median of blocks breaks down once half of them have such a cell in one column."""
-    measured = candidates[~workspace.are_calls(candidates)]
+    measured = candidates[~workspace.is_bounded(candidates)]
     wild = workspace.dense_design(sample, measured).collect(partial(_has_far_cell, len(sample.fixed), WILD_CELL))
     return sample.take(~wild) if 0 < wild.mean() < MOST_SPOILED else sample
 
@@ -52,7 +52,7 @@ def without_far_rows(workspace: Workspace, sample: Sample, fit: Fit, sizes: np.n
     """Drop bad leverage points: rows that are far out among the features, and fail to follow the fit."""
     design = workspace.design(sample, fit.columns)
     family = profiled(design, fit.family, fit.coef)
-    measured = fit.fixed + np.flatnonzero(~workspace.are_calls(fit.columns))
+    measured = fit.fixed + np.flatnonzero(~workspace.is_bounded(fit.columns))
     residual, norm = design.collect(partial(_residual_and_norm, fit.coef, measured, family))
     norm /= max(_typical(norm), 1)
     leverage = np.maximum(norm, sizes, out=norm)  # the norm on the support shows single wild cells
@@ -66,7 +66,7 @@ def without_far_rows(workspace: Workspace, sample: Sample, fit: Fit, sizes: np.n
 
 def judge_clusters(
     workspace: Workspace, sample: Sample, fit: Fit, codes: tuple[float, ...]
-) -> Search[tuple[np.ndarray, np.ndarray]]:
+) -> Reads[tuple[np.ndarray, np.ndarray]]:
     """Of the rows whose residuals lie beyond a gap: those that are spoiled, and those that are real events.
 
     This must wait until selection is over: they may be the carriers of a variant that is still to be found.
@@ -92,7 +92,7 @@ def judge_clusters(
 
 def judge_rows(
     workspace: Workspace, sample: Sample, fit: Fit, codes: tuple[float, ...], hidden: np.ndarray
-) -> Search[tuple[np.ndarray, np.ndarray]]:
+) -> Reads[tuple[np.ndarray, np.ndarray]]:
     """As ``judge_clusters``, with the lone rows that a fit of all the effects makes implausible.
 
     The fit does not yet have the effects of its ``hidden`` columns, so their carriers are spared.
@@ -112,7 +112,7 @@ def _varies(family: Family, y: np.ndarray) -> bool:
     return not family.is_least_squares or bool((y == np.median(y)).mean() <= 0.5)
 
 
-def _is_predicted(workspace: Workspace, sample: Sample, fit: Fit, cluster: np.ndarray) -> Search[bool]:
+def _is_predicted(workspace: Workspace, sample: Sample, fit: Fit, cluster: np.ndarray) -> Reads[bool]:
     """Whether the fit's own prediction, a covariate or any one feature tells which rows are in the cluster."""
     member = cluster - cluster.mean()
     fitted = workspace.design(sample, fit.columns).collect(partial(predictions, fit.coef))
@@ -123,8 +123,8 @@ def _is_predicted(workspace: Workspace, sample: Sample, fit: Fit, cluster: np.nd
         if np.ptp(values) and (centred @ member) ** 2 > bonferroni_z(FALSE_PREDICTION, len(fit.coef)) ** 2 * variance:
             return True
     threshold = bonferroni_z(FALSE_PREDICTION, workspace.features)
-    (ranking,) = yield Rank(sample.rows, member[None], SUSPECTS)
-    suspects = yield Fetch(ranking.columns[ranking.scores > threshold])
+    (ranking,) = yield from workspace.rank(sample.rows, member[None], SUSPECTS)
+    suspects = yield from workspace.fetch(ranking.columns[ranking.scores > threshold])
     if not len(suspects):
         return False
     values = workspace.dense_design(sample, suspects).collect(lambda piece: piece.x[len(sample.fixed) :])

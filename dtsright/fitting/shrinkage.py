@@ -16,7 +16,7 @@ from dtsright.families.base import Family
 from dtsright.fitting.estimate import Estimate
 from dtsright.fitting.newton import piece_scores, profiled, row_scores
 from dtsright.fitting.workspace import Workspace
-from dtsright.passes.needs import Fetch, Rank, Search
+from dtsright.passes.requests import Reads
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.elastic_net import elastic_net
 from dtsright.stats.regression import Coefficients, Piece, predictions
@@ -33,7 +33,7 @@ STILL = 0.1  # squared standard errors: a move that no fit needs to follow
 Point = tuple[int, float]  # sparsity and shrinkage
 
 
-def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> Search[list[Estimate]]:
+def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> Reads[list[Estimate]]:
     """Fits at each point. ``base`` supplies the unspoiled rows, the width of the loss and the start."""
     sample, family = base.sample, base.family
     most = max(sparsity for sparsity, _ in points)
@@ -42,9 +42,9 @@ def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> S
     wanted = strongest = np.arange(workspace.features)
     if not everything:
         scores = row_scores(workspace.design(sample, base.columns), family, base.coef[None])
-        (ranking,) = yield Rank(sample.rows, scores, batch, by_deviation=True)
+        (ranking,) = yield from workspace.rank(sample.rows, scores, batch, by_deviation=True)
         wanted, strongest = ranking.columns, ranking.columns[: batch // 4]
-    columns = np.union1d(base.columns, (yield Fetch(wanted)))
+    columns = np.union1d(base.columns, (yield from workspace.fetch(wanted)))
     fits: list[Coefficients] = [base] * len(points)
     bound = _CurvatureBound(base)
     # Along one shrinkage the largest fit has the lowest threshold, so it lets in the most columns.
@@ -59,11 +59,11 @@ def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> S
         scores = row_scores(
             workspace.design(sample, active), family, np.array([fit.coef_on(active) for fit in largest])
         )
-        rankings = yield Rank(sample.rows, scores, batch, by_deviation=True)
+        rankings = yield from workspace.rank(sample.rows, scores, batch, by_deviation=True)
         over = [found.columns[found.scores > limit] for found, limit in zip(rankings, thresholds, strict=True)]
         if len(entering := np.setdiff1d(np.concatenate(over), columns)) <= FEW_ENTERING * most:
             break
-        columns = np.union1d(active, (yield Fetch(np.concatenate([strongest, active, entering]))))
+        columns = np.union1d(active, (yield from workspace.fetch(np.concatenate([strongest, active, entering]))))
     fits, _ = _solve(workspace, bound, columns, points, fits)
     fits = _calibrated(workspace, sample, family, fits)
     return [

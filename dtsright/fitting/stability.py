@@ -11,8 +11,7 @@ from dtsright.fitting.sparse.screening import NEAR, select
 from dtsright.fitting.sparse.subset import Selector
 from dtsright.fitting.workspace import Workspace
 from dtsright.matrix.spans import cut_every
-from dtsright.passes.needs import Search
-from dtsright.passes.reads import Reads
+from dtsright.passes.requests import Reads, together
 
 FEWEST_TOGETHER = 25  # subsamples; each further group costs a fit's passes
 SUBSAMPLE_ROW_BYTES = 32  # that one subsample's fit holds, per row of X
@@ -29,7 +28,7 @@ def selection_counts(
     An automatic sparsity is raised to ``fewest``.
     """
 
-    def support(index: np.ndarray) -> Search[np.ndarray]:
+    def support(index: np.ndarray) -> Reads[np.ndarray]:
         sample = workspace.sample.take(index).normalised()
         selection = yield from select(workspace, sample, settings)
         fit = selection.fit
@@ -38,12 +37,10 @@ def selection_counts(
             fit = selector.improve(fit, selection.candidates)[0]
         return fit.columns
 
-    together = max(
-        2 * workspace.working_set.room // (SUBSAMPLE_ROW_BYTES * len(workspace.sample.rows)), FEWEST_TOGETHER
-    )
+    at_once = max(2 * workspace.working_set.room // (SUBSAMPLE_ROW_BYTES * len(workspace.sample.rows)), FEWEST_TOGETHER)
     supports: list[np.ndarray] = []
-    for at in range(0, len(subsamples), together):
-        supports += yield from workspace.together([support(index) for index in subsamples[at : at + together]])
+    for at in range(0, len(subsamples), at_once):
+        supports += yield from together([support(index) for index in subsamples[at : at + at_once]])
     counts = np.bincount(np.concatenate(supports), minlength=workspace.features)
     return counts, np.maximum(_locus_counts(workspace, supports), counts)
 

@@ -12,7 +12,8 @@ from dtsright.fitting.settings import Settings
 from dtsright.fitting.shrinkage import shrunken
 from dtsright.fitting.sparse.fit import sparse_fit
 from dtsright.fitting.workspace import Workspace
-from dtsright.passes.reads import Predict, Reads
+from dtsright.passes.predictions import Predict
+from dtsright.passes.requests import Reads, ask, together
 from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample
 
@@ -35,7 +36,7 @@ def fit_grid(
         dict.fromkeys([None] * bool(shrunk) + [sparsity for sparsity, shrinkage in grid if shrinkage == 0])
     )
     pairs = [(number, sparsity) for number in range(len(samples)) for sparsity in sparsities]
-    refits = yield from workspace.together(
+    refits = yield from together(
         [sparse_fit(workspace, samples[number], replace(settings, sparsity=s)) for number, s in pairs]
     )
     found: dict[tuple[int, GridPoint], Estimate] = {
@@ -46,12 +47,12 @@ def fit_grid(
         searches = [
             shrunken(workspace, base, [(s or len(base.columns), amount) for s, amount in shrunk]) for base in bases
         ]
-        for number, estimates in enumerate((yield from workspace.together(searches))):
+        for number, estimates in enumerate((yield from together(searches))):
             found.update({(number, point): result for point, result in zip(shrunk, estimates, strict=True)})
     if POLYGENIC in grid:
         from dtsright.fitting.polygenic.fit import polygenic  # it needs Numba, whatever the size
 
-        fits = yield from workspace.together([polygenic(workspace, sample, settings) for sample in samples])
+        fits = yield from together([polygenic(workspace, sample, settings) for sample in samples])
         found.update({(number, POLYGENIC): fit for number, fit in enumerate(fits)})
     return [[found[number, point] for point in grid] for number in range(len(samples))]
 
@@ -94,7 +95,7 @@ def _predictions(workspace: Workspace, estimates: list[Estimate]) -> Reads[np.nd
     for number, each in enumerate(estimates):
         coefs[number, each.columns] = coef = each.coef[each.fixed :] / each.scaling.scale
         fills[number, each.columns], constants[number] = each.scaling.fill, coef @ each.scaling.centre
-    return (yield Predict(coefs, fills)) - constants
+    return (yield from ask(Predict(coefs, fills))) - constants
 
 
 def _piece_loss(family: Family, coefs: np.ndarray, piece: Piece) -> tuple:

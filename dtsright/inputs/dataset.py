@@ -13,7 +13,7 @@ def as_dataset(source: LabelledMatrix) -> xr.Dataset:
     attrs: dict[str, Any] = {"has_covariates": 1} if source.covariates else {}
     attrs |= {"has_offset": 1} if source.offset else {}
     attrs |= {} if source.variable is None else {"variable": source.variable}
-    variables: dict[str, Any] = {"X": (("samples", "features"), lazy_array(source.matrix), attrs)}
+    variables: dict[str, Any] = {"X": (("samples", "features"), lazy_array(source), attrs)}
     coords: dict[str, Any] = {}
     for name, axis, values in source.vectors():
         (coords if axis == "features" or name == axis else variables)[name] = axis, values
@@ -35,6 +35,8 @@ def as_dataset(source: LabelledMatrix) -> xr.Dataset:
             names,
         )
     data = xr.Dataset(variables, coords, {"matched": source.matrix.shape[0], "dropped": source.dropped})
+    if source.response:
+        data["y"].attrs["long_name"] = source.response
     for name in {"X", "y", "Y"}.intersection(variables):
         data[name].attrs |= source.transform.attrs if source.transform else {}
     return data

@@ -1,6 +1,5 @@
 """Keeping some of the samples and features, without a copy."""
 
-import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,9 +9,8 @@ from dtsright.inputs.tables.id_lists import IdList
 from dtsright.inputs.variants.ploidy import allele_counts, count_columns
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import part_of
+from dtsright.passes.context import note_step
 from dtsright.stats.checks import fraction, positive_number
-
-logger = logging.getLogger("dtsright")
 
 ROUNDING = 1e-12  # a frequency that is exactly at a limit passes
 
@@ -46,7 +44,7 @@ def passing_columns(source: LabelledMatrix, filters: Filters) -> np.ndarray | No
         alleles, copies = allele_counts(source, counts)
         minor = np.minimum(alleles, copies - alleles)
         passing &= (minor / np.maximum(copies, 1) >= least - ROUNDING) & (minor >= fewest * (1 - ROUNDING))
-    logger.info("The filters keep %d of %d features.", passing.sum(), len(passing))
+    note_step(f"The filters keep {passing.sum()} of {len(passing)} features.")
     if not passing.any():
         raise ValueError("No feature passes the filters. Lower min_maf or min_mac, or raise max_missing.")
     return np.flatnonzero(passing)

@@ -1,6 +1,7 @@
 """The hand-over from ``open_data`` to a fit.
 
-Users get X as a Dask array. While they leave it untouched, ``matrix_behind`` gives a fit the matrix that it reads.
+Users get X as a Dask array. While they leave it untouched, ``opened_behind`` gives a fit the matrix that it reads,
+with its files and filters.
 """
 
 import uuid
@@ -10,6 +11,7 @@ import dask.array as da
 import numpy as np
 
 from dtsright.matrix.base import Matrix
+from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import as_float
 
 
@@ -17,6 +19,7 @@ class _Reader:
     """Lets Dask slice a matrix."""
 
     ndim = 2
+    opened: LabelledMatrix  # without its labels, which users may change
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.shape = matrix, matrix.shape
@@ -32,10 +35,11 @@ class _Reader:
 _readers: weakref.WeakValueDictionary[str, _Reader] = weakref.WeakValueDictionary()
 
 
-def lazy_array(matrix: Matrix) -> da.Array:
+def lazy_array(source: LabelledMatrix) -> da.Array:
     """A Dask array for users."""
-    name = f"dtsright-{uuid.uuid4().hex}"
+    name, matrix = f"dtsright-{uuid.uuid4().hex}", source.matrix
     reader = _readers[name] = _Reader(matrix)
+    reader.opened = LabelledMatrix(matrix, files=source.files, steps=source.steps)
     chunks = "auto" if matrix.divisible else tuple(tuple(np.diff(edges).tolist()) for edges in matrix.edges)
     meta = np.empty((0, 0), reader.dtype)
     return da.from_array(reader, chunks, name=name, fancy=False, getitem=_whole_slices, meta=meta)
@@ -46,6 +50,6 @@ def _whole_slices(reader: _Reader, key: tuple[slice, slice]) -> np.ndarray:
     return reader[key]
 
 
-def matrix_behind(array: da.Array) -> Matrix | None:
+def opened_behind(array: da.Array) -> LabelledMatrix | None:
     reader = _readers.get(array.name)
-    return None if reader is None else reader.matrix
+    return None if reader is None else reader.opened

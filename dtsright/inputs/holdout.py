@@ -1,14 +1,13 @@
 """Splitting samples into those to fit and those to hold out."""
 
-import logging
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from dtsright.inputs.filters import Filters, passing_columns, subset
 from dtsright.matrix.labelled import LabelledMatrix
-
-logger = logging.getLogger("dtsright")
+from dtsright.passes.context import current, note_step
 
 FEWEST_HELD_OUT = 10
 MOST_STRATA = 10  # values of a response, such as case and control, that each side gets its share of
@@ -46,6 +45,6 @@ def split(
             f"A holdout of {share:g} leaves {len(train)} samples to fit and {len(test)} to test, where each side needs "
             f"{FEWEST_HELD_OUT}. Change the share{', or use smaller groups' * bool(groups)}."
         )
-    logger.info("%d of %d samples are held out.", len(test), len(units))
+    note_step(f"{len(test)} of {len(units)} samples are held out.")
     columns = passing_columns(subset(data, train, None), filters)
-    return subset(data, train, columns), subset(data, test, columns)
+    return replace(subset(data, train, columns), steps=tuple(current().steps)), subset(data, test, columns)

@@ -13,8 +13,8 @@ from dtsright.files import StrPath
 from dtsright.inputs.arrays.transforms import check_transform, with_transform
 from dtsright.inputs.filters import Filters, passing_columns, subset
 from dtsright.inputs.formats.request import Request
-from dtsright.inputs.sources import Sources, read_sources
-from dtsright.inputs.tables.choice import Columns, Names, Paths, as_names, facing, read_tables
+from dtsright.inputs.sources import Sources, expand, read_sources
+from dtsright.inputs.tables.choice import Columns, Names, Paths, as_names, as_paths, facing, read_tables
 from dtsright.inputs.tables.columns import with_columns
 from dtsright.inputs.tables.id_lists import IdList, listed_samples, read_lists, spellings
 from dtsright.inputs.tables.ids import require_unique
@@ -22,7 +22,7 @@ from dtsright.inputs.variants.chromosomes import with_species_mark
 from dtsright.inputs.variants.feature_lists import listed_columns, read_feature_list
 from dtsright.inputs.variants.names import with_distinct_names
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.passes.plan import within_budget
+from dtsright.passes.context import current, note_step, running
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -105,7 +105,7 @@ def open_data(
     request = replace(request, sample_file=None if sample_file is None else os.fspath(sample_file))
     from dtsright.inputs.dataset import as_dataset  # the command does without it, and so without Dask and xarray
 
-    with within_budget(memory_budget):
+    with running(memory_budget=memory_budget):
         return as_dataset(assemble(source, replace(request, categorical=tuple(as_names(categorical))), asked, filters))
 
 
@@ -133,15 +133,17 @@ def assemble(paths: Sources, request: Request, columns: Columns, filters: Filter
     source, wanted = with_columns(source, facing(source, tables, request), request)
     if keep is not None:
         wanted &= (listed := listed_samples(source, keep, "keep"))
-        logger.info("The list keeps %d of %d samples.", listed.sum(), len(listed) + source.dropped)
+        note_step(f"The list keeps {listed.sum()} of {len(listed) + source.dropped} samples.")
     if remove is not None:
         wanted &= ~(listed := listed_samples(source, remove, "remove"))
-        level = logging.INFO if listed.any() or not any(remove) else logging.WARNING
-        text = "The list of %d to remove has %d of the %d samples." + " Check its ids." * (level > logging.INFO)
-        logger.log(level, text, sum(map(len, remove)), listed.sum(), len(listed))
+        is_doubtful = any(remove) and not listed.any()
+        text = f"The list of {sum(map(len, remove))} to remove has {listed.sum()} of the {len(listed)} samples."
+        note_step(text + " Check its ids." * is_doubtful, is_doubtful)
     if not wanted.any():
         raise ValueError("No samples are left: none has both data and a response, and passes the lists of samples.")
     source = replace(source, features=with_species_mark(with_distinct_names(source.features)))
     source = subset(source, np.flatnonzero(wanted), listed_columns(source.features, extract, exclude))
     source = with_transform(source, columns.transform) if columns.transform else source
-    return subset(source, np.arange(source.matrix.shape[0]), passing_columns(source, filters))
+    source = subset(source, np.arange(source.matrix.shape[0]), passing_columns(source, filters))
+    files = tuple(expand(paths)), (*as_paths(columns.response), *as_paths(columns.covariate_file))
+    return replace(source, files=files, steps=tuple(current().steps))

@@ -6,15 +6,18 @@ result depends neither on the processor nor on how X is cut.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
+from importlib import import_module
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dtsright.compiling import has_avx2
-from dtsright.kernels import avx2, bytewise, plain, rounding
+from dtsright.extras import LazyModule
 from dtsright.matrix.packed import DOSAGE_UNIT, Calls, Dosages, Genotypes, packed_span
+
+# Numba takes half a second and 100 MB to load, and small data never need it.
+bytewise, rounding = LazyModule("dtsright.kernels.bytewise"), LazyModule("dtsright.kernels.rounding")
 
 CALL_UNIT = 32  # what one copy counts in a table: four products with a byte then just fit 16 bits
 EXACT_BYTES = 7  # more than a float64 has
@@ -24,8 +27,11 @@ MASK_WORDS = 32  # the compiler's loop takes so many words a turn, and is slow o
 GRAM_SAMPLES = 1792  # so many of 256 variants stay in the second cache
 
 
+@cache
 def integer_kernels() -> ModuleType:
-    return avx2 if has_avx2() else plain
+    from dtsright.compiling import has_avx2
+
+    return import_module(f"dtsright.kernels.{'avx2' if has_avx2() else 'plain'}")
 
 
 def _limit(size: int) -> int:
@@ -67,8 +73,11 @@ class _ByLayout:
 
 
 class Masks(_ByLayout):
-    def __init__(self, used: np.ndarray) -> None:
-        """``used`` is (masks, rows)."""
+    """Sets of rows, over which to count one tile after another."""
+
+    def __init__(self, used: np.ndarray | int) -> None:
+        """``used`` is (masks, rows); or a number of rows, which are all used."""
+        used = used if isinstance(used, np.ndarray) else np.ones((1, used), bool)
         self.used, self.sizes = used, np.count_nonzero(used, axis=1)[:, None]
 
     def counts(self, tile: Genotypes) -> np.ndarray:
@@ -94,29 +103,35 @@ class Masks(_ByLayout):
         return np.packbits(paired.view(np.uint8), axis=1, bitorder="little").view(np.uint64)
 
 
+class _Scales(NamedTuple):
+    is_light: np.ndarray  # by vector: whether no few rows dominate it
+    units: np.ndarray  # by vector: what 1 stands for
+    edges: list[int]  # between the vectors' digits
+    worth: np.ndarray  # of each digit
+
+
 class Vectors(_ByLayout):
     """Vectors with a value for each row, rounded, to multiply by one tile after another."""
 
     def __init__(self, values: np.ndarray, size: int | None = None, whole: bool = False) -> None:
         """``values`` is (vectors, rows). Each gets ``size`` bytes; or as many as keep them exact if they are ``whole``
         numbers; or else one or two, which moves a z-score by under 0.02."""
-        self.values = values
-        units, edges, worth, light = [], [0], [], []
-        for largest, typical in map(rounding.sizes, values):  # NumPy's overhead would show, as there is often just one
-            light.append(largest <= ONE_BYTE_RANGE * typical)
-            own = (
-                next((n for n in range(1, EXACT_BYTES) if largest <= _limit(n)), EXACT_BYTES)
-                if whole
-                else size or 2 - light[-1]
-            )
-            units.append(
-                math.nan if not math.isfinite(typical) else 1.0 if whole or not largest else largest / _limit(own)
-            )
-            edges.append(edges[-1] + own)
-            worth += [units[-1] * 256**digit for digit in range(own)]
-        self.is_light = np.array(light, bool)  # whether no few rows dominate it
-        self.units, self._edges, self._worth = np.array(units), edges, np.array(worth)
+        self.values, self._size, self._whole = values, size, whole
         self.sums = np.zeros(len(values))  # of the rounded values, once a product has been made
+
+    @cached_property
+    def scales(self) -> _Scales:
+        units, edges, worth, light = [], [0], [], []
+        for largest, typical in map(rounding.sizes, self.values):  # NumPy's overhead would show, as one is usual
+            light.append(largest <= ONE_BYTE_RANGE * typical)
+            size = self._size or 2 - light[-1]
+            if self._whole:
+                size = next((n for n in range(1, EXACT_BYTES) if largest <= _limit(n)), EXACT_BYTES)
+            unit = 1.0 if self._whole or not largest else largest / _limit(size)
+            units.append(unit if math.isfinite(typical) else math.nan)
+            edges.append(edges[-1] + size)
+            worth += [units[-1] * 256**digit for digit in range(size)]
+        return _Scales(np.array(light, bool), np.array(units), edges, np.array(worth))
 
     @cached_property
     def totals(self) -> np.ndarray:
@@ -125,7 +140,7 @@ class Vectors(_ByLayout):
 
     def rounded(self) -> Self:
         """With ``values`` as the products take them."""
-        units = self.units[:, None].astype(self.values.dtype)
+        units = self.scales.units[:, None].astype(self.values.dtype)
         self.values = self.values / units
         np.rint(self.values, out=self.values)
         self.values *= units
@@ -151,9 +166,11 @@ class Vectors(_ByLayout):
         bytewise.level_moments(tile.levels, digits, sums)
         return self._joined(sums[1]) / DOSAGE_UNIT**2
 
-    def gap_products(self, calls: Calls) -> np.ndarray:
-        """The vectors' sums over the missing calls."""
-        return self._looked_up(calls, _tables(0, 1, 0, calls.variants))
+    def gap_products(self, tile: Genotypes) -> np.ndarray:
+        """The vectors' sums over the missing calls. Dosages have been filled, and so have none."""
+        if isinstance(tile, Dosages):
+            return np.zeros((len(self.values), tile.variants))
+        return self._looked_up(tile, _tables(0, 1, 0, tile.variants))
 
     def _looked_up(self, calls: Calls, tables: np.ndarray) -> np.ndarray:
         first, digits = self._for(calls, self._digits)
@@ -162,20 +179,21 @@ class Vectors(_ByLayout):
         return self._joined(sums)
 
     def _joined(self, sums: np.ndarray) -> np.ndarray:
-        scaled = sums * self._worth[:, None]
-        return scaled if len(scaled) == len(self.values) else np.add.reduceat(scaled, self._edges[:-1])
+        scaled = sums * self.scales.worth[:, None]
+        return scaled if len(scaled) == len(self.values) else np.add.reduceat(scaled, self.scales.edges[:-1])
 
     def _digits(self, tile: Genotypes) -> tuple[int, np.ndarray]:
         """The first byte of codes that has one of the rows, and the digits from there on."""
         places, packed = _places(tile), isinstance(tile, Calls)
         first = int(places.min()) // 4 if packed else 0
         length = _padded(int(places.max()) + 1 - 4 * first) if packed else tile.samples
-        digits = np.zeros((self._edges[-1], length), np.int8)
-        for number, (values, unit) in enumerate(zip(self.values, self.units.tolist(), strict=True)):
-            own, interleaved = digits[self._edges[number] : self._edges[number + 1]], integer_kernels().INTERLEAVED
-            self.sums[number] = unit * rounding.write_digits(
-                values, 1 / unit, places, 4 * first, interleaved and packed, own
-            )
+        digits, interleaved = (
+            np.zeros((self.scales.edges[-1], length), np.int8),
+            packed and integer_kernels().INTERLEAVED,
+        )
+        for number, (values, unit) in enumerate(zip(self.values, self.scales.units.tolist(), strict=True)):
+            own = digits[slice(*self.scales.edges[number : number + 2])]
+            self.sums[number] = unit * rounding.write_digits(values, 1 / unit, places, 4 * first, interleaved, own)
         return first, digits
 
 

@@ -48,6 +48,8 @@ class LabelledMatrix:
     entry: str | None = None  # that of the time from which a sample was followed
     offset: str | None = None  # that of a known part of the linear prediction
     transform: Transform | None = None
+    files: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())  # that it was opened from: those of X, and the tables
+    steps: tuple[str, ...] = ()  # what each join and filter kept
 
     @property
     def names(self) -> np.ndarray | None:

@@ -6,7 +6,7 @@ from typing import Self, cast
 
 import numpy as np
 
-from dtsright.matrix.spans import shifted
+from dtsright.matrix.spans import relative, shifted
 from dtsright.matrix.values import MISSING_CALL
 
 Index = slice | np.ndarray
@@ -38,7 +38,7 @@ class _Compact:
         places = self.places
         if not isinstance(places, slice):
             return type(self)(self.stored, places[rows])
-        return type(self)(self.stored, shifted(rows, -places.start) if isinstance(rows, slice) else rows + places.start)
+        return type(self)(self.stored, relative(rows, -places.start))
 
     def is_laid_out_like(self, other: "_Compact") -> bool:
         ours, theirs = self.places, other.places

@@ -1,27 +1,57 @@
-"""Decoding a format once in a fit, where memory allows."""
+"""Decoding a format once in a command or a fit, where memory allows. Not on workers, as Dask cannot spill it."""
 
-import math
-from collections.abc import Callable
-from typing import Any
+import threading
+from collections.abc import Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.packed import Calls, Genotypes, Index
-from dtsright.matrix.spans import chunk_index, relative, span_of
+from dtsright.matrix.spans import as_run, chunk_index, relative, span_of
 from dtsright.matrix.values import MISSING_CALL, as_float
-from dtsright.matrix.views import View
+from dtsright.matrix.views import Subset, View, origin_of, part_of
 
 
-class Remembered(View):
-    """Keeps decoded chunks, compact, while they fit in ``room``. For this process alone: Dask could not spill them."""
+class _Chunk(NamedTuple):
+    tile: Genotypes
+    columns: np.ndarray  # that it has, by their numbers in the source
+    reader: object  # the view that decoded it
 
-    def __init__(self, base: Matrix, room: int) -> None:
+
+class DecodedChunks:
+    def __init__(self) -> None:
+        self.kept: dict[Hashable, _Chunk] = {}
+        self._size, self._lock = 0, threading.Lock()
+
+    def make_room(self, size: int, room: int, reader: object) -> bool:
+        """An earlier view's chunks give way, as they may be mostly of columns that a filter has since dropped."""
+        with self._lock:
+            if self._size + size > room and any(chunk.reader is not reader for chunk in self.kept.values()):
+                self.kept = {key: chunk for key, chunk in self.kept.items() if chunk.reader is reader}
+                self._size = sum(chunk.tile.stored.nbytes for chunk in self.kept.values())
+            return self._size + size <= room
+
+    def keep(self, key: Hashable, chunk: _Chunk) -> None:
+        with self._lock:
+            self._size += chunk.tile.stored.nbytes - (old.tile.stored.nbytes if (old := self.kept.get(key)) else 0)
+            self.kept[key] = chunk
+
+
+def remembered(matrix: Matrix, chunks: DecodedChunks, room: int) -> Matrix:
+    """A view that keeps what it decodes among the ``chunks``, while they fit in ``room``, and looks there first."""
+    if isinstance(matrix, Subset) and matrix.only_calls:  # all rows are decoded anyway, so a holdout can have them too
+        return part_of(_Remembered(part_of(matrix.base, None, matrix.columns), chunks, room), matrix.rows, None)
+    return _Remembered(matrix, chunks, room)
+
+
+class _Remembered(View):
+    def __init__(self, base: Matrix, chunks: DecodedChunks, room: int) -> None:
         super().__init__(base)
-        self.packs, self.by_column, self.room = True, base.by_column, room
-        self.only_calls = base.only_calls
-        self._kept: dict[tuple[int, int], Genotypes] = {}
-        self._plain: set[tuple] = set()  # chunks that a way of reading gave only as plain numbers
+        self.packs, self.by_column, self.only_calls = True, base.by_column, base.only_calls
+        self.chunks, self.room, (self._source, self._columns) = chunks, room, origin_of(base)
+        self._token = object()  # stands for it in its chunks, where it would make a cycle
+        self._plain: set[Hashable] = set()  # chunks that a way of reading gave only as plain numbers
 
     def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
         kept = self._part(rows, columns, self.base.calls)
@@ -30,20 +60,22 @@ class Remembered(View):
     def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
         return self._part(rows, columns, self.base.compact) or self.base.compact(rows, columns)
 
-    def _part(self, rows: Index, columns: Index, read: Callable[..., Any] | None) -> Genotypes | None:
+    def _part(self, rows: Index, columns: Index, read: Any) -> Genotypes | None:
         """Of a chunk that is kept, or that ``read`` gives in a form to keep. A few columns do not repay a chunk."""
-        chunk = self._chunk(rows, columns)
-        corner, cells = (chunk[0].start, chunk[1].start), math.prod(span.stop - span.start for span in chunk)
-        if read and (corner, read) not in self._plain and corner not in self._kept and isinstance(columns, slice):
-            if cells // 4 > self.room:
+        down, across = map(_chunk_around, self.edges, (rows, columns))
+        wanted = self._columns[columns]
+        key = self._source, down.start, chunk_index(self._source[0].edges[1], wanted[0])
+        if not ((chunk := self.chunks.kept.get(key)) and np.isin(wanted, chunk.columns, kind="table").all()):
+            size = (down.stop - down.start) * (across.stop - across.start) // 4
+            if not read or (key, read) in self._plain or not isinstance(columns, slice):
                 return None
-            if isinstance(tile := read(*chunk), np.ndarray):
-                self._plain.add((corner, read))
+            if not self.chunks.make_room(size, self.room, self._token):
                 return None
-            self.room -= tile.stored.nbytes
-            self._kept[corner] = tile
-        kept = self._kept.get(corner)
-        return kept and kept.take(relative(columns, corner[1])).of_rows(relative(rows, corner[0]))
+            if isinstance(tile := read(down, across), np.ndarray):
+                self._plain.add((key, read))
+                return None
+            self.chunks.keep(key, chunk := _Chunk(tile, self._columns[across], self._token))
+        return chunk.tile.take(as_run(np.searchsorted(chunk.columns, wanted))).of_rows(relative(rows, down.start))
 
     def read(self, rows: slice, columns: Index) -> np.ndarray:
         if not isinstance(kept := self._part(rows, columns, None), Calls):
@@ -61,8 +93,7 @@ class Remembered(View):
     def bind(self, inputs: dict[Any, Any]) -> Matrix:
         return self
 
-    def _chunk(self, rows: Index, columns: Index) -> tuple[slice, ...]:
-        numbers = (
-            chunk_index(edges, span_of(index).start) for edges, index in zip(self.edges, (rows, columns), strict=True)
-        )
-        return tuple(slice(*edges[at : at + 2].tolist()) for edges, at in zip(self.edges, numbers, strict=True))
+
+def _chunk_around(edges: np.ndarray, index: Index) -> slice:
+    at = chunk_index(edges, span_of(index).start)
+    return slice(*edges[at : at + 2].tolist())

@@ -35,7 +35,7 @@ def span_of(index: slice | np.ndarray) -> slice:
 
 
 def relative(index: slice | np.ndarray, origin: int) -> slice | np.ndarray:
-    return shifted(index, origin) if isinstance(index, slice) else index - origin
+    return shifted(index, origin) if isinstance(index, slice) else index - origin if origin else index
 
 
 def as_run(index: np.ndarray) -> np.ndarray | slice:

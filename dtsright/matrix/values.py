@@ -7,7 +7,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 COMPILED_TYPES = tuple(map(np.dtype, ("int8", "uint8", "int16", "float32", "float64")))  # in native byte order
+MOST_COMPILED = 6  # vectors that a compiled loop multiplies a tile by; for more, matrix products are quicker
 MISSING_CALL = -127  # in int8 genotypes, as bed-reader marks it
+DOSAGE_SLACK, NEAR_CALL = 0.01, 0.2  # of a dosage: beyond 0 and 2 by rounding, and from a whole number
+FEWEST_HOMOZYGOUS = 0.25  # in a population at least half of the calls are
 
 
 def as_float(tile: np.ndarray, missing: int | None, dtype: Any = np.float64) -> np.ndarray:
@@ -16,6 +19,19 @@ def as_float(tile: np.ndarray, missing: int | None, dtype: Any = np.float64) -> 
     if missing is not None:
         result[tile == missing] = np.nan
     return result
+
+
+def are_genotypes(values: np.ndarray) -> np.ndarray:
+    """Marks those of the (columns, rows) floats that are calls or dosages.
+
+    They lie from 0 to 2, and together their values gather at 0 or 2, and at 1, as other data's do not.
+    """
+    bounded = ~((values < -DOSAGE_SLACK) | (values > 2 + DOSAGE_SLACK)).any(axis=1)
+    values = values[bounded][~np.isnan(values[bounded])]
+    nearest = values.round()
+    is_near = np.abs(values - nearest) <= NEAR_CALL
+    carriers, homozygous = is_near[nearest > 0], is_near & (nearest != 1)
+    return bounded & ((values > 1).any() and carriers.mean() > 0.5 and homozygous.mean() > FEWEST_HOMOZYGOUS)
 
 
 def as_genotypes(values: np.ndarray) -> np.ndarray | None:

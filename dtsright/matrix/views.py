@@ -194,6 +194,15 @@ def part_of(matrix: Matrix, rows: np.ndarray | None, columns: np.ndarray | None)
     return Subset(matrix.base, *(new if old is None else old if new is None else old[new] for old, new in pairs))
 
 
+def origin_of(matrix: Matrix) -> tuple[tuple[Matrix, str], np.ndarray]:
+    """A key that is the same for all views of the same rows of one source; and its columns' numbers in that source."""
+    source, rows, columns = (
+        (matrix.base, matrix.rows, matrix.columns) if isinstance(matrix, Subset) else (matrix, None, None)
+    )
+    digest = "" if rows is None else hashlib.sha256(rows.tobytes()).hexdigest()
+    return (source, digest), np.arange(source.shape[1]) if columns is None else columns
+
+
 def _kept_edges(edges: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
     return edges if kept is None else np.unique(np.searchsorted(kept, edges))
 

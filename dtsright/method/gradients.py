@@ -14,6 +14,7 @@ from dtsright.matrix.spans import cut_every, shifted
 from dtsright.matrix.values import MISSING_CALL, as_float
 from dtsright.method.run_products import LONGEST_PACKED_RUN, LONGEST_RUN, PIECE_CELLS, ROUNDING, Runs
 from dtsright.passes.reader import Arrays, Reader, bad_value
+from dtsright.passes.sweep import Sweep
 from dtsright.stats.aggregators import Aggregator
 
 BATCH_CELLS = 2**18  # of products: enough that a call is worth its cost, and still within the cache
@@ -49,7 +50,7 @@ class _State:
 
 
 @dataclass(frozen=True)
-class BlockGradients:
+class BlockGradients(Sweep):
     """Either one probe without limits, giving ``gradient`` and ``loss``, or probes with limits.
 
     The latter give, per column, ``first``: the first iterate, counted through all probes, at which the size of the
@@ -65,13 +66,14 @@ class BlockGradients:
     block: np.ndarray  # this and the rest have one entry for each of ``rows``
     y: np.ndarray
     values: np.ndarray | None  # (active, rows); None where every chunk spans all columns, and so holds them
+    stage: str
 
-    def request_key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[Any, ...]:
         by_row = self.rows, self.block, self.y, self.values
         return type(self).__name__, self.probes, self.family.plain_key(), self.sizes, self.active, *by_row
 
     @property
-    def column_bytes(self) -> int:
+    def column_bytes(self) -> int:  # type: ignore[override]
         scattered = (np.diff(self.block) < 0).any()
         sums = [8 * (self._weight_count(probe) + 1) for probe in self.probes]
         votes = sum(2 * len(probe.coefs) for probe in self.probes)
@@ -95,7 +97,7 @@ class BlockGradients:
             whole = reader.read(rows, slice(0, matrix.shape[1]))
             values, tiles = whole[:, self.active].T, [(state.slab, whole[:, state.slab])]
         else:
-            values, tiles = self.values[:, own], reader.tiles(rows, state.slab)
+            values, tiles = self.values[:, own], ((span, reader.calls(rows, span)) for span in reader.spans(state.slab))
         batches = cache(
             lambda longest: list(self._batches(self.block[own], values, self.y[own], matrix.chunk_shape[1], longest))
         )
@@ -118,7 +120,7 @@ class BlockGradients:
         while later.sums:
             self._add_sums(state, *later.sums.popitem())
 
-    def finish(self, state: _State) -> Arrays:
+    def conclude(self, state: _State) -> Arrays:
         if self.probes[0].limits is None:
             blocks = self.probes[0].blocks
             losses = np.array([state.sums[block, state.slab.start].by_iterate / self.sizes[block] for block in blocks])

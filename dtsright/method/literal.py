@@ -17,9 +17,9 @@ from dtsright.inputs.arrays.vectors import as_numbers
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.history import History
 from dtsright.method.replay import Problem, Replay
-from dtsright.passes.announcement import announce
 from dtsright.passes.checkpoint import digest
-from dtsright.passes.engine import Engine
+from dtsright.passes.context import running
+from dtsright.passes.engine import Engine, FitRecord
 from dtsright.stats.aggregators import Aggregator, as_aggregator, mean
 from dtsright.stats.checks import fraction, positive_number, seed_of, whole_number
 from dtsright.stats.schedule import MIN_BLOCK_ROWS, Schedule, make_schedule, paper_blocks, should_shuffle
@@ -120,16 +120,9 @@ def ts_right(
     schedule = _schedule(table.matrix.shape, phase2_rows, steps, blocks, sparsity, seed)
 
     problem = Problem(y, family, aggregate, schedule, sparsity, step_size, steps[0])
-    with Engine(table.matrix, client, memory_budget) as engine:
-        announce(engine)
-        settings = {
-            "fit": "ts_right",
-            "sparsity": sparsity,
-            "step_size": step_size,
-            "steps": steps,
-            **_signatures(problem),
-        }
-        engine.checkpoint_to(checkpoint, {"y": y, "init": theta, "the blocks": schedule.block}, settings)
+    settings = {"fit": "ts_right", "sparsity": sparsity, "step_size": step_size, "steps": steps, **_signatures(problem)}
+    record = FitRecord(settings, {"y": y, "init": theta, "the blocks": schedule.block})
+    with running(client, memory_budget, checkpoint), Engine(table.matrix, record) as engine:
         history, phase1_coef = _run(engine, problem, theta)
     return TSRightFit(history.theta, phase1_coef, history.frame(), engine.passes, seed is not None, table.names)
 

@@ -13,14 +13,14 @@ from itertools import groupby
 import numpy as np
 
 from dtsright.design.design import Design
-from dtsright.design.working_set import WorkingSet
+from dtsright.design.working_set import SpillingSet
 from dtsright.families.base import Family
-from dtsright.matrix.spans import shifted
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.block_gradient import BlockGradient
 from dtsright.method.gradients import BlockGradients, Probe, derivatives
 from dtsright.passes.engine import Engine
-from dtsright.passes.reader import Arrays
+from dtsright.passes.reader import Arrays, joined
+from dtsright.passes.regions import Gather
 from dtsright.stats.aggregators import Aggregator, median
 from dtsright.stats.sample import Sample
 from dtsright.stats.schedule import Schedule
@@ -66,7 +66,7 @@ class Replay:
         shares = (engine.matrix.share_read(self._span(batch, batch)) for batch in schedule.phase2)
         streams = sum(shares) * (1 if self._self_contained else 2) <= STREAMING_PASSES
         self._ahead = deque([schedule.phase1] * problem.phase1_steps + ([] if streams else list(schedule.phase2)))
-        self._working_set = WorkingSet(engine, self._span(self._ahead[0], self._ahead[-1])) if self._ahead else None
+        self._working_set = SpillingSet(engine, self._span(self._ahead[0], self._ahead[-1])) if self._ahead else None
         self._checked: deque[_Step] = deque()
         self._columns = np.empty(0, np.int64)
         self._priority: np.ndarray | None = None  # of every column, for the next working set
@@ -169,20 +169,14 @@ class Replay:
             self._working_set.clear()  # a refresh reads its columns anew in any case, and the sweep can use the room
         reduction = BlockGradients(
             tuple(probes), problem.family, problem.aggregator, schedule.sizes, active, rows,
-            schedule.block[rows], problem.y[rows], values,
+            schedule.block[rows], problem.y[rows], values, stage,
         )  # fmt: skip
-        return self.engine.sweep(reduction, stage)
+        return joined(self.engine.run(reduction))
 
     def _values(self, columns: np.ndarray, rows: slice) -> np.ndarray:
-        values = np.empty((len(columns), rows.stop - rows.start), self.engine.matrix.dtype)
-        working_set = self._working_set
-        if not len(columns):
-            return values
-        if working_set and working_set.holds(columns, rows):
-            return working_set.values(columns, rows)
-        for group, band, piece in self.engine.gather(columns, rows, "Reading the active columns"):
-            values[group, shifted(band, rows.start)] = piece
-        return values
+        if len(columns) and self._working_set and self._working_set.holds(columns, rows):
+            return self._working_set.values(columns, rows)
+        return Gather("Reading the active columns", columns, rows).array(self.engine)
 
     def _span(self, first: range, last: range) -> slice:
         rows = self.problem.schedule.rows(range(first.start, last.stop))

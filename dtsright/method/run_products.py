@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dtsright.fitting.ranking.scores import MOST_COMPILED
+from dtsright.kernels.genotypes import EXACT_BYTES, Masks, Vectors, repacked
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.packed import Calls, Index
 from dtsright.matrix.spans import as_run, cut_every
-from dtsright.matrix.values import COMPILED_TYPES, as_float, as_one_run
+from dtsright.matrix.values import COMPILED_TYPES, MOST_COMPILED, as_float, as_one_run
 
 PIECE_CELLS = 2**16  # a piece is widened only once it is small enough for the cache
 LONGEST_RUN = 512  # rows; float32 sums of so many are off by at most ROUNDING of their terms' sizes
@@ -41,8 +41,6 @@ class Runs:
         return self._products(tile, matrix, np.float64)
 
     def _packed_products(self, calls: Calls) -> np.ndarray:
-        from dtsright.kernels.genotypes import repacked
-
         index, present, by_run = self._rounded
         calls, vectors = calls.of_rows(index), len(self.weights)
         products = np.empty((len(by_run), vectors + self.rough, calls.variants))
@@ -58,8 +56,6 @@ class Runs:
 
     @cached_property
     def _rounded(self) -> tuple[Index, Any, list[tuple]]:
-        from dtsright.kernels.genotypes import EXACT_BYTES, Masks, Vectors
-
         size, runs = (
             ROUGH_BYTES if self.rough else EXACT_BYTES,
             map(slice, self.edges[:-1].tolist(), self.edges[1:].tolist()),
@@ -72,7 +68,7 @@ class Runs:
             )
             for run in runs
         ]
-        return as_run(self.rows), Masks(np.ones((1, len(self.rows)), bool)), by_run
+        return as_run(self.rows), Masks(len(self.rows)), by_run
 
     def _products(self, tile: np.ndarray, matrix: Matrix, real: type) -> np.ndarray:
         weights: np.ndarray = np.ascontiguousarray(self.weights, real)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dtsright.arguments import DaskClient, Size
 from dtsright.inputs.variants.matching import Match
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.sums import Weights, find, weighted_sums
@@ -36,22 +35,16 @@ class Components:
     def equals(self, other: "Components") -> bool:
         return np.array_equal(self.loadings, other.loadings) and self.features.equals(other.features)
 
-    def coordinates(self, table: LabelledMatrix, client: DaskClient, memory_budget: Size) -> np.ndarray:
-        """(components, rows), as the samples that gave the loadings have them."""
-        return self.placed(table, client, memory_budget, LEAST_OVERLAP)[0]
-
-    def project(self, table: LabelledMatrix, client: DaskClient, memory_budget: Size, least: float) -> np.ndarray:
+    def project(self, table: LabelledMatrix, least: float) -> np.ndarray:
         """On the scale of the first samples. ``least`` can only lower the overlap that is needed.
 
         The very samples that gave the loadings need no correction. Their number, means and variances show who they are.
         """
-        plain, corrected = self.placed(table, client, memory_budget, min(least, LEAST_OVERLAP))
+        plain, corrected = self.placed(table, min(least, LEAST_OVERLAP))
         moments = np.r_[plain.mean(axis=1) / np.sqrt(self.variance), plain.var(axis=1) / self.variance - 1]
         return plain if plain.shape[1] == self.n_samples and (np.abs(moments) < SAME_MOMENTS).all() else corrected
 
-    def placed(
-        self, table: LabelledMatrix, client: DaskClient, memory_budget: Size, least: float
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def placed(self, table: LabelledMatrix, least: float = LEAST_OVERLAP) -> tuple[np.ndarray, np.ndarray]:
         """Least squares on the features that are there, (V V')⁻¹ V x; and the same corrected for new samples.
 
         Those fall short by ``shrinkage``, and by the share of the loadings whose calls they lack.
@@ -64,7 +57,7 @@ class Components:
         # Sums that differ only in what stands for a missing call differ by the mass of those calls.
         every = [Weights(self.features, coefs, match)]
         every += [Weights(self.features.assign(fill=fill), mass[None], match) for fill in (0.0, 1.0)]
-        (sums, at_zero, at_one), (match, *_) = weighted_sums(every, table, client, memory_budget)
+        (sums, at_zero, at_one), (match, *_) = weighted_sums(every, table)
         present = self._require_overlap(match, least)
         if len(match.lost):
             logger.info("The components are projected from %d of their %d features.", present.shape[1], coefs.shape[1])

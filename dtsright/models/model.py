@@ -40,7 +40,7 @@ class Model:
     response_digest: str | None = None
     offset: str | None = None  # if it was fitted with one: the name of its column, or "" from Python
     baseline: pd.DataFrame | None = None  # of a hazard: time and log_cumulative_hazard
-    study: Study | None = None  # if the command fitted it
+    study: Study | None = None  # an older model may have none
     transform: str | None = None  # of the response; the model is on that scale
 
     @property

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from dtsright.arguments import Covariates, DaskClient, PerRow, Size
+from dtsright.arguments import Covariates, PerRow
 from dtsright.inputs.arrays.checks import check_offset
 from dtsright.inputs.arrays.vectors import as_numbers
 from dtsright.matrix.labelled import LabelledMatrix
@@ -17,7 +17,6 @@ from dtsright.models.components import Components
 from dtsright.models.model import Model
 from dtsright.models.overlap import MIN_OVERLAP, report_overlap, require_overlap
 from dtsright.models.sums import Weights, find, weighted_sums
-from dtsright.passes.plan import within_budget
 from dtsright.stats.checks import fraction
 
 GENOTYPE_FIELD = "call_"  # calls, dosages and probabilities stand for each other
@@ -28,8 +27,6 @@ FEWEST_FOR_NO_CALLS = 10  # rows; with fewer, a feature without any value may ju
 class Scoring:
     """How predictions are made."""
 
-    client: DaskClient = None
-    memory_budget: Size = None
     min_overlap: float = MIN_OVERLAP
     owner: str = "the model"  # for an error
 
@@ -83,10 +80,7 @@ def predictions_with_terms(
     for model, (own, outside), score in zip(models.values(), chain([first], terms), scores, strict=True):
         if components := model.components:
             if not (latest and components.equals(latest[0])):
-                latest = (
-                    components,
-                    components.project(table, scoring.client, scoring.memory_budget, scoring.min_overlap),
-                )
+                latest = components, components.project(table, scoring.min_overlap)
             own = np.vstack([own, latest[1]])
         yield np.where(outside, np.nan, model.intercept + model.terms["coef"].to_numpy() @ own + score), own
 
@@ -97,11 +91,10 @@ def genetic_scores(models: Mapping[str, Model], table: LabelledMatrix, scoring: 
     for fitted in {model.variable for model in models.values()}:
         _check_variable(fitted, table.variable)
     for model in models.values():
-        with within_budget(scoring.memory_budget):
-            match = find(model.features, model.named, model.n_features, table, scoring.owner)
+        match = find(model.features, model.named, model.n_features, table, scoring.owner)
         require_overlap(model.features, match, least)
         every.append(Weights(model.features, model.features["coef"].to_numpy()[None], match))
-    sums, matches = weighted_sums(every, table, scoring.client, scoring.memory_budget)
+    sums, matches = weighted_sums(every, table)
     for (name, model), match in zip(models.items(), matches, strict=True):
         if table.matrix.shape[0] >= FEWEST_FOR_NO_CALLS:
             require_overlap(model.features, match, least)

@@ -12,7 +12,7 @@ from dtsright.matrix.views import Heterozygous
 from dtsright.models.overlap import MIN_OVERLAP, report_overlap, require_overlap
 from dtsright.models.prediction import FEWEST_FOR_NO_CALLS, Scoring
 from dtsright.models.sums import Weights, find, weighted_sums
-from dtsright.passes.plan import within_budget
+from dtsright.passes.context import running
 from dtsright.stats.checks import fraction
 
 SPLIT, CURE = "not additive, at a site that is split into rows", "Impute the genotypes"
@@ -38,8 +38,8 @@ class Score:
 
         A missing call stands at the frequency that the file gives, or else at its variant's mean in X.
         """
-        with within_budget(memory_budget):
-            return self.of(as_labelled(X), Scoring(client, memory_budget, min_overlap))
+        with running(client, memory_budget):
+            return self.of(as_labelled(X), Scoring(min_overlap))
 
     def of(self, table: LabelledMatrix, scoring: Scoring) -> np.ndarray:
         if table.features is None or not {"name", "effect_allele"} <= set(table.features):
@@ -52,8 +52,7 @@ class Score:
         split = match.pairs["row"][match.pairs["further"] & (dominance[match.pairs["row"]] != 0)]
         match = match.without(match.pairs["row"].isin(split).to_numpy(), SPLIT)
         require_overlap(variants, match, least, CURE)
-        where = scoring.client, scoring.memory_budget
-        (total,), (found,) = weighted_sums([Weights(variants, variants["coef"].to_numpy()[None], match)], table, *where)
+        (total,), (found,) = weighted_sums([Weights(variants, variants["coef"].to_numpy()[None], match)], table)
         if table.matrix.shape[0] >= FEWEST_FOR_NO_CALLS:
             require_overlap(variants, found, least, CURE)
         report_overlap(variants, found, "")
@@ -62,5 +61,5 @@ class Score:
             pairs = match.pairs[dominance[match.pairs["row"]] != 0].assign(swapped=False)
             means = variants.assign(fill=variants["fill"] * (1 - variants["fill"] / 2))
             weights = Weights(means, dominance[None], replace(match, pairs=pairs))
-            total += weighted_sums([weights], replace(table, matrix=Heterozygous(table.matrix)), *where)[0][0]
+            total += weighted_sums([weights], replace(table, matrix=Heterozygous(table.matrix)))[0][0]
         return total[0] + variants["base"].sum()

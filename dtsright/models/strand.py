@@ -8,7 +8,7 @@ import pandas as pd
 from dtsright.inputs.variants.matching import Match
 from dtsright.inputs.variants.ploidy import count_columns
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.views import Subset
+from dtsright.matrix.views import part_of
 
 UNSETTLED = "A/T or C/G, of unknown strand"
 STRAY_FLIPS = 0.002  # of the other variants: so few are sites with further alleles, and no sign of another strand
@@ -25,7 +25,7 @@ def with_settled_strands(match: Match, fitted: pd.DataFrame, matrix: Matrix) -> 
         return match
     own = pairs[doubtful]
     columns, places = np.unique(own["column"], return_inverse=True)
-    counts = count_columns(Subset(matrix, None, columns), "Settling the strand of A/T and C/G variants")
+    counts = count_columns(part_of(matrix, None, columns), "Settling the strand of A/T and C/G variants")
     copies = np.maximum(2 * counts["present"][places], 1)
     here, then = counts["sum"][places] / copies - 0.5, fitted["fill"].to_numpy()[own["row"]] / 2 - 0.5
     margin = np.maximum(CLEAR_OF_HALF, STANDARD_ERRORS * 0.5 / np.sqrt(copies))

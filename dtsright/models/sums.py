@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dtsright.arguments import DaskClient, Size
 from dtsright.inputs.variants.matching import Match, locate
 from dtsright.inputs.variants.names import listing
 from dtsright.inputs.variants.ploidy import mean_copies
@@ -66,9 +65,7 @@ def _check_ploidy(fitted: pd.DataFrame, copies: np.ndarray, swapped: np.ndarray)
         )
 
 
-def weighted_sums(
-    every: Sequence[Weights], table: LabelledMatrix, client: DaskClient, memory_budget: Size
-) -> tuple[list[np.ndarray], list[Match]]:
+def weighted_sums(every: Sequence[Weights], table: LabelledMatrix) -> tuple[list[np.ndarray], list[Match]]:
     """For each, a (sums, rows) array; and its match, without the features that turned out to have no values."""
     terms = [_terms(weights) for weights in every]
     edges = np.cumsum([0, *(len(weights.coefs) for weights in every)])
@@ -87,8 +84,7 @@ def weighted_sums(
             coefs[sums, place] = weights.coefs[:, own["row"]] * np.where(own["swapped"], -1, 1)
             fills[sums, place] = own["fill"]
         matrix = (table.matrix.counting(int(allele)) if allele else None) or table.matrix
-        # Sending data that is already here to a cluster would cost more than the prediction.
-        with Engine(matrix, client, memory_budget, here=not matrix.portable) as engine:
+        with Engine(matrix) as engine:
             found, has_values = predict(engine, columns, coefs, fills)
         totals += found
         for marks, at, place in zip(empty, chosen, places, strict=True):

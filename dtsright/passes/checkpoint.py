@@ -11,10 +11,11 @@ import logging
 import os
 import sys
 import zipfile
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import groupby
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
@@ -48,16 +49,12 @@ def request_digest(request: Any) -> str:
     return digest(*_flattened(request))
 
 
-@runtime_checkable
-class Keyed(Protocol):
-    """A request that says itself what it depends on."""
-
-    def request_key(self) -> tuple[Any, ...]: ...
-
-
 def _flattened(value: Any) -> Iterator[Any]:
-    """The values in a request. Functions are left out: the checkpoint's settings vouch for those."""
-    if isinstance(value, Keyed):
+    """The values in a request. Functions are left out: the checkpoint's settings vouch for those.
+
+    A dataclass stands for its name and its fields, unless its ``request_key`` says what it depends on.
+    """
+    if hasattr(value, "request_key"):
         value = value.request_key()
     elif dataclasses.is_dataclass(value):
         value = (type(value).__name__, *(getattr(value, field.name) for field in dataclasses.fields(value)))
@@ -96,16 +93,14 @@ class Checkpoint:
     def __init__(self, directory: StrPath, data: dict[str, Any], settings: dict[str, Any]) -> None:
         """``data`` and ``settings`` say which fit this is."""
         self.directory = Path(directory)
-        self.directory.mkdir(parents=True, exist_ok=True)
         text = json.dumps({"format_version": FORMAT_VERSION, "data": data, "settings": settings}, indent=1, default=str)
-        manifest = check_output(self.directory / MANIFEST, force=True)
+        manifest, sweeps = check_output(self.directory / MANIFEST, force=True), [*self.directory.glob("sweep-*.npz")]
         if manifest.exists() and manifest.stat().st_size:
             self._require_same(manifest, json.loads(text))
-            logger.info(
-                "Resuming from %s, which holds %d sweep(s).", directory, len(list(self.directory.glob("sweep-*.npz")))
-            )
+            if "fit" in settings:
+                logger.info("Resuming from %s, which holds %d sweep(s).", directory, len(sweeps))
         else:
-            if any(self.directory.glob("sweep-*.npz")):
+            if sweeps:
                 raise ValueError(
                     f"The checkpoint {directory} has lost its {MANIFEST}. Remove it, or name another directory."
                 )
@@ -151,24 +146,24 @@ class Checkpoint:
         with replacing(self.directory / GAPS) as draft:
             draft.write_text("\n".join(sorted(gaps)), "utf-8")
 
-    def recall(self, request: str, compute: Callable[[], Generator[Arrays, None, None]]) -> Iterator[Arrays]:
-        """The pieces of a sweep's result: from disk, or else computed, and saved once the last has been taken."""
-        path = self.directory / f"sweep-{request}.npz"
-        if _is_whole(path):
-            with np.load(path, allow_pickle=False) as saved:
-                pieces: dict[str, list[str]] = {}
-                for member in saved.files:
-                    pieces.setdefault(member.partition("/")[0], []).append(member)
-                yield from (
-                    {member.partition("/")[2]: saved[member] for member in members} for members in pieces.values()
-                )
-            return
-        with replacing(path) as draft, zipfile.ZipFile(draft, "w") as archive, closing(compute()) as computed:
-            for number, piece in enumerate(computed):
+    def saved(self, request: str) -> Iterator[Arrays] | None:
+        """The pieces of a pass's result, one at a time; or None, if it is not here."""
+        return _pieces(path) if _is_whole(path := self.directory / f"sweep-{request}.npz") else None
+
+    def saving(self, request: str, pieces: Iterable[Arrays]) -> Iterator[Arrays]:
+        """Passes the pieces on, and writes each. They count as saved once the last has been taken."""
+        with replacing(self.directory / f"sweep-{request}.npz") as draft, zipfile.ZipFile(draft, "w") as archive:
+            for number, piece in enumerate(pieces):
                 for name, array in piece.items():
                     with archive.open(f"{number}/{name}.npy", "w", force_zip64=True) as member:
                         np.save(member, array, allow_pickle=False)
                 yield piece
+
+
+def _pieces(path: Path) -> Iterator[Arrays]:
+    with np.load(path, allow_pickle=False) as saved:
+        for _, members in groupby(saved.files, lambda member: member.partition("/")[0]):
+            yield {member.partition("/")[2]: saved[member] for member in members}
 
 
 def _is_whole(path: Path) -> bool:

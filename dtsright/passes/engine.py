@@ -1,377 +1,217 @@
-"""The engine: plans passes over one matrix, runs them, and counts what they read."""
+"""The one way to read X: a ``Pass`` says what its tasks do, and ``Engine.run`` does the rest.
 
+That is threads or Dask, the memory budget, progress, the checkpoint, lost workers, and data that change meanwhile.
+"""
+
+import os
 import sys
 import uuid
-from collections import deque
+import zlib
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dtsright.arguments import DaskClient, Size
+from dtsright.arguments import DaskClient
+from dtsright.execute.executor import Call, Combine, Executor, LostData
 from dtsright.execute.process import tuned_process
-from dtsright.execute.threads import Task, Threads
-from dtsright.execute.tree import FAN_IN, Combine, fold
-from dtsright.files import StrPath
-from dtsright.machine import free_memory
+from dtsright.execute.threads import Threads
+from dtsright.machine import cores, free_memory
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.gaps import warn_of_gaps
-from dtsright.matrix.memory import DenseMatrix
-from dtsright.matrix.packed import packed_span
-from dtsright.matrix.remembered import Remembered
-from dtsright.matrix.spans import chunk_index, span_of
+from dtsright.matrix.packed import Index
+from dtsright.matrix.remembered import remembered
+from dtsright.matrix.spans import chunk_index, cut_at, span_of
 from dtsright.passes.checkpoint import SHAPE, Checkpoint, digest, locked, request_digest
-from dtsright.passes.plan import (
-    SMALLEST_REMOTE_TASK,
-    SMALLEST_TASK,
-    SWEEP_SHARE,
-    Plan,
-    checked_budget,
-    cut_columns,
-    plan_sweep,
-    task_count,
-    usual_budget,
-)
-from dtsright.passes.reader import (
-    Arrays,
-    Job,
-    LostData,
-    Reader,
-    Receipt,
-    Reduction,
-    Stamps,
-    changed,
-    checksum,
-    read_calls,
-    read_columns,
-    reduce_region,
-)
-from dtsright.progress import Progress, count_pass, notebook_bar, report
+from dtsright.passes.context import current
+from dtsright.passes.plan import SWEEP_SHARE, Plan, checked_budget, cut_columns, plan_sweep, task_count
+from dtsright.passes.reader import Job, Reader, Receipt, Stamps, changed
+from dtsright.progress import Progress, notebook_bar, report
 
-if TYPE_CHECKING:
-    from dtsright.execute.cluster import Cluster
-
-Kept = Callable[[int], Any] | None
-Region = tuple[Callable[..., Any], slice, slice]  # work, and the rows and columns that it reads
-ColumnWork = Callable[[slice, slice], Callable[..., Any]]
 RESCATTERS = 5
-MOST_GATHERING_TASKS = 8  # each one's columns are then dealt out to every band of rows, in a task for each
-HEAVY_TASK_CELLS = 2**28  # about half a second of products with dozens of vectors
 REMEMBERED_SHARE = 0.4  # of the budget, for decoded calls
 READER_CHUNKS = 4  # but this many chunks' worth stays for the sweeps
 
 
-class Engine:
-    """Use it as a context manager, for one fit."""
+class Task(NamedTuple):
+    work: Callable[..., Any]  # of a ``Reader``, and then the inputs
+    rows: slice  # that it may read
+    columns: Index
+    inputs: tuple = ()  # in which an executor's handles arrive as their values
+    small: bool = False  # whether its result costs less to hold than to fetch on its own
 
-    def __init__(
-        self, matrix: Matrix, client: DaskClient = None, memory_budget: Size = None, here: bool = False
-    ) -> None:
-        """With ``here``, tasks run in this process even if there is a client."""
-        self.executor = _executor(None, False) if here else _executor(client, "distributed" in sys.modules)
-        memory_budget = usual_budget.get() if memory_budget is None else memory_budget
-        self.budget = checked_budget(memory_budget, self.executor.memory, matrix)  # of a process that reads
-        self.local_budget = free_memory() if memory_budget is None else self.budget
+
+Results = Iterator[tuple[Task, Any]]
+
+
+class Pass:
+    """A reading of X, or of a part of it. The subclasses in this folder each know one way to cut X into tasks."""
+
+    stage: str  # for the progress bar
+    column_bytes = 1  # that a task holds for each of its columns, if that is much
+    combine: Combine | None = None  # makes one result of all tasks', in a tree, on the workers if there are any
+    stays = False  # whether results stay on the workers. Each is then the future of a tuple that starts with it.
+
+    def extent(self, matrix: Matrix) -> tuple[slice, np.ndarray | None]:
+        """The rows that it reads, and the sorted columns, or None for all."""
+        return slice(0, matrix.shape[0]), None
+
+    def key(self) -> Any:
+        """All that its result depends on, beside X, under which a checkpoint files that. With None, it is not saved."""
+
+    def tasks(self, engine: "Engine", plan: Plan) -> list[Task]:
+        raise NotImplementedError
+
+    def finish(self, results: Results) -> Iterator[Any]:
+        """From the tasks' results, in order, the pieces of its own. With a key, each must be a dict of arrays."""
+        return (result for _, result in results)
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """Which fit a checkpoint is of."""
+
+    settings: dict[str, Any]
+    data: dict[str, np.ndarray] = field(default_factory=dict)  # its inputs other than X
+    folder: str = ""  # within the context's checkpoint
+
+
+class Engine:
+    """Runs passes over one matrix, in the current context. Use it as a context manager."""
+
+    def __init__(self, matrix: Matrix, fit: FitRecord | None = None, share: float = 1.0) -> None:
+        """Only a ``fit`` says where it runs, numbers its passes, and repays sending a matrix in memory to a cluster.
+
+        The matrix is this ``share`` of the X by which passes are counted.
+        """
+        self.context, self.source, self._fit, self._share = current(), matrix, fit, share
+        self.executor = _executor(self.context.client) if fit or matrix.portable else Threads(cores(), free_memory())
+        self.budget = checked_budget(
+            self.context.memory_budget, self.executor.memory, matrix
+        )  # of a process that reads
+        self.local_budget = free_memory() if self.context.memory_budget is None else self.budget
         self.matrix = self.executor.adopt(matrix)
         if not self.executor.remote and matrix.packs and not matrix.packed and matrix.is_large:
             room = min(int(REMEMBERED_SHARE * self.budget), self.budget - READER_CHUNKS * matrix.chunk_memory)
-            self.matrix = Remembered(matrix, room)
+            self.matrix = remembered(matrix, self.context.decoded, room)
             self.budget = self.local_budget = self.budget - max(room, 0)
         self.held = 0  # bytes of working set in a process that also reads
-        self.bytes_read = self.sweeps = self._pass = 0
-        self._source = matrix
+        self._bytes_read = self._sweeps = 0
         self._stamps: dict[int, dict[int, int]] = {}  # by a chunk's row and column in the grid
         self._gaps: set[str] = set()
         self._shared_matrix: Any = None  # a future
         self._checkpoint: Checkpoint | None = None
-        self._context = ExitStack()
+        self.cleanup = ExitStack()
 
     def __enter__(self) -> Self:
-        self._context.enter_context(notebook_bar())
-        self._context.enter_context(tuned_process())
-        self._context.enter_context(np.errstate(all="ignore"))  # results are checked for what overflow leaves
+        with self.cleanup as stack:
+            stack.enter_context(notebook_bar())
+            stack.enter_context(tuned_process())
+            if self._fit:
+                self.context.announce(self.executor)
+            if self.context.checkpoint is not None and (self._fit or self.source.portable):
+                self._open_checkpoint(os.fspath(self.context.checkpoint))
+            self.cleanup = stack.pop_all()
         return self
 
     def __exit__(self, error: Any, *_: Any) -> None:
-        self._context.close()
+        self.cleanup.close()
         self._shared_matrix = None
         if error is None:
             warn_of_gaps(self._gaps)
 
-    def at_exit(self, release: Callable[[], None]) -> None:
-        self._context.callback(release)
-
-    @property
-    def cluster(self) -> "Cluster":
-        assert self.executor.remote
-        return cast("Cluster", self.executor)
-
     @property
     def passes(self) -> float:
-        return self._source.passes_spent + self._source.read_cost * self.bytes_read / self.matrix.nbytes
+        source = self.source
+        return self._share * (source.passes_spent + source.read_cost * self._bytes_read / self.matrix.nbytes)
 
     @property
-    def window_room(self) -> int:
-        """Bytes of windows that one task may read at once."""
+    def task_room(self) -> int:
+        """Bytes of X that one task may hold at once."""
         return max(self.budget // (4 * self.executor.threads_per_worker), 1)
 
-    def checkpoint_to(self, directory: StrPath | None, data: dict[str, np.ndarray], settings: dict[str, Any]) -> None:
-        """``data`` has the fit's inputs other than X."""
-        if directory is not None:
-            self._context.enter_context(locked(directory))
-            matrix = self._source
-            about_x: dict[str, Any] = {
-                SHAPE: matrix.shape,
-                "X (its values, or its files' dates)": digest(matrix.identity(), matrix.missing),
-            }
-            if (tags := matrix.tags()) is None:
-                about_x["X (its checksum)"] = self._checksum()
-            elif tags:
-                about_x["X (its ETags)"] = digest(tags)
-            digests = {name: digest(value) for name, value in data.items()}
-            self._checkpoint = Checkpoint(directory, about_x | digests, settings | {"strict": matrix.strict})
-            self._gaps |= self._checkpoint.gaps()
+    def run(self, each: Pass) -> Iterator[Any]:
+        """The pieces of a pass's result, as they come. Few are held at a time, so they can stream into a file."""
+        checkpoint = self._checkpoint
+        request = request_digest(key) if checkpoint and (key := each.key()) is not None else None
+        if checkpoint and request and (saved := checkpoint.saved(request)):
+            self._begin(each)
+            yield from saved
+            return
+        with closing(self._results(each)) as results:
+            pieces = each.finish(results)
+            yield from checkpoint.saving(request, pieces) if checkpoint and request else pieces
 
-    def _checksum(self) -> str:
-        columns = np.arange(self.matrix.shape[1])
-        parts = self.over_columns(
-            columns, lambda group, band: partial(checksum, band, group), "Checking X against the checkpoint"
-        )
-        return str(sum(part for _, _, part in parts))
+    def _begin(self, each: Pass) -> Progress:
+        self._sweeps += 1
+        if not self._fit:
+            return Progress(each.stage, self._sweeps, 0, 0)
+        share = self._share * self.matrix.share_read(*each.extent(self.matrix))
+        return Progress(each.stage, self._sweeps, 0, 0, self.context.number_pass(share), self.executor.place)
 
-    def plan(self, rows: slice, column_bytes: int) -> Plan:
-        self.executor.count_workers()
+    def _results(self, each: Pass) -> Generator[tuple[Task, Any], None, None]:
+        """If a worker dies with its part of a scattered matrix, that is scattered again, and the pass goes on."""
+        plan = self._plan(each)
+        tasks, done = each.tasks(self, plan), 0
+        progress = replace(self._begin(each), total=len(tasks))  # only now, as making the tasks may take a pass too
+        report(progress)
+        for turn in range(RESCATTERS + 1):
+            try:
+                with closing(self._outcomes(each, tasks[done:], plan, progress)) as outcomes:
+                    for result, *receipts in outcomes:
+                        self._record(receipts)
+                        report(replace(progress, done=(done := done + len(receipts))))
+                        yield tasks[done - 1], result
+                return
+            except LostData:
+                if self.source.portable or turn == RESCATTERS:
+                    raise
+                self.matrix = self.executor.adopt(self.source)
+                tasks = tasks if done else each.tasks(self, plan)  # their inputs may have been lost too
+
+    def _outcomes(self, each: Pass, tasks: list[Task], plan: Plan, progress: Progress) -> Generator[tuple, None, None]:
+        """Each is a result, followed by the receipts of the tasks that made it."""
+        executor, calls, lanes = self.executor, self._calls(tasks, plan), plan.lanes
+        if each.combine:
+            combine = partial(_with_receipts, each.combine)
+            yield executor.fetch(
+                executor.reduce(calls, combine, lanes, done=lambda n: report(replace(progress, done=n)))
+            )
+        elif each.stays:
+            handles, receipt_of = executor.submit(calls), itemgetter(1)  # one function for all, so it is pickled once
+            yield from zip(handles, executor.run([(receipt_of, handle) for handle in handles], small=True), strict=True)
+        else:
+            yield from executor.run(calls, lanes, tasks[0].small and executor.remote)
+
+    def _plan(self, each: Pass) -> Plan:
+        matrix, executor, (rows, _) = self.matrix, self.executor, each.extent(self.matrix)
+        executor.count_workers()
+        size = matrix.nbytes * (rows.stop - rows.start) // matrix.shape[0]
+        tasks = task_count(size, executor.threads, executor.remote, matrix.packed)
+        if getattr(matrix, "futures", None):  # a task holds all its persisted chunks at once
+            tasks = max(tasks, size * executor.threads_per_worker // (self.budget // 4))
         room = int(SWEEP_SHARE * self.budget) - self.held
-        return plan_sweep(
-            self.matrix, rows, column_bytes, room, self.executor.threads_per_worker, self._task_count(rows)
-        )
+        return plan_sweep(matrix, rows, each.column_bytes, room, executor.threads_per_worker, tasks)
 
-    def sweep(self, reduction: Reduction, stage: str) -> Arrays:
-        self.begin(self.matrix.share_read(reduction.rows))
-        slabs = list(self.recall(reduction, partial(self._sweep, reduction, stage)))
-        return {name: np.concatenate([slab[name] for slab in slabs], axis=-1) for name in slabs[0]}
-
-    def gather(
-        self, columns: np.ndarray, rows: slice, stage: str, packed: bool = False
-    ) -> Iterator[tuple[slice, slice, np.ndarray]]:
-        """Read sorted ``columns`` in pieces: yields positions in ``columns``, rows, and a (columns, rows) array.
-
-        If ``packed``, the rows are all of them, and what is yielded are bytes of calls, and their positions.
-        """
-        self.begin(self.matrix.share_read(rows, columns))
-        request = (columns, rows, "packed") if packed else (columns, rows)
-        for piece in self.recall(request, partial(self._gather, columns, rows, stage, packed)):
-            first, last, top, bottom = piece["place"].tolist()
-            yield slice(first, last), slice(top, bottom), piece["values"]
-
-    def gather_on_workers(
-        self, columns: np.ndarray, rows: slice, stage: str, packed: bool
-    ) -> list[tuple[slice, slice, Any]]:
-        """Like ``gather``, but with futures of each array and its receipt."""
-        places, regions = self._gathering(columns, rows, packed)
-        futures = self.keep(regions, rows, self.matrix.share_read(rows, columns), stage)
-        return [(*place, future) for place, future in zip(places, futures, strict=True)]
-
-    def begin(self, share: float) -> None:
-        """Count a sweep that reads this share of X, even if a checkpoint has its result."""
-        self.sweeps += 1
-        self._pass = count_pass(share)
-
-    def recall(self, request: Any, compute: Callable[[], Generator[Arrays, None, None]]) -> Iterator[Arrays]:
-        """From the checkpoint, if it has the answer to this request."""
-        return self._checkpoint.recall(request_digest(request), compute) if self._checkpoint else compute()
-
-    def _sweep(self, reduction: Reduction, stage: str) -> Generator[Arrays, None, None]:
-        plan = self.plan(reduction.rows, reduction.column_bytes)
-        whole = len(plan.bands) == 1  # then a task sees all rows of its slab, and finishes it inside the cluster
-        parts = [reduction.for_rows(band) for band in plan.bands]
-        regions = [(partial(_reduce_part, band, slab, whole), band, slab) for slab in plan.slabs for band in plan.bands]
-        if len(plan.slabs) > 1:
-            parts = list(map(self.executor.share, parts))
-        else:  # each is for one task
-            regions = [(partial(work, part=part), *rest) for part, (work, *rest) in zip(parts, regions, strict=True)]  # type: ignore[misc]
-        kept = (lambda number: parts[number % len(parts)]) if len(plan.slabs) > 1 else None
-        with closing(self._run(regions, plan, stage, kept, small=whole)) as results:
-            for state in results:
-                for _ in plan.bands[1:]:
-                    reduction.merge(state, next(results))
-                yield state if whole else reduction.finish(state)
-
-    def _gathering(
-        self, columns: np.ndarray, rows: slice, packed: bool
-    ) -> tuple[list[tuple[slice, slice]], list[Region]]:
-        size = len(columns) * (rows.stop - rows.start) * self.matrix.dtype.itemsize // (4 if packed else 1)
-        tasks = self._task_count(rows)
-        most = self.plan(rows, 1).tile_bytes
-        if self.matrix.by_column:  # then it reads no more than it gives
-            smallest = SMALLEST_REMOTE_TASK if self.matrix.packed and self.executor.remote else SMALLEST_TASK
-            tasks = min(tasks, MOST_GATHERING_TASKS, size // smallest + 1)
-            most = self.window_room // 2 if self.executor.remote else most
-        places = cut_columns(self.matrix, columns, rows, max(tasks, size // max(most, 1)))
-        if not packed:
-            return places, [self.column_region(columns[group], band) for group, band in places]
-        regions: list[Region] = [
-            (partial(read_calls, columns[group]), rows, span_of(columns[group])) for group, _ in places
-        ]
-        return [(group, packed_span(rows)) for group, _ in places], regions
-
-    def _gather(self, columns: np.ndarray, rows: slice, stage: str, packed: bool) -> Generator[Arrays, None, None]:
-        places, regions = self._gathering(columns, rows, packed)
-        with closing(self._run(regions, self.plan(rows, 1), stage)) as results:
-            for values, (group, band) in zip(results, places, strict=True):
-                yield {"place": np.array([group.start, group.stop, band.start, band.stop]), "values": values}
-
-    def over_columns(
-        self, columns: np.ndarray, work: ColumnWork, stage: str, shared: Any = None, also: np.ndarray | None = None
-    ) -> Iterator[tuple[slice, slice, Any]]:
-        """Run ``work(positions in columns, rows)``'s task on each region of sorted ``columns``. Yields all three.
-
-        With something ``shared``, which is sent once, the work is heavy, and each task gets that after its reader.
-        A task may read the columns ``also``, wherever they are.
-        """
-        rows = slice(0, self.matrix.shape[0])
-        self.begin(self.matrix.share_read(rows, columns))
-        tasks = self._task_count(rows)
-        if shared is not None:
-            tasks, shared = max(tasks, len(columns) * rows.stop // HEAVY_TASK_CELLS), self.executor.share(shared)
-        places = cut_columns(self.matrix, columns, rows, tasks)
-        regions = [
-            (work(group, band), band, span_of(columns[group] if also is None else np.r_[columns[group], also]))
-            for group, band in places
-        ]
-        with closing(
-            self._run(regions, self.plan(rows, 1), stage, None if shared is None else lambda _: shared)
-        ) as results:
-            for result, (group, band) in zip(results, places, strict=True):
-                yield group, band, result
-
-    def copy_of(self, columns: np.ndarray, stage: str) -> Matrix:
-        """These sorted columns, in this process's memory."""
-        values = np.empty((len(columns), self.matrix.shape[0]), self.matrix.dtype)
-        for group, band, piece in self.gather(columns, slice(0, values.shape[1]), stage):
-            values[group, band] = piece
-        held = DenseMatrix(values.T)
-        held.missing, held.by_column = self.matrix.missing, self.matrix.by_column
-        return held
-
-    def keep(self, regions: Sequence[Region], rows: slice, share: float, stage: str, kept: Kept = None) -> list[Any]:
-        """Futures of results that stay on the workers, each with its receipt. Dask makes a lost one again."""
-        self.begin(share)
-        futures = self.cluster.submit(self._tasks(regions, self.plan(rows, 1), kept))
-        report(Progress(stage, self.sweeps, 0, len(regions), self._pass))
-        receipt_of = itemgetter(1)  # one function for all, so that it is pickled once
-        for done, receipt in enumerate(self.cluster.run_small([(receipt_of, future) for future in futures]), 1):
-            self._record(receipt)
-            report(Progress(stage, self.sweeps, done, len(regions), self._pass))
-        return futures
-
-    def column_region(self, columns: np.ndarray, band: slice) -> Region:
-        return partial(read_columns, band, columns), band, slice(int(columns[0]), int(columns[-1]) + 1)
-
-    def _tasks(self, regions: Sequence[Region], plan: Plan, kept: Kept, first: int = 0) -> list[Task]:
-        sweep = uuid.uuid4().hex
-        tasks: list[Task] = []
-        for number, (work, rows, columns) in enumerate(regions[first:], first):
-            job = Job(work, self._stamps_in(rows, columns), plan.tile_bytes, sweep, plan.lanes)
-            tasks.append((job, [*self._part(rows, columns), *([kept(number)] if kept else [])]))
-        return tasks
+    def _calls(self, tasks: Sequence[Task], plan: Plan) -> list[Call]:
+        sweep, calls = uuid.uuid4().hex, list[Call]()
+        for work, rows, columns, inputs, _ in tasks:
+            job = Job(work, self._stamps_in(rows, span_of(columns)), plan.tile_bytes, sweep, plan.lanes)
+            calls.append((job, [*self._part(rows, span_of(columns)), *inputs]))
+        return calls
 
     def _part(self, rows: slice, columns: slice) -> tuple[Any, dict[Any, Any]]:
-        """Every task on a file of variants needs the same list of samples, so that goes once."""
+        """What a task needs of the matrix. On a file of variants all need the same samples, so those go once."""
         if not (self.executor.remote and self.matrix.by_column):
             return self.matrix.part(rows, columns)
         if self._shared_matrix is None:
             whole, _ = self.matrix.part(*(slice(0, size) for size in self.matrix.shape))
-            self._shared_matrix = self.cluster.share(whole)
+            self._shared_matrix = self.executor.share(whole)
         return self._shared_matrix, {}
-
-    def _record(self, receipt: Receipt) -> None:
-        self.bytes_read += receipt.bytes_read
-        if not receipt.gaps <= self._gaps:
-            self._gaps |= receipt.gaps
-            if self._checkpoint:
-                self._checkpoint.save_gaps(self._gaps)
-        for (i, j), stamp in receipt.stamps.items():
-            if self._stamps.setdefault(i, {}).setdefault(j, stamp) != stamp:
-                raise changed((i, j))
-
-    def run(
-        self, regions: Sequence[Region], stage: str, kept: Kept = None, on_loss: Callable[[], None] | None = None
-    ) -> Iterator[Any]:
-        """Each region's result, in order. Its work also gets ``kept(its number)``, if there is that function."""
-        return self._run(regions, self.plan(slice(0, self.matrix.shape[0]), 1), stage, kept, on_loss)
-
-    def reduce(
-        self,
-        regions: Sequence[Region],
-        stage: str,
-        combine: Combine,
-        kept: Kept,
-        on_loss: Callable[[], None] | None = None,
-    ) -> Any:
-        """Like ``run``, but the results are combined in a tree, on the workers if there are any."""
-        if not self.executor.remote:
-            return fold(self.run(regions, stage, kept), combine)
-        plan, rescatters, both = self.plan(slice(0, self.matrix.shape[0]), 1), 0, partial(_with_receipts, combine)
-        while True:
-            try:
-                report(Progress(stage, self.sweeps, 0, len(regions), self._pass))
-                futures = deque(self.cluster.combined(self._tasks(regions, plan, kept), both))
-                root = self.cluster.tree(list(futures), both)
-                for done in range(FAN_IN, len(regions) + FAN_IN, FAN_IN):
-                    self.cluster.wait(futures.popleft())
-                    report(Progress(stage, self.sweeps, min(done, len(regions)), len(regions), self._pass))
-                result, *receipts = self.cluster.fetch(root)
-            except LostData:
-                self._scatter_again(rescatters := rescatters + 1, on_loss)
-                continue
-            for receipt in receipts:
-                self._record(receipt)
-            return result
-
-    def _scatter_again(self, turn: int, on_loss: Callable[[], None] | None) -> None:
-        """While a loss is being handled."""
-        if self._source.portable or turn > RESCATTERS:
-            raise
-        self.matrix = self.executor.adopt(self._source)
-        if on_loss:
-            on_loss()
-
-    def _run(
-        self,
-        regions: Sequence[Region],
-        plan: Plan,
-        stage: str,
-        kept: Kept = None,
-        on_loss: Callable[[], None] | None = None,
-        small: bool = False,
-    ) -> Generator[Any, None, None]:
-        done = rescatters = 0
-        report(Progress(stage, self.sweeps, done, len(regions), self._pass))
-        while done < len(regions):
-            try:
-                tasks = self._tasks(regions, plan, kept, done)
-                bundled = small and self.executor.remote and len(tasks) > FAN_IN
-                with closing(
-                    self.cluster.run_small(tasks) if bundled else self.executor.run(tasks, plan.lanes)
-                ) as results:
-                    for result, receipt in results:
-                        self._record(receipt)
-                        done += 1
-                        report(Progress(stage, self.sweeps, done, len(regions), self._pass))
-                        yield result
-            except LostData:
-                self._scatter_again(rescatters := rescatters + 1, on_loss)
-
-    def _task_count(self, rows: slice) -> int:
-        size = self.matrix.nbytes * (rows.stop - rows.start) // self.matrix.shape[0]
-        tasks = task_count(size, self.executor.threads, self.executor.remote, self.matrix.packed)
-        if getattr(self.matrix, "futures", None):  # a task holds all its persisted chunks at once
-            tasks = max(tasks, size * self.executor.threads_per_worker // (self.budget // 4))
-        return tasks
 
     def _stamps_in(self, rows: slice, columns: slice) -> Stamps:
         down, across = (
@@ -380,19 +220,65 @@ class Engine:
         )
         return {(i, j): known[j] for i in down if (known := self._stamps.get(i)) for j in across if j in known}
 
+    def _record(self, receipts: list[Receipt]) -> None:
+        for receipt in receipts:
+            self._bytes_read += receipt.bytes_read
+            if not receipt.gaps <= self._gaps:
+                self._gaps |= receipt.gaps
+                if self._checkpoint:
+                    self._checkpoint.save_gaps(self._gaps)
+            for (i, j), stamp in receipt.stamps.items():
+                if self._stamps.setdefault(i, {}).setdefault(j, stamp) != stamp:
+                    raise changed((i, j))
 
-def _reduce_part(band: slice, slab: slice, finish: bool, reader: Reader, part: Reduction) -> Any:
-    return reduce_region(part, band, slab, finish, reader)
+    def _open_checkpoint(self, directory: str) -> None:
+        """Passes that are no fit's, such as a filter's or a holdout's, are filed under the identity of their matrix."""
+        matrix, tags = self.source, self.source.tags()
+        if tags is None and not self._fit:  # the checksum would cost as much as the pass
+            return
+        about = {SHAPE: matrix.shape, "X (its values, or its files' dates)": digest(matrix.identity(), matrix.missing)}
+        about |= {"X (its ETags)": digest(tags)} if tags else {}
+        fit = self._fit or FitRecord({}, folder=os.path.join("other", digest(about, matrix.strict)))
+        self.cleanup.enter_context(
+            locked(directory := os.path.join(directory, fit.folder) if fit.folder else directory)
+        )
+        if tags is None:
+            about["X (its checksum)"] = str(sum(self.run(_Checksum())))
+        about |= {name: digest(value) for name, value in fit.data.items()}
+        self._checkpoint = Checkpoint(directory, about, fit.settings | {"strict": matrix.strict})
+        self._gaps |= self._checkpoint.gaps()
 
 
-def _with_receipts(combine: Combine, results: list[tuple]) -> tuple:
-    """Each is a result, followed by its receipts."""
-    return combine([result[0] for result in results]), *(receipt for result in results for receipt in result[1:])
+class _Checksum(Pass):
+    """A sum over the chunks, so that it is the same however they fall to tasks."""
+
+    stage = "Checking X against the checkpoint"
+
+    def tasks(self, engine: Engine, plan: Plan) -> list[Task]:
+        height, width = engine.matrix.shape
+        places = cut_columns(engine.matrix, np.arange(width), slice(0, height), plan.tasks)
+        return [Task(partial(self._sum, band, slab), band, slab) for slab, band in places]
+
+    @staticmethod
+    def _sum(band: slice, slab: slice, reader: Reader) -> int:
+        down, across = map(cut_at, (band, slab), reader.matrix.edges)
+        return sum(
+            zlib.crc32(
+                np.ascontiguousarray(reader.read(rows, run)).data, zlib.crc32(b"%d %d" % (rows.start, run.start))
+            )
+            for rows in down
+            for run in across
+        )
 
 
-def _executor(client: DaskClient, may_be_active: bool) -> "Threads | Cluster":
-    if client is None and not may_be_active:  # Dask takes half a second to import
-        return Threads()
-    from dtsright.execute.cluster import Cluster, find_client
+def _with_receipts(combine: Combine, outcomes: list[tuple]) -> tuple:
+    return combine([result for result, *_ in outcomes]), *(receipt for _, *receipts in outcomes for receipt in receipts)
 
-    return Threads() if (client := find_client(client)) is None else Cluster(client)
+
+def _executor(client: DaskClient) -> Executor:
+    if client is not None or "distributed" in sys.modules:  # Dask takes half a second to import
+        from dtsright.execute.cluster import Cluster, find_client
+
+        if (client := find_client(client)) is not None:
+            return Cluster(client)
+    return Threads(cores(), free_memory())

@@ -1,8 +1,5 @@
 """Cutting a sweep into a few tasks that fit the memory budget."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,31 +15,18 @@ SMALLEST_TASK = 8 * 2**20  # bytes of X; below this, threads cost more than they
 SMALLEST_REMOTE_TASK = 2**27  # as stored; sending one costs several ms, in the one scheduler
 LARGEST_TASK = 2**31  # so that workers that join during a long sweep find tasks to take
 SCRATCH_BYTES = 2**16
-FEWEST_SLABS, MOST_SLAB_WINDOWS = 20, 200  # a task holds a slab's summaries, 26 MB at the most
-DISPATCH_CELLS = 2**23  # a pass over so many takes as long as the scheduler takes for a task
 CLUSTER_CELLS = 2**33  # about twenty seconds of decoding
-
-usual_budget: ContextVar[Size] = ContextVar("memory_budget", default=None)
 
 
 @dataclass(frozen=True)
 class Plan:
     """One task for each band of rows in each slab of columns."""
 
+    tasks: int  # that suit the size of X and the threads; a pass that cuts X its own way should have about as many
     bands: list[slice]
     slabs: list[slice]
     lanes: int  # tasks that one process may run at once
     tile_bytes: int
-
-
-@contextmanager
-def within_budget(memory_budget: Size) -> Iterator[None]:
-    """For the passes in it that are given no budget, such as those of filters and diagnostics."""
-    token = usual_budget.set(usual_budget.get() if memory_budget is None else memory_budget)
-    try:
-        yield
-    finally:
-        usual_budget.reset(token)
 
 
 def checked_budget(memory_budget: Size, default: int, matrix: Matrix) -> int:
@@ -88,11 +72,13 @@ def plan_sweep(matrix: Matrix, rows: slice, column_bytes: int, room: int, lanes:
     width = widest(lanes, lanes + 1 + (lanes > 1))
     if width < chunk_width:
         width = max(widest(1, 1), room // (4 * column_bytes), 1)
-        return Plan([rows], _slabs(matrix.edges[1], width), 1, min(TILE_BYTES, room // 8))
+        return Plan(tasks, [rows], _slabs(matrix.edges[1], width), 1, min(TILE_BYTES, room // 8))
     if len(matrix.edges[1]) > tasks or (len(matrix.edges[0]) <= tasks and not matrix.divisible):
         width = min(width, chunk_width * -(-(len(matrix.edges[1]) - 1) // tasks))
     slabs = _slabs(matrix.edges[1], width)
-    return Plan(split_rows(matrix, rows, tasks // len(slabs)), slabs, lanes, min(TILE_BYTES, room // (4 * lanes)))
+    return Plan(
+        tasks, split_rows(matrix, rows, tasks // len(slabs)), slabs, lanes, min(TILE_BYTES, room // (4 * lanes))
+    )
 
 
 def split_rows(matrix: Matrix, rows: slice, count: int) -> list[slice]:

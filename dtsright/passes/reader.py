@@ -1,47 +1,25 @@
-"""What a task does, on a thread or on a Dask worker alike."""
+"""How a task reads X, on a thread or on a Dask worker alike."""
 
 import threading
 import weakref
-import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol, Self, cast
+from functools import reduce
+from typing import Any, cast
 
 import numpy as np
 
-from dtsright.execute.process import tuned_process
+from dtsright.kernels.columns import Columns, DenseColumns, PackedColumns
+from dtsright.kernels.genotypes import alike, repacked
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.packed import Calls, Genotypes, Index, packed_span, side_by_side
 from dtsright.matrix.spans import chunk_index, cut_at, cut_every, shifted, span_of
 
 REPACKED_CHUNKS = 16  # at once, as the plan for that costs as much as ten variants
+VARIANTS_AT_ONCE = 256  # of packed calls, as turning their totals into floats costs as much as adding 30 variants
 
 Arrays = dict[str, np.ndarray]
 Stamps = dict[tuple[int, int], int]  # by a chunk's place in the grid
-
-
-class Reduction(Protocol):
-    """A sweep as data: a step per tile, a merge across rows, and a finish per slab of columns."""
-
-    @property
-    def rows(self) -> slice:
-        """The rows of X that it needs."""
-
-    @property
-    def column_bytes(self) -> int:
-        """The size of the state, per column."""
-
-    def for_rows(self, rows: slice) -> Self:
-        """A copy that carries only what these rows need."""
-
-    def start(self, slab: slice) -> Any: ...
-
-    def add(self, state: Any, reader: "Reader", rows: slice) -> None: ...
-
-    def merge(self, state: Any, later: Any) -> None: ...
-
-    def finish(self, state: Any) -> Arrays:
-        """Results for the slab. Those of all slabs are joined along their last axis."""
 
 
 @dataclass
@@ -53,9 +31,24 @@ class Reader:
     stamps: Stamps  # of the chunks verified so far
     bytes_read: int = 0
 
-    def tiles(self, rows: slice, slab: slice) -> Iterator[tuple[slice, Calls | np.ndarray]]:
-        for columns in self.spans(slab):
-            yield columns, self.calls(rows, columns)
+    def tiles(self, band: slice, columns: Index) -> Iterator[tuple[slice, slice, Columns]]:
+        """A band of the sorted ``columns``, in parts: rows, positions in ``columns``, and their exact values."""
+        index = np.r_[columns]
+        for rows in self.matrix.row_tiles(band, self.tile_bytes):
+            pending: list[Calls] = []
+            first = 0
+            for group in self.groups(index, self.matrix.is_large):
+                tile = self.calls(rows, shifted(group, -columns.start) if isinstance(columns, slice) else index[group])
+                if pending and not (isinstance(tile, Calls) and group.stop - first <= VARIANTS_AT_ONCE):
+                    yield rows, slice(first, group.start), PackedColumns(pending)
+                    pending, first = [], group.start
+                if isinstance(tile, Calls):
+                    pending.append(tile)
+                else:
+                    yield rows, group, DenseColumns(_finite(tile.T, rows, index[group]), self.matrix.missing)
+                    first = group.stop
+            if pending:
+                yield rows, slice(first, len(index)), PackedColumns(pending)
 
     def spans(self, slab: slice) -> list[slice]:
         """The runs of columns in which to ask for ``calls`` or ``compact``."""
@@ -113,7 +106,7 @@ class Receipt:
 
 @dataclass(frozen=True)
 class Job:
-    """A task's work. It is called with the matrix, that matrix's inputs, and what was kept for it."""
+    """A task's work, with a reader. It is called with the matrix, that matrix's inputs, and the task's."""
 
     work: Callable[..., Any]
     stamps: Stamps
@@ -122,21 +115,14 @@ class Job:
     lanes: int
 
     def __call__(self, argument: list[Any]) -> tuple[Any, Receipt]:
-        matrix, inputs, *kept = argument
+        matrix, inputs, *own = argument
         reader = Reader(matrix.bind(inputs), self.tile_bytes, dict(self.stamps))
         reader.matrix.check_source()
-        with _lanes_of(self.sweep, self.lanes), tuned_process(), np.errstate(all="ignore"):
-            result = self.work(reader, *kept)
+        with _lanes_of(self.sweep, self.lanes):
+            result = self.work(reader, *own)
         return result, Receipt(
             dict(reader.stamps.items() - self.stamps.items()), set(reader.matrix.gaps), reader.bytes_read
         )
-
-
-def reduce_region(reduction: Reduction, band: slice, slab: slice, finish: bool, reader: Reader) -> Any:
-    state = reduction.start(slab)
-    for rows in reader.matrix.row_tiles(band, reader.tile_bytes):
-        reduction.add(state, reader, rows)
-    return reduction.finish(state) if finish else state
 
 
 def read_columns(band: slice, columns: np.ndarray, reader: Reader) -> np.ndarray:
@@ -147,16 +133,18 @@ def read_columns(band: slice, columns: np.ndarray, reader: Reader) -> np.ndarray
     for rows in matrix.row_tiles(band, reader.tile_bytes):
         for group in groups:
             result[group, shifted(rows, band.start)] = reader.take(rows, columns[group]).T
-    if result.dtype.kind == "f" and np.isinf(result).any():
-        column, row = np.argwhere(np.isinf(result))[0]
-        raise bad_value(np.inf, band.start + row, columns[column])
-    return result
+    return _finite(result, band, columns)
+
+
+def _finite(values: np.ndarray, rows: slice, columns: np.ndarray) -> np.ndarray:
+    if values.dtype.kind == "f" and np.isinf(values).any():
+        column, row = np.argwhere(np.isinf(values))[0]
+        raise bad_value(np.inf, rows.start + row, columns[column])
+    return values
 
 
 def read_calls(columns: np.ndarray, reader: Reader) -> np.ndarray:
     """The codes of all rows of the sorted ``columns``, from a matrix that has ``only_calls``."""
-    from dtsright.kernels.genotypes import alike, repacked
-
     rows, groups = slice(0, reader.matrix.shape[0]), reader.groups(columns)
     result = np.empty((len(columns), packed_span(rows).stop), np.uint8)
     for run in cut_every(slice(0, len(groups)), REPACKED_CHUNKS):
@@ -167,16 +155,13 @@ def read_calls(columns: np.ndarray, reader: Reader) -> np.ndarray:
     return result
 
 
-def checksum(band: slice, slab: slice, reader: Reader) -> int:
-    """A sum over the chunks, so that it is the same however they fall to tasks."""
-    matrix = reader.matrix
-    return sum(
-        zlib.crc32(
-            np.ascontiguousarray(reader.read(rows, columns)).data, zlib.crc32(b"%d %d" % (rows.start, columns.start))
-        )
-        for rows in cut_at(band, matrix.edges[0])
-        for columns in cut_at(slab, matrix.edges[1])
-    )
+def joined(pieces: Iterable[Arrays], summed: Collection[str] = ()) -> Arrays:
+    """Each array of all pieces, joined along its last axis; or if it is among the ``summed``, added up."""
+    pieces = list(pieces)
+    parts = {name: [piece[name] for piece in pieces] for name in pieces[0]}
+    return {
+        name: reduce(np.add, own) if name in summed else np.concatenate(own, axis=-1) for name, own in parts.items()
+    }
 
 
 def changed(chunk: tuple[int, int]) -> OSError:
@@ -203,7 +188,3 @@ def _lanes_of(sweep: str, lanes: int) -> threading.Semaphore:
     """Keeps a worker with many threads inside the budget."""
     with _lock:
         return _lanes.setdefault(sweep, threading.Semaphore(lanes))
-
-
-class LostData(ConnectionError):
-    """Scattered or persisted data died with a worker."""

@@ -18,6 +18,14 @@ class Scaling:
     scale: np.ndarray
     fill: np.ndarray
 
+    @classmethod
+    def about(cls, centre: np.ndarray, fill: np.ndarray | None = None) -> "Scaling":
+        """In the data's own units. By default a missing x stands at the centre."""
+        return cls(centre, np.ones(len(centre)), centre if fill is None else fill)
+
+    def take(self, index: np.ndarray | slice) -> "Scaling":
+        return Scaling(self.centre[index], self.scale[index], self.fill[index])
+
 
 @dataclass(frozen=True)
 class Piece:

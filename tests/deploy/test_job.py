@@ -117,7 +117,7 @@ def test_a_volume_that_cannot_be_written_is_final():
 
 @pytest.mark.parametrize("error", [ConnectionError("lost"), TimeoutError("no worker"), MemoryError()], ids=repr)
 def test_a_passing_fault_counts_unless_the_try_got_further(error):
-    assert "Another try may get past" in broken(Engine, "begin", error, "a", ONE, 1)
+    assert "Another try may get past" in broken(Engine, "_results", error, "a", ONE, 1)
     broken(JobFolder, "finish", error, "a", ONE, INTERRUPTED)
     broken(JobFolder, "finish", error, "a", ONE, 1)
     assert "Resuming from" in attempt("a", ONE)

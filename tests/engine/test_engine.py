@@ -16,6 +16,7 @@ from dtsright.fitting.sparse import screening
 from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.passes.engine import Engine
 from dtsright.passes.plan import plan_sweep
+from dtsright.passes.reader import joined
 from dtsright.progress import reporting_to
 
 
@@ -31,6 +32,7 @@ def reference_scores(X, used, residuals, centre):
 @pytest.mark.parametrize("kind", ["float32", "genotypes", "small integers"])
 def test_scores(kind, order, compiled, tmp_path, monkeypatch):
     monkeypatch.setattr("dtsright.matrix.base.LARGE_CELLS", 0 if compiled else np.inf)
+    monkeypatch.setattr("dtsright.passes.engine.task_count", lambda *_: 6)  # so that partial sums are merged
     rng = np.random.default_rng(0)
     gaps = rng.random((3003, 70)) < 0.05
     if kind == "float32":
@@ -44,8 +46,7 @@ def test_scores(kind, order, compiled, tmp_path, monkeypatch):
     source = as_zarr(tmp_path, stored, (1200, 40), compressors=None, zarr_format=2, order=order, attributes=attributes)
     for centre in (True, False):
         with Engine(as_labelled(source).matrix) as engine:
-            engine._task_count = lambda rows: 6  # so that partial sums are merged
-            found = engine.sweep(Scores(slice(0, 3003), used, residuals, masks, np.zeros(3, bool), 70, centre), "")
+            found = joined(engine.run(Scores(slice(0, 3003), used, residuals, masks, np.zeros(3, bool), 70, centre)))
         scores = np.take_along_axis(found["scores"], np.argsort(found["columns"]), axis=1)
         expected = [
             reference_scores(values, used[m], r[None], centre)[0] for m, r in zip(masks, residuals, strict=True)

@@ -17,7 +17,7 @@ import dtsright
 from dtsright import TSRightRegressor
 from dtsright.execute.cluster import Cluster
 from dtsright.execute.sealed import seal
-from dtsright.execute.tree import fold
+from dtsright.execute.threads import Threads
 from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.matrix.views import Subset
 
@@ -42,9 +42,8 @@ def traffic(monkeypatch):
 
 @pytest.mark.parametrize("count", [1, 8, 9, 70])
 def test_the_tree_is_the_same_on_workers(count, client):
-    cluster = Cluster(client)
-    level = cluster.combined([(abs, -at) for at in range(count)], tuple)
-    assert cluster.fetch(cluster.tree(level, tuple)) == fold(range(count), tuple)
+    cluster, calls = Cluster(client), [(abs, -at) for at in range(count)]
+    assert cluster.fetch(cluster.reduce(calls, tuple)) == Threads().reduce(calls, tuple)
 
 
 @pytest.mark.parametrize("how", ["default", "polygenic", "many"])
@@ -122,7 +121,7 @@ def test_a_dask_array_over_a_source_that_pickle_cannot_send(client, tmp_path):
 def test_a_large_function_is_sent_once(client, traffic):
     table = np.arange(1e6)
     work = partial(np.take, table)
-    assert list(Cluster(client).run_small([(work, at) for at in range(25)])) == list(range(25))
+    assert list(Cluster(client).run([(work, at) for at in range(25)], small=True)) == list(range(25))
     assert traffic["out"] < 1.1 * table.nbytes
 
 
@@ -133,6 +132,6 @@ def test_tasks_with_one_number_run_on_one_worker(client):
 
 
 def test_a_fault_among_small_results_is_raised(client):
-    results = Cluster(client).run_small([(int, "x" if at == 20 else at) for at in range(30)])
+    results = Cluster(client).run([(int, "x" if at == 20 else at) for at in range(30)], small=True)
     with pytest.raises(ValueError, match="invalid literal"):
         list(results)

@@ -13,7 +13,7 @@ from dtsright.stats.grouped import Grouped, joint_covariance
 
 
 def in_groups(monkeypatch, columns=24):
-    monkeypatch.setattr("dtsright.fitting.workspace.FEW_ROWS", 0)
+    monkeypatch.setattr("dtsright.fitting.workspace.CHANCE_ROWS", 0)
     monkeypatch.setattr("dtsright.fitting.workspace.ONE_GROUP_CELLS", 1)
     monkeypatch.setattr(linkage, "GROUP_COLUMNS", columns)
     monkeypatch.setattr(linkage, "MOST_WEAK", 2 * columns)
@@ -115,7 +115,7 @@ def test_more_workers_share_out_the_groups_and_change_no_digit(estimator, client
     monkeypatch.setattr("dtsright.design.working_set.BUSY_COLUMNS", 0)
     monkeypatch.setattr("dtsright.design.working_set.BUSY_CELLS", 0)
     expected = estimator(client=client).fit(X, y, covariates=age).summary()
-    monkeypatch.setattr("dtsright.design.working_set.WorkingSet.parallel_sums", 3)
+    monkeypatch.setattr("dtsright.design.working_set.SpillingSet.parallel_sums", 3)
     found = estimator(client=client).fit(X, y, covariates=age).summary()
     assert len(found) > 40
     np.testing.assert_array_equal(found[["coefficient", "std_error"]], expected[["coefficient", "std_error"]])

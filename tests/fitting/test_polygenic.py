@@ -18,8 +18,8 @@ from dtsright import TSRightClassifier, TSRightRegressor, TSRightRegressorCV, op
 from dtsright.fitting.polygenic.fit import ChainLength
 from dtsright.fitting.polygenic.gibbs import sample_window
 from dtsright.fitting.polygenic.summaries import Summarising
+from dtsright.kernels.columns import as_columns
 from dtsright.kernels.genotypes import Vectors
-from dtsright.passes.windows import as_window
 
 RNG = np.random.default_rng(0)
 X = RNG.binomial(2, RNG.uniform(0.1, 0.5, 1300), (3000, 1300)).astype(np.int8)
@@ -64,7 +64,7 @@ def test_a_blocks_summary_and_products_against_numpy(kind):
     weight = (RNG.random(1100) < 0.9) * (RNG.uniform(1, 2, 1100) if kind == "weighted" else 2.0)
     fixed = np.array([np.ones(1100), RNG.integers(-127, 128, 1100) / 127]) * (weight > 0)
     fixed[1, np.argmax(weight)] = 1  # so that a byte holds it, with even weights
-    window = as_window(values, None)
+    window = as_columns(values, None)
     summary = Summarising(weight, fixed, True)(window)
     x = np.nan_to_num(values - np.nanmean(values[:, weight > 0], axis=1, keepdims=True))
     through = np.linalg.lstsq((fixed * weight**0.5).T, (x * weight**0.5).T)[0]
@@ -73,10 +73,8 @@ def test_a_blocks_summary_and_products_against_numpy(kind):
     np.testing.assert_allclose(
         summary.triangle, ((left * weight) @ left.T)[np.tril_indices(40)], atol=0.01 if kind == "counted" else 0.5
     )
-    np.testing.assert_allclose(
-        window.products(Vectors(weight[None], 3), summary.centre, summary.fill)[0], x @ weight, atol=0.6
-    )
-    window.add_combination(through[1], summary.centre, summary.fill, 3, found := np.zeros(1100))
+    np.testing.assert_allclose(window.products(Vectors(weight[None], 3), summary.scaling)[0], x @ weight, atol=0.6)
+    window.combine(through[1], summary.scaling, found := np.zeros(1100), 3)
     np.testing.assert_allclose(found, through[1] @ x, atol=1e-5)
 
 

@@ -108,14 +108,14 @@ def long_polygenic(to, stop_after=None):
     rng = np.random.RandomState(0)
     calls = rng.randint(0, 3, (1000, 300)).astype(np.int8)
     y = calls @ rng.randint(-2, 3, 300) + rng.randint(-30, 31, 1000)
-    visit = Checkpoint.recall
+    visit = Checkpoint.saved
 
-    def recall(self, *arguments):
+    def saved(self, *arguments):
         if len(list(self.directory.glob("sweep-*"))) == stop_after:
             raise KeyboardInterrupt
         return visit(self, *arguments)
 
-    with patch("dtsright.fitting.polygenic.fit.EXACT_CELLS", 0), patch.object(Checkpoint, "recall", recall):
+    with patch("dtsright.fitting.polygenic.fit.EXACT_CELLS", 0), patch.object(Checkpoint, "saved", saved):
         return dtsright.TSRightRegressor(shrinkage="auto", checkpoint=to).fit(calls, y).coef_
 
 

@@ -86,7 +86,7 @@ def test_version_1_checkpoint(tmp_path):
     manifest = json.loads((directory / "checkpoint.json").read_text())
     (sweep,) = directory.glob("sweep-*.npz")
     checkpoint = Checkpoint(directory, manifest["data"], manifest["settings"])
-    (piece,) = checkpoint.recall(sweep.stem.removeprefix("sweep-"), compute=None)
+    (piece,) = checkpoint.saved(sweep.stem.removeprefix("sweep-"))
     table = pd.read_csv(FIXTURES / "table.csv", index_col=0, dtype={"id": str})
     np.testing.assert_array_equal(piece["values"].T, table.filter(like="rs"))
     resumed = dtsright.TSRightRegressor(checkpoint=directory).fit(dtsright.open_data(FIXTURES / "table.csv").X, table.y)

@@ -1,15 +1,15 @@
 """Principal components of X, in a few passes over a thinned set of its columns."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+import os
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from dtsright.fitting.components.passes import LEAST_FREQUENCY, Survey, multiply
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.views import part_of
-from dtsright.passes.engine import Engine
+from dtsright.passes.engine import Engine, FitRecord
 from dtsright.stats.components import (
     LEAST_UNLINKED,
     SPARE,
@@ -24,8 +24,6 @@ MOST_CANDIDATES = 2**18  # a window of them then spans megabases of a human geno
 MOST_COLUMNS = 30_000  # more add little to a component, and each costs time and room in the model file
 FIRST_AUTOMATIC = 20  # components; only ancestry can ask for more
 WILD_ROW = 3  # times the median size
-
-OpenEngine = Callable[[Matrix, str], AbstractContextManager[Engine]]  # for a matrix, and the name of its checkpoint
 
 
 @dataclass(frozen=True)
@@ -43,15 +41,21 @@ class Decomposition:
 
 
 def decompose(
-    matrix: Matrix, rows: np.ndarray | None, eligible: np.ndarray, count: int | None, open_engine: OpenEngine
+    matrix: Matrix, rows: np.ndarray | None, eligible: np.ndarray, count: int | None, folder: str
 ) -> Decomposition:
-    """``count`` components of these rows, from ``eligible`` columns; for None, those that stand clear of the noise."""
-    from dtsright.fitting.components.passes import LEAST_FREQUENCY, multiply, survey  # they need Numba
+    """``count`` components of these rows, from ``eligible`` columns; for None, those that stand clear of the noise.
+
+    ``folder`` is their place within the context's checkpoint.
+    """
+
+    def engine_for(columns: np.ndarray, name: str) -> Engine:
+        part = part_of(matrix, rows, columns if len(columns) < matrix.shape[1] else None)
+        record = FitRecord({"fit": "principal_components"}, folder=os.path.join(folder, name))
+        return Engine(part, record, part.nbytes / matrix.nbytes)
 
     candidates = eligible[spaced_index(len(eligible), MOST_CANDIDATES)]
-    with open_engine(_part(matrix, rows, candidates), "thinning") as engine:
-        found = survey(engine)
-        passes = engine.passes * engine.matrix.nbytes / matrix.nbytes
+    with engine_for(candidates, "thinning") as thinning:
+        (found,) = thinning.run(Survey())
     if not len(kept := np.flatnonzero(found["scale"])):
         raise ValueError("No feature can serve for principal components: all are constant, rare or mostly missing.")
     weight, is_genotype = _row_weights(found["row_squares"]), found["is_genotype"][kept]
@@ -61,13 +65,13 @@ def decompose(
     share = min(MOST_COLUMNS / len(kept), 1)
     kept = kept[spaced_index(len(kept), MOST_COLUMNS)]
     centre, scale = found["centre"][kept], found["scale"][kept]
-    with open_engine(_part(matrix, rows, candidates[kept]), "krylov") as engine:
+    with engine_for(candidates[kept], "krylov") as engine:
         if not is_genotype.all():  # any other centre than the weighted mean would become a component
             centre = centre + scale * multiply(engine, centre, scale, (weight / weight.sum())[None])[0][0]
         find = partial(leading_components, partial(multiply, engine, centre, scale), weight, total=share * total)
         grows = count is None and is_genotype.all()
         spectrum = all_of_ancestry(find, FIRST_AUTOMATIC) if grows else find(count or FIRST_AUTOMATIC)
-        passes += engine.passes * engine.matrix.nbytes / matrix.nbytes
+    passes = thinning.passes + engine.passes
     regional = spectrum.is_regional & is_genotype.all()
     if count is None:
         chosen = np.flatnonzero(spectrum.clear & ~regional)[: max(len(spectrum.variances) - SPARE, FIRST_AUTOMATIC)]
@@ -80,10 +84,6 @@ def decompose(
         candidates[kept], centre, scale, spectrum.take(chosen), spectrum.shrinkage[chosen], float(call_rate), passes,
         bool(is_genotype.all()), has_ld, bool(grows and spectrum.is_cut_short),
     )  # fmt: skip
-
-
-def _part(matrix: Matrix, rows: np.ndarray | None, columns: np.ndarray) -> Matrix:
-    return part_of(matrix, rows, columns if len(columns) < matrix.shape[1] else None)
 
 
 def _row_weights(squares: np.ndarray) -> np.ndarray:

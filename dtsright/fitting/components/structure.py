@@ -1,21 +1,24 @@
 """Whether a response goes with population structure, judged on a small sketch of the genotypes."""
 
-from collections.abc import Generator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from dtsright.extras import special
+from dtsright.kernels.columns import DenseColumns
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_at, cut_every, span_of
-from dtsright.matrix.values import MISSING_CALL, as_float
-from dtsright.passes.engine import Engine, Region
+from dtsright.matrix.values import MISSING_CALL, are_genotypes, as_float
+from dtsright.passes.engine import Engine, Pass, Results, Task
+from dtsright.passes.plan import Plan
 from dtsright.passes.reader import Arrays, Reader
 from dtsright.stats.algebra import solve
 from dtsright.stats.components import LEAST_UNLINKED, all_of_ancestry, genotype_scale, leading_components, unlinked
+from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import Sample, spaced_index, thinned_index
 
 FEWEST_ROWS, FEWEST_COLUMNS = 100, 200  # fewer show no structure
@@ -63,16 +66,14 @@ class Structure:
 NO_STRUCTURE = Structure(np.empty(0, np.int64), np.empty((0, 0)))
 
 
-def find_structure(engine: Engine, matrix: Matrix, eligible: np.ndarray, is_one_region: bool) -> Structure:
-    """``matrix`` is the engine's, as this process reads it."""
+def find_structure(engine: Engine, eligible: np.ndarray, is_one_region: bool) -> Structure:
+    matrix = engine.source
     if matrix.shape[0] < FEWEST_ROWS or len(eligible) < FEWEST_COLUMNS or not _may_be_genotypes(matrix):
         return NO_STRUCTURE
     cells = np.clip(SKETCH_SHARE * matrix.shape[0] * matrix.shape[1], *SKETCH_CELLS)
     rows, columns = _places(matrix, eligible, int(cells))
-    engine.begin(matrix.share_read(span_of(rows), columns))
-    (sketch,) = engine.recall(("sketch", rows, columns), partial(_read, engine, rows, columns))
-    x = as_float(sketch["values"], MISSING_CALL, np.float32)
-    x, has_ld = _standardised(x)
+    (sketch,) = engine.run(_Sketch(rows, columns))
+    x, has_ld = _standardised(sketch["values"])
     if len(x) < FEWEST_COLUMNS // 2 or (has_ld and is_one_region):
         return NO_STRUCTURE
 
@@ -94,11 +95,7 @@ def _may_be_genotypes(matrix: Matrix) -> bool:
     if matrix.packs or matrix.portable:
         return matrix.packs or matrix.dtype.itemsize == 1
     rows, columns = (slice(0, min(edges[1], FEWEST_ROWS)) for edges in matrix.edges)
-    return _are_genotypes(as_float(matrix.read(rows, columns), matrix.missing))
-
-
-def _are_genotypes(values: np.ndarray) -> bool:
-    return bool(not ((values < 0) | (values > 2)).any() and (values > 1).any())
+    return bool(are_genotypes(as_float(matrix.read(rows, columns), matrix.missing).T).all())
 
 
 def _places(matrix: Matrix, eligible: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray]:
@@ -122,13 +119,25 @@ def _in_some_chunks(index: np.ndarray, chunks: np.ndarray, share: float) -> tupl
     return index[np.isin(chunks, every[(2 * np.arange(count) + 1) * len(every) // (2 * count)])], count / len(every)
 
 
-def _read(engine: Engine, rows: np.ndarray, columns: np.ndarray) -> Generator[Arrays, None, None]:
-    tasks = min(engine.executor.threads, MOST_TASKS, len(engine.matrix.edges[1]) - 1)
-    regions: list[Region] = [
-        (partial(_calls, rows, columns[group]), span_of(rows), span_of(columns[group]))
-        for group in cut_every(slice(0, len(columns)), -(-len(columns) // tasks))
-    ]
-    yield {"values": np.concatenate(list(engine.run(regions, "Looking for population structure")))}
+@dataclass
+class _Sketch(Pass):
+    rows: np.ndarray
+    columns: np.ndarray
+    stage = "Looking for population structure"
+
+    def extent(self, matrix: Matrix) -> tuple[slice, np.ndarray]:
+        return span_of(self.rows), self.columns
+
+    def key(self) -> Any:
+        return "sketch", self.rows, self.columns
+
+    def tasks(self, engine: Engine, plan: Plan) -> list[Task]:
+        count, columns = min(engine.executor.threads, MOST_TASKS, len(engine.matrix.edges[1]) - 1), self.columns
+        groups = cut_every(slice(0, len(columns)), -(-len(columns) // count))
+        return [Task(partial(_calls, self.rows, columns[own]), span_of(self.rows), columns[own]) for own in groups]
+
+    def finish(self, results: Results) -> Iterator[Arrays]:
+        yield {"values": np.concatenate([values for _, values in results])}
 
 
 def _calls(rows: np.ndarray, columns: np.ndarray, reader: Reader) -> np.ndarray:
@@ -143,18 +152,16 @@ def _calls(rows: np.ndarray, columns: np.ndarray, reader: Reader) -> np.ndarray:
                 continue
             width = max(reader.tile_bytes // (8 * (band.stop - band.start)), 1)
             for part in cut_every(group, width) if matrix.divisible else [group]:
-                if _are_genotypes(values := as_float(reader.take(band, columns[part])[own].T, matrix.missing)):
+                if are_genotypes(values := as_float(reader.take(band, columns[part])[own].T, matrix.missing)).all():
                     result[part, run] = np.where(np.isnan(values), MISSING_CALL, values.round())
     return result
 
 
-def _standardised(x: np.ndarray) -> tuple[np.ndarray, bool]:
+def _standardised(calls: np.ndarray) -> tuple[np.ndarray, bool]:
     """Only the common variants, thinned by LD; and whether there was any."""
-    gaps = np.isnan(x)
-    x[gaps] = 0
-    mean = x.sum(axis=1) / np.maximum(x.shape[1] - gaps.sum(axis=1), 1).astype(np.float32)
-    x -= mean[:, None]
-    x[gaps] = 0
+    present = calls != MISSING_CALL
+    mean = (calls.sum(axis=1, where=present) / np.maximum(present.sum(axis=1), 1)).astype(np.float32)
+    x = DenseColumns(calls, MISSING_CALL).standardised(Scaling(mean, np.ones_like(mean), mean), np.float32)
     scale, few = genotype_scale(mean, LEAST_FREQUENCY), x[:, thinned_index(x.shape[1], THINNING_ROWS)]
     windows = cut_every(slice(0, len(x)), THINNING_WINDOW)
     kept = np.concatenate([unlinked(few[own] @ few[own].T, scale[own] > 0) for own in windows])

@@ -11,15 +11,14 @@ from functools import partial
 
 import numpy as np
 
-from dtsright.fitting.credible.neighbours import Leads, neighbour_products
+from dtsright.fitting.credible.neighbours import Leads, Neighbours
 from dtsright.fitting.newton import final_estimate, minimise, null_fit
 from dtsright.fitting.outliers import judge_rows, without_far_rows
 from dtsright.fitting.scales import UNTIED, VALUES, on_scale, scale_for_selection, scales_for
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.workspace import Workspace
 from dtsright.passes.engine import Engine
-from dtsright.passes.needs import Fetch, Search
-from dtsright.passes.reads import Reads
+from dtsright.passes.requests import Reads
 from dtsright.stats.algebra import gram, inverse
 from dtsright.stats.regression import predictions
 from dtsright.stats.sample import Sample
@@ -48,7 +47,7 @@ def credible_members(
     workspace: Workspace,
 ) -> Reads[list[Members]]:
     """``selected`` is sorted, and ``neighbours`` has the sorted columns that could stand in for each."""
-    ((sample, coef, score, slope),) = yield from workspace.together([_refitted(workspace, settings, selected)])
+    sample, coef, score, slope = yield from _refitted(workspace, settings, selected)
     count, fixed = workspace.matrix.shape[0], sample.fixed
     weight, score, used = sample.weight * slope, sample.weight * score, np.ones(len(sample.rows))
     dispersion = score @ score / weight.sum()
@@ -61,7 +60,7 @@ def credible_members(
         values = np.pad(values, [(0, 0), (held.start, count - held.stop)])
     columns = np.unique(np.concatenate(neighbours))
     places = [np.searchsorted(columns, own) for own in neighbours]
-    found = neighbour_products(engine, columns, vectors, Leads(selected, scaling.fill, values), places)
+    found = Neighbours(columns, vectors, Leads(selected, scaling.fill, values), places).products(engine)
     totals, across = found.shared[0], found.shared[4:]
     through, sum_of_squares = precision @ across, found.squares[0] - totals**2 / len(used)
     information = found.squares[1] - np.einsum("ij,ij->j", across, through)
@@ -100,10 +99,10 @@ def _smallest_set(
 
 def _refitted(
     workspace: Workspace, settings: Settings, selected: np.ndarray
-) -> Search[tuple[Sample, np.ndarray, np.ndarray, np.ndarray]]:
+) -> Reads[tuple[Sample, np.ndarray, np.ndarray, np.ndarray]]:
     """The fit's rows, on the scale of its selection; its coefficients; and each row's score, with its slope."""
     sample = workspace.sample
-    if len(lost := np.setdiff1d(selected, (yield Fetch(selected)))):
+    if len(lost := np.setdiff1d(selected, (yield from workspace.fetch(selected)))):
         raise ValueError(
             f"Column {lost[0]} of X, which the model uses, is constant or a copy here. Pass the data of the fit."
         )

@@ -11,16 +11,16 @@ from dtsright.fitting.polygenic.leave_one_out import (
     left_out_variances,
     score_slopes,
 )
-from dtsright.fitting.polygenic.passes import Pass
 from dtsright.fitting.polygenic.prior import Prior
 from dtsright.fitting.polygenic.summaries import Summarising
+from dtsright.fitting.polygenic.update import Update
 from dtsright.fitting.workspace import Workspace
 from dtsright.passes.reader import Arrays
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.sample import Sample
 
 STEP_LENGTHS = (0.75 ** np.arange(12)).tolist()
-OVERSHOOT = 1.25  # of a step; swings die away quickly below this, and grow from 2
+LONGEST_SWING = 1.25  # of a step; swings die away quickly below this, and grow from 2
 LEAST_RESPONSE = 0.75  # a window whose curvature is cut by more would overshoot
 SCORE_PASSES = 8  # in which the score is learnt. Later, a chance bend in it would gather residuals there, and grow.
 RECENCY = 3  # the average weighs a pass by its number to this power, so the first ones fade
@@ -48,10 +48,10 @@ class Chain:
         self.moves: list[float] = []
         self.mean: Arrays = {}
 
-    def next_pass(self) -> Pass:
+    def next_update(self) -> Update:
         score, curvature = self._quadratic()
         curvature *= self.sample.size / self.size  # a scale may leave out rows that the Gram matrices have
-        return Pass(
+        return Update(
             self.summariser, self.on_all_rows(score).astype(np.float32), self.sample.fixed @ score, curvature,
             self.prior.variances, self.prior.shares, self.iterations, self.exact, (self.seed, self.passes),
             self.coef, self.state, self.stiffness,
@@ -219,6 +219,6 @@ class MeanChain(Chain):
         weighted = self.sample.weight * change
         before, assumed = weighted @ self._scores(), self.slope * (weighted @ change)
         for length in STEP_LENGTHS:
-            if before - weighted @ self._scores(length * change) <= OVERSHOOT * assumed:
+            if before - weighted @ self._scores(length * change) <= LONGEST_SWING * assumed:
                 break
         return length

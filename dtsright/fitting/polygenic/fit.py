@@ -5,10 +5,13 @@ passes. There the residual follows each window's posterior mean instead, the oth
 (the Onsager correction), and slabs of windows work side by side. That takes few passes, but is unsafe with few rows.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from dtsright.execute.threads import Threads
 from dtsright.families.base import Fit
 from dtsright.fitting.estimate import Estimate
 from dtsright.fitting.newton import null_fit, row_scores
@@ -18,12 +21,16 @@ from dtsright.fitting.polygenic.calibration import calibrated
 from dtsright.fitting.polygenic.chain import Chain, GibbsChain, MeanChain
 from dtsright.fitting.polygenic.leave_one_out import Watch
 from dtsright.fitting.polygenic.serial import Serial
-from dtsright.fitting.polygenic.slabs import STAGE
+from dtsright.fitting.polygenic.slabs import STAGE, Slabs
+from dtsright.fitting.polygenic.update import Update
 from dtsright.fitting.scales import VALUES, clearest, evidence_of, on_scale, scales_for
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.sparse.screening import NEAR
 from dtsright.fitting.workspace import Workspace
-from dtsright.passes.needs import Fetch, Hold, Search, Visit
+from dtsright.machine import cores
+from dtsright.passes.engine import Engine
+from dtsright.passes.reader import Arrays
+from dtsright.passes.requests import Reads, Request, ask
 from dtsright.progress import Progress, report
 from dtsright.stats.sample import Sample, spaced_index
 
@@ -48,50 +55,107 @@ CENSORED_LENGTH = replace(EXACT_LENGTH, fewest=700)  # few events leave a wide p
 MEAN_LENGTH = ChainLength(choices=(2, 4), look_every=3, fewest=9, most=60, settled=1.5e-3)
 
 
-def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Estimate]:
+def polygenic(workspace: Workspace, sample: Sample, settings: Settings) -> Reads[Estimate]:
     rows, features = len(workspace.sample.rows), workspace.features
     held = rows * features <= EXACT_CELLS or len(sample.rows) < EXACT_ROWS
     exact = held and rows <= MOST_EXACT_ROWS
-    length = MEAN_LENGTH if not exact else CENSORED_LENGTH if settings.family.is_censored else EXACT_LENGTH
     probes = spaced_index(features, SIZE_COLUMNS[1])
-    yield Hold(np.arange(features) if held else probes)
-    sizes = row_sizes(workspace, sample, (yield Fetch(probes)))
+    yield from workspace.hold(np.arange(features) if held else probes)
+    sizes = row_sizes(workspace, sample, (yield from workspace.fetch(probes)))
     null = null_fit(workspace, sample, settings)
     if settings.drop_spoiled:
         spoiled, _ = yield from judge_clusters(workspace, sample, null, settings.codes)
         if spoiled.any():
             sample, sizes = sample.take(~spoiled), sizes[~spoiled]
             null = null_fit(workspace, sample, settings)
-    damped = replace(sample, weight=sample.weight / np.maximum(sizes / NEAR, 1) ** 2)  # so that no far row is a lever
-    scales, chosen = scales_for(workspace, damped, null), 0
-    first = on_scale(scales[0], damped, null)
-    start = null if scales[0] == VALUES else null_fit(workspace, first, settings)
-    chain = (GibbsChain if exact else MeanChain)(workspace, first, _coarse(start), settings.seed)
-    serial = Serial(chain) if held else None
-    watch = Watch(row_scores(workspace.design(damped, null.columns), null.family, null.coef))
-    settled, fallen, looked = False, False, np.zeros(len(sample.y))
-    while not (settled or fallen) and chain.passes < length.most:
-        step = chain.next_pass()
-        chain.take(serial.run(step) if serial else (yield Visit(step)))
-        if chain.passes in length.choices and len(scales) > 1:
-            chosen = _choose_scale(chain, [on_scale(scale, damped, null) for scale in scales], chosen, settings)
-        if not chain.passes % length.look_every:
-            mean = serial.rao_blackwellised(chain.mean) if serial and exact else chain.mean
-            left_out, before, looked = chain.left_out(mean), looked, chain.genetic(mean["linear"])
-            moved, size = (np.average(values**2, weights=damped.weight) for values in (looked - before, looked))
-            noise = chain.family.noise_variance
-            allowed = length.settled * (size + NEGLIGIBLE * noise) + WITHIN_POSTERIOR * left_out.variance
-            settled = chain.passes >= length.fewest and bool(moved <= allowed)
-            fallen = chain.passes > length.choices[-1] and watch.has_fallen(left_out, noise)
-        if serial:  # the engine reports other passes
-            due = max(length.fewest, (chain.passes // length.look_every + 1) * length.look_every)
-            report(Progress(STAGE, 0, chain.passes, chain.passes if settled or fallen else due))
-    unsettled = None if settled else f"the effects were still moving after {length.most} steps. Give shrinkage a number"
-    if fallen:
-        unsettled = "its leave-one-out accuracy fell as it ran, so it was stopped. Give shrinkage a number"
-    separating = null.family.separating_terms(workspace.design(sample, null.columns), null)
-    estimate = calibrated(chain, mean, sample, scales[chosen], settings)
-    return replace(estimate, unsettled=unsettled, separating=separating)
+    sampler = Sampler(workspace, sample, sizes, null, settings, exact)
+    if held:
+        sampler.run_here()
+        return sampler.estimate()
+    if isinstance(estimate := (yield from ask(sampler)), ValueError):
+        raise estimate
+    return estimate
+
+
+class Sampler(Request):
+    """All of a fit's state between passes: its chain, the scale of y, and whether it has settled.
+
+    As a request, it is answered by its estimate, or by the error that its data caused. No earlier pass is kept.
+    """
+
+    order = 2
+
+    def __init__(
+        self, workspace: Workspace, sample: Sample, sizes: np.ndarray, null: Fit, settings: Settings, exact: bool
+    ) -> None:
+        self.sample, self.null, self.settings = sample, null, settings
+        self.length = MEAN_LENGTH if not exact else CENSORED_LENGTH if settings.family.is_censored else EXACT_LENGTH
+        self.damped = replace(sample, weight=sample.weight / np.maximum(sizes / NEAR, 1) ** 2)  # no far row is a lever
+        self.scales, self.chosen = scales_for(workspace, self.damped, null), 0
+        first = on_scale(self.scales[0], self.damped, null)
+        start = null if self.scales[0] == VALUES else null_fit(workspace, first, settings)
+        self.chain = (GibbsChain if exact else MeanChain)(workspace, first, _coarse(start), settings.seed)
+        self.watch = Watch(row_scores(workspace.design(self.damped, null.columns), null.family, null.coef))
+        self.settled, self.fallen, self.looked, self.mean = False, False, np.zeros(len(sample.y)), self.chain.mean
+
+    @classmethod
+    def answer(cls, engine: Engine, requests: Sequence["Sampler"]) -> list[Any]:
+        """The chains, of all folds and responses, take each pass together. Between passes they move on threads."""
+        slabs, threads, steps = Slabs(), Threads(cores()), dict[Sampler, Any].fromkeys(requests)
+        found: dict[Sampler, Any] = {}
+        while steps:
+            found |= zip(steps, threads.submit([(each._step, result) for each, result in steps.items()]), strict=True)
+            going = [each for each in steps if isinstance(found[each], Update)]
+            slabs.updates = [found[each] for each in going]
+            steps = dict(zip(going, engine.run(slabs) if going else (), strict=True))
+        return [found[each] for each in requests]
+
+    def _step(self, result: Arrays | None) -> Update | Estimate | ValueError:
+        try:
+            if result is not None:
+                self._take(result)
+            return self.estimate().reported() if self._is_over else self.chain.next_update()
+        except ValueError as error:
+            return error
+
+    def run_here(self) -> None:
+        """On a working set that has all of X."""
+        chain, serial, every = self.chain, Serial(self.chain), self.length.look_every
+        while not self._is_over:
+            self._take(serial.run(chain.next_update()), serial if chain.exact else None)
+            due = max(self.length.fewest, (chain.passes // every + 1) * every)
+            report(Progress(STAGE, 0, chain.passes, chain.passes if self._is_over else due))
+
+    @property
+    def _is_over(self) -> bool:
+        return self.settled or self.fallen or self.chain.passes >= self.length.most
+
+    def _take(self, result: Arrays, serial: Serial | None = None) -> None:
+        chain, length = self.chain, self.length
+        chain.take(result)
+        if chain.passes in length.choices and len(self.scales) > 1:
+            samples = [on_scale(scale, self.damped, self.null) for scale in self.scales]
+            self.chosen = _choose_scale(chain, samples, self.chosen, self.settings)
+        if chain.passes % length.look_every:
+            return
+        self.mean = serial.rao_blackwellised(chain.mean) if serial else chain.mean
+        left_out, before, self.looked = chain.left_out(self.mean), self.looked, chain.genetic(self.mean["linear"])
+        moved, size = (np.average(each**2, weights=self.damped.weight) for each in (self.looked - before, self.looked))
+        noise = chain.family.noise_variance
+        allowed = length.settled * (size + NEGLIGIBLE * noise) + WITHIN_POSTERIOR * left_out.variance
+        self.settled = chain.passes >= length.fewest and bool(moved <= allowed)
+        self.fallen = chain.passes > length.choices[-1] and self.watch.has_fallen(left_out, noise)
+
+    def estimate(self) -> Estimate:
+        unsettled = None
+        if self.fallen:
+            unsettled = "its leave-one-out accuracy fell as it ran, so it was stopped. Give shrinkage a number"
+        elif not self.settled:
+            unsettled = f"the effects were still moving after {self.length.most} steps. Give shrinkage a number"
+        null = self.null
+        separating = null.family.separating_terms(self.chain.workspace.design(self.sample, null.columns), null)
+        estimate = calibrated(self.chain, self.mean, self.sample, self.scales[self.chosen], self.settings)
+        return replace(estimate, unsettled=unsettled, separating=separating)
 
 
 def _coarse(null: Fit) -> Fit:

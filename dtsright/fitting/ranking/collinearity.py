@@ -5,25 +5,26 @@ from typing import Self
 
 import numpy as np
 
+from dtsright.kernels.genotypes import bytewise
 from dtsright.matrix.packed import Calls, Dosages, Genotypes
 from dtsright.matrix.spans import cut_every
 from dtsright.matrix.values import as_float
 from dtsright.stats.sample import Sample
 
-PROBE_ROWS, ROWS_PER_TERM = 512, 8  # 1 - R² is then known to about 6% of itself
+LEAST_ROWS, ROWS_PER_TERM = 512, 8  # 1 - R² is then known to about 6% of itself
 LEAST_LEFT = 0.002  # below this, the rounding of a residual would pass for a score
 NEARLY_ALL = 0.8  # with more left, a score stays as it is
 PIECE_CELLS = 2**17
 
 
 @dataclass(frozen=True)
-class Probe:
+class Collinearity:
     rows: np.ndarray
     basis: np.ndarray  # (directions + 1, rows): orthonormal ones that span the fixed terms, and then ones
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
-        some = sample.thinned(PROBE_ROWS + ROWS_PER_TERM * len(sample.fixed))
+        some = sample.thinned(LEAST_ROWS + ROWS_PER_TERM * len(sample.fixed))
         _, sizes, directions = np.linalg.svd(some.fixed, full_matrices=False)
         return cls(some.rows, np.vstack([directions[sizes > 1e-8 * sizes.max()], np.ones(len(some.rows))]))
 
@@ -64,10 +65,8 @@ class Probe:
 
 
 def _call_sums(calls: Calls, basis: np.ndarray) -> np.ndarray:
-    from dtsright.kernels.bytewise import unpack_calls
-
     x = np.empty((calls.variants, basis.shape[1]), np.float32)
-    unpack_calls(calls.codes, np.arange(len(x)), calls.places, np.array([[2, -1, 1, 0]], np.float32), x)
+    bytewise.unpack_calls(calls.codes, np.arange(len(x)), calls.places, np.array([[2, -1, 1, 0]], np.float32), x)
     gaps = (x < 0).astype(np.float32)
     x += gaps
     return np.vstack([basis @ x.T, basis @ gaps.T, np.einsum("ij,ij->i", x, x)])

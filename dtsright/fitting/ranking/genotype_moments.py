@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dtsright.kernels.columns import Moments
 from dtsright.kernels.genotypes import Masks, Vectors
 from dtsright.matrix.packed import Genotypes
 
@@ -17,20 +18,22 @@ class GenotypeMoments:
         """As in ``Scores``, for one band of rows."""
         self.used, self.masks, self.vectors = Masks(used), masks, Vectors(residuals, whole=True)
         self.squares = np.einsum("ij,ij->i", residuals, residuals, dtype=float)[:, None]
-        self.heavy = np.flatnonzero(~self.vectors.is_light)
+        self.heavy = np.flatnonzero(~self.vectors.scales.is_light)
         if len(self.heavy):
             self.heavy_squares = Vectors(np.square(residuals[self.heavy], dtype=float), whole=True)
 
-    def __call__(self, tile: Genotypes, known: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(
+        self, tile: Genotypes, known: np.ndarray | None, counts: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Sums of x against [r, used, r²], and of x² against [used, r²], with missing calls at the mean.
 
-        Counting the calls costs as much as a product, so their (masks, 2, variants) mean and variance may be ``known``.
+        Counting the calls costs as much as a product, so their (masks, 2, variants) mean and variance may be ``known``,
+        or their ``counts``.
         """
         sizes = self.used.sizes
         if known is None:
-            present, total, squares = self.used.counts(tile)
-            mean = total / np.maximum(present, 1)
-            known = np.stack([mean, (squares - mean * total) / np.maximum(sizes, 1)], axis=1).astype(np.float32)
+            moments = Moments.of_genotypes(self.used.counts(tile) if counts is None else counts, sizes)
+            known = np.stack([moments.mean, moments.variance], axis=1).astype(np.float32)
         mean, deviations = known[:, 0].astype(float), known[:, 1] * sizes
         fill = (mean * sizes).sum(axis=0) / max(sizes.sum(), 1)
         own_mean, variance = mean[self.masks], known[self.masks, 1] * self.squares

@@ -6,15 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from dtsright.fitting.ranking.collinearity import Probe
+from dtsright.fitting.ranking.collinearity import Collinearity
+from dtsright.fitting.ranking.genotype_moments import GenotypeMoments
 from dtsright.matrix.spans import cut_every, shifted
-from dtsright.matrix.values import COMPILED_TYPES, as_float
+from dtsright.matrix.values import COMPILED_TYPES, MOST_COMPILED, as_float
 from dtsright.passes.reader import Arrays, Reader, bad_value
+from dtsright.passes.sweep import Sweep
 from dtsright.stats.score_test import CONCENTRATED, chi_squared_variance
 from dtsright.stats.threshold import largest
 
 PIECE_CELLS = 2**16
-MOST_COMPILED = 6  # residual vectors; for more, matrix products are quicker
 
 INFLATED, INFLATION = "swollen", "swelling"  # as checkpoints name them
 FACTS = "facts"  # (masks, 3, columns): the mean and variance, which hold for genotypes only, and 1 - R²
@@ -47,13 +48,13 @@ class _Moments:
     second: np.ndarray  # of z**2, against [used, r**2] alone
     absent: np.ndarray  # of the indicator that x is missing
     totals: np.ndarray  # of the weights themselves
-    probed: dict[int, np.ndarray]  # by mask: the sums of its probe
+    collinear: dict[int, np.ndarray]  # by mask: the sums of its Collinearity
     started: bool = False
     gaps: bool = False  # whether a missing value has been seen
 
 
 @dataclass(frozen=True)
-class Scores:
+class Scores(Sweep):
     """For each residual r, the ``count`` best ``columns`` of each slab and their ``scores``.
 
     With x centred and its missing values at the mean, the score is |sum(x r)| / sqrt(sum(x**2 r**2)). It is
@@ -74,29 +75,27 @@ class Scores:
     count: int
     centre: bool
     clear: float = np.inf  # every column with a higher score is given, even beyond the count
-    probes: tuple[Probe | None, ...] = ()  # by mask, if there are covariates
+    collinearity: tuple[Collinearity | None, ...] = ()  # by mask, if there are covariates
     known: tuple[np.ndarray | None, ...] = ()  # by mask: the FACTS that an earlier sweep of these rows gave
+    counts: np.ndarray | None = None  # of every column, if all rows are used and a filter has counted them
+    stage = "Ranking the features"
 
-    def request_key(self) -> tuple[Any, ...]:
+    def key(self) -> tuple[Any, ...]:
         given = self.rows, self.used, self.residuals, self.masks, self.by_deviation, self.count, self.centre
-        return type(self).__name__, *given, *(probe.rows for probe in self.probes if probe)
+        return type(self).__name__, *given, *(each.rows for each in self.collinearity if each)
 
     @cached_property
     def _known(self) -> np.ndarray | None:
         return np.array(self.known) if self.known and all(facts is not None for facts in self.known) else None
 
     @property
-    def _probes(self) -> dict[int, Probe]:
-        return {mask: probe for mask, probe in enumerate(self.probes) if probe and self._known is None}
+    def _pending(self) -> dict[int, Collinearity]:
+        return {mask: each for mask, each in enumerate(self.collinearity) if each and self._known is None}
 
     @property
-    def column_bytes(self) -> int:
-        return 8 * (
-            2
-            + 3 * len(self.used)
-            + 5 * len(self.residuals)
-            + sum(len(probe.start(0)) for probe in self._probes.values())
-        )
+    def column_bytes(self) -> int:  # type: ignore[override]
+        collinear = sum(len(each.start(0)) for each in self._pending.values())
+        return 8 * (2 + 3 * len(self.used) + 5 * len(self.residuals) + collinear)
 
     def for_rows(self, rows: slice) -> Self:
         own = shifted(rows, self.rows.start)
@@ -113,7 +112,7 @@ class Scores:
             np.zeros((even, width)),
             absent,
             np.zeros(len(first)),
-            {mask: probe.start(width) for mask, probe in self._probes.items()},
+            {mask: each.start(width) for mask, each in self._pending.items()},
         )
 
     def add(self, state: _Moments, reader: Reader, rows: slice) -> None:
@@ -125,15 +124,14 @@ class Scores:
         for columns in reader.spans(state.slab):
             place, tile = shifted(columns, state.slab.start), reader.compact(rows, columns)
             first, second, absent = state.first[:, place], state.second[:, place], state.absent[:, place]
-            for mask, probe in self._probes.items():
-                probe.add(state.probed[mask][:, place], tile, rows, matrix.missing)
+            for mask, each in self._pending.items():
+                each.add(state.collinear[mask][:, place], tile, rows, matrix.missing)
             if not isinstance(tile, np.ndarray):
-                from dtsright.fitting.ranking.genotype_moments import GenotypeMoments  # only now is Numba needed
-
                 of_genotypes = of_genotypes or GenotypeMoments(self.used[:, own], residuals, self.masks)
                 whole = rows.stop - rows.start == matrix.shape[0]
                 known = self._known[:, :2, columns] if whole and self._known is not None else None
-                for total, part in zip((first, second), of_genotypes(tile, known), strict=True):
+                counts = self.counts[:, None, columns] if whole and self.counts is not None else None
+                for total, part in zip((first, second), of_genotypes(tile, known, counts), strict=True):
                     total += part
                 continue
             if not state.started and tile.dtype.itemsize > 1 and not matrix.packs:
@@ -153,12 +151,12 @@ class Scores:
         state.first += later.first + step * present
         state.absent += later.absent
         state.totals += later.totals
-        for mask, sums in later.probed.items():
-            state.probed[mask] += sums
+        for mask, sums in later.collinear.items():
+            state.collinear[mask] += sums
 
-    def finish(self, state: _Moments) -> Arrays:
+    def conclude(self, state: _Moments) -> Arrays:
         vectors, found = len(self.residuals), []
-        left = {mask: probe.left(state.probed[mask], self.centre) for mask, probe in self._probes.items()}
+        left = {mask: each.left(state.collinear[mask], self.centre) for mask, each in self._pending.items()}
         if self._known is not None:
             left = dict(enumerate(self._known[:, 2, state.slab]))
         for vector, mask in enumerate(self.masks):

@@ -19,7 +19,7 @@ from dtsright.fitting.sparse.start import localise
 from dtsright.fitting.sparse.subset import Selector
 from dtsright.fitting.workspace import Workspace
 from dtsright.method.history import PROGRESS
-from dtsright.passes.needs import Fetch, Rank, Search
+from dtsright.passes.requests import Reads
 from dtsright.stats.algebra import without_terms
 from dtsright.stats.regression import Coefficients
 from dtsright.stats.sample import Sample
@@ -39,7 +39,7 @@ class Found:
     expected: Coefficients | None = None  # for the mean, if the selection was on another scale
 
 
-def sparse_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Estimate]:
+def sparse_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Reads[Estimate]:
     found = yield from _find(workspace, sample, settings)
     if settings.refit:
         if settings.drop_spoiled:
@@ -79,11 +79,11 @@ def sparse_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Sear
     )  # fmt: skip
 
 
-def _find(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Found]:
+def _find(workspace: Workspace, sample: Sample, settings: Settings) -> Reads[Found]:
     selection = yield from select(workspace, sample, settings)
     fit, clean, hidden = selection.fit, selection.clean, np.empty(0, np.int64)
     if settings.checks_last and len(suspects := np.setdiff1d(selection.suspects, fit.columns)):
-        hidden = hidden_columns(workspace, clean, fit, (yield Fetch(suspects)), selection.clear_alone)
+        hidden = hidden_columns(workspace, clean, fit, (yield from workspace.fetch(suspects)), selection.clear_alone)
     if len(hidden):
         columns = np.union1d(fit.columns, hidden)
         fit = minimise(workspace.design(clean, columns), fit.family, fit.coef_on(columns))
@@ -98,7 +98,7 @@ def _find(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Fo
     return Found(selection, fit, hidden, expected)
 
 
-def _has_signal_left(workspace: Workspace, selection: Selection) -> Search[bool]:
+def _has_signal_left(workspace: Workspace, selection: Selection) -> Reads[bool]:
     """Rare cases skew the rows' scores, so that a rare variant's is far from normal. Chance is then measured."""
     if not holds_small_effects(selection.left, selection.beyond.gains, workspace.features):
         return False
@@ -107,7 +107,7 @@ def _has_signal_left(workspace: Workspace, selection: Selection) -> Search[bool]
     if not len(selection.left) or abs(np.mean(scores**3)) <= SKEWED * np.mean(scores**2) ** 1.5:
         return True
     permuted = np.random.default_rng(0).permutation(scores)
-    (chance,) = yield Rank(sample.rows, permuted[None], len(selection.left))
+    (chance,) = yield from workspace.rank(sample.rows, permuted[None], len(selection.left))
     return holds_small_effects(selection.left, selection.beyond.gains, workspace.features, chance.scores)
 
 

@@ -17,7 +17,7 @@ CORRELATED = 0.5  # the share of a column's variance that others explain
 OVERLAPPING = 0.25  # the same, for the candidates, of which the overfitted support has the nearest to only some
 TOP_SHARE, FEWEST_SCORES = 5, 10  # the top fifth of the scores at the most are compared with chance
 INFLATED, INFLATION_NOISE = 1.15, 2  # the second, over the root of their number, allows for luck
-FEW_ROWS = 10_000
+MASKING_ROWS = 10_000  # with more, neighbours are not suspected of masking each other
 MOST_COLUMNS = 48  # that are looked at
 
 
@@ -38,7 +38,7 @@ def may_be_masked(
         return True
     # Neighbours are always correlated, and seldom mask each other, so that counts only where rows are few.
     others = np.setdiff1d(candidates, beyond.overfitted.columns)
-    return size <= FEW_ROWS and _explained(workspace, rows, others, beyond.overfitted.columns) > OVERLAPPING
+    return size <= MASKING_ROWS and _explained(workspace, rows, others, beyond.overfitted.columns) > OVERLAPPING
 
 
 def _explained(workspace: Workspace, rows: Sample, columns: np.ndarray, by: np.ndarray) -> float:

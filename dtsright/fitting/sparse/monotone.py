@@ -81,7 +81,7 @@ def hidden_columns(
     for test in monotone_scores(workspace, sample, fit) if sample.size >= FEWEST_ROWS else ():
         others = np.setdiff1d(suspects, columns)
         squares, variances = _statistics(workspace, sample, others, test)
-        is_reported = np.isin(others, clear_alone) & workspace.are_calls(others)
+        is_reported = np.isin(others, clear_alone) & workspace.is_bounded(others)
         least = np.where(is_reported, thresholds(workspace.features, others, clear_alone), strict)
         if (clear := squares > least * variances).any():
             needed = dict(zip(others[clear].tolist(), (least * variances)[clear], strict=True))
@@ -102,7 +102,7 @@ def _statistics(
     score, (observed, expected, size) = workspace.design(rows, columns).sum(_score_sums, small=True)
     of_calls = expected if test.are_ranks else chi_squared_variance(observed, expected)
     size = np.where(size > 0, size, np.inf)
-    return score**2 / size, np.where(workspace.are_calls(columns), of_calls, np.maximum(observed, expected)) / size
+    return score**2 / size, np.where(workspace.is_bounded(columns), of_calls, np.maximum(observed, expected)) / size
 
 
 def _score_sums(piece: Piece) -> tuple:

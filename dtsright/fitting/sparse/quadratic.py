@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.design.design import Design
-from dtsright.execute.held import Held, applied
+from dtsright.execute.executor import Kept, apply_each
 from dtsright.families.base import Family, Fit
 from dtsright.fitting.workspace import Workspace
 from dtsright.matrix.spans import cut_every
@@ -21,6 +21,7 @@ from dtsright.stats.regression import Coefficients, Piece
 from dtsright.stats.sample import Sample
 
 CHEAP = 2**26  # rows times columns squared: so small a matrix is simply made again
+MOST_LANES = 8  # tasks at once, of which each needs its own copy of the matrices
 MOST_DRIFT = 0.1  # one less the squared cosine between the old weights and the new, beyond which it is made again
 
 
@@ -73,11 +74,11 @@ class Group:
 
 @dataclass(frozen=True)
 class Approximation:
-    """At one fit."""
+    """The quadratic models of all groups of candidates, around one fit. Their Gram matrices stay where they are."""
 
     candidates: np.ndarray
     groups: list[np.ndarray]  # of terms
-    sums: list[tuple[slice, Held]]  # for runs of groups, each one's Gram matrix and its terms' sizes
+    sums: list[tuple[slice, Kept]]  # for runs of groups, each one's Gram matrix and its terms' sizes
     terms: np.ndarray  # by term: the coefficient, and the slopes of the models
     factors: tuple[float, ...]  # by model, of the Gram matrix
     ridge: float
@@ -85,15 +86,18 @@ class Approximation:
     def map(self, function: Callable[[Group], Any]) -> list[Any]:
         """Over the groups, where their matrices are."""
         fixed = len(self.terms[0]) - len(self.candidates)
-        work = []
-        for run, held in self.sums:
+        work, executor = [], self.sums[0][1].executor
+        lanes = max(min(executor.threads, MOST_LANES) // len(self.sums), 1)
+        for run, kept in self.sums:
             parts = [
                 (number, self.candidates[self.groups[number][fixed:] - fixed], self.terms[:, self.groups[number]])
                 for number in range(run.start, run.stop)
             ]
-            for own in cut_every(slice(0, len(parts)), -(-len(parts) // max(held.lanes // len(self.sums), 1))):
-                work.append((partial(_on_groups, function, self.factors, self.ridge, parts[own], run.start), held))
-        return [result for batch in applied(work) for result in batch]
+            for own in cut_every(slice(0, len(parts)), -(-len(parts) // lanes)):
+                work.append(
+                    (partial(_on_groups, function, self.factors, self.ridge, parts[own], run.start), kept.handle)
+                )
+        return [result for batch in apply_each(executor, work) for result in batch]
 
 
 class Quadratic:
@@ -102,7 +106,7 @@ class Quadratic:
         self._anchor: Fit | None = None  # whose weights the matrices have
         self._made_for: tuple[np.ndarray, ...] = ()  # rows and candidates
         self._groups: list[np.ndarray] = []
-        self._sums: list[tuple[slice, Held]] = []
+        self._sums: list[tuple[slice, Kept]] = []
 
     def at(self, sample: Sample, fit: Fit, candidates: np.ndarray, grouped: bool, second: bool) -> Approximation:
         design = self.workspace.design(sample, candidates)
@@ -124,7 +128,7 @@ class Quadratic:
         self._anchor, self._made_for, self._sums = fit, (design.sample.rows, design.columns), []
         self._groups = groups = design.groups if grouped else [np.arange(design.size)]
         coef = fit.coef_on(design.columns)
-        self._sums = design.held_by_group(groups, lambda own: partial(_gram_sums, fit.family, coef, groups[own]))
+        self._sums = design.kept_by_group(groups, lambda own: partial(_gram_sums, fit.family, coef, groups[own]))
 
     def _slopes(self, design: Design, fit: Fit, second: bool) -> list[np.ndarray]:
         assert self._anchor

@@ -9,6 +9,7 @@ import numpy as np
 from dtsright.families.base import Family, Fit
 from dtsright.fitting.newton import null_fit, row_scores
 from dtsright.fitting.outliers import row_sizes, without_far_rows, without_wild_cells
+from dtsright.fitting.ranking.request import Ranking
 from dtsright.fitting.scales import JUDGING_ROWS, UNTIED, VALUES, on_scale, scale_for_selection, scales_for
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.sparse.masking import may_be_masked
@@ -18,7 +19,7 @@ from dtsright.fitting.sparse.quadratic import Quadratic
 from dtsright.fitting.sparse.start import Start, localise
 from dtsright.fitting.sparse.subset import COLUMNS_PER_CHANGE, Exploration, Selector, hardly_differ
 from dtsright.fitting.workspace import Workspace
-from dtsright.passes.needs import Fetch, Rank, Ranking, Search
+from dtsright.passes.requests import Reads
 from dtsright.stats.regression import Coefficients, predictions
 from dtsright.stats.sample import Sample, thinned_index
 
@@ -71,7 +72,7 @@ def takes_all_columns(features: int, batch: int) -> bool:
     return features <= NEARLY_ALL * batch
 
 
-def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[Selection]:
+def select(workspace: Workspace, sample: Sample, settings: Settings) -> Reads[Selection]:
     """Iterative sure independence screening.
 
     A round ranks every column x by its self-normalised score z = Σ x s / √(Σ x² s²) against the rows' scores s at the
@@ -83,16 +84,18 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
     stage = _FirstStage(workspace, sample, settings, null, [scale for scale in scales if scale != UNTIED])
     batch = max(batch_size(len(sample.rows)), 2 * (settings.sparsity or 0))
     if takes_all_columns(workspace.features, batch):
-        return stage.select((yield Fetch(np.arange(workspace.features))))
+        return stage.select((yield from workspace.fetch(np.arange(workspace.features))))
     selector, null = stage.on(scales[0])
     sample = selector.sample
     pilot = len(sample.rows) > PILOT_ABOVE and settings.descent.seed is None and not workspace.matrix.by_column
     first = sample.take(slice(int(PILOT_SHARE * len(sample.rows)))) if pilot else sample
     scores, penalty = _scores(workspace, first, null.family, [null]), selector.penalty(0)
-    (ranking,) = yield Rank(first.rows, scores, MOST_BATCHES * batch, clear=math.sqrt(CLEAR_SCORE * penalty))
+    (ranking,) = yield from workspace.rank(
+        first.rows, scores, MOST_BATCHES * batch, clear=math.sqrt(CLEAR_SCORE * penalty)
+    )
     # Only the start can judge an inflated column, as it leaves out the rows with wild cells.
     strongest = np.r_[_worth_fetching(ranking, batch, MOST_BATCHES * batch, penalty), ranking.inflated[:batch]]
-    candidates = yield Fetch(np.r_[strongest, _leading(ranking, penalty, sample, 0)])
+    candidates = yield from workspace.fetch(np.r_[strongest, _leading(ranking, penalty, sample, 0)])
     selection, idle = stage.select(candidates, np.intersect1d(strongest, candidates)), 0
     clear_alone = ranking.columns[ranking.scores**2 > threshold(workspace.features)]
 
@@ -102,14 +105,16 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
         fit, ordinary = selection.fit, _near(sample, selection.sizes, LOOKED_AT)
         masked = may_be_masked(workspace, ordinary, sample.size, fit, selection.beyond, candidates)
         if masked and workspace.features <= FEW_FEATURES:
-            candidates = yield Fetch(np.arange(workspace.features))
+            candidates = yield from workspace.fetch(np.arange(workspace.features))
             return _improved(selector, replace(selection, suspects=candidates), candidates, masked, number, settings)
         if not masked and selection.beyond.promising is not None:  # a ranking can bring the others back
             candidates = np.union1d(selection.beyond.promising, fit.columns)
             selection = replace(selection, candidates=candidates)
         most, penalty = MOST_BATCHES * batch, selector.penalty(len(fit.columns))
-        check = _check(workspace, sample, selection, masked, len(candidates) + most, settings)
-        rankings = yield replace(check, clear=math.sqrt(CLEAR_SCORE * penalty))
+        scores = _checking_scores(workspace, sample, selection, masked, settings)
+        rankings = yield from workspace.rank(
+            selection.clean.rows, scores, len(candidates) + most, clear=math.sqrt(CLEAR_SCORE * penalty)
+        )
         suspects = _suspects(workspace, rankings, clear_alone)
         selection = replace(selection, left=rankings[0].scores, suspects=suspects, clear_alone=clear_alone)
         rankings = [ranking.without(candidates) for ranking in rankings[: 1 + masked]]
@@ -125,7 +130,7 @@ def select(workspace: Workspace, sample: Sample, settings: Settings) -> Search[S
             wanted.append(_leading(rankings[0], penalty, sample, len(fit.columns)))
         if not sum(map(len, wanted)) or (not masked and _only_marginal(rankings[0], penalty, len(fit.columns))):
             return selection
-        candidates = np.union1d(candidates, (yield Fetch(np.concatenate(wanted))))
+        candidates = np.union1d(candidates, (yield from workspace.fetch(np.concatenate(wanted))))
         if len(fit.columns) or masked:
             selection = _improved(selector, selection, candidates, masked, number, settings)
         else:
@@ -187,9 +192,9 @@ def _near(sample: Sample, sizes: np.ndarray, most: int) -> Sample:
     return sample.take(some[near[some]])
 
 
-def _check(
-    workspace: Workspace, sample: Sample, selection: Selection, masked: bool, count: int, settings: Settings
-) -> Rank:
+def _checking_scores(
+    workspace: Workspace, sample: Sample, selection: Selection, masked: bool, settings: Settings
+) -> np.ndarray:
     clean, fit = selection.clean, selection.fit
     scores = _scores(workspace, clean, fit.family, [fit, selection.beyond.overfitted][: 1 + masked])
     for test in monotone_scores(workspace, clean, fit) if settings.checks_last else ():
@@ -205,7 +210,7 @@ def _check(
     )
     far = np.flatnonzero(sizes > NEAR)
     scores[:, far] /= sizes[far] / NEAR
-    return Rank(clean.rows, scores, count)
+    return scores
 
 
 def _from_scratch(

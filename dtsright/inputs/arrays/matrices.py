@@ -44,6 +44,15 @@ def as_labelled(X: Any, layer: str | None = None) -> LabelledMatrix:
         )
     if is_a(X, "pyarrow", "Table"):
         return as_labelled(X.to_pandas())
+    return _unlabelled(X)
+
+
+def _unlabelled(X: Any) -> LabelledMatrix:
+    if is_a(X, "dask.array", "Array"):
+        from dtsright.inputs.handover import opened_behind
+
+        if opened := opened_behind(X):
+            return opened
     return LabelledMatrix(_as_matrix(X))
 
 
@@ -54,7 +63,7 @@ def _from_anndata(data: Any, fitted: str | None) -> LabelledMatrix:
     values = data.X if layer == "X" else data.layers[layer]
     if values is None:
         raise ValueError(f"The AnnData has no X. Pass one of its layers, which are {list(data.layers)}.")
-    return LabelledMatrix(_as_matrix(values), data.obs_names, _named(data.var_names), variable=layer)
+    return replace(_unlabelled(values), samples=data.obs_names, features=_named(data.var_names), variable=layer)
 
 
 def _named(columns: pd.Index) -> pd.DataFrame | None:
@@ -121,10 +130,6 @@ def _as_matrix(X: Any) -> Matrix:
         if size == 0:
             raise ValueError(f"X has 0 {axis} (shape={X.shape}) while a minimum of 1 is required.")
     if is_dask:
-        from dtsright.inputs.handover import matrix_behind
-
-        if matrix := matrix_behind(X):
-            return matrix
         from dtsright.matrix.dask_array import DaskMatrix
 
         return mark_missing_calls(DaskMatrix(X))
@@ -158,14 +163,14 @@ def _from_xarray(array: "xr.DataArray") -> LabelledMatrix:
             stacklevel=2,
         )
     # An array opened lazily without Dask would be loaded whole by .data.
-    matrix = _as_matrix(_with_chunks(array).data)
+    table = _unlabelled(_with_chunks(array).data)
     across = array.dims[1]
     features = None
     if across in array.coords:
         details = {name: coord.values for name, coord in array.coords.items() if coord.dims == (across,)}
         features = pd.DataFrame({"name": [str(name) for name in details.pop(across).tolist()], **details})
     variable, transform = array.attrs.get("variable"), Transform.marked_on(array)
-    return LabelledMatrix(matrix, row_labels(array), features, variable=variable, transform=transform)
+    return replace(table, samples=row_labels(array), features=features, variable=variable, transform=transform)
 
 
 def _with_chunks(array: "xr.DataArray") -> "xr.DataArray":

@@ -1,11 +1,10 @@
 """What a format is asked for, and how it tells which axis holds the samples."""
 
-import logging
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-logger = logging.getLogger("dtsright")
+from dtsright.passes.context import note_step
 
 FLAG = "--samples-in rows or --samples-in columns (samples_in= in Python)"
 
@@ -58,6 +57,6 @@ def spelled_as(wanted: Collection[str], names: Iterable[str]) -> list[str]:
     for name in set(wanted).difference(names):
         alike = [at for at, other in enumerate(names) if other.casefold() == name.casefold() and other not in wanted]
         if len(alike) == 1:
-            logger.info("The column %r is taken for %r.", names[alike[0]], name)
+            note_step(f"The column {names[alike[0]]!r} is taken for {name!r}.")
             names[alike[0]] = name
     return names

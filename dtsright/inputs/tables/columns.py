@@ -24,6 +24,7 @@ from dtsright.inputs.tables.plink_codes import (
 from dtsright.inputs.text.cells import is_number
 from dtsright.inputs.variants.names import listing
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.passes.context import note_step
 
 logger = logging.getLogger("dtsright")
 
@@ -72,14 +73,14 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tu
     kept = np.ones(source.matrix.shape[0], bool)
     for file, matched, key in matches:
         if any(name in file.columns for name in responses):
-            _log_matches(file, matched, key, kept := used)
+            _note_matches(file, matched, key, kept := used)
         elif absent := (used & ~matched & np.all([pd.isna(values[name]) for name in file.columns], axis=0)).sum():
             logger.warning(
                 "%d samples are not in %s, so their covariates stand at the average. Add them, or use --remove.",
                 absent, file.path,
             )  # fmt: skip
         else:
-            logger.info("%s has %d of the %d samples.", file.path, (used & matched).sum(), used.sum())
+            note_step(f"{file.path} has {(used & matched).sum()} of the {used.sum()} samples.")
     if strays := [name for name in categorical if name not in names]:
         raise ValueError(
             f"{strays[0]!r} is called categorical, but is not among the covariates {names}. Add it to them."
@@ -192,7 +193,7 @@ def _response(name: str, values: np.ndarray, plink: bool, asked: Columns) -> tup
         )  # fmt: skip
     if asked.case is None:
         if codes is not None:
-            logger.info("In %r, PLINK's 1 (control) becomes 0, and 2 (case) becomes 1.", name)
+            note_step(f"In {name!r}, PLINK's 1 (control) becomes 0, and 2 (case) becomes 1.")
         return values if codes is None else codes - 1, None
     labels, case = as_labels(values if codes is None else codes), as_label(asked.case).strip()
     found = sorted(set(labels) - {None})
@@ -211,7 +212,7 @@ def _event(name: str, values: np.ndarray, plink: bool, case: str | float | None)
         require_event_name(name, "Name the event's label with --case (case= in Python)")
         if not plink or case_control(values) is None or (values == 0).any():
             return values
-        logger.info("In %r, PLINK's 2 is the event, and 1 is a censored time.", name)
+        note_step(f"In {name!r}, PLINK's 2 is the event, and 1 is a censored time.")
         return values - 1
     labels, event = as_labels(values), as_label(case).strip()
     if event not in (found := sorted(set(labels) - {None})):
@@ -224,12 +225,11 @@ def _event(name: str, values: np.ndarray, plink: bool, case: str | float | None)
     return np.where(pd.isna(labels), np.nan, labels == event).astype(float)
 
 
-def _log_matches(file: PhenotypeFile, matched: np.ndarray, key: str | None, kept: np.ndarray) -> None:
-    logger.log(
-        logging.INFO if kept.all() else logging.WARNING,
-        "Matched %d of %d samples%s. Dropped %d that are not in the table and %d without a response, which leaves %d; "
-        "%d of the table's samples have no data.%s",
-        matched.sum(), len(kept), " by position" if key is None else f" on {key!r}" * (len(file.keys) > 1),
-        (~matched).sum(), (matched & ~kept).sum(), kept.sum(), len(file.places) - matched.sum(),
-        " If that leaves fewer than you expect, check the ids." * (not matched.all()), extra={"is_step": True},
-    )  # fmt: skip
+def _note_matches(file: PhenotypeFile, matched: np.ndarray, key: str | None, kept: np.ndarray) -> None:
+    how = " by position" if key is None else f" on {key!r}" * (len(file.keys) > 1)
+    text = (
+        f"Matched {matched.sum()} of {len(kept)} samples{how}. Dropped {(~matched).sum()} that are not in the table "
+        f"and {(matched & ~kept).sum()} without a response, which leaves {kept.sum()}; "
+        f"{len(file.places) - matched.sum()} of the table's samples have no data."
+    )
+    note_step(text + " If that leaves fewer than you expect, check the ids." * (not matched.all()), not kept.all())

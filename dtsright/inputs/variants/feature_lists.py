@@ -21,6 +21,7 @@ from dtsright.inputs.tables.ids import is_row_numbers
 from dtsright.inputs.variants.chromosomes import plain_chromosomes
 from dtsright.inputs.variants.matching import locate
 from dtsright.inputs.variants.names import listing, original_ids, with_distinct_names
+from dtsright.passes.context import note_step
 
 logger = logging.getLogger("dtsright")
 
@@ -188,12 +189,11 @@ def listed_columns(
     if extract is not None:
         if not (kept := extract.marks(features, "extract")).any():
             raise ValueError(f"None of the features to extract is in the data, whose ids are like {_some(features)}.")
-        level = logging.WARNING if kept.sum() < extract.id_count else logging.INFO
         size = len(extract.entries) + sum(map(len, extract.cohorts)) + sum(len(own.ranges) for _, own in extract.tables)
-        logger.log(level, "The list of %d keeps %d of %d features.", size, kept.sum(), len(kept))
+        note_step(f"The list of {size} keeps {kept.sum()} of {len(kept)} features.", kept.sum() < extract.id_count)
     if exclude is not None:
         if (listed := exclude.marks(features, "exclude")).any():
-            logger.info("The list excludes %d of %d features.", listed.sum(), len(listed))
+            note_step(f"The list excludes {listed.sum()} of {len(listed)} features.")
         else:
             logger.warning(
                 "None of the features to exclude is in the data, whose ids are like %s. Check the list.",

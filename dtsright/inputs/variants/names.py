@@ -1,6 +1,5 @@
 """Which variant is which."""
 
-import logging
 from collections.abc import Iterable
 from itertools import islice
 
@@ -10,9 +9,7 @@ from numpy.typing import ArrayLike
 
 from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.variants.chromosomes import OWN_NUMBERS
-
-logger = logging.getLogger("dtsright")
-
+from dtsright.passes.context import note_step
 
 SITE = ["chromosome", "position", "effect_allele", "other_allele"]
 # For matching, and of no interest in a summary:
@@ -47,7 +44,7 @@ def variants(
 def with_distinct_names(features: pd.DataFrame | None) -> pd.DataFrame | None:
     if features is None or "name" not in features or not (repeats := features["name"].duplicated()).any():
         return features
-    logger.info("%d feature names repeat; the later ones get #2, #3 and so on.", repeats.sum())
+    note_step(f"{repeats.sum()} feature names repeat; the later ones get #2, #3 and so on.")
     turn = features.groupby("name", sort=False).cumcount() + 1
     names = features["name"].where(~repeats, features["name"] + "#" + turn.astype(str))
     return features.assign(original_id=features.get("original_id", features["name"]), name=names)

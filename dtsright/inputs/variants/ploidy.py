@@ -7,8 +7,8 @@ from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.variants.chromosomes import plain_chromosomes
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.matrix.views import Subset
-from dtsright.passes.counts import ColumnCounts
+from dtsright.matrix.views import part_of
+from dtsright.passes.counts import column_counts, copies_per_call
 from dtsright.passes.engine import Engine
 from dtsright.passes.reader import Arrays
 
@@ -16,9 +16,9 @@ SMALL_CELLS = 2**26  # data this small are searched for haploid calls on every c
 MALE = 1  # in PLINK's files
 
 
-def count_columns(matrix: Matrix, stage: str, copies: bool = False) -> Arrays:
-    with Engine(matrix, here=not matrix.portable) as engine:
-        return engine.sweep(ColumnCounts(slice(0, matrix.shape[0]), copies), stage)
+def count_columns(matrix: Matrix, stage: str) -> Arrays:
+    with Engine(matrix) as engine:
+        return column_counts(engine, stage)
 
 
 def allele_counts(source: LabelledMatrix, counts: Arrays) -> tuple[np.ndarray, np.ndarray]:
@@ -31,7 +31,7 @@ def allele_counts(source: LabelledMatrix, counts: Arrays) -> tuple[np.ndarray, n
         x = np.flatnonzero(named & (plain_chromosomes(features) == "X"))
         males = np.flatnonzero(np.isin(as_text(sex), (str(MALE), "M", "m")))
         if len(x) and len(males):
-            doubled = count_columns(Subset(source.matrix, males, x), "Counting the males' X")
+            doubled = count_columns(part_of(source.matrix, males, x), "Counting the males' X")
             alleles[x] -= doubled["sum"] / 2
             copies[x] -= doubled["present"]
     return alleles, copies
@@ -48,6 +48,5 @@ def mean_copies(source: LabelledMatrix, columns: np.ndarray) -> np.ndarray:
     suspect = np.flatnonzero(everywhere | ~pd.Index(plain_chromosomes(features.iloc[columns])).str.isdigit())
     if len(suspect):
         distinct, places = np.unique(columns[suspect], return_inverse=True)
-        counts = count_columns(Subset(matrix, None, distinct), "Looking for haploid calls", copies=True)
-        copies[suspect] = np.where(counts["present"], counts["copies"] / np.maximum(counts["present"], 1), 2)[places]
+        copies[suspect] = copies_per_call(part_of(matrix, None, distinct), "Looking for haploid calls")[places]
     return copies

@@ -1,27 +1,27 @@
 """One pass of the sampler: each window's score against the residual, sampling inside it, and the residual's update."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
-from typing import Any, Self
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dtsright.fitting.polygenic.gibbs import sample_window
 from dtsright.fitting.polygenic.summaries import Summarising, WindowSummary
+from dtsright.kernels.columns import Columns
 from dtsright.kernels.genotypes import Vectors
 from dtsright.matrix.spans import shifted
 from dtsright.passes.reader import Arrays
-from dtsright.passes.windows import Window
 
 STIFF = 1.5  # less needs no shorter steps, and is mostly chance, which would pass for evidence against any effect
-BY_COLUMN = ("coef", "state", "expected", "unit", "fill", "stiffness")
+SUMMED = ("counts", "posterior_variance", "explained", "change", "apart")  # over the slabs; the rest are by column
 
 
 @dataclass(frozen=True)
-class Pass:
-    """A ``Visitor``, and a step of Fisher scoring: within it, a row's score falls in proportion to its change in η.
+class Update:
+    """What one chain does in one pass. It is a step of Fisher scoring: a row's score falls as its η rises.
 
-    So a pass needs neither y nor the covariates. Effects are in the columns' units; see ``WindowSummary``.
+    It falls in proportion, so a pass needs neither y nor the covariates. Effects are in the units of ``WindowSummary``.
     """
 
     summariser: Summarising
@@ -38,20 +38,13 @@ class Pass:
     stiffness: np.ndarray  # see ``_stiffness``; NaN until it has been measured
     first: int = 0
 
-    @property
-    def turn(self) -> int:
-        return self.seed[1]
+    def request_key(self) -> tuple[Any, ...]:
+        return "Pass", *(getattr(self, each.name) for each in fields(self))  # as checkpoints name it
 
-    def common(self) -> Self:
-        return replace(self, summariser=None, coef=self.coef[:0], state=self.state[:0], stiffness=self.stiffness[:0])  # type: ignore[arg-type]
-
-    def own(self, columns: slice) -> dict[str, Any]:
-        return {name: getattr(self, name)[columns] for name in ("coef", "state", "stiffness")} | {
-            "first": columns.start
-        }
-
-    def for_slab(self, summariser: Summarising, own: dict[str, Any]) -> Self:
-        return replace(self, summariser=summariser, **own)
+    def of_columns(self, columns: slice) -> dict[str, Any]:
+        """The fields that belong to these columns, for ``replace``."""
+        own = {name: getattr(self, name)[columns] for name in ("coef", "state", "stiffness")}
+        return own | {"first": columns.start}
 
     def start(self) -> Arrays:
         """``change`` is X δ for the effects' change δ, and ``explained`` its regression on the fixed terms."""
@@ -63,7 +56,7 @@ class Pass:
             "stiffness": self.stiffness.copy(),
         }
 
-    def visit(self, state: Arrays, columns: slice, window: Window, summary: WindowSummary) -> None:
+    def visit(self, state: Arrays, columns: slice, window: Columns, summary: WindowSummary) -> None:
         score = self.summariser.weight * state["change"]
         score *= -self.curvature
         score += self.score
@@ -74,7 +67,7 @@ class Pass:
         self,
         state: Arrays,
         columns: slice,
-        window: Window,
+        window: Columns,
         summary: WindowSummary,
         score: np.ndarray,
         fixed_score: np.ndarray,
@@ -84,7 +77,7 @@ class Pass:
         The score of its columns X is X's - A'F's, for the rows' scores s and A = ``through``.
         """
         own, per_unit = shifted(columns, self.first), 1 / np.where(summary.unit > 0, summary.unit, np.inf)
-        (products,) = window.products(Vectors(score[None]), summary.centre, summary.fill)
+        (products,) = window.products(Vectors(score[None]), summary.scaling)
         rng, draws = np.random.default_rng([*self.seed, columns.start]), np.empty((2, self.iterations, len(products)))
         rng.random(out=draws[0])
         rng.standard_normal(out=draws[1])
@@ -98,19 +91,19 @@ class Pass:
         )  # fmt: skip
         # What rounding leaves of a change is made up at the next visit. A sample moves too far for one byte.
         wanted, size = ((sample if self.exact else mean) - coef) * per_unit, 1 + self.exact
-        change = window.add_combination(wanted, summary.centre, summary.fill, size, state["change"])
+        change = window.combine(wanted, summary.scaling, state["change"], size)
         coef += change * summary.unit
         state["posterior_variance"] += variance
         state["explained"] += summary.through @ change
-        state["expected"][own], state["unit"][own], state["fill"][own] = mean, summary.unit, summary.fill
+        state["expected"][own], state["unit"][own], state["fill"][own] = mean, summary.unit, summary.scaling.fill
 
-    def _stiffness(self, window: Window, summary: WindowSummary) -> np.ndarray:
+    def _stiffness(self, window: Columns, summary: WindowSummary) -> np.ndarray:
         """The root of each column's Σ x² s² over its expectation, and at least 1, to scale its Gram matrix by.
 
         A rare variant's carriers may hold many times the expected cases. Once it fits them, the loss curves that many
         times more sharply than the average row's, and steps that ignored this would swing ever wider.
         """
-        observed, expected = window.square_products(self._variances, summary.centre, summary.fill)
+        observed, expected = window.square_products(self._variances, summary.scaling)
         ratio = observed / np.where(expected > 0, expected, np.inf)
         return np.sqrt(np.where(ratio > STIFF, ratio, 1))
 
@@ -123,11 +116,6 @@ class Pass:
     def finish(self, state: Arrays) -> Arrays:
         del state["expected"]  # here, coef follows it
         return state | {"apart": np.array([self._squared_change(state)]), "change": state["change"].astype(np.float32)}
-
-    @staticmethod
-    def combine(results: list[Arrays]) -> Arrays:
-        parts = {name: [result[name] for result in results] for name in results[0]}
-        return {name: np.concatenate(own) if name in BY_COLUMN else reduce(np.add, own) for name, own in parts.items()}
 
     def conclude(self, total: Arrays) -> Arrays:
         """With relatives or ancestry every slab explains the same signal, so the sum of their changes is damped."""
