@@ -8,7 +8,6 @@ import os
 import re
 import shutil
 import uuid
-import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,10 +16,15 @@ from pathlib import Path
 from typing import IO, Any
 
 from dtsright import ledger
+from dtsright.messages import warn
 
 StrPath = str | os.PathLike[str]
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 OTHER_COMPRESSION = (".bz2", ".xz", ".zip", ".zst", ".bgz")
+DAMAGE = (  # that reading a document may raise
+    ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError,
+    EOFError, zlib.error, gzip.BadGzipFile,
+)  # fmt: skip
 GZIP_LEVEL = 6  # as gzip itself; Python's 9 is several times slower
 
 _drafts: ContextVar[dict[Path, Path] | None] = ContextVar("drafts", default=None)  # by target; see all_or_none
@@ -99,8 +103,11 @@ def _remove(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: StrPath) -> Iterator[Path]:
-    """Yields a temporary name beside ``path``. The file or directory made there takes its place on success."""
+def replacing(path: StrPath, at_once: bool = False) -> Iterator[Path]:
+    """Yields a temporary name beside ``path``. The file or directory made there takes its place on success.
+
+    What is no output, such as a checkpoint, does so ``at_once``, even within ``all_or_none``.
+    """
     target = Path(os.path.realpath(check_output(path, force=True)))
     if _is_device(target):
         yield target  # a pipe or a device cannot be replaced, only written to
@@ -111,7 +118,7 @@ def replacing(path: StrPath) -> Iterator[Path]:
         if draft.is_file():
             with draft.open("rb+") as file:
                 os.fsync(file.fileno())  # some file systems report a full disk only now
-        if waiting is None:
+        if waiting is None or at_once:
             _put_in_place({target: draft})
         else:
             waiting[target] = draft
@@ -129,22 +136,26 @@ def writing(path: StrPath) -> Iterator[IO[str]]:
     """A text file that appears whole or not at all, and is gzipped if its name ends in .gz."""
     suffix = Path(path).suffix.lower()
     if suffix in OTHER_COMPRESSION:
-        warnings.warn(f"{path} is written as plain text. To compress it, end its name in .gz.", stacklevel=3)
+        warn(f"{path} is written as plain text. To compress it, end its name in .gz.")
     with replacing(path) as draft, draft.open("wb") as stored:
         content = gzip.GzipFile("", "wb", GZIP_LEVEL, stored, mtime=0) if suffix == ".gz" else stored
         with io.TextIOWrapper(content, "utf-8", newline="") as text:
             yield text
 
 
-def read_json(path: StrPath) -> Any:
-    """Gzipped or not. Every fault in it is a ValueError."""
+@contextmanager
+def versioned(path: StrPath, newest: int, cure: str) -> Iterator[dict[str, Any]]:
+    """A JSON document of ours, gzipped or not, without its format version. A fault in the block counts as damage."""
     content = Path(path).read_bytes()
     try:
-        return json.loads(gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise ValueError(str(error)) from None
-    except RecursionError:
-        raise ValueError("it nests too deeply") from None
+        document = json.loads(gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content)
+        if (version := document.pop("format_version")) <= newest:
+            yield document
+            return
+    except DAMAGE as error:
+        problem = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is damaged, or was not written by dtsright: {problem}. {cure}.") from None
+    raise ValueError(f"{path} has format version {version}, from a newer dtsright. This reads up to {newest}; upgrade.")
 
 
 def require_local(path: StrPath, what: str) -> None:

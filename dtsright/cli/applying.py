@@ -1,19 +1,17 @@
 """What ``predict`` and ``evaluate`` share: the models or the score that they are given, and the data for those."""
 
-import logging
 import os
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from dtsright.cli import options as shared
+from dtsright.messages import logger
 
 if TYPE_CHECKING:
     from dtsright.matrix.labelled import LabelledMatrix
     from dtsright.models.model import Model
     from dtsright.models.score import Score
-
-logger = logging.getLogger("dtsright")
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
 """From the flags of ``fit`` to an estimator and its inputs."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from dtsright.messages import warn
 
 if TYPE_CHECKING:
     from dtsright.families.base import Family
@@ -17,9 +18,7 @@ def chosen_family(options: dict[str, Any], y: Any) -> "Family":
     if options["class_weight"] and not family.class_count and not options["columns"]:
         raise click.UsageError("--class-weight needs a response with two classes.")
     if options["offset"] and options["loss"] == "auto" and family.is_least_squares:
-        warnings.warn(
-            "With --offset, the response is fitted as a number. If it is a count, add --loss poisson.", stacklevel=2
-        )
+        warn("With --offset, the response is fitted as a number. If it is a count, add --loss poisson.")
     return family
 
 

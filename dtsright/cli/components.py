@@ -1,6 +1,5 @@
 """The command that finds principal components."""
 
-from contextlib import ExitStack
 from typing import Any
 
 import click
@@ -33,12 +32,10 @@ def pca(**options: Any) -> None:
     from dtsright.models.tables import sample_table, write_table
     from dtsright.passes.plan import processes_pay
 
-    with ExitStack() as stack:
-        client = stack.enter_context(shared.connected(options, local=False)) if shared.counts_values(options) else None
-        data = shared.opened(options, need_response=False)
-        client = client or stack.enter_context(shared.connected(options, local=processes_pay(data.matrix)))
-        settings = {name: options[name] for name in ("count", "memory_budget", "checkpoint")}
-        found = dtsright.principal_components(data, client=client, **settings)
+    shared.connect_for_filters(options)
+    data = shared.opened(options, need_response=False)
+    shared.connect(options, processes_pay(data.matrix))
+    found = dtsright.principal_components(data, options["count"])
     write_table(
         sample_table(data, {name: own.to_numpy("float32") for name, own in found.scores.items()}), options["out"]
     )

@@ -31,18 +31,17 @@ def evaluate(**options: Any) -> None:
     import pandas as pd
 
     from dtsright.models.accuracy import assess_models, assess_score
-    from dtsright.models.prediction import Scoring
     from dtsright.models.tables import write_table
 
     applied = _chosen(read_applied(options), options)
-    with shared.connected(options, local=False):
-        data = _opened(applied, options)
-        scoring = Scoring(options["min_overlap"])
-        if applied.score:
-            found = {"": assess_score(applied.score, data, data.y, data.covariate_frame(), data.offsets(), scoring)}
-        else:
-            responses = {name: _response(data, name, model.labels) for name, model in applied.models.items()}
-            found = assess_models(applied.models, data, responses, data.covariate_frame(), data.offsets(), scoring)
+    shared.connect(options)
+    data = _opened(applied, options)
+    least = options["min_overlap"]
+    if applied.score:
+        found = {"": assess_score(applied.score, data, data.y, data.covariate_frame(), data.offsets(), least)}
+    else:
+        responses = {name: _response(data, name, model.labels) for name, model in applied.models.items()}
+        found = assess_models(applied.models, data, responses, data.covariate_frame(), data.offsets(), least)
     groups = data.annotations[options["by"]] if options["by"] else None
     if not (tables := {name: accuracy.table(groups) for name, accuracy in found.items()}):
         raise ValueError("No response could be evaluated.")

@@ -5,19 +5,18 @@ import tempfile
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
 
 import dtsright
-from dtsright.arguments import MatrixLike, VectorLike
 from dtsright.cli import many, paper
 from dtsright.cli import options as shared
 from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs
 from dtsright.cli.evaluating import show_accuracy
 from dtsright.cli.holdout import open_for_fit
-from dtsright.cli.journal import OUTPUTS, Journal, journal
+from dtsright.cli.journal import OUTPUTS, Journal
 from dtsright.extras import require
 from dtsright.files import all_or_none
 
@@ -132,43 +131,34 @@ def fit(**options: Any) -> None:
 
     genome_build(options["build"])
     reuse_memory()
-    with ExitStack() as stack:
-        client = stack.enter_context(shared.connected(options, local=False)) if shared.counts_values(options) else None
-        said = stack.enter_context(journal(options))
-        data, held_out = open_for_fit(options)
-        if options["columns"]:
-            client = client or stack.enter_context(shared.connected(options, local=many.processes_pay(options, data)))
-            return many.fit(options, data, held_out, client, said)
-        if data.y is None:
-            raise ValueError("The data have no response. Name one with --column, and its table with --response.")
-        if options["score_file"]:
-            require_alleles(data.features)
-        family = chosen_family(options, data.y)
-        client = client or stack.enter_context(shared.connected(options, local=processes_pay(data.matrix)))
-        started = time.perf_counter()
-        inputs, groups = (
-            fit_inputs(options, data),
-            {"groups": data.annotations[options["groups"]]} if options["groups"] else {},
-        )
-        if options["method"] == "paper":
-            model = paper.fit(options, data, family, client)
-        else:
-            model = (
-                chosen_estimator(options, family)
-                .set_params(client=client)
-                .fit(data, data.y, **inputs, **(groups if options["cv"] else {}))
-            )
-        seconds = time.perf_counter() - started
-        with _keeping(model, options["out"]):
-            said.sign(model, data, data.response or "y")
-            stable = _stability(options, model, data, data.y, inputs | groups) if options["stability"] else None
-            sets = dtsright.credible_sets(model, data, data.y, **inputs) if options["credible_sets"] else None
-            accuracy = None
-            if held_out:
-                held_out.mark(model, "")
-                accuracy = held_out.assess({"": model})[""]
-            with all_or_none():
-                _write(options, model, data, stable, sets, accuracy, said)
+    shared.connect_for_filters(options)
+    said = Journal(options)
+    data, held_out = open_for_fit(options)
+    if options["columns"]:
+        return many.fit(options, data, held_out, said)
+    if data.y is None:
+        raise ValueError("The data have no response. Name one with --column, and its table with --response.")
+    if options["score_file"]:
+        require_alleles(data.features)
+    family = chosen_family(options, data.y)
+    shared.connect(options, processes_pay(data.matrix))
+    started, inputs = time.perf_counter(), fit_inputs(options, data)
+    groups = {"groups": data.annotations[options["groups"]]} if options["groups"] else {}
+    if options["method"] == "paper":
+        model = paper.fit(options, data, family)
+    else:
+        model = chosen_estimator(options, family).fit(data, data.y, **inputs, **(groups if options["cv"] else {}))
+    seconds = time.perf_counter() - started
+    with _keeping(model, options["out"]):
+        said.sign(model, data, data.response or "y")
+        stable = _stability(options, model, data, inputs | groups) if options["stability"] else None
+        sets = dtsright.credible_sets(model, data, data.y, **inputs) if options["credible_sets"] else None
+        accuracy = None
+        if held_out:
+            held_out.mark(model, "")
+            accuracy = held_out.assess({"": model})[""]
+        with all_or_none():
+            _write(options, model, data, stable, sets, accuracy, said)
     _show(model)
     if accuracy:
         click.echo(f"On the {len(accuracy.y):,} held-out samples:")
@@ -237,16 +227,11 @@ def _check_combination(options: dict[str, Any]) -> None:
         raise click.UsageError("--cv cannot go with --no-refit or --step-size.")
 
 
-def _stability(options: dict[str, Any], model: Any, X: MatrixLike, y: VectorLike, inputs: dict[str, Any]) -> Any:
-    from dtsright import stability_selection
-
-    names = ("fit_intercept", "pcs", "class_weight", "step_size", "drop_spoiled", "shuffle")
-    settings = {name: value for name, value in model.get_params().items() if name in names}
-    return stability_selection(
-        X, y, options["sparsity"] or "auto", loss=model.family.name, **inputs, **settings,
-        random_state=options["seed"], client=model.client, memory_budget=options["memory_budget"],
-        checkpoint=options["checkpoint"] and f"{options['checkpoint']}/stability",
-    )  # fmt: skip
+def _stability(options: dict[str, Any], model: Any, data: Any, inputs: dict[str, Any]) -> Any:
+    names = ("fit_intercept", "pcs", "class_weight", "step_size", "drop_spoiled", "shuffle", "random_state")
+    given = inputs | {name: value for name, value in model.get_params().items() if name in names}
+    given |= {"loss": model.family.name, "checkpoint": options["checkpoint"] and f"{options['checkpoint']}/stability"}
+    return dtsright.stability_selection(data, data.y, options["sparsity"] or "auto", **given)
 
 
 def _show(model: Any) -> None:

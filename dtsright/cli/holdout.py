@@ -31,12 +31,10 @@ class Holdout:
 
     def assess(self, estimators: dict[str, Any]) -> dict[str, "Accuracy"]:
         from dtsright.models.accuracy import assess_models
-        from dtsright.models.prediction import Scoring
 
         models = {name: estimator._model for name, estimator in estimators.items()}
         responses = {name: _response(self.data, name) for name in models}
-        scoring = Scoring(min_overlap=0)
-        return assess_models(models, self.data, responses, self.data.covariate_frame(), self.data.offsets(), scoring)
+        return assess_models(models, self.data, responses, self.data.covariate_frame(), self.data.offsets(), 0)
 
 
 def _response(data: "LabelledMatrix", name: str) -> Any:

@@ -2,20 +2,19 @@
 
 import logging
 import shlex
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from dtsright.cli import options as shared
+from dtsright.messages import logger
 
 if TYPE_CHECKING:
     from dtsright.matrix.labelled import LabelledMatrix
     from dtsright.models.study import Study
 
-logger = logging.getLogger("dtsright")
 
 OUTPUTS = ("out", "summary", "stability", "credible_sets", "score_file", "report")
 FILES = ("source", "response", "covariate_file", "sample_file", *shared.ID_LISTS, *OUTPUTS)
@@ -23,8 +22,11 @@ FILES = ("source", "response", "covariate_file", "sample_file", *shared.ID_LISTS
 
 class Journal(logging.Handler):
     def __init__(self, options: dict[str, Any]) -> None:
+        """It listens from now until the command ends."""
         super().__init__(logging.WARNING)
         self.options, self.warnings = options, list[str]()
+        logger.addHandler(self)
+        click.get_current_context().obj.callback(logger.removeHandler, self)
 
     def emit(self, record: logging.LogRecord) -> None:
         self.warnings.append(record.getMessage().removeprefix("Warning: "))
@@ -58,12 +60,3 @@ class Journal(logging.Handler):
             for each in map(file_name, as_paths(value)) if name in FILES else [str(value)]:
                 words += [*option.opts[: isinstance(option, click.Option)], each]
         return shlex.join(words)
-
-
-@contextmanager
-def journal(options: dict[str, Any]) -> Iterator[Journal]:
-    logger.addHandler(handler := Journal(options))
-    try:
-        yield handler
-    finally:
-        logger.removeHandler(handler)

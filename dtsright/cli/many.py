@@ -1,6 +1,5 @@
 """``fit --columns``: many responses into one directory."""
 
-import logging
 import os
 import time
 from pathlib import Path
@@ -9,14 +8,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import dtsright
-from dtsright.arguments import DaskClient
 from dtsright.cli import options as shared
 from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs, named_columns
 from dtsright.cli.holdout import Holdout
 from dtsright.cli.journal import Journal
 from dtsright.files import all_or_none
-
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,33 +59,25 @@ def check_flags(options: dict[str, Any]) -> None:
         shared.check_outputs(options, "report")
 
 
-def processes_pay(options: dict[str, Any], data: "LabelledMatrix") -> bool:
-    from dtsright.machine import cores
-    from dtsright.passes import plan
-
-    work = len(data.responses) * (SLOW_FIT if options["cv"] or options["shrinkage"] else 1)
-    return plan.processes_pay(data.matrix) or (not data.matrix.is_large and cores() > 1 and work >= MANY_SMALL_FITS)
-
-
-def fit(
-    options: dict[str, Any], data: "LabelledMatrix", held_out: Holdout | None, client: DaskClient, journal: Journal
-) -> None:
+def fit(options: dict[str, Any], data: "LabelledMatrix", held_out: Holdout | None, journal: Journal) -> None:
     from dtsright.cli.terminal import print_table
     from dtsright.estimators.many import each_fit
     from dtsright.estimators.response_warnings import ResponseWarnings
+    from dtsright.machine import cores
     from dtsright.models.directory import FEATURES, ModelDirectory
     from dtsright.models.tables import features_by_response, write_table
+    from dtsright.passes.plan import processes_pay
 
+    work = len(data.responses) * (SLOW_FIT if options["cv"] or options["shrinkage"] else 1)
+    are_many_and_small = not data.matrix.is_large and cores() > 1 and work >= MANY_SMALL_FITS
+    shared.connect(options, are_many_and_small or processes_pay(data.matrix))
     started = time.perf_counter()
     run, faults, said = _digest(options, data), {}, ResponseWarnings()
     directory = ModelDirectory.resume(options["out"], run, options["force"])
     if done := directory.model_paths() if directory else {}:
         logger.info("Resuming: %d of %d responses have their models.", len(done), len(data.responses))
-    fits = {
-        name: (_estimator(options, data.annotations[name], client), data.annotations[name])
-        for name in data.responses
-        if name not in done
-    }
+    left = {name: data.annotations[name] for name in data.responses if name not in done}
+    fits = {name: (_estimator(options, y), y) for name, y in left.items()}
     groups = data.annotations[options["groups"]] if options["groups"] and options["cv"] else None
     for name, result in each_fit(fits, data, groups=groups, said=said, **fit_inputs(options, data)) if fits else ():
         if isinstance(result, ValueError):
@@ -133,11 +122,11 @@ def _failure(faults: dict[str, str]) -> click.ClickException:
     return click.ClickException(f"{len(faults)} response(s) could not be fitted:{lines}")
 
 
-def _estimator(options: dict[str, Any], y: Any, client: DaskClient) -> Any:
+def _estimator(options: dict[str, Any], y: Any) -> Any:
     # Text with many labels is more likely numbers with a fault, which the regressor names.
     is_wordy = options["loss"] == "auto" and y.dtype == object and len(set(y) - {None}) > 2
     family = chosen_family(options | {"loss": "squared"} if is_wordy else options, y)
-    return chosen_estimator(options, family).set_params(client=client)
+    return chosen_estimator(options, family)
 
 
 def _digest(options: dict[str, Any], data: "LabelledMatrix") -> str:

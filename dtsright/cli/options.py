@@ -1,20 +1,21 @@
 """Groups of options that several commands share."""
 
-import logging
 import os
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection
+from contextlib import ExitStack
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from dtsright.messages import logger
+
 if TYPE_CHECKING:
     from dtsright.matrix.labelled import LabelledMatrix
 
-logger = logging.getLogger("dtsright")
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -69,7 +70,7 @@ class Command(click.Command):
     def invoke(self, context: click.Context) -> Any:
         from dtsright.passes.context import running
 
-        with running(None, context.params.get("memory_budget"), context.params.get("checkpoint")):
+        with running(None, *map(context.params.get, ("memory_budget", "checkpoint"))), ExitStack() as context.obj:
             return super().invoke(context)
 
 
@@ -180,56 +181,46 @@ def opened(
     from dtsright.inputs.filters import Filters
     from dtsright.inputs.formats.request import Request
     from dtsright.inputs.opening import assemble
-    from dtsright.inputs.tables.choice import Columns, as_names, as_paths
+    from dtsright.inputs.tables.choice import Choice, as_names, as_paths
 
-    def given(*names: str) -> dict[str, Any]:
-        return {name: options.get(name) for name in names}
+    def made(kind: Any, **own: Any) -> Any:
+        return kind(**{each.name: options[each.name] for each in fields(kind) if each.name in options} | own)
 
-    request = Request(
-        "",
-        columns=tuple(more),
-        known_features=set(features),
+    request = made(
+        Request, path="", columns=tuple(more), known_features=set(features), fitted_variable=fitted_variable,
         categorical=tuple(as_names(options["categorical"])),
-        fitted_variable=fitted_variable,
-        **given("variable", "samples_in", "encoding", "decimal", "strict", "sample_file"),
-    )
-    columns = Columns(
-        quantitative=options["quantitative"] or (options.get("loss", "auto") in ("squared", "poisson")),
-        need_response=need_response,
-        **given("columns", "event", "entry", "offset", "transform"),
-        **given("response", "column", "covariates", "covariate_file", "case", "by_position"),
-    )
-    lists: dict[str, Any] = {name: [*map(Path, as_paths(options[name]))] or None for name in ID_LISTS}
-    return assemble(options["source"], request, columns, Filters(**lists, **given(*COUNTING_FILTERS)))
+    )  # fmt: skip
+    quantitative = options["quantitative"] or options.get("loss") in ("squared", "poisson")
+    choice = made(Choice, quantitative=quantitative, need_response=need_response)
+    filters = made(Filters, **{name: [*map(Path, as_paths(options[name]))] or None for name in ID_LISTS})
+    return assemble(options["source"], request, choice, filters)
 
 
-def counts_values(options: dict[str, Any]) -> bool:
-    """Such filters read all of X, so a cluster that was asked for should start before the data are opened."""
-    return any(options[name] is not None for name in COUNTING_FILTERS)
+def connect(options: dict[str, Any], local: bool = False) -> None:
+    """For the rest of the command, to the cluster that the options name or size; if ``local``, to one in any case."""
+    from dtsright.passes.context import current, running
 
-
-@contextmanager
-def connected(options: dict[str, Any], local: bool) -> Iterator[Any]:
-    """The cluster that the options name; or, if ``local``, the one that they size. None where that is no cluster."""
     address, file = options["scheduler"], options["scheduler_file"]
     sized = options["workers"] is not None or options["memory_limit"] is not None
     if bool(address) + bool(file) + sized > 1:
         raise click.UsageError("Choose one of --workers and --memory-limit, --scheduler, and --scheduler-file.")
     address = address or (None if file or sized else os.environ.get("DASK_SCHEDULER_ADDRESS"))
-    if not (address or file or (options["workers"] != 0 and (sized or local))):
-        yield None
+    if current().client or not (address or file or (options["workers"] != 0 and (sized or local))):
         return
     import dask
 
     from dtsright.execute import launch
 
-    with (
-        dask.config.set({} if options["wait"] is None else {"dtsright.worker-timeout": options["wait"]}),
-        launch.joined(address, file, options["tls_ca_file"], options["tls_cert"], options["tls_key"])
-        if address or file
-        else launch.local_cluster(options["workers"], options["memory_limit"]) as client,
-    ):
-        yield client
+    enter, tls = click.get_current_context().obj.enter_context, map(options.get, ("tls_ca_file", "tls_cert", "tls_key"))
+    enter(dask.config.set({} if options["wait"] is None else {"dtsright.worker-timeout": options["wait"]}))
+    size = options["workers"], options["memory_limit"]
+    enter(running(enter(launch.joined(address, file, *tls) if address or file else launch.local_cluster(*size))))
+
+
+def connect_for_filters(options: dict[str, Any]) -> None:
+    """Those that count values read all of X, so a cluster that was asked for starts before the data are opened."""
+    if any(options[name] is not None for name in COUNTING_FILTERS):
+        connect(options)
 
 
 def check_outputs(options: dict[str, Any], *names: str) -> None:

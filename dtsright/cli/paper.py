@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from dtsright.arguments import DaskClient
 from dtsright.cli import options as shared
 
 if TYPE_CHECKING:
@@ -81,7 +80,7 @@ def check_flags(options: dict[str, Any]) -> None:
         )
 
 
-def fit(options: dict[str, Any], data: "LabelledMatrix", family: "Family", client: DaskClient) -> "SparseLinearModel":
+def fit(options: dict[str, Any], data: "LabelledMatrix", family: "Family") -> "SparseLinearModel":
     from dtsright.estimators.paper import fit_paper
 
     if data.covariates:
@@ -89,6 +88,6 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", family: "Family", clien
             f"The store has the covariates {list(data.covariates)}, and --method paper takes none. "
             "Leave that flag out, or convert the data without them."
         )
-    names = (*SETTINGS, "sparsity", "step_size", "shuffle", "memory_budget", "checkpoint")
+    names = (*SETTINGS, "sparsity", "step_size", "shuffle")
     settings = {name: options[name] for name in names if options[name] is not None}
-    return fit_paper(data, family, client=client, random_state=options["seed"], **settings)
+    return fit_paper(data, family, random_state=options["seed"], **settings)

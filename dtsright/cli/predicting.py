@@ -30,7 +30,7 @@ def predict(**options: Any) -> None:
     """
     shared.check_outputs(options, "out")
     from dtsright.inputs.arrays.transforms import SCALES
-    from dtsright.models.prediction import Scoring, genetic_scores, linear_predictions
+    from dtsright.models.prediction import genetic_scores, linear_predictions
     from dtsright.models.tables import by_response, prediction_table, predictions_by_response, write_table
 
     applied = read_applied(options)
@@ -38,19 +38,19 @@ def predict(**options: Any) -> None:
     if sums and options["offset"]:
         raise click.UsageError("A genetic score has no offset. Leave out --offset.")
     times = _times(options["times"], not sums and "" in models and models[""].family.is_censored)
-    with shared.connected(options, local=False):
-        data = applied.opened(options, covariates=not sums)
-        scoring = Scoring(options["min_overlap"])
-        if sums:
-            scores = [applied.score.of(data, scoring)] if applied.score else genetic_scores(models, data, scoring)
-            table = by_response(data, dict(zip(models if applied.is_directory else ["score"], scores, strict=True)))
-        else:
-            linear = linear_predictions(models, data, data.covariate_frame(), data.offsets(), scoring)
-            table = (
-                predictions_by_response(models, data, linear)
-                if applied.is_directory
-                else prediction_table(models[""], data, linear[0], times)
-            )
+    shared.connect(options)
+    data = applied.opened(options, covariates=not sums)
+    least = options["min_overlap"]
+    if sums:
+        scores = [applied.score.of(data, least)] if applied.score else genetic_scores(models, data, least)
+        table = by_response(data, dict(zip(models if applied.is_directory else ["score"], scores, strict=True)))
+    else:
+        linear = linear_predictions(models, data, data.covariate_frame(), data.offsets(), least)
+        table = (
+            predictions_by_response(models, data, linear)
+            if applied.is_directory
+            else prediction_table(models[""], data, linear[0], times)
+        )
     write_table(table, options["out"])
     responses = f" of {len(models):,} responses" * applied.is_directory
     click.echo(f"Wrote {len(table):,} {'scores' if sums else 'predictions'}{responses} to {options['out']}.")

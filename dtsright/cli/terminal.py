@@ -12,9 +12,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from dtsright.messages import logger
 from dtsright.progress import progress_bar
-
-logger = logging.getLogger("dtsright")
 
 
 class _Handler(logging.Handler):

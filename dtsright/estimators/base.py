@@ -1,7 +1,6 @@
 """What all estimators share: fitting through the engine, prediction, the summary and saving."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -18,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
 from dtsright.estimators.building import build_model, left_out_accuracy
 from dtsright.estimators.training import Training, prepare
+from dtsright.extras import LazyModule
 from dtsright.families.base import Family
 from dtsright.files import StrPath
 from dtsright.fitting.estimate import Estimate, Learnt
@@ -25,13 +25,16 @@ from dtsright.fitting.settings import Descent, Settings
 from dtsright.fitting.workspace import Workspace
 from dtsright.inputs.arrays.checks import warn_of_codes
 from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.inputs.arrays.responses import as_times
 from dtsright.inputs.arrays.vectors import as_numbers, as_vector
 from dtsright.inputs.variants.names import listing
+from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.messages import warn
 from dtsright.models.accuracy import Accuracy
 from dtsright.models.model import Model
 from dtsright.models.model_file import write_model
 from dtsright.models.overlap import MIN_OVERLAP
-from dtsright.models.prediction import Scoring, genetic_scores, linear_predictions
+from dtsright.models.prediction import genetic_scores, linear_predictions
 from dtsright.models.score_export import write_scores
 from dtsright.models.study import Study
 from dtsright.models.summary import summarise
@@ -42,6 +45,8 @@ from dtsright.passes.requests import Reads
 from dtsright.stats.checks import seed_of
 from dtsright.stats.schedule import should_shuffle
 from dtsright.stats.survival import values_of
+
+metrics = LazyModule("sklearn.metrics")
 
 # These say where a fit ran, not what it is, and may hold an address or a credential.
 UNSAVED_PARAMETERS = {"client", "memory_budget", "checkpoint"}
@@ -80,9 +85,8 @@ class SparseLinearModel(BaseEstimator):
     client: DaskClient
     memory_budget: Size
     checkpoint: StrPath | None
-    # For estimators that were pickled without them:
-    drop_spoiled = True
-    pcs: int | str = 0
+    drop_spoiled: bool
+    pcs: int | str
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -143,7 +147,7 @@ class SparseLinearModel(BaseEstimator):
             self._record_learnt(estimate.learnt, left_out_accuracy(training, estimate, estimate.learnt), training)
         said = [*self._findings(training, estimate, bool(confounded))]
         for text, category in said:
-            warnings.warn(text, category, stacklevel=4)
+            warn(text, category)
         covariates, texts = [each.name for each in self._model.covariates], [confounded, *(text for text, _ in said)]
         study = Study.of(
             training.table, str(training.table.response or ""), covariates, filter(None, texts), self._call()
@@ -190,50 +194,58 @@ class SparseLinearModel(BaseEstimator):
         self.intercept_ = float(model.intercept)
         self.covariate_coef_ = model.terms.set_index("name")["coef"]
 
+    def _labelled(self, X: MatrixLike) -> LabelledMatrix:
+        check_is_fitted(self)
+        return as_labelled(X, self._model.variable)
+
     def _linear_prediction(
         self, X: MatrixLike, covariates: Covariates, min_overlap: float, offset: PerRow
     ) -> np.ndarray:
-        check_is_fitted(self)
-        table, scoring = as_labelled(X, self._model.variable), Scoring(min_overlap, type(self).__name__)
+        table = self._labelled(X)
         with running(self.client, self.memory_budget):
-            return linear_predictions({"": self._model}, table, covariates, offset, scoring)[0]
+            return linear_predictions({"": self._model}, table, covariates, offset, min_overlap)[0]
+
+    def predict(
+        self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP, offset: PerRow = None
+    ) -> np.ndarray:
+        """Features are matched by name if both the fit and X had names, and otherwise by position.
+
+        Those that X lacks stand at their mean in the fit, with a warning. It is an error if the others hold less than
+        ``min_overlap`` of the score's variance. The ``offset`` is added to the linear prediction.
+        """
+        return self.family.mean(self._linear_prediction(X, covariates, min_overlap, offset))
 
     def genetic_score(self, X: MatrixLike, min_overlap: float = MIN_OVERLAP) -> np.ndarray:
         """The features' part of the linear prediction, Σ coef · x. It needs no covariates."""
-        check_is_fitted(self)
-        table, scoring = as_labelled(X, self._model.variable), Scoring(min_overlap, type(self).__name__)
+        table = self._labelled(X)
         with running(self.client, self.memory_budget):
-            return genetic_scores({"": self._model}, table, scoring)[0]
+            return genetic_scores({"": self._model}, table, min_overlap)[0]
 
-    def _errors(self, X: MatrixLike, y: VectorLike, covariates: Covariates, offset: PerRow) -> np.ndarray | None:
-        """Of its predictions, if the noise is additive."""
-        if not self.family.is_least_squares:
-            return None
-        y = self._model.on_its_scale(y, table := as_labelled(X))
-        return as_numbers(y, "y", table) - self._linear_prediction(X, covariates, MIN_OVERLAP, offset)
-
-    def _score(
+    def score(
         self,
-        metric: Callable[..., float],
         X: MatrixLike,
         y: VectorLike,
-        sample_weight: PerRow,
-        covariates: Covariates,
-        offset: PerRow,
+        sample_weight: PerRow = None,
+        covariates: Covariates = None,
+        offset: PerRow = None,
     ) -> float:
-        """Rows are checked, and left out, as in a fit."""
-        check_is_fitted(self)
-        table = as_labelled(X, self._model.variable)
-        y = as_vector(self._model.on_its_scale(y, table), "y", table)
-        known = pd.notna(y)
+        """R² for numbers, accuracy for classes, the deviance explained for counts, and concordance for times.
+
+        Rows are checked, and left out, as in a fit.
+        """
+        table = self._labelled(X)
+        weight = None if sample_weight is None else as_numbers(sample_weight, "sample_weight", table)
+        if self.family.is_censored:
+            y = as_times(y, table)
+        else:
+            y = as_vector(self._model.on_its_scale(y, table), "y", table)
         if self.family.is_least_squares:
-            warn_of_codes(as_numbers(y, "y", table)[known])
-        weight = None if sample_weight is None else as_numbers(sample_weight, "sample_weight", table)[known]
-        return float(
-            metric(
-                y[known].tolist(), self.predict(table, covariates, offset=offset)[known].tolist(), sample_weight=weight
-            )
-        )
+            warn_of_codes(as_numbers(y, "y", table)[pd.notna(y)])
+        known, predicted = pd.notna(values_of(y)), self.predict(table, covariates, offset=offset)
+        return float(self._metric(y[known], predicted[known], None if weight is None else weight[known]))
+
+    def _metric(self, y: np.ndarray, predicted: np.ndarray, weight: np.ndarray | None) -> float:
+        return metrics.r2_score(y.tolist(), predicted, sample_weight=weight)
 
     def summary(self, level: float = 0.95, intercept: bool = False) -> pd.DataFrame:
         """The selected features and the covariates: coefficient, standard error and interval.
@@ -326,32 +338,12 @@ def _is_saved(name: str, value: Any) -> bool:
 
 
 class Regressor(RegressorMixin, SparseLinearModel):
-    def predict(
-        self, X: MatrixLike, covariates: Covariates = None, min_overlap: float = MIN_OVERLAP, offset: PerRow = None
-    ) -> np.ndarray:
-        """Features are matched by name if both the fit and X had names, and otherwise by position.
-
-        Those that X lacks stand at their mean in the fit, with a warning. It is an error if the others hold less than
-        ``min_overlap`` of the score's variance. The ``offset`` is added to the linear prediction.
-        """
-        return self.family.mean(self._linear_prediction(X, covariates, min_overlap, offset))
-
-    def score(
-        self,
-        X: MatrixLike,
-        y: VectorLike,
-        sample_weight: PerRow = None,
-        covariates: Covariates = None,
-        offset: PerRow = None,
-    ) -> float:
-        """R squared."""
-        from sklearn.metrics import r2_score
-
-        return self._score(r2_score, X, y, sample_weight, covariates, offset)
+    score = SparseLinearModel.score  # and not the mixin's
 
 
 class Classifier(ClassifierMixin, SparseLinearModel):
     class_weight: ClassWeight
+    score = SparseLinearModel.score  # and not the mixin's
 
     def _chosen_family(self) -> Family:
         return replace(self.family, class_weight=self.class_weight)  # type: ignore[type-var]
@@ -378,18 +370,8 @@ class Classifier(ClassifierMixin, SparseLinearModel):
         positive = self.decision_function(X, covariates, min_overlap, offset) > 0
         return self.classes_[positive.astype(int)]
 
-    def score(
-        self,
-        X: MatrixLike,
-        y: VectorLike,
-        sample_weight: PerRow = None,
-        covariates: Covariates = None,
-        offset: PerRow = None,
-    ) -> float:
-        """Accuracy."""
-        from sklearn.metrics import accuracy_score
-
-        return self._score(accuracy_score, X, y, sample_weight, covariates, offset)
+    def _metric(self, y: np.ndarray, predicted: np.ndarray, weight: np.ndarray | None) -> float:
+        return metrics.accuracy_score(y.tolist(), predicted.tolist(), sample_weight=weight)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,7 +1,5 @@
 """Principal components, on their own and as covariates."""
 
-import logging
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,12 +13,11 @@ from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.inputs.variants.chromosomes import autosomal, is_one_region
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import Subset
+from dtsright.messages import logger, warn
 from dtsright.models.components import Components
 from dtsright.models.model import feature_table
 from dtsright.passes.context import running
 from dtsright.stats.checks import whole_number
-
-logger = logging.getLogger("dtsright")
 
 MOST_COMPONENTS = 200
 VARIANTS_PER_COMPONENT = (5, 20)  # with fewer, components are refused as covariates; and come with a warning
@@ -152,12 +149,11 @@ def _check_ancestry(table: LabelledMatrix, found: Decomposition, as_covariates: 
         )
         if hopeless and as_covariates:
             raise ValueError(problem)
-        warnings.warn(problem, stacklevel=4)
+        warn(problem)
     elif found.is_cut_short:
-        warnings.warn(
+        warn(
             f"The data have more population structure than these {count} components hold, so some loci may be false. "
-            "Add the populations or families as a covariate, or name a larger number of components.",
-            stacklevel=4,
+            "Add the populations or families as a covariate, or name a larger number of components."
         )
 
 

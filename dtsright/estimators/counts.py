@@ -1,10 +1,10 @@
 """The estimator for counts."""
 
-from functools import partial
 from typing import Any
 
-from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
-from dtsright.estimators.base import Regressor
+import numpy as np
+
+from dtsright.estimators.base import Regressor, metrics
 from dtsright.estimators.linear import SingleFit
 from dtsright.families.poisson import Poisson
 
@@ -13,7 +13,8 @@ class TSRightPoisson(Regressor, SingleFit):
     """Sparse regression for counts. It estimates b in ``E[y | x] = exp(offset + intercept + x @ b)``.
 
     The variance need not be Poisson's, and a few huge counts are set aside with a warning. It has the parameters and
-    attributes of TSRightRegressor. ``predict`` gives the mean, and ``summary`` adds rate ratios.
+    attributes of TSRightRegressor. ``predict`` gives the mean, and ``summary`` adds rate ratios. ``score`` is
+    the share of Poisson's deviance that is explained, as in scikit-learn's PoissonRegressor.
 
     Examples
     --------
@@ -27,18 +28,8 @@ class TSRightPoisson(Regressor, SingleFit):
 
     family = Poisson()
 
-    def score(
-        self,
-        X: MatrixLike,
-        y: VectorLike,
-        sample_weight: PerRow = None,
-        covariates: Covariates = None,
-        offset: PerRow = None,
-    ) -> float:
-        """The share of Poisson's deviance that is explained, as in scikit-learn's PoissonRegressor."""
-        from sklearn.metrics import d2_tweedie_score
-
-        return self._score(partial(d2_tweedie_score, power=1), X, y, sample_weight, covariates, offset)
+    def _metric(self, y: np.ndarray, predicted: np.ndarray, weight: np.ndarray | None) -> float:
+        return metrics.d2_tweedie_score(y.tolist(), predicted, sample_weight=weight, power=1)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,7 +1,7 @@
 """Estimators for prediction, which choose sparsity and shrinkage by cross-validation."""
 
-import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from numbers import Integral
 from typing import Any, Self, TypeAlias
@@ -19,6 +19,7 @@ from dtsright.files import StrPath
 from dtsright.fitting.settings import Descent
 from dtsright.fitting.validation import GridPoint, Validated, cross_validate
 from dtsright.inputs.arrays.vectors import as_vector
+from dtsright.messages import warn
 from dtsright.passes.context import running
 from dtsright.stats.checks import seed_of
 
@@ -28,33 +29,20 @@ SPARSITIES = (4, 8, 16, 32, 64, 128, 256, 512)
 SHRINKAGES = (0.03, 0.5, 2.0, 8.0)
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class CrossValidatedFit(SparseLinearModel):
-    def __init__(
-        self,
-        *,
-        sparsities: Sequence[int | str] | None = None,
-        shrinkages: Sequence[float | str] | None = None,
-        cv: Folds = 5,
-        fit_intercept: bool = True,
-        pcs: int | str = 0,
-        drop_spoiled: bool = True,
-        shuffle: bool | str = "auto",
-        random_state: Seed = 0,
-        client: DaskClient = None,
-        memory_budget: Size = None,
-        checkpoint: StrPath | None = None,
-    ) -> None:
-        self.sparsities = sparsities
-        self.shrinkages = shrinkages
-        self.cv = cv
-        self.fit_intercept = fit_intercept
-        self.pcs = pcs
-        self.drop_spoiled = drop_spoiled
-        self.shuffle = shuffle
-        self.random_state = random_state
-        self.client = client
-        self.memory_budget = memory_budget
-        self.checkpoint = checkpoint
+    sparsities: Sequence[int | str] | None = None
+    shrinkages: Sequence[float | str] | None = None
+    cv: Folds = 5
+    fit_intercept: bool = True
+    pcs: int | str = 0
+    class_weight: ClassWeight = field(default=None, init=False)
+    drop_spoiled: bool = True
+    shuffle: bool | str = "auto"
+    random_state: Seed = 0
+    client: DaskClient = None
+    memory_budget: Size = None
+    checkpoint: StrPath | None = None
 
     def fit(
         self,
@@ -167,10 +155,9 @@ def _warn_at_edge(grid: list[GridPoint], best: GridPoint, features: int) -> None
         "smallest shrinkage": len(shrinkages) > 1 and best[1] == min(shrinkages) > SHRINKAGES[0],
     }
     if best[0] and (found := [edge for edge, is_there in edges.items() if is_there]):
-        warnings.warn(
+        warn(
             f"The best setting, sparsity {best[0]} and shrinkage {best[1]:g}, is at the edge of the grid: its "
-            f'{" and ".join(found)}. One beyond it may predict better. Widen the grid, or try shrinkage="auto".',
-            stacklevel=3,
+            f'{" and ".join(found)}. One beyond it may predict better. Widen the grid, or try shrinkage="auto".'
         )
 
 
@@ -199,28 +186,10 @@ class TSRightRegressorCV(Regressor, CrossValidatedFit):
     family = Linear()
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class TSRightClassifierCV(Classifier, CrossValidatedFit):
     """As TSRightRegressorCV, for TSRightClassifier. Folds are stratified, and the loss is a bounded log loss."""
 
     family = Logistic()
-
-    def __init__(
-        self,
-        *,
-        sparsities: Sequence[int | str] | None = None,
-        shrinkages: Sequence[float | str] | None = None,
-        cv: Folds = 5,
-        fit_intercept: bool = True,
-        pcs: int | str = 0,
-        class_weight: ClassWeight = None,
-        shuffle: bool | str = "auto",
-        random_state: Seed = 0,
-        client: DaskClient = None,
-        memory_budget: Size = None,
-        checkpoint: StrPath | None = None,
-    ) -> None:
-        super().__init__(
-            sparsities=sparsities, shrinkages=shrinkages, cv=cv, fit_intercept=fit_intercept, shuffle=shuffle,
-            random_state=random_state, client=client, memory_budget=memory_budget, checkpoint=checkpoint, pcs=pcs,
-        )  # fmt: skip
-        self.class_weight = class_weight
+    class_weight: ClassWeight = None
+    drop_spoiled: bool = field(default=True, init=False)

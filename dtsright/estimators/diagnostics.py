@@ -7,6 +7,7 @@ import numpy as np
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.estimators.base import SparseLinearModel
 from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.inputs.arrays.vectors import as_numbers
 from dtsright.kernels.columns import DenseColumns
 from dtsright.kernels.genotypes import Masks, Vectors
 from dtsright.matrix.base import Matrix
@@ -34,7 +35,7 @@ class Tails:
 
 
 def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates: Covariates, offset: PerRow) -> Tails:
-    matrix = as_labelled(X).matrix
+    matrix = (table := as_labelled(X)).matrix
     rows, count = np.minimum(matrix.shape, SAMPLE_SHAPE).tolist()
     with running(model.client, model.memory_budget), Engine(matrix) as engine:
         stored = Gather("Sampling X", np.arange(count) * matrix.shape[1] // count, slice(0, rows)).array(engine)
@@ -46,7 +47,9 @@ def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates:
     far = f"{extreme:.2%} of feature values lie beyond {EXTREME} standard deviations"
     notes = [far if measured else "the features lie between 0 and 2, so have no tails"]
     residuals, cost = None, 1.0
-    if (errors := model._errors(X, y, covariates, offset)) is not None:
+    if model.family.is_least_squares:
+        y = as_numbers(model._model.on_its_scale(y, table), "y", table)
+        errors = y - model.predict(X, covariates, offset=offset)
         errors = errors[~np.isnan(errors)]
         if len(residuals := _sizes(errors)):
             errors = errors - np.median(errors)

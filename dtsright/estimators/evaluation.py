@@ -1,7 +1,6 @@
 """How well a model predicts other samples."""
 
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.estimators.base import SparseLinearModel
@@ -9,7 +8,6 @@ from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.inputs.arrays.vectors import as_vector
 from dtsright.models.accuracy import Accuracy, assess_models, assess_score
 from dtsright.models.overlap import MIN_OVERLAP
-from dtsright.models.prediction import Scoring
 from dtsright.models.score import Score
 from dtsright.passes.context import running
 
@@ -53,11 +51,9 @@ def accuracy_of(
     min_overlap: float,
 ) -> Accuracy:
     if isinstance(model, Score):
-        return assess_score(model, as_labelled(X), y, covariates, offset, Scoring(min_overlap=min_overlap))
+        return assess_score(model, as_labelled(X), y, covariates, offset, min_overlap)
     if not isinstance(model, SparseLinearModel):
         raise ValueError(f"model must be one of dtsright's estimators, or come from load_scores, not a {type(model)}.")
-    check_is_fitted(model)
-    table = as_labelled(X, model._model.variable)
+    table = model._labelled(X)
     with running(model.client, model.memory_budget):
-        scoring = Scoring(min_overlap, type(model).__name__)
-        return assess_models({"": model._model}, table, {"": y}, covariates, offset, scoring)[""]
+        return assess_models({"": model._model}, table, {"": y}, covariates, offset, min_overlap)[""]

@@ -1,6 +1,6 @@
 """The regressor and the classifier."""
 
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Self
 
@@ -15,37 +15,25 @@ from dtsright.passes.context import running
 from dtsright.stats.checks import positive_number, whole_number
 
 
+@dataclass(eq=False, repr=False)
 class SingleFit(SparseLinearModel):
-    def __init__(
-        self,
-        sparsity: int | str = "auto",
-        *,
-        shrinkage: float | str = 0.0,
-        refit: bool = True,
-        fit_intercept: bool = True,
-        pcs: int | str = 0,
-        step_size: float | None = None,
-        max_iter: int = 1000,
-        drop_spoiled: bool = True,
-        shuffle: bool | str = "auto",
-        random_state: Seed = 0,
-        client: DaskClient = None,
-        memory_budget: Size = None,
-        checkpoint: StrPath | None = None,
-    ) -> None:
-        self.sparsity = sparsity
-        self.shrinkage = shrinkage
-        self.refit = refit
-        self.fit_intercept = fit_intercept
-        self.pcs = pcs
-        self.step_size = step_size
-        self.max_iter = max_iter
-        self.drop_spoiled = drop_spoiled
-        self.shuffle = shuffle
-        self.random_state = random_state
-        self.client = client
-        self.memory_budget = memory_budget
-        self.checkpoint = checkpoint
+    """Its fields are the estimator's parameters. A subclass takes one up, or leaves one out, by its ``init``."""
+
+    sparsity: int | str = "auto"
+    _: KW_ONLY
+    shrinkage: float | str = 0.0
+    refit: bool = True
+    fit_intercept: bool = True
+    pcs: int | str = 0
+    class_weight: ClassWeight = field(default=None, init=False)
+    step_size: float | None = None
+    max_iter: int = 1000
+    drop_spoiled: bool = True
+    shuffle: bool | str = "auto"
+    random_state: Seed = 0
+    client: DaskClient = None
+    memory_budget: Size = None
+    checkpoint: StrPath | None = None
 
     def fit(
         self,
@@ -132,6 +120,7 @@ class TSRightRegressor(Regressor, SingleFit):
     family = Linear()
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class TSRightClassifier(Classifier, SingleFit):
     """Sparse logistic regression for any two labels, of which ``classes_[1]`` counts as a case.
 
@@ -144,27 +133,5 @@ class TSRightClassifier(Classifier, SingleFit):
     """
 
     family = Logistic()
-
-    def __init__(
-        self,
-        sparsity: int | str = "auto",
-        *,
-        shrinkage: float | str = 0.0,
-        refit: bool = True,
-        fit_intercept: bool = True,
-        pcs: int | str = 0,
-        class_weight: ClassWeight = None,
-        step_size: float | None = None,
-        max_iter: int = 1000,
-        shuffle: bool | str = "auto",
-        random_state: Seed = 0,
-        client: DaskClient = None,
-        memory_budget: Size = None,
-        checkpoint: StrPath | None = None,
-    ) -> None:
-        super().__init__(
-            sparsity, shrinkage=shrinkage, refit=refit, fit_intercept=fit_intercept, step_size=step_size,
-            max_iter=max_iter, shuffle=shuffle, random_state=random_state, client=client,
-            memory_budget=memory_budget, checkpoint=checkpoint, pcs=pcs,
-        )  # fmt: skip
-        self.class_weight = class_weight
+    class_weight: ClassWeight = None
+    drop_spoiled: bool = field(default=True, init=False)

@@ -1,6 +1,5 @@
 """Many responses in the passes of one."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -21,6 +20,7 @@ from dtsright.inputs.arrays.matrices import as_labelled, row_labels
 from dtsright.inputs.arrays.vectors import check_alignment, check_length
 from dtsright.inputs.variants.names import namesakes
 from dtsright.matrix.labelled import Transform
+from dtsright.messages import warn
 from dtsright.models.covariates import as_frame
 from dtsright.passes.context import running
 from dtsright.passes.engine import Engine, FitRecord
@@ -66,7 +66,7 @@ def fit_many(
     said.give()
     for fault, names in faults.items():
         whose = f"response {names[0]} is" if len(names) == 1 else f"responses {', '.join(names)} are"
-        warnings.warn(f"The {whose} left out: {fault}", stacklevel=2)
+        warn(f"The {whose} left out: {fault}")
     if not models:
         raise ValueError(f"No response could be fitted. {next(iter(faults))}")
     passes = max(model.passes_ for model in models.values())

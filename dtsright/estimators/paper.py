@@ -1,19 +1,19 @@
 """``ts_right`` as a model that can be saved, summarised and used to predict."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dtsright.estimators.base import UNSAVED_PARAMETERS, SparseLinearModel
+from dtsright.estimators.base import SparseLinearModel
 from dtsright.estimators.loading import estimator_class
 from dtsright.families.base import Family
 from dtsright.inputs.arrays.checks import check_response
 from dtsright.kernels.columns import DenseColumns
 from dtsright.kernels.genotypes import Masks
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.messages import warn
 from dtsright.method.history import PROGRESS
 from dtsright.method.literal import ts_right
 from dtsright.models.model import Model, feature_table, response_digest
@@ -25,7 +25,7 @@ FILL_ROWS = 5000  # from which the means that stand for missing values in predic
 
 
 def fit_paper(table: LabelledMatrix, family: Family, **settings: Any) -> SparseLinearModel:
-    """``settings`` are those of ``ts_right``."""
+    """``settings`` are those of ``ts_right`` that are saved with the model. Where it runs is the context's to say."""
     y, classes = family.encode_plain(np.asarray(table.y), table.labels)
     check_response(y, family)
     fit = ts_right(table, y, loss=family, **settings)
@@ -35,10 +35,9 @@ def fit_paper(table: LabelledMatrix, family: Family, **settings: Any) -> SparseL
     counts, sums, squares = DenseColumns(values, table.matrix.missing).counts(Masks(rows.stop))
     response = family.derivative(np.zeros(rows.stop), y[rows].astype(float))
     if np.mean(response) ** 2 > OFF_CENTRE * np.mean(response**2) or (sums**2 > OFF_CENTRE * squares * counts).any():
-        warnings.warn(
+        warn(
             "The paper's method has no intercept, and these data are not centred, so selected features may only stand "
-            "in for one. Centre X and y, or leave out --method paper.",
-            stacklevel=2,
+            "in for one. Centre X and y, or leave out --method paper."
         )
     mean, square = np.array([sums, squares]) / np.maximum(counts, 1)
     features = feature_table(
@@ -49,9 +48,8 @@ def fit_paper(table: LabelledMatrix, family: Family, **settings: Any) -> SparseL
     shape, named = (len(fit.coef), len(y)), table.names is not None
     model = Model(*shape, named, 0.0, np.nan, features, [], terms, classes, family.name, table.variable)
     estimator._adopt(replace(model, response_digest=response_digest(y)))
-    saved = {name: value for name, value in settings.items() if name not in UNSAVED_PARAMETERS}
     estimator.__dict__.update(
         history_=fit.history[PROGRESS], n_iter_=len(fit.history), converged_=True,
-        shuffled_=fit.shuffled, passes_=fit.passes, n_dropped_=0, n_spoiled_=0, ts_right_=saved,
+        shuffled_=fit.shuffled, passes_=fit.passes, n_dropped_=0, n_spoiled_=0, ts_right_=settings,
     )  # fmt: skip
     return estimator

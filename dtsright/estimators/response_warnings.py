@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from dtsright.messages import warn
+
 
 class ResponseWarnings:
     def __init__(self) -> None:
@@ -31,4 +33,4 @@ class ResponseWarnings:
             (first, message), *others = messages.items()
             whose = f"For the response{'s' * bool(others)} {', '.join(map(repr, messages))}"
             figures = f" (the figures are those of {first!r})" * (len(set(messages.values())) > 1)
-            warnings.warn(f"{whose}{figures}: {message}", category, stacklevel=3)
+            warn(f"{whose}{figures}: {message}", category)

@@ -1,8 +1,6 @@
 """From the arguments of ``fit`` to a standardised sample."""
 
 import json
-import logging
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -25,6 +23,7 @@ from dtsright.inputs.arrays.transforms import transform_of
 from dtsright.inputs.arrays.vectors import as_numbers, as_vector
 from dtsright.inputs.variants.chromosomes import autosomal, is_one_region
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.messages import logger, warn
 from dtsright.models import covariates as coding
 from dtsright.models.components import Components
 from dtsright.models.model import response_digest
@@ -34,9 +33,6 @@ from dtsright.stats.checks import positive_number, whole_number
 from dtsright.stats.sample import Sample, compact
 from dtsright.stats.scaling import winsorised_moments
 from dtsright.stats.survival import values_of
-
-logger = logging.getLogger("dtsright")
-
 
 FEWEST_ROWS = 8
 
@@ -113,7 +109,7 @@ class Training:
             "leave. Variants that only differ between ancestries will pass for loci. Adjust for it with "
             f"{'more components: ' * bool(self.pcs)}--pcs {count} (pcs={json.dumps(count)} in Python)."
         )
-        warnings.warn(text, stacklevel=5)
+        warn(text)
         return text
 
     def _ranked_sample(self) -> Sample:

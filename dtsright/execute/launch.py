@@ -13,8 +13,7 @@ from distributed import Client, LocalCluster, Security
 
 from dtsright.execute.workers import worker_timeout
 from dtsright.machine import cores, memory_limits
-
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 SMALLEST_WORKER = 250 * 10**6
 DASK_SETTINGS = {

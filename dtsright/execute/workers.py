@@ -1,6 +1,5 @@
 """Waiting for a cluster's workers, and checking that they have our code."""
 
-import logging
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +8,7 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Client
 
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 WORKER_TIMEOUT = "5 minutes"
 ROUTINE_PAUSE = 10  # seconds for which all workers may be paused before we say so

@@ -1,13 +1,13 @@
 """The two classes of a response, and their weights."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dtsright.arguments import ClassWeight
+from dtsright.messages import warn
 
 CONTROL = re.compile(
     r"(healthy.?)?(control|ctrl|ctl)s?|healthy|normal|unaffected|well|neg(ative)?|no|none|no[nt].+|benign|wild.?type|wt|false"
@@ -76,9 +76,8 @@ def named_classes(classes: np.ndarray, labels: tuple[str, ...] | None) -> np.nda
     if labels:
         return np.array(labels, dtype=object)
     if CONTROL.fullmatch(str(classes[1])) and not CONTROL.fullmatch(str(classes[0])):
-        warnings.warn(
+        warn(
             f"The model is of the odds of '{classes[1]}', the later label, which looks like a control. To model "
-            f"'{classes[0]}', pass --case {classes[0]} (case= in open_data, or y == '{classes[0]}').",
-            stacklevel=6,
+            f"'{classes[0]}', pass --case {classes[0]} (case= in open_data, or y == '{classes[0]}')."
         )
     return classes

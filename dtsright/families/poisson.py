@@ -1,7 +1,6 @@
 """Counts, whose mean is exp(η), and whose variance is as a rule larger than that."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
@@ -10,6 +9,7 @@ import numpy as np
 
 from dtsright.extras import LazyModule
 from dtsright.families.base import WEAK_RIDGE, Family, Final, Fit, Refit, Response, Terms
+from dtsright.messages import warn
 from dtsright.stats.algebra import bounded_exp, inverse
 from dtsright.stats.metrics import Measure, explained
 from dtsright.stats.regression import Piece, Rows, predictions
@@ -76,14 +76,13 @@ class Poisson(Family):
     def encode(self, y: np.ndarray, weight: np.ndarray, centred: bool, labels: tuple[str, ...] | None) -> Response:
         self.check(y)
         if (y % 1).any() and y.var() < y.mean() / 2:
-            warnings.warn(
+            warn(
                 "The response is not whole numbers, and varies less than counts do, so features will be missed. If it "
-                "is a rate, fit the counts themselves, with the logarithm of the exposure as the offset.",
-                stacklevel=5,
+                "is a rate, fit the counts themselves, with the logarithm of the exposure as the offset."
             )
         for code in CODES:
             if (count := np.count_nonzero(y == code)) >= FEWEST_COUNTS + np.count_nonzero(np.abs(y - code) <= 10) / 2:
-                warnings.warn(f"{count} counts are {code}. If that marks an unknown count, write NA.", stacklevel=5)
+                warn(f"{count} counts are {code}. If that marks an unknown count, write NA.")
         return Response(y, weight)
 
     def check_signal(self, y: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """Lets several fits of one response share a working set, its scaling, and every sweep."""
 
+import uuid
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -31,7 +32,7 @@ class Workspace:
         self.matrix, self.working_set, self.sample, self.centred = matrix, working_set, sample, centred
         self.features = matrix.shape[1]
         self._scales, self._ranker = ColumnScales(matrix, working_set, sample, centred), Ranker(matrix, sample, centred)
-        self._owner = working_set if isinstance(working_set, SpillingSet) else object()  # which must be light to send
+        self._owner = working_set if isinstance(working_set, SpillingSet) else uuid.uuid4()  # light to send
         self._penalty_scale = np.zeros(self.features)
         self._clusters = np.empty((2, 0), np.int64)  # the columns that were last linked, and their clusters
         self._latest: Design | None = None

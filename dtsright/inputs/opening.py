@@ -1,6 +1,5 @@
 """``open_data``: from a genotype or expression file and a phenotype table to one labelled, lazy dataset."""
 
-import logging
 import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -14,7 +13,7 @@ from dtsright.inputs.arrays.transforms import check_transform, with_transform
 from dtsright.inputs.filters import Filters, passing_columns, subset
 from dtsright.inputs.formats.request import Request
 from dtsright.inputs.sources import Sources, expand, read_sources
-from dtsright.inputs.tables.choice import Columns, Names, Paths, as_names, as_paths, facing, read_tables
+from dtsright.inputs.tables.choice import Choice, Names, Paths, as_names, as_paths, facing, read_tables
 from dtsright.inputs.tables.columns import with_columns
 from dtsright.inputs.tables.id_lists import IdList, listed_samples, read_lists, spellings
 from dtsright.inputs.tables.ids import require_unique
@@ -22,12 +21,11 @@ from dtsright.inputs.variants.chromosomes import with_species_mark
 from dtsright.inputs.variants.feature_lists import listed_columns, read_feature_list
 from dtsright.inputs.variants.names import with_distinct_names
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.messages import logger
 from dtsright.passes.context import current, note_step, running
 
 if TYPE_CHECKING:
     import xarray as xr
-
-logger = logging.getLogger("dtsright")
 
 
 def open_data(
@@ -99,7 +97,7 @@ def open_data(
     memory_budget : for the filters' pass, as for the estimators
     """
     request = Request("", variable, samples_in, (), (), (), encoding, decimal, strict, storage_options)
-    asked = Columns(response, column, covariates, covariate_file, case, quantitative, by_position, columns)
+    asked = Choice(response, column, covariates, covariate_file, case, quantitative, by_position, columns)
     asked = replace(asked, event=event, entry=entry, offset=offset, transform=transform)
     filters = Filters(keep, extract, remove, exclude, min_maf, max_missing, min_mac)
     request = replace(request, sample_file=None if sample_file is None else os.fspath(sample_file))
@@ -109,7 +107,7 @@ def open_data(
         return as_dataset(assemble(source, replace(request, categorical=tuple(as_names(categorical))), asked, filters))
 
 
-def assemble(paths: Sources, request: Request, columns: Columns, filters: Filters) -> LabelledMatrix:
+def assemble(paths: Sources, request: Request, columns: Choice, filters: Filters) -> LabelledMatrix:
     """``open_data``, before it becomes a Dataset."""
     if request.samples_in not in (None, "rows", "columns"):
         raise ValueError(f'samples_in must be "rows" or "columns", not {request.samples_in!r}.')

@@ -6,7 +6,7 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from dtsright.files import read_json, replacing
+from dtsright.files import replacing, versioned
 
 FORMAT_VERSION = 1
 MANIFEST = "job.json"
@@ -40,16 +40,10 @@ class JobFolder:
         shutil.rmtree(self.checkpoint, ignore_errors=True)
 
     def _finisher(self) -> str | None:
-        manifest = self.path / MANIFEST
-        if not manifest.exists():
+        if not (manifest := self.path / MANIFEST).exists():
             return None
-        try:
-            document = read_json(manifest)
-            if (version := document["format_version"]) <= FORMAT_VERSION:
-                return document["succeeded"]
-        except (ValueError, KeyError, TypeError):
-            raise ValueError(f"{manifest} is damaged. Remove it, and run the job again.") from None
-        raise ValueError(f"{self.path} has format version {version}, from a newer dtsright. Upgrade it.")
+        with versioned(manifest, FORMAT_VERSION, "Remove it, and run the job again") as document:
+            return document["succeeded"]
 
     def _save(self, finisher: str | None) -> None:
         document = {"format_version": FORMAT_VERSION, "arguments": self.arguments, "succeeded": finisher}

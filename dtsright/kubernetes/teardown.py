@@ -3,15 +3,13 @@
 The runner cannot do that: it is not there when Kubernetes gives up on it, or when an ended job is applied again.
 """
 
-import logging
 import threading
 import time
 from http.client import HTTPException
 from typing import Any
 
 from dtsright.kubernetes.api import request
-
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 JOB = "dtsright-fit"
 INTERVAL = 2  # seconds between looks at the job

@@ -1,5 +1,6 @@
 """The one protocol through which everything reads X."""
 
+import copy
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -44,6 +45,7 @@ class Matrix(ABC):
     holds_gil = False  # whether threads must take turns to read it
     read_cost = 1.0  # how many times its size is read, to compute all of it
     passes_spent = 0.0  # in making it
+    allele: int | None = None  # the one alternate allele that it counts, if not all
     ploidy: int | None = None  # the most copies in a call, if ``copies`` tells each call's
 
     @abstractmethod
@@ -71,7 +73,14 @@ class Matrix(ABC):
 
     def counting(self, allele: int) -> "Matrix | None":
         """The same, but counting only each variant's alternate allele of this number. None unless it can."""
-        return None
+        counting = copy.copy(self)
+        counting.allele = allele
+        return counting if self.tells_alleles else None
+
+    @property
+    def tells_alleles(self) -> bool:
+        """Whether it heeds ``allele``."""
+        return False
 
     def verify(self, rows: slice, columns: slice) -> None:  # noqa: B027
         """Check the chunk that holds a tile against its checksum, where ``read`` does not."""

@@ -1,6 +1,5 @@
 """Dask arrays whose chunks share work, which computing them one at a time would repeat."""
 
-import logging
 import math
 from graphlib import TopologicalSorter
 from typing import Any
@@ -12,8 +11,7 @@ from dask.highlevelgraph import HighLevelGraph
 from distributed import futures_of
 
 from dtsright.machine import free_memory
-
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 SMALL_SHARE, MOST_SMALL_CELLS = 1 / 8, 2**24  # of X's cells: a column's mean, or a few components
 WASTEFUL = 2  # times its inputs that reading X chunk by chunk may cost

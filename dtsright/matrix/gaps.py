@@ -1,6 +1,6 @@
 """Missing chunks: damage in our own stores, and perhaps only empty in others."""
 
-import warnings
+from dtsright.messages import warn
 
 
 def damaged(key: str, problem: str) -> OSError:
@@ -16,9 +16,8 @@ def check_gaps(gaps: set[str], strict: bool) -> None:
 
 def warn_of_gaps(gaps: set[str]) -> None:
     if gaps:
-        warnings.warn(
+        warn(
             f"{len(gaps)} missing chunk(s) of the Zarr store, such as {min(gaps)}, were read as its fill value. "
             "That is right if its writer left out empty chunks; if not, it is damaged. "
-            "--strict (strict=True in open_data) makes this an error.",
-            stacklevel=2,
+            "--strict (strict=True in open_data) makes this an error."
         )

@@ -87,12 +87,6 @@ class _Remembered(View):
     def copies(self, rows: slice, columns: slice) -> np.ndarray:
         return self.base.copies(rows, columns)
 
-    def part(self, rows: slice, columns: slice) -> tuple[Matrix, dict[Any, Any]]:
-        return self, {}
-
-    def bind(self, inputs: dict[Any, Any]) -> Matrix:
-        return self
-
 
 def _chunk_around(edges: np.ndarray, index: Index) -> slice:
     at = chunk_index(edges, span_of(index).start)

@@ -32,11 +32,7 @@ class View(Matrix):
         return self.base.tags()
 
     def counting(self, allele: int) -> Matrix | None:
-        if (base := self.base.counting(allele)) is None:
-            return None
-        view = copy.copy(self)
-        view.base = base
-        return view
+        return (base := self.base.counting(allele)) and self._over(base)
 
     def check_source(self) -> None:
         self.base.check_source()
@@ -58,14 +54,16 @@ class View(Matrix):
         return self.base.hash_all
 
     def part(self, rows: slice, columns: slice) -> tuple[Matrix, dict[Any, Any]]:
-        part = copy.copy(self)
-        part.base, inputs = self.base.part(*self._in_base(rows, columns))
-        return part, inputs
+        base, inputs = self.base.part(*self._in_base(rows, columns))
+        return self._over(base), inputs
 
     def bind(self, inputs: dict[Any, Any]) -> Matrix:
-        bound = copy.copy(self)
-        bound.base = self.base.bind(inputs)
-        return bound
+        return self._over(self.base.bind(inputs))
+
+    def _over(self, base: Matrix) -> Self:
+        view = copy.copy(self)
+        view.base = base
+        return view
 
     @property
     def chunk_memory(self) -> int:

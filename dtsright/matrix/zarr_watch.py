@@ -2,7 +2,6 @@
 
 import asyncio
 import hashlib
-import logging
 import os
 import re
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import zarr
 from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 PAUSES = (0.2, 0.5, 1, 2, 4)  # seconds before each further try
 METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")

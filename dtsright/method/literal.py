@@ -1,7 +1,6 @@
 """``ts_right``: the paper's method and nothing else, on any matrix."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ from dtsright.families.base import Family
 from dtsright.families.custom import HasDerivative, RowFunction
 from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.inputs.arrays.vectors import as_numbers
+from dtsright.messages import warn
 from dtsright.method.algorithm1 import iterates
 from dtsright.method.history import History
 from dtsright.method.replay import Problem, Replay
@@ -178,9 +178,8 @@ def _schedule(
     schedule = make_schedule(shape[0], phase2_rows, first, steps[1], second, seed)
     for phase, given, size, count in zip(("I", "II"), blocks, sizes, steps, strict=True):
         if count and given is None and size < MIN_BLOCK_ROWS:
-            warnings.warn(
+            warn(
                 f"Too few rows for the paper's blocks: each step of Phase {phase} has {size}, so it takes their plain "
-                "mean and is not robust. Use more rows or fewer Phase II steps.",
-                stacklevel=3,
+                "mean and is not robust. Use more rows or fewer Phase II steps."
             )
     return schedule

@@ -17,9 +17,10 @@ from dtsright.inputs.arrays.transforms import SCALES
 from dtsright.inputs.arrays.vectors import as_vector
 from dtsright.inputs.tables.ids import as_label
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.messages import warn
 from dtsright.models import covariates as coding
 from dtsright.models.model import Model, response_digest
-from dtsright.models.prediction import Scoring, offsets_for, predictions_with_terms, whose
+from dtsright.models.prediction import offsets_for, predictions_with_terms, whose
 from dtsright.models.score import Score
 from dtsright.models.summary import Summary
 from dtsright.stats.survival import values_of
@@ -92,7 +93,7 @@ def assess_models(
     responses: Mapping[str, Any],
     covariates: Covariates,
     offset: PerRow,
-    scoring: Scoring,
+    min_overlap: float,
 ) -> dict[str, Accuracy]:
     """A response that has too few values is left out with a warning, unless it is the only one."""
     observed = {
@@ -100,14 +101,13 @@ def assess_models(
         for name, model in models.items()
     }
     offsets = offsets_for(models, offset, table)
-    found, predictions = {}, predictions_with_terms(models, table, covariates, scoring)
+    found, predictions = {}, predictions_with_terms(models, table, covariates, min_overlap)
     for (name, model), (linear, terms) in zip(models.items(), predictions, strict=True):
         y, family, whole = observed[name], model.family, linear + offsets
         if response_digest(y[~np.isnan(values_of(y))], model.transform) in (model.response_digest or "").split():
-            warnings.warn(
+            warn(
                 f"{whose(name)}These are the samples of the fit, so the figures are too good. Use others, or see "
-                "those that fit --holdout prints.",
-                stacklevel=3,
+                "those that fit --holdout prints."
             )
         if _can_judge(y[rows := np.flatnonzero(~np.isnan(values_of(y) + whole))], family, name):
             accuracy = assess(family, rows, y[rows], whole[rows], terms[:, rows], offsets[rows])
@@ -124,7 +124,7 @@ def assess(
 
 
 def assess_score(
-    score: Score, table: LabelledMatrix, y: VectorLike, covariates: Covariates, offset: PerRow, scoring: Scoring
+    score: Score, table: LabelledMatrix, y: VectorLike, covariates: Covariates, offset: PerRow, min_overlap: float
 ) -> Accuracy:
     """A score does not say what it is for. With an offset, whole numbers are taken for counts."""
     family = family_for(y)
@@ -138,7 +138,7 @@ def assess_score(
     if covariates is not None:
         frame = coding.as_frame(covariates, table).iloc[rows]
         terms = coding.encode(frame, coding.learn(frame))
-    values, y = score.of(table, scoring)[rows], y[rows]
+    values, y = score.of(table, min_overlap)[rows], y[rows]
     prediction, baseline = (_fitted(family.plain_fit, own, y, offsets) for own in (np.vstack([terms, values]), terms))
     found = Accuracy(family, rows, y, prediction, baseline, True)
     _warn_if_reversed(found, values, "")
@@ -150,10 +150,9 @@ def _warn_if_reversed(found: Accuracy, score: np.ndarray, name: str) -> None:
     residual = found.family.residuals(found.baseline * found.refitted, found.y)
     parts = (residual - residual.mean()) * (score - score.mean())
     if parts.sum() < (0 if found.refitted else -REVERSED * np.linalg.norm(parts)):
-        warnings.warn(
+        warn(
             f"{whose(name)}Here a higher score goes with a lower response. Check which class is the case, and which "
-            "allele is counted.",
-            stacklevel=4,
+            "allele is counted."
         )
 
 
@@ -179,7 +178,7 @@ def _can_judge(y: np.ndarray, family: Family, name: str) -> bool:
     )
     if not name:
         raise ValueError(problem)
-    warnings.warn(problem, stacklevel=4)
+    warn(problem)
     return False
 
 

@@ -1,6 +1,5 @@
 """Principal components without their samples: what it takes to project new ones."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +7,9 @@ import pandas as pd
 
 from dtsright.inputs.variants.matching import Match
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.messages import logger
 from dtsright.models.sums import Weights, find, weighted_sums
 from dtsright.stats.algebra import solve
-
-logger = logging.getLogger("dtsright")
 
 LEAST_OVERLAP = 0.2  # of a component's squared loadings: with less, a weak one drowns in noise
 SAME_MOMENTS = 2e-3  # of standardised scores, which other samples match only if there are millions

@@ -1,6 +1,5 @@
 """Covariates, numeric or categorical, as columns of numbers. The same terms serve fitting and prediction."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +12,7 @@ from dtsright.inputs.arrays.vectors import check_alignment, check_length
 from dtsright.inputs.tables.ids import as_label
 from dtsright.inputs.variants.names import listing
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.messages import warn
 
 ISO_DATE = r"\d{4}[-/]\d\d[-/]\d\d([ T][\d:.]+(Z|[-+][\d:]+)?)?"
 LOCAL_DATE = r"\d\d?[-/.]\d\d?[-/.](\d\d){1,2}"
@@ -82,20 +82,14 @@ def learn(frame: pd.DataFrame) -> list[Covariate]:
                 f"{levels[-1]!r}: too many for a category. If it should be numeric, correct the values that are not."
             )
         if len({level.casefold() for level in levels}) < len(levels):
-            warnings.warn(
-                f"Levels of the covariate {name!r} differ only in case: {levels[:10]}. Spell them alike.", stacklevel=2
-            )
+            warn(f"Levels of the covariate {name!r} differ only in case: {levels[:10]}. Spell them alike.")
         if rare := sorted(level for level, count in labels.value_counts().items() if count < FEWEST_IN_LEVEL):
-            warnings.warn(
+            warn(
                 f"The covariate {name!r} has levels with only one or two samples: {listing(map(repr, rare))}. "
-                "Correct them if they are misspelt, or merge them with others.",
-                stacklevel=2,
+                "Correct them if they are misspelt, or merge them with others."
             )
         if len(levels) == 1:
-            warnings.warn(
-                f"The covariate {name!r} has only the level {levels[0]!r}, so it does nothing. Leave it out.",
-                stacklevel=2,
-            )
+            warn(f"The covariate {name!r} has only the level {levels[0]!r}, so it does nothing. Leave it out.")
         covariates.append(Covariate(str(name), [float((labels == level).mean()) for level in levels[1:]], levels))
     return covariates
 
@@ -140,11 +134,10 @@ def warn_of_other_scales(terms: np.ndarray, covariates: list[Covariate], whose: 
             if abs(np.log(ratio)) > np.log(OTHER_SCALE) + SCALE_NOISE / np.sqrt(len(distances)):
                 found.append(f"{covariate.name!r} ({ratio:.2g} times as far)")
     if found:
-        warnings.warn(
+        warn(
             f"{whose}Some covariates lie on another scale than in the fit, by their distance from its mean: "
             f"{listing(found)}. Unless these samples really differ so, the predictions are wrong. Use the fit's units. "
-            "Principal components must be projected, not computed anew: a model fitted with --pcs does that itself.",
-            stacklevel=2,
+            "Principal components must be projected, not computed anew: a model fitted with --pcs does that itself."
         )
 
 
@@ -246,9 +239,8 @@ def repeated_terms(fixed: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.
             others = [names[at] for at in partners if names[at]]
             tangled[partners] |= bool(others)
             cause = f"follows from {', '.join(map(repr, others))}" if others else "is constant"
-            warnings.warn(
+            warn(
                 f"The covariate {name!r} {cause}, so it is left out, and its effect cannot be told from "
-                f"{'theirs' if others else 'the intercept'}. They get no standard errors; remove one of them.",
-                stacklevel=2,
+                f"{'theirs' if others else 'the intercept'}. They get no standard errors; remove one of them."
             )
     return repeats, tangled

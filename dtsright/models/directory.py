@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
 
-from dtsright.files import StrPath, check_output, check_writable, read_json, replacing
+from dtsright.files import StrPath, check_output, check_writable, replacing, versioned
 
 FORMAT_VERSION = 1
 MANIFEST, FEATURES = "dtsright.manifest", "features.tsv"
@@ -46,17 +46,10 @@ class ModelDirectory:
             raise FileNotFoundError(
                 f"{path} has no {MANIFEST}, so `dtsright fit --columns` did not write it. Name a model file."
             )
-        try:
-            document = read_json(manifest)
-            if (version := document.pop("format_version")) <= FORMAT_VERSION:
-                if any(Path(name).name != name for name in document["files"].values()):
-                    raise ValueError("a model is outside it")
-                return cls(Path(path), **document)
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise ValueError(
-                f"{manifest} is damaged ({error}). Restore it, or fit again into another directory."
-            ) from None
-        raise ValueError(f"{path} has format version {version}, from a newer dtsright. Upgrade it.")
+        with versioned(manifest, FORMAT_VERSION, "Restore it, or fit again into another directory") as document:
+            if any(Path(name).name != name for name in document["files"].values()):
+                raise ValueError("a model is outside it")
+            return cls(Path(path), **document)
 
     @classmethod
     def resume(cls, path: StrPath, run: str, force: bool) -> Self | None:

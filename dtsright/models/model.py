@@ -1,7 +1,6 @@
 """A fitted linear model in the data's own units: all that prediction, the summary and a model file need."""
 
 import hashlib
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ from dtsright.inputs.arrays.transforms import RANKS, on_scale_of_fit
 from dtsright.inputs.variants.names import namesakes
 from dtsright.inputs.variants.ploidy import mean_copies
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.messages import warn
 from dtsright.models import covariates as coding
 from dtsright.models.components import Components
 from dtsright.models.study import Study
@@ -72,10 +72,9 @@ class Model:
             self.intercept + self.features["coef"] @ self.features["fill"] + self.terms["coef"][: len(terms)] @ terms
         )
         if abs(np.nanmean(np.exp(found)) - typical) < abs(np.nanmean(found) - typical):
-            warnings.warn(
+            warn(
                 "The model takes the logarithm of the response, but these values look as if they have had that "
-                "already. Pass them as they were measured, or as open_data gives them.",
-                stacklevel=4,
+                "already. Pass them as they were measured, or as open_data gives them."
             )
         return found
 

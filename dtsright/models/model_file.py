@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.families.base import Family
-from dtsright.files import StrPath, read_json, require_local, writing
+from dtsright.files import StrPath, require_local, versioned, writing
 from dtsright.inputs.arrays.transforms import check_transform
 from dtsright.models.components import Components
 from dtsright.models.covariates import Covariate
@@ -91,25 +91,12 @@ def _plain(value: Any) -> Any:
 def read_model(path: StrPath) -> tuple[Model, str, dict[str, Any], dict[str, Any]]:
     """The inverse of ``write_model``."""
     require_local(path, "model file")
-    try:
-        document = read_json(path)
-        version = document["format_version"]
-        if version <= FORMAT_VERSION:
-            name = str(document["estimator"])
-            for family in Family.by_name.values():
-                if family.estimator == name.removesuffix("CV"):
-                    return _model(document, family), name, dict(document["parameters"]), dict(document["fit"])
-    except (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
-        problem = f"it has no {error}" if isinstance(error, KeyError) else error
-        raise ValueError(
-            f"{path} is damaged, or is not a dtsright model file: {problem}. Restore it, or fit again."
-        ) from None
-    if version <= FORMAT_VERSION:
-        raise ValueError(f"{path} holds a {name}, which this dtsright does not have. Upgrade it, or restore the file.")
-    raise ValueError(
-        f"{path} has format version {version}, from a newer dtsright; this one reads up to version {FORMAT_VERSION}. "
-        "Upgrade dtsright."
-    )
+    with versioned(path, FORMAT_VERSION, "Restore it, or fit again") as document:
+        name = str(document["estimator"])
+        for family in Family.by_name.values():
+            if family.estimator == name.removesuffix("CV"):
+                return _model(document, family), name, dict(document["parameters"]), dict(document["fit"])
+    raise ValueError(f"{path} holds a {name}, which this dtsright does not have. Upgrade it, or restore the file.")
 
 
 def _model(document: dict[str, Any], family: type[Family]) -> Model:

@@ -1,15 +1,11 @@
 """How much of a score other data can give, and what to say of the rest."""
 
-import logging
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from dtsright.inputs.variants.matching import ELSEWHERE, OTHER_ALLELES, SEVERAL, Match
 from dtsright.inputs.variants.names import listing
-
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger, warn
 
 MIN_OVERLAP = 0.75  # as the PGS Catalog's calculator has it
 SHOWN_LOSSES = 5
@@ -59,10 +55,9 @@ def report_overlap(features: pd.DataFrame, match: Match, whose: str) -> None:
         rows = match.lost["row"].to_numpy()
         largest = features["name"].to_numpy()[rows[np.argsort(-parts[rows], kind="stable")[:SHOWN_LOSSES]]]
         stand_in = "They stand at their mean in the fit" if features["fill"].notna().all() else "They count as zero"
-        warnings.warn(
+        warn(
             f"{whose}{_counts(features, match)} {stand_in}, and {np.floor(1000 * share) / 1000:.1%} of the "
-            f"score's variance is matched. The largest losses are {listing(largest)}. {flips}".strip(),
-            stacklevel=2,
+            f"score's variance is matched. The largest losses are {listing(largest)}. {flips}".strip()
         )
     elif flips:
         logger.info("%sOf the model's variants, %s", whose, flips)

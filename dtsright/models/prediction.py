@@ -1,8 +1,6 @@
 """Linear predictions, for any number of models in one reading of their columns."""
 
-import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
@@ -12,10 +10,11 @@ from dtsright.arguments import Covariates, PerRow
 from dtsright.inputs.arrays.checks import check_offset
 from dtsright.inputs.arrays.vectors import as_numbers
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.messages import warn
 from dtsright.models import covariates as coding
 from dtsright.models.components import Components
 from dtsright.models.model import Model
-from dtsright.models.overlap import MIN_OVERLAP, report_overlap, require_overlap
+from dtsright.models.overlap import report_overlap, require_overlap
 from dtsright.models.sums import Weights, find, weighted_sums
 from dtsright.stats.checks import fraction
 
@@ -23,43 +22,32 @@ GENOTYPE_FIELD = "call_"  # calls, dosages and probabilities stand for each othe
 FEWEST_FOR_NO_CALLS = 10  # rows; with fewer, a feature without any value may just be missing by chance
 
 
-@dataclass(frozen=True)
-class Scoring:
-    """How predictions are made."""
-
-    min_overlap: float = MIN_OVERLAP
-    owner: str = "the model"  # for an error
-
-
 def linear_predictions(
-    models: Mapping[str, Model], table: LabelledMatrix, covariates: Covariates, offset: PerRow, scoring: Scoring
+    models: Mapping[str, Model], table: LabelledMatrix, covariates: Covariates, offset: PerRow, min_overlap: float
 ) -> np.ndarray:
     """A (models, rows) array. One model alone has the name ""."""
     offsets = offsets_for(models, offset, table)
-    return np.array([linear + offsets for linear, _ in predictions_with_terms(models, table, covariates, scoring)])
+    return np.array([linear + offsets for linear, _ in predictions_with_terms(models, table, covariates, min_overlap)])
 
 
 def offsets_for(models: Mapping[str, Model], offset: PerRow, table: LabelledMatrix) -> np.ndarray:
     """For each row. It is NaN where it is missing, and so then is the prediction."""
     if offset is not None:
         if (gaps := np.isnan(values := as_numbers(offset, "offset", table))).any():
-            warnings.warn(
-                f"{gaps.sum():,} samples get no prediction, as they have no offset. Fill it in.", stacklevel=4
-            )
+            warn(f"{gaps.sum():,} samples get no prediction, as they have no offset. Fill it in.")
         for family in {model.loss: model.family for model in models.values()}.values():
             check_offset(values, family)
         return values
     if any(model.offset is not None for model in models.values()):
-        warnings.warn(
+        warn(
             "The model was fitted with an offset, and here it is taken as 0. Pass offset= (--offset), with zeros if "
-            "that is what you want.",
-            stacklevel=4,
+            "that is what you want."
         )
     return np.zeros(table.matrix.shape[0])
 
 
 def predictions_with_terms(
-    models: Mapping[str, Model], table: LabelledMatrix, covariates: Covariates, scoring: Scoring
+    models: Mapping[str, Model], table: LabelledMatrix, covariates: Covariates, min_overlap: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each model's linear prediction, and the (terms, rows) of its covariates and principal components."""
     if covariates is not None and not any(model.covariates for model in models.values()):
@@ -75,23 +63,23 @@ def predictions_with_terms(
     known = [covariate for model in models.values() for covariate in model.covariates]
     terms = (_terms(name, model, frame, known) for name, model in models.items())
     first = next(terms)  # before X is read, so that bad covariates fail early
-    scores = genetic_scores(models, table, scoring)
+    scores = genetic_scores(models, table, min_overlap)
     latest: tuple[Components, np.ndarray] | None = None  # many responses share theirs
     for model, (own, outside), score in zip(models.values(), chain([first], terms), scores, strict=True):
         if components := model.components:
             if not (latest and components.equals(latest[0])):
-                latest = components, components.project(table, scoring.min_overlap)
+                latest = components, components.project(table, min_overlap)
             own = np.vstack([own, latest[1]])
         yield np.where(outside, np.nan, model.intercept + model.terms["coef"].to_numpy() @ own + score), own
 
 
-def genetic_scores(models: Mapping[str, Model], table: LabelledMatrix, scoring: Scoring) -> np.ndarray:
+def genetic_scores(models: Mapping[str, Model], table: LabelledMatrix, min_overlap: float) -> np.ndarray:
     """The features' part of ``linear_predictions``."""
-    least, every = fraction("min_overlap", scoring.min_overlap), []
+    least, every = fraction("min_overlap", min_overlap), []
     for fitted in {model.variable for model in models.values()}:
         _check_variable(fitted, table.variable)
     for model in models.values():
-        match = find(model.features, model.named, model.n_features, table, scoring.owner)
+        match = find(model.features, model.named, model.n_features, table, model.family.estimator)
         require_overlap(model.features, match, least)
         every.append(Weights(model.features, model.features["coef"].to_numpy()[None], match))
     sums, matches = weighted_sums(every, table)
@@ -108,10 +96,9 @@ def whose(name: str) -> str:
 
 def _check_variable(fitted: str | None, given: str | None) -> None:
     if fitted and given and fitted != given and not any(name.startswith(GENOTYPE_FIELD) for name in (fitted, given)):
-        warnings.warn(
+        warn(
             f"The model was fitted on {fitted!r}, but X here is {given!r}. Unless they are on one scale, the "
-            "predictions are wrong. Name the right layer or array with --variable (variable= in open_data).",
-            stacklevel=2,
+            "predictions are wrong. Name the right layer or array with --variable (variable= in open_data)."
         )
 
 
@@ -120,10 +107,9 @@ def _terms(
 ) -> tuple[np.ndarray, np.ndarray]:
     """With the rows that get no prediction."""
     if (outside := coding.has_other_level(frame, model.covariates, known)).any():
-        warnings.warn(
+        warn(
             f"{whose(name)}{outside.sum():,} samples get no prediction, as they have a level of a covariate that none "
-            "had in the fit. Merge that level with another.",
-            stacklevel=2,
+            "had in the fit. Merge that level with another."
         )
     inside = coding.encode(frame[~outside], model.covariates) if model.covariates else np.empty((0, len(frame)))
     coding.warn_of_other_scales(inside, model.covariates, whose(name))

@@ -10,7 +10,7 @@ from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import Heterozygous
 from dtsright.models.overlap import MIN_OVERLAP, report_overlap, require_overlap
-from dtsright.models.prediction import FEWEST_FOR_NO_CALLS, Scoring
+from dtsright.models.prediction import FEWEST_FOR_NO_CALLS
 from dtsright.models.sums import Weights, find, weighted_sums
 from dtsright.passes.context import running
 from dtsright.stats.checks import fraction
@@ -39,14 +39,14 @@ class Score:
         A missing call stands at the frequency that the file gives, or else at its variant's mean in X.
         """
         with running(client, memory_budget):
-            return self.of(as_labelled(X), Scoring(min_overlap))
+            return self.of(as_labelled(X), min_overlap)
 
-    def of(self, table: LabelledMatrix, scoring: Scoring) -> np.ndarray:
+    def of(self, table: LabelledMatrix, min_overlap: float) -> np.ndarray:
         if table.features is None or not {"name", "effect_allele"} <= set(table.features):
             raise ValueError(
                 "A score file needs each variant's alleles, so the data must come from PLINK, BGEN or VCF Zarr."
             )
-        variants, least = self.variants, fraction("min_overlap", scoring.min_overlap)
+        variants, least = self.variants, fraction("min_overlap", min_overlap)
         match, dominance = find(variants, True, 0, table, "the score", is_score=True), variants["dominance"].to_numpy()
         # Who is heterozygous for the shared allele of a split site is no sum over its rows.
         split = match.pairs["row"][match.pairs["further"] & (dominance[match.pairs["row"]] != 0)]

@@ -1,7 +1,6 @@
 """Writing score files: a model's weights, for other programs."""
 
 import re
-import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +10,7 @@ from dtsright.inputs.arrays.transforms import SCALES
 from dtsright.inputs.variants.alleles import UNKNOWN
 from dtsright.inputs.variants.chromosomes import OWN_NUMBERS, may_be_haploid, plain_chromosomes
 from dtsright.inputs.variants.names import SITE, listing, original_ids
+from dtsright.messages import warn
 from dtsright.models.model import Model
 from dtsright.version import __version__
 
@@ -114,6 +114,4 @@ def _write_plink(features: pd.DataFrame, path: StrPath) -> None:
     for fault, found in faults.items():
         if found.any():
             names = listing(features["name"][found])
-            warnings.warn(
-                f"PLINK will not read {path} as meant: {found.sum()} variant(s) ({names}) {fault}.", stacklevel=4
-            )
+            warn(f"PLINK will not read {path} as meant: {found.sum()} variant(s) ({names}) {fault}.")

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,6 +11,7 @@ from dtsright.files import StrPath, require_local
 from dtsright.inputs.variants.alleles import UNKNOWN
 from dtsright.inputs.variants.names import SITE, listing, variants
 from dtsright.inputs.variants.score_tables import BY_DOSAGE, UNHONOURED, read_score_table, read_settings
+from dtsright.messages import warn
 from dtsright.models.score import Score
 
 LARGEST_POSITION = 2**40
@@ -42,14 +42,13 @@ def load_scores(path: StrPath, *, encoding: str | None = None, decimal: str | No
     )
     found = _variants(table, path).assign(**_weights(table, path))
     if (promised := metadata.get("variants_number", "")).isdecimal() and promised != str(len(found)):
-        warnings.warn(f"{path} says it has {promised} variants, but has {len(found)}. Is it truncated?", stacklevel=2)
+        warn(f"{path} says it has {promised} variants, but has {len(found)}. Is it truncated?")
     kinds = table["weight_type"].astype("string").fillna(metadata.get("weight_type", ""))
     for kind in filter(RATIO.match, kinds.unique()):
         if (found["coef"][(kinds == kind).to_numpy()] >= 0).all():
-            warnings.warn(
+            warn(
                 f"The weights of {path} are ratios (its weight_type is {kind}), and are summed as they are. "
-                "Take their logs.",
-                stacklevel=2,
+                "Take their logs."
             )
     if len(twice := _repeated(found)):
         raise ValueError(f"{path} lists {listing(twice)} more than once, so they would count twice. Keep one of each.")

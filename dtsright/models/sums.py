@@ -1,6 +1,5 @@
 """Weighted sums of a model's features, wherever and however other data count them."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,6 +10,7 @@ from dtsright.inputs.variants.matching import Match, locate
 from dtsright.inputs.variants.names import listing
 from dtsright.inputs.variants.ploidy import mean_copies
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.messages import warn
 from dtsright.models.strand import with_settled_strands
 from dtsright.passes.engine import Engine
 from dtsright.passes.predictions import predict
@@ -57,11 +57,10 @@ def _check_ploidy(fitted: pd.DataFrame, copies: np.ndarray, swapped: np.ndarray)
             "haploid, so they cannot be converted. Write the data with the model's reference alleles."
         )
     if (differ := (ours < 2) != (copies < 2)).any():
-        warnings.warn(
+        warn(
             f"The variants {listing(fitted['name'][differ])} have haploid calls that count 0 or 1 in only one of "
             "the fit and these data. A male's X counts 0 or 1 in a VCF, but 0 or 2 in PLINK's files, so its "
-            "score differs twofold. Use one kind of file for both, or write haploid calls as homozygotes.",
-            stacklevel=2,
+            "score differs twofold. Use one kind of file for both, or write haploid calls as homozygotes."
         )
 
 

@@ -7,7 +7,6 @@ runs the fit from its start, and finds the answers to its first requests on disk
 import dataclasses
 import hashlib
 import json
-import logging
 import os
 import sys
 import zipfile
@@ -19,10 +18,9 @@ from typing import Any
 
 import numpy as np
 
-from dtsright.files import StrPath, check_output, read_json, replacing
+from dtsright.files import StrPath, check_output, replacing, versioned
+from dtsright.messages import logger
 from dtsright.passes.reader import Arrays
-
-logger = logging.getLogger("dtsright")
 
 FORMAT_VERSION = 1
 MANIFEST = "checkpoint.json"
@@ -113,25 +111,11 @@ class Checkpoint:
 
     def _require_same(self, manifest: Path, now: dict[str, Any]) -> None:
         cure = "Remove it, or name another directory"
-        try:
-            then = read_json(manifest)
-            newer = then["format_version"] > FORMAT_VERSION
-            data = (
-                [] if newer else [name for name, value in now["data"].items() if then["data"].get(name, value) != value]
-            )
-            old = {} if newer else dict(then["settings"])
-        except (ValueError, KeyError, TypeError, AttributeError):
-            raise ValueError(f"The checkpoint's {manifest} is damaged. {cure}.") from None
-        if newer:
-            raise ValueError(
-                f"The checkpoint {self.directory} has format version {then['format_version']}, "
-                "from a newer dtsright. Upgrade it."
-            )
-        settings = [
-            f"{name} was {old[name]!r} and is {new!r}"
-            for name, new in now["settings"].items()
-            if old.get(name, new) != new
-        ]
+        with versioned(manifest, FORMAT_VERSION, cure) as then:
+            data = [name for name, value in now["data"].items() if then["data"].get(name, value) != value]
+            old, new = dict(then["settings"]), now["settings"]
+        changed = [name for name in new if old.get(name, new[name]) != new[name]]
+        settings = [f"{name} was {old[name]!r} and is {new[name]!r}" for name in changed]
         data = [SHAPE] if SHAPE in data else data  # then all else differs too
         differences = [f"the data differ in {' and '.join(data)}"] * bool(data) + settings
         if differences:
@@ -143,16 +127,19 @@ class Checkpoint:
         return set(path.read_text("utf-8", "replace").splitlines()) if path.exists() else set()
 
     def save_gaps(self, gaps: set[str]) -> None:
-        with replacing(self.directory / GAPS) as draft:
+        with replacing(self.directory / GAPS, at_once=True) as draft:
             draft.write_text("\n".join(sorted(gaps)), "utf-8")
 
     def saved(self, request: str) -> Iterator[Arrays] | None:
         """The pieces of a pass's result, one at a time; or None, if it is not here."""
-        return _pieces(path) if _is_whole(path := self.directory / f"sweep-{request}.npz") else None
+        return _pieces(path) if _is_whole(path := self._path(request)) else None
+
+    def _path(self, request: str) -> Path:
+        return self.directory / f"sweep-{request}.npz"
 
     def saving(self, request: str, pieces: Iterable[Arrays]) -> Iterator[Arrays]:
         """Passes the pieces on, and writes each. They count as saved once the last has been taken."""
-        with replacing(self.directory / f"sweep-{request}.npz") as draft, zipfile.ZipFile(draft, "w") as archive:
+        with replacing(self._path(request), at_once=True) as draft, zipfile.ZipFile(draft, "w") as archive:
             for number, piece in enumerate(pieces):
                 for name, array in piece.items():
                     with archive.open(f"{number}/{name}.npy", "w", force_zip64=True) as member:

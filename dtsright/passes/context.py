@@ -14,8 +14,7 @@ from dtsright.arguments import DaskClient, Size
 from dtsright.execute.executor import Executor
 from dtsright.files import StrPath
 from dtsright.matrix.remembered import DecodedChunks
-
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 
 @dataclass(frozen=True)

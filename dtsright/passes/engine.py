@@ -206,11 +206,9 @@ class Engine:
 
     def _part(self, rows: slice, columns: slice) -> tuple[Any, dict[Any, Any]]:
         """What a task needs of the matrix. On a file of variants all need the same samples, so those go once."""
-        if not (self.executor.remote and self.matrix.by_column):
+        if self.executor.remote and not self.matrix.by_column:
             return self.matrix.part(rows, columns)
-        if self._shared_matrix is None:
-            whole, _ = self.matrix.part(*(slice(0, size) for size in self.matrix.shape))
-            self._shared_matrix = self.executor.share(whole)
+        self._shared_matrix = self._shared_matrix or self.executor.share(self.matrix)
         return self._shared_matrix, {}
 
     def _stamps_in(self, rows: slice, columns: slice) -> Stamps:

@@ -33,7 +33,7 @@ class Finished:
 
 
 def by_owner(requests: Sequence[Any]) -> dict[object, list[Any]]:
-    """For requests that have an ``owner``, which the fits of one response share."""
+    """For requests that have an ``owner``, which the fits of one response share. It must equal its pickled copy."""
     return {owner: list(own) for owner, own in groupby(requests, attrgetter("owner"))}
 
 

@@ -1,13 +1,12 @@
 """Which row goes to which phase, batch and block. It depends on y and the seed, never on storage."""
 
-import logging
 import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtrc
 
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 MIN_BLOCK_ROWS = 10  # the paper's m_min
 

@@ -267,7 +267,7 @@ def test_packed_genotypes_in_groups(kind, large, tmp_path, monkeypatch):
     y = outcome(kind, rng, (cohort.calls[:, ::10] - 1) @ np.resize([0.35, -0.35], 20))
     X, weight = dtsright.open_data(cohort.write(tmp_path / "c.bed")).X, 1 + np.arange(3000) % 2
     expected = kind().fit(cohort.calls, y, weight).summary()
-    for name, value in {"engine.workspace.MOST_IN_ONE": 8, "stats.linkage.GROUP_COLUMNS": 8}.items():
+    for name, value in {"fitting.workspace.MOST_IN_ONE": 8, "stats.linkage.GROUP_COLUMNS": 8}.items():
         monkeypatch.setattr(f"dtsright.{name}", value)
     found = kind().fit(X, y, weight).summary()
     assert len(found) == len(expected) == 20

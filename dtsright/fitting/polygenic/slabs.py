@@ -5,7 +5,6 @@ of a cut would both take their signal, and then both give it up. So a slab is tw
 odd and even passes.
 """
 
-import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -21,12 +20,11 @@ from dtsright.fitting.polygenic.summaries import WindowSummary
 from dtsright.fitting.polygenic.update import SUMMED, Update
 from dtsright.kernels.columns import Columns
 from dtsright.matrix.spans import cut_at
+from dtsright.messages import logger
 from dtsright.passes.engine import Engine, Pass, Results, Task
 from dtsright.passes.plan import Plan
 from dtsright.passes.reader import Arrays, Reader, joined
 from dtsright.passes.windows import WINDOW_COLUMNS, WindowPass, cut_windows, read_windows, spanning
-
-logger = logging.getLogger("dtsright")
 
 STAGE = "Sampling the effects"
 MOST_SLAB_WINDOWS = 200  # a task holds a slab's summaries, 26 MB at the most

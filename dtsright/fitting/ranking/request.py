@@ -1,5 +1,6 @@
 """From several fits' requests for a ranking to one sweep, and back."""
 
+import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -61,7 +62,7 @@ class Rank(Request):
         ]
         sweep = Scores(
             rows, used, residuals, np.repeat([masks[request.owner] for request in requests], sizes),
-            np.concatenate([each.by_deviation for each in sweeps]), max(each.count for each in sweeps), 
+            np.concatenate([each.by_deviation for each in sweeps]), max(each.count for each in sweeps),
             sweeps[0].centre, min(each.clear for each in sweeps), tuple(each.collinearity[0] for each in widest),
             tuple(each.known[0] for each in widest) if all(each.known for each in widest) else (),
             known_counts(engine) if engine.matrix.only_calls and len(used) == 1 and used.all() else None,
@@ -80,7 +81,7 @@ class Ranker:
     """For the fits of one response, whose ``sample`` has every row that any of them uses."""
 
     def __init__(self, matrix: MatrixFacts, sample: Sample, centred: bool) -> None:
-        self.matrix, self.sample, self.centred, self._owner = matrix, sample, centred, object()
+        self.matrix, self.sample, self.centred, self._owner = matrix, sample, centred, uuid.uuid4()
         self.has_covariates = len(sample.fixed) > centred
         self._known: np.ndarray | None = None
 

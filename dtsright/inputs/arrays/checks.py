@@ -1,11 +1,10 @@
 """Signs of a mistake in a response or an offset. Whatever takes one, to fit, to predict or to evaluate, looks here."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from dtsright.families.base import Family
+from dtsright.messages import warn
 
 MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
 SURVEY_CODES = (7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 7777, 8888, 9999)  # beside negative numbers
@@ -32,11 +31,10 @@ def _warn_of_survey_codes(y: np.ndarray, label: str) -> None:
     answers, count = values[~is_code], np.isin(y, values[is_code]).sum()
     is_scale = len(answers) > 1 and answers[0] in (0, 1) and (np.diff(answers) == 1).all()
     if is_scale and len(values) <= MOST_ANSWERS and 0 < count < len(y) / 3:
-        warnings.warn(
+        warn(
             f"{label} runs from {answers[0]:g} to {answers[-1]:g}, but {count} rows have "
             f"{', '.join(f'{code:g}' for code in values[is_code])}, and it is taken as a quantity. "
-            "If those are codes for an unknown answer, write NA instead.",
-            stacklevel=6,
+            "If those are codes for an unknown answer, write NA instead."
         )
 
 
@@ -45,7 +43,7 @@ def warn_of_codes(y: np.ndarray, label: str = "The response") -> None:
     _warn_of_survey_codes(y, label)
     for end in {y.min(initial=0), y.max(initial=0)}.intersection(MISSING_CODES):
         if (count := np.count_nonzero(y == end)) > 1:
-            warnings.warn(f"{label} is {end:g} in {count} rows. If that marks a missing value, write NA.", stacklevel=5)
+            warn(f"{label} is {end:g} in {count} rows. If that marks a missing value, write NA.")
 
 
 def check_offset(offset: np.ndarray | None, family: Family) -> None:
@@ -59,4 +57,4 @@ def check_offset(offset: np.ndarray | None, family: Family) -> None:
     if high - low > WIDEST_OFFSET:
         raise ValueError(problem)
     if high - low > WIDE_OFFSET:
-        warnings.warn(problem, stacklevel=5)
+        warn(problem)

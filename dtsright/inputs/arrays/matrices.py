@@ -1,8 +1,6 @@
 """From whatever a user passes as X to a matrix and its labels."""
 
-import logging
 import os
-import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,11 +13,10 @@ from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix, Transform
 from dtsright.matrix.memory import ColumnsMatrix, DenseMatrix, SparseMatrix
 from dtsright.matrix.values import MISSING_CALL, require_numbers
+from dtsright.messages import logger, warn
 
 if TYPE_CHECKING:
     import xarray as xr
-
-logger = logging.getLogger("dtsright")
 
 
 def as_labelled(X: Any, layer: str | None = None) -> LabelledMatrix:
@@ -157,10 +154,9 @@ def _from_xarray(array: "xr.DataArray") -> LabelledMatrix:
     if array.ndim == 2 and (array.dims[1] == "samples" or array.dims[0] in ("features", "variants")):
         array = array.T
     if array.encoding.get("_FillValue") == 0:
-        warnings.warn(
+        warn(
             "xarray has turned every 0 in X into a missing value, as 0 is its store's fill value. If zeros are data, "
-            "open the store with dtsright.open_data, or with mask_and_scale=False.",
-            stacklevel=2,
+            "open the store with dtsright.open_data, or with mask_and_scale=False."
         )
     # An array opened lazily without Dask would be loaded whole by .data.
     table = _unlabelled(_with_chunks(array).data)

@@ -1,7 +1,6 @@
 """A response, in the form that its family takes."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from dtsright.extras import is_a
 from dtsright.families.base import Family
 from dtsright.inputs.arrays.vectors import as_numbers, as_vector, check_alignment, check_length
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.messages import warn
 from dtsright.stats.survival import TIMES
 
 PARTS = ("time", "event", "entry")
@@ -68,10 +68,9 @@ def as_times(y: Any, table: LabelledMatrix) -> np.ndarray:
             "Both must be on one scale, such as age, and the entry first."
         )
     if (instant := times["entry"] == times["time"]).any():
-        warnings.warn(
+        warn(
             f"{instant.sum()} row(s) leave at the time that they enter, so they are never at risk, and are left out. "
-            "To keep them, make their entry a little earlier.",
-            stacklevel=4,
+            "To keep them, make their entry a little earlier."
         )
         times["time"][instant] = np.nan
     return times
@@ -82,18 +81,16 @@ def warn_of_lopsided_gaps(time: np.ndarray, event: np.ndarray) -> None:
     timed, censored = pd.notna(time), event == 0
     blank = timed & pd.isna(event)
     if blank.any() and not (censored & timed).any():
-        warnings.warn(
+        warn(
             f"{blank.sum()} samples have a time but no event, and are left out, and none of the rest is censored. "
-            "If a blank means censored, write 0.",
-            stacklevel=5,
+            "If a blank means censored, write 0."
         )
     for kind, own, others in (("censored samples", censored, event == 1), ("events", event == 1, censored)):
         lost = (own & ~timed).sum()
         if lost > own.sum() / 2 and (others & ~timed).sum() < others.sum() / 4:
-            warnings.warn(
+            warn(
                 f"{lost} of the {own.sum()} {kind} have no time, and are left out, which biases every estimate. "
-                "Give each the time at which its follow-up ended.",
-                stacklevel=5,
+                "Give each the time at which its follow-up ended."
             )
 
 
@@ -113,10 +110,9 @@ def _parts(columns: dict[Any, Any], is_array: bool) -> dict[str, Any]:
     named = {str(name).lower(): values for name, values in columns.items()}
     if {"time", "event"} <= set(named):
         if "entry" not in named and (strays := [name for name in named if name not in PARTS]):
-            warnings.warn(
+            warn(
                 f'y also has {strays[:5]}, which are not used. If one is the time of entry, call it "entry". '
-                "Otherwise leave them out.",
-                stacklevel=5,
+                "Otherwise leave them out."
             )
         return {name: named[name] for name in PARTS if name in named}
     if len(named) != 2 or np.asarray(next(iter(named.values()))).dtype != bool:

@@ -1,6 +1,5 @@
 """Responses and weights: one value for each row of X."""
 
-import warnings
 from itertools import product
 from typing import Any
 
@@ -12,6 +11,7 @@ from dtsright.inputs.arrays.matrices import row_labels
 from dtsright.inputs.tables.ids import as_text
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import require_numbers
+from dtsright.messages import warn
 
 
 def as_vector(values: Any, name: str, table: LabelledMatrix) -> np.ndarray:
@@ -77,7 +77,7 @@ def check_alignment(values: Any, name: str, table: LabelledMatrix) -> None:
             )
             if not (numbered[0] or default):
                 raise ValueError(problem)
-            warnings.warn(problem, stacklevel=4)  # row numbers left over from pandas operations are often harmless
+            warn(problem)  # row numbers left over from pandas operations are often harmless
             return
 
 

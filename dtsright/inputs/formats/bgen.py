@@ -1,7 +1,5 @@
 """BGEN, read in place through the bgen package. Dosages count the first allele, which is ALT as plink2 writes it."""
 
-import copy
-import logging
 import os
 import tempfile
 import threading
@@ -20,13 +18,11 @@ from dtsright.inputs.tables.plink_codes import as_in_plink_table, without_minus_
 from dtsright.inputs.text.cells import parse_column
 from dtsright.inputs.text.layout import checked_rows, read_rows
 from dtsright.inputs.variants.names import listing, variants
-from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.packed import Calls, Genotypes, Index, pack
-from dtsright.matrix.spans import cut_every, shifted
+from dtsright.matrix.spans import cut_every
 from dtsright.matrix.stored_file import CACHED_CELLS, FileMatrix
-
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 _lock = threading.RLock()  # a reader has one position in its file
 
@@ -34,14 +30,7 @@ _lock = threading.RLock()  # a reader has one position in its file
 class BgenMatrix(FileMatrix):
     dtype = np.dtype(np.float32)
     holds_gil = True
-    offsets: np.ndarray | None = None  # of the variants from ``first`` on, as opening found them
-    first = 0
-
-    def part(self, rows: slice, columns: slice) -> tuple[Matrix, dict[Any, Any]]:
-        part = copy.copy(self)
-        if self.offsets is not None:
-            part.offsets, part.first = self.offsets[shifted(columns, self.first)], columns.start
-        return part, {}
+    offsets: np.ndarray | None = None  # of the variants, as opening found them
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         return self._each(columns)[rows]
@@ -66,7 +55,7 @@ class BgenMatrix(FileMatrix):
             reader, at_offset = _reader(self.path, self.version)
             for number, out in zip(variants, values, strict=True):
                 known = at_offset and self.offsets is not None
-                _first_allele(at_offset(int(self.offsets[number - self.first])) if known else reader[number], out)  # type: ignore[index]
+                _first_allele(at_offset(int(self.offsets[number])) if known else reader[number], out)  # type: ignore[index]
         return values.T
 
 

@@ -1,6 +1,5 @@
 """What text and Parquet tables have in common: labelled numbers, with samples along either axis."""
 
-import logging
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,8 +15,7 @@ from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import as_float
 from dtsright.matrix.views import Subset, Transposed
-
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 FEATURE_NAME = re.compile(
     r"(gene|probe|probeset|feature|transcript|snp|rs|variant|marker|protein|symbol|ensembl|cpg|hugo)s?(.?(id|name|symbol))?|id_ref",

@@ -1,6 +1,5 @@
 """PLINK 2 filesets, read in place through pgenlib. Genotypes count the alleles other than the reference."""
 
-import copy
 import os
 import struct
 import threading
@@ -12,7 +11,6 @@ import numpy as np
 from dtsright.extras import require
 from dtsright.inputs.formats.plink_labels import default_phenotype, read_samples, read_variants, sibling
 from dtsright.inputs.formats.request import Request
-from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.packed import Calls, Genotypes, Index, pack
 from dtsright.matrix.spans import cut_every
@@ -30,8 +28,6 @@ _readers = threading.local()  # one for each thread, as opening reads the whole 
 
 
 class PgenMatrix(FileMatrix):
-    allele: int | None = None
-
     def __init__(self, path: Path, samples: int, alleles: np.ndarray, dosages: bool) -> None:
         super().__init__(path, samples, len(alleles))
         self.dtype, self.missing = (np.dtype(np.float32), None) if dosages else (np.dtype(np.int8), MISSING_CALL)
@@ -52,10 +48,9 @@ class PgenMatrix(FileMatrix):
     def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
         return self.calls(rows, columns) if self.missing else self._in_cache(self._decoded, rows, columns, PGEN_MISSING)
 
-    def counting(self, allele: int) -> Matrix | None:
-        counting = copy.copy(self)
-        counting.allele = allele
-        return counting if self.only_calls or self.alleles is None else None
+    @property
+    def tells_alleles(self) -> bool:
+        return self.only_calls or self.alleles is None
 
     def _decoded(self, columns: Index) -> np.ndarray:
         variants = np.r_[columns].astype(np.uint32)

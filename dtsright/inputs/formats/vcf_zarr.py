@@ -1,6 +1,5 @@
 """VCF Zarr, as bio2zarr writes it, read in place. Genotypes count the alleles other than the reference."""
 
-import copy
 from functools import reduce
 
 import numpy as np
@@ -9,7 +8,6 @@ import zarr
 from dtsright.inputs.formats.request import Request
 from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.variants.names import variants
-from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import MISSING_CALL
 from dtsright.matrix.views import Transposed
@@ -27,17 +25,11 @@ class AlleleCounts(ZarrMatrix):
     """Variants by samples, from allele indices of shape (variants, samples, ploidy)."""
 
     missing = MISSING_CALL
-    packs = True
-    allele: int | None = None
+    packs = tells_alleles = True
 
     def __init__(self, array: zarr.Array) -> None:
         super().__init__(array)
         self.dtype, self.ploidy = np.dtype(np.int8), array.shape[2]
-
-    def counting(self, allele: int) -> Matrix:
-        counting = copy.copy(self)
-        counting.allele = allele
-        return counting
 
     def copies(self, rows: slice, columns: slice) -> np.ndarray:
         return reduce(np.add, np.moveaxis((self._stored(rows, columns) != PADDING).view(np.int8), 2, 0))
@@ -60,18 +52,13 @@ class AlleleCounts(ZarrMatrix):
 class Dosages(ZarrMatrix):
     """Variants by samples, from one dosage per call or per alternate allele. NaN is both padding and missing."""
 
-    allele: int | None = None
-
     def __init__(self, array: zarr.Array, calls: AlleleCounts | None) -> None:
         super().__init__(array)
         self.dtype, self.genotypes, self.ploidy = np.dtype(np.float32), calls, calls.ploidy if calls else None
 
-    def counting(self, allele: int) -> Matrix | None:
-        if not self.array.path.endswith(("call_DS", PROBABILITIES)) or self.array.ndim < 3:
-            return None
-        counting = copy.copy(self)
-        counting.allele = allele
-        return counting
+    @property
+    def tells_alleles(self) -> bool:
+        return self.array.path.endswith(("call_DS", PROBABILITIES)) and self.array.ndim >= 3
 
     def copies(self, rows: slice, columns: slice) -> np.ndarray:
         assert self.genotypes

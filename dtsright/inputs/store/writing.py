@@ -23,6 +23,7 @@ from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.spans import cut_every
 from dtsright.matrix.values import MISSING_CALL, as_genotypes
 from dtsright.matrix.zarr_array import FORMAT_KEY
+from dtsright.messages import warn
 from dtsright.progress import Progress, report
 
 FORMAT_VERSION = 1
@@ -163,7 +164,7 @@ def write_store(source: LabelledMatrix, path: StrPath, compress: bool, single: b
         problem = "In a store, 'y' is the response, so the data's other column called 'y'"
         if "y" in source.covariates:
             raise ValueError(f"{problem} cannot be a covariate. Rename it, or fit the source as it is.")
-        warnings.warn(f"{problem} is left out. Rename it to keep it.", stacklevel=2)
+        warn(f"{problem} is left out. Rename it to keep it.")
     attrs: dict[str, Any] = {"covariates": list(source.covariates), "categorical": list(source.categorical)}
     with new_store(path, force, **attrs, **({"variable": source.variable} if source.variable else {})) as group:
         copy_matrix(

@@ -1,6 +1,5 @@
 """Choosing the response and covariates, and reading them from the tables beside a source."""
 
-import logging
 import os
 import re
 from collections.abc import Container, Sequence
@@ -19,8 +18,7 @@ from dtsright.inputs.tables.phenotypes import (
     row_labels_if_wide,
 )
 from dtsright.matrix.labelled import LabelledMatrix
-
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 Names = Sequence[str] | str | None  # as a list, or separated by commas
 Paths = StrPath | Sequence[StrPath] | None
@@ -29,7 +27,7 @@ RANGE = re.compile(r"(?P<stem>.*\D)(?P<first>\d{1,4})-(?P=stem)(?P<last>\d{1,4})
 
 
 @dataclass(frozen=True)
-class Columns:
+class Choice:
     """What the user asked for; see ``open_data``."""
 
     response: StrPath | None = None
@@ -55,7 +53,7 @@ class Columns:
 class Tables:
     """The tables beside a source, and the names that were settled by reading them."""
 
-    asked: Columns
+    asked: Choice
     responses: list[str]
     covariates: list[str] | None  # with each range beside its members, until the source's own columns are known
     files: list[PhenotypeFile]  # the response's first, if there is one
@@ -95,7 +93,7 @@ def spelled_out(names: Sequence[str], literal: Container[str] = ()) -> list[str]
     return found
 
 
-def read_tables(asked: Columns, request: Request) -> Tables:
+def read_tables(asked: Choice, request: Request) -> Tables:
     responses = _named_responses(asked, request)
     every = isinstance(asked.columns, str) and asked.columns == ALL
     asked = replace(asked, columns=asked.columns if every or asked.columns is None else responses)
@@ -136,7 +134,7 @@ def read_tables(asked: Columns, request: Request) -> Tables:
     return Tables(asked, responses, names, files)
 
 
-def _named_responses(asked: Columns, request: Request) -> list[str]:
+def _named_responses(asked: Choice, request: Request) -> list[str]:
     if asked.column is not None and asked.columns is not None:
         raise ValueError("Name one response with --column, or several with --columns, but not both.")
     if asked.columns is None or (isinstance(asked.columns, str) and asked.columns == ALL):
@@ -149,7 +147,7 @@ def _named_responses(asked: Columns, request: Request) -> list[str]:
     return names
 
 
-def _prefixes(asked: Columns, names: list[str] | None, responses: list[str], request: Request) -> list[str]:
+def _prefixes(asked: Choice, names: list[str] | None, responses: list[str], request: Request) -> list[str]:
     """For each covariate file. Where two tables without a header both give a column 3, the second file's is c2:3."""
     paths = as_paths(asked.covariate_file)
     prefixes = [f"c{number}:" for number in range(1, len(paths) + 1)]

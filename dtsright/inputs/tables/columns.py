@@ -1,6 +1,5 @@
 """Laying the response and covariates beside the samples, as what they mean."""
 
-import logging
 import re
 from dataclasses import replace
 from functools import reduce
@@ -10,7 +9,7 @@ import pandas as pd
 
 from dtsright.inputs.arrays.responses import require_event_name, warn_of_lopsided_gaps
 from dtsright.inputs.formats.request import Request, spelled_as
-from dtsright.inputs.tables.choice import ALL, Columns, Tables, as_names, spelled_out, warn_of_choice
+from dtsright.inputs.tables.choice import ALL, Choice, Tables, as_names, spelled_out, warn_of_choice
 from dtsright.inputs.tables.ids import as_label, as_labels, as_text
 from dtsright.inputs.tables.join import match
 from dtsright.inputs.tables.phenotypes import PhenotypeFile, no_such_column
@@ -24,9 +23,8 @@ from dtsright.inputs.tables.plink_codes import (
 from dtsright.inputs.text.cells import is_number
 from dtsright.inputs.variants.names import listing
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.messages import logger
 from dtsright.passes.context import note_step
-
-logger = logging.getLogger("dtsright")
 
 NOT_RESPONSES = ("", "FID", "IID", "sex")
 PLINK_PHENOTYPE = re.compile(r"phenotype\d*|PHENO\d+")
@@ -180,7 +178,7 @@ def _merged(name: str, first: np.ndarray, second: np.ndarray, *paths: str) -> np
     return np.where(pd.notna(first), first, second)
 
 
-def _response(name: str, values: np.ndarray, plink: bool, asked: Columns) -> tuple[np.ndarray, tuple[str, str] | None]:
+def _response(name: str, values: np.ndarray, plink: bool, asked: Choice) -> tuple[np.ndarray, tuple[str, str] | None]:
     """The response, and what 0 and 1 stand for if a case was named."""
     codes = case_control(values) if plink else None
     if codes is not None and (zeros := int((values == 0).sum())):

@@ -1,15 +1,12 @@
 """Matching the rows of a phenotype table to the samples of X."""
 
-import logging
-
 import numpy as np
 import pandas as pd
 
 from dtsright.inputs.tables.ids import family_ids, has_families, matching_column, require_unique
 from dtsright.inputs.tables.phenotypes import BOTH, PhenotypeFile
 from dtsright.matrix.labelled import LabelledMatrix
-
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 BY_POSITION = "If its rows are in the order of the samples, say so with --by-position (by_position=True in Python)."
 

@@ -1,6 +1,5 @@
 """Phenotype tables: the response and covariates, with samples in rows or in columns."""
 
-import logging
 import os
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -19,8 +18,7 @@ from dtsright.inputs.text.cells import is_missing, is_text, without_apostrophe
 from dtsright.inputs.text.columns import ColumnReader
 from dtsright.inputs.text.layout import Row, TextRows, checked_rows, is_id_name, read_rows, read_table, tabulate
 from dtsright.inputs.text.lines import read_lines
-
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 BOTH = "FID and IID"
 FAM_COLUMNS = ["FID", "IID", "father", "mother", "sex", "phenotype"]

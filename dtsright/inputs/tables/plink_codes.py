@@ -1,11 +1,9 @@
 """The codes by which PLINK's files mark a missing value, a sex, and cases and controls."""
 
-import logging
-
 import numpy as np
 import pandas as pd
 
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 PLINK_MISSING = -9
 SEXES = ("1", "2", "m", "f", "male", "female")

@@ -1,6 +1,5 @@
 """Some columns of a table, as text or as numbers."""
 
-import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,8 +10,7 @@ import numpy as np
 from dtsright.inputs.text.cells import has_doubtful_points, in_thousands, parse_column, shown_decimal
 from dtsright.inputs.text.layout import TextRows
 from dtsright.inputs.text.plain import plain_columns
-
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 SHOWN_COLUMNS = 500  # that are looked at for a decimal mark
 

@@ -1,7 +1,6 @@
 """From lines to a header and rows of cells: the delimiter, titles, blank rows and R's short header."""
 
 import csv
-import logging
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -10,8 +9,7 @@ from itertools import chain, islice, takewhile
 
 from dtsright.inputs.text.cells import is_missing, is_number, is_text
 from dtsright.inputs.text.lines import read_lines
-
-logger = logging.getLogger("dtsright")
+from dtsright.messages import logger
 
 MOST_COLUMNS = 5_000_000
 DELIMITERS = ("\t", ";", ",", "|", " ")  # a semicolon outranks the commas that may be decimal marks beside it

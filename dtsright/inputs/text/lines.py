@@ -3,7 +3,6 @@
 import codecs
 import gzip
 import io
-import logging
 import os
 import unicodedata
 import zlib
@@ -11,9 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from dtsright.messages import logger
 from dtsright.progress import Progress, report
-
-logger = logging.getLogger("dtsright")
 
 LONGEST_LINE = 2**27  # characters
 ZSTD = b"\x28\xb5\x2f\xfd"

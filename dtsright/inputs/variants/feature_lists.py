@@ -1,6 +1,5 @@
 """Lists of features to extract or exclude: ids, ranges on the genome, or another cohort's variants."""
 
-import logging
 import os
 import re
 import warnings
@@ -21,9 +20,8 @@ from dtsright.inputs.tables.ids import is_row_numbers
 from dtsright.inputs.variants.chromosomes import plain_chromosomes
 from dtsright.inputs.variants.matching import locate
 from dtsright.inputs.variants.names import listing, original_ids, with_distinct_names
+from dtsright.messages import logger
 from dtsright.passes.context import note_step
-
-logger = logging.getLogger("dtsright")
 
 GROUPED = r"[0-9]{1,3}((,[0-9]{3}){1,4}|([. '\xa0\u202f][0-9]{3}){2,4})"  # a lone point could be a decimal one
 POSITION = re.compile(rf"[0-9]{{1,15}}(\.0)?|{GROUPED}|[0-9]{{1,3}}(\.[0-9]{{1,15}})?[eE]\+?0?[0-9]")  # R's 2.5e+07

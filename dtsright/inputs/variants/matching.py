@@ -1,6 +1,5 @@
 """Finding a model's features in other data. A variant is its chromosome, position and alleles, whatever its id."""
 
-import warnings
 from dataclasses import dataclass
 from functools import reduce
 from typing import Self
@@ -13,6 +12,7 @@ from dtsright.inputs.variants.alleles import OTHER, SAME_IF_KNOWN, SWAPPED, UNKN
 from dtsright.inputs.variants.chromosomes import plain_chromosomes
 from dtsright.inputs.variants.names import SITE, listing, namesakes, original_ids
 from dtsright.inputs.variants.split_sites import without_repeated_rows, without_third_alleles
+from dtsright.messages import warn
 
 ABSENT, OTHER_ALLELES, ELSEWHERE = "not in the data", "with other alleles", "at another position"
 SEVERAL = "with several candidates"
@@ -124,11 +124,10 @@ def _moved(ours: pd.DataFrame, theirs: pd.DataFrame) -> pd.DataFrame:
 def _is_other_build(moved: pd.DataFrame) -> bool:
     """One that has moved alone may be a namesake, unless its id is dbSNP's."""
     if found := len(moved) > 1 or bool(moved["id"].str.fullmatch(r"rs\d+").any()):
-        warnings.warn(
+        warn(
             f"{len(moved):,} of the model's variants have another position here, as in another genome build. They are "
             "matched by id, chromosome and alleles instead. "
-            "Check that the ids mean the same variants in both.",
-            stacklevel=2,
+            "Check that the ids mean the same variants in both."
         )
     return found
 
@@ -195,10 +194,9 @@ def _warn_of_twin_indels(pairs: pd.DataFrame, best: pd.DataFrame) -> None:
     unnamed = best[(best["id"] != best["id_"]) | (best["id"] == ".")]
     twins = exact[exact["row"].isin(unnamed["row"]) & (exact["agreement"] == SWAPPED)]
     if len(twins := twins[alleles.is_indel(twins["effect"], twins["other"])]):
-        warnings.warn(
+        warn(
             f"For {listing(twins['name'])}, the data have both an insertion and a deletion with those alleles. The "
-            "effect allele is taken for the alternate one. To choose the other, give it the data's id.",
-            stacklevel=2,
+            "effect allele is taken for the alternate one. To choose the other, give it the data's id."
         )
 
 
@@ -213,10 +211,9 @@ def _is_other_indel(pairs: pd.DataFrame) -> np.ndarray:
 
 def _warn_of_swapped_indels(swapped: pd.DataFrame) -> None:
     if len(indels := swapped[alleles.is_indel(swapped["effect"], swapped["other"])]):
-        warnings.warn(
+        warn(
             f"The indels {listing(indels['name'])} have their alleles the other way round here. Their ids match, so "
-            "they are taken for the same variants; check that none is a deletion where the model has an insertion.",
-            stacklevel=2,
+            "they are taken for the same variants; check that none is a deletion where the model has an insertion."
         )
 
 

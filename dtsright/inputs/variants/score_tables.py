@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Sequence
 from contextlib import closing
 from itertools import islice
@@ -16,6 +15,7 @@ from dtsright.inputs.text.columns import ColumnReader
 from dtsright.inputs.text.layout import MOST_COMMENTS, TextRows
 from dtsright.inputs.text.lines import read_lines
 from dtsright.inputs.variants.names import listing
+from dtsright.messages import warn
 
 # Each column's other names, in PLINK, PRS-CS, bigsnpr, LDpred, GCTB and GWAS-SSF. Of several, the first is taken.
 ALIASES = {
@@ -99,10 +99,9 @@ def _by_header(header: list[str], path: str) -> dict[str, int]:
             raise ValueError(f"{path} has no column effect_weight. {several}{CURE} An odds ratio must become its log.")
         places["effect_weight"] = header.index(weights.pop())
     if weights and "effect_weight" in places:
-        warnings.warn(
+        warn(
             f"{path} may hold several scores. The weights are taken from {header[places['effect_weight']]!r}, and not "
-            f"from {listing(weights)}. To use one of those, call it effect_weight.",
-            stacklevel=4,
+            f"from {listing(weights)}. To use one of those, call it effect_weight."
         )
     if not places.keys() & {"rsid", "hm_rsid", "chr_position", "hm_pos"}:
         raise ValueError(f"{path} has no column rsid, and none of positions. {CURE}")
