@@ -3,13 +3,14 @@
 from typing import Any
 
 import click
+from click import option
 
 import dtsright
 from dtsright.cli import options as shared
 
 
 @click.command(cls=shared.Command, epilog=shared.SOURCES)
-@click.option(
+@option(
     "--count",
     metavar="N|auto",
     default="10",
@@ -17,7 +18,7 @@ from dtsright.cli import options as shared
     callback=shared.count_or_auto,
     help="How many; auto keeps those that stand clear of the noise.",
 )
-@click.option("--out", metavar="FILE", default="pcs.tsv", show_default=True, help="TSV, or CSV if it ends in .csv.")
+@shared.file("--out", default="pcs.tsv", show_default=True, help="TSV, or CSV if it ends in .csv.")
 @shared.data
 @shared.checkpoint
 @shared.cluster

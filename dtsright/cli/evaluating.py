@@ -15,11 +15,9 @@ if TYPE_CHECKING:
 
 @click.command(cls=shared.Command, epilog=shared.SOURCES)
 @click.argument("model")
-@click.option(
-    "--by", metavar="NAME", help="A column of groups, such as ancestry or sex, each of which is measured too."
-)
-@click.option("--out", metavar="FILE", help="Also write the table, as TSV or CSV.")
-@shared.name_list("--columns", metavar="A,B", help="Of a directory, the responses to evaluate. Default: all.")
+@shared.name("--by", help="A column of groups, such as ancestry or sex, each of which is measured too.")
+@shared.file("--out", help="Also write the table, as TSV or CSV.")
+@shared.name_list("--columns", help="Of a directory, the responses to evaluate. Default: all.")
 @shared.min_overlap
 @shared.data
 @shared.outcome

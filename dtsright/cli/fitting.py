@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import click
+from click import option
 
 import dtsright
 from dtsright.cli import many, paper
@@ -31,40 +32,36 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
 
 
 @click.command(cls=shared.Command, epilog=shared.SOURCES)
-@click.option(
-    "--out",
-    metavar="FILE",
-    default="model.json",
-    show_default=True,
-    help="Where to write the model; with --columns, a directory.",
+@shared.file(
+    "--out", default="model.json", show_default=True, help="Where to write the model; with --columns, a directory."
 )
 @shared.name_list("--columns", metavar="A,B|all", help="Fit many responses, in the passes of one.")
 @shared.data
 @shared.outcome
-@click.option(
+@option(
     "--loss",
     type=click.Choice(["auto", *shared.LOSSES]),
     default="auto",
     help="Default: cox with --event, logistic for text labels or two values, and otherwise squared.",
 )
-@click.option(
+@option(
     "--transform",
     type=click.Choice(["log", "ranks"]),
     help="Give effects on the logarithm of each response, or on its normal ranks. A skewed one needs neither.",
 )
-@click.option(
+@option(
     "--sparsity",
     metavar="N",
     callback=shared.count_or_auto,
     help="How many features to select. Default: auto; with --method paper, 10.",
 )
-@click.option(
+@option(
     "--shrinkage",
     metavar="auto|X",
     callback=_shrinkage,
     help="For prediction from many small effects: auto, or a ridge penalty.",
 )
-@click.option(
+@option(
     "--cv",
     type=click.IntRange(2),
     is_flag=False,
@@ -72,48 +69,40 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
     metavar="[FOLDS]",
     help="Choose sparsity and shrinkage by cross-validation.",
 )
-@click.option(
+@option(
     "--pcs",
     metavar="N|auto",
     callback=shared.count_or_auto,
     help="Adjust for ancestry or batches, with so many principal components of the data.",
 )
-@click.option(
+@option(
     "--holdout",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
     metavar="SHARE",
     help="Keep this share of the samples out of the fit, and measure the predictions on them.",
 )
-@click.option(
-    "--groups",
-    metavar="NAME",
-    help="A column whose groups, such as families, stay together in --cv, --holdout and --stability.",
+@shared.name(
+    "--groups", help="A column whose groups, such as families, stay together in --cv, --holdout and --stability."
 )
-@click.option("--weights", metavar="NAME", help="A column of sample weights.")
-@click.option("--class-weight", type=click.Choice(["balanced"]), help="Give both classes the same total weight.")
-@click.option(
-    "--keep-spoiled", is_flag=True, help="Never set aside rows that look like faults, such as a code of -999."
-)
-@click.option("--refit/--no-refit", default=None, help="--no-refit gives the plain two-phase estimate.")
-@click.option("--intercept/--no-intercept", default=True, help="Default: with an intercept.")
-@click.option(
+@shared.name("--weights", help="A column of sample weights.")
+@option("--class-weight", type=click.Choice(["balanced"]), help="Give both classes the same total weight.")
+@shared.flag("--keep-spoiled", help="Never set aside rows that look like faults, such as a code of -999.")
+@option("--refit/--no-refit", default=None, help="--no-refit gives the plain two-phase estimate.")
+@option("--intercept/--no-intercept", default=True, help="Default: with an intercept.")
+@option(
     "--step-size", type=float, help="Of TS-RIGHT, on scaled columns. Default: from the data; with --method paper, 0.02."
 )
-@click.option("--shuffle/--no-shuffle", default=None, help="Default: shuffle if the response varies with row order.")
-@click.option(
-    "--seed", type=click.IntRange(0), default=0, show_default=True, help="For shuffling, folds and subsamples."
-)
-@click.option("--summary", metavar="FILE", help="Also write the table of coefficients, as TSV or CSV.")
-@click.option("--stability", metavar="FILE", help="Also run stability selection, and write its frequencies.")
-@click.option(
-    "--credible-sets", metavar="FILE", help="Also write, for each selected feature, those that it may stand for."
-)
-@click.option("--score-file", metavar="FILE", help="Also write the variants' weights, for other programs.")
-@click.option(
+@option("--shuffle/--no-shuffle", default=None, help="Default: shuffle if the response varies with row order.")
+@option("--seed", type=click.IntRange(0), default=0, show_default=True, help="For shuffling, folds and subsamples.")
+@shared.file("--summary", help="Also write the table of coefficients, as TSV or CSV.")
+@shared.file("--stability", help="Also run stability selection, and write its frequencies.")
+@shared.file("--credible-sets", help="Also write, for each selected feature, those that it may stand for.")
+@shared.file("--score-file", help="Also write the variants' weights, for other programs.")
+@option(
     "--score-format", type=click.Choice(["plink", "pgs"]), help="For PLINK's --score (default), or the PGS Catalog's."
 )
-@click.option("--build", metavar="NAME", help="The data's genome build, such as GRCh38, for a PGS Catalog score file.")
-@click.option("--report", metavar="FILE", help="Also write a self-contained HTML page, with pictures.")
+@shared.name("--build", help="The data's genome build, such as GRCh38, for a PGS Catalog score file.")
+@shared.file("--report", help="Also write a self-contained HTML page, with pictures.")
 @shared.checkpoint
 @paper.flags
 @shared.cluster

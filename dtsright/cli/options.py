@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click import option
 
 from dtsright.messages import logger
 
@@ -55,16 +56,10 @@ class Command(click.Command):
     def parse_args(self, context: click.Context, args: list[str]) -> list[str]:
         given = Counter(word.partition("=")[0] for word in args)
         rest = super().parse_args(context, args)
-        for option in self.params:
-            if (
-                isinstance(option, click.Option)
-                and not (option.multiple or option.is_flag)
-                and given[option.opts[0]] > 1
-            ):
-                value = context.params[str(option.name)]
-                logger.warning(
-                    "%s takes one value, so only the last, %s, is used. Give it once.", option.opts[0], value
-                )
+        for each in self.params:
+            if isinstance(each, click.Option) and not (each.multiple or each.is_flag) and given[each.opts[0]] > 1:
+                value = context.params[str(each.name)]
+                logger.warning("%s takes one value, so only the last, %s, is used. Give it once.", each.opts[0], value)
         return rest
 
     def invoke(self, context: click.Context) -> Any:
@@ -74,94 +69,76 @@ class Command(click.Command):
             return super().invoke(context)
 
 
+name = partial(option, metavar="NAME")
+file = partial(option, metavar="FILE")
+flag = partial(option, is_flag=True)
 # These may be repeated. Given once, each is a plain string, as the digests in directories of models have it.
-name_list = partial(click.option, multiple=True, callback=lambda _, __, values: ",".join(values) if values else None)
-file_list = partial(
-    click.option,
-    metavar="FILE",
-    multiple=True,
-    callback=lambda _, __, paths: paths if len(paths) > 1 else next(iter(paths), None),
+name_list = partial(
+    option, metavar="A,B", multiple=True, callback=lambda _, __, names: ",".join(names) if names else None
 )
-checkpoint = click.option("--checkpoint", metavar="DIR", help="Keep progress here; the same command then resumes.")
-force = click.option("--force", is_flag=True, help="Replace existing output.")
-min_overlap = click.option(
+file_list = partial(file, multiple=True, callback=lambda _, __, paths: paths[0] if len(paths) == 1 else paths or None)
+checkpoint = option("--checkpoint", metavar="DIR", help="Keep progress here; the same command then resumes.")
+force = flag("--force", help="Replace existing output.")
+min_overlap = option(
     "--min-overlap",
     type=click.FloatRange(0, 1),
     default=0.75,
     show_default=True,
     help="The least share of the score's variance that the data's features must hold.",
 )
-compress = click.option("--compress", is_flag=True, help="Use zstd: smaller, but several times slower to fit.")
+compress = flag("--compress", help="Use zstd: smaller, but several times slower to fit.")
 
 data = together(
     click.argument("source", nargs=-1, required=True),
-    click.option("--response", metavar="FILE", help="Phenotype table (text, Excel or .fam), joined on sample id."),
-    click.option(
-        "--column", metavar="NAME", help="The response, in that table or in SOURCE; a number if there is no header."
-    ),
-    name_list(
-        "--covariates", metavar="A,B", help="Columns, likewise, that are always in the model. PC1-PC10 is a range."
-    ),
+    file("--response", help="Phenotype table (text, Excel or .fam), joined on sample id."),
+    name("--column", help="The response, in that table or in SOURCE; a number if there is no header."),
+    name_list("--covariates", help="Columns, likewise, that are always in the model. PC1-PC10 is a range."),
     file_list("--covariate-file", help="A table of covariates: all its columns, or --covariates. May be repeated."),
-    click.option("--sample-file", metavar="FILE", help="The .sample file that has a BGEN's ids."),
-    name_list("--categorical", metavar="A,B", help="Covariates whose numbers or dates are levels."),
-    click.option("--case", metavar="LABEL", help="The response's or the event's label that counts as 1."),
-    click.option(
-        "--quantitative", is_flag=True, help="0, 1 and 2 in a PLINK table are a score, as with --loss squared."
-    ),
-    click.option("--by-position", is_flag=True, help="The phenotype table has no ids: its rows follow the samples."),
+    file("--sample-file", help="The .sample file that has a BGEN's ids."),
+    name_list("--categorical", help="Covariates whose numbers or dates are levels."),
+    option("--case", metavar="LABEL", help="The response's or the event's label that counts as 1."),
+    flag("--quantitative", help="0, 1 and 2 in a PLINK table are a score, as with --loss squared."),
+    flag("--by-position", help="The phenotype table has no ids: its rows follow the samples."),
     file_list("--keep", help="Use only the sample ids in this file."),
     file_list("--remove", help="Leave out the sample ids in this file."),
     file_list("--extract", help="Use only these features: a file of ids or ranges, a .bim or .pvar, or one range."),
     file_list("--exclude", help="Leave out such features, as in --exclude 6:25000000-35000000."),
-    click.option("--min-mac", type=click.IntRange(0), help="Leave out variants with a lower minor allele count."),
-    click.option(
-        "--min-maf", type=click.FloatRange(0, 0.5), help="Leave out variants with a lower minor allele frequency."
-    ),
-    click.option(
+    option("--min-mac", type=click.IntRange(0), help="Leave out variants with a lower minor allele count."),
+    option("--min-maf", type=click.FloatRange(0, 0.5), help="Leave out variants with a lower minor allele frequency."),
+    option(
         "--max-missing", type=click.FloatRange(0, 1), help="Leave out features with a higher share of missing values."
     ),
-    click.option("--variable", metavar="NAME", help="The Zarr array, AnnData layer or VCF field to use as X."),
-    click.option("--samples-in", type=click.Choice(["rows", "columns"]), help="Where the ids do not show it."),
-    click.option("--encoding", metavar="NAME", help="Of text files that are neither Unicode nor Windows-1252."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where it is ambiguous."),
-    click.option("--strict", is_flag=True, help="A missing chunk in someone else's Zarr store is an error."),
+    name("--variable", help="The Zarr array, AnnData layer or VCF field to use as X."),
+    option("--samples-in", type=click.Choice(["rows", "columns"]), help="Where the ids do not show it."),
+    name("--encoding", help="Of text files that are neither Unicode nor Windows-1252."),
+    option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, where it is ambiguous."),
+    flag("--strict", help="A missing chunk in someone else's Zarr store is an error."),
 )
 
-offset = click.option(
-    "--offset", metavar="NAME", help="A column that is added to the linear prediction, such as the log of an exposure."
-)
+offset = name("--offset", help="A column that is added to the linear prediction, such as the log of an exposure.")
 outcome = together(
-    click.option("--event", metavar="NAME", help="A column with 1 where the response is the time of an event, else 0."),
-    click.option(
-        "--entry", metavar="NAME", help="With --event, a column of the times from which samples were followed."
-    ),
+    name("--event", help="A column with 1 where the response is the time of an event, else 0."),
+    name("--entry", help="With --event, a column of the times from which samples were followed."),
     offset,
 )
 size = together(
-    click.option(
+    option(
         "--workers",
         type=click.IntRange(0),
         help="Local worker processes; 0 uses threads. Default: 0, unless the format is quicker on processes.",
     ),
-    click.option("--memory-limit", metavar="SIZE", help="Of each local worker, such as 2GB."),
-    click.option(
-        "--memory-budget", metavar="SIZE", help="What one process may hold for the fit. Default: from its limit."
-    ),
+    option("--memory-limit", metavar="SIZE", help="Of each local worker, such as 2GB."),
+    option("--memory-budget", metavar="SIZE", help="What one process may hold for the fit. Default: from its limit."),
 )
 
 cluster = together(
     size,
-    click.option(
-        "--scheduler", metavar="ADDRESS", help="Join this Dask cluster. Default: DASK_SCHEDULER_ADDRESS, if set."
-    ),
-    click.option("--scheduler-file", metavar="FILE", help="Join the Dask cluster that wrote this file."),
-    click.option(
-        "--tls-ca-file", type=click.Path(exists=True), help="With --tls-cert and --tls-key, to join over TLS."
-    ),
-    click.option("--tls-cert", type=click.Path(exists=True), help="This client's certificate."),
-    click.option("--tls-key", type=click.Path(exists=True), help="Its private key, if that is not in the same file."),
-    click.option(
+    option("--scheduler", metavar="ADDRESS", help="Join this Dask cluster. Default: DASK_SCHEDULER_ADDRESS, if set."),
+    file("--scheduler-file", help="Join the Dask cluster that wrote this file."),
+    option("--tls-ca-file", type=click.Path(exists=True), help="With --tls-cert and --tls-key, to join over TLS."),
+    option("--tls-cert", type=click.Path(exists=True), help="This client's certificate."),
+    option("--tls-key", type=click.Path(exists=True), help="Its private key, if that is not in the same file."),
+    option(
         "--wait",
         type=click.FloatRange(0),
         metavar="SECONDS",

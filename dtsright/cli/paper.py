@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
+from click import option
 
 from dtsright.cli import options as shared
 
@@ -34,22 +35,22 @@ NOT_FOR_PAPER = (
 )
 
 flags = shared.together(
-    click.option(
+    option(
         "--method",
         type=click.Choice(["refit", "paper"]),
         default="refit",
         help="paper is Algorithm 1 alone: no scaling, imputation, intercept or refit.",
     ),
-    click.option("--phase1-steps", type=click.IntRange(0), help="With --method paper. Default: 150."),
-    click.option("--phase2-steps", type=click.IntRange(0), help="With --method paper. Default: 8."),
-    click.option("--phase1-blocks", type=click.IntRange(1), help="With --method paper. Default: the paper's rule."),
-    click.option("--phase2-blocks", type=click.IntRange(1), help="With --method paper. Default: the paper's rule."),
-    click.option(
+    option("--phase1-steps", type=click.IntRange(0), help="With --method paper. Default: 150."),
+    option("--phase2-steps", type=click.IntRange(0), help="With --method paper. Default: 8."),
+    option("--phase1-blocks", type=click.IntRange(1), help="With --method paper. Default: the paper's rule."),
+    option("--phase2-blocks", type=click.IntRange(1), help="With --method paper. Default: the paper's rule."),
+    option(
         "--phase2-fraction",
         type=click.FloatRange(0, 1),
         help="With --method paper: the rows for Phase II. Default: 0.5.",
     ),
-    click.option(
+    option(
         "--aggregator",
         type=click.Choice(["median", "trimmed_mean", "mean"]),
         help="With --method paper. Default: median.",

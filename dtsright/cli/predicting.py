@@ -10,13 +10,9 @@ from dtsright.cli.applying import read_applied
 
 @click.command(cls=shared.Command, epilog=shared.SOURCES)
 @click.argument("model")
-@click.option(
-    "--out", metavar="FILE", default="predictions.tsv", show_default=True, help="TSV, or CSV if it ends in .csv."
-)
-@click.option("--genetic-score", is_flag=True, help="Write only the features' weighted sum, which needs no covariates.")
-@shared.name_list(
-    "--times", metavar="A,B", help="For a Cox model, also write the chance of no event up to these times."
-)
+@shared.file("--out", default="predictions.tsv", show_default=True, help="TSV, or CSV if it ends in .csv.")
+@shared.flag("--genetic-score", help="Write only the features' weighted sum, which needs no covariates.")
+@shared.name_list("--times", help="For a Cox model, also write the chance of no event up to these times.")
 @shared.min_overlap
 @shared.data
 @shared.offset
@@ -55,7 +51,7 @@ def predict(**options: Any) -> None:
     responses = f" of {len(models):,} responses" * applied.is_directory
     click.echo(f"Wrote {len(table):,} {'scores' if sums else 'predictions'}{responses} to {options['out']}.")
     for name, model in () if sums else models.items():
-        for note in model.family.output_notes(model.labels, f" for {name!r}" * applied.is_directory):
+        if note := model.family.output_note.format(*model.labels, whose=f" for {name!r}" * applied.is_directory):
             click.echo(note)
     for transform in {model.transform for model in models.values() if model.transform}:
         click.echo(f"They are on the scale of the response's {SCALES[transform]}.")

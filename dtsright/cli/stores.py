@@ -3,22 +3,19 @@
 from typing import Any
 
 import click
+from click import option
 
 from dtsright.cli import options as shared
 
 
 @click.command(cls=shared.Command)
 @click.argument("store")
-@click.option("--samples", type=click.IntRange(1), default=20_000, show_default=True, help="Rows of X.")
-@click.option("--features", type=click.IntRange(1), default=2000, show_default=True, help="Columns of X.")
-@click.option(
-    "--sparsity", type=click.IntRange(0), default=10, show_default=True, help="True coefficients, each 1 or -1."
-)
-@click.option(
-    "--seed", type=click.IntRange(0), default=0, show_default=True, help="The same seed gives the same store."
-)
-@click.option("--loss", type=click.Choice(shared.LOSSES[:2]), default="squared", help="logistic gives a 0/1 response.")
-@click.option("--genotypes", is_flag=True, help="int8 values 0, 1 and 2, 1% of them missing.")
+@option("--samples", type=click.IntRange(1), default=20_000, show_default=True, help="Rows of X.")
+@option("--features", type=click.IntRange(1), default=2000, show_default=True, help="Columns of X.")
+@option("--sparsity", type=click.IntRange(0), default=10, show_default=True, help="True coefficients, each 1 or -1.")
+@option("--seed", type=click.IntRange(0), default=0, show_default=True, help="The same seed gives the same store.")
+@option("--loss", type=click.Choice(shared.LOSSES[:2]), default="squared", help="logistic gives a 0/1 response.")
+@shared.flag("--genotypes", help="int8 values 0, 1 and 2, 1% of them missing.")
 @shared.compress
 @shared.force
 def simulate(store: str, **options: Any) -> None:
@@ -33,9 +30,7 @@ def simulate(store: str, **options: Any) -> None:
 @shared.data
 @shared.outcome
 @click.argument("store")
-@click.option(
-    "--float32", is_flag=True, help="Round float64 values to float32, which halves the store and a fit's time."
-)
+@shared.flag("--float32", help="Round float64 values to float32, which halves the store and a fit's time.")
 @shared.compress
 @shared.force
 def convert(**options: Any) -> None:

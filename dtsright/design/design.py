@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -93,6 +94,9 @@ class Design:
             whole[..., done : done + part.shape[-1]] = part
             done += part.shape[-1]
         return whole
+
+    def predictions(self, coefs: np.ndarray, exact: bool = False) -> np.ndarray:
+        return self.collect(methodcaller("predict", coefs, exact))
 
     def _on_band(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> OnBand:
         return partial(_over_pieces, self._cut, self._height, function, combine)

@@ -235,10 +235,8 @@ class SparseLinearModel(BaseEstimator):
         """
         table = self._labelled(X)
         weight = None if sample_weight is None else as_numbers(sample_weight, "sample_weight", table)
-        if self.family.is_censored:
-            y = as_times(y, table)
-        else:
-            y = as_vector(self._model.on_its_scale(y, table), "y", table)
+        y = self._model.on_its_scale(y, table)
+        y = as_times(y, table) if self.family.is_censored else as_vector(y, "y", table)
         if self.family.is_least_squares:
             warn_of_codes(as_numbers(y, "y", table)[pd.notna(y)])
         known, predicted = pd.notna(values_of(y)), self.predict(table, covariates, offset=offset)

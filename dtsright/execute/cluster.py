@@ -22,11 +22,11 @@ from dtsright.execute.executor import FAN_IN, Call, Combine, Executor, LostData,
 from dtsright.execute.sealed import Sealed, seal
 from dtsright.execute.steps import RELEASE, Recipe, Step, call
 from dtsright.execute.workers import await_workers, check_versions, require_scheduler
+from dtsright.machine import WORKER_SHARE
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.dask_array import DaskMatrix
 from dtsright.matrix.spans import cut_at, cut_every
 
-WORKER_SHARE = 0.4  # of a worker's limit; Dask pauses at 0.8, and the interpreter needs room too
 FETCH_SECONDS = 15  # doubled at each try; it ends the wait for a finished result whose worker has just died
 MOST_FETCHES = 10  # for the small results of one sweep; a fetch costs the coordinator as much as three tasks
 LARGE_FUNCTION = 2**19  # bytes, such as of a baseline hazard; a smaller one costs less to repeat than to share

@@ -1,4 +1,4 @@
-"""What threads and a Dask cluster have in common, so that no caller need ask which it has."""
+"""What threads and a Dask cluster have in common, so no caller need ask which. Defaults are for threads."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
@@ -46,15 +46,14 @@ class Executor(ABC):
     def fetch(self, handle: Any) -> Any:
         return handle
 
-    @abstractmethod
     def submit(self, calls: Sequence[Call], workers: Sequence[int] = ()) -> list[Any]:
         """The handles of the results."""
+        return list(self.run(calls, self.threads, small=True))
 
     @abstractmethod
     def run(self, calls: Sequence[Call], lanes: int = 1, small: bool = False) -> Generator[Any, None, None]:
         """The results in order, of which this process holds few at a time, unless they are known to be ``small``."""
 
-    @abstractmethod
     def reduce(
         self,
         calls: Sequence[Call],
@@ -68,6 +67,17 @@ class Executor(ABC):
 
         The lowest nodes take ``fan_in`` results each. ``done`` hears how many calls have ended.
         """
+
+        def counted() -> Iterator[Any]:
+            for count, result in enumerate(self.run(calls, lanes), 1):
+                if done:
+                    done(count)
+                yield result
+
+        level = list(map(combine, branches(counted(), fan_in)))
+        while len(level) > 1:
+            level = list(map(combine, branches(level)))
+        return level[0]
 
 
 @dataclass(frozen=True)

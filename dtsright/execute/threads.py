@@ -1,14 +1,14 @@
 """Tasks on threads in this process."""
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
-from dtsright.execute.executor import FAN_IN, Call, Combine, Executor, branches
+from dtsright.execute.executor import Call, Executor
 
 
 class Threads(Executor):
@@ -18,9 +18,6 @@ class Threads(Executor):
         """A ``pool`` of that many threads spares each run the start of its own."""
         self.threads, self.threads_per_worker, self.memory, self._pool = threads, threads, memory, pool
         self.place = f"{threads} thread(s) of this process"
-
-    def submit(self, calls: Sequence[Call], workers: Sequence[int] = ()) -> list[Any]:
-        return list(self.run(calls, self.threads, small=True))
 
     def run(self, calls: Sequence[Call], lanes: int = 1, small: bool = False) -> Generator[Any, None, None]:
         if len(calls) == 1 or lanes == 1:
@@ -36,26 +33,6 @@ class Threads(Executor):
                 pending.append(pool.submit(_quietly, call))
             while pending:
                 yield pending.popleft().result()
-
-    def reduce(
-        self,
-        calls: Sequence[Call],
-        combine: Combine,
-        lanes: int = 1,
-        fan_in: int = FAN_IN,
-        workers: Sequence[int] = (),
-        done: Callable[[int], None] | None = None,
-    ) -> Any:
-        def counted() -> Iterator[Any]:
-            for count, result in enumerate(self.run(calls, lanes), 1):
-                if done:
-                    done(count)
-                yield result
-
-        level = list(map(combine, branches(counted(), fan_in)))
-        while len(level) > 1:
-            level = list(map(combine, branches(level)))
-        return level[0]
 
 
 def _quietly(call: Call) -> Any:

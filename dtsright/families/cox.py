@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from dtsright.families.base import WEAK_RIDGE, Family, Final, Fit, Refit, Response, Terms, evidence_share
+from dtsright.families.base import Family, Final, Fit, Refit
+from dtsright.families.coding import Response
+from dtsright.families.working import WEAK_RIDGE, Terms
 from dtsright.stats.algebra import LARGEST_LOG, gram, solve
 from dtsright.stats.metrics import Measure, concordance
 from dtsright.stats.partial_likelihood import covariance
-from dtsright.stats.regression import Rows, predictions
+from dtsright.stats.regression import Rows
 from dtsright.stats.sample import Sample
 from dtsright.stats.survival import Baseline, RiskSets, event_times, ranked
 
@@ -44,7 +45,9 @@ class Cox(Family):
     weight_type = "log(HR)"
     ratio = "hazard_ratio"
     variance_scale = "log hazard"
-    is_censored = True
+    coefficient_note = "Coefficients are logarithms of hazard ratios."
+    output_note = "The prediction is the log relative hazard: the higher, the sooner an event."
+    is_censored = has_events = True
     ridge = WEAK_RIDGE
     least_curvature, longest_step = 0.25, 50
 
@@ -77,10 +80,6 @@ class Cox(Family):
         if y["event"].all() and not np.ptp(y["time"]):
             raise ValueError(f"Every event is at time {y['time'][0]:g}, so there is nothing to fit. Check its column.")
         return Response(ranked(y), weight)
-
-    def encode_plain(self, y: np.ndarray, labels: tuple[str, ...] | None) -> tuple[np.ndarray, None]:
-        self.check(y)
-        return y, None
 
     def residuals(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Martingale residuals."""
@@ -141,21 +140,13 @@ class Cox(Family):
     def sampling_score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         return y["event"] - np.minimum(self._parts(prediction, y)[0], MOST_EXPECTED)
 
-    def score_variance(self, terms: Terms) -> np.ndarray:
-        """The model's own, as a row has one event at the most."""
-        return terms[2]
-
-    def residual_share(self, moments: np.ndarray, coefficients: int, rows: float) -> float:
-        """The evidence lies in the events."""
-        return evidence_share(moments, coefficients)
-
     def outlyingness(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Deviance residuals."""
         expected = np.clip(self._parts(prediction, y)[0], 1e-30, 1e30)
         return np.sqrt(2 * np.abs(expected - y["event"] * (1 + np.log(expected)))) * np.sign(y["event"] - expected)
 
     def implausible(self, design: Rows, fit: Fit) -> np.ndarray:
-        prediction = design.collect(partial(predictions, fit.coef))
+        prediction = design.predictions(fit.coef)
         family = replace(self.with_baseline(prediction, design.sample), limit=self.limit + IMPLAUSIBLE)
         return family._excess(prediction, design.sample.y).max(axis=0) > 0
 
@@ -204,12 +195,6 @@ class Cox(Family):
 
     def metrics(self, prediction: np.ndarray, y: np.ndarray) -> dict[str, Measure]:
         return {"concordance": concordance(y, prediction)}
-
-    def coefficient_notes(self, classes: list[str]) -> list[str]:
-        return ["Coefficients are logarithms of hazard ratios."]
-
-    def output_notes(self, classes: list[Any], whose: str) -> list[str]:
-        return ["The prediction is the log relative hazard: the higher, the sooner an event."]
 
 
 def _share(excess: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A user's own loss, for ``ts_right``."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -20,13 +20,10 @@ class CustomLoss(Family):
     def __init__(self, derivative: RowFunction, value: RowFunction | None = None) -> None:
         if np.shape(derivative(np.zeros(3), np.ones(3))) != (3,):
             raise ValueError("The loss must give one derivative per row: derivative(prediction, y) has the shape of y.")
-        self._derivative, self._value = derivative, value
+        self._derivative, self._value, self.has_value = derivative, value, value is not None
 
     def derivative(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self._derivative(prediction, y)
 
     def value(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self._value(prediction, y) if self._value else np.full(len(y), np.nan)
-
-    def plain_key(self) -> tuple[Any, ...]:
-        return super().plain_key() + (() if self._value else (None,))

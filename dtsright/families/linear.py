@@ -6,7 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from dtsright.families.base import Family, Final, Fit, Refit, Response, Terms
+from dtsright.families.base import Family, Final, Fit, Refit
+from dtsright.families.coding import Response
+from dtsright.families.working import Terms
 from dtsright.stats import mean_target
 from dtsright.stats.algebra import without_terms
 from dtsright.stats.efficient_score import EfficientScore, efficient_score

@@ -8,9 +8,11 @@ import pandas as pd
 
 from dtsright.arguments import ClassWeight
 from dtsright.extras import special
-from dtsright.families.base import WEAK_RIDGE, Family, Final, Fit, Refit, Response, Terms, evidence_share
+from dtsright.families.base import Family, Final, Fit, Refit
 from dtsright.families.classes import class_weights, coded_classes, named_classes, two_classes
+from dtsright.families.coding import Response
 from dtsright.families.separation import firth
+from dtsright.families.working import WEAK_RIDGE, Terms
 from dtsright.stats.metrics import Measure, auc, calibration, mean_loss
 from dtsright.stats.regression import Rows
 from dtsright.stats.sample import Sample
@@ -35,7 +37,9 @@ class Logistic(Family):
     estimator = "TSRightClassifier"
     weight_type = "log(OR)"
     variance_scale = "liability"
-    class_count = 2
+    coefficient_note = "Coefficients are log odds of {1} against {0}."
+    output_note = "The probability{whose} is that of the class {1!r}."
+    class_count, has_events = 2, True
     absorbs_error = True  # the log odds are then those given the prediction, which are a little flatter
     longest_step = 1e3  # the loss flattens as the fit improves
     ridge = WEAK_RIDGE
@@ -101,14 +105,6 @@ class Logistic(Family):
         """Without the wrong labels, so that the probabilities stay calibrated."""
         return y - 1 / (1 + np.exp(-prediction))
 
-    def score_variance(self, terms: Terms) -> np.ndarray:
-        """The model's own, as two classes cannot be overdispersed."""
-        return terms[2]
-
-    def residual_share(self, moments: np.ndarray, coefficients: int, rows: float) -> float:
-        """Only rows near the boundary between the classes are evidence, and there may be few."""
-        return evidence_share(moments, coefficients)
-
     def final_estimate(self, design: Rows, fit: Fit, refit: Refit, centred: bool) -> Final:
         """With Firth's penalty, if some terms separate the classes."""
         coef, separating = firth(self, design, fit)
@@ -148,12 +144,6 @@ class Logistic(Family):
             "calibration_slope": slope,
             "calibration_intercept": intercept,
         }
-
-    def coefficient_notes(self, classes: list[str]) -> list[str]:
-        return [f"Coefficients are log odds of {classes[1]} against {classes[0]}."]
-
-    def output_notes(self, classes: list[Any], whose: str) -> list[str]:
-        return [f"The probability{whose} is that of the class {classes[1]!r}."]
 
     def simulate(self, prediction: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.logistic(size=len(prediction)) < prediction

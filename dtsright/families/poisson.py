@@ -8,11 +8,13 @@ from typing import Self
 import numpy as np
 
 from dtsright.extras import LazyModule
-from dtsright.families.base import WEAK_RIDGE, Family, Final, Fit, Refit, Response, Terms
+from dtsright.families.base import Family, Final, Fit, Refit
+from dtsright.families.coding import Response
+from dtsright.families.working import WEAK_RIDGE, Terms
 from dtsright.messages import warn
 from dtsright.stats.algebra import bounded_exp, inverse
 from dtsright.stats.metrics import Measure, explained
-from dtsright.stats.regression import Piece, Rows, predictions
+from dtsright.stats.regression import Piece, Rows
 from dtsright.stats.sample import Sample, thinned_index
 
 optimize = LazyModule("scipy.optimize")
@@ -49,6 +51,7 @@ class Poisson(Family):
     weight_type = "log(RR)"
     ratio = "rate_ratio"
     variance_scale = "log count"
+    coefficient_note = "Coefficients are logarithms of rate ratios."
     absorbs_error = True
     ridge = WEAK_RIDGE
     least_curvature, longest_step = 0.25, 50
@@ -157,7 +160,7 @@ class Poisson(Family):
 
     def implausible(self, design: Rows, fit: Fit) -> np.ndarray:
         """A few lone counts. A tail that goes on, and holds enough to move the mean, is part of the mean."""
-        y, mean = design.sample.y, self.mean(design.collect(partial(predictions, fit.coef)))
+        y, mean = design.sample.y, self.mean(design.predictions(fit.coef))
         deviance, score = self.half_deviance(mean, y), (y - mean) / (1 + self.overdispersion * mean)
         edge = math.log(len(y)) + IMPLAUSIBLE
         while True:
@@ -173,7 +176,7 @@ class Poisson(Family):
         """The overdispersion only weighs the rows. The sandwich keeps the intervals right if its form is wrong."""
         sample, family = design.sample, self
         for _ in range(MOST_ROUNDS):
-            found, evidence = family._likeliest(design.collect(partial(predictions, fit.coef)), sample.y, sample.weight)
+            found, evidence = family._likeliest(design.predictions(fit.coef), sample.y, sample.weight)
             if abs(math.log((a := found if evidence > OVERDISPERSED else LEAST) / family.overdispersion)) < SETTLED:
                 break
             fit = refit(family := type(self)(a), fit)
@@ -245,6 +248,3 @@ class Poisson(Family):
             self.half_deviance(mean, y) for mean in (self.mean(prediction), np.full(len(y), y.mean()))
         )
         return {"deviance_explained": explained(y, errors, deviations)} | super().metrics(prediction, y)
-
-    def coefficient_notes(self, classes: list[str]) -> list[str]:
-        return ["Coefficients are logarithms of rate ratios."]

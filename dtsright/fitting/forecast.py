@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtsright.arguments import Size
-from dtsright.execute.cluster import WORKER_SHARE
 from dtsright.fitting.rates import sweep_rates
 from dtsright.fitting.sparse.screening import PILOT_ABOVE, PILOT_SHARE, batch_size, takes_all_columns
-from dtsright.machine import free_memory
+from dtsright.machine import WORKER_SHARE, free_memory
 from dtsright.matrix.base import Matrix
 from dtsright.passes.engine import REMEMBERED_SHARE
 from dtsright.passes.plan import checked_budget

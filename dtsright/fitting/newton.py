@@ -11,7 +11,7 @@ from dtsright.families.base import Family, Final, Fit
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.workspace import Workspace
 from dtsright.stats.grouped import Grouped, inflation, sparse
-from dtsright.stats.regression import Piece, predictions
+from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample
 
 MOST_STEPS = 200
@@ -42,7 +42,7 @@ def profiled(design: Design, family: Family, coef: np.ndarray, exact: bool = Fal
     """With the baseline hazard, if it has one, that suits these coefficients."""
     if not family.is_censored:
         return family
-    return family.with_baseline(design.collect(partial(predictions, coef, exact=exact)), design.sample)
+    return family.with_baseline(design.predictions(coef, exact), design.sample)
 
 
 def minimise(

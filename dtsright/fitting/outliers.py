@@ -9,7 +9,7 @@ from dtsright.families.base import Family, Fit
 from dtsright.fitting.newton import profiled
 from dtsright.fitting.workspace import Workspace
 from dtsright.passes.requests import Reads
-from dtsright.stats.regression import Piece, predictions
+from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample
 from dtsright.stats.score_test import bonferroni_z
 
@@ -115,7 +115,7 @@ def _varies(family: Family, y: np.ndarray) -> bool:
 def _is_predicted(workspace: Workspace, sample: Sample, fit: Fit, cluster: np.ndarray) -> Reads[bool]:
     """Whether the fit's own prediction, a covariate or any one feature tells which rows are in the cluster."""
     member = cluster - cluster.mean()
-    fitted = workspace.design(sample, fit.columns).collect(partial(predictions, fit.coef))
+    fitted = workspace.design(sample, fit.columns).predictions(fit.coef)
     for values in (fitted, *sample.fixed):
         # A few members give a self-normalised score long tails, so it must hold against the plain variance too.
         centred = values - values.mean()

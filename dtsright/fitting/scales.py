@@ -7,7 +7,6 @@ scale is the one on which a prediction is clearest. The least-squares slopes on 
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from dtsright.fitting.settings import Settings
 from dtsright.fitting.workspace import Workspace
 from dtsright.stats.algebra import gram, solve, without_terms
 from dtsright.stats.ranks import MANY_TIES, commonest, is_skewed, normal_ranks
-from dtsright.stats.regression import Coefficients, predictions
+from dtsright.stats.regression import Coefficients
 from dtsright.stats.sample import Sample
 
 VALUES, RANKS, RESIDUAL_RANKS = "values", "normal ranks", "normal ranks after the covariates"
@@ -74,7 +73,7 @@ def scale_for_selection(
     if len(fit.columns) <= MANY_COEFFICIENTS:
         found = [evidence(workspace, each, settings, fit.columns) for each in samples]
     else:
-        prediction = workspace.design(sample, fit.columns).collect(partial(predictions, fit.coef))
+        prediction = workspace.design(sample, fit.columns).predictions(fit.coef)
         prediction = without_terms(prediction, sample.fixed, sample.weight)
         found = [evidence_of(workspace, each, settings, prediction / prediction.std()) for each in samples]
     return scales[clearest(found, scales.index(VALUES))]
@@ -93,9 +92,9 @@ def evidence(workspace: Workspace, sample: Sample, settings: Settings, columns: 
     sample = sample.thinned(JUDGING_ROWS)
     null, design = null_fit(workspace, sample, settings), workspace.design(sample, columns)
     fit = minimise(design, null.family, null.coef_on(columns))
-    prediction = design.collect(partial(predictions, fit.coef))
+    prediction = design.predictions(fit.coef)
     fit = minimise(design, fit.family.with_fitted_noise(prediction, sample.y, sample.weight, first=True), fit.coef)
-    prediction = design.collect(partial(predictions, fit.coef))
+    prediction = design.predictions(fit.coef)
     part = without_terms(prediction, sample.fixed[: len(sample.fixed) - terms], sample.weight)
     variance, slope = fit.moments[2:]
     z = max(slope, 0) * np.sqrt(np.average(part**2, weights=sample.weight) / max(variance, 1e-300))

@@ -19,7 +19,7 @@ from dtsright.fitting.workspace import Workspace
 from dtsright.passes.requests import Reads
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.elastic_net import elastic_net
-from dtsright.stats.regression import Coefficients, Piece, predictions
+from dtsright.stats.regression import Coefficients, Piece
 from dtsright.stats.sample import Sample
 from dtsright.stats.survival import values_of
 
@@ -88,7 +88,7 @@ def _calibrated(
     columns, fixed = np.unique(np.concatenate([fit.columns for fit in fits])), len(sample.fixed)
     coefs = np.array([fit.coef_on(columns) for fit in fits])
     slopes = np.where(np.arange(coefs.shape[1]) < fixed, 0, coefs)
-    offsets = workspace.design(sample, columns).collect(partial(predictions, slopes))
+    offsets = workspace.design(sample, columns).predictions(slopes)
     for coef, offset in zip(coefs, offsets, strict=True):
         coef[:fixed] = family.calibrated(sample, offset, coef[:fixed])
     return [Coefficients(columns, coef).nonzero() for coef in coefs]

@@ -70,7 +70,8 @@ class BlockGradients(Sweep):
 
     def key(self) -> tuple[Any, ...]:
         by_row = self.rows, self.block, self.y, self.values
-        return type(self).__name__, self.probes, self.family.plain_key(), self.sizes, self.active, *by_row
+        loss = "Loss" if getattr(self.family, "has_value", True) else ("Loss", None)  # the settings tell losses apart
+        return type(self).__name__, self.probes, loss, self.sizes, self.active, *by_row
 
     @property
     def column_bytes(self) -> int:  # type: ignore[override]

@@ -26,7 +26,7 @@ def describe(model: Any) -> list[str]:
     ]
     if hasattr(model, "ts_right_"):
         sentences.append("This is the paper's estimate: no scaling, no intercept and no refit.")
-    sentences += fitted.family.coefficient_notes(list(map(as_cell, fitted.labels)))
+    sentences += filter(None, [fitted.family.coefficient_note.format(*map(as_cell, fitted.labels))])
     if fitted.transform:
         sentences.append(f"Coefficients and predictions are for the response's {SCALES[fitted.transform]}.")
     if fitted.components:

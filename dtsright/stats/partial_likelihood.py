@@ -12,7 +12,7 @@ import numpy as np
 
 from dtsright.stats.algebra import bounded_exp, gram, inverse
 from dtsright.stats.grouped import joint_covariance
-from dtsright.stats.regression import Piece, Rows, predictions
+from dtsright.stats.regression import Piece, Rows
 from dtsright.stats.survival import Baseline, RiskSets
 
 EXACT_CELLS = 2**22  # rows times events, up to which each event is a period of its own
@@ -65,7 +65,7 @@ def _periods(design: Rows, coef: np.ndarray, baseline: Baseline) -> tuple[_Perio
     sample = design.sample
     sets, risk = (
         RiskSets(sample.y, len(baseline.hazard)),
-        sample.weight * bounded_exp(design.collect(partial(predictions, coef))),
+        sample.weight * bounded_exp(design.predictions(coef)),
     )
     share, faced = sets.at_turns(risk, sample.weight)
     edges = np.arange(len(share) + 1)

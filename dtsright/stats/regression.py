@@ -86,6 +86,9 @@ class Rows(Protocol):
     def collect(self, function: Callable[[Piece], np.ndarray]) -> np.ndarray:
         """Its results, which have one entry per row on their last axis, joined."""
 
+    def predictions(self, coefs: np.ndarray, exact: bool = False) -> np.ndarray:
+        """``Piece.predict``, for all rows."""
+
 
 @dataclass(frozen=True)
 class Coefficients:
@@ -106,10 +109,6 @@ class Coefficients:
     def nonzero(self) -> "Coefficients":
         kept = np.flatnonzero(self.coef[self.fixed :])
         return Coefficients(self.columns[kept], self.coef_on(self.columns[kept]))
-
-
-def predictions(coef: np.ndarray, piece: Piece, exact: bool = False) -> np.ndarray:
-    return piece.predict(coef, exact)
 
 
 def residuals(coef: np.ndarray, piece: Piece) -> np.ndarray:

@@ -7,7 +7,6 @@ a few rows, as that of a singleton in a case does, is brought down to its likeli
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -20,7 +19,6 @@ from dtsright.fitting.workspace import Workspace
 from dtsright.passes.engine import Engine
 from dtsright.passes.requests import Reads
 from dtsright.stats.algebra import gram, inverse
-from dtsright.stats.regression import predictions
 from dtsright.stats.sample import Sample
 from dtsright.stats.score_test import CONCENTRATED, chi_squared_variance
 
@@ -117,5 +115,5 @@ def _refitted(
         null = null_fit(workspace, sample := on_scale(scale, sample, null), settings)
         fit = minimise(workspace.design(sample, selected), null.family, null.coef_on(selected))
     final = final_estimate(workspace, sample, fit)
-    prediction = workspace.design(sample, selected).collect(partial(predictions, final.coef))
+    prediction = workspace.design(sample, selected).predictions(final.coef)
     return sample, final.coef, *final.equation(prediction, sample.y)

@@ -16,7 +16,7 @@ from dtsright.fitting.sparse.stepwise import forward
 from dtsright.fitting.workspace import Workspace
 from dtsright.stats.algebra import without_terms
 from dtsright.stats.ranks import normal_ranks
-from dtsright.stats.regression import Piece, predictions
+from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample
 from dtsright.stats.score_test import bonferroni_z, chi_squared_variance
 
@@ -50,7 +50,7 @@ def thresholds(features: int, columns: np.ndarray, clear_alone: np.ndarray) -> n
 def monotone_scores(workspace: Workspace, sample: Sample, fit: Fit | Final) -> list[MonotoneScores]:
     """Those of the plain likelihood. Numbers have normal ranks, and the plain ones too if one tail is the heavier."""
     design = workspace.design(sample, fit.columns)
-    prediction = design.collect(partial(predictions, fit.coef))
+    prediction = design.predictions(fit.coef)
     if not fit.family.is_least_squares:
         family = profiled(design, fit.family, fit.coef).for_final_fit()
         plain = _centred(_without_wild(family.score(prediction, sample.y)), sample)

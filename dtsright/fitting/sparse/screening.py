@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cache, partial, reduce
+from functools import cache, reduce
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from dtsright.fitting.sparse.start import Start, localise
 from dtsright.fitting.sparse.subset import COLUMNS_PER_CHANGE, Exploration, Selector, hardly_differ
 from dtsright.fitting.workspace import Workspace
 from dtsright.passes.requests import Reads
-from dtsright.stats.regression import Coefficients, predictions
+from dtsright.stats.regression import Coefficients
 from dtsright.stats.sample import Sample, thinned_index
 
 START_SPARSITY = 10
@@ -235,7 +235,7 @@ def _from_scratch(
         strongest if len(sizes) > ALL_ROWS and some is not sample else candidates,
     )
     if len(sizes) > ALL_ROWS and some is not sample:
-        prediction = workspace.design(some, fit.columns).collect(partial(predictions, fit.coef))
+        prediction = workspace.design(some, fit.columns).predictions(fit.coef)
         fit = replace(fit, family=fit.family.with_lighter_tail(prediction, some.y, some.weight))
     return _cleaned(selector, Selection(fit, beyond, some, candidates, sizes, start, np.empty(0), candidates), settings)
 

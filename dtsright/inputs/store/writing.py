@@ -4,7 +4,6 @@ import os
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 import zarr
 
+from dtsright.execute.threads import Threads
 from dtsright.files import StrPath, check_output, replacing
 from dtsright.inputs.variants.ploidy import mean_copies
 from dtsright.machine import cores
@@ -76,17 +76,8 @@ def write_vector(group: zarr.Group, name: str, axis: str, values: np.ndarray, di
     usable = name == axis or (name.isascii() and name.isidentifier() and name not in OWN_ARRAYS and name[:2] != "__")
     key = name if usable and not displaced and name not in group else f"column{len(group)}"
     attrs = {} if key == name else {"column": name}
-    array = _create(
-        group,
-        key,
-        (axis,),
-        text,
-        attrs,
-        shape=values.shape,
-        chunks=(min(len(values), 2**20),),
-        dtype=str if text else values.dtype,
-    )
-    array[:] = values
+    layout = {"shape": values.shape, "chunks": (min(len(values), 2**20),), "dtype": str if text else values.dtype}
+    _create(group, key, (axis,), text, attrs, **layout)[:] = values
 
 
 def _create(
@@ -103,13 +94,9 @@ def _create(
 
 
 def in_parallel(stage: str, work: Callable[[Any], None], items: Sequence[Any], threads: int | None = None) -> None:
-    pool = ThreadPoolExecutor(threads or cores())
-    try:
-        report(Progress(stage, 0, 0, len(items)))
-        for done, _ in enumerate(pool.map(work, items), 1):
-            report(Progress(stage, 0, done, len(items)))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    report(Progress(stage, 0, 0, len(items)))
+    for done, _ in enumerate(Threads().run([(work, item) for item in items], threads or cores()), 1):
+        report(Progress(stage, 0, done, len(items)))
 
 
 class _NotGenotypes(Exception):
