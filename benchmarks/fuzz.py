@@ -15,7 +15,7 @@ import atheris
 with atheris.instrument_imports(include=["dtsright"]):
     from dtsright.inputs.filters import Filters
     from dtsright.inputs.formats import bgen, delimited, gct, plink_labels
-    from dtsright.inputs.formats.request import Request
+    from dtsright.inputs.formats.request import FileRequest
     from dtsright.inputs.opening import assemble
     from dtsright.inputs.tables.choice import Columns
     from dtsright.models.model_file import read_model
@@ -27,24 +27,24 @@ TRAITS = b"#FID\tIID\tldl\tsex\n0\ta\t1.5\tF\n0\tb\t-9\tM\n0\tc\t2\tNONE\n"
 
 
 def matrix(path: Path) -> None:
-    (gct if path.read_bytes().startswith(b"#1.") else delimited).read(Request(str(path)))
+    (gct if path.read_bytes().startswith(b"#1.") else delimited).read(FileRequest(str(path)))
 
 
 def table(path: Path) -> None:
     (source := path.with_name("X.csv")).write_bytes(MATRIX)
     for columns in (Columns(path, columns="all"), Columns(covariate_file=path), Columns(path, "ldl", "sex")):
         with suppress(ValueError):
-            assemble(source, Request(""), columns, Filters())
-    assemble(source, Request(""), Columns(), Filters(keep=path, extract=path))
+            assemble(source, FileRequest(""), columns, Filters())
+    assemble(source, FileRequest(""), Columns(), Filters(keep=path, extract=path))
 
 
 def labels(path: Path) -> None:
     for suffix in (".fam", ".psam"):
         (samples := path.with_suffix(suffix)).write_bytes(path.read_bytes())
         with suppress(ValueError):
-            plink_labels.read_samples(str(samples), Request(""))
+            plink_labels.read_samples(str(samples), FileRequest(""))
     with suppress(ValueError):
-        bgen._samples(Request("a.bgen", sample_file=str(path)), 2, None)
+        bgen._samples(FileRequest("a.bgen", sample_file=str(path)), 2, None)
     plink_labels.read_variants(path, None)
 
 

@@ -3,41 +3,24 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dtsright.version import __version__
+from dtsright.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from dtsright.estimators.components import principal_components
-    from dtsright.estimators.counts import TSRightPoisson
-    from dtsright.estimators.credible import credible_sets
-    from dtsright.estimators.cv import TSRightClassifierCV, TSRightRegressorCV
-    from dtsright.estimators.evaluation import evaluate
-    from dtsright.estimators.linear import TSRightClassifier, TSRightRegressor
-    from dtsright.estimators.loading import load
-    from dtsright.estimators.many import fit_many
-    from dtsright.estimators.stability import stability_selection
-    from dtsright.estimators.survival import TSRightCox
-    from dtsright.inputs.opening import open_data
-    from dtsright.method.literal import ts_right
-    from dtsright.models.score_files import load_scores
-
-__all__ = [
-    "TSRightClassifier",
-    "TSRightClassifierCV",
-    "TSRightCox",
-    "TSRightPoisson",
-    "TSRightRegressor",
-    "TSRightRegressorCV",
-    "__version__",
-    "credible_sets",
-    "evaluate",
-    "fit_many",
-    "load",
-    "load_scores",
-    "open_data",
-    "principal_components",
-    "stability_selection",
-    "ts_right",
-]
+    from dtsright.estimators.components import principal_components as principal_components
+    from dtsright.estimators.counts import TSRightPoisson as TSRightPoisson
+    from dtsright.estimators.credible import credible_sets as credible_sets
+    from dtsright.estimators.cv import TSRightClassifierCV as TSRightClassifierCV
+    from dtsright.estimators.cv import TSRightRegressorCV as TSRightRegressorCV
+    from dtsright.estimators.evaluation import evaluate as evaluate
+    from dtsright.estimators.linear import TSRightClassifier as TSRightClassifier
+    from dtsright.estimators.linear import TSRightRegressor as TSRightRegressor
+    from dtsright.estimators.loading import load as load
+    from dtsright.estimators.many import fit_many as fit_many
+    from dtsright.estimators.stability import stability_selection as stability_selection
+    from dtsright.estimators.survival import TSRightCox as TSRightCox
+    from dtsright.inputs.opening import open_data as open_data
+    from dtsright.method.literal import ts_right as ts_right
+    from dtsright.models.score_files import load_scores as load_scores
 
 # Imported on first use: workers need none of these, and scikit-learn alone costs each a second and 60 MB.
 _HOMES = {
@@ -57,6 +40,7 @@ _HOMES = {
     "stability_selection": "estimators.stability",
     "ts_right": "method.literal",
 }
+__all__ = sorted(["__version__", *_HOMES])
 
 
 def __getattr__(name: str) -> Any:

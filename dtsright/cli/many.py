@@ -93,10 +93,8 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", held_out: Holdout | Non
         raise _failure(faults)
     directory.faults = faults
     models = {name: dtsright.load(path) for name, path in directory.model_paths().items()}
-    overview, passes = (
-        _overview(models, directory.files, directory.faults),
-        max((model.passes_ for model in models.values()), default=0),
-    )
+    overview = _overview(models, directory.files, directory.faults)
+    passes = max((model.passes_ for model in models.values()), default=0)
     if held_out and models:
         headlines = {name: each.headline() for name, each in held_out.assess(models).items()}
         overview.insert(4, "held out", overview["response"].map(headlines).fillna(""))

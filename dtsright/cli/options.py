@@ -156,7 +156,7 @@ def opened(
 ) -> "LabelledMatrix":
     """The data that the options name, with ``more`` per-sample columns."""
     from dtsright.inputs.filters import Filters
-    from dtsright.inputs.formats.request import Request
+    from dtsright.inputs.formats.request import FileRequest
     from dtsright.inputs.opening import assemble
     from dtsright.inputs.tables.choice import Choice, as_names, as_paths
 
@@ -164,7 +164,7 @@ def opened(
         return kind(**{each.name: options[each.name] for each in fields(kind) if each.name in options} | own)
 
     request = made(
-        Request, path="", columns=tuple(more), known_features=set(features), fitted_variable=fitted_variable,
+        FileRequest, path="", columns=tuple(more), known_features=set(features), fitted_variable=fitted_variable,
         categorical=tuple(as_names(options["categorical"])),
     )  # fmt: skip
     quantitative = options["quantitative"] or options.get("loss") in ("squared", "poisson")

@@ -7,13 +7,13 @@ import numpy as np
 
 from dtsright.design.spill import Spilled
 from dtsright.kernels.genotypes import bytewise
-from dtsright.matrix.packed import VALUES, Calls, packed_span
+from dtsright.matrix.packed import CALL_VALUES, Calls, packed_span
 from dtsright.matrix.spans import as_run, relative, span_of
 
 
 @dataclass(frozen=True)
 class Band:
-    rows: slice
+    rows: slice | np.ndarray  # or in a copy of a few rows, their sorted index
     arrays: list[Any]  # one (columns, rows) array for each time that columns were added
     places: np.ndarray  # (2, chosen columns): which array, and which row of it
     packed: bool = False  # whether the arrays hold bytes of calls, from the band's first row on
@@ -23,10 +23,10 @@ class Band:
 
     def values(self, rows: np.ndarray) -> np.ndarray:
         """A (chosen columns, rows) array in the matrix's type."""
-        return self._joined(_unpacked if self.packed else _part, rows - self.rows.start)
+        return self._joined(_unpacked if self.packed else _part, self._places_of(rows))
 
     def calls(self, rows: np.ndarray) -> Calls:
-        own = rows - self.rows.start
+        own = self._places_of(rows)
         span = packed_span(span_of(own))
         if all(isinstance(array, np.ndarray) for array in self.arrays):  # every sum starts so, and one copy is enough
             codes = np.empty((self.places.shape[1], span.stop - span.start), np.uint8)
@@ -36,6 +36,9 @@ class Band:
         else:
             codes = self._joined(_part, np.r_[span])
         return Calls(codes, relative(as_run(own), 4 * span.start))
+
+    def _places_of(self, rows: np.ndarray) -> np.ndarray:
+        return rows - self.rows.start if isinstance(self.rows, slice) else np.searchsorted(self.rows, rows)
 
     def _joined(self, read: Any, own: np.ndarray) -> np.ndarray:
         numbers = np.unique(self.places[0])
@@ -48,24 +51,6 @@ class Band:
             result = result if result.size else np.empty((len(chosen), len(own)), part.dtype)
             result[chosen] = part
         return result
-
-
-@dataclass(frozen=True)
-class RowCopy:
-    """A few rows of some columns, brought from the workers."""
-
-    columns: np.ndarray
-    rows: np.ndarray
-    stored: np.ndarray
-
-    def holds(self, columns: np.ndarray, rows: np.ndarray) -> bool:
-        return bool(np.isin(columns, self.columns).all() and np.isin(rows, self.rows).all())
-
-    def of(self, columns: np.ndarray) -> "RowCopy":
-        return RowCopy(columns, self.rows, self.stored[np.searchsorted(self.columns, columns)])
-
-    def values(self, rows: np.ndarray) -> np.ndarray:
-        return self.stored.take(np.searchsorted(self.rows, rows), axis=1)
 
 
 def _part(array: np.ndarray | Spilled, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -82,5 +67,5 @@ def _part(array: np.ndarray | Spilled, wanted: np.ndarray, own: np.ndarray) -> n
 def _unpacked(array: np.ndarray | Spilled, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
     if isinstance(array, Spilled):
         array, wanted, own = array.read(wanted, own // 4), np.arange(len(wanted)), 4 * np.arange(len(own)) + own % 4
-    bytewise.unpack_calls(array, wanted, own, VALUES[None], result := np.empty((len(wanted), len(own)), np.int8))
+    bytewise.unpack_calls(array, wanted, own, CALL_VALUES[None], result := np.empty((len(wanted), len(own)), np.int8))
     return result

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dtsright.design.band import Band, RowCopy
+from dtsright.design.band import Band
 from dtsright.design.packed_piece import PackedPiece
 from dtsright.design.working_set import OnBand, WorkingSet
 from dtsright.execute.executor import Kept
@@ -125,7 +125,7 @@ class Design:
         )
 
     @cached_property
-    def _band(self) -> Band | RowCopy:
+    def _band(self) -> Band:
         return self.working_set.local(self.columns, self.sample.rows)
 
 
@@ -159,7 +159,7 @@ def _piece(
     scaling: Scaling | None,
     missing: int | None,
     compiled: bool,
-    band: Band | RowCopy,
+    band: Band,
     part: Sample,
 ) -> Piece:
     if part.block is not None and (np.diff(part.block) < 0).any():

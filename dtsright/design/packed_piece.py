@@ -8,7 +8,7 @@ import numpy as np
 
 from dtsright.kernels.columns import PackedColumns
 from dtsright.kernels.genotypes import Masks, Vectors, bytewise
-from dtsright.matrix.packed import VALUES, Calls
+from dtsright.matrix.packed import CALL_VALUES, Calls
 from dtsright.matrix.spans import cut_every
 from dtsright.stats.algebra import FLOAT32_RIDGE, gram
 from dtsright.stats.regression import Piece, Scaling
@@ -52,7 +52,7 @@ class PackedPiece(Piece):
     @cached_property
     def _tables(self) -> np.ndarray:
         """What each variant's four codes stand for."""
-        values = np.zeros((self.calls.variants, 4)) + VALUES
+        values = np.zeros((self.calls.variants, 4)) + CALL_VALUES
         values[:, 1] = self.scaling.fill
         return (values - self.scaling.centre[:, None]) / self.scaling.scale[:, None]
 

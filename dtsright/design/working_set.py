@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dtsright.design.band import Band, RowCopy
+from dtsright.design.band import Band
 from dtsright.design.spill import Spilled
 from dtsright.execute.executor import FAN_IN, Combine, Kept
 from dtsright.execute.threads import Threads
@@ -69,7 +69,7 @@ class WorkingSet:
     def kept_values(self, columns: np.ndarray, rows: slice | np.ndarray) -> Kept:
         return self.reduce(Band.values, columns, np.r_[rows], partial(np.concatenate, axis=1))
 
-    def local(self, columns: np.ndarray, rows: np.ndarray) -> Band | RowCopy:
+    def local(self, columns: np.ndarray, rows: np.ndarray) -> Band:
         """The columns, in this process, for these rows at the least."""
         return self._band(columns)
 
@@ -131,7 +131,7 @@ class SpillingSet(WorkingSet):
         self._bands = [self.rows]
         self._whole: list[Any] = []  # futures of ``sample``, by band
         self._sent: list[tuple[Sample, list[Any]]] = []
-        self._copy: RowCopy | None = None
+        self._copy: tuple[np.ndarray, ...] = ()  # a few columns and rows, and their values, brought from the workers
         self.engine.held = 0
 
     def add(self, columns: np.ndarray) -> None:
@@ -179,12 +179,13 @@ class SpillingSet(WorkingSet):
         dealing = [(_band_of, [span, piece]) for span in spans for piece in pieces]
         return engine.executor.combined(dealing, _stacked, len(pieces), combining_workers=range(len(spans)))  # type: ignore[attr-defined]
 
-    def local(self, columns: np.ndarray, rows: np.ndarray) -> Band | RowCopy:
+    def local(self, columns: np.ndarray, rows: np.ndarray) -> Band:
         if not (self.on_workers and len(columns)):
             return super().local(columns, rows)
-        if not (self._copy and self._copy.holds(columns, rows)):
-            self._copy = RowCopy(columns, rows, self.values(columns, rows))
-        return self._copy.of(columns)
+        if not (self._copy and all(np.isin(*pair).all() for pair in zip((columns, rows), self._copy, strict=False))):
+            self._copy = columns, rows, self.values(columns, rows)
+        places = np.searchsorted(self._copy[0], columns)
+        return Band(self._copy[1], [self._copy[2]], np.array([0 * places, places]))
 
     @property
     def parallel_sums(self) -> int:

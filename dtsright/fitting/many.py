@@ -39,7 +39,7 @@ class ResponseFit:
         return replace(self, sample=replace(self.sample, fixed=self.fixed_terms(covariates)), fixed_terms=None)
 
 
-class _Progress:
+class _PausedFit:
     """A fit, up to its next request. A generator cannot be pickled, so a copy replays the few answers so far.
 
     That lets Dask treat it as any other result: move it, spill it, or make it again when its worker dies. The polygenic
@@ -58,8 +58,11 @@ class _Progress:
         fetched = (own[0][1] for own in self.answers[1:] if isinstance(own[0], tuple))
         return sum(values.nbytes for values in fetched) + ROW_BYTES * len(self.response.sample.rows)
 
-    def advanced(self, answers: list[Any] | None) -> "_Progress":
-        after, sample = _Progress(self.response, self.matrix, self.room, (*self.answers, answers)), self.response.sample
+    def advanced(self, answers: list[Any] | None) -> "_PausedFit":
+        after, sample = (
+            _PausedFit(self.response, self.matrix, self.room, (*self.answers, answers)),
+            self.response.sample,
+        )
         fit, self._fit, pending = self._fit, None, after.answers[-1:]
         if fit is None:
             held = WorkingSet(self.matrix, span_of(sample.rows[[0, -1]]), self.room, self.matrix.stays_packed)
@@ -95,8 +98,8 @@ def run_many(
         yield from zip(group, results, strict=True)
 
 
-def _started(response: ResponseFit, matrix: MatrixFacts, room: int, covariates: Any) -> _Progress:
-    return _Progress(response.whole(covariates), matrix, room)
+def _started(response: ResponseFit, matrix: MatrixFacts, room: int, covariates: Any) -> _PausedFit:
+    return _PausedFit(response.whole(covariates), matrix, room)
 
 
 def _advance_all(executor: Executor, fits: list[Any], answers: dict[int, Any]) -> Iterator[Any]:
@@ -106,7 +109,7 @@ def _advance_all(executor: Executor, fits: list[Any], answers: dict[int, Any]) -
     return executor.run([(attrgetter("step"), handle) for handle in moved])
 
 
-def _advanced(inputs: list[Any]) -> _Progress:
+def _advanced(inputs: list[Any]) -> _PausedFit:
     return inputs[0].advanced(inputs[1])
 
 

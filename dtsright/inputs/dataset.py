@@ -30,10 +30,8 @@ def as_dataset(source: LabelledMatrix) -> xr.Dataset:
     if names := list(source.responses):
         columns = [source.annotations[name] for name in names]
         variables.pop("response", None)
-        variables["Y"], coords["response"] = (
-            (("samples", "response"), np.array(columns, np.result_type(*columns)).T),
-            names,
-        )
+        variables["Y"] = ("samples", "response"), np.array(columns, np.result_type(*columns)).T
+        coords["response"] = names
     data = xr.Dataset(variables, coords, {"matched": source.matrix.shape[0], "dropped": source.dropped})
     if source.response:
         data["y"].attrs["long_name"] = source.response

@@ -11,7 +11,7 @@ from dtsright.arguments import Size
 from dtsright.files import StrPath
 from dtsright.inputs.arrays.transforms import check_transform, with_transform
 from dtsright.inputs.filters import Filters, passing_columns, subset
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.sources import Sources, expand, read_sources
 from dtsright.inputs.tables.choice import Choice, Names, Paths, as_names, as_paths, facing, read_tables
 from dtsright.inputs.tables.columns import with_columns
@@ -96,7 +96,7 @@ def open_data(
     storage_options : for fsspec. They travel to the workers, so keep credentials in the environment instead.
     memory_budget : for the filters' pass, as for the estimators
     """
-    request = Request("", variable, samples_in, (), (), (), encoding, decimal, strict, storage_options)
+    request = FileRequest("", variable, samples_in, (), (), (), encoding, decimal, strict, storage_options)
     asked = Choice(response, column, covariates, covariate_file, case, quantitative, by_position, columns)
     asked = replace(asked, event=event, entry=entry, offset=offset, transform=transform)
     filters = Filters(keep, extract, remove, exclude, min_maf, max_missing, min_mac)
@@ -107,7 +107,7 @@ def open_data(
         return as_dataset(assemble(source, replace(request, categorical=tuple(as_names(categorical))), asked, filters))
 
 
-def assemble(paths: Sources, request: Request, columns: Choice, filters: Filters) -> LabelledMatrix:
+def assemble(paths: Sources, request: FileRequest, columns: Choice, filters: Filters) -> LabelledMatrix:
     """``open_data``, before it becomes a Dataset."""
     if request.samples_in not in (None, "rows", "columns"):
         raise ValueError(f'samples_in must be "rows" or "columns", not {request.samples_in!r}.')

@@ -14,7 +14,7 @@ from dtsright.files import StrPath, natural_order
 from dtsright.inputs.arrays.matrices import mark_missing_calls
 from dtsright.inputs.filters import subset
 from dtsright.inputs.formats import identify, read_file
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.tables.id_lists import Entries, listed_samples
 from dtsright.inputs.tables.ids import family_ids, require_unique, with_real_ids
 from dtsright.inputs.variants.names import listing
@@ -41,7 +41,7 @@ def expand(source: Sources) -> list[str]:
     return sorted(paths, key=natural_order)
 
 
-def read_sources(source: Sources, request: Request, keep: list[Entries] | None = None) -> LabelledMatrix:
+def read_sources(source: Sources, request: FileRequest, keep: list[Entries] | None = None) -> LabelledMatrix:
     """Files need to agree only in the samples on the list to ``keep``."""
     paths = expand(source)
     if len(paths) > 1:

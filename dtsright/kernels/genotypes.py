@@ -187,10 +187,8 @@ class Vectors(_ByLayout):
         places, packed = _places(tile), isinstance(tile, Calls)
         first = int(places.min()) // 4 if packed else 0
         length = _padded(int(places.max()) + 1 - 4 * first) if packed else tile.samples
-        digits, interleaved = (
-            np.zeros((self.scales.edges[-1], length), np.int8),
-            packed and integer_kernels().INTERLEAVED,
-        )
+        digits = np.zeros((self.scales.edges[-1], length), np.int8)
+        interleaved = packed and integer_kernels().INTERLEAVED
         for number, (values, unit) in enumerate(zip(self.values, self.scales.units.tolist(), strict=True)):
             own = digits[slice(*self.scales.edges[number : number + 2])]
             self.sums[number] = unit * rounding.write_digits(values, 1 / unit, places, 4 * first, interleaved, own)

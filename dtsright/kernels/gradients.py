@@ -1,4 +1,4 @@
-"""The gradient sweep's sums and votes for large matrices, without widening a tile or filling a table of iterates."""
+"""The gradient sweep's sums for large matrices, without widening a tile."""
 
 from typing import Any
 
@@ -42,31 +42,3 @@ def add_products(flat: Any, starts: Any, edges: Any, weights: Any, marked: bool,
                         half += t * real(e[j]) ** 2 + u * real(f[j]) ** 2 + y * real(g[j]) ** 2 + z * real(h[j]) ** 2
                         total[j] += half
     return gaps
-
-
-@kernel
-def add_votes(basis: Any, slack: Any, terms: Any, limit: float, start: int, votes: Any) -> None:
-    """``terms`` has the products with the basis, and the columns' sums of squares last."""
-    real, vectors = terms.dtype.type, basis.shape[1]
-    norms, means, largest = np.sqrt(terms[vectors]), np.empty(terms.shape[1], terms.dtype), np.zeros(vectors + 1)
-    for vector in range(vectors + 1):
-        row, top = norms if vector == vectors else terms[vector], real(0)
-        for j in range(len(row)):
-            top = max(top, abs(row[j])) if row[j] == row[j] else real(np.inf)
-        largest[vector] = top
-    for t in range(len(basis)):
-        bound = slack[t] * largest[vectors]
-        for vector in range(vectors):
-            bound += abs(basis[t, vector]) * largest[vector]
-        if bound < limit:  # most need no look
-            continue
-        means[:] = 0
-        for vector in range(vectors):
-            share, row = real(basis[t, vector]), terms[vector]
-            for j in range(len(means)):
-                means[j] += share * row[j]
-        above, below, margin = votes[0, t, start:], votes[1, t, start:], real(slack[t])
-        for j in range(len(means)):
-            bar = real(limit) - margin * norms[j]
-            above[j] += not means[j] < bar
-            below[j] += not -means[j] < bar

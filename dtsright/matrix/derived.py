@@ -69,10 +69,8 @@ def _with_reductions_made(array: da.Array) -> tuple[da.Array, int]:
         (values,) = dask.compute(wanted, scheduler=_scheduler(array))
         made = {name: dict(zip(own, values[name], strict=True)) for name, own in keys.items()}
         graph = HighLevelGraph({**graph.layers, **made}, {**needs, **{name: set() for name in made}})
-        array, passes = (
-            da.Array(graph.cull_layers([array.name]), array.name, array.chunks, dtype=array.dtype),
-            passes + 1,
-        )
+        array = da.Array(graph.cull_layers([array.name]), array.name, array.chunks, dtype=array.dtype)
+        passes += 1
 
 
 def _read_cost(array: da.Array) -> float:

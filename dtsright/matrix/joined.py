@@ -10,7 +10,7 @@ from dtsright.matrix.base import Matrix
 from dtsright.matrix.packed import Calls, Genotypes, Index
 from dtsright.matrix.spans import chunk_index, cut_at, relative, span_of
 from dtsright.matrix.values import as_float
-from dtsright.matrix.views import View
+from dtsright.matrix.views import Composite, View
 
 
 class Reordered(View):
@@ -56,7 +56,7 @@ class Reordered(View):
         return np.concatenate([read(run, columns).T for run in self.runs], axis=1).take(self.order[rows], axis=1).T
 
 
-class Joined(Matrix):
+class Joined(Composite):
     """Matrices with the same rows, side by side."""
 
     first = 1  # the number of its first source, in messages
@@ -115,45 +115,18 @@ class Joined(Matrix):
         """Without the other files, each of which may have an order of its own for all the samples."""
         first, last = (chunk_index(self.starts, column) for column in (columns.start, columns.stop - 1))
         part = copy.copy(self)
-        part.parts, part.starts, part.first = (
-            self.parts[first : last + 1],
-            self.starts[first : last + 2],
-            self.first + first,
-        )
+        part.parts = self.parts[first : last + 1]
+        part.starts = self.starts[first : last + 2]
+        part.first = self.first + first
         return part, {}
-
-    def tags(self) -> str | None:
-        tags = [part.tags() for part in self.parts]
-        return None if None in tags else "".join(map(str, tags))
 
     def counting(self, allele: int) -> Matrix | None:
         parts = [counting for part in self.parts if (counting := part.counting(allele))]
         return Joined(parts) if len(parts) == len(self.parts) else None
 
-    def check_source(self) -> None:
-        for part in self.parts:
-            part.check_source()
-
-    @property
-    def strict(self) -> bool:
-        return all(part.strict for part in self.parts)
-
-    @strict.setter
-    def strict(self, strict: bool) -> None:
-        for part in self.parts:
-            part.strict |= strict
-
     @property
     def gaps(self) -> set[str]:
         return {f"{gap} in source {number}" for number, part in enumerate(self.parts, self.first) for gap in part.gaps}
-
-    @property
-    def hash_all(self) -> bool:
-        return any(part.hash_all for part in self.parts)
-
-    @property
-    def chunk_memory(self) -> int:
-        return max(part.chunk_memory for part in self.parts)
 
     def _holder(self, columns: Index) -> tuple[Matrix, Any]:
         number = chunk_index(self.starts, span_of(columns).start)

@@ -10,8 +10,8 @@ from dtsright.matrix.spans import relative, shifted
 from dtsright.matrix.values import MISSING_CALL
 
 Index = slice | np.ndarray
-VALUES = np.array([2, MISSING_CALL, 1, 0], np.int8)  # of each code
-_FOUR_VALUES = VALUES[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view(np.uint32)[:, 0]  # of each byte
+CALL_VALUES = np.array([2, MISSING_CALL, 1, 0], np.int8)  # of each code
+_FOUR_VALUES = CALL_VALUES[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view(np.uint32)[:, 0]  # of each byte
 DOSAGE_UNIT = 63  # what one copy counts: two copies then fit a signed byte
 DOSAGE_PADDING = 128  # a variant's bytes are a multiple of this, as the kernels take them
 
@@ -72,7 +72,7 @@ class Calls(_Compact):
         if isinstance(places, slice):
             codes, places = codes[:, packed_span(places)], shifted(places, places.start // 4 * 4)
         elif 4 * len(places) < self.samples // 16:  # a few rows do not repay unpacking them all
-            return VALUES[codes[:, places // 4] >> (2 * (places % 4)).astype(np.uint8) & 3].T
+            return CALL_VALUES[codes[:, places // 4] >> (2 * (places % 4)).astype(np.uint8) & 3].T
         values = _FOUR_VALUES.take(codes, mode="wrap").view(np.int8)
         return (values[:, places] if isinstance(places, slice) else values.take(places, axis=1)).T
 

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,12 +13,51 @@ from dtsright.matrix.packed import Calls, Genotypes, Index
 from dtsright.matrix.values import Packing, as_float
 
 
-class View(Matrix):
+class Composite(Matrix):
+    """A matrix whose values are stored in others."""
+
+    parts: Sequence[Matrix]
+
+    def tags(self) -> str | None:
+        tags = [part.tags() for part in self.parts]
+        return None if None in tags else "".join(map(str, tags))
+
+    def check_source(self) -> None:
+        for part in self.parts:
+            part.check_source()
+
+    @property
+    def strict(self) -> bool:
+        return all(part.strict for part in self.parts)
+
+    @strict.setter
+    def strict(self, strict: bool) -> None:
+        for part in self.parts:
+            part.strict |= strict
+
+    @property
+    def hash_all(self) -> bool:
+        return any(part.hash_all for part in self.parts)
+
+    @property
+    def chunk_memory(self) -> int:
+        return max(part.chunk_memory for part in self.parts)
+
+
+class View(Composite):
     def __init__(self, base: Matrix) -> None:
         self.base = base
         self.dtype, self.edges, self.missing = base.dtype, base.edges, base.missing
         self.divisible, self.portable, self.ploidy = base.divisible, base.portable, base.ploidy
         self.holds_gil = base.holds_gil
+
+    @property
+    def parts(self) -> Sequence[Matrix]:  # type: ignore[override]
+        return [self.base]
+
+    @property
+    def gaps(self) -> set[str]:
+        return self.base.gaps
 
     def _in_base(self, rows: slice, columns: slice) -> tuple[slice, slice]:
         return rows, columns
@@ -28,30 +68,8 @@ class View(Matrix):
     def stamp(self, rows: slice, columns: slice) -> int:
         return self.base.stamp(*self._in_base(rows, columns))
 
-    def tags(self) -> str | None:
-        return self.base.tags()
-
     def counting(self, allele: int) -> Matrix | None:
         return (base := self.base.counting(allele)) and self._over(base)
-
-    def check_source(self) -> None:
-        self.base.check_source()
-
-    @property
-    def strict(self) -> bool:
-        return self.base.strict
-
-    @strict.setter
-    def strict(self, strict: bool) -> None:
-        self.base.strict = strict
-
-    @property
-    def gaps(self) -> set[str]:
-        return self.base.gaps
-
-    @property
-    def hash_all(self) -> bool:
-        return self.base.hash_all
 
     def part(self, rows: slice, columns: slice) -> tuple[Matrix, dict[Any, Any]]:
         base, inputs = self.base.part(*self._in_base(rows, columns))
@@ -64,10 +82,6 @@ class View(Matrix):
         view = copy.copy(self)
         view.base = base
         return view
-
-    @property
-    def chunk_memory(self) -> int:
-        return self.base.chunk_memory
 
 
 class Transposed(View):
@@ -163,9 +177,8 @@ class Subset(View):
         return self.base.compact(*self._stored(rows, columns))
 
     def _stored(self, rows: Index, columns: Index) -> tuple[Index, Index]:
-        return rows if self.rows is None else self.rows[rows], columns if self.columns is None else self.columns[
-            columns
-        ]
+        down = rows if self.rows is None else self.rows[rows]
+        return down, columns if self.columns is None else self.columns[columns]
 
     def copies(self, rows: slice, columns: slice) -> np.ndarray:
         tile = self._kept_rows(self.base.copies(*self._in_base(rows, columns)), rows)
@@ -226,7 +239,7 @@ class Unpacked(View):
 
     @property
     def chunk_memory(self) -> int:
-        return self.base.chunk_memory + super(View, self).chunk_memory // 2
+        return self.base.chunk_memory + super(Composite, self).chunk_memory // 2
 
 
 class Heterozygous(View):

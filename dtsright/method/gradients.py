@@ -44,7 +44,6 @@ class _Sums:
 @dataclass
 class _State:
     slab: slice
-    compiled: bool = False
     sums: dict[tuple[int, int], _Sums] = field(default_factory=dict)  # by block and first column
     votes: dict[int, np.ndarray] = field(default_factory=dict)  # by probe: (above or below, iterates, columns)
 
@@ -92,7 +91,6 @@ class BlockGradients(Sweep):
 
     def add(self, state: _State, reader: Reader, rows: slice) -> None:
         own, matrix = shifted(rows, self.rows.start), reader.matrix
-        state.compiled = matrix.is_large
         tiles: Iterable[tuple[slice, np.ndarray | Calls]]
         if self.values is None:
             whole = reader.read(rows, slice(0, matrix.shape[1]))
@@ -172,7 +170,7 @@ class BlockGradients(Sweep):
         if number not in state.votes:
             shape = 2, len(probe.coefs), state.slab.stop - state.slab.start
             state.votes[number] = np.zeros(shape, np.min_scalar_type(len(probe.blocks)))
-        _vote(probe.basis, sums, state.votes[number], start - state.slab.start, state.compiled)
+        _vote(probe.basis, sums, state.votes[number], start - state.slab.start)
 
     def _linear(self, probe: Probe) -> bool:
         """With squared loss every iterate's sums follow from those against the active columns and y."""
@@ -239,15 +237,11 @@ def _require_finite(tile: np.ndarray, index: np.ndarray, top: int, left: int) ->
         raise bad_value(tile[row, column], top + row, left + column)
 
 
-def _vote(basis: np.ndarray, sums: _Sums, votes: np.ndarray, start: int, compiled: bool) -> None:
+def _vote(basis: np.ndarray, sums: _Sums, votes: np.ndarray, start: int) -> None:
     """Add to ``votes`` the columns whose mean in this block may be above each iterate's limit, or below minus it."""
     # By Cauchy and Schwarz, rounding and what the basis misses move a product by at most slack times the column's norm.
     slack = (1 + ROUNDING) * np.sqrt(sums.by_iterate[1]) + ROUNDING * np.sqrt(sums.by_iterate[0])
     terms = sums.products
-    if compiled:
-        from dtsright.kernels.gradients import add_votes
-
-        return add_votes(basis, slack, terms, float(sums.rows), start, votes)
     np.sqrt(terms[-1], out=terms[-1])
     largest = np.abs(terms).max(axis=1)
     iterates = np.flatnonzero(~(np.abs(basis) @ largest[:-1] + slack * largest[-1] < sums.rows))  # most need no look

@@ -142,10 +142,8 @@ def _run(engine: Engine, problem: Problem, theta: np.ndarray) -> tuple[History, 
 def _signatures(problem: Problem) -> dict[str, str]:
     """A user's functions have no stable name, so they are known by what they give."""
     probe = np.sin(np.arange(15.0)) * np.geomspace(0.01, 20, 15)
-    derivative, aggregate = (
-        problem.family.derivative(probe, (probe[::-1] > 0) * 1.0),
-        problem.aggregator(np.outer(probe, [1, -2])),
-    )
+    derivative = problem.family.derivative(probe, (probe[::-1] > 0) * 1.0)
+    aggregate = problem.aggregator(np.outer(probe, [1, -2]))
     return {
         name: digest(np.asarray(value, np.float32)) for name, value in (("loss", derivative), ("aggregator", aggregate))
     }

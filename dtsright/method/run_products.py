@@ -56,10 +56,8 @@ class Runs:
 
     @cached_property
     def _rounded(self) -> tuple[Index, Any, list[tuple]]:
-        size, runs = (
-            ROUGH_BYTES if self.rough else EXACT_BYTES,
-            map(slice, self.edges[:-1].tolist(), self.edges[1:].tolist()),
-        )
+        size = ROUGH_BYTES if self.rough else EXACT_BYTES
+        runs = map(slice, self.edges[:-1].tolist(), self.edges[1:].tolist())
         by_run = [
             (
                 run,

@@ -31,11 +31,9 @@ def with_settled_strands(match: Match, fitted: pd.DataFrame, matrix: Matrix) -> 
     margin = np.maximum(CLEAR_OF_HALF, STANDARD_ERRORS * 0.5 / np.sqrt(copies))
     settled = (np.abs(here) > margin) & (np.abs(then) > CLEAR_OF_HALF) & (own["allele"].to_numpy() == 0)
     settled &= np.abs(np.abs(here) - np.abs(then)) < LARGEST_DRIFT
-    swapped, flipped, dropped = (
-        pairs["swapped"].to_numpy(copy=True),
-        pairs["flipped"].to_numpy(copy=True),
-        doubtful.copy(),
-    )
+    swapped = pairs["swapped"].to_numpy(copy=True)
+    flipped = pairs["flipped"].to_numpy(copy=True)
+    dropped = doubtful.copy()
     flipped[doubtful] = swapped[doubtful] != (here * then < 0)
     swapped[doubtful], dropped[doubtful] = here * then < 0, ~settled
     return replace(match, pairs=pairs.assign(swapped=swapped, flipped=flipped)).without(dropped, UNSETTLED)

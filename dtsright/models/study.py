@@ -31,10 +31,8 @@ class Study:
         sources, tables = ([*map(file_name, own)] for own in data.files)
         if len(sources) > MOST_FILES:
             sources = [f"{len(sources)} files, from {sources[0]} to {sources[-1]}"]
-        paths, (rows, columns) = (
-            sorted({*paths, *data.files[0], *data.files[1]}, key=len, reverse=True),
-            data.matrix.shape,
-        )
+        paths = sorted({*paths, *data.files[0], *data.files[1]}, key=len, reverse=True)
+        rows, columns = data.matrix.shape
         steps, said = ([*dict.fromkeys(_public(text, data, paths) for text in own)] for own in (data.steps, warnings))
         roles = {"with the event": data.event, "the entry": data.entry, "with the offset": data.offset}
         trait = ", ".join([trait_name(trait), *(f"{role} {name}" for role, name in roles.items() if name)])

@@ -137,10 +137,8 @@ def _survival_by_risk(found: Accuracy, ax: OptionalAxes) -> Axes:
     start = max(np.sort(y["entry"])[: min(_FEWEST_AT_RISK, len(y) // 2 + 1)][-1] for y in groups.values())
     for third, y in groups.items():
         if len(y := y[y["time"] > start]):
-            (times, shares), (name, colour) = (
-                kaplan_meier(y),
-                (("low", BLUE), ("middle", GREY), ("high", ORANGE))[third],
-            )
+            times, shares = kaplan_meier(y)
+            name, colour = (("low", BLUE), ("middle", GREY), ("high", ORANGE))[third]
             times, shares = np.r_[max(start, 0), times, y["time"].max()], np.r_[1, shares]
             ax.step(times, np.r_[shares, shares[-1]], where="post", color=colour, label=name)
     ax.legend(title="predicted risk", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))

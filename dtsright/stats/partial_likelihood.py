@@ -63,10 +63,8 @@ def covariance(design: Rows, coef: np.ndarray, baseline: Baseline, ridge: float)
 def _periods(design: Rows, coef: np.ndarray, baseline: Baseline) -> tuple[_Periods, np.ndarray]:
     """With the weight of each one's events. They are short where few rows hold most of the risk."""
     sample = design.sample
-    sets, risk = (
-        RiskSets(sample.y, len(baseline.hazard)),
-        sample.weight * bounded_exp(design.predictions(coef)),
-    )
+    sets = RiskSets(sample.y, len(baseline.hazard))
+    risk = sample.weight * bounded_exp(design.predictions(coef))
     share, faced = sets.at_turns(risk, sample.weight)
     edges = np.arange(len(share) + 1)
     if len(risk) * len(share) > EXACT_CELLS:

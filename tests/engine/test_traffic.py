@@ -87,7 +87,7 @@ def test_a_worker_does_not_scan_a_bgen(monkeypatch):
     cohort, real = small_cohort(), bgen._reader
     matrix = as_labelled(dtsright.open_data(cohort.write("a.bgen")).X).matrix
     monkeypatch.setattr(bgen, "_reader", lambda *file: (None, real(*file)[1]))
-    part, _ = matrix.part(slice(0, 401), slice(40, 50))
+    part = pickle.loads(pickle.dumps(matrix))
     np.testing.assert_array_equal(part.read(slice(0, 401), slice(43, 47)), cohort.calls[:, 43:47])
 
 

@@ -9,13 +9,13 @@ import pytest
 from helpers import command
 
 from dtsright import TSRightRegressor, open_data
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.store import spool
 from dtsright.inputs.tables import phenotypes
 from dtsright.inputs.text import columns, layout, lines
 
 CLEAN = "id,Müller,TP53,y\n007,1.5,-2.25,10.5\n08,NA,3,11\n9,0.5,1e-3,-12\n"
-VALUES = [[1.5, -2.25], [np.nan, 3], [0.5, 0.001]]
+CALL_VALUES = [[1.5, -2.25], [np.nan, 3], [0.5, 0.001]]
 
 SAVED = {
     "clean": CLEAN.encode(),
@@ -54,7 +54,7 @@ def opened(tmp_path, content, name="TABLE.CSV", **options):
 @pytest.mark.parametrize("form", SAVED)
 def test_every_form_reads_the_same(form, tmp_path):
     data = opened(tmp_path, SAVED[form])
-    np.testing.assert_array_equal(data.X, VALUES)
+    np.testing.assert_array_equal(data.X, CALL_VALUES)
     assert data.y.values.tolist() == [10.5, 11, -12]
     assert data.samples.values.tolist() == ["007", "08", "9"]
     assert data.features.values.tolist() == ["Müller", "TP53"]
@@ -293,7 +293,7 @@ def test_the_quick_way_through_a_table_gives_the_same_values_and_errors(seed, tm
 
     def read():
         try:
-            found = phenotypes.read_phenotypes(str(path), None, Request(""))
+            found = phenotypes.read_phenotypes(str(path), None, FileRequest(""))
         except ValueError as error:
             return str(error)
         return list(found.places), {

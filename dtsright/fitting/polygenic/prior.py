@@ -29,11 +29,9 @@ class Prior:
         self.shares = np.r_[1 - shares.sum(), shares]
         self.effects, self._usual_total = 0.0, explained
         self._one_effect = self.shares / shares.sum()  # added to the counts, so that no component dies
-        self._accelerated, self._relaxation, self._step = (
-            accelerated,
-            np.ones(len(self.shares)),
-            np.zeros(len(self.shares)),
-        )
+        self._accelerated = accelerated
+        self._relaxation = np.ones(len(self.shares))
+        self._step = np.zeros(len(self.shares))
 
     def learn(self, counts: np.ndarray) -> None:
         """A step of EM, over-relaxed if accelerated: shares move towards ``counts``, their expected columns."""

@@ -120,10 +120,8 @@ def _visit(
     updates = [
         replace(bare, summariser=its, **fields) for bare, its, fields in zip(common, summarisers, own, strict=True)
     ]
-    summaries, states = (
-        chain(*(half() if callable(half) else half[0] for half in halves)),
-        [each.start() for each in updates],
-    )
+    summaries = chain(*(half() if callable(half) else half[0] for half in halves))
+    states = [each.start() for each in updates]
     for columns, window, known in zip(windows, read_windows(reader, windows, room), summaries, strict=True):
         for update, state in zip(updates, states, strict=True):
             update.visit(state, columns, window, known[update.summariser.key])

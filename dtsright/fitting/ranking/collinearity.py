@@ -13,7 +13,7 @@ from dtsright.stats.sample import Sample
 
 LEAST_ROWS, ROWS_PER_TERM = 512, 8  # 1 - R² is then known to about 6% of itself
 LEAST_LEFT = 0.002  # below this, the rounding of a residual would pass for a score
-NEARLY_ALL = 0.8  # with more left, a score stays as it is
+MOSTLY_LEFT = 0.8  # with more left, a score stays as it is
 PIECE_CELLS = 2**17
 
 
@@ -61,7 +61,7 @@ class Collinearity:
             / max(count - len(self.basis) + 1, 1)
             / np.where(total > 1e-12 * squares, total / (count - centred), np.nan)
         )
-        return np.where(share < NEARLY_ALL, np.maximum(share, LEAST_LEFT), 1)
+        return np.where(share < MOSTLY_LEFT, np.maximum(share, LEAST_LEFT), 1)
 
 
 def _call_sums(calls: Calls, basis: np.ndarray) -> np.ndarray:

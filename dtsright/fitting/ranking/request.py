@@ -94,10 +94,8 @@ class Ranker:
         inside, used = self.sample.for_rows(rows), np.zeros((1, rows.stop - rows.start), bool)
         used[0, _places(inside.rows, rows)] = True
         vectors = np.zeros((len(residuals), used.shape[1]), np.result_type(matrix.dtype, np.float32))
-        units, beyond = (
-            np.ones(len(vectors)),
-            self.has_covariates and not by_deviation and len(inside.rows) == len(self.sample.rows),
-        )
+        units = np.ones(len(vectors))
+        beyond = self.has_covariates and not by_deviation and len(inside.rows) == len(self.sample.rows)
         for number, residual in enumerate(residuals):
             residual = self._beyond_covariates(index, residual) if beyond else residual
             if matrix.stays_packed and not by_deviation:

@@ -262,11 +262,9 @@ def _accumulate(
     height = min(len(tile), 64 if len(weights) < 16 and tile.strides[0] > tile.strides[1] else 512)
     height = max(height, min(1024, PIECE_CELLS // tile.shape[1]))
     # Dask's workers hand freed memory straight back, so a new array for each piece would cost more than the sums.
-    scratch, marks, flags = (
-        np.empty(PIECE_CELLS, weights.dtype),
-        np.empty(PIECE_CELLS, weights.dtype),
-        np.empty(PIECE_CELLS, bool),
-    )
+    scratch = np.empty(PIECE_CELLS, weights.dtype)
+    marks = np.empty(PIECE_CELLS, weights.dtype)
+    flags = np.empty(PIECE_CELLS, bool)
     order: Any = "C" if tile.strides[0] > tile.strides[1] else "F"
     for down in cut_every(slice(0, len(tile)), height):
         for across in cut_every(slice(0, tile.shape[1]), PIECE_CELLS // height):

@@ -16,7 +16,7 @@ CHANCE_OFFSET = 3.3  # the i-th largest of p chi-squared values is about 2 log(p
 CORRELATED = 0.5  # the share of a column's variance that others explain
 OVERLAPPING = 0.25  # the same, for the candidates, of which the overfitted support has the nearest to only some
 TOP_SHARE, FEWEST_SCORES = 5, 10  # the top fifth of the scores at the most are compared with chance
-INFLATED, INFLATION_NOISE = 1.15, 2  # the second, over the root of their number, allows for luck
+LEAST_INFLATION, INFLATION_NOISE = 1.15, 2  # the second, over the root of their number, allows for luck
 MASKING_ROWS = 10_000  # with more, neighbours are not suspected of masking each other
 MOST_COLUMNS = 48  # that are looked at
 
@@ -81,4 +81,4 @@ def holds_small_effects(
     chance = np.square(ndtri((np.arange(len(squares)) + 0.5) / (2 * features)))
     if permuted is not None:
         chance[: len(permuted)] = np.maximum(chance[: len(permuted)], np.square(permuted[: len(chance)]))
-    return bool(np.median(squares / chance) > INFLATED + INFLATION_NOISE / np.sqrt(len(squares)))
+    return bool(np.median(squares / chance) > LEAST_INFLATION + INFLATION_NOISE / np.sqrt(len(squares)))

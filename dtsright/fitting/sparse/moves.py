@@ -129,12 +129,10 @@ class Move:
         That is d, or the profile likelihood's -n log(1 - d / n) where a scale is fitted. Gives the best support, an
         overfitted one, the largest, the best one's gain, and the forward steps' evidence.
         """
-        fixed, rows, unit, others = (
-            model.fixed,
-            self.rows,
-            self._penalty(len(self.support)),
-            len(self.support) - len(own),
-        )
+        fixed = model.fixed
+        rows = self.rows
+        unit = self._penalty(len(self.support))
+        others = len(self.support) - len(own)
         share = float(np.clip(1 / (1 + LENIENCY * unit / rows), LEAST_SHARE, MOST_SHARE if self.alone else 1))
         inside = model.positions(start)
         # How far the squared error is below the fit's.

@@ -5,7 +5,7 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.matrix.labelled import LabelledMatrix
 
 # Each is imported when it is needed, as some bring in large libraries.
@@ -54,7 +54,7 @@ def identify(name: str) -> tuple[str, str]:
     return str(path), BY_SUFFIX.get(plain.suffix.lower(), "delimited")
 
 
-def read_file(request: Request) -> LabelledMatrix:
+def read_file(request: FileRequest) -> LabelledMatrix:
     path, kind = identify(request.path)
     if request.sample_file and kind != "bgen":
         raise ValueError(f"A sample file is for BGEN, which {request.path} is not. Leave out --sample-file.")

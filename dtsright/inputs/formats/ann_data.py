@@ -11,7 +11,7 @@ import zarr
 from scipy.sparse import csr_array
 
 from dtsright.extras import require
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.tables.ids import as_labels, as_text
 from dtsright.matrix.base import CHUNK_BYTES, Matrix
 from dtsright.matrix.gaps import check_gaps, warn_of_gaps
@@ -104,11 +104,11 @@ def recognises(group: zarr.Group) -> bool:
     return _encoding(group) == "anndata"
 
 
-def read(request: Request) -> LabelledMatrix:
+def read(request: FileRequest) -> LabelledMatrix:
     return read_group(os.path.abspath(request.path), request)
 
 
-def read_group(container: str | zarr.Group, request: Request) -> LabelledMatrix:
+def read_group(container: str | zarr.Group, request: FileRequest) -> LabelledMatrix:
     with _opened(container) as root:
         layers = sorted(root["layers"]) if "layers" in root else []
         if request.fitted_variable and f"layers/{request.fitted_variable}" in root:  # a web server lists none

@@ -12,7 +12,7 @@ import numpy as np
 
 from dtsright.extras import require
 from dtsright.files import require_local
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.tables.ids import as_text, sample_ids
 from dtsright.inputs.tables.plink_codes import as_in_plink_table, without_minus_nine
 from dtsright.inputs.text.cells import parse_column
@@ -97,7 +97,7 @@ def _unindexed(path: str) -> Any:
         return require("bgen", "bgen", "BGEN").BgenReader(link)
 
 
-def read(request: Request) -> LabelledMatrix:
+def read(request: FileRequest) -> LabelledMatrix:
     try:
         with require("bgen", "bgen", "BGEN").BgenReader(request.path) as reader:
             count, inside = reader.header.nsamples, as_text(reader.samples) if reader.header.has_sample_ids else None
@@ -129,7 +129,7 @@ def read(request: Request) -> LabelledMatrix:
 
 
 def _samples(
-    request: Request, count: int, inside: np.ndarray | None
+    request: FileRequest, count: int, inside: np.ndarray | None
 ) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
     """From the .sample file that was named or has the same name; or the file's own ids; or its folder's only one."""
     path = Path(request.sample_file or Path(request.path).with_suffix(".sample"))

@@ -7,14 +7,14 @@ import numpy as np
 
 from dtsright.inputs.formats import plink_export
 from dtsright.inputs.formats.grid import Unoriented, as_source, label_columns
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.store.spool import Spool
 from dtsright.inputs.text.cells import Numbers, is_missing, is_number, is_text
 from dtsright.inputs.text.layout import Row, read_table
 from dtsright.matrix.labelled import LabelledMatrix
 
 
-def read(request: Request) -> LabelledMatrix:
+def read(request: FileRequest) -> LabelledMatrix:
     table = read_table(request.path, request.encoding)
     width = len(table.head[0][1])
     names = table.header or [f"column {at + 1}" for at in range(width)]
@@ -33,7 +33,7 @@ def read(request: Request) -> LabelledMatrix:
 
 
 def spool_rows(
-    rows: Iterable[Row], head: list[Row], names: list[str], labelled: list[int], named: bool, request: Request
+    rows: Iterable[Row], head: list[Row], names: list[str], labelled: list[int], named: bool, request: FileRequest
 ) -> Unoriented:
     kept = np.delete(np.arange(len(names)), labelled)
     if not len(kept):

@@ -7,12 +7,12 @@ import numpy as np
 
 from dtsright.inputs.formats.delimited import spool_rows
 from dtsright.inputs.formats.grid import as_source
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.text.layout import checked_rows, read_rows
 from dtsright.matrix.labelled import LabelledMatrix
 
 
-def read(request: Request) -> LabelledMatrix:
+def read(request: FileRequest) -> LabelledMatrix:
     path = request.path
     rows = read_rows(path, request.encoding, "\t")
     top = [[cell.strip() for cell in cells] for _, cells in islice(rows, 3)]

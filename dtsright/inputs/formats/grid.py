@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from dtsright.inputs.formats.request import Request, samples_are_rows, spelled_as
+from dtsright.inputs.formats.request import FileRequest, samples_are_rows, spelled_as
 from dtsright.inputs.tables.ids import as_labels, as_text, is_row_numbers, matching_column, require_unique, sample_ids
 from dtsright.inputs.text.cells import parse_column
 from dtsright.inputs.text.layout import is_id_name
@@ -36,7 +36,7 @@ class Unoriented:
 
 
 def label_columns(
-    names: list[str], holds_text: list[bool], head: Callable[[int], list[str]], request: Request
+    names: list[str], holds_text: list[bool], head: Callable[[int], list[str]], request: FileRequest
 ) -> list[int]:
     """Positions of the columns that are not data. Ids may be numeric, so a name or a match can tell as well.
 
@@ -68,7 +68,7 @@ def label_columns(
     ]
 
 
-def as_source(grid: Unoriented, request: Request) -> LabelledMatrix:
+def as_source(grid: Unoriented, request: FileRequest) -> LabelledMatrix:
     spelled = spelled_as(request.columns, [*grid.labels, *(grid.column_names or ())])
     levels = tuple(new for new, old in zip(spelled, grid.labels, strict=False) if old in grid.categorical)
     grid = replace(
@@ -83,10 +83,8 @@ def as_source(grid: Unoriented, request: Request) -> LabelledMatrix:
         annotations = {name: values for name, values in grid.labels.items() if name != key}
         plink = {name.lstrip("#").upper(): as_text(values) for name, values in grid.labels.items()}
         if "FID" in plink and "IID" in plink and key and key.lstrip("#").upper() in ("FID", "IID"):
-            down, annotations = (
-                sample_ids(plink["FID"], plink["IID"]),
-                annotations | {name: plink[name] for name in ("FID", "IID")},
-            )
+            down = sample_ids(plink["FID"], plink["IID"])
+            annotations = annotations | {name: plink[name] for name in ("FID", "IID")}
         if down is not None:
             require_unique(down, request.path, grid.lines, "lines" if grid.lines else "rows")
         if unused := [name for name in labels if name != key and name]:
@@ -108,7 +106,7 @@ def as_source(grid: Unoriented, request: Request) -> LabelledMatrix:
     return _without_annotations(Transposed(grid.matrix), across, down, grid.column_labels, request)
 
 
-def _key_column(labels: dict[str, np.ndarray], request: Request) -> str | None:
+def _key_column(labels: dict[str, np.ndarray], request: FileRequest) -> str | None:
     """The column of ids: the one that matches best, and then one that is named as ids are."""
 
     def merit(name: str) -> tuple[bool, bool]:
@@ -130,7 +128,7 @@ def _without_annotations(
     samples: Sequence[str] | np.ndarray | None,
     names: Sequence[str] | np.ndarray | None,
     annotations: dict[str, np.ndarray],
-    request: Request,
+    request: FileRequest,
 ) -> LabelledMatrix:
     """Take the response and covariates out of X. A column called y is never a feature."""
     annotations, features = {name: _typed(name, cells, request) for name, cells in annotations.items()}, None
@@ -161,7 +159,7 @@ def _without_annotations(
     return LabelledMatrix(matrix, ids, features, annotations, "y" if "y" in annotations else None)
 
 
-def _typed(name: str, cells: np.ndarray, request: Request) -> np.ndarray:
+def _typed(name: str, cells: np.ndarray, request: FileRequest) -> np.ndarray:
     """As in a phenotype table. A fault matters only in a column that was asked for."""
     if is_id_name(name):
         return cells

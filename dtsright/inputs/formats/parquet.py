@@ -11,7 +11,7 @@ import numpy as np
 from dtsright.extras import require
 from dtsright.files import natural_order
 from dtsright.inputs.formats.grid import Unoriented, as_source, label_columns
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.store.spool import Spool
 from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.text.layout import HEAD_ROWS
@@ -32,7 +32,7 @@ def parts(path: Path) -> list[Path]:
     return sorted(shown, key=natural_order)
 
 
-def read(request: Request) -> LabelledMatrix:
+def read(request: FileRequest) -> LabelledMatrix:
     arrow = require("pyarrow", "parquet", "Parquet")
     files = parts(Path(request.path))
     total = sum(_opened(file).metadata.num_rows for file in files)

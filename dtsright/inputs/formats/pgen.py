@@ -10,7 +10,7 @@ import numpy as np
 
 from dtsright.extras import require
 from dtsright.inputs.formats.plink_labels import default_phenotype, read_samples, read_variants, sibling
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.packed import Calls, Genotypes, Index, pack
 from dtsright.matrix.spans import cut_every
@@ -76,7 +76,7 @@ class PgenMatrix(FileMatrix):
         return _readers.latest
 
 
-def read(request: Request) -> LabelledMatrix:
+def read(request: FileRequest) -> LabelledMatrix:
     require("pgenlib", "pgen", "PGEN")
     pgen, psam = sibling(request.path, ".pgen"), sibling(request.path, ".psam", ".fam")
     pvar = sibling(request.path, ".pvar", ".pvar.zst", ".bim")

@@ -3,8 +3,7 @@
 import numpy as np
 
 from dtsright.inputs.formats.plink_labels import default_phenotype, read_samples, read_variants, sibling
-from dtsright.inputs.formats.request import Request
-from dtsright.matrix.buffers import read_buffer
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.packed import Calls, Index
 from dtsright.matrix.spans import cut_at
@@ -28,7 +27,7 @@ class BedMatrix(FileMatrix):
 
     def calls(self, rows: Index, columns: Index) -> Calls:
         variants = np.arange(columns.start, columns.stop) if isinstance(columns, slice) else columns
-        codes = read_buffer((len(variants), -(-self.shape[0] // 4)))
+        codes = np.empty((len(variants), -(-self.shape[0] // 4)), np.uint8)
         with self.reading(), open(self.path, "rb") as file:
             for run in cut_at(slice(0, len(variants)), np.flatnonzero(np.diff(variants) != 1) + 1):
                 file.seek(len(MAGIC) + int(variants[run.start]) * codes.shape[1])
@@ -40,7 +39,7 @@ class BedMatrix(FileMatrix):
         return self.calls(rows, columns).unpacked()
 
 
-def read(request: Request) -> LabelledMatrix:
+def read(request: FileRequest) -> LabelledMatrix:
     bed, bim, fam = (sibling(request.path, suffix) for suffix in (".bed", ".bim", ".fam"))
     ids, annotations = read_samples(str(fam), request)
     features = read_variants(bim, request.encoding)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from dtsright.inputs.formats.grid import Unoriented
 from dtsright.inputs.formats.plink_labels import default_phenotype, sample_columns
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.tables.ids import as_text, require_unique, sample_ids
 from dtsright.inputs.text.cells import parse_column
 from dtsright.inputs.variants.names import variants
@@ -23,11 +23,11 @@ def recognises(header: list[str]) -> bool:
     return header[: len(BY_SAMPLE)] in (BY_SAMPLE, BY_VARIANT)
 
 
-def as_source(grid: Unoriented, request: Request) -> LabelledMatrix:
+def as_source(grid: Unoriented, request: FileRequest) -> LabelledMatrix:
     return (_by_sample if "IID" in grid.labels else _by_variant)(grid, grid.column_names or [], request)
 
 
-def _by_sample(grid: Unoriented, names: list[str], request: Request) -> LabelledMatrix:
+def _by_sample(grid: Unoriented, names: list[str], request: FileRequest) -> LabelledMatrix:
     labels, lines = grid.labels, grid.lines or ()
     ids = sample_ids(labels["FID"], labels["IID"])
     require_unique(ids, request.path, lines, "lines")
@@ -43,7 +43,7 @@ def _by_sample(grid: Unoriented, names: list[str], request: Request) -> Labelled
     return LabelledMatrix(grid.matrix, ids, features, annotations, default_phenotype(annotations), plink=True)
 
 
-def _by_variant(grid: Unoriented, names: list[str], request: Request) -> LabelledMatrix:
+def _by_variant(grid: Unoriented, names: list[str], request: FileRequest) -> LabelledMatrix:
     labels = grid.labels
     position = parse_column(list(labels["POS"]), ".", f"{request.path}, column POS, line", grid.lines or ())
     if position.dtype == object or not (np.abs(position) < 2**62).all():

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.files import StrPath
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.tables.ids import require_unique, sample_ids
 from dtsright.inputs.tables.phenotypes import read_phenotypes
 from dtsright.inputs.tables.plink_codes import known_sex, without_minus_nine, without_none
@@ -71,7 +71,7 @@ def default_phenotype(annotations: dict[str, np.ndarray]) -> str | None:
     return name if name and pd.notna(annotations[name]).any() else None
 
 
-def read_samples(path: str, request: Request) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def read_samples(path: str, request: FileRequest) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The ids in one of PLINK's sample files, and its other columns, with -9 as missing."""
     if plain := _plain_fam(path, request.encoding):
         return plain

@@ -10,7 +10,7 @@ FLAG = "--samples-in rows or --samples-in columns (samples_in= in Python)"
 
 
 @dataclass(frozen=True)
-class Request:
+class FileRequest:
     path: str
     variable: str | None = None  # which array or layer is X
     samples_in: str | None = None  # "rows" or "columns"
@@ -29,7 +29,7 @@ class Request:
 
 
 def samples_are_rows(
-    request: Request, down: Iterable[str] | None, across: Iterable[str] | None, guess: bool | None
+    request: FileRequest, down: Iterable[str] | None, across: Iterable[str] | None, guess: bool | None
 ) -> bool:
     """From the flag; or else from where known ids and names match; or else the format's ``guess``, if it has one."""
     if request.samples_in is not None:

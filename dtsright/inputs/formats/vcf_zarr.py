@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 import zarr
 
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.variants.names import variants
 from dtsright.matrix.labelled import LabelledMatrix
@@ -95,7 +95,7 @@ def recognises(group: zarr.Group) -> bool:
     return "variant_position" in group and "sample_id" in group
 
 
-def read_group(group: zarr.Group, request: Request) -> LabelledMatrix:
+def read_group(group: zarr.Group, request: FileRequest) -> LabelledMatrix:
     fitted = [request.fitted_variable] * str(request.fitted_variable).startswith("call_")
     choices = (*fitted, *CALLS) if request.variable is None else (request.variable, f"call_{request.variable}")
     name = next((name for name in choices if name and name in group), None)

@@ -8,14 +8,14 @@ import zarr
 
 from dtsright.extras import require
 from dtsright.inputs.formats import ann_data, vcf_zarr, zarr_store
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.zarr_watch import METADATA, described, without_credentials
 
 ZARR_DIALECTS = (vcf_zarr, ann_data)
 
 
-def read(request: Request) -> LabelledMatrix:
+def read(request: FileRequest) -> LabelledMatrix:
     if "://" not in request.path and os.path.isfile(request.path):
         return _read_zip(request)
     location = request.path if "://" in request.path else os.path.abspath(request.path)
@@ -52,7 +52,7 @@ def _is_found_by_name(group: zarr.Group) -> bool:
     return any(dialect.recognises(group) for dialect in ZARR_DIALECTS)
 
 
-def _read_zip(request: Request) -> LabelledMatrix:
+def _read_zip(request: FileRequest) -> LabelledMatrix:
     """The store may be the whole archive, or one folder in it."""
     try:
         with zipfile.ZipFile(request.path) as archive:
@@ -65,7 +65,7 @@ def _read_zip(request: Request) -> LabelledMatrix:
     return _read_node(zarr.open(store=store, path=min(roots, key=len), mode="r", use_consolidated=False), request)
 
 
-def _read_node(node: zarr.Group | zarr.Array, request: Request) -> LabelledMatrix:
+def _read_node(node: zarr.Group | zarr.Array, request: FileRequest) -> LabelledMatrix:
     for dialect in ZARR_DIALECTS:
         if isinstance(node, zarr.Group) and dialect.recognises(node):
             return dialect.read_group(node, request)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import zarr
 
-from dtsright.inputs.formats.request import Request, samples_are_rows
+from dtsright.inputs.formats.request import FileRequest, samples_are_rows
 from dtsright.inputs.store.writing import FORMAT_VERSION
 from dtsright.inputs.tables.ids import as_text
 from dtsright.matrix.labelled import LabelledMatrix
@@ -21,7 +21,7 @@ FEATURE_AXIS = re.compile(
 )
 
 
-def read(node: zarr.Group | zarr.Array, request: Request) -> LabelledMatrix:
+def read(node: zarr.Group | zarr.Array, request: FileRequest) -> LabelledMatrix:
     version = node.attrs.get(FORMAT_KEY, 0)
     if version > FORMAT_VERSION:
         raise ValueError(
@@ -91,7 +91,7 @@ def read(node: zarr.Group | zarr.Array, request: Request) -> LabelledMatrix:
     )
 
 
-def _matrix_name(arrays: dict[str, zarr.Array], request: Request) -> str:
+def _matrix_name(arrays: dict[str, zarr.Array], request: FileRequest) -> str:
     matrices = [
         name for name, array in arrays.items() if array.ndim == 2 and array.dtype.kind in "fiub" and name != "y"
     ]

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtsright.files import StrPath
-from dtsright.inputs.formats.request import Request
+from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.tables.ids import family_ids
 from dtsright.inputs.tables.phenotypes import (
     PhenotypeFile,
@@ -93,7 +93,7 @@ def spelled_out(names: Sequence[str], literal: Container[str] = ()) -> list[str]
     return found
 
 
-def read_tables(asked: Choice, request: Request) -> Tables:
+def read_tables(asked: Choice, request: FileRequest) -> Tables:
     responses = _named_responses(asked, request)
     every = isinstance(asked.columns, str) and asked.columns == ALL
     asked = replace(asked, columns=asked.columns if every or asked.columns is None else responses)
@@ -134,7 +134,7 @@ def read_tables(asked: Choice, request: Request) -> Tables:
     return Tables(asked, responses, names, files)
 
 
-def _named_responses(asked: Choice, request: Request) -> list[str]:
+def _named_responses(asked: Choice, request: FileRequest) -> list[str]:
     if asked.column is not None and asked.columns is not None:
         raise ValueError("Name one response with --column, or several with --columns, but not both.")
     if asked.columns is None or (isinstance(asked.columns, str) and asked.columns == ALL):
@@ -147,7 +147,7 @@ def _named_responses(asked: Choice, request: Request) -> list[str]:
     return names
 
 
-def _prefixes(asked: Choice, names: list[str] | None, responses: list[str], request: Request) -> list[str]:
+def _prefixes(asked: Choice, names: list[str] | None, responses: list[str], request: FileRequest) -> list[str]:
     """For each covariate file. Where two tables without a header both give a column 3, the second file's is c2:3."""
     paths = as_paths(asked.covariate_file)
     prefixes = [f"c{number}:" for number in range(1, len(paths) + 1)]
@@ -165,7 +165,7 @@ def _prefixes(asked: Choice, names: list[str] | None, responses: list[str], requ
 
 
 def _covariate_file(
-    path: str, prefix: str, names: list[str] | None, responses: list[str], further: list[str], request: Request
+    path: str, prefix: str, names: list[str] | None, responses: list[str], further: list[str], request: FileRequest
 ) -> PhenotypeFile:
     # No fit can have more covariates than samples, so a table of them that is wide has its samples in columns.
     wanted = row_labels_if_wide(path, request.encoding) if names is None else [*names, *further]
@@ -198,7 +198,7 @@ def warn_of_choice(chosen: str, others: list[str]) -> None:
         )  # fmt: skip
 
 
-def facing(source: LabelledMatrix, tables: Tables, request: Request) -> Tables:
+def facing(source: LabelledMatrix, tables: Tables, request: FileRequest) -> Tables:
     """The tables, read again where only the source's ids can show their layout.
 
     Without a header, numbers in the second column may be IIDs. And with all columns as responses, the table may have

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.inputs.arrays.responses import require_event_name, warn_of_lopsided_gaps
-from dtsright.inputs.formats.request import Request, spelled_as
+from dtsright.inputs.formats.request import FileRequest, spelled_as
 from dtsright.inputs.tables.choice import ALL, Choice, Tables, as_names, spelled_out, warn_of_choice
 from dtsright.inputs.tables.ids import as_label, as_labels, as_text
 from dtsright.inputs.tables.join import match
@@ -30,7 +30,7 @@ NOT_RESPONSES = ("", "FID", "IID", "sex")
 PLINK_PHENOTYPE = re.compile(r"phenotype\d*|PHENO\d+")
 
 
-def with_columns(source: LabelledMatrix, tables: Tables, request: Request) -> tuple[LabelledMatrix, np.ndarray]:
+def with_columns(source: LabelledMatrix, tables: Tables, request: FileRequest) -> tuple[LabelledMatrix, np.ndarray]:
     """The source with every per-sample column among its annotations, and which samples the response's table keeps."""
     asked, many = tables.asked, tables.asked.columns is not None
     stored = [name for name in source.covariates if name not in asked.further]
@@ -131,7 +131,7 @@ def _without_text(responses: list[str], values: dict[str, np.ndarray]) -> list[s
 
 
 def _joined(
-    source: LabelledMatrix, tables: Tables, request: Request, responses: list[str]
+    source: LabelledMatrix, tables: Tables, request: FileRequest, responses: list[str]
 ) -> tuple[dict[str, np.ndarray], set[str], list[tuple[PhenotypeFile, np.ndarray, str | None]]]:
     """All columns in the source's order; those that PLINK would read as phenotypes; and how each table matched."""
     names = spelled_as(tables.lacking(request.columns), source.annotations)

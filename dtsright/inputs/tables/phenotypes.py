@@ -12,7 +12,7 @@ import numpy as np
 
 from dtsright.extras import require
 from dtsright.files import require_local
-from dtsright.inputs.formats.request import Request, spelled_as
+from dtsright.inputs.formats.request import FileRequest, spelled_as
 from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.text.cells import is_missing, is_text, without_apostrophe
 from dtsright.inputs.text.columns import ColumnReader
@@ -45,7 +45,7 @@ class PhenotypeFile:
 
 
 def read_phenotypes(
-    path: str, wanted: Sequence[str] | None, request: Request, head: bool = False, prefix: str = ""
+    path: str, wanted: Sequence[str] | None, request: FileRequest, head: bool = False, prefix: str = ""
 ) -> PhenotypeFile:
     """Keeps only the ``wanted`` columns; None is every one. Without a header, they are the ``prefix`` and 1, 2, ...
 
