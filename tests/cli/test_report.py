@@ -55,6 +55,20 @@ def test_the_study_is_recorded_without_folders_or_ids(tmp_path):
     assert json.loads((folder / "again.json").read_text())["study"] == study
 
 
+def test_a_model_fitted_in_python_has_a_study_too(tmp_path):
+    (folder := tmp_path / "secret project").mkdir()
+    cohort = small_cohort()
+    table(folder / "t.tsv", **cohort.samples, ldl=cohort.y, age=np.arange(401) % 50)
+    data = dtsright.open_data(cohort.write(folder / "c.bed"), folder / "t.tsv", "ldl", "age", min_maf=0.2)
+    model = dtsright.TSRightRegressor(2, memory_budget="1GB").fit(data.X, data.y, covariates=data.covariates)
+    model.save(tmp_path / "m.json")
+    study = json.loads((tmp_path / "m.json").read_text())["study"]
+    assert (study["trait"], study["data"], study["covariates"]) == ("ldl", ["c.bed", "t.tsv"], ["age"])
+    assert [step.split()[1] for step in study["steps"]] == ["401", "filters", "leaves"]
+    assert study["command"] == "TSRightRegressor(sparsity=2)"
+    assert "secret" not in json.dumps(study)
+
+
 def test_the_numbered_passes_are_those_of_the_fit(here):
     cohort = small_cohort(600, 600)
     cohort.calls[:, 1::2] = cohort.calls[:, ::2]  # so that the components read only half

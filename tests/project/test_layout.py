@@ -1,6 +1,8 @@
 """Imports run one way, between packages and between files."""
 
 import ast
+import subprocess
+import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -17,12 +19,16 @@ LAYERS = [
     "inputs",
     "fitting",
     "method",
-    "engine",
+    "design",
+    "passes",
+    "execute",
+    "kernels",
     "matrix",
     "families",
     "stats",
 ]
-MATHEMATICS = ("stats", "families", "method", "fitting")
+MATHEMATICS = ("stats", "families", "kernels", "design", "method", "fitting")
+BACKENDS = {"dask", "distributed", "zarr", "xarray"}
 FRONT_DOOR = "method.literal"  # it takes users' arrays, and their pickles name its path
 
 
@@ -31,6 +37,8 @@ def imported(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
             names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "LazyModule":
+            names.add(node.args[0].value)
         elif isinstance(node, ast.ImportFrom):
             assert not node.level
             folder = PACKAGE.parent.joinpath(*node.module.split("."))
@@ -66,7 +74,17 @@ def test_no_files_import_each_other():
 
 def test_the_mathematics_knows_nothing_of_dask_or_zarr():
     for module in filter(lambda module: module.startswith(MATHEMATICS), FILES):
-        assert not {name.partition(".")[0] for name in FILES[module]} & {"dask", "distributed", "zarr", "xarray"}
+        assert not {name.partition(".")[0] for name in FILES[module]} & BACKENDS
+
+
+def backends_loaded_by(modules):
+    code = "".join(f"import dtsright.{module}\n" for module in modules) + "import sys; print(*sys.modules)"
+    return BACKENDS.intersection(subprocess.check_output([sys.executable, "-c", code], text=True).split())
+
+
+def test_nor_does_it_load_them_through_other_files():
+    assert backends_loaded_by(module for module in FILES if module.startswith((*MATHEMATICS, "passes"))) == set()
+    assert "dask" in backends_loaded_by(["inputs.dataset"])  # which does not name it
 
 
 def test_only_estimators_name_a_family():
