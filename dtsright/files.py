@@ -43,7 +43,7 @@ def check_output(path: StrPath, force: bool) -> Path:
 
 
 def check_writable(probe: Path, meant: StrPath) -> None:
-    """By making the file ``probe``, as permissions say nothing of read-only mounts, quotas and long names."""
+    """Tries to make the file ``probe``, as permissions say nothing of read-only mounts, quotas and long names."""
     try:
         probe.touch(exist_ok=False)
         probe.unlink()

@@ -26,7 +26,7 @@ def kept_in(directory: Path) -> Iterator[None]:
 
 
 def note(target: Path, draft: Path) -> None:
-    """Before ``draft`` takes the place of ``target``, so that no moment finds it in place and not in the ledger."""
+    """Call it before ``draft`` takes the place of ``target``, so that it is never there and not in the ledger."""
     if entry := _entry(target, draft):
         entry.touch()
 

@@ -25,7 +25,7 @@ def _groups(controller: str) -> list[Path]:
 
 
 def _numbers(group: Path, *names: str) -> list[int]:
-    """None where there is no such file, or no limit."""
+    """The numbers in a group's files. There are none where there is no such file, or no limit."""
     try:
         return [int(word) for name in names for word in (group / name).read_text().split()]
     except (OSError, ValueError):

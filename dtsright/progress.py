@@ -46,13 +46,13 @@ def reporting_to(listener: Listener) -> Iterator[None]:
 
 
 def unreported() -> AbstractContextManager[None]:
-    """For work on a copy of X, which reads none of it."""
+    """Hides the progress of work on a copy of X, which reads none of the source."""
     return reporting_to(lambda progress: None)
 
 
 @contextmanager
 def progress_bar() -> Iterator[None]:
-    """On standard error: a live bar in a terminal, and a line for each stage in a log."""
+    """Shows progress on standard error: a live bar in a terminal, and a line for each stage in a log."""
     from rich.console import Console
     from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeRemainingColumn
     from rich.progress import Progress as Bars

@@ -7,7 +7,7 @@ __version__ = "0.2.0"
 
 
 def code_digest() -> str:
-    """Of the package's source files, as they are on disk now."""
+    """A hash of the package's source files, as they are on disk now."""
     root, total = Path(__file__).parent, hashlib.sha256()
     for path in sorted(root.rglob("*.py")):
         if (name := path.relative_to(root)).with_suffix("").as_posix().replace("/", "_").isidentifier():  # no backups

@@ -17,7 +17,7 @@ class Holdout:
     whole: "LabelledMatrix"  # before the split
 
     def mark(self, estimator: Any, name: str) -> None:
-        """So that ``evaluate`` also knows the two parts together, most of which are the fit's samples."""
+        """Lets ``evaluate`` also know the two parts together, most of which are the fit's samples."""
         import numpy as np
 
         from dtsright.models.model import response_digest

@@ -44,7 +44,7 @@ class Journal(logging.Handler):
         estimator._model = replace(estimator._model, study=self.study(data, trait, warnings), offset=data.offset)
 
     def _command(self) -> str:
-        """With the options that decide the model and the outputs, and not those that say where it ran."""
+        """The command with the options that decide the model and the outputs, and none that say where it ran."""
         from dtsright.inputs.tables.choice import as_paths
         from dtsright.models.study import file_name
 

@@ -174,7 +174,7 @@ def opened(
 
 
 def connect(options: dict[str, Any], local: bool = False) -> None:
-    """For the rest of the command, to the cluster that the options name or size; if ``local``, to one in any case."""
+    """Runs the rest of the command on the cluster that the options name or size; if ``local``, on one in any case."""
     from dtsright.passes.context import current, running
 
     address, file = options["scheduler"], options["scheduler_file"]
@@ -195,13 +195,13 @@ def connect(options: dict[str, Any], local: bool = False) -> None:
 
 
 def connect_for_filters(options: dict[str, Any]) -> None:
-    """Those that count values read all of X, so a cluster that was asked for starts before the data are opened."""
+    """Filters that count values read all of X, so a cluster that was asked for starts before the data are opened."""
     if any(options[name] is not None for name in COUNTING_FILTERS):
         connect(options)
 
 
 def check_outputs(options: dict[str, Any], *names: str) -> None:
-    """Before any work, so that none is wasted."""
+    """Refuses an output that cannot be written, before any work is wasted."""
     from dtsright.files import check_output
 
     taken = [os.path.realpath(path) for path in input_paths(options)]
@@ -214,7 +214,7 @@ def check_outputs(options: dict[str, Any], *names: str) -> None:
 
 
 def input_paths(options: dict[str, Any]) -> list[str]:
-    """With the files that belong to a set of genotypes."""
+    """The command's inputs, with the files that belong to a set of genotypes."""
     from dtsright.inputs.sources import expand
     from dtsright.inputs.tables.choice import as_paths
 

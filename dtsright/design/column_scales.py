@@ -89,7 +89,7 @@ def _waves(rows: np.ndarray) -> np.ndarray:
 
 
 def _moments(shift: np.ndarray, missing: int | None, band: Band, sample: Sample) -> np.ndarray:
-    """Over the values that are present, less ``shift``: count, sum, squares, products with two waves, and the waves."""
+    """Sums over the present values, less ``shift``: count, sum, squares, products with two waves, and the waves."""
     if band.packed:
         calls, waves = band.calls(sample.rows), Vectors(_waves(sample.rows), 2)
         counts, products = Masks(len(sample.rows)).counts(calls)[:, 0], waves.products(calls, 0)

@@ -61,7 +61,7 @@ class Design:
 
     @cached_property
     def groups(self) -> list[np.ndarray]:
-        """Of terms, each with all the fixed ones, such that columns of different groups are hardly correlated."""
+        """Groups of terms, each with all the fixed ones. Columns of different groups are hardly correlated."""
         groups = self._grouping() if self._grouping else [np.arange(len(self.columns))]
         return [np.concatenate([np.arange(self.fixed), self.fixed + group]) for group in groups]
 

@@ -34,7 +34,7 @@ OnBand = Callable[[Band, Any], Any]  # of a band, and of the part of a sample or
 
 
 class WorkingSet:
-    """In this process, where it ``receive``s its columns from whoever reads them."""
+    """A set that is held in this process, and ``receive``s its columns from whoever reads them."""
 
     def __init__(self, matrix: MatrixFacts, rows: slice, room: int, packed: bool) -> None:
         """A ``packed`` one holds all rows."""
@@ -236,7 +236,7 @@ class SpillingSet(WorkingSet):
         return futures
 
     def _shared(self, sample: Sample) -> list[Any]:
-        """One at a time, so that the scheduler never holds them all in one message."""
+        """Sends each band's part alone, so that the scheduler never holds them all in one message."""
         return [self.engine.executor.share(sample.for_rows(band), worker) for worker, band in enumerate(self._bands)]
 
 

@@ -173,7 +173,7 @@ class SparseLinearModel(BaseEstimator):
             yield f"The fit did not converge: {estimate.unsettled}.", ConvergenceWarning
 
     def _call(self) -> str:
-        """That makes this estimator, without the settings that say where it runs."""
+        """The call that makes this estimator, without the settings that say where it runs."""
         usual = {name: repr(each.default) for name, each in signature(type(self)).parameters.items()}
         given = ((name, repr(value)) for name, value in self._saved_parameters().items())
         return f"{type(self).__name__}({', '.join(f'{name}={text}' for name, text in given if text != usual[name])})"

@@ -60,7 +60,7 @@ def build_model(training: Training, estimate: Estimate) -> Model:
 
 
 def left_out_accuracy(training: Training, estimate: Estimate, learnt: Learnt) -> Accuracy:
-    """With the leave-one-out predictions as the model's own would be: in the data's units, and with the offset."""
+    """The accuracy of the leave-one-out predictions, taken as the model's are: in the data's units, with the offset."""
     family, rows, y, linear = training.family, estimate.sample.rows, estimate.sample.y, learnt.left_out
     offset = (
         np.zeros(len(rows)) if training.offset is None else training.offset[training.sample.rows.searchsorted(rows)]

@@ -99,7 +99,7 @@ def principal_components(
 
 
 def checked_count(name: str, count: Any, least: int) -> int | None:
-    """None for "auto"."""
+    """The number of components as it was given, or None for "auto"."""
     if isinstance(count, str) and count == "auto":
         return None
     if (count := whole_number(f'{name}, unless "auto",', count, least)) > MOST_COMPONENTS:

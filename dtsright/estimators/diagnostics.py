@@ -62,7 +62,7 @@ def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates:
 
 
 def squared_correlations(model: SparseLinearModel, matrix: Matrix, lead: int, columns: np.ndarray) -> np.ndarray:
-    """Of one column with each of some sorted ones. A missing value stands at its column's mean."""
+    """The r² of one column with each of some sorted ones. A missing value stands at its column's mean."""
     rows, sums = slice(0, matrix.shape[0]), np.zeros((5, len(columns)))
     with running(model.client, model.memory_budget), Engine(matrix) as engine:
         own = as_float(Gather("Reading a locus", np.array([lead]), rows).array(engine), matrix.missing)

@@ -68,7 +68,7 @@ class Training:
         return self.pcs._components if self.pcs else None
 
     def detached(self) -> tuple["Training", Callable[[pd.DataFrame], np.ndarray]]:
-        """With no memory for its fixed terms, and what makes those again from the covariates of all rows."""
+        """A copy that holds no fixed terms, and a function that makes them again from the covariates of all rows."""
         sample, scaling = self.sample, (self.intercept, self.term_centre, self.term_scale)
         bare = replace(sample, fixed=np.broadcast_to(0.0, sample.fixed.shape))
         return replace(self, sample=bare), partial(
@@ -150,14 +150,14 @@ def structure_of(engine: Engine, table: LabelledMatrix) -> Structure:
 
 
 def components_for(pcs: Any, table: LabelledMatrix, sample_weight: PerRow) -> PrincipalComponents | None:
-    """For an estimator's ``pcs``."""
+    """The components that an estimator's ``pcs`` asks for, or None."""
     if (count := checked_count("pcs", pcs, 0)) == 0:
         return None
     return components_of(table, _weighted_rows(sample_weight, table), count, as_covariates=True)
 
 
 def _weighted_rows(sample_weight: PerRow, table: LabelledMatrix) -> np.ndarray | None:
-    """Those from which the components come, whether or not they have a response. None for all."""
+    """The rows from which the components come, whether or not they have a response. None stands for all."""
     return None if sample_weight is None or (weight := _weights(sample_weight, table)).all() else np.flatnonzero(weight)
 
 

@@ -57,7 +57,7 @@ class Cluster(Executor):
         check_versions(client)
 
     def count_workers(self) -> list[dict[str, Any]]:
-        """Before each sweep, as a fit starts with the first worker and a queue delivers the rest one by one."""
+        """Is called before each pass, as a fit starts with the first worker and a queue delivers the rest later."""
         by_address = await_workers(self.client)
         workers = list(by_address.values())
         self._addresses = deque(address for address, worker in by_address.items() if worker.get("status") != "paused")
@@ -108,7 +108,7 @@ class Cluster(Executor):
         return self._start(self._sealed(calls, workers), seal(combine)[0], fan_in, combining_workers)
 
     def share(self, value: Any, worker: int | None = None) -> Any:
-        """As a task, unlike scattered data, it is made again if its worker dies."""
+        """Sends it as a task, which, unlike scattered data, is made again if its worker dies."""
         return self.submit([(_same, value)], () if worker is None else [worker])[0]
 
     def reduce(

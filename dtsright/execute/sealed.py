@@ -33,7 +33,7 @@ class Sealed:
 
 
 def seal(value: Any) -> tuple[Sealed, list[Any]]:
-    """And the futures that are within it."""
+    """Gives the sealed value, and the futures that are within it."""
     file, buffers = io.BytesIO(), []
 
     def stays_inside(buffer: pickle.PickleBuffer) -> bool:

@@ -24,7 +24,7 @@ def require_scheduler(client: Client) -> None:
 
 
 def await_workers(client: Client, done: Callable[[], bool] = lambda: False) -> dict[str, Any]:
-    """Until a worker takes tasks, or there is no more need. One that Dask has paused stays, but starts none."""
+    """Waits until a worker takes tasks, or there is no more need. One that Dask has paused stays, but starts none."""
     limit = worker_timeout()
     started, said, demand = time.monotonic(), set(), None
     while True:

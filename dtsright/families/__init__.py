@@ -19,7 +19,7 @@ def family_named(name: str) -> Family:
 
 
 def family_for(y: VectorLike, loss: str = "auto") -> Family:
-    """That ``loss`` names. With "auto", it is logistic for text or for two values, and Cox for times with events."""
+    """The family that ``loss`` names. "auto" is logistic for text or for two values, and Cox for times with events."""
     if loss != "auto":
         return family_named(loss)
     if isinstance(y, dict) or np.asarray(y).dtype.names or np.shape(y)[1:] in ((2,), (3,)):

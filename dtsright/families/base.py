@@ -75,7 +75,7 @@ class Family(Coding, Noise, Reporting):
         return Final(fit.columns, fit.coef, covariance, self, np.full(len(fit.columns), np.inf), self._equation)
 
     def separating_terms(self, design: Rows, fit: Fit) -> np.ndarray:
-        """Those whose coefficients the likelihood would drive to infinity."""
+        """The terms whose coefficients the likelihood would drive to infinity."""
         return np.empty(0, np.int64)
 
     def _sandwich_sums(self, coef: np.ndarray, groups: list[np.ndarray], piece: Piece) -> tuple:

@@ -27,7 +27,7 @@ class Coding(Loss):
     is_censored: ClassVar[bool] = False  # whether y is times and events, with a baseline hazard for an intercept
 
     def encode(self, y: np.ndarray, weight: np.ndarray, centred: bool, labels: tuple[str, ...] | None) -> Response:
-        """From the rows that are used. ``labels`` name y's codes, if those were chosen when the data were opened."""
+        """Codes the responses in use. ``labels`` name y's codes, if those were chosen when the data were opened."""
         self.check(y)
         return Response(y, weight)
 

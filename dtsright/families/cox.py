@@ -55,7 +55,7 @@ class Cox(Family):
         return self.terms(prediction, y)[0]
 
     def derivative(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """For TS-RIGHT's steps, whose length must not depend on one row."""
+        """It is bounded, as the length of TS-RIGHT's steps must not depend on one row."""
         return -self.sampling_score(prediction, y)
 
     def score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -173,7 +173,7 @@ class Cox(Family):
 
     @property
     def noise_variance(self) -> float:
-        """That of the logarithm of an exponential time."""
+        """The variance of the logarithm of an exponential time."""
         return np.pi**2 / 6
 
     def prior_scales(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> tuple[float, float]:

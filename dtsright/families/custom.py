@@ -11,7 +11,7 @@ RowFunction = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of (prediction, 
 
 
 class HasDerivative(Protocol):
-    """It may have ``value`` too."""
+    """A user's loss as an object. It may have ``value`` too."""
 
     def derivative(self, prediction: np.ndarray, y: np.ndarray, /) -> np.ndarray: ...
 

@@ -181,7 +181,7 @@ class Linear(Family):
         return self._irls_weights(y - prediction)
 
     def calibrated(self, sample: Sample, offset: np.ndarray, coef: np.ndarray) -> np.ndarray:
-        """As they are, since least squares would let the tails move them."""
+        """The coefficients stay as they are, since least squares would let the tails move them."""
         return coef
 
     def information(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
@@ -205,7 +205,7 @@ class Linear(Family):
         return replace(self, scale=scale, df=df, prior_scale=prior)
 
     def with_efficient_score(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Self:
-        """Not with many ties, which would pass for a sharp peak of the noise."""
+        """The score stays if there are many ties, which would pass for a sharp peak of the noise."""
         if self.tied > MANY_TIES:
             return self
         prediction, y, weight = (values[:: 1 + len(y) // SCALING_ROWS] for values in (prediction, y, weight))
@@ -233,6 +233,6 @@ class Linear(Family):
 def _final_equation(
     width: float, offset: float, prediction: np.ndarray, y: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """That the slopes solve, with the intercept as it was before its ``offset`` to the mean."""
+    """The equation that the slopes solve, with the intercept as it was before its ``offset`` to the mean."""
     score, slope = mean_target.score_and_slope(y - prediction + offset, width)
     return score, np.maximum(slope, LEAST_FINAL_SLOPE)

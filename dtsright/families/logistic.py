@@ -102,11 +102,11 @@ class Logistic(Family):
         return -np.log(likelihood), sign * size, size * right
 
     def score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Without the wrong labels, so that the probabilities stay calibrated."""
+        """It allows for no wrong labels, so that the probabilities stay calibrated."""
         return y - 1 / (1 + np.exp(-prediction))
 
     def final_estimate(self, design: Rows, fit: Fit, refit: Refit, centred: bool) -> Final:
-        """With Firth's penalty, if some terms separate the classes."""
+        """Adds Firth's penalty, if some terms separate the classes."""
         coef, separating = firth(self, design, fit)
         return replace(super().final_estimate(design, replace(fit, coef=coef), refit, centred), separating=separating)
 
@@ -121,7 +121,7 @@ class Logistic(Family):
         return np.pi**2 / 3
 
     def explained_share(self, known: float, error: float, prediction: np.ndarray, sample: Sample) -> float:
-        """Of a normal liability. Its noise, in log odds, is the one at which both models' chances rise as fast."""
+        """The share of a normal liability, whose noise in log odds makes both models' chances rise as fast."""
         chance, weight = special.expit(-np.abs(prediction)), sample.weight
         density = np.exp(-(special.ndtri(chance) ** 2) / 2) / np.sqrt(2 * np.pi)
         noise = (weight @ density / (weight @ (chance * (1 - chance)))) ** 2

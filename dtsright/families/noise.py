@@ -37,7 +37,7 @@ class Noise(WorkingLoss):
 
     @property
     def noise_variance(self) -> float:
-        """On the scale of η, roughly."""
+        """Roughly the variance of the noise, on the scale of η."""
         return 1.0
 
     def prior_scales(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
@@ -49,11 +49,11 @@ class Noise(WorkingLoss):
         return self
 
     def with_efficient_score(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Self:
-        """With a ``score`` that suits these residuals better than the working loss's, if there is one."""
+        """A copy whose ``score`` suits these residuals better than the working loss's, if there is one."""
         return self
 
     def rounded(self, coef: np.ndarray, digits: int) -> tuple[Self, np.ndarray]:
-        """It and a fit's coefficients, to so many digits of the noise."""
+        """The family and a fit's coefficients, rounded to so many digits of the noise."""
         return self, np.round(coef / 10.0**-digits) * 10.0**-digits
 
     def explained_share(self, known: float, error: float, prediction: np.ndarray, sample: Sample) -> float:

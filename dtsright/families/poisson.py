@@ -100,7 +100,7 @@ class Poisson(Family):
         return math.log(max(sample.weight @ typical, 0.5) / sample.size)
 
     def half_deviance(self, mean: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """In a form that keeps its digits where y is close to μ, and where either is huge."""
+        """It is written in a form that keeps its digits where y is close to μ, and where either is huge."""
         a, low, high = self.overdispersion, np.minimum(mean, y), np.maximum(mean, y)
         gap = high - low
         spread = np.log1p(a * gap / (1 + a * low)) / a if a else gap
@@ -226,7 +226,7 @@ class Poisson(Family):
 
     @property
     def noise_variance(self) -> float:
-        """That of log(y), for a mean of ten."""
+        """The variance of log(y), for a mean of ten."""
         return math.log1p(self.overdispersion + 0.1)
 
     def explained_share(self, known: float, error: float, prediction: np.ndarray, sample: Sample) -> float:

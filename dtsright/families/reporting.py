@@ -25,7 +25,7 @@ class Reporting(Loss):
         return regression(design, y, self.derivative, self.curvature, offset)[0]
 
     def closest_fit(self, design: np.ndarray, prediction: np.ndarray, offset: np.ndarray | float) -> np.ndarray:
-        """Likewise, for the means of another prediction."""
+        """As ``plain_fit``, with the means of another prediction in place of y."""
         return self.plain_fit(design, self.mean(prediction), offset)
 
     def outputs(self, prediction: np.ndarray, classes: np.ndarray | None) -> dict[str, np.ndarray]:

@@ -28,11 +28,11 @@ class WorkingLoss(Loss):
         return np.inf
 
     def for_sample(self, sample: Sample, robust: bool) -> Self:
-        """With the working loss that a fit of these rows starts from. Unless ``robust``, far responses are real."""
+        """A copy with the loss that a fit of these rows starts from. Unless ``robust``, far responses are real."""
         return self
 
     def first_intercept(self, sample: Sample) -> float:
-        """From which Newton's method and TS-RIGHT set out."""
+        """The intercept from which Newton's method and TS-RIGHT set out."""
         return 0.0
 
     def with_baseline(self, prediction: np.ndarray, sample: Sample) -> Self:
@@ -40,7 +40,7 @@ class WorkingLoss(Loss):
         return self
 
     def with_lighter_tail(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> Self:
-        """Less robust and more efficient, if thousands of rows show that to be safe."""
+        """A copy that is less robust and more efficient, if thousands of rows show that to be safe."""
         return self
 
     def terms(self, prediction: np.ndarray, y: np.ndarray) -> Terms:
@@ -51,7 +51,7 @@ class WorkingLoss(Loss):
         return -self.derivative(prediction, y)
 
     def sampling_score(self, prediction: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """For a Gibbs sampler, whose predictions leap about. It must not throw a row further than it came from."""
+        """The score for a Gibbs sampler, whose predictions leap about. It must not throw a row further than it came."""
         return self.score(prediction, y)
 
     def _score_variance(self, terms: Terms) -> np.ndarray:

@@ -42,7 +42,7 @@ class Forecast:
 
 
 def forecast(matrix: Matrix, workers: int, worker_limit: int | None, memory_budget: Size, threads: bool) -> Forecast:
-    """For ``workers`` processes, or ``threads`` in this one."""
+    """The cost of a fit on ``workers`` processes, or on so many ``threads`` of this one."""
     usual = int(WORKER_SHARE * worker_limit) if worker_limit else free_memory() // (1 if threads else workers)
     budget = checked_budget(memory_budget, usual, matrix)
     rows, features = matrix.shape

@@ -39,7 +39,7 @@ def piece_scores(family: Family, coefs: np.ndarray, piece: Piece) -> np.ndarray:
 
 
 def profiled(design: Design, family: Family, coef: np.ndarray, exact: bool = False) -> Family:
-    """With the baseline hazard, if it has one, that suits these coefficients."""
+    """The family with the baseline hazard, if it has one, that suits these coefficients."""
     if not family.is_censored:
         return family
     return family.with_baseline(design.predictions(coef, exact), design.sample)
@@ -93,7 +93,7 @@ def _direction(fit: Fit, history: deque[tuple[np.ndarray, np.ndarray]]) -> np.nd
 
 
 def null_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Fit:
-    """Of the intercept and the covariates alone."""
+    """The fit of the intercept and the covariates alone."""
     family = settings.family.for_sample(sample, settings.robust)
     coef = np.zeros(len(sample.fixed))
     coef[: int(workspace.centred)] = family.first_intercept(sample)

@@ -67,7 +67,7 @@ def without_far_rows(workspace: Workspace, sample: Sample, fit: Fit, sizes: np.n
 def judge_clusters(
     workspace: Workspace, sample: Sample, fit: Fit, codes: tuple[float, ...]
 ) -> Reads[tuple[np.ndarray, np.ndarray]]:
-    """Of the rows whose residuals lie beyond a gap: those that are spoiled, and those that are real events.
+    """Parts the rows whose residuals lie beyond a gap into those that are spoiled, and those that are real events.
 
     This must wait until selection is over: they may be the carriers of a variant that is still to be found.
     """
@@ -93,7 +93,7 @@ def judge_clusters(
 def judge_rows(
     workspace: Workspace, sample: Sample, fit: Fit, codes: tuple[float, ...], hidden: np.ndarray
 ) -> Reads[tuple[np.ndarray, np.ndarray]]:
-    """As ``judge_clusters``, with the lone rows that a fit of all the effects makes implausible.
+    """Adds to ``judge_clusters`` the lone rows that a fit of all the effects makes implausible.
 
     The fit does not yet have the effects of its ``hidden`` columns, so their carriers are spared.
     """
@@ -108,7 +108,7 @@ def judge_rows(
 
 
 def _varies(family: Family, y: np.ndarray) -> bool:
-    """Not so if most measurements have one value: the others are then the events, and no faults."""
+    """False if most measurements have one value: the others are then the events, and no faults."""
     return not family.is_least_squares or bool((y == np.median(y)).mean() <= 0.5)
 
 

@@ -28,7 +28,7 @@ JUDGING_ROWS = 30_000  # enough to see a difference of 1% in information
 
 @dataclass(frozen=True)
 class Evidence:
-    """Of a regression on one scale."""
+    """How clear a regression is on one scale."""
 
     fit: Fit
     z: float  # the root of the Wald statistic of its terms beyond the covariates
@@ -37,7 +37,7 @@ class Evidence:
 
 
 def scales_for(workspace: Workspace, sample: Sample, null: Fit) -> list[str]:
-    """Those worth trying, with the likeliest first. Covariates may act on y before its skew arises, or after."""
+    """The scales worth trying, the likeliest first. Covariates may act on y before its skew arises, or after."""
     if not (null.family.is_least_squares and workspace.centred):
         return [VALUES]
     sample, (mode, share) = sample.thinned(JUDGING_ROWS), commonest(sample)
@@ -67,7 +67,7 @@ def on_scale(scale: str, sample: Sample, null: Fit) -> Sample:
 def scale_for_selection(
     workspace: Workspace, sample: Sample, settings: Settings, null: Fit, fit: Coefficients, scales: list[str]
 ) -> str:
-    """Of the ``scales``, the one on which a fit's columns are clearest. The values stay unless another leads."""
+    """The one of the ``scales`` on which a fit's columns are clearest. The values stay unless another leads."""
     sample = sample.thinned(JUDGING_ROWS)
     samples = [on_scale(scale, sample, null) for scale in scales]
     if len(fit.columns) <= MANY_COEFFICIENTS:
@@ -80,12 +80,12 @@ def scale_for_selection(
 
 
 def with_term(sample: Sample, values: np.ndarray) -> Sample:
-    """With one more fixed term, which comes last."""
+    """The sample with one more fixed term, which comes last."""
     return replace(sample, fixed=np.vstack([sample.fixed, values]))
 
 
 def evidence(workspace: Workspace, sample: Sample, settings: Settings, columns: np.ndarray, terms: int = 0) -> Evidence:
-    """For y's regression on the columns, and on the last so many of the fixed ``terms``.
+    """The evidence for y's regression on the columns, and on the last so many of the fixed ``terms``.
 
     Their Wald statistic is Σ w η² (Σ w ψ')² / (n Σ w ψ²), for their part η of the prediction and the rows' scores ψ.
     """
@@ -117,7 +117,7 @@ def _local_slope(family: Family, sample: Sample, prediction: np.ndarray, part: n
 
 
 def evidence_of(workspace: Workspace, sample: Sample, settings: Settings, prediction: np.ndarray) -> Evidence:
-    """For y's regression on one prediction, whose slope is the fit's last coefficient."""
+    """The evidence for y's regression on one prediction, whose slope is the fit's last coefficient."""
     return evidence(workspace, with_term(sample, prediction), settings, np.empty(0, np.int64), 1)
 
 
@@ -133,5 +133,5 @@ def clearest(found: list[Evidence], present: int) -> int:
 
 
 def mean_regression(workspace: Workspace, sample: Sample, settings: Settings) -> Final:
-    """Of y on the fixed terms alone, as robustly as leaves the mean its target."""
+    """Regresses y on the fixed terms alone, as robustly as leaves the mean its target."""
     return final_estimate(workspace, sample, null_fit(workspace, sample, settings))

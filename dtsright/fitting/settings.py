@@ -7,7 +7,7 @@ from dtsright.families.base import Family
 
 @dataclass(frozen=True)
 class Descent:
-    """Of TS-RIGHT's steps."""
+    """The settings of TS-RIGHT's steps."""
 
     seed: int | None  # shuffles the rows
     step_size: float | None = None

@@ -84,7 +84,7 @@ def shrunken(workspace: Workspace, base: Estimate, points: Sequence[Point]) -> R
 def _calibrated(
     workspace: Workspace, sample: Sample, family: Family, fits: Sequence[Coefficients]
 ) -> list[Coefficients]:
-    """With the fixed terms refitted, as steps on a bound of the curvature leave them far short."""
+    """Refits the fixed terms, as steps on a bound of the curvature leave them far short."""
     columns, fixed = np.unique(np.concatenate([fit.columns for fit in fits])), len(sample.fixed)
     coefs = np.array([fit.coef_on(columns) for fit in fits])
     slopes = np.where(np.arange(coefs.shape[1]) < fixed, 0, coefs)

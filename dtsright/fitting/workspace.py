@@ -83,7 +83,7 @@ class Workspace:
         return design
 
     def dense_design(self, sample: Sample, columns: np.ndarray) -> Design:
-        """For functions that read a piece's ``x``."""
+        """A design that is never packed, for functions that read a piece's ``x``."""
         if not self.working_set.packed:
             return self.design(sample, columns)
         return Design(self.working_set, sample, columns, self.scaling(columns), dense=True)

@@ -29,7 +29,7 @@ class Filters:
 
 
 def passing_columns(source: LabelledMatrix, filters: Filters) -> np.ndarray | None:
-    """By the filters that count values, which take a pass. None if there are no such filters."""
+    """The columns that pass the filters that count values, which read all of X. None if there are no such filters."""
     if filters.min_maf is None and filters.max_missing is None and filters.min_mac is None:
         return None
     least = fraction("min_maf", filters.min_maf or 0)

@@ -29,7 +29,7 @@ ROUNDING = 1e-12  # of a column's mean
 
 @dataclass(frozen=True)
 class Moments:
-    """Of each column, over the rows in use."""
+    """Each column's moments, over the rows in use."""
 
     mean: np.ndarray
     variance: np.ndarray  # with missing values at the mean
@@ -38,7 +38,7 @@ class Moments:
 
     @classmethod
     def of_genotypes(cls, counts: np.ndarray, rows: np.ndarray | int) -> "Moments":
-        """From what ``Columns.counts`` gives for so many rows."""
+        """Works them out from what ``Columns.counts`` gives for so many rows."""
         (present, total, squares), rows = counts, np.maximum(rows, 1)
         mean = total / np.maximum(present, 1)
         variance = (squares - mean * total) / rows
@@ -52,7 +52,7 @@ class Columns(ABC):
 
     @abstractmethod
     def counts(self, used: Masks) -> np.ndarray:
-        """As (3, columns): how many of the ``used`` rows have a value, Σ x, and Σ x²."""
+        """A (3, columns) array: how many of the ``used`` rows have a value, Σ x, and Σ x²."""
 
     @abstractmethod
     def moments(self, used: Masks | None = None) -> Moments: ...
@@ -249,7 +249,7 @@ def _repacked(tile: Genotypes) -> Genotypes:
 
 
 def as_columns(values: np.ndarray, missing: int | None) -> Columns:
-    """From a (columns, rows) array, for the compiled kernels. Calls are packed, so that every format rounds alike."""
+    """Prepares a (columns, rows) array for the compiled kernels. Calls are packed, so that all formats round alike."""
     if values.dtype not in COMPILED_TYPES:
         values, missing = as_float(values, missing), None
     if (codes := pack(values.T, missing)) is None:

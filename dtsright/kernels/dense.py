@@ -41,7 +41,7 @@ def dense_combination(stored: Any, mark: float, centre: Any, fill: Any, coef: An
 
 @kernel
 def products_by_run(stored: Any, edges: Any, values: Any) -> Any:
-    """As (runs, columns), for complete data. Four columns share each load of ``values``."""
+    """The (runs, columns) products of complete data with ``values``. Four columns share each load of those."""
     last, result = len(stored) - 1, np.empty((len(edges) - 1, len(stored) + 3))
     for run in range(len(result)):
         start, own = edges[run], values[edges[run] : edges[run + 1]]

@@ -135,11 +135,11 @@ class Vectors(_ByLayout):
 
     @cached_property
     def totals(self) -> np.ndarray:
-        """Of the values before rounding."""
+        """The sum of each vector before rounding."""
         return self.values.sum(axis=1)
 
     def rounded(self) -> Self:
-        """With ``values`` as the products take them."""
+        """Rounds ``values`` as the products take them."""
         units = self.scales.units[:, None].astype(self.values.dtype)
         self.values = self.values / units
         np.rint(self.values, out=self.values)
@@ -255,7 +255,7 @@ def gram(tile: Genotypes, used: np.ndarray, fill: np.ndarray) -> tuple[np.ndarra
 
 
 def repacked(calls: Calls) -> Calls:
-    """With only the rows that were asked for, in their order."""
+    """Packs only the rows that were asked for, in their order."""
     places = _places(calls)
     if isinstance(calls.places, slice) and not calls.places.start:
         return Calls(calls.codes[:, packed_span(calls.places)], calls.places)

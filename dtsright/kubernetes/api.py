@@ -14,7 +14,7 @@ TIMEOUT = 30  # seconds; a healthy server answers in a fraction of one
 
 
 def request(method: str, group: str, resource: str, body: Any = None, patch: str = "merge-patch+json") -> Any:
-    """For a ``resource`` of the pod's namespace, such as jobs/NAME. Gives None if there is no such thing."""
+    """Asks for a ``resource`` of the pod's namespace, such as jobs/NAME. Gives None if there is no such thing."""
     if not (ACCOUNT / "token").exists():
         raise FileNotFoundError(
             "This process has no Kubernetes service account. Run it in the pod of deploy/kubernetes/notebook."

@@ -38,7 +38,7 @@ def _scheduler(array: da.Array) -> Any:
 
 
 def _cells(graph: HighLevelGraph) -> dict[str, float]:
-    """Of the layers that say."""
+    """The number of cells in each layer that says its shape."""
     about = {name: layer.collection_annotations or {} for name, layer in graph.layers.items()}
     return {name: math.prod(own["shape"]) for name, own in about.items() if "shape" in own}
 
@@ -74,7 +74,7 @@ def _with_reductions_made(array: da.Array) -> tuple[da.Array, int]:
 
 
 def _read_cost(array: da.Array) -> float:
-    """From the share of each input that the middle chunk needs."""
+    """How many times a pass reads the inputs, going by the share of each that the middle chunk needs."""
     graph = array.__dask_graph__()
     inputs = [name for name, size in _cells(graph).items() if size >= array.size / 2 and name != array.name]
     if not inputs:

@@ -14,7 +14,7 @@ from dtsright.matrix.views import Composite, View
 
 
 class Reordered(View):
-    """With its rows in another order. Any of them may come from any chunk, so a chunk here has them all."""
+    """A matrix with its rows in another order. Any of them may come from any chunk, so a chunk here has them all."""
 
     def __init__(self, base: Matrix, order: np.ndarray) -> None:
         super().__init__(base)

@@ -14,7 +14,7 @@ RESERVED = ("", "X", "y", "samples", "features", "covariates", "covariate")
 
 @dataclass(frozen=True)
 class Transform:
-    """That the responses have had, and the range of the results."""
+    """The transform that the responses have had, and the range of the results."""
 
     name: str
     low: float
@@ -73,7 +73,7 @@ class LabelledMatrix:
         return None if self.response is None else self.classes.get(self.response)
 
     def rows_named(self, rows: Sequence[int], most: int = 20) -> str:
-        """For a message. Joins and filters renumber the rows, so their ids follow."""
+        """Names rows for a message. Joins and filters renumber the rows, so their ids follow."""
         shown, rest, plural = list(rows[:most]), ", ..." * (len(rows) > most), "s" * (len(rows) > 1)
         text = f"row{plural} {', '.join(map(str, shown))}{rest}, counting from 0"
         if self.samples is None or isinstance(self.samples, pd.RangeIndex):

@@ -27,7 +27,7 @@ class _Compact:
 
     @property
     def samples(self) -> int:
-        """That it has room for."""
+        """The number of samples that it has room for."""
         return self.stored.shape[1]
 
     def take(self, variants: Index) -> Self:

@@ -61,7 +61,7 @@ class _Remembered(View):
         return self._part(rows, columns, self.base.compact) or self.base.compact(rows, columns)
 
     def _part(self, rows: Index, columns: Index, read: Any) -> Genotypes | None:
-        """Of a chunk that is kept, or that ``read`` gives in a form to keep. A few columns do not repay a chunk."""
+        """Takes from a chunk that is kept, or that ``read`` gives in a form to keep. A few columns do not repay one."""
         down, across = map(_chunk_around, self.edges, (rows, columns))
         wanted = self._columns[columns]
         key = self._source, down.start, chunk_index(self._source[0].edges[1], wanted[0])

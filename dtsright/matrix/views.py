@@ -85,7 +85,7 @@ class View(Composite):
 
 
 class Transposed(View):
-    """For files that keep features in rows."""
+    """A view of a file that keeps features in rows."""
 
     def __init__(self, base: Matrix) -> None:
         super().__init__(base)
@@ -119,7 +119,7 @@ class _Share:
         return cls(places, int(index[places.start]), np.packbits(marks))
 
     def index(self) -> np.ndarray:
-        """With the run in its place. The pages before it are never touched."""
+        """An index with the run in its place. The pages before it are never touched."""
         index = np.zeros(self.places.stop, np.int64)
         index[self.places] = self.lowest + np.flatnonzero(np.unpackbits(self.bits).view(bool))
         return index

@@ -34,7 +34,7 @@ class Probe:
 
 @dataclass
 class _Sums:
-    """Of one block, over the columns of one chunk."""
+    """The sums of one block, over the columns of one chunk."""
 
     products: np.ndarray  # (weights, columns); with a basis, one more row has the sums of squares
     by_iterate: np.ndarray  # the loss; or with a basis, the squares of the derivatives, and of what it misses of them
@@ -227,7 +227,7 @@ class BlockGradients(Sweep):
 
 
 def derivatives(family: Family, predictions: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """For an (iterates, rows) array. A user's loss is promised two vectors."""
+    """The loss's derivatives for an (iterates, rows) array. A user's loss is promised two vectors."""
     return family.derivative(predictions.ravel(), np.tile(y, len(predictions))).reshape(predictions.shape)
 
 

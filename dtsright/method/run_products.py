@@ -28,7 +28,7 @@ class Runs:
     rough: bool  # whether float32 will do
 
     def products(self, tile: np.ndarray | Calls, matrix: Matrix) -> np.ndarray:
-        """As (runs, vectors, columns), with NaN for a missing value. If rough, the columns' sums of squares follow."""
+        """A (runs, vectors, columns) array, with NaN for a missing value. If rough, the sums of squares follow."""
         if isinstance(tile, Calls):
             return self._packed_products(tile)
         if not self.rough:

@@ -46,7 +46,7 @@ REFITTED = (
 
 @dataclass(frozen=True)
 class Accuracy:
-    """Of the ``rows`` that have a response and a prediction. Predictions are linear ones."""
+    """The linear predictions and the responses of the ``rows`` that have both."""
 
     family: Family
     rows: np.ndarray

@@ -34,7 +34,7 @@ class Components:
         return np.array_equal(self.loadings, other.loadings) and self.features.equals(other.features)
 
     def project(self, table: LabelledMatrix, least: float) -> np.ndarray:
-        """On the scale of the first samples. ``least`` can only lower the overlap that is needed.
+        """The samples' scores, on the scale of the first samples. ``least`` can only lower the overlap needed.
 
         The very samples that gave the loadings need no correction. Their number, means and variances show who they are.
         """

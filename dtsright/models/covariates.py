@@ -153,7 +153,7 @@ def has_other_level(frame: pd.DataFrame, covariates: list[Covariate], others: li
 
 
 def standardise(terms: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> None:
-    """In place, as a biobank's take hundreds of MB."""
+    """Works in place, as a biobank's covariates take hundreds of MB."""
     terms -= centre[:, None]
     terms /= scale[:, None]
 

@@ -89,7 +89,7 @@ class ModelDirectory:
         return earlier
 
     def model_paths(self) -> dict[str, Path]:
-        """Of the responses that have a model."""
+        """The file of each response that has a model."""
         return {response: self.path / name for response, name in self.files.items() if (self.path / name).exists()}
 
     def save(self) -> None:

@@ -86,7 +86,7 @@ class Model:
 def feature_table(
     table: LabelledMatrix, columns: np.ndarray, fill: np.ndarray, scale: np.ndarray, **estimates: np.ndarray | float
 ) -> pd.DataFrame:
-    """With all that it takes to find these columns in other data."""
+    """The table of these columns, with all that it takes to find them in other data."""
     names = [f"x{column}" for column in columns] if table.names is None else table.names[columns]
     features = pd.DataFrame({"index": columns, "name": pd.Series(names, dtype=object), **estimates, "fill": fill})
     if table.features is not None:

@@ -31,7 +31,7 @@ def linear_predictions(
 
 
 def offsets_for(models: Mapping[str, Model], offset: PerRow, table: LabelledMatrix) -> np.ndarray:
-    """For each row. It is NaN where it is missing, and so then is the prediction."""
+    """The offset of each row. It is NaN where it is missing, and so then is the prediction."""
     if offset is not None:
         if (gaps := np.isnan(values := as_numbers(offset, "offset", table))).any():
             warn(f"{gaps.sum():,} samples get no prediction, as they have no offset. Fill it in.")
@@ -105,7 +105,7 @@ def _check_variable(fitted: str | None, given: str | None) -> None:
 def _terms(
     name: str, model: Model, frame: pd.DataFrame, known: list[coding.Covariate]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """With the rows that get no prediction."""
+    """A model's covariates as (terms, rows), and the rows that get no prediction."""
     if (outside := coding.has_other_level(frame, model.covariates, known)).any():
         warn(
             f"{whose(name)}{outside.sum():,} samples get no prediction, as they have a level of a covariate that none "

@@ -35,7 +35,7 @@ def write_scores(model: Model, path: StrPath, format: str, trait: object, build:
 
 
 def genome_build(name: str | None) -> str:
-    """As the Catalog spells it."""
+    """The name of a build, as the Catalog spells it."""
     spellings = {alias.lower(): build for build, ucsc in BUILDS.items() for alias in (build, ucsc, build[-2:])}
     if name is not None and str(name).lower() not in spellings:
         raise ValueError(f"The genome build must be one of {', '.join(BUILDS)}, not {name!r}.")
@@ -43,7 +43,7 @@ def genome_build(name: str | None) -> str:
 
 
 def _write(table: pd.DataFrame, path: StrPath, preamble: str = "") -> None:
-    """Not as our other tables are, since an id must reach other programs as it is."""
+    """Writes without the apostrophes of our other tables, since an id must reach other programs as it is."""
     with writing(path) as file:
         file.write(preamble)
         table.to_csv(file, sep="\t", index=False, lineterminator="\n")

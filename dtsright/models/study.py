@@ -13,7 +13,7 @@ MOST_FILES = 4
 
 @dataclass(frozen=True)
 class Study:
-    """It holds no folder's name, and no sample's id."""
+    """The record of a study. It holds no folder's name, and no sample's id."""
 
     trait: str
     data: list[str]  # the files

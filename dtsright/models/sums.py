@@ -28,7 +28,7 @@ class Weights:
 def find(
     features: pd.DataFrame, named: bool, width: int, table: LabelledMatrix, owner: str, is_score: bool = False
 ) -> Match:
-    """By name if both have names, and otherwise by position among ``width`` columns. ``owner`` is for an error."""
+    """Matches by name if both have names, and otherwise by position among ``width``. ``owner`` is for an error."""
     if not (named and table.features is not None and table.names is not None):
         if table.matrix.shape[1] != width:
             raise ValueError(

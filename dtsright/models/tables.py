@@ -59,7 +59,7 @@ def by_response(source: LabelledMatrix, columns: dict[str, np.ndarray]) -> pd.Da
 
 
 def sample_table(source: LabelledMatrix, columns: dict[str, np.ndarray]) -> pd.DataFrame:
-    """With the ids first, as PLINK's tables of covariates have them, if there are family ids."""
+    """A table with the ids first, as PLINK's tables of covariates have them, if there are family ids."""
     table = _with_ids(source, columns)
     return table[["FID", "IID", *columns]] if "IID" in table else table
 

@@ -29,7 +29,7 @@ GAPS = "gaps.txt"
 
 
 def digest(*parts: Any) -> str:
-    """Of arrays, and of values with a stable ``repr``."""
+    """A short hash of arrays, and of values with a stable ``repr``."""
     total = hashlib.sha256()
     for part in parts:
         is_array = isinstance(part, np.ndarray)

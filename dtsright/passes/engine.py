@@ -67,7 +67,7 @@ class Pass:
         raise NotImplementedError
 
     def finish(self, results: Results) -> Iterator[Any]:
-        """From the tasks' results, in order, the pieces of its own. With a key, each must be a dict of arrays."""
+        """Makes the pieces of its own result from the tasks' results. With a key, each must be a dict of arrays."""
         return (result for _, result in results)
 
 

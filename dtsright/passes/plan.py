@@ -49,7 +49,7 @@ def checked_budget(memory_budget: Size, default: int, matrix: Matrix) -> int:
 
 
 def task_count(size: int, threads: int, on_cluster: bool, packed: bool) -> int:
-    """For reading ``size`` bytes, however many chunks they are in."""
+    """The number of tasks for reading ``size`` bytes, however many chunks they are in."""
     most = max(TASKS_PER_THREAD * threads, size // LARGEST_TASK)
     if on_cluster:
         return min(threads * max(size // (4 if packed else 1) // (threads * SMALLEST_REMOTE_TASK), 1), most)
@@ -101,7 +101,7 @@ def cut_columns(matrix: Matrix, columns: np.ndarray, rows: slice, tasks: int) ->
 
 
 def _slabs(edges: np.ndarray, width: int) -> list[slice]:
-    """As many whole chunks as fit the width, or parts of one that does not."""
+    """Each slab has as many whole chunks as fit the width, or a part of one that does not."""
     slabs: list[slice] = []
     while (start := slabs[-1].stop if slabs else 0) < edges[-1]:
         first, last = chunk_index(edges, start), chunk_index(edges, start + width)

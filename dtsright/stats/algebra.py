@@ -17,14 +17,14 @@ def bounded_exp(logs: np.ndarray) -> np.ndarray:
 
 
 def solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """For a positive semi-definite matrix. A little damping shares a coefficient among duplicate columns."""
+    """Factors a positive semi-definite matrix. A little damping shares a coefficient among duplicate columns."""
     if not len(matrix):
         return np.zeros_like
     return partial(_solution, _cholesky(matrix))
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
-    """In its upper triangle."""
+    """Cholesky's factor, in the upper triangle of the result."""
     diagonal = np.diag(matrix)
     damped = matrix + np.diag(DAMPING * (diagonal + 1e-4 * diagonal.max()) + 1e-200)
     factor, failed = linalg.lapack.dpotrf(damped, overwrite_a=True, clean=False)  # SciPy's wrappers cost more than this

@@ -35,7 +35,7 @@ class Spectrum:
 
     @property
     def clear(self) -> np.ndarray:
-        """Those well above the edge of Marchenko and Pastur's law, and above the last of all, as LD lifts that edge."""
+        """Marks the components well above Marchenko and Pastur's edge, and above the last, as LD lifts that edge."""
         return _is_clear(self.variances, self.total, self.loadings.shape[1], self.rows)
 
     @property
@@ -59,7 +59,7 @@ class Spectrum:
 
     @property
     def shrinkage(self) -> np.ndarray:
-        """By which the scores of new rows fall short of these rows' (Lee, Zou and Wright, 2010).
+        """The factors by which the scores of new rows fall short of these rows' (Lee, Zou and Wright, 2010).
 
         It is a / d, where a population's variance a gives the sample's d = a (1 + g / (a - 1)), in units of the noise,
         for g columns a row.

@@ -27,7 +27,7 @@ class EfficientScore:
 def efficient_score(
     residual: np.ndarray, weight: np.ndarray, scale: float, score: np.ndarray, slope: float
 ) -> EfficientScore | None:
-    """None unless it is clearly better than this ``score``, of this mean ``slope``. It keeps that one's mean."""
+    """A score that is clearly better than this ``score``, of this mean ``slope``, and has its mean; or None."""
     share = weight / weight.sum()
     values, near = _functions(residual / scale)
     slopes = np.vstack([near * (2 * near - 1) / WIDTHS, -2 * values[: len(WIDTHS)] * near / WIDTHS]) @ share / scale

@@ -44,7 +44,7 @@ def elastic_net(
 
 
 def _top_eigenvalue(matrix: np.ndarray) -> float:
-    """By power iteration, with a margin."""
+    """Finds it by power iteration, and adds a margin."""
     vector = matrix[np.argmax(np.abs(matrix).sum(axis=1))]
     for _ in range(10):
         vector = matrix @ vector / (np.linalg.norm(vector) or 1)

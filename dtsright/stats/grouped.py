@@ -42,7 +42,7 @@ class Grouped:
         return result / self.factor
 
     def without(self, dropped: Sequence[int], coef: np.ndarray) -> tuple["Grouped", np.ndarray]:
-        """As a Hessian at its minimum ``coef``: itself without these terms, and the minimum then."""
+        """Takes these terms out of a Hessian at its minimum ``coef``, and gives the new minimum too."""
         stays = np.ones(len(coef), bool)
         stays[dropped] = False
         moved, renumbered, groups, blocks = coef.copy(), np.cumsum(stays) - 1, [], []

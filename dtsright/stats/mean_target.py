@@ -104,7 +104,7 @@ def biased_slopes(
 
 
 def lopsided_slopes(design: Rows, coef: np.ndarray, residual: np.ndarray, slopes: slice) -> np.ndarray:
-    """Likewise, those that go with the residuals' normal ranks.
+    """Marks, as ``biased_slopes`` does, the slopes that go with the residuals' normal ranks.
 
     A contrast's z² cannot exceed the number of its rows, so it misses a dozen far residuals among a variant's carriers.
     """

@@ -24,7 +24,7 @@ class Measure(NamedTuple):
     upper: float = np.nan
 
     def widened(self, error: float) -> "Measure":
-        """For a further, independent standard error."""
+        """Widens the interval for a further, independent standard error."""
         below, above = np.hypot(
             [self.value - self.lower, self.upper - self.value], special.ndtri((1 + LEVEL) / 2) * error
         )

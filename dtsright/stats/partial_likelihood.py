@@ -32,7 +32,7 @@ class _Periods:
     baseline: Baseline
 
     def events(self, y: np.ndarray, prediction: np.ndarray, part: slice) -> tuple[np.ndarray, np.ndarray]:
-        """As (periods, rows): those that each row had, and those that it should have had."""
+        """Two (periods, rows) arrays: the events that each row had, and those that it should have had."""
         first, own, stop = self.starts[y["first"]], self.starts[y["last"]], self.starts[y["last"] + 1]
         edges, risk = self.edges[part.start : part.stop + 1, None], bounded_exp(prediction)
         in_ties = np.clip(edges, own, stop)
@@ -61,7 +61,7 @@ def covariance(design: Rows, coef: np.ndarray, baseline: Baseline, ridge: float)
 
 
 def _periods(design: Rows, coef: np.ndarray, baseline: Baseline) -> tuple[_Periods, np.ndarray]:
-    """With the weight of each one's events. They are short where few rows hold most of the risk."""
+    """The periods, and the weight of each one's events. They are short where few rows hold most of the risk."""
     sample = design.sample
     sets = RiskSets(sample.y, len(baseline.hazard))
     risk = sample.weight * bounded_exp(design.predictions(coef))
@@ -91,7 +91,7 @@ def _hessian_sums(periods: _Periods, coef: np.ndarray, groups: list[np.ndarray],
 def _score_products(
     periods: _Periods, coef: np.ndarray, groups: list[np.ndarray], means: np.ndarray, piece: Piece
 ) -> tuple:
-    """Of the score residuals, Σ (events had - expected) (x - the period's mean)."""
+    """The Gram matrices of the score residuals, Σ (events had - expected) (x - the period's mean)."""
     residuals = np.subtract(*periods.events(piece.y, piece.predict(coef), slice(0, len(means))))
     total = residuals.sum(axis=0)
     return tuple(

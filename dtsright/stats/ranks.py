@@ -36,7 +36,7 @@ def commonest(sample: Sample) -> tuple[float, float]:
 
 
 def is_skewed(values: np.ndarray) -> bool:
-    """By Hinkley's coefficients (upper + lower - 2 median) / (upper - lower), which a few wild values cannot move.
+    """Goes by Hinkley's (upper + lower - 2 median) / (upper - lower), which a few wild values cannot move.
 
     Their standard error is about 1.2 / √n under normal tails, and up to 1 / √(n q) at quantile q under heavy ones.
     """

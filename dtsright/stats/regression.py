@@ -20,7 +20,7 @@ class Scaling:
 
     @classmethod
     def about(cls, centre: np.ndarray, fill: np.ndarray | None = None) -> "Scaling":
-        """In the data's own units. By default a missing x stands at the centre."""
+        """A scaling that keeps the data's own units. By default a missing x stands at the centre."""
         return cls(centre, np.ones(len(centre)), centre if fill is None else fill)
 
     def take(self, index: np.ndarray | slice) -> "Scaling":
@@ -75,7 +75,7 @@ class Rows(Protocol):
 
     @property
     def groups(self) -> list[np.ndarray]:
-        """Of terms, each with all the fixed ones, such that columns of different groups are hardly correlated."""
+        """Groups of terms, each with all the fixed ones. Columns of different groups are hardly correlated."""
 
     def sum(self, function: Summand, small: bool = False) -> list[Any]:
         """Each of the function's results, added up over the pieces. It is quicker if they are known to be ``small``."""

@@ -36,7 +36,7 @@ class Sample:
         return self if len(self.rows) <= most else self.take(thinned_index(len(self.rows), most))
 
     def normalised(self) -> Self:
-        """With weights that sum to Kish's effective sample size, so that their unit does not matter."""
+        """A copy whose weights sum to Kish's effective sample size, so that their unit does not matter."""
         return replace(self, weight=compact(self.weight * (self.weight.sum() / (self.weight**2).sum())))
 
     @cached_property

@@ -14,7 +14,7 @@ def bonferroni_z(alarms: float, tests: int) -> float:
 
 
 def chi_squared_variance(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """From Σ x² s², and from what that would be if x and the scores s were unrelated.
+    """A score's variance, from Σ x² s², and from what that would be if x and the scores s were unrelated.
 
     For a rare variant and a rare outcome these are the carriers' cases, O and E. With E for a variance, one case in
     one carrier has a z² of 1 / prevalence. With O, z² cannot exceed the number of cases. The likelihood ratio is

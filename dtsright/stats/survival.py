@@ -34,7 +34,7 @@ def ranked(y: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Baseline:
-    """By the number of the time."""
+    """The baseline hazard, indexed by the number of each time of an event."""
 
     hazard: np.ndarray
     tied: np.ndarray  # the part of it that a row with an event then is spared, as it is among the first to go
@@ -54,7 +54,7 @@ class Baseline:
 
 
 class RiskSets:
-    """Of some rows. Under Efron's rule, d tied events happen in turn, and at each 1 / d of every tied row has gone."""
+    """Who is at risk when. By Efron's rule, d tied events happen in turn, and at each 1 / d of every tied row goes."""
 
     def __init__(self, y: np.ndarray, count: int) -> None:
         """``count`` is that of the numbers, with 0."""

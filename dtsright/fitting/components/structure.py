@@ -42,7 +42,7 @@ class Structure:
     scores: np.ndarray  # (components, rows), of those that stand clear
 
     def explained_share(self, sample: Sample) -> float:
-        """Of what the fixed terms leave of the response; 0 unless Rao's score test, with a robust variance, finds it.
+        """Its share of what the fixed terms leave of y; 0 unless Rao's score test, with a robust variance, finds it.
 
         Ranks stand for the response, as its tails may be heavy.
         """
@@ -141,7 +141,7 @@ class _Sketch(Pass):
 
 
 def _calls(rows: np.ndarray, columns: np.ndarray, reader: Reader) -> np.ndarray:
-    """As (columns, rows), rounded to whole calls. Columns of anything else are missing throughout."""
+    """The (columns, rows) values, rounded to whole calls. Columns of anything else are missing throughout."""
     matrix, result = reader.matrix, np.full((len(columns), len(rows)), MISSING_CALL, np.int8)
     for run in cut_at(slice(0, len(rows)), np.unique(np.searchsorted(rows, matrix.edges[0]))):
         band, own = span_of(rows[run]), rows[run] - rows[run.start]
@@ -158,7 +158,7 @@ def _calls(rows: np.ndarray, columns: np.ndarray, reader: Reader) -> np.ndarray:
 
 
 def _standardised(calls: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Only the common variants, thinned by LD; and whether there was any."""
+    """Standardises the common variants, thinned by LD, and says whether there was any LD."""
     present = calls != MISSING_CALL
     mean = (calls.sum(axis=1, where=present) / np.maximum(present.sum(axis=1), 1)).astype(np.float32)
     x = DenseColumns(calls, MISSING_CALL).standardised(Scaling(mean, np.ones_like(mean), mean), np.float32)

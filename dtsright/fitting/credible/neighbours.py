@@ -23,7 +23,7 @@ SHARED_BYTES, LEAD_BYTES = 3, 2  # a chi-squared of 10,000 is then right to abou
 
 @dataclass(frozen=True)
 class Products:
-    """With missing values at the column's mean."""
+    """The neighbours' products with the vectors. A missing value stands at its column's mean."""
 
     shared: np.ndarray  # (shared vectors, columns)
     squares: np.ndarray  # of the columns, against the first SQUARED shared vectors
@@ -151,5 +151,5 @@ def _packed_sums(tile: Columns, shared: _Shared) -> tuple[np.ndarray, np.ndarray
 
 
 def _rough(vectors: Vectors, tile: Columns, mean: np.ndarray) -> np.ndarray:
-    """So that rounding acts only on the centred column."""
+    """Products by way of the centred columns, so that rounding acts only on those."""
     return tile.products(vectors, Scaling.about(mean)) + vectors.totals[:, None] * mean

@@ -119,7 +119,7 @@ class Sampler(Request):
             return error
 
     def run_here(self) -> None:
-        """On a working set that has all of X."""
+        """Runs the chain to its end, on a working set that has all of X."""
         chain, serial, every = self.chain, Serial(self.chain), self.length.look_every
         while not self._is_over:
             self._take(serial.run(chain.next_update()), serial if chain.exact else None)

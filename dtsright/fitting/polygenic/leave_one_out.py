@@ -38,7 +38,7 @@ class Watch:
         self.target, self.assured = null_scores / (np.linalg.norm(null_scores) or 1), -np.inf
 
     def has_fallen(self, left_out: LeftOut, noise_variance: float) -> bool:
-        """By their correlation with the rows' scores at the null fit."""
+        """Judges the predictions by their correlation with the rows' scores at the null fit."""
         size, rows = float(np.linalg.norm(left_out.genetic)), len(self.target)
         if not size:
             return False
@@ -102,7 +102,7 @@ def left_out_score(family: Family, prediction: np.ndarray, y: np.ndarray, varian
 
 
 def left_out_variances(variances: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """From the posterior variances w of the rows' own predictions: w = v / (1 + v I), for a row's information I.
+    """Solves w = v / (1 + v I) for v, given the posterior variances w of the rows' predictions and their information I.
 
     Sampling leaves each w too rough to solve that alone, so the v in the divisor is the one that suits all rows.
     """

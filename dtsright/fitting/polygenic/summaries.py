@@ -37,7 +37,7 @@ class Summarising:
     """Summaries give only the curvature of a pass's quadratic model, and not its gradient. So they may be rough."""
 
     def __init__(self, weight: np.ndarray, fixed: np.ndarray, centred: bool) -> None:
-        """For every row of X, with a weight of 0 if it is not used. ``fixed`` is (terms, rows)."""
+        """Both have every row of X, with a weight of 0 if it is not used. ``fixed`` is (terms, rows)."""
         used, self.centred = weight > 0, centred
         # Equal weights allow the integer kernels, and a curvature that is a little too high is safe.
         if (weight[used] < weight.max()).mean() <= FEW_LIGHTER:

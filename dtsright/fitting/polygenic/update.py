@@ -128,6 +128,6 @@ class Update:
         }
 
     def _squared_change(self, state: Arrays) -> float:
-        """Of η, beyond the fixed terms."""
+        """The weighted sum of squares of the change in η, beyond the fixed terms."""
         explained = state["explained"]
         return float(self.summariser.weight @ state["change"] ** 2 - explained @ self.summariser.fixed_gram @ explained)

@@ -32,7 +32,7 @@ class Collinearity:
         return np.zeros((2 * len(self.basis) + 1, width))
 
     def add(self, sums: np.ndarray, tile: np.ndarray | Genotypes, rows: slice, missing: int | None) -> None:
-        """To the products of the basis with the values and with the gaps, and to the squares."""
+        """Adds a tile to the products of the basis with the values and with the gaps, and to the squares."""
         own = slice(*np.searchsorted(self.rows, [rows.start, rows.stop]))
         index, basis = self.rows[own] - rows.start, self.basis[:, own]
         if not len(index):

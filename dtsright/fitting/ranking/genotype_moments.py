@@ -15,7 +15,7 @@ class GenotypeMoments:
     """
 
     def __init__(self, used: np.ndarray, residuals: np.ndarray, masks: np.ndarray) -> None:
-        """As in ``Scores``, for one band of rows."""
+        """The arguments are those of ``Scores``, for one band of rows."""
         self.used, self.masks, self.vectors = Masks(used), masks, Vectors(residuals, whole=True)
         self.squares = np.einsum("ij,ij->i", residuals, residuals, dtype=float)[:, None]
         self.heavy = np.flatnonzero(~self.vectors.scales.is_light)

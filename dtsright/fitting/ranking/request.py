@@ -78,7 +78,7 @@ class Rank(Request):
 
 
 class Ranker:
-    """For the fits of one response, whose ``sample`` has every row that any of them uses."""
+    """Ranks columns for the fits of one response, whose ``sample`` has every row that any of them uses."""
 
     def __init__(self, matrix: MatrixFacts, sample: Sample, centred: bool) -> None:
         self.matrix, self.sample, self.centred, self._owner = matrix, sample, centred, uuid.uuid4()

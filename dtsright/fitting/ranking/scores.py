@@ -205,7 +205,7 @@ class Scores(Sweep):
         return np.stack([mean, np.where(variance > 1e-12, variance, 0), shares], axis=1).astype(np.float32)
 
     def _to_centre(self, first: np.ndarray, second: np.ndarray, present: np.ndarray, by_deviation: bool) -> np.ndarray:
-        """From the shift to the mean; or, if rows with next to no residual have displaced that, to the others'."""
+        """The step from the shift to the mean; or, if rows with next to no residual have moved that, to the others'."""
         plain, weighted = first[1] / np.maximum(present[1], 1), first[2] / np.maximum(present[2], 1e-300)
         displaced = (plain - weighted) ** 2 * present[2] > DISPLACED**2 * (second[1] - weighted * first[2])
         return np.where(displaced & self.centre & ~by_deviation, weighted, plain)

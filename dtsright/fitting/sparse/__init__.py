@@ -7,5 +7,6 @@ subset      the best subset of the candidates, by the extended BIC of ``criterio
 moves       each group's proposal for a better support
 quadratic   the least-squares approximation, group by group, on which ``moves`` tries supports
 stepwise    forward, backward and swap steps on its Gram matrix
+monotone    the last check, by a standard test of the residuals
 masking     whether a better support may be masked, so that screening must look further
 """

@@ -9,12 +9,12 @@ ROWS_PER_FEATURE = 3  # at the least
 
 
 def most_features(sample: Sample) -> int:
-    """That the criterion may choose."""
+    """The most features that the criterion may choose."""
     return max(int(sample.size - len(sample.fixed)) // ROWS_PER_FEATURE, 1)
 
 
 def penalty(rows: float, features: int, size: int) -> float:
-    """For going from k = ``size`` of the p columns to k + 1: log n + 2 log((p - k) / (k + 1)).
+    """The penalty for going from k = ``size`` of the p columns to k + 1: log n + 2 log((p - k) / (k + 1)).
 
     Up to 2 more is added, as without it one fit in 25 keeps a false feature beside a few true ones.
     """

@@ -37,7 +37,7 @@ class MonotoneScores:
 
 
 def threshold(features: int, alarms: float = FALSE_ALARMS) -> float:
-    """On a chi-squared scale."""
+    """Bonferroni's limit for so many features, on a chi-squared scale."""
     return bonferroni_z(alarms, features) ** 2
 
 
@@ -48,7 +48,7 @@ def thresholds(features: int, columns: np.ndarray, clear_alone: np.ndarray) -> n
 
 
 def monotone_scores(workspace: Workspace, sample: Sample, fit: Fit | Final) -> list[MonotoneScores]:
-    """Those of the plain likelihood. Numbers have normal ranks, and the plain ones too if one tail is the heavier."""
+    """The plain likelihood's scores. Numbers have normal ranks, and the plain ones too if one tail is the heavier."""
     design = workspace.design(sample, fit.columns)
     prediction = design.predictions(fit.coef)
     if not fit.family.is_least_squares:
@@ -75,7 +75,7 @@ def _centred(scores: np.ndarray, sample: Sample) -> np.ndarray:
 def hidden_columns(
     workspace: Workspace, sample: Sample, fit: Fit | Final, suspects: np.ndarray, clear_alone: np.ndarray
 ) -> np.ndarray:
-    """Those of the suspects that a test finds beside the fit's columns and each other."""
+    """The suspects that a test finds beside the fit's columns and each other."""
     strict = max(threshold(workspace.features), criterion.penalty(sample.size, workspace.features, len(fit.columns)))
     columns = fit.columns
     for test in monotone_scores(workspace, sample, fit) if sample.size >= FEWEST_ROWS else ():

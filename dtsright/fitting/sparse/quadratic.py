@@ -39,7 +39,7 @@ class LeastSquares:
         return len(self.coef) - len(self.columns)
 
     def positions(self, columns: np.ndarray) -> np.ndarray:
-        """Of the fixed terms, and these columns."""
+        """The positions in ``gram`` of the fixed terms, and of these columns."""
         return np.concatenate([np.arange(self.fixed), self.fixed + np.searchsorted(self.columns, columns)])
 
     def columns_at(self, inside: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ class Approximation:
     ridge: float
 
     def map(self, function: Callable[[Group], Any]) -> list[Any]:
-        """Over the groups, where their matrices are."""
+        """Applies the function to each group, where that group's matrices are."""
         fixed = len(self.terms[0]) - len(self.candidates)
         work, executor = [], self.sums[0][1].executor
         lanes = max(min(executor.threads, MOST_LANES) // len(self.sums), 1)

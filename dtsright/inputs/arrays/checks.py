@@ -13,7 +13,7 @@ WIDE_OFFSET, WIDEST_OFFSET = 10, 50  # exposures seldom differ by a factor of 20
 
 
 def check_response(y: np.ndarray, family: Family) -> None:
-    """For a fit, of the rows that have one."""
+    """Checks the responses that a fit will use, of which none is missing."""
     if not family.class_count and y.dtype.kind == "f" and len(y) > 1 and (y == y[0]).all():
         raise ValueError(f"The response is constant, at {y[0]:g}, so there is nothing to fit. Check its column.")
     if family.is_least_squares:
@@ -39,7 +39,7 @@ def _warn_of_survey_codes(y: np.ndarray, label: str) -> None:
 
 
 def warn_of_codes(y: np.ndarray, label: str = "The response") -> None:
-    """For uses of known numbers that do not, as a fit does, set a code such as -999 aside."""
+    """Warns of a code such as -999 among known numbers, for uses that do not set it aside as a fit does."""
     _warn_of_survey_codes(y, label)
     for end in {y.min(initial=0), y.max(initial=0)}.intersection(MISSING_CODES):
         if (count := np.count_nonzero(y == end)) > 1:

@@ -30,7 +30,7 @@ def as_response(y: Any, family: Family, table: LabelledMatrix) -> np.ndarray:
 
 
 def as_offset(offset: Any, table: LabelledMatrix, needed: np.ndarray | slice = slice(None)) -> np.ndarray:
-    """Of the ``needed`` rows."""
+    """The offsets of the ``needed`` rows, each of which must have one."""
     values = as_numbers(offset, "offset", table)
     if len(gaps := np.arange(len(values))[needed][np.isnan(values[needed])]):
         raise ValueError(
@@ -106,7 +106,7 @@ def _columns(y: Any) -> dict[Any, Any]:
 
 
 def _parts(columns: dict[Any, Any], is_array: bool) -> dict[str, Any]:
-    """By their names or, as scikit-survival has them, a column of True and False before the time."""
+    """Finds time and event by name or, as scikit-survival has them, as a column of True and False before the time."""
     named = {str(name).lower(): values for name, values in columns.items()}
     if {"time", "event"} <= set(named):
         if "entry" not in named and (strays := [name for name in named if name not in PARTS]):

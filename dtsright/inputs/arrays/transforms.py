@@ -21,7 +21,7 @@ def check_transform(name: str | None) -> None:
 
 
 def with_transform(source: LabelledMatrix, name: str) -> LabelledMatrix:
-    """Of each response, among the samples that are kept."""
+    """Transforms each response, among the samples that are kept."""
     if source.event:
         raise ValueError("Cox's model uses only the order of the times, so they take no transform. Leave that out.")
     if not (responses := source.responses or [source.response] * (source.response is not None)):
@@ -53,7 +53,7 @@ def _transformed(values: np.ndarray, name: str, label: str, table: LabelledMatri
 
 
 def transform_of(y: Any, table: LabelledMatrix) -> str | None:
-    """That which ``open_data`` has applied to y.
+    """The transform that ``open_data`` has applied to y.
 
     Arithmetic may keep y's mark, and a plain array has only X's. So the values must lie where the mark says.
     """

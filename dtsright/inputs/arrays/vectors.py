@@ -32,7 +32,7 @@ def as_vector(values: Any, name: str, table: LabelledMatrix) -> np.ndarray:
 
 
 def as_numbers(values: Any, name: str, table: LabelledMatrix) -> np.ndarray:
-    """In float64, with NaN where missing."""
+    """One number for each row, in float64, with NaN where missing."""
     vector = as_vector(values, name, table)
     if vector.dtype.kind in "OUT":
         try:

@@ -143,7 +143,7 @@ def chosen_layer(layers: Collection[str], asked: str | None, fitted: str | None)
 
 
 def backed_matrix(element: Any) -> Matrix:
-    """From a matrix that anndata has left in its file."""
+    """A reader for a matrix that anndata has left in its file."""
     node = getattr(element, "group", element)
     if isinstance(node, zarr.Group):
         parent, _, key = node.path.rpartition("/")
@@ -156,7 +156,7 @@ def _index_name(element: Any) -> str:
 
 
 def _frame(element: Any) -> pd.DataFrame:
-    """Column by column, as anndata cannot follow the names of columns if they are bytes."""
+    """Reads a table column by column, as anndata cannot follow the names of columns if they are bytes."""
     read_elem = require("anndata.io", "anndata", "AnnData").read_elem
     if "_index" not in element.attrs or isinstance(element.attrs["_index"], str):
         return read_elem(element)

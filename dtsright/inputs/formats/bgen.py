@@ -131,7 +131,7 @@ def read(request: FileRequest) -> LabelledMatrix:
 def _samples(
     request: FileRequest, count: int, inside: np.ndarray | None
 ) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
-    """From the .sample file that was named or has the same name; or the file's own ids; or its folder's only one."""
+    """Takes ids from the .sample file that was named or has the same name; or the BGEN; or the only .sample there."""
     path = Path(request.sample_file or Path(request.path).with_suffix(".sample"))
     if request.sample_file:
         require_local(request.sample_file, "sample file")

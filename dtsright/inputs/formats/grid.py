@@ -160,7 +160,7 @@ def _without_annotations(
 
 
 def _typed(name: str, cells: np.ndarray, request: FileRequest) -> np.ndarray:
-    """As in a phenotype table. A fault matters only in a column that was asked for."""
+    """Parses a column as in a phenotype table. A fault matters only in a column that was asked for."""
     if is_id_name(name):
         return cells
     try:

@@ -92,7 +92,7 @@ def read_samples(path: str, request: FileRequest) -> tuple[np.ndarray, dict[str,
 
 
 def sample_columns(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """With PLINK's marks for a missing value, by which any sex but male and female is unknown."""
+    """Applies PLINK's marks for a missing value, by which any sex but male and female is unknown."""
     return {
         "sex" if name.upper() == "SEX" else name: known_sex(values)
         if name.upper() == "SEX"

@@ -31,7 +31,7 @@ class FileRequest:
 def samples_are_rows(
     request: FileRequest, down: Iterable[str] | None, across: Iterable[str] | None, guess: bool | None
 ) -> bool:
-    """From the flag; or else from where known ids and names match; or else the format's ``guess``, if it has one."""
+    """Goes by the flag; or else by where known ids and names match; or else by the format's ``guess``, if any."""
     if request.samples_in is not None:
         return request.samples_in == "rows"
     rows, columns = (set() if labels is None else set(labels) for labels in (down, across))

@@ -74,7 +74,7 @@ class Dosages(ZarrMatrix):
 
 
 class ExpectedDosages(Dosages):
-    """From the probability of each genotype, in the VCF's order: 0/0, 0/1, 1/1, 0/2, 1/2, 2/2 and so on."""
+    """Dosages from the probability of each genotype, in the VCF's order: 0/0, 0/1, 1/1, 0/2, 1/2, 2/2 and so on."""
 
     def _dosages(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         total, width = values.sum(axis=2), values.shape[2]

@@ -82,7 +82,7 @@ def as_paths(paths: Paths) -> list[str]:
 
 
 def spelled_out(names: Sequence[str], literal: Container[str] = ()) -> list[str]:
-    """With the members in place of each range, unless a column is ``literal``ly called so."""
+    """Puts the members in place of each range, unless a column is ``literal``ly called so."""
     found = []
     for name in names:
         members = []

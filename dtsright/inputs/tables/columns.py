@@ -99,7 +99,7 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: FileRequest) -
 
 
 def _responses(source: LabelledMatrix, tables: Tables, taken: list[str]) -> list[str]:
-    """Those that were named, or else the source's own."""
+    """The responses that were named, or else the source's own."""
     asked = tables.asked
     if tables.responses or asked.response is not None or not asked.need_response:
         return tables.responses

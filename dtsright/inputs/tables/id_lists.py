@@ -23,7 +23,7 @@ NO_ID = re.compile(r"|(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.](\d\d?|[A-Za-z]{3})[-
 
 
 def read_lists(ids: IdList, encoding: str | None) -> list[Entries] | None:
-    """Each file's own, as each has its own layout."""
+    """The entries of each file apart, as each has its own layout."""
     if ids is None:
         return None
     if isinstance(ids, list | tuple) and ids and all(isinstance(entry, os.PathLike) for entry in ids):
@@ -39,7 +39,7 @@ def read_list(ids: Any, encoding: str | None) -> Entries:
 
 
 def _by_header(rows: list[list[str]]) -> list[list[str]]:
-    """Only FID and IID, in that order, if a header says where they are."""
+    """Keeps only FID and IID, in that order, if a header says where they are."""
     header = [cell.lstrip("#").upper() for cell in rows[0]] if rows else []
     if len(rows) > 1 and len(rows[1]) == len(header) + 1 and all(map(is_text, header)) and rows[1][0].isdigit():
         header = ["", *header]  # R leaves out the name of its row names
@@ -90,7 +90,7 @@ def _is_id_column(entries: Entries, at: int) -> bool:
 
 
 def _are_row_numbers(column: list[str]) -> bool:
-    """Perhaps under a header."""
+    """Whether a column only counts the rows, perhaps under a header."""
     return len(column) > 2 and (is_row_numbers("", column) or is_row_numbers("", column[1:]))
 
 

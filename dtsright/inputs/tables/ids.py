@@ -35,14 +35,14 @@ def as_text(values: ArrayLike) -> np.ndarray:
 
 
 def as_label(value: object) -> str:
-    """With 1 and 1.0 alike, as a gap turns a column of integers into floats."""
+    """A value as text, with 1 and 1.0 alike, as a gap turns a column of integers into floats."""
     if isinstance(value, bytes):
         return value.decode("utf-8", "replace")
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def as_labels(values: ArrayLike) -> np.ndarray:
-    """As text, with None where missing."""
+    """The values as text, with None where missing."""
     return np.where(pd.isna(values), None, as_text(values))  # type: ignore[call-overload]
 
 

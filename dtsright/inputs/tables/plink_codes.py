@@ -27,7 +27,7 @@ def known_sex(values: np.ndarray) -> np.ndarray:
 
 
 def as_in_plink_table(name: str, values: np.ndarray) -> np.ndarray:
-    """Of a table that people write, whose sex may also be 0 and 1, with a few 2s for another answer."""
+    """Reads a column that people wrote, whose sex may also be 0 and 1, with a few 2s for another answer."""
     if name.lower() != "sex" or (codes := case_control(values)) is None:
         return without_none(values)
     zeros, twos = ((values == code).sum() for code in (0, 2))

@@ -67,7 +67,7 @@ def in_thousands(cells: Iterable[str], mark: str) -> str | None:
 
 
 def has_doubtful_points(cells: Sequence[str], may_have_commas: bool) -> bool:
-    """As in 3.570 beside 812. Whatever wrote that last zero as a decimal would have written 812.000 too."""
+    """Whether points may separate thousands, as in 3.570 beside 812, which a decimal format would write as 812.000."""
     whole = {cell for cell in cells if len(cell) == 3 and cell.isdigit()}.difference(CODES)
     is_padded = any(cell.endswith("0") for cell in cells if "." in cell)
     return bool(whole and (may_have_commas or is_padded) and in_thousands(cells, "."))

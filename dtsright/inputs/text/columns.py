@@ -37,7 +37,7 @@ class ColumnReader:
         return lines, kept
 
     def parsed(self, cells: Any, where: str, places: Sequence[int], levels: bool = False) -> np.ndarray:
-        """As ``parse_column``. In a column of numbers like 3.570, the rest of the table shows what the mark is."""
+        """Calls ``parse_column``. In a column of numbers like 3.570, the rest of the table shows what the mark is."""
         if isinstance(cells, np.ndarray) and cells.dtype.kind == "f":
             return cells
         cells, decimal = list(cells), self.decimal

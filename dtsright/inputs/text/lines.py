@@ -84,7 +84,7 @@ def read_utf8(path: str, encoding: str | None) -> bytes:
 
 
 def _encoding(start: bytes, given: str | None, path: str) -> str | None:
-    """None where nothing says."""
+    """The encoding that the file or the user names; None where nothing says."""
     for mark, encoding in MARKS.items():
         if start.startswith(mark):
             return encoding

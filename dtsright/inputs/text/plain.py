@@ -76,7 +76,7 @@ def _is_extreme(column: np.ndarray) -> bool:
 
 
 def _body(path: str, first_line: int, delimiter: str) -> bytes | None:
-    """From this line on, with one delimiter between cells and a newline after each row."""
+    """The file from this line on, with one delimiter between cells and a newline after each row."""
     if Path(path).stat().st_size > MOST_BYTES:
         return None
     content = Path(path).read_bytes()

@@ -51,7 +51,7 @@ def split(variants: pd.DataFrame, among_alternates: bool) -> pd.DataFrame:
 
 
 def _trimmed(first: str, second: str) -> tuple[str, str]:
-    """Without the bases that a longer allele of the site has added to both."""
+    """Two alleles without the bases that a longer allele of the site has added to both."""
     while min(len(first), len(second)) > 1 and first[-1] == second[-1]:
         first, second = first[:-1], second[:-1]
     return first, second
@@ -77,7 +77,7 @@ def is_swapped(agreements: pd.Series) -> np.ndarray:
 
 
 def on_other_strand(alleles: pd.Series) -> pd.Series:
-    """Of single bases. Longer alleles stay, as their position would change too."""
+    """The complements of single bases. Longer alleles stay, as their position would change too."""
     return alleles.map(COMPLEMENT).fillna(alleles).astype(object)
 
 

@@ -114,7 +114,7 @@ def read_feature_list(given: IdList, encoding: str | None) -> FeatureList | None
 
 
 def _ranges_by_header(entries: Entries, from_zero: bool) -> list[Range]:
-    """Those of a table whose header names their columns, unless those are the first three."""
+    """The ranges in a table whose header names their columns, unless those are the first three."""
     for start, names in enumerate(entries[:MOST_ABOVE_HEADER]):
         header = names[names[0] == "#" :]
         places = [next((at for at, name in enumerate(header) if form.fullmatch(name)), None) for form in RANGE_NAMES]
@@ -154,7 +154,7 @@ def _without_row_numbers(entries: Entries, path: str) -> Entries:
 
 
 def _range(cells: Sequence[str], from_zero: bool) -> Range | None:
-    """From 6:25000000-35000000, or from PLINK's fields: chromosome, first and last position, and perhaps a name."""
+    """Parses 6:25000000-35000000, or PLINK's fields: chromosome, first and last position, and perhaps a name."""
     if cells and (match := RANGE.fullmatch(cells[0])):
         cells = match.groups()
     if len(cells) < 3 or not cells[0] or not all(POSITION.fullmatch(cell) for cell in cells[1:3]):
@@ -182,7 +182,7 @@ def _in_ranges(features: pd.DataFrame, ranges: list[Range]) -> np.ndarray:
 def listed_columns(
     features: pd.DataFrame | None, extract: FeatureList | None, exclude: FeatureList | None
 ) -> np.ndarray | None:
-    """None for all."""
+    """The columns that the lists keep, or None for all."""
     kept = None
     if extract is not None:
         if not (kept := extract.marks(features, "extract")).any():

@@ -51,7 +51,7 @@ def with_distinct_names(features: pd.DataFrame | None) -> pd.DataFrame | None:
 
 
 def original_ids(features: pd.DataFrame) -> pd.Series:
-    """As the file has them. Older stores and models did not keep them, but their #2 shows where one was changed."""
+    """The file's own ids. Older stores and models did not keep them, but their #2 shows where one was changed."""
     if "original_id" in features:
         return features["original_id"]
     names = features["name"]

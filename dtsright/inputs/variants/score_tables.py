@@ -49,7 +49,7 @@ CURE = "Name its columns rsID, effect_allele and effect_weight, or ID, A1 and BE
 
 
 def is_score_file(path: str, encoding: str | None) -> bool:
-    """As against a model file, which is JSON."""
+    """Tells a score file from a model file, which is JSON."""
     if not os.path.isfile(path):
         return False
     try:
@@ -67,7 +67,7 @@ def read_settings(path: str, encoding: str | None) -> dict[str, str]:
 
 
 def read_score_table(path: str, encoding: str | None, decimal: str | None) -> pd.DataFrame:
-    """With all of the KNOWN columns, and NaN for what is missing. The index has the line numbers."""
+    """Gives all of the KNOWN columns, with NaN for what is missing. The index has the line numbers."""
     table = open_table(path, encoding, ragged=True)
     header = table.header or []
     is_comment = "".join(header).startswith("#") and not HEADER_WORD.search(" ".join(header))
