@@ -23,8 +23,12 @@ FILES = ("source", "response", "covariate_file", "sample_file", *shared.ID_LISTS
 class Journal(logging.Handler):
     def __init__(self, options: dict[str, Any]) -> None:
         """It listens from now until the command ends."""
+        from dtsright.inputs.tables.choice import as_paths
+
         super().__init__(logging.WARNING)
         self.options, self.warnings = options, list[str]()
+        self.command, self.paths = self._command(), shared.input_paths(options)
+        self.paths += [path for name in (*FILES, "checkpoint") for path in as_paths(options[name])]
         logger.addHandler(self)
         click.get_current_context().obj.callback(logger.removeHandler, self)
 
@@ -33,12 +37,10 @@ class Journal(logging.Handler):
 
     def study(self, data: "LabelledMatrix", trait: str, warnings: Sequence[str] = ()) -> "Study":
         """``warnings`` are the trait's own, where there are many."""
-        from dtsright.inputs.tables.choice import as_paths
         from dtsright.models.study import Study
 
         said = [text for text in (*self.warnings, *warnings) if text not in data.steps]
-        paths = [path for name in (*FILES, "checkpoint") for path in as_paths(self.options[name])]
-        return Study.of(data, trait, data.covariates, said, self._command(), paths + shared.input_paths(self.options))
+        return Study.of(data, trait, data.covariates, said, self.command, self.paths)
 
     def sign(self, estimator: Any, data: "LabelledMatrix", trait: str, warnings: Sequence[str] = ()) -> None:
         estimator._model = replace(estimator._model, study=self.study(data, trait, warnings), offset=data.offset)

@@ -14,6 +14,7 @@ from dtsright.extras import require
 from dtsright.files import writing
 from dtsright.models.directory import FEATURES
 from dtsright.models.study import Study, trait_name
+from dtsright.models.summary import clearest_first
 from dtsright.models.view import accuracy_cells, as_cell, describe
 from dtsright.plots.checks import draw_tails
 from dtsright.plots.findings import draw_accuracy
@@ -107,8 +108,7 @@ def _features(model: Any, data: Any, sets: Any, polygenic: bool) -> list[str]:
     else:
         parts.append(_section("The largest effects", "They are in the data's own units.", plots.coefficients(model)))
     if count:
-        strength = (features["coefficient"] / features["std_error"].fillna(1)).abs()
-        order = strength.nlargest(FOLDED_EFFECTS if polygenic else FOLDED_ROWS).index
+        order = clearest_first(features).index[: FOLDED_EFFECTS if polygenic else FOLDED_ROWS]
         rest = f" The {len(order):,} largest of {count:,} are here; --summary writes them all." * (len(order) < count)
         text = f"The {'clearest' if features['std_error'].notna().all() else 'largest'} come first.{rest}"
         parts += ["<h3>The features</h3>", _text(text), _table(_cells(features.loc[order]))]

@@ -239,7 +239,8 @@ class SparseLinearModel(BaseEstimator):
         y = as_times(y, table) if self.family.is_censored else as_vector(y, "y", table)
         if self.family.is_least_squares:
             warn_of_codes(as_numbers(y, "y", table)[pd.notna(y)])
-        known, predicted = pd.notna(values_of(y)), self.predict(table, covariates, offset=offset)
+        predicted = self.predict(table, covariates, offset=offset)
+        known = pd.notna(values_of(y)) & pd.notna(predicted)
         return float(self._metric(y[known], predicted[known], None if weight is None else weight[known]))
 
     def _metric(self, y: np.ndarray, predicted: np.ndarray, weight: np.ndarray | None) -> float:

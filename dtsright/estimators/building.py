@@ -71,4 +71,4 @@ def left_out_accuracy(training: Training, estimate: Estimate, learnt: Learnt) ->
     if family.is_censored:  # the baseline hazard has taken the intercept in
         linear = linear - _conversion(training, estimate.scaling)[1] @ estimate.coef + training.offset_centre
     accuracy = assess(family, rows, y, linear, (baseline - offset)[None], offset)
-    return replace(accuracy, doubt=training.y_scale * learnt.doubt)
+    return replace(accuracy, doubt=training.y_scale * learnt.doubt, transform=training.transform)

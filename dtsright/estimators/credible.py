@@ -65,7 +65,7 @@ def credible_sets(
     table = as_labelled(X)
     with running(model.client, model.memory_budget):
         y, covariates = fitted.on_its_scale(y, table), _with_components(model, table, covariates)
-        training = model._prepare(X, y, sample_weight, covariates, offset)
+        training = model._prepare(table, y, sample_weight, covariates, offset)
         match = find(fitted.features, fitted.named, fitted.n_features, table, type(model).__name__)
         if len(selected := match.pairs["column"].to_numpy()) != len(fitted.features):
             raise ValueError("The data lack some of the model's features. Credible sets need the X of the fit.")

@@ -13,10 +13,9 @@ from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.estimators.base import PreparedFit, SparseLinearModel
 from dtsright.estimators.response_warnings import ResponseWarnings
 from dtsright.estimators.training import components_for, structure_of, with_components
-from dtsright.extras import is_a
 from dtsright.fitting.many import ResponseFit, run_many
 from dtsright.fitting.memory import group_size
-from dtsright.inputs.arrays.matrices import as_labelled, row_labels
+from dtsright.inputs.arrays.matrices import as_labelled, as_table
 from dtsright.inputs.arrays.vectors import check_alignment, check_length
 from dtsright.inputs.variants.names import namesakes
 from dtsright.matrix.labelled import Transform
@@ -53,7 +52,7 @@ def fit_many(
         raise ValueError(f"estimator must be one of dtsright's, such as TSRightRegressor(), not {estimator!r}.")
     if estimator.family.is_censored:
         raise ValueError("Times with events are fitted one at a time. Call TSRightCox().fit for each.")
-    responses, models, faults = _by_name(Y), {}, defaultdict(list)
+    responses, models, faults = _by_name(as_table(Y)), {}, defaultdict(list)
     fits, said = {name: (clone(estimator), y) for name, y in responses.items()}, ResponseWarnings()
     table = as_labelled(X)
     table = replace(table, transform=Transform.marked_on(Y) or table.transform)
@@ -135,11 +134,6 @@ def each_fit(
 
 
 def _by_name(Y: Any) -> dict[Any, Any]:
-    if is_a(Y, "xarray", "DataArray") and Y.ndim == 2:
-        Y = Y.transpose("samples", ...) if "samples" in Y.dims else Y
-        Y = pd.DataFrame(Y.values, row_labels(Y), Y.indexes.get(Y.dims[1])).infer_objects()
-    elif is_a(Y, "polars", "DataFrame"):
-        Y = {column.name: column.to_numpy() for column in Y}
     if isinstance(Y, pd.DataFrame) and Y.columns.has_duplicates:
         raise ValueError(f"Y has several columns called {Y.columns[Y.columns.duplicated()][0]!r}. Rename them.")
     if not hasattr(Y, "items") or isinstance(Y, pd.Series):

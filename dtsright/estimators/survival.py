@@ -64,7 +64,6 @@ class TSRightCox(SingleFit):
         )
 
     def _metric(self, y: np.ndarray, predicted: np.ndarray, weight: np.ndarray | None) -> float:
-        known = ~np.isnan(predicted)
-        if np.isnan(found := concordance(y[known], predicted[known], None if weight is None else weight[known]).value):
+        if np.isnan(found := concordance(y, predicted, weight).value):
             raise ValueError("No event happens while another sample is at risk, so there is no concordance.")
         return found

@@ -70,13 +70,17 @@ class Family(Coding, Noise, Reporting):
         for information, meat in zip(sums[::2], sums[1::2], strict=True):
             ridge = self.ridge * np.eye(len(meat))
             bread = inverse(information + ridge)
-            blocks.append(bread @ (meat + ridge) @ bread)
+            blocks.append(bread @ (self._meat(design, fit.coef, bread, meat) + ridge) @ bread)
         covariance = joint_covariance(fit.fixed, groups, blocks, design.sample.size)
         return Final(fit.columns, fit.coef, covariance, self, np.full(len(fit.columns), np.inf), self._equation)
 
     def separating_terms(self, design: Rows, fit: Fit) -> np.ndarray:
         """The terms whose coefficients the likelihood would drive to infinity."""
         return np.empty(0, np.int64)
+
+    def _meat(self, design: Rows, coef: np.ndarray, bread: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """The middle of the sandwich, given what the residuals have ``seen`` of it."""
+        return seen
 
     def _sandwich_sums(self, coef: np.ndarray, groups: list[np.ndarray], piece: Piece) -> tuple:
         terms = self.terms(piece.predict(coef), piece.y)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dtsright.families.base import Family, Final, Fit, Refit
 from dtsright.families.coding import Response
+from dtsright.families.noise import calming_information
 from dtsright.families.working import WEAK_RIDGE, Terms
 from dtsright.stats.algebra import LARGEST_LOG, gram, solve
 from dtsright.stats.metrics import Measure, concordance
@@ -168,8 +169,7 @@ class Cox(Family):
         return coef
 
     def information(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
-        """The share of events; or the score's variance where that is more, which calms a sampler that swings."""
-        return float(max(weight @ y["event"], weight @ self.sampling_score(prediction, y) ** 2) / weight.sum())
+        return calming_information(y["event"], self.sampling_score(prediction, y), weight)
 
     @property
     def noise_variance(self) -> float:

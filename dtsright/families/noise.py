@@ -12,6 +12,11 @@ CALIBRATION_STEPS = 200
 CALIBRATED = 1e-5  # the Newton decrement, in squared standard errors
 
 
+def calming_information(expected: np.ndarray, score: np.ndarray, weight: np.ndarray) -> float:
+    """The mean ``expected`` information; or the score's variance if that is more, which calms a sampler that swings."""
+    return float(max(weight @ expected, weight @ score**2) / weight.sum())
+
+
 class Noise(WorkingLoss):
     absorbs_error: ClassVar[bool] = False  # whether an error in η only passes for more of the family's own noise
     variance_scale: ClassVar[str | None] = "linear prediction"  # of ``explained_share``; None if the fit chooses it

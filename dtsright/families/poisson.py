@@ -10,9 +10,10 @@ import numpy as np
 from dtsright.extras import LazyModule
 from dtsright.families.base import Family, Final, Fit, Refit
 from dtsright.families.coding import Response
+from dtsright.families.noise import calming_information
 from dtsright.families.working import WEAK_RIDGE, Terms
 from dtsright.messages import warn
-from dtsright.stats.algebra import bounded_exp, inverse
+from dtsright.stats.algebra import bounded_exp
 from dtsright.stats.metrics import Measure, explained
 from dtsright.stats.regression import Piece, Rows
 from dtsright.stats.sample import Sample, thinned_index
@@ -181,14 +182,10 @@ class Poisson(Family):
                 break
             fit = refit(family := type(self)(a), fit)
         final = Family.final_estimate(family, design, fit, refit, centred)
-        covariance = final.covariance
-        if len(design.groups) == 1:
-            bread = inverse(design.sum(partial(family._information, fit.coef))[0] + self.ridge * np.eye(len(fit.coef)))
-            covariance = covariance + bread @ design.sum(partial(family._unseen_variance, fit.coef, bread))[0] @ bread
-        variance = np.maximum(covariance.diagonal(), 1e-300)
+        variance = np.maximum(final.covariance.diagonal(), 1e-300)
         wald = np.where(variance > SEPARATED, np.inf, fit.coef**2 / variance)[fit.fixed :]
         shared = type(self)(max(family.overdispersion, LEAST_IN_SEARCH), LIMIT)
-        return replace(final, covariance=covariance, wald=wald, family=shared)
+        return replace(final, wald=wald, family=shared)
 
     def _likeliest(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
         """The overdispersion, and its likelihood ratio against none."""
@@ -202,8 +199,8 @@ class Poisson(Family):
         best = optimize.minimize_scalar(loss, bounds=ends, method="bounded", options={"xatol": SETTLED / 4})
         return math.exp(best.x), 2 * (loss(ends[0]) - best.fun)
 
-    def _information(self, coef: np.ndarray, piece: Piece) -> tuple:
-        return (piece.gram(np.arange(len(coef)), piece.weight * self.terms(piece.predict(coef), piece.y)[2]),)
+    def _meat(self, design: Rows, coef: np.ndarray, bread: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        return seen + design.sum(partial(self._unseen_variance, coef, bread))[0] if len(design.groups) == 1 else seen
 
     def _unseen_variance(self, coef: np.ndarray, bread: np.ndarray, piece: Piece) -> tuple:
         """The fit passes close to rows of high leverage, so their residuals miss that share of their variance."""
@@ -215,10 +212,7 @@ class Poisson(Family):
         return self.rescaled(self.scale_step(self.moments(prediction, y, weight, self.terms(prediction, y))))
 
     def information(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> float:
-        """The mean curvature; or the score's variance where that is more, which calms a sampler that swings."""
-        return float(
-            max(weight @ self.curvature(prediction, y), weight @ self.score(prediction, y) ** 2) / weight.sum()
-        )
+        return calming_information(self.curvature(prediction, y), self.score(prediction, y), weight)
 
     def prior_scales(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray) -> tuple[float, float]:
         information = self.information(prediction, y, weight)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.extras import is_a
-from dtsright.inputs.arrays.matrices import row_labels
+from dtsright.inputs.arrays.matrices import as_table, row_labels
 from dtsright.inputs.arrays.vectors import check_alignment, check_length
 from dtsright.inputs.tables.ids import as_label
 from dtsright.inputs.variants.names import listing
@@ -41,7 +41,7 @@ def as_frame(covariates: Any, table: LabelledMatrix) -> pd.DataFrame:
         covariates = dict(covariates.data_vars)
     elif is_a(covariates, "polars", "DataFrame"):
         levels = [name for name, dtype in covariates.schema.items() if str(dtype).startswith(("Categorical", "Enum"))]
-        covariates = {column.name: column.to_numpy() for column in covariates}
+        covariates = as_table(covariates)
     elif is_a(covariates, "dask.dataframe", "DataFrame"):
         covariates = covariates.compute()
     for part in covariates.values() if isinstance(covariates, dict) else [covariates]:

@@ -1,6 +1,7 @@
 """The table of coefficients, with intervals that say what they assume."""
 
 import html
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,18 @@ class Summary(pd.DataFrame):
 
     def _repr_html_(self) -> str:
         return f"{self.to_html(max_rows=60)}<p>{html.escape(self.attrs['note'])}</p>"
+
+
+def features_of(estimator: Any, most: int | None = None) -> pd.DataFrame:
+    """The features in an estimator's summary; or in their order, only the ``most`` with the largest coefficients."""
+    table = pd.DataFrame(estimator.summary()[: len(estimator.support_)])
+    return table.loc[table["coefficient"].abs().nlargest(most).index].sort_index() if most else table
+
+
+def clearest_first(features: pd.DataFrame) -> pd.DataFrame:
+    """Sorts rows of a summary by the coefficient's size, in standard errors where there are any."""
+    strength = (features["coefficient"] / features["std_error"].fillna(1)).abs()
+    return features.loc[strength.sort_values(ascending=False, kind="stable").index]
 
 
 def summarise(model: Model, level: float, intercept: bool) -> Summary:

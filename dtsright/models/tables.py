@@ -12,6 +12,7 @@ from dtsright.inputs.tables.ids import family_ids
 from dtsright.inputs.text.cells import FORMULA
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.model import Model
+from dtsright.models.summary import features_of
 
 MOST_LISTED_EFFECTS = 1000
 PLAIN_NUMBER = re.compile(r"[-+]\d+\.?\d*")
@@ -73,9 +74,7 @@ def _with_ids(source: LabelledMatrix, columns: dict[str, np.ndarray]) -> pd.Data
 
 def features_by_response(models: Mapping[Any, Any]) -> pd.DataFrame:
     """Every model's summary of its features, in one table. Of a model with an effect for each, only the largest."""
-    parts = []
-    for response, model in models.items():
-        table = pd.DataFrame(model.summary()[: len(model.support_)])
-        parts.append(table.loc[table["coefficient"].abs().nlargest(MOST_LISTED_EFFECTS).index].sort_index())
-        parts[-1].insert(0, "response", response)
+    parts = [features_of(model, MOST_LISTED_EFFECTS) for model in models.values()]
+    for response, part in zip(models, parts, strict=True):
+        part.insert(0, "response", response)
     return pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)

@@ -13,6 +13,7 @@ from dtsright.estimators.evaluation import accuracy_of
 from dtsright.models.accuracy import Accuracy
 from dtsright.models.overlap import MIN_OVERLAP
 from dtsright.models.score import Score
+from dtsright.models.summary import features_of
 from dtsright.models.tables import features_by_response
 from dtsright.plots.style import BLUE, GREY, ORANGE, named_rows, new_axes
 from dtsright.stats.survival import kaplan_meier
@@ -23,18 +24,10 @@ _MOST_NAMES, _MOST_RESPONSES = 25, 40
 
 def coefficients(model: SparseLinearModel, ax: OptionalAxes = None) -> Axes:
     """The largest coefficients, with their 95% intervals where there are any."""
-    table = pd.DataFrame(model.summary()[: len(model.support_)])
-    shown = table.loc[table["coefficient"].abs().nlargest(_MOST_NAMES).index].sort_values(
-        "coefficient", ascending=False
-    )
-    title = f"The {len(shown)} largest of {len(table):,} coefficients" if len(shown) < len(table) else "Coefficients"
-    ax = new_axes(
-        ax,
-        title + ", with 95% intervals" * bool(shown["lower"].notna().any()),
-        "Effect of one unit of the feature",
-        "",
-        len(shown),
-    )
+    shown, count = features_of(model, _MOST_NAMES).sort_values("coefficient", ascending=False), len(model.support_)
+    title = f"The {len(shown)} largest of {count:,} coefficients" if len(shown) < count else "Coefficients"
+    title += ", with 95% intervals" * bool(shown["lower"].notna().any())
+    ax = new_axes(ax, title, "Effect of one unit of the feature", "", len(shown))
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(range(len(shown)), shown["lower"], shown["upper"], color=BLUE)
     ax.plot(shown["coefficient"], range(len(shown)), "o", color=BLUE, markersize=4)

@@ -12,6 +12,7 @@ from dtsright.estimators.diagnostics import squared_correlations
 from dtsright.extras import is_a
 from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.models.summary import clearest_first, features_of
 from dtsright.plots.style import BLUE, GREY, ORANGE, new_axes
 
 MOST_VARIANTS, MOST_NEIGHBOURS, NAMED_VARIANTS = 2000, 600, 5
@@ -28,7 +29,7 @@ def genome(
     ``sets``, from ``credible_sets``, adds each set's members, at their share of its height. Variants without a
     position stand apart, on the right.
     """
-    table = pd.DataFrame(model.summary()[: len(model.support_)])
+    table = features_of(model)
     every = _placed_features(table if data is None else _labelled(data).features, "genome")
     table = table.reindex(columns=table.columns.union(["chromosome", "position"]))
     lengths = every[every["position"] > 0].groupby("chromosome", sort=False)["position"].max().astype(float) * 1.05
@@ -122,12 +123,8 @@ def locus(
 
 def strongest_placed(model: SparseLinearModel) -> list[str]:
     """The names of the selected variants that have a position, the clearest first."""
-    table = pd.DataFrame(model.summary()[: len(model.support_)])
-    if "position" not in table:
-        return []
-    table = table[table["position"].astype(float) > 0]
-    strength = (table["coefficient"] / table["std_error"].fillna(1)).abs()
-    return table["feature"][strength.sort_values(ascending=False, kind="stable").index].tolist()
+    table = clearest_first(features_of(model))
+    return table["feature"][table["position"].astype(float) > 0].tolist() if "position" in table else []
 
 
 def _labelled(data: Any) -> LabelledMatrix:

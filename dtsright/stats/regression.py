@@ -23,9 +23,6 @@ class Scaling:
         """A scaling that keeps the data's own units. By default a missing x stands at the centre."""
         return cls(centre, np.ones(len(centre)), centre if fill is None else fill)
 
-    def take(self, index: np.ndarray | slice) -> "Scaling":
-        return Scaling(self.centre[index], self.scale[index], self.fill[index])
-
 
 @dataclass(frozen=True)
 class Piece:

@@ -16,6 +16,9 @@ import dtsright
 from dtsright import TSRightRegressor
 from dtsright.fitting.polygenic.chain import Chain
 from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.matrix.remembered import DecodedChunks, remembered
+from dtsright.matrix.spans import cut_at
+from dtsright.matrix.views import Subset
 from dtsright.passes.context import running
 from dtsright.passes.counts import column_counts
 from dtsright.passes.engine import Engine, FitRecord
@@ -99,6 +102,20 @@ def test_a_command_decodes_each_variant_once(monkeypatch):
     flags = ["--min-maf", 0.05, "--pcs", 2, "--holdout", 0.2, "--credible-sets", "s.tsv"]
     command("fit", cohort.write("a.pgen"), "--response", "t.tsv", *flags)
     assert 600 <= len(decoded) < 1.1 * 600
+
+
+@needs("plink2")
+@pytest.mark.usefixtures("here", "large")
+def test_a_filters_chunks_give_way_to_the_fits_when_room_is_short():
+    cohort = small_cohort(600, 600, gaps=0)
+    matrix, chunks = as_labelled(dtsright.open_data(cohort.write("a.pgen")).X).matrix, DecodedChunks()
+    kept = np.arange(0, 600, 4)
+    for view, expected in (matrix, cohort.calls), (Subset(matrix, None, kept), cohort.calls[:, kept]):
+        reader = remembered(view, chunks, room=600 * 200 // 4)
+        for columns in cut_at(slice(0, view.shape[1]), view.edges[1]):
+            np.testing.assert_array_equal(reader.calls(slice(0, 600), columns).unpacked(), expected[:, columns])
+        assert sum(chunk.tile.stored.nbytes for chunk in chunks.kept.values()) <= 600 * 200 // 4
+    assert max(chunk.columns.max() for chunk in chunks.kept.values()) == kept[-1]
 
 
 @pytest.mark.usefixtures("here")

@@ -118,7 +118,7 @@ def test_a_saved_model_is_the_same_model(model, size, tmp_path):
     [
         ("damaged", lambda text: text[:-40]),
         ("damaged", lambda text: "[]"),
-        ("nests too deeply", lambda text: "[" * 200_000),
+        ("damaged.*recursion", lambda text: "[" * 200_000),
         ("no 'intercept'", lambda text: text.replace('"intercept"', '"i"')),
         ("out of range", lambda text: text.replace('"index": 2', '"index": 200')),
         ("not a number", lambda text: json.dumps(json.loads(text) | {"intercept": None})),

@@ -36,9 +36,7 @@ def as_labelled(X: Any, layer: str | None = None) -> LabelledMatrix:
     if is_a(X, "polars", "LazyFrame"):
         raise ValueError("X is a lazy polars frame. Pass X.collect(), or write it as Parquet for dtsright.open_data.")
     if is_a(X, "polars", "DataFrame"):
-        return replace(
-            as_labelled(pd.DataFrame({column.name: column.to_numpy() for column in X}, copy=False)), samples=None
-        )
+        return replace(as_labelled(pd.DataFrame(as_table(X), copy=False)), samples=None)
     if is_a(X, "pyarrow", "Table"):
         return as_labelled(X.to_pandas())
     return _unlabelled(X)
@@ -78,6 +76,14 @@ def row_labels(values: Any) -> pd.Index | None:
     axis = "samples" if "samples" in values.dims else values.dims[0]
     ids = (c.to_index() for name, c in values.coords.items() if c.dims == (axis,) and is_id_name(str(name)))
     return values.indexes[axis] if axis in values.indexes else next((index for index in ids if index.is_unique), None)
+
+
+def as_table(values: Any) -> Any:
+    """A polars frame as a dict of columns, and an xarray matrix as a DataFrame of samples. Anything else stays."""
+    if is_a(values, "xarray", "DataArray") and values.ndim == 2:
+        values = values.transpose("samples", ...) if "samples" in values.dims else values
+        return pd.DataFrame(values.values, row_labels(values), values.indexes.get(values.dims[1])).infer_objects()
+    return {column.name: column.to_numpy() for column in values} if is_a(values, "polars", "DataFrame") else values
 
 
 def _from_dask_frame(frame: Any) -> LabelledMatrix:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from dtsright.extras import is_a
 from dtsright.families.base import Family
+from dtsright.inputs.arrays.matrices import as_table
 from dtsright.inputs.arrays.vectors import as_numbers, as_vector, check_alignment, check_length
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.messages import warn
@@ -97,11 +98,7 @@ def warn_of_lopsided_gaps(time: np.ndarray, event: np.ndarray) -> None:
 def _columns(y: Any) -> dict[Any, Any]:
     if isinstance(y, np.ndarray):
         return {name: y[name] for name in y.dtype.names or ()}
-    if is_a(y, "xarray", "DataArray") and y.ndim == 2:
-        y = y.transpose("samples", ...) if "samples" in y.dims else y
-        return dict(zip(y[y.dims[1]].values.tolist(), y.values.T, strict=True))
-    if is_a(y, "polars", "DataFrame"):
-        return {column.name: column.to_numpy() for column in y}
+    y = as_table(y)
     return dict(y.items()) if isinstance(y, dict | pd.DataFrame) or is_a(y, "xarray", "Dataset") else {}
 
 
