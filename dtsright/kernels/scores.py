@@ -1,7 +1,7 @@
 """The ranking sweep's sums for one residual vector, in one pass over a tile. NumPy needs five."""
 
 from collections.abc import Callable
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
 import numba
@@ -13,7 +13,6 @@ from dtsright.matrix.values import as_one_run
 SUMS = 8  # z, z r, z r**2; z**2, z**2 r**2; and over missing values 1, r, r**2
 PIECE_ROWS = 4096  # float32 sums stay accurate over this many
 ROWS_AT_ONCE = 8
-COUNTING_ROWS = 1000  # in a shorter tile, too few rows share a residual
 
 
 def tile_sums(
@@ -27,88 +26,15 @@ def tile_sums(
     stride, width = tile.strides[not by_rows] // tile.itemsize, tile.shape[1]
     totals = np.zeros((SUMS, width))
     sums = np.zeros((SUMS, width + 24), real)  # padding keeps its rows off each other's cache sets
-    if by_rows and tile.dtype == np.int8 and (missing or 0) < 0 and len(tile) >= COUNTING_ROWS:
-        rows = _by_residual(used.tobytes(), residual.tobytes())
-        if _count_genotypes(
-            as_one_run(tile, by_rows), stride, width, rows, residual[rows], np.int8(missing or 0), sums
-        ):
-            return sums[:, :width]
     add_up = _kernel(real, by_rows, gaps, tile.dtype.kind == "f", tile.itemsize > 1)
     for top in range(0, len(tile), PIECE_ROWS):
         piece, own = tile[top : top + PIECE_ROWS], slice(top, top + PIECE_ROWS)
         sums[:] = 0
         rows = np.flatnonzero(used[own]) if by_rows else used[own].astype(real)
-        add_up(
-            as_one_run(piece, by_rows),
-            stride,
-            rows,
-            residual[own].astype(real),
-            shift.astype(real),
-            real(missing or 0),
-            sums,
-        )
+        given = residual[own].astype(real), shift.astype(real), real(missing or 0)
+        add_up(as_one_run(piece, by_rows), stride, rows, *given, sums)
         totals += sums[:, :width]
     return totals
-
-
-@lru_cache(maxsize=8)
-def _by_residual(used: bytes, residual: bytes) -> np.ndarray:
-    """The used rows, sorted. Every chunk across one band of rows asks the same."""
-    rows = np.flatnonzero(np.frombuffer(used, np.float32))
-    return rows[np.argsort(np.frombuffer(residual, np.float32)[rows], kind="stable")]
-
-
-@kernel
-def _count_genotypes(flat: Any, stride: int, width: int, rows: Any, r: Any, mark: Any, sums: Any) -> bool:
-    """Rows with equal residuals need only counts, which fit in bytes: 32 to an instruction, where floats are 8.
-
-    ``rows`` are in the order of their residuals ``r``. False if a value is not 0, 1, 2 or ``mark``.
-    """
-    counts = np.empty((4, width + 96), np.uint8)
-    zeros, ones, twos, marks = counts[0], counts[1], counts[2], counts[3]
-    s0, s1, s2, s3, s4, s5, s6, s7 = sums[0], sums[1], sums[2], sums[3], sums[4], sums[5], sums[6], sums[7]
-    first = 0
-    while first < len(rows):
-        last = first + 1
-        while last < min(len(rows), first + 255) and r[last] == r[first]:
-            last += 1
-        counts[:] = 0
-        for at in range(first, last - 3, 4):
-            a, b = flat[rows[at] * stride :], flat[rows[at + 1] * stride :]
-            c, d = flat[rows[at + 2] * stride :], flat[rows[at + 3] * stride :]
-            for j in range(width):
-                w, x, y, z = a[j], b[j], c[j], d[j]
-                zeros[j] += (w == 0) + (x == 0) + (y == 0) + (z == 0)
-                ones[j] += (w == 1) + (x == 1) + (y == 1) + (z == 1)
-                twos[j] += (w == 2) + (x == 2) + (y == 2) + (z == 2)
-                marks[j] += (w == mark) + (x == mark) + (y == mark) + (z == mark)
-        for at in range(last - (last - first) % 4, last):
-            a = flat[rows[at] * stride :]
-            for j in range(width):
-                w = a[j]
-                zeros[j] += w == 0
-                ones[j] += w == 1
-                twos[j] += w == 2
-                marks[j] += w == mark
-        strays = np.uint8(0)
-        for j in range(width):
-            strays |= np.uint8(zeros[j] + ones[j] + twos[j] + marks[j]) ^ np.uint8(last - first)
-        if strays:
-            return False
-        p, q = r[first], r[first] * r[first]
-        for j in range(width):
-            one, two, absent = np.float32(ones[j]), np.float32(twos[j]), np.float32(marks[j])
-            total, squares = one + np.float32(2) * two, one + np.float32(4) * two
-            s0[j] += total
-            s1[j] += total * p
-            s2[j] += total * q
-            s3[j] += squares
-            s4[j] += squares * q
-            s5[j] += absent
-            s6[j] += absent * p
-            s7[j] += absent * q
-        first = last
-    return True
 
 
 @numba.njit(fastmath=FAST)
@@ -159,15 +85,8 @@ def _kernel(real: Any, by_rows: bool, gaps: bool, floats: bool, shifted: bool) -
                     s5[j], s6[j], s7[j] = s[5:]
         for row in rows[whole:]:
             for j in range(len(shift)):
-                s = _add(
-                    (s0[j], s1[j], s2[j], s3[j], s4[j], s5[j], s6[j], s7[j]),
-                    flat[row * stride + j],
-                    one,
-                    r[row],
-                    shift[j],
-                    mark,
-                    kind,
-                )
+                s = (s0[j], s1[j], s2[j], s3[j], s4[j], s5[j], s6[j], s7[j])
+                s = _add(s, flat[row * stride + j], one, r[row], shift[j], mark, kind)
                 s0[j], s1[j], s2[j], s3[j], s4[j], s5[j], s6[j], s7[j] = s
 
     return kernel(along_rows if by_rows else down_columns)

@@ -52,14 +52,16 @@ class Matrix(ABC):
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         """A tile that lies within one chunk, in the stored type. Callers must not write to it."""
 
-    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
-        """Like ``read``, for sorted column indices."""
+    def take(self, rows: slice, columns: Index) -> np.ndarray:
+        """Like ``read``, but the columns may also be sorted indices."""
+        if isinstance(columns, slice):
+            return self.read(rows, columns)
         return self.read(rows, slice(columns[0], columns[-1] + 1)).take(columns - columns[0], axis=1)
 
     def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
         """Like ``read`` or ``take``, but packed, unless the tile holds something other than whole calls."""
         run = span_of(rows)
-        tile = self.read(run, columns) if isinstance(columns, slice) else self.take(run, columns)
+        tile = self.take(run, columns)
         codes = pack(tile, self.missing)
         return tile[relative(rows, run.start)] if codes is None else Calls(codes, relative(rows, run.start))
 

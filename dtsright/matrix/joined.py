@@ -28,7 +28,7 @@ class Reordered(View):
         return self.base.call_edges
 
     def read(self, rows: slice, columns: Index) -> np.ndarray:
-        return self._reordered(self.base.read if isinstance(columns, slice) else self.base.take, rows, columns)
+        return self._reordered(self.base.take, rows, columns)
 
     take = read
 
@@ -85,7 +85,7 @@ class Joined(Composite):
 
     def read(self, rows: slice, columns: Index) -> np.ndarray:
         part, own = self._holder(columns)
-        return self._converted(part, part.read(rows, own) if isinstance(own, slice) else part.take(rows, own))
+        return self._converted(part, part.take(rows, own))
 
     take = read
 

@@ -17,11 +17,10 @@ class DenseMatrix(Matrix):
         self.dtype = array.dtype
         self.edges = regular_edges(array.shape, array.shape)
 
-    def read(self, rows: slice, columns: slice) -> np.ndarray:
-        return self.array[rows, columns]
-
-    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+    def read(self, rows: slice, columns: slice | np.ndarray) -> np.ndarray:
         return self.array[rows][:, columns]
+
+    take = read
 
     @property
     def chunk_memory(self) -> int:

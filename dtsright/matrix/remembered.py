@@ -79,7 +79,7 @@ class _Remembered(View):
 
     def read(self, rows: slice, columns: Index) -> np.ndarray:
         if not isinstance(kept := self._part(rows, columns, None), Calls):
-            return self.base.read(rows, columns) if isinstance(columns, slice) else self.base.take(rows, columns)
+            return self.base.take(rows, columns)
         return kept.unpacked() if self.dtype == np.int8 else as_float(kept.unpacked(), MISSING_CALL, self.dtype)
 
     take = read

@@ -47,7 +47,7 @@ class FileMatrix(Matrix):
         self.version = status.st_mtime_ns, status.st_size
         self._inode = {platform.node(): status.st_ino}  # another host may number its files differently
 
-    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+    def take(self, rows: slice, columns: Index) -> np.ndarray:
         return self.read(rows, columns)  # type: ignore[arg-type]
 
     def _in_cache(

@@ -161,14 +161,11 @@ class Subset(View):
     def _in_base(self, rows: slice, columns: slice) -> tuple[slice, slice]:
         return _span(self.rows, rows), _span(self.columns, columns)
 
-    def read(self, rows: slice, columns: slice) -> np.ndarray:
-        if self.columns is not None:
-            return self.take(rows, np.arange(columns.start, columns.stop))
-        return self._kept_rows(self.base.read(_span(self.rows, rows), columns), rows)
-
-    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+    def read(self, rows: slice, columns: Index) -> np.ndarray:
         stored = columns if self.columns is None else self.columns[columns]
         return self._kept_rows(self.base.take(_span(self.rows, rows), stored), rows)
+
+    take = read
 
     def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
         return self.base.calls(*self._stored(rows, columns))
@@ -231,11 +228,10 @@ class Unpacked(View):
         self.dtype = np.dtype(np.float64) if packing.offset else np.result_type(base.dtype, np.float32)
         self.missing = None
 
-    def read(self, rows: slice, columns: slice) -> np.ndarray:
-        return self.packing.unpack(self.base.read(rows, columns), self.dtype)
-
-    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+    def read(self, rows: slice, columns: Index) -> np.ndarray:
         return self.packing.unpack(self.base.take(rows, columns), self.dtype)
+
+    take = read
 
     @property
     def chunk_memory(self) -> int:
@@ -249,8 +245,7 @@ class Heterozygous(View):
         super().__init__(base)
         self.dtype, self.missing, self.by_column = np.dtype(np.float32), None, base.by_column
 
-    def read(self, rows: slice, columns: slice) -> np.ndarray:
-        return self.take(rows, np.arange(columns.start, columns.stop))
-
-    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
+    def read(self, rows: slice, columns: Index) -> np.ndarray:
         return 1 - np.abs(as_float(self.base.take(rows, columns), self.base.missing, self.dtype) - 1)
+
+    take = read

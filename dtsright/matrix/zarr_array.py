@@ -16,7 +16,7 @@ from zarr.storage import LocalStore, MemoryStore
 
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.gaps import check_gaps, damaged, warn_of_gaps
-from dtsright.matrix.spans import chunk_index, cut_at, regular_edges, shifted
+from dtsright.matrix.spans import chunk_index, cut_at, regular_edges, relative, shifted, span_of
 from dtsright.matrix.stored_file import file_stamp, invisible, require_visible
 from dtsright.matrix.values import Packing, require_numbers
 from dtsright.matrix.views import Unpacked
@@ -178,12 +178,11 @@ class MappedMatrix(ZarrMatrix):
         self.stored, self.column_major, self.checksummed = stored, column_major, checksummed
         self.cells = array.chunks[0] * array.chunks[1]  # edge chunks are stored at full size too
 
-    def read(self, rows: slice, columns: slice) -> np.ndarray:
-        return self._view(rows, columns).astype(self.dtype, copy=False)
+    def read(self, rows: slice, columns: slice | np.ndarray) -> np.ndarray:
+        span = span_of(columns)
+        return self._view(rows, span)[:, relative(columns, span.start)].astype(self.dtype, copy=False)
 
-    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
-        view = self._view(rows, slice(columns[0], columns[-1] + 1))
-        return view[:, columns - columns[0]].astype(self.dtype, copy=False)
+    take = read
 
     def verify(self, rows: slice, columns: slice) -> None:
         key = self._key(rows.start, columns.start)

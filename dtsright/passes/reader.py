@@ -54,21 +54,21 @@ class Reader:
         """The runs of columns in which to ask for ``calls`` or ``compact``."""
         return cut_at(slab, self.matrix.call_edges if self.matrix.is_large else self.matrix.edges[1])
 
-    def read(self, rows: slice, columns: slice) -> np.ndarray:
+    def read(self, rows: slice, columns: Index) -> np.ndarray:
         self._touch(rows, columns)
-        return self.matrix.read(rows, columns)
+        return self.matrix.take(rows, columns)
 
     def calls(self, rows: slice, columns: Index, always: bool = False) -> Calls | np.ndarray:
         """Packed, if the matrix holds genotypes and, unless ``always``, is large enough for the kernels."""
+        if not (self.matrix.packs and (always or self.matrix.is_large)):
+            return self.read(rows, columns)
         self._touch(rows, columns)
-        if self.matrix.packs and (always or self.matrix.is_large):
-            return self.matrix.calls(rows, columns)
-        return self.matrix.read(rows, columns) if isinstance(columns, slice) else self.matrix.take(rows, columns)
+        return self.matrix.calls(rows, columns)
 
     def compact(self, rows: slice, columns: Index) -> Genotypes | np.ndarray:
         """Like ``calls``, but dosages too come in little room, and rounded."""
         if not (self.matrix.packs and self.matrix.is_large):
-            return self.calls(rows, columns)
+            return self.read(rows, columns)
         self._touch(rows, columns)
         return self.matrix.compact(rows, columns)
 
@@ -76,10 +76,6 @@ class Reader:
         """Runs of sorted ``columns`` that share a chunk or, if they are to stay ``packed``, one use of ``calls``."""
         edges = self.matrix.call_edges if packed else self.matrix.edges[1]
         return cut_at(slice(0, len(columns)), np.unique(np.searchsorted(columns, edges)))
-
-    def take(self, rows: slice, columns: np.ndarray) -> np.ndarray:
-        self._touch(rows, columns)
-        return self.matrix.take(rows, columns)
 
     def _touch(self, rows: slice, wanted: Index) -> None:
         columns = span_of(wanted)
@@ -132,7 +128,7 @@ def read_columns(band: slice, columns: np.ndarray, reader: Reader) -> np.ndarray
     groups = reader.groups(columns)
     for rows in matrix.row_tiles(band, reader.tile_bytes):
         for group in groups:
-            result[group, shifted(rows, band.start)] = reader.take(rows, columns[group]).T
+            result[group, shifted(rows, band.start)] = reader.read(rows, columns[group]).T
     return _finite(result, band, columns)
 
 

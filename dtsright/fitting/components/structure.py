@@ -152,7 +152,7 @@ def _calls(rows: np.ndarray, columns: np.ndarray, reader: Reader) -> np.ndarray:
                 continue
             width = max(reader.tile_bytes // (8 * (band.stop - band.start)), 1)
             for part in cut_every(group, width) if matrix.divisible else [group]:
-                if are_genotypes(values := as_float(reader.take(band, columns[part])[own].T, matrix.missing)).all():
+                if are_genotypes(values := as_float(reader.read(band, columns[part])[own].T, matrix.missing)).all():
                     result[part, run] = np.where(np.isnan(values), MISSING_CALL, values.round())
     return result
 

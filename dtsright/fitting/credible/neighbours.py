@@ -122,7 +122,7 @@ def _products(
                     for locus, at in near.items()
                 ]
             else:
-                tile = DenseColumns(reader.take(rows, columns[group]).T, matrix.missing)
+                tile = DenseColumns(reader.read(rows, columns[group]).T, matrix.missing)
                 weights = Vectors(np.vstack([shared.vectors[:, rows], *(vectors(locus, rows) for locus in near)]))
                 found = np.array(
                     [tile.products(weights, zeros := Scaling.about(np.zeros(tile.width))), tile.gap_products(weights)]

@@ -21,7 +21,7 @@ INFLATED, INFLATION = "swollen", "swelling"  # as checkpoints name them
 FACTS = "facts"  # (masks, 3, columns): the mean and variance, which hold for genotypes only, and 1 - R²
 DISPLACED = 2  # standard deviations between two means of a column
 HEAD_ROWS = 8  # in each of three runs; their range is about three standard deviations
-LEVELS_PER_RMS = 10  # a byte then holds a robust loss's residuals, and rows with equal ones are many
+LEVELS_PER_RMS = 10  # a byte then holds a robust loss's residuals
 
 
 def whole_numbers(residual: np.ndarray) -> tuple[np.ndarray, float]:
