@@ -13,8 +13,7 @@ from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.estimators.base import PreparedFit, SparseLinearModel
 from dtsright.estimators.response_warnings import ResponseWarnings
 from dtsright.estimators.training import components_for, structure_of, with_components
-from dtsright.fitting.many import ResponseFit, run_many
-from dtsright.fitting.memory import group_size
+from dtsright.fitting.many import ResponseFit, group_size, run_many
 from dtsright.inputs.arrays.matrices import as_labelled, as_table
 from dtsright.inputs.arrays.vectors import check_alignment, check_length
 from dtsright.inputs.variants.names import namesakes

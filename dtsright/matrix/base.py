@@ -15,6 +15,7 @@ from dtsright.matrix.spans import chunk_index, cut_at, cut_every, relative, shif
 CHUNK_BYTES = 8 * 2**20  # where we choose the chunks
 TILE_BYTES = 16 * 2**20
 LARGE_CELLS = 2**25
+EVERY_ALLELE = -1  # the reference too, so that a call counts its ploidy
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,8 @@ class Matrix(ABC):
     holds_gil = False  # whether threads must take turns to read it
     read_cost = 1.0  # how many times its size is read, to compute all of it
     passes_spent = 0.0  # in making it
-    allele: int | None = None  # the one alternate allele that it counts, if not all
-    ploidy: int | None = None  # the most copies in a call, if ``copies`` tells each call's
+    allele: int | None = None  # that it counts, if not all the alternate ones
+    ploidy: int | None = None  # the most copies in a call, if it can count EVERY_ALLELE
 
     @abstractmethod
     def read(self, rows: slice, columns: slice) -> np.ndarray:
@@ -58,26 +59,21 @@ class Matrix(ABC):
             return self.read(rows, columns)
         return self.read(rows, slice(columns[0], columns[-1] + 1)).take(columns - columns[0], axis=1)
 
-    def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
-        """Like ``read`` or ``take``, but packed, unless the tile holds something other than whole calls."""
+    def calls(self, rows: Index, columns: Index, rough: bool = False) -> Genotypes | np.ndarray:
+        """Like ``take``, but packed, unless the tile holds something other than whole calls.
+
+        For sums that may be ``rough``, a format of dosages rounds them to a byte.
+        """
         run = span_of(rows)
         tile = self.take(run, columns)
         codes = pack(tile, self.missing)
         return tile[relative(rows, run.start)] if codes is None else Calls(codes, relative(rows, run.start))
 
-    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
-        """Like ``calls``, for sums that may be rough: a format of dosages rounds them to a byte."""
-        return self.calls(rows, columns)
-
-    def copies(self, rows: slice, columns: slice) -> np.ndarray:
-        """Like ``read``, for how many alleles each call has. Only a matrix with a ``ploidy`` knows."""
-        raise NotImplementedError
-
     def counting(self, allele: int) -> "Matrix | None":
-        """The same, but counting only each variant's alternate allele of this number. None unless it can."""
+        """The same, but counting only the alternate allele of this number, or EVERY_ALLELE. None unless it can."""
         counting = copy.copy(self)
         counting.allele = allele
-        return counting if self.tells_alleles else None
+        return counting if (self.ploidy if allele == EVERY_ALLELE else self.tells_alleles) else None
 
     @property
     def tells_alleles(self) -> bool:
@@ -130,7 +126,7 @@ class Matrix(ABC):
 
     @property
     def call_edges(self) -> np.ndarray:
-        """Between the columns that one use of ``calls`` or ``compact`` may span, if the matrix is large."""
+        """Between the columns that one use of ``calls`` may span, if the matrix is large."""
         return self.edges[1]
 
     @property

@@ -1,13 +1,13 @@
 """Several files as one matrix."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.packed import Calls, Genotypes, Index
+from dtsright.matrix.packed import Genotypes, Index
 from dtsright.matrix.spans import chunk_index, cut_at, relative, span_of
 from dtsright.matrix.values import as_float
 from dtsright.matrix.views import Composite, View
@@ -28,18 +28,14 @@ class Reordered(View):
         return self.base.call_edges
 
     def read(self, rows: slice, columns: Index) -> np.ndarray:
-        return self._reordered(self.base.take, rows, columns)
+        tiles = [self.base.take(run, columns).T for run in self.runs]
+        return np.concatenate(tiles, axis=1).take(self.order[rows], axis=1).T
 
     take = read
 
-    def copies(self, rows: slice, columns: slice) -> np.ndarray:
-        return self._reordered(self.base.copies, rows, columns)
-
-    def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
-        return self.base.calls(self.order[rows], columns) if len(self.runs) == 1 else super().calls(rows, columns)
-
-    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
-        return self.base.compact(self.order[rows], columns) if len(self.runs) == 1 else self.calls(rows, columns)
+    def calls(self, rows: Index, columns: Index, rough: bool = False) -> Genotypes | np.ndarray:
+        whole = len(self.runs) == 1
+        return self.base.calls(self.order[rows], columns, rough) if whole else super().calls(rows, columns)
 
     def verify(self, rows: slice, columns: slice) -> None:
         for run in self.runs:
@@ -51,9 +47,6 @@ class Reordered(View):
     @property
     def chunk_memory(self) -> int:
         return self.base.chunk_memory * (len(self.runs) + 1)
-
-    def _reordered(self, read: Callable[..., np.ndarray], rows: slice, columns: Index) -> np.ndarray:
-        return np.concatenate([read(run, columns).T for run in self.runs], axis=1).take(self.order[rows], axis=1).T
 
 
 class Joined(Composite):
@@ -89,19 +82,10 @@ class Joined(Composite):
 
     take = read
 
-    def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
+    def calls(self, rows: Index, columns: Index, rough: bool = False) -> Genotypes | np.ndarray:
         part, own = self._holder(columns)
-        tile = part.calls(rows, own)
-        return tile if isinstance(tile, Calls) else self._converted(part, tile)
-
-    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
-        part, own = self._holder(columns)
-        tile = part.compact(rows, own)
+        tile = part.calls(rows, own, rough)
         return self._converted(part, tile) if isinstance(tile, np.ndarray) else tile
-
-    def copies(self, rows: slice, columns: slice) -> np.ndarray:
-        part, own = self._holder(columns)
-        return part.copies(rows, own)
 
     def verify(self, rows: slice, columns: slice) -> None:
         part, own = self._holder(columns)

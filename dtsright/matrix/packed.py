@@ -112,10 +112,11 @@ def _as_dosages(calls: Calls) -> Dosages:
     return cast(Dosages, _rounded(values, calls.places, MISSING_CALL))
 
 
-def compacted(values: np.ndarray, rows: Index, missing: int | None = None) -> Genotypes | None:
-    """Some rows of a (variants, samples) array, as calls if they are; as dosages if they lie from 0 to 2."""
-    codes = pack(values.T, missing)
-    return _rounded(values, rows, missing) if codes is None else Calls(codes, rows)
+def compacted(values: np.ndarray, rows: Index, missing: int | None = None, rough: bool = True) -> Genotypes | None:
+    """Some rows of a (variants, samples) array, as calls if they are; or if ``rough``, as dosages from 0 to 2."""
+    if (codes := pack(values.T, missing)) is not None:
+        return Calls(codes, rows)
+    return _rounded(values, rows, missing) if rough else None
 
 
 def _rounded(values: np.ndarray, rows: Index, missing: int | None) -> Dosages | None:

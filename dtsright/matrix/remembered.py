@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,26 +53,23 @@ class _Remembered(View):
         self._token = object()  # stands for it in its chunks, where it would make a cycle
         self._plain: set[Hashable] = set()  # chunks that a way of reading gave only as plain numbers
 
-    def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
-        kept = self._part(rows, columns, self.base.calls)
-        return kept if isinstance(kept, Calls) else self.base.calls(rows, columns)
+    def calls(self, rows: Index, columns: Index, rough: bool = False) -> Genotypes | np.ndarray:
+        kept = self._part(rows, columns, rough)
+        return kept if kept and (rough or isinstance(kept, Calls)) else self.base.calls(rows, columns, rough)
 
-    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
-        return self._part(rows, columns, self.base.compact) or self.base.compact(rows, columns)
-
-    def _part(self, rows: Index, columns: Index, read: Any) -> Genotypes | None:
-        """Takes from a chunk that is kept, or that ``read`` gives in a form to keep. A few columns do not repay one."""
+    def _part(self, rows: Index, columns: Index, rough: bool | None) -> Genotypes | None:
+        """Takes from a kept chunk. Unless ``rough`` is None it may decode one, but not for a few of its columns."""
         down, across = map(_chunk_around, self.edges, (rows, columns))
         wanted = self._columns[columns]
         key = self._source, down.start, chunk_index(self._source[0].edges[1], wanted[0])
         if not ((chunk := self.chunks.kept.get(key)) and np.isin(wanted, chunk.columns, kind="table").all()):
             size = (down.stop - down.start) * (across.stop - across.start) // 4
-            if not read or (key, read) in self._plain or not isinstance(columns, slice):
+            if rough is None or (key, rough) in self._plain or not isinstance(columns, slice):
                 return None
             if not self.chunks.make_room(size, self.room, self._token):
                 return None
-            if isinstance(tile := read(down, across), np.ndarray):
-                self._plain.add((key, read))
+            if isinstance(tile := self.base.calls(down, across, rough), np.ndarray):
+                self._plain.add((key, rough))
                 return None
             self.chunks.keep(key, chunk := _Chunk(tile, self._columns[across], self._token))
         return chunk.tile.take(as_run(np.searchsorted(chunk.columns, wanted))).of_rows(relative(rows, down.start))
@@ -83,9 +80,6 @@ class _Remembered(View):
         return kept.unpacked() if self.dtype == np.int8 else as_float(kept.unpacked(), MISSING_CALL, self.dtype)
 
     take = read
-
-    def copies(self, rows: slice, columns: slice) -> np.ndarray:
-        return self.base.copies(rows, columns)
 
 
 def _chunk_around(edges: np.ndarray, index: Index) -> slice:

@@ -10,7 +10,7 @@ import numpy as np
 from dtsright.files import StrPath
 from dtsright.matrix.base import CHUNK_BYTES, Matrix
 from dtsright.matrix.packed import Genotypes, Index, compacted, side_by_side
-from dtsright.matrix.spans import cut_every, regular_edges
+from dtsright.matrix.spans import cut_every, regular_edges, relative, span_of
 
 CACHED_CELLS = 2**19
 
@@ -51,13 +51,13 @@ class FileMatrix(Matrix):
         return self.read(rows, columns)  # type: ignore[arg-type]
 
     def _in_cache(
-        self, decode: Callable[[np.ndarray], np.ndarray], rows: Index, columns: Index, missing: int | None
+        self, decode: Callable[[np.ndarray], np.ndarray], rows: Index, columns: Index, missing: int | None, rough: bool
     ) -> Genotypes | np.ndarray:
-        """``compact``, from a few variants at a time, so that their floats never leave the processor's cache."""
+        """``calls``, from a few variants at a time, so that their floats never leave the processor's cache."""
         variants, parts = np.r_[columns], []
         for run in cut_every(slice(0, len(variants)), max(CACHED_CELLS // self.shape[0], 1)):
-            if (part := compacted(decode(variants[run]).T, rows, missing)) is None:
-                return self.calls(rows, columns)
+            if (part := compacted(decode(variants[run]).T, rows, missing, rough)) is None:
+                return self.take(span_of(rows), columns)[relative(rows, span_of(rows).start)]
             parts.append(part)
         return side_by_side(parts)
 

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from dtsright.matrix.base import Matrix
-from dtsright.matrix.packed import Calls, Genotypes, Index
+from dtsright.matrix.packed import Genotypes, Index
 from dtsright.matrix.values import Packing, as_float
 
 
@@ -97,9 +97,6 @@ class Transposed(View):
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         return self.base.read(columns, rows).T
 
-    def copies(self, rows: slice, columns: slice) -> np.ndarray:
-        return self.base.copies(columns, rows).T
-
 
 @dataclass(frozen=True)
 class _Share:
@@ -167,19 +164,9 @@ class Subset(View):
 
     take = read
 
-    def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
-        return self.base.calls(*self._stored(rows, columns))
-
-    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
-        return self.base.compact(*self._stored(rows, columns))
-
-    def _stored(self, rows: Index, columns: Index) -> tuple[Index, Index]:
+    def calls(self, rows: Index, columns: Index, rough: bool = False) -> Genotypes | np.ndarray:
         down = rows if self.rows is None else self.rows[rows]
-        return down, columns if self.columns is None else self.columns[columns]
-
-    def copies(self, rows: slice, columns: slice) -> np.ndarray:
-        tile = self._kept_rows(self.base.copies(*self._in_base(rows, columns)), rows)
-        return tile if self.columns is None else tile[:, self.columns[columns] - self.columns[columns.start]]
+        return self.base.calls(down, columns if self.columns is None else self.columns[columns], rough)
 
     def identity(self) -> str:
         kept = b"/".join(b"" if index is None else index.tobytes() for index in (self.rows, self.columns))

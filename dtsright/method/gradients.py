@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import groupby
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -91,7 +91,7 @@ class BlockGradients(Sweep):
 
     def add(self, state: _State, reader: Reader, rows: slice) -> None:
         own, matrix = shifted(rows, self.rows.start), reader.matrix
-        tiles: Iterable[tuple[slice, np.ndarray | Calls]]
+        tiles: Iterable[tuple[slice, Any]]
         if self.values is None:
             whole = reader.read(rows, slice(0, matrix.shape[1]))
             values, tiles = whole[:, self.active].T, [(state.slab, whole[:, state.slab])]
@@ -100,16 +100,12 @@ class BlockGradients(Sweep):
         batches = cache(
             lambda longest: list(self._batches(self.block[own], values, self.y[own], matrix.chunk_shape[1], longest))
         )
-        for columns, tile in tiles:
+        for columns, tile in cast(Iterable[tuple[slice, np.ndarray | Calls]], tiles):
             for runs, members in batches(LONGEST_PACKED_RUN if isinstance(tile, Calls) else LONGEST_RUN):
                 products = runs.products(tile, matrix)
                 if not np.isfinite(products).all():
-                    numbers = (
-                        as_float(tile.unpacked(), MISSING_CALL)
-                        if isinstance(tile, Calls)
-                        else as_float(tile, matrix.missing)
-                    )
-                    _require_finite(numbers, runs.rows, rows.start, columns.start)
+                    stored = (tile.unpacked(), MISSING_CALL) if isinstance(tile, Calls) else (tile, matrix.missing)
+                    _require_finite(as_float(*stored), runs.rows, rows.start, columns.start)
                 for sums, (block, by_iterate, count) in zip(products, members, strict=True):
                     self._add_sums(state, (block, columns.start), _Sums(sums, by_iterate, count))
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Context:
     memory_budget: Size = None
     checkpoint: StrPath | None = None
     decoded: DecodedChunks = field(default_factory=DecodedChunks)
-    counts: dict[Any, np.ndarray] = field(default_factory=dict)  # of columns; see passes/counts.py
+    counts: WeakKeyDictionary[Any, dict[str, np.ndarray]] = field(default_factory=WeakKeyDictionary)  # see counts.py
     shares: list[float] = field(default_factory=list)  # of X, that each of the fits' passes has read
     places: set[str] = field(default_factory=set)  # that have been announced
     steps: list[str] = field(default_factory=list)  # by which the data were joined and filtered

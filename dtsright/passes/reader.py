@@ -35,14 +35,14 @@ class Reader:
         """A band of the sorted ``columns``, in parts: rows, positions in ``columns``, and their exact values."""
         index = np.r_[columns]
         for rows in self.matrix.row_tiles(band, self.tile_bytes):
-            pending: list[Calls] = []
+            pending: list[Genotypes] = []
             first = 0
             for group in self.groups(index, self.matrix.is_large):
                 tile = self.calls(rows, shifted(group, -columns.start) if isinstance(columns, slice) else index[group])
                 if pending and not (isinstance(tile, Calls) and group.stop - first <= VARIANTS_AT_ONCE):
                     yield rows, slice(first, group.start), PackedColumns(pending)
                     pending, first = [], group.start
-                if isinstance(tile, Calls):
+                if not isinstance(tile, np.ndarray):
                     pending.append(tile)
                 else:
                     yield rows, group, DenseColumns(_finite(tile.T, rows, index[group]), self.matrix.missing)
@@ -51,26 +51,19 @@ class Reader:
                 yield rows, slice(first, len(index)), PackedColumns(pending)
 
     def spans(self, slab: slice) -> list[slice]:
-        """The runs of columns in which to ask for ``calls`` or ``compact``."""
+        """The runs of columns in which to ask for ``calls``."""
         return cut_at(slab, self.matrix.call_edges if self.matrix.is_large else self.matrix.edges[1])
 
     def read(self, rows: slice, columns: Index) -> np.ndarray:
         self._touch(rows, columns)
         return self.matrix.take(rows, columns)
 
-    def calls(self, rows: slice, columns: Index, always: bool = False) -> Calls | np.ndarray:
-        """Packed, if the matrix holds genotypes and, unless ``always``, is large enough for the kernels."""
+    def calls(self, rows: slice, columns: Index, rough: bool = False, always: bool = False) -> Genotypes | np.ndarray:
+        """``Matrix.calls``, if the matrix holds genotypes and, unless ``always``, is large enough for the kernels."""
         if not (self.matrix.packs and (always or self.matrix.is_large)):
             return self.read(rows, columns)
         self._touch(rows, columns)
-        return self.matrix.calls(rows, columns)
-
-    def compact(self, rows: slice, columns: Index) -> Genotypes | np.ndarray:
-        """Like ``calls``, but dosages too come in little room, and rounded."""
-        if not (self.matrix.packs and self.matrix.is_large):
-            return self.read(rows, columns)
-        self._touch(rows, columns)
-        return self.matrix.compact(rows, columns)
+        return self.matrix.calls(rows, columns, rough)
 
     def groups(self, columns: np.ndarray, packed: bool = False) -> list[slice]:
         """Runs of sorted ``columns`` that share a chunk or, if they are to stay ``packed``, one use of ``calls``."""

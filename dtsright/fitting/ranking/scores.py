@@ -122,7 +122,7 @@ class Scores(Sweep):
         state.totals += weights.sum(axis=1, dtype=np.float64)
         of_genotypes = None
         for columns in reader.spans(state.slab):
-            place, tile = shifted(columns, state.slab.start), reader.compact(rows, columns)
+            place, tile = shifted(columns, state.slab.start), reader.calls(rows, columns, rough=True)
             first, second, absent = state.first[:, place], state.second[:, place], state.absent[:, place]
             for mask, each in self._pending.items():
                 each.add(state.collinear[mask][:, place], tile, rows, matrix.missing)

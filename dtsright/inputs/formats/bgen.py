@@ -19,9 +19,8 @@ from dtsright.inputs.text.cells import parse_column
 from dtsright.inputs.text.layout import checked_rows, read_rows
 from dtsright.inputs.variants.names import listing, variants
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.matrix.packed import Calls, Genotypes, Index, pack
-from dtsright.matrix.spans import cut_every
-from dtsright.matrix.stored_file import CACHED_CELLS, FileMatrix
+from dtsright.matrix.packed import Genotypes, Index
+from dtsright.matrix.stored_file import FileMatrix
 from dtsright.messages import logger
 
 _lock = threading.RLock()  # a reader has one position in its file
@@ -35,18 +34,9 @@ class BgenMatrix(FileMatrix):
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         return self._each(columns)[rows]
 
-    def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
-        variants, parts = np.r_[columns], []
+    def calls(self, rows: Index, columns: Index, rough: bool = False) -> Genotypes | np.ndarray:
         with _lock:
-            for run in cut_every(slice(0, len(variants)), max(CACHED_CELLS // self.shape[0], 1)):
-                if (codes := pack(self._each(variants[run]), None)) is None:
-                    return self._each(columns)[rows]
-                parts.append(codes)
-        return Calls(np.concatenate(parts), rows)
-
-    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
-        with _lock:
-            return self._in_cache(self._each, rows, columns, None)
+            return self._in_cache(self._each, rows, columns, None, rough)
 
     def _each(self, columns: Index) -> np.ndarray:
         variants = np.r_[columns].tolist()

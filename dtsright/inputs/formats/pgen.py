@@ -40,13 +40,10 @@ class PgenMatrix(FileMatrix):
             return np.where(tile < 0, np.float32(np.nan), tile)
         return np.where(tile < 0, np.int8(MISSING_CALL), tile)
 
-    def calls(self, rows: Index, columns: Index) -> Calls | np.ndarray:
-        if self.missing is None:
-            return super().calls(rows, columns)
-        return Calls(cast(np.ndarray, pack(self._decoded(columns), PGEN_MISSING)), rows)
-
-    def compact(self, rows: Index, columns: Index) -> Genotypes | np.ndarray:
-        return self.calls(rows, columns) if self.missing else self._in_cache(self._decoded, rows, columns, PGEN_MISSING)
+    def calls(self, rows: Index, columns: Index, rough: bool = False) -> Genotypes | np.ndarray:
+        if self.missing:
+            return Calls(cast(np.ndarray, pack(self._decoded(columns), PGEN_MISSING)), rows)
+        return self._in_cache(self._decoded, rows, columns, PGEN_MISSING, rough)
 
     @property
     def tells_alleles(self) -> bool:

@@ -25,7 +25,7 @@ class BedMatrix(FileMatrix):
         """Packed, four chunks take the room of one."""
         return np.append(self.edges[1][:-1:4], self.edges[1][-1])
 
-    def calls(self, rows: Index, columns: Index) -> Calls:
+    def calls(self, rows: Index, columns: Index, rough: bool = False) -> Calls:
         variants = np.arange(columns.start, columns.stop) if isinstance(columns, slice) else columns
         codes = np.empty((len(variants), -(-self.shape[0] // 4)), np.uint8)
         with self.reading(), open(self.path, "rb") as file:

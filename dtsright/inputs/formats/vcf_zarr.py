@@ -1,13 +1,12 @@
 """VCF Zarr, as bio2zarr writes it, read in place. Genotypes count the alleles other than the reference."""
 
-from functools import reduce
-
 import numpy as np
 import zarr
 
 from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.variants.names import variants
+from dtsright.matrix.base import EVERY_ALLELE
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import MISSING_CALL
 from dtsright.matrix.views import Transposed
@@ -31,9 +30,6 @@ class AlleleCounts(ZarrMatrix):
         super().__init__(array)
         self.dtype, self.ploidy = np.dtype(np.int8), array.shape[2]
 
-    def copies(self, rows: slice, columns: slice) -> np.ndarray:
-        return reduce(np.add, np.moveaxis((self._stored(rows, columns) != PADDING).view(np.int8), 2, 0))
-
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         calls = self._stored(rows, columns)
         alleles = list(np.moveaxis(calls, 2, 0))  # NumPy reduces a short last axis very slowly
@@ -42,7 +38,8 @@ class AlleleCounts(ZarrMatrix):
             alleles = [pairs.astype(np.int8), (pairs >> 8).astype(np.int8)]
         counts, unknown = np.zeros(calls.shape[:2], np.int8), alleles[0] == PADDING
         for index in alleles:
-            counts += (index > 0 if self.allele is None else index == self.allele).view(np.int8)
+            counted = index > 0 if self.allele is None else index == self.allele
+            counts += (index != PADDING if self.allele == EVERY_ALLELE else counted).view(np.int8)
             unknown |= index == MISSING
         counts *= (~unknown).view(np.int8)
         counts += unknown.view(np.int8) * np.int8(MISSING_CALL)
@@ -60,14 +57,14 @@ class Dosages(ZarrMatrix):
     def tells_alleles(self) -> bool:
         return self.array.path.endswith(("call_DS", PROBABILITIES)) and self.array.ndim >= 3
 
-    def copies(self, rows: slice, columns: slice) -> np.ndarray:
-        assert self.genotypes
-        return self.genotypes.copies(rows, columns)
-
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         values = np.atleast_3d(self._stored(rows, columns))
         known = values >= 0
-        return np.where(known[:, :, 0], self._dosages(np.where(known, values, 0), known), np.float32(np.nan))
+        if self.allele == EVERY_ALLELE and self.genotypes:
+            found = (self.genotypes._stored(rows, columns) != PADDING).sum(axis=2, dtype=np.float32)
+        else:
+            found = self._dosages(np.where(known, values, 0), known)
+        return np.where(known[:, :, 0], found, np.float32(np.nan))
 
     def _dosages(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         return values[:, :, slice(None) if self.allele is None else [self.allele - 1]].sum(axis=2, dtype=np.float32)

@@ -5,10 +5,10 @@ import pandas as pd
 
 from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.variants.chromosomes import plain_chromosomes
-from dtsright.matrix.base import Matrix
+from dtsright.matrix.base import EVERY_ALLELE, Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import part_of
-from dtsright.passes.counts import column_counts, copies_per_call
+from dtsright.passes.counts import column_counts
 from dtsright.passes.engine import Engine
 from dtsright.passes.reader import Arrays
 
@@ -42,11 +42,13 @@ def mean_copies(source: LabelledMatrix, columns: np.ndarray) -> np.ndarray:
     matrix, features, copies = source.matrix, source.features, np.full(len(columns), 2.0)
     if features is not None and "copies" in features:  # a store made from a VCF
         return features["copies"].to_numpy(float)[columns]
-    if features is None or "chromosome" not in features or matrix.ploidy is None or not len(columns):
+    ploidies = matrix.counting(EVERY_ALLELE)
+    if features is None or "chromosome" not in features or ploidies is None or not len(columns):
         return copies
     everywhere = matrix.ploidy != 2 or matrix.shape[0] * matrix.shape[1] <= SMALL_CELLS
     suspect = np.flatnonzero(everywhere | ~pd.Index(plain_chromosomes(features.iloc[columns])).str.isdigit())
     if len(suspect):
         distinct, places = np.unique(columns[suspect], return_inverse=True)
-        copies[suspect] = copies_per_call(part_of(matrix, None, distinct), "Looking for haploid calls")[places]
+        counts = count_columns(part_of(ploidies, None, distinct), "Looking for haploid calls")
+        copies[suspect] = np.where(counts["present"], counts["sum"] / np.maximum(counts["present"], 1), 2)[places]
     return copies
