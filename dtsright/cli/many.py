@@ -136,7 +136,8 @@ def _digest(options: dict[str, Any], data: "LabelledMatrix") -> str:
     columns = (
         values.tolist() if values.dtype == object else values for values in map(data.annotations.__getitem__, names)
     )
-    return digest(settings, names, data.matrix.identity(), *columns)
+    orders = data.matrix.orders()
+    return digest(settings, names, data.matrix.identity(), *columns) + (f" {digest(*orders)}" if orders else "")
 
 
 def _overview(models: dict[str, Any], files: dict[str, str], faults: dict[str, str]) -> "pd.DataFrame":

@@ -176,7 +176,9 @@ class SparseLinearModel(BaseEstimator):
         """The call that makes this estimator, without the settings that say where it runs."""
         usual = {name: repr(each.default) for name, each in signature(type(self)).parameters.items()}
         given = ((name, repr(value)) for name, value in self._saved_parameters().items())
-        return f"{type(self).__name__}({', '.join(f'{name}={text}' for name, text in given if text != usual[name])})"
+        return (
+            f"{type(self).__name__}({', '.join(f'{name}={text}' for name, text in given if text != usual.get(name))})"
+        )
 
     def _record_learnt(self, learnt: Learnt, left_out: Accuracy, training: Training) -> None:
         for name in LEARNT:

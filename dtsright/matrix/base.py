@@ -109,6 +109,10 @@ class Matrix(ABC):
         """What changes with any chunk, where the stamps do not. None if only the values can tell."""
         return ""
 
+    def orders(self) -> list[np.ndarray]:
+        """How the rows of its files are matched, which no stamp shows."""
+        return []
+
     @property
     def hash_all(self) -> bool:
         return not self.portable

@@ -37,6 +37,9 @@ class Reordered(View):
         whole = len(self.runs) == 1
         return self.base.calls(self.order[rows], columns, rough) if whole else super().calls(rows, columns)
 
+    def orders(self) -> list[np.ndarray]:
+        return [self.order]
+
     def verify(self, rows: slice, columns: slice) -> None:
         for run in self.runs:
             self.base.verify(run, columns)

@@ -22,6 +22,9 @@ class Composite(Matrix):
         tags = [part.tags() for part in self.parts]
         return None if None in tags else "".join(map(str, tags))
 
+    def orders(self) -> list[np.ndarray]:
+        return [order for part in self.parts for order in part.orders()]
+
     def check_source(self) -> None:
         for part in self.parts:
             part.check_source()

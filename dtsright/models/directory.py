@@ -53,9 +53,9 @@ class ModelDirectory:
 
     @classmethod
     def resume(cls, path: StrPath, run: str, force: bool) -> Self | None:
-        """The directory of the same run, if that was interrupted."""
-        earlier = cls.check(path, force)
-        if earlier and earlier.run == run and not earlier.finished:
+        """The directory of the same run, if that was interrupted. Earlier releases wrote the first digest alone."""
+        earlier = cls.check(path, force=True)  # since the first check, this run may have put its checkpoint there
+        if earlier and earlier.run in (run, run.partition(" ")[0]) and not earlier.finished:
             return earlier
         if earlier and not force:
             raise FileExistsError(

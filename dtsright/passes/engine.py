@@ -236,6 +236,7 @@ class Engine:
             return
         about = {SHAPE: matrix.shape, "X (its values, or its files' dates)": digest(matrix.identity(), matrix.missing)}
         about |= {"X (its ETags)": digest(tags)} if tags else {}
+        about |= {"the order of the samples": digest(*orders)} if (orders := matrix.orders()) else {}
         fit = self._fit or FitRecord({}, folder=os.path.join("other", digest(about, matrix.strict)))
         self.cleanup.enter_context(
             locked(directory := os.path.join(directory, fit.folder) if fit.folder else directory)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from bed_reader import to_bed
 from distributed import Client
 from genotypes import small_cohort, table
 from helpers import as_zarr, command, counted, heavy_tailed, local_cluster, needs
@@ -132,6 +133,31 @@ def test_a_filter_resumes_from_the_checkpoint_but_not_on_other_data(monkeypatch)
     said = command(*fit, fails=True)
     assert "Filtering the features" in said
     assert "is of another fit" in said
+
+
+@pytest.mark.usefixtures("here")
+def test_a_checkpoint_notices_that_the_samples_of_one_file_were_renamed():
+    rng = np.random.default_rng(0)
+    calls, names = rng.integers(0, 3, (200, 50)).astype(float), np.array([f"s{at}" for at in range(200)])
+    for at in range(5):
+        order = rng.permutation(200) if at == 1 else np.arange(200)
+        properties = {"iid": names[order], "sid": [f"v{at}_{each}" for each in range(10)], "chromosome": [at + 1] * 10}
+        to_bed(f"c{at}.bed", calls[order, at * 10 : at * 10 + 10], properties)
+    table("t.tsv", IID=names, y=calls[:, 12] + rng.standard_normal(200))
+    fit = ["fit", "c?.bed", "--response", "t.tsv", "--checkpoint", "kept", "--force"]
+    command(*fit)
+    assert "Resuming" in command(*fit)
+    Path("c1.fam").write_text("".join(Path("c1.fam").read_text().splitlines(keepends=True)[::-1]))
+    assert "differ in the order of the samples" in command(*fit, fails=True)
+
+
+@pytest.mark.usefixtures("here")
+def test_a_filter_may_put_its_checkpoint_in_the_directory_of_models():
+    cohort = small_cohort()
+    table("t.tsv", **cohort.samples, y=cohort.y, z=-cohort.y)
+    fit = ["fit", cohort.write("a.bed"), "--response", "t.tsv", "--columns", "y,z", "--min-maf", 0.2, "--out", "m"]
+    assert "Fitted 2 of 2" in command(*fit, "--checkpoint", "m/kept")
+    assert "already exists" in command(*fit, fails=True)
 
 
 def test_many_chains_keep_no_earlier_pass(tmp_path, monkeypatch):

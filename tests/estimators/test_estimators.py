@@ -25,6 +25,18 @@ def gaussian(n, p, size=1.0, true=4, seed=0):
     return X, coef, rng
 
 
+def test_a_subclass_may_pass_its_keywords_on():
+    class Mine(TSRightRegressor):
+        def __init__(self, **settings):
+            super().__init__(**settings)
+
+        def get_params(self, deep=True):
+            return {name: getattr(self, name) for name in TSRightRegressor().get_params()}
+
+    X, coef, rng = gaussian(200, 20)
+    assert Mine(sparsity=4).fit(X, X @ coef + rng.standard_normal(200)).support_.tolist() == [1, 6, 12, 18]
+
+
 def told_error(reference, X, y, coef):
     return np.linalg.norm(reference.fit(X[:, coef != 0], y).coef_.ravel() - coef[coef != 0])
 
