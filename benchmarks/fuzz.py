@@ -17,7 +17,7 @@ with atheris.instrument_imports(include=["dtsright"]):
     from dtsright.inputs.formats import bgen, delimited, gct, plink_labels
     from dtsright.inputs.formats.request import FileRequest
     from dtsright.inputs.opening import assemble
-    from dtsright.inputs.tables.choice import Columns
+    from dtsright.inputs.tables.choice import Choice
     from dtsright.models.model_file import read_model
     from dtsright.models.score_files import load_scores
 
@@ -32,10 +32,10 @@ def matrix(path: Path) -> None:
 
 def table(path: Path) -> None:
     (source := path.with_name("X.csv")).write_bytes(MATRIX)
-    for columns in (Columns(path, columns="all"), Columns(covariate_file=path), Columns(path, "ldl", "sex")):
+    for columns in (Choice(path, columns="all"), Choice(covariate_file=path), Choice(path, "ldl", "sex")):
         with suppress(ValueError):
             assemble(source, FileRequest(""), columns, Filters())
-    assemble(source, FileRequest(""), Columns(), Filters(keep=path, extract=path))
+    assemble(source, FileRequest(""), Choice(), Filters(keep=path, extract=path))
 
 
 def labels(path: Path) -> None:

@@ -28,14 +28,7 @@ class Band:
     def calls(self, rows: np.ndarray) -> Calls:
         own = self._places_of(rows)
         span = packed_span(span_of(own))
-        if all(isinstance(array, np.ndarray) for array in self.arrays):  # every sum starts so, and one copy is enough
-            codes = np.empty((self.places.shape[1], span.stop - span.start), np.uint8)
-            for number in np.unique(self.places[0]):
-                chosen = np.flatnonzero(self.places[0] == number)
-                bytewise.copy_rows(self.arrays[number], self.places[1, chosen], span.start, chosen, codes)
-        else:
-            codes = self._joined(_part, np.r_[span])
-        return Calls(codes, relative(as_run(own), 4 * span.start))
+        return Calls(self._joined(_part, np.r_[span]), relative(as_run(own), 4 * span.start))
 
     def _places_of(self, rows: np.ndarray) -> np.ndarray:
         return rows - self.rows.start if isinstance(self.rows, slice) else np.searchsorted(self.rows, rows)

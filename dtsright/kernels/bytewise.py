@@ -103,15 +103,6 @@ def unpack_calls(codes: Any, variants: Any, places: Any, tables: Any, result: An
 
 
 @kernel
-def copy_rows(source: Any, rows: Any, first: int, places: Any, result: Any) -> None:
-    """result[places[j]] = source[rows[j], first:], as far as it goes."""
-    for j in range(len(rows)):
-        row, out = source[rows[j], first:], result[places[j]]
-        for i in range(len(out)):
-            out[i] = row[i]
-
-
-@kernel
 def level_moments(levels: Any, weights: Any, sums: Any) -> None:
     """sums[:, m, j] are Σ w x and Σ w x², for weights m of int8."""
     for j in range(len(levels)):

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from itertools import groupby
-from typing import Any, Self, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -66,11 +66,12 @@ class BlockGradients(Sweep):
     y: np.ndarray
     values: np.ndarray | None  # (active, rows); None where every chunk spans all columns, and so holds them
     stage: str
+    by_row = "block", "y", "values"
 
     def key(self) -> tuple[Any, ...]:
-        by_row = self.rows, self.block, self.y, self.values
+        given = self.rows, self.block, self.y, self.values
         loss = "Loss" if getattr(self.family, "has_value", True) else ("Loss", None)  # the settings tell losses apart
-        return type(self).__name__, self.probes, loss, self.sizes, self.active, *by_row
+        return type(self).__name__, self.probes, loss, self.sizes, self.active, *given
 
     @property
     def column_bytes(self) -> int:  # type: ignore[override]
@@ -80,11 +81,6 @@ class BlockGradients(Sweep):
         if not scattered and self.probes[0].basis is not None:
             return votes + 2 * max(sums)  # only the blocks at either end of a task's rows are incomplete
         return votes + sum((size + 8) * len(probe.blocks) for size, probe in zip(sums, self.probes, strict=True))
-
-    def for_rows(self, rows: slice) -> Self:
-        own = shifted(rows, self.rows.start)
-        values = None if self.values is None else self.values[:, own]
-        return replace(self, rows=rows, block=self.block[own], y=self.y[own], values=values)
 
     def start(self, slab: slice) -> _State:
         return _State(slab)

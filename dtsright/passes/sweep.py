@@ -1,10 +1,12 @@
 """A pass that keeps running sums for every column, in slabs and bands that are cut to fit the budget."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from dtsright.matrix.base import Matrix
+from dtsright.matrix.spans import shifted
 from dtsright.passes.engine import Engine, Pass, Results, Task
 from dtsright.passes.plan import Plan
 from dtsright.passes.reader import Arrays, Reader
@@ -17,10 +19,13 @@ class Sweep(Pass):
     """
 
     rows: slice
+    by_row: ClassVar[tuple[str, ...]] = ()  # the dataclass's fields whose last axis runs over ``rows``
 
     def for_rows(self, rows: slice) -> Self:
         """A copy that carries only what these rows need."""
-        raise NotImplementedError
+        own = shifted(rows, self.rows.start)
+        parts = {name: values[..., own] for name in self.by_row if (values := getattr(self, name)) is not None}
+        return replace(self, rows=rows, **parts)  # type: ignore[type-var]
 
     def start(self, slab: slice) -> Any:
         raise NotImplementedError

@@ -1,8 +1,8 @@
 """The sweep behind the estimators: how strongly each column goes with each of several residual vectors."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -78,7 +78,7 @@ class Scores(Sweep):
     collinearity: tuple[Collinearity | None, ...] = ()  # by mask, if there are covariates
     known: tuple[np.ndarray | None, ...] = ()  # by mask: the FACTS that an earlier sweep of these rows gave
     counts: np.ndarray | None = None  # of every column, if all rows are used and a filter has counted them
-    stage = "Ranking the features"
+    stage, by_row = "Ranking the features", ("used", "residuals")
 
     def key(self) -> tuple[Any, ...]:
         given = self.rows, self.used, self.residuals, self.masks, self.by_deviation, self.count, self.centre
@@ -96,10 +96,6 @@ class Scores(Sweep):
     def column_bytes(self) -> int:  # type: ignore[override]
         collinear = sum(len(each.start(0)) for each in self._pending.values())
         return 8 * (2 + 3 * len(self.used) + 5 * len(self.residuals) + collinear)
-
-    def for_rows(self, rows: slice) -> Self:
-        own = shifted(rows, self.rows.start)
-        return replace(self, rows=rows, used=self.used[:, own], residuals=self.residuals[:, own])
 
     def start(self, slab: slice) -> _Moments:
         width, even = slab.stop - slab.start, len(self.used) + len(self.residuals)

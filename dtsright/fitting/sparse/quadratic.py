@@ -26,17 +26,11 @@ MOST_DRIFT = 0.1  # one less the squared cosine between the old weights and the 
 
 
 @dataclass(frozen=True)
-class LeastSquares:
-    """Minimise b' gram b - 2 b' target, on a chi-squared scale, over the fixed terms and then ``columns``."""
+class LeastSquares(Coefficients):
+    """Minimise b' gram b - 2 b' target, on a chi-squared scale. ``coef`` is of the fit from which it was made."""
 
-    columns: np.ndarray
     gram: np.ndarray
     target: np.ndarray
-    coef: np.ndarray  # of the fit from which it was made
-
-    @property
-    def fixed(self) -> int:
-        return len(self.coef) - len(self.columns)
 
     def positions(self, columns: np.ndarray) -> np.ndarray:
         """The positions in ``gram`` of the fixed terms, and of these columns."""
@@ -150,7 +144,7 @@ def _on_groups(
         for factor, slope in zip(factors, slopes, strict=False):
             gram = products * factor
             gram[np.diag_indices(len(coef))] += ridge
-            models.append(LeastSquares(columns, gram, gram @ coef + slope, coef))
+            models.append(LeastSquares(columns, coef, gram, gram @ coef + slope))
         carried = np.maximum(2 * sizes[1], 1e-300) / np.maximum(sizes[0], 1e-300)
         results.append(function(Group(number, tuple(models), sizes[1] / carried**2, carried)))
     return results
