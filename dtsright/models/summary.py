@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
+from dtsright.extras import special
 from dtsright.inputs.variants.names import BOOKKEEPING
 from dtsright.models.model import Model
 from dtsright.stats.algebra import bounded_exp
@@ -56,7 +56,7 @@ def summarise(model: Model, level: float, intercept: bool) -> Summary:
     ] or parts[:1]
     table = pd.concat(parts, ignore_index=True).rename(columns={"name": "feature", "coef": "coefficient"})
     spare = max(model.n_samples - len(model.features) - len(model.terms) - 1, 1)
-    margin = stdtrit(spare, (1 + level) / 2) * table["std_error"]
+    margin = special.stdtrit(spare, (1 + level) / 2) * table["std_error"]
     table.insert(3, "lower", table["coefficient"] - margin)
     table.insert(4, "upper", table["coefficient"] + margin)
     if ratio := model.family.ratio:
