@@ -14,7 +14,7 @@ from dtsright.messages import warn
 from dtsright.models import covariates as coding
 from dtsright.models.components import Components
 from dtsright.models.model import Model
-from dtsright.models.overlap import report_overlap, require_overlap
+from dtsright.models.overlap import FIT_AGAIN, report_overlap, require_overlap
 from dtsright.models.sums import Weights, find, weighted_sums
 from dtsright.stats.checks import fraction
 
@@ -75,18 +75,25 @@ def predictions_with_terms(
 
 def genetic_scores(models: Mapping[str, Model], table: LabelledMatrix, min_overlap: float) -> np.ndarray:
     """The features' part of ``linear_predictions``."""
-    least, every = fraction("min_overlap", min_overlap), []
+    least, every = fraction("min_overlap", min_overlap), {}
     for fitted in {model.variable for model in models.values()}:
         _check_variable(fitted, table.variable)
-    for model in models.values():
+    for name, model in models.items():
         match = find(model.features, model.named, model.n_features, table, model.family.estimator)
         require_overlap(model.features, match, least)
-        every.append(Weights(model.features, model.features["coef"].to_numpy()[None], match))
-    sums, matches = weighted_sums(every, table)
-    for (name, model), match in zip(models.items(), matches, strict=True):
+        every[name] = Weights(model.features, model.features["coef"].to_numpy()[None], match)
+    return checked_sums(every, table, least)
+
+
+def checked_sums(
+    every: Mapping[str, Weights], table: LabelledMatrix, least: float, cure: str = FIT_AGAIN
+) -> np.ndarray:
+    """A row for each score. Only reading shows which features have no values, so the overlap is checked again."""
+    sums, matches = weighted_sums([*every.values()], table)
+    for (name, weights), match in zip(every.items(), matches, strict=True):
         if table.matrix.shape[0] >= FEWEST_FOR_NO_CALLS:
-            require_overlap(model.features, match, least)
-        report_overlap(model.features, match, whose(name))
+            require_overlap(weights.features, match, least, cure)
+        report_overlap(weights.features, match, whose(name))
     return np.concatenate(sums)
 
 

@@ -9,8 +9,8 @@ from dtsright.arguments import DaskClient, MatrixLike, Size
 from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import Heterozygous
-from dtsright.models.overlap import MIN_OVERLAP, report_overlap, require_overlap
-from dtsright.models.prediction import FEWEST_FOR_NO_CALLS
+from dtsright.models.overlap import MIN_OVERLAP, require_overlap
+from dtsright.models.prediction import checked_sums
 from dtsright.models.sums import Weights, find, weighted_sums
 from dtsright.passes.context import running
 from dtsright.stats.checks import fraction
@@ -52,10 +52,7 @@ class Score:
         split = match.pairs["row"][match.pairs["further"] & (dominance[match.pairs["row"]] != 0)]
         match = match.without(match.pairs["row"].isin(split).to_numpy(), SPLIT)
         require_overlap(variants, match, least, CURE)
-        (total,), (found,) = weighted_sums([Weights(variants, variants["coef"].to_numpy()[None], match)], table)
-        if table.matrix.shape[0] >= FEWEST_FOR_NO_CALLS:
-            require_overlap(variants, found, least, CURE)
-        report_overlap(variants, found, "")
+        total = checked_sums({"": Weights(variants, variants["coef"].to_numpy()[None], match)}, table, least, CURE)
         if dominance.any():
             # Either allele's count says who is heterozygous.
             pairs = match.pairs[dominance[match.pairs["row"]] != 0].assign(swapped=False)

@@ -22,11 +22,10 @@ def column_counts(engine: Engine, stage: str, columns: np.ndarray | None = None)
     """For sorted columns, or all: how many values are ``present``, their ``sum`` and ``squares``, and how many lie
     ``outside`` 0 to 2."""
     (source, rows), numbers = origin_of(engine.source)
-    kept, columns = (
-        engine.context.counts.setdefault(source, {}),
-        np.arange(len(numbers)) if columns is None else columns,
-    )
-    known = kept.setdefault(rows, np.full((len(NAMES), source.shape[1]), np.nan))
+    columns = np.arange(len(numbers)) if columns is None else columns
+    kept = engine.context.counts.setdefault(source, {})
+    if (known := kept.get(rows)) is None:
+        known = kept[rows] = np.full((len(NAMES), source.shape[1]), np.nan)
     new = columns[np.isnan(known[0, numbers[columns]])]
     totals = np.zeros((len(NAMES), len(new)))
     for group, _, piece in _Counting(stage, new).on(engine):
