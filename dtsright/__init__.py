@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from dtsright.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from dtsright.estimators.association import associate as associate
     from dtsright.estimators.components import principal_components as principal_components
     from dtsright.estimators.counts import TSRightPoisson as TSRightPoisson
     from dtsright.estimators.credible import credible_sets as credible_sets
@@ -30,6 +31,7 @@ _HOMES = {
     "TSRightPoisson": "estimators.counts",
     "TSRightRegressor": "estimators.linear",
     "TSRightRegressorCV": "estimators.cv",
+    "associate": "estimators.association",
     "credible_sets": "estimators.credible",
     "evaluate": "estimators.evaluation",
     "fit_many": "estimators.many",

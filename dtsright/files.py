@@ -75,6 +75,12 @@ def all_or_none() -> Iterator[None]:
             _remove(draft)
 
 
+def draft_of(path: StrPath) -> Path:
+    """Where a file that has been written is, while it waits within ``all_or_none``."""
+    target = Path(os.path.realpath(path))
+    return (_drafts.get() or {}).get(target, target)
+
+
 def _put_in_place(drafts: dict[Path, Path]) -> None:
     """A lone file is replaced in one step. Otherwise what was there steps aside, so that it can come back."""
     olds = {target: _beside(target, "old") for target, draft in drafts.items() if len(drafts) > 1 or draft.is_dir()}

@@ -1,6 +1,5 @@
 """Many responses in the passes of one."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -11,14 +10,14 @@ from sklearn.base import clone
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.estimators.base import PreparedFit, SparseLinearModel
-from dtsright.estimators.response_warnings import ResponseWarnings
+from dtsright.estimators.response_warnings import ResponseWarnings, warn_of_faults
 from dtsright.estimators.training import components_for, structure_of, with_components
 from dtsright.fitting.many import ResponseFit, group_size, run_many
-from dtsright.inputs.arrays.matrices import as_labelled, as_table
+from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.inputs.arrays.responses import by_name
 from dtsright.inputs.arrays.vectors import check_alignment, check_length
 from dtsright.inputs.variants.names import namesakes
 from dtsright.matrix.labelled import Transform
-from dtsright.messages import warn
 from dtsright.models.covariates import as_frame
 from dtsright.passes.context import running
 from dtsright.passes.engine import Engine, FitRecord
@@ -51,22 +50,20 @@ def fit_many(
         raise ValueError(f"estimator must be one of dtsright's, such as TSRightRegressor(), not {estimator!r}.")
     if estimator.family.is_censored:
         raise ValueError("Times with events are fitted one at a time. Call TSRightCox().fit for each.")
-    responses, models, faults = _by_name(as_table(Y)), {}, defaultdict(list)
+    responses, models, faults = by_name(Y), {}, {}
     fits, said = {name: (clone(estimator), y) for name, y in responses.items()}, ResponseWarnings()
     table = as_labelled(X)
     table = replace(table, transform=Transform.marked_on(Y) or table.transform)
     with running(estimator.client, estimator.memory_budget, estimator.checkpoint):
         for name, result in each_fit(fits, table, covariates, sample_weight, groups, offset, said):
             if isinstance(result, ValueError):
-                faults[str(result)].append(repr(name))
+                faults[name] = str(result)
             else:
                 models[name] = result
     said.give()
-    for fault, names in faults.items():
-        whose = f"response {names[0]} is" if len(names) == 1 else f"responses {', '.join(names)} are"
-        warn(f"The {whose} left out: {fault}")
+    warn_of_faults(faults)
     if not models:
-        raise ValueError(f"No response could be fitted. {next(iter(faults))}")
+        raise ValueError(f"No response could be fitted. {next(iter(faults.values()))}")
     passes = max(model.passes_ for model in models.values())
     for model in models.values():
         model.passes_ = passes
@@ -130,15 +127,3 @@ def each_fit(
             yield name, result if isinstance(result, ValueError) else fits[name][0]
             report(Progress("Fitting the responses", 0, done + len(faults), len(fits)))
     yield from faults
-
-
-def _by_name(Y: Any) -> dict[Any, Any]:
-    if isinstance(Y, pd.DataFrame) and Y.columns.has_duplicates:
-        raise ValueError(f"Y has several columns called {Y.columns[Y.columns.duplicated()][0]!r}. Rename them.")
-    if not hasattr(Y, "items") or isinstance(Y, pd.Series):
-        if np.ndim(Y) != 2:
-            raise ValueError(f"Y must have a column for each response, but has shape {np.shape(Y)}. For one, use fit.")
-        Y = dict(enumerate(np.asarray(Y).T))
-    if not (columns := dict(Y.items())):
-        raise ValueError("Y has no columns.")
-    return columns

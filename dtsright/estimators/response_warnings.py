@@ -15,6 +15,10 @@ class ResponseWarnings:
 
     @contextmanager
     def about(self, name: Any) -> Iterator[None]:
+        """A lone response has the name None, and its warnings are given at once."""
+        if name is None:
+            yield
+            return
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             yield
@@ -34,3 +38,11 @@ class ResponseWarnings:
             whose = f"For the response{'s' * bool(others)} {', '.join(map(repr, messages))}"
             figures = f" (the figures are those of {first!r})" * (len(set(messages.values())) > 1)
             warn(f"{whose}{figures}: {message}", category)
+
+
+def warn_of_faults(faults: dict[Any, str]) -> None:
+    """Says why responses are left out, once for each reason."""
+    for fault in dict.fromkeys(faults.values()):
+        names = [repr(name) for name, own in faults.items() if own == fault]
+        whose = f"response {names[0]} is" if len(names) == 1 else f"responses {', '.join(names)} are"
+        warn(f"The {whose} left out: {fault}")

@@ -190,10 +190,7 @@ def prepare(
 ) -> Training:
     """``pcs`` is as for the estimators, or the components themselves."""
     table, intercept = as_labelled(X), intercept or family.is_censored  # there it stands for the baseline's level
-    if covariates is None and getattr(X, "attrs", {}).get("has_covariates"):
-        logger.warning("The data have covariates, but this fit has none. To use them, pass covariates=data.covariates.")
-    if offset is None and getattr(X, "attrs", {}).get("has_offset"):
-        logger.warning("The data have an offset, but this fit has none. To use it, pass offset=data.offset.")
+    warn_of_unused(X, covariates, offset)
     if y is None:
         raise ValueError("The fit requires y to be passed, but the target y is None.")
     if tuple(getattr(y, "shape", ()))[1:] == (1,):
@@ -254,6 +251,13 @@ def prepare(
         table, family, sample, intercept, encoded.classes, encoded.centre, encoded.scale,
         coded, term_centre, term_scale, dropped, tangled, repeats, digest, pcs, given, shift_centre, transform,
     )  # fmt: skip
+
+
+def warn_of_unused(X: MatrixLike, covariates: Covariates, offset: PerRow) -> None:
+    if covariates is None and getattr(X, "attrs", {}).get("has_covariates"):
+        logger.warning("The data have covariates, but this fit has none. To use them, pass covariates=data.covariates.")
+    if offset is None and getattr(X, "attrs", {}).get("has_offset"):
+        logger.warning("The data have an offset, but this fit has none. To use it, pass offset=data.offset.")
 
 
 def _require_rows(rows: int, terms: int) -> None:

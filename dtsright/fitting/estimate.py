@@ -20,6 +20,7 @@ class Learnt:
     left_out: np.ndarray  # each row's linear prediction from the other rows
     covariates_part: np.ndarray  # what the fixed terms and the offset explain of that
     doubt: np.ndarray | float  # how far one standard error in their correction would move the predictions
+    scaled: np.ndarray  # y on the scale of the fit, in the units of the coefficients
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from dtsright.design.design import Design
+from dtsright.design.design import CACHE_BYTES, Design
+from dtsright.design.working_set import WorkingSet
 from dtsright.families.base import Family, Final, Fit
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.workspace import Workspace
+from dtsright.matrix.base import MatrixFacts
 from dtsright.stats.grouped import Grouped, inflation, sparse
 from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample
@@ -98,6 +100,13 @@ def null_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Fit:
     coef = np.zeros(len(sample.fixed))
     coef[: int(workspace.centred)] = family.first_intercept(sample)
     return minimise(workspace.design(sample, np.empty(0, np.int64)), family, coef)
+
+
+def fit_without_columns(sample: Sample, settings: Settings) -> Fit:
+    """``null_fit``, with an intercept, for a caller that has no working set."""
+    facts = MatrixFacts((int(sample.rows[-1]) + 1, 0), np.dtype(float), None, False, False, False)
+    held = WorkingSet(facts, slice(0, facts.shape[0]), room=2 * CACHE_BYTES, packed=False)
+    return null_fit(Workspace(facts, held, sample, centred=True), sample, settings)
 
 
 def final_estimate(workspace: Workspace, sample: Sample, fit: Fit) -> Final:

@@ -90,6 +90,13 @@ def judge_clusters(
     return spoiled, real
 
 
+def coded_rows(y: np.ndarray, codes: tuple[float, ...]) -> np.ndarray:
+    """Marks the numbers that often stand for a missing one, where they lie beyond a gap. It needs no fit."""
+    deviations = y - np.median(y)
+    deviations /= _typical(np.abs(deviations[deviations != 0]))
+    return (_beyond_gap(deviations) | _beyond_gap(-deviations)) & np.isin(y, codes)
+
+
 def judge_rows(
     workspace: Workspace, sample: Sample, fit: Fit, codes: tuple[float, ...], hidden: np.ndarray
 ) -> Reads[tuple[np.ndarray, np.ndarray]]:

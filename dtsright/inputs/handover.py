@@ -39,7 +39,8 @@ def lazy_array(source: LabelledMatrix) -> da.Array:
     """A Dask array for users."""
     name, matrix = f"dtsright-{uuid.uuid4().hex}", source.matrix
     reader = _readers[name] = _Reader(matrix)
-    reader.opened = LabelledMatrix(matrix, files=source.files, steps=source.steps)
+    sex = {name: values for name, values in source.annotations.items() if name.lower() == "sex"}  # for tests of X
+    reader.opened = LabelledMatrix(matrix, annotations=sex, plink=source.plink, files=source.files, steps=source.steps)
     chunks = "auto" if matrix.divisible else tuple(tuple(np.diff(edges).tolist()) for edges in matrix.edges)
     meta = np.empty((0, 0), reader.dtype)
     return da.from_array(reader, chunks, name=name, fancy=False, getitem=_whole_slices, meta=meta)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from dtsright.files import StrPath, natural_order
 from dtsright.inputs.arrays.matrices import mark_missing_calls
+from dtsright.inputs.arrays.vectors import check_length
 from dtsright.inputs.filters import subset
 from dtsright.inputs.formats import identify, read_file
 from dtsright.inputs.formats.request import FileRequest
@@ -21,6 +22,7 @@ from dtsright.inputs.variants.names import listing
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.joined import Joined, Reordered
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.matrix.views import part_of
 
 Sources = StrPath | Sequence[StrPath]
 COMPANIONS = (".log", ".nosex", ".hh", ".sample", ".bgi", ".pgi")
@@ -85,16 +87,37 @@ def _one_for_each_set(names: list[str]) -> list[str]:
     return list(sets.values())
 
 
+def with_samples_of(first: LabelledMatrix, other: LabelledMatrix, name: str) -> LabelledMatrix:
+    """The features of the ``other``, whose ``name`` is for messages, in the samples of the ``first``."""
+    matrix, count = other.matrix, first.matrix.shape[0]
+    if first.samples is None or other.samples is None:
+        check_length(matrix.shape[0], name, first)
+    elif not (ids := _comparable_ids(first, other))[0].equals(ids[1]):
+        require_unique(ids[1], name)
+        if len(lacking := ids[0][(places := ids[1].get_indexer(ids[0])) < 0]):
+            raise ValueError(
+                f"{len(lacking)} of the {count} samples are not in {name}, such as {lacking[0]!r}. "
+                "List the samples that both have with --keep (keep= in open_data)."
+            )
+        matrix = part_of(matrix, np.sort(places) if count < matrix.shape[0] else None, None)
+        matrix = matrix if (np.diff(places) > 0).all() else Reordered(matrix, np.argsort(np.argsort(places)))
+    return LabelledMatrix(matrix, first.samples, other.features)
+
+
+def _comparable_ids(first: LabelledMatrix, other: LabelledMatrix) -> list[pd.Index]:
+    families = family_ids(first), family_ids(other)
+    return [
+        pd.Index(ids[0] + " " + ids[1] if ids and all(families) else source.samples)
+        for ids, source in zip(families, (first, other), strict=True)
+    ]
+
+
 def _in_order_of(first: LabelledMatrix, part: LabelledMatrix, first_path: str, path: str) -> Matrix:
     if first.samples is None or part.samples is None:
         raise ValueError(
             f"{first_path if first.samples is None else path} has no sample ids, so it cannot be joined to other files."
         )
-    families = family_ids(first), family_ids(part)
-    ours, theirs = (
-        pd.Index(ids[0] + " " + ids[1] if ids and all(families) else source.samples)
-        for ids, source in zip(families, (first, part), strict=True)
-    )
+    ours, theirs = _comparable_ids(first, part)
     if ours.equals(theirs):
         return part.matrix
     require_unique(theirs, path)

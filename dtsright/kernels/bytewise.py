@@ -132,3 +132,25 @@ def level_combination(levels: Any, variants: Any, factors: Any, totals: Any) -> 
             s = np.int16(factors[min(j + 3, last)] * (j + 3 <= last))
             for i in range(len(part)):
                 part[i] += np.int32(np.int16(p * a[i] + q * b[i])) + np.int32(np.int16(r * c[i] + s * d[i]))
+
+
+@kernel
+def close_pairs(
+    signatures: Any, levels: Any, lengths: Any, farthest: float, least: float, start: int, stop: int
+) -> Any:
+    """i, j < i and their correlation, end to end, for the rows that are close in their signatures and their levels."""
+    found, distances = [0.0][:0], np.empty(stop, np.int64)
+    for i in range(start, stop):
+        distances[:i] = 0
+        for word in range(len(signatures)):
+            theirs, own = signatures[word], signatures[word, i]
+            for j in range(i):
+                distances[j] += np.int64(_popcount(own ^ theirs[j]))
+        for j in range(i):
+            if distances[j] < farthest:
+                left, right, total = levels[i], levels[j], np.int32(0)
+                for k in range(len(left)):
+                    total = np.int32(total + np.int32(left[k]) * np.int32(right[k]))
+                if total > least * lengths[i] * lengths[j]:
+                    found.extend((float(i), float(j), total / (lengths[i] * lengths[j])))
+    return np.array(found)

@@ -85,6 +85,10 @@ class Columns(ABC):
     def of_rows(self, rows: Index) -> "Columns": ...
 
     @abstractmethod
+    def take(self, columns: np.ndarray) -> "Columns":
+        """Those at some sorted places."""
+
+    @abstractmethod
     def standardised(self, scaling: Scaling, dtype: type = np.float64) -> np.ndarray:
         """Z', as a new array."""
 
@@ -162,6 +166,9 @@ class DenseColumns(Columns):
     def of_rows(self, rows: Index) -> "DenseColumns":
         return DenseColumns(self.values[:, rows], self.missing, self.compiled)
 
+    def take(self, columns: np.ndarray) -> "DenseColumns":
+        return DenseColumns(self.values[columns], self.missing, self.compiled)
+
     def standardised(self, scaling: Scaling, dtype: type = np.float64, out: np.ndarray | None = None) -> np.ndarray:
         if self.compiled:
             x = np.empty(self.values.shape, dtype) if out is None else out
@@ -227,6 +234,10 @@ class PackedColumns(Columns):
     def of_rows(self, rows: Index) -> "PackedColumns":
         tiles = [tile.of_rows(rows) for tile in self.tiles]
         return PackedColumns(tiles if isinstance(rows, slice) else list(map(_repacked, tiles)))
+
+    def take(self, columns: np.ndarray) -> "PackedColumns":
+        places = (columns[(own.start <= columns) & (columns < own.stop)] - own.start for own in self._places)
+        return PackedColumns([tile.take(own) for tile, own in zip(self.tiles, places, strict=True) if len(own)])
 
     def standardised(self, scaling: Scaling, dtype: type = np.float64) -> np.ndarray:
         values = np.concatenate([tile.unpacked().T for tile in self.tiles])

@@ -18,20 +18,23 @@ MOST_LISTED_EFFECTS = 1000
 PLAIN_NUMBER = re.compile(r"[-+]\d+\.?\d*")
 
 
-def write_table(table: pd.DataFrame, path: StrPath) -> None:
+def separator_of(path: StrPath) -> str:
     """CSV if the name says so, and otherwise TSV."""
-    commas = str(path).lower().endswith((".csv", ".csv.gz"))
+    return "," if str(path).lower().endswith((".csv", ".csv.gz")) else "\t"
+
+
+def write_table(table: pd.DataFrame, path: StrPath) -> None:
     table = pd.DataFrame(
         {
-            _inert(name): column if pd.api.types.is_numeric_dtype(column) else _inert_column(column)
+            _inert(name): column if pd.api.types.is_numeric_dtype(column) else inert_column(column)
             for name, column in table.items()
         }
     )
     with writing(path) as file:
-        table.to_csv(file, sep="," if commas else "\t", index=False, lineterminator="\n")
+        table.to_csv(file, sep=separator_of(path), index=False, lineterminator="\n")
 
 
-def _inert_column(column: pd.Series) -> pd.Series:
+def inert_column(column: pd.Series) -> pd.Series:
     starts = {value[:1] for value in column.tolist() if isinstance(value, str)}
     return column if all(start.isalnum() for start in starts) else column.map(_inert)
 

@@ -83,10 +83,10 @@ class FitRecord:
 class Engine:
     """Runs passes over one matrix, in the current context. Use it as a context manager."""
 
-    def __init__(self, matrix: Matrix, fit: FitRecord | None = None, share: float = 1.0) -> None:
+    def __init__(self, matrix: Matrix, fit: FitRecord | None = None, share: float = 1.0, once: bool = False) -> None:
         """Only a ``fit`` says where it runs, numbers its passes, and repays sending a matrix in memory to a cluster.
 
-        The matrix is this ``share`` of the X by which passes are counted.
+        The matrix is this ``share`` of the X by which passes are counted. If it is read only ``once``, nothing is kept.
         """
         self.context, self.source, self._fit, self._share = current(), matrix, fit, share
         self.executor = _executor(self.context.client) if fit or matrix.portable else Threads(cores(), free_memory())
@@ -95,7 +95,7 @@ class Engine:
         )  # of a process that reads
         self.local_budget = free_memory() if self.context.memory_budget is None else self.budget
         self.matrix = self.executor.adopt(matrix)
-        if not self.executor.remote and matrix.packs and not matrix.packed and matrix.is_large:
+        if not (once or self.executor.remote or matrix.packed) and matrix.packs and matrix.is_large:
             room = min(int(REMEMBERED_SHARE * self.budget), self.budget - READER_CHUNKS * matrix.chunk_memory)
             self.matrix = remembered(matrix, self.context.decoded, room)
             self.budget = self.local_budget = self.budget - max(room, 0)

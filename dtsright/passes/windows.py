@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.kernels.columns import Columns, PackedColumns, as_columns
+from dtsright.matrix.base import Matrix
 from dtsright.matrix.packed import Calls, Genotypes
 from dtsright.matrix.spans import cut_at, cut_every, shifted
 from dtsright.passes.engine import Engine, Pass, Task
@@ -24,6 +25,9 @@ class WindowPass(Pass):
     The tasks follow from the shape of X alone, so no result depends on who runs them.
     """
 
+    span = slice(None)  # of the columns that it reads
+    rough = True  # whether the dosages of a large X may be rounded to a byte
+
     def window(self, columns: slice, values: Columns) -> Arrays:
         """Arrays whose last axis has these columns of X."""
         raise NotImplementedError
@@ -35,19 +39,23 @@ class WindowPass(Pass):
     def task_count(self, rows: int, columns: int) -> int:
         return max(rows * columns // TASK_CELLS, FEWEST_TASKS)
 
+    def extent(self, matrix: Matrix) -> tuple[slice, np.ndarray | None]:
+        return slice(0, matrix.shape[0]), None if self.span == slice(None) else np.r_[self.span]
+
     def tasks(self, engine: Engine, plan: Plan) -> list[Task]:
-        (rows, columns), shared = engine.matrix.shape, engine.executor.share(self)
-        runs = cut_windows(columns, self.task_count(rows, columns))
+        rows, shared = engine.matrix.shape[0], engine.executor.share(self)
+        first, stop, _ = self.span.indices(engine.matrix.shape[1])
+        runs = cut_windows(stop - first, self.task_count(rows, stop - first), first)
         return [Task(partial(_work, run, engine.task_room), slice(0, rows), spanning(run), (shared,)) for run in runs]
 
 
 def _work(windows: list[slice], room: int, reader: Reader, each: WindowPass) -> Any:
-    return each.work(zip(windows, read_windows(reader, windows, room), strict=True))
+    return each.work(zip(windows, read_windows(reader, windows, room, each.rough), strict=True))
 
 
-def cut_windows(columns: int, count: int = 1) -> list[list[slice]]:
-    """All windows, in up to ``count`` runs of like length."""
-    windows = cut_every(slice(0, columns), WINDOW_COLUMNS)
+def cut_windows(columns: int, count: int = 1, first: int = 0) -> list[list[slice]]:
+    """The windows of so many columns from the ``first``, in up to ``count`` runs of like length."""
+    windows = cut_every(slice(first, first + columns), WINDOW_COLUMNS)
     return [windows[run[0] : run[-1] + 1] for run in np.array_split(np.arange(len(windows)), min(count, len(windows)))]
 
 
@@ -55,14 +63,14 @@ def spanning(windows: Sequence[slice]) -> slice:
     return slice(windows[0].start, windows[-1].stop)
 
 
-def read_windows(reader: Reader, windows: Sequence[slice], room: int) -> Iterator[Columns]:
+def read_windows(reader: Reader, windows: Sequence[slice], room: int, rough: bool = True) -> Iterator[Columns]:
     """Neighbouring windows are read together, as far as ``room`` allows, where a chunk is dear to read in part."""
     matrix, width = reader.matrix, windows[0].stop - windows[0].start
     column_bytes = matrix.shape[0] * matrix.dtype.itemsize
     wanted = 1 if matrix.by_column or matrix.divisible else CHUNKS_AT_ONCE * matrix.chunk_shape[1] // width
     for run in cut_every(slice(0, len(windows)), max(min(wanted, room // (width * column_bytes)), 1)):
         span = spanning(windows[run])
-        if tiles := _compact_tiles(reader, span):
+        if (rough or matrix.only_calls) and (tiles := _compact_tiles(reader, span)):
             for window in windows[run]:
                 shared = (
                     (slice(max(own.start, window.start), min(own.stop, window.stop)), own, tile) for own, tile in tiles

@@ -9,6 +9,7 @@ from dtsright.extras import linalg
 
 DAMPING = 1e-10  # of each diagonal entry
 FLOAT32_RIDGE = 3e-6  # likewise, for a Gram matrix from float32 values, which rounding could leave indefinite
+RANK_TOLERANCE = 1e-9  # of the largest eigenvalue
 LARGEST_LOG = 300  # of a mean or a relative hazard, whose square must not overflow
 
 
@@ -55,6 +56,13 @@ def gram(x: np.ndarray, weight: np.ndarray) -> np.ndarray:
         return (x * weight) @ x.T
     scaled = x * np.sqrt(weight)
     return scaled @ scaled.T  # NumPy sees the symmetry, and does half the work
+
+
+def whitening(matrix: np.ndarray, size: float | None = None) -> np.ndarray:
+    """W with W G W' = I, without the directions that are lost in rounding beside this ``size``."""
+    values, vectors = np.linalg.eigh(matrix)
+    kept = values > RANK_TOLERANCE * (values.max(initial=0) if size is None else size)
+    return (vectors[:, kept] / np.sqrt(values[kept])).T
 
 
 def without_terms(values: np.ndarray, terms: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dtsright.stats.algebra import RANK_TOLERANCE, whitening
+
 Multiply = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # Q to V, which is about Q X; and exactly V X'
 
 SPARE = 6  # vectors beyond those wanted. They speed the last ones up, and show where the noise lies.
 FEWEST_PASSES, MOST_PASSES = 4, 10
 SETTLED = 2e-4  # of a variance; the component is then right to about a hundredth
 CLEAR = 1.25  # times the noise's largest variance, near which a component is mostly noise itself
-RANK_TOLERANCE = 1e-9
 LINKED_R2 = 0.2  # as in PLINK's usual pruning
 REGION_SHARE, MOST_IN_REGION = 0.05, 0.5  # of the variants, about a chromosome; and of a component's squared loadings
 MOST_CLEAR, GROWTH = 100, 3  # components that are looked for at the most; and the factor by which that number grows
@@ -101,7 +102,7 @@ def leading_components(
         border = np.hstack([_weighted_products(images[-1], each, weight) for each in images])
         products = np.block([[products, border[:, : len(products)].T], [border]])
         basis = np.vstack(loadings)
-        whiten = _whitening(basis @ basis.T)
+        whiten = whitening(basis @ basis.T)
         values, vectors = np.linalg.eigh(whiten @ products @ whiten.T)
         kept = np.flatnonzero(values > RANK_TOLERANCE * values[-1])[::-1][:width]
         before, variances, mixture = variances, values[kept], vectors[:, kept].T @ whiten
@@ -128,16 +129,9 @@ def all_of_ancestry(find: Callable[[int], Spectrum], count: int) -> Spectrum:
 def _new_directions(images: list[np.ndarray], products: np.ndarray) -> np.ndarray:
     """An orthonormal basis for what the last image adds to the earlier ones."""
     old = len(products) - len(images[-1])
-    earlier = _whitening(products[:old, :old])
+    earlier = whitening(products[:old, :old])
     mixture = np.hstack([-products[old:, :old] @ earlier.T @ earlier, np.eye(len(images[-1]))])
-    return _combined(_whitening(mixture @ products @ mixture.T, products.diagonal().max()) @ mixture, images)
-
-
-def _whitening(gram: np.ndarray, size: float | None = None) -> np.ndarray:
-    """W with W G W' = I, without the directions that are lost in rounding beside this ``size``."""
-    values, vectors = np.linalg.eigh(gram)
-    kept = values > RANK_TOLERANCE * (values.max(initial=0) if size is None else size)
-    return (vectors[:, kept] / np.sqrt(values[kept])).T
+    return _combined(whitening(mixture @ products @ mixture.T, products.diagonal().max()) @ mixture, images)
 
 
 def _weighted_products(left: np.ndarray, right: np.ndarray, weight: np.ndarray) -> np.ndarray:

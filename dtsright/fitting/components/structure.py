@@ -17,7 +17,14 @@ from dtsright.passes.engine import Engine, Pass, Results, Task
 from dtsright.passes.plan import Plan
 from dtsright.passes.reader import Arrays, Reader
 from dtsright.stats.algebra import solve
-from dtsright.stats.components import LEAST_UNLINKED, all_of_ancestry, genotype_scale, leading_components, unlinked
+from dtsright.stats.components import (
+    LEAST_UNLINKED,
+    Spectrum,
+    all_of_ancestry,
+    genotype_scale,
+    leading_components,
+    unlinked,
+)
 from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import Sample, spaced_index, thinned_index
 
@@ -72,23 +79,34 @@ def find_structure(engine: Engine, eligible: np.ndarray, is_one_region: bool) ->
         return NO_STRUCTURE
     cells = np.clip(SKETCH_SHARE * matrix.shape[0] * matrix.shape[1], *SKETCH_CELLS)
     rows, columns = _places(matrix, eligible, int(cells))
-    (sketch,) = engine.run(_Sketch(rows, columns))
-    x, has_ld = _standardised(sketch["values"])
-    if len(x) < FEWEST_COLUMNS // 2 or (has_ld and is_one_region):
+    kept, scaling, has_ld = unlinked_markers(calls := sketch(engine, rows, columns))
+    if len(kept) < FEWEST_COLUMNS // 2 or (has_ld and is_one_region):
         return NO_STRUCTURE
+    return Structure(
+        rows, ancestry_in(DenseColumns(calls[kept], MISSING_CALL).standardised(scaling, np.float32)).scores
+    )
+
+
+def ancestry_in(x: np.ndarray) -> Spectrum:
+    """The components of standardised (markers, rows) that stand clear, and are spread over the genome."""
 
     def multiply(block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         loadings = block @ x.T
         return loadings.astype(float), loadings @ x
 
-    total = float(np.vdot(x, x)) / len(rows)
-    find = partial(leading_components, multiply, np.ones(len(rows)), total=total, most_passes=PASSES)
+    total = float(np.vdot(x, x)) / x.shape[1]
+    find = partial(leading_components, multiply, np.ones(x.shape[1]), total=total, most_passes=PASSES)
     spectrum = all_of_ancestry(find, COMPONENTS)
     if spectrum.variances[spectrum.clear].sum() > MOST_ANCESTRY * total:
-        return NO_STRUCTURE
+        return spectrum.take(slice(0))
     in_first_half = np.square(spectrum.loadings[:, : len(x) // 2]).sum(axis=1)
-    spread = (np.abs(in_first_half - 0.5) < 0.5 - LEAST_IN_HALF) & ~spectrum.is_regional
-    return Structure(rows, spectrum.scores[spectrum.clear & spread])
+    return spectrum.take(spectrum.clear & (np.abs(in_first_half - 0.5) < 0.5 - LEAST_IN_HALF) & ~spectrum.is_regional)
+
+
+def sketch(engine: Engine, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The (columns, rows) calls at these sorted places; see ``_calls``."""
+    (found,) = engine.run(_Sketch(rows, columns))
+    return found["values"]
 
 
 def _may_be_genotypes(matrix: Matrix) -> bool:
@@ -157,12 +175,12 @@ def _calls(rows: np.ndarray, columns: np.ndarray, reader: Reader) -> np.ndarray:
     return result
 
 
-def _standardised(calls: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Standardises the common variants, thinned by LD, and says whether there was any LD."""
+def unlinked_markers(calls: np.ndarray) -> tuple[np.ndarray, Scaling, bool]:
+    """The places of the common variants, thinned by LD; their standardisation; and whether there was any LD."""
     present = calls != MISSING_CALL
     mean = (calls.sum(axis=1, where=present) / np.maximum(present.sum(axis=1), 1)).astype(np.float32)
-    x = DenseColumns(calls, MISSING_CALL).standardised(Scaling(mean, np.ones_like(mean), mean), np.float32)
-    scale, few = genotype_scale(mean, LEAST_FREQUENCY), x[:, thinned_index(x.shape[1], THINNING_ROWS)]
-    windows = cut_every(slice(0, len(x)), THINNING_WINDOW)
-    kept = np.concatenate([unlinked(few[own] @ few[own].T, scale[own] > 0) for own in windows])
-    return x[kept] / scale[kept, None], bool(kept.sum() < LEAST_UNLINKED * np.count_nonzero(scale))
+    scale, few = genotype_scale(mean, LEAST_FREQUENCY), calls[:, thinned_index(calls.shape[1], THINNING_ROWS)]
+    few = DenseColumns(few, MISSING_CALL).standardised(Scaling.about(mean), np.float32)
+    windows = cut_every(slice(0, len(few)), THINNING_WINDOW)
+    kept = np.flatnonzero(np.concatenate([unlinked(few[own] @ few[own].T, scale[own] > 0) for own in windows]))
+    return kept, Scaling(mean[kept], scale[kept], mean[kept]), len(kept) < LEAST_UNLINKED * np.count_nonzero(scale)

@@ -31,9 +31,11 @@ def calibrated(chain: Chain, mean: Arrays, sample: Sample, scale: str, settings:
     factor, (known, error, linear) = _slope(chain, left_out, 0.0)[0], _variances(chain, left_out)
     share = family.explained_share(known, error, linear, chain.sample)
     rest = left_out.linear - sample.with_offset(mean["fixed"] @ sample.fixed)
+    scaled = sample.y
     if family.is_least_squares:
         if scale != VALUES or is_skewed(sample.y - left_out.linear):
             factor *= (unit := _to_data_units(chain, sample, left_out.genetic, chain.genetic(mean["linear"]), settings))
+            scaled = sample.y if scale == VALUES else unit * chain.sample.y
         if scale in (TWO_PARTS, UNTIED):
             scale, share = VALUES, family.explained_share(unit**2 * known, unit**2 * error, linear, sample)
         final = mean_regression(workspace, replace(sample, y=sample.y - factor * rest), settings)
@@ -52,7 +54,7 @@ def calibrated(chain: Chain, mean: Arrays, sample: Sample, scale: str, settings:
         pd.DataFrame([(1, at, np.nan, np.nan, move) for at, move in enumerate(chain.moves, 1)], columns=PROGRESS),
         None,
         Scaling(fill * workspace.centred, chain.unit[columns], fill),
-        Learnt(share, scale, effects, chain.family.noise_df, linear, others, factor * left_out.shift),
+        Learnt(share, scale, effects, chain.family.noise_df, linear, others, factor * left_out.shift, scaled),
     )
 
 

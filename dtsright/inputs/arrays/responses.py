@@ -25,9 +25,28 @@ CENSORED = re.compile(r"cens|cnsr|alive|living|surviv(ed|or)", re.IGNORECASE)
 def as_response(y: Any, family: Family, table: LabelledMatrix) -> np.ndarray:
     if family.is_censored:
         return as_times(y, table)
-    if getattr(getattr(y, "dtype", None), "names", None) or {"time", "event"} <= set(_columns(y)):
+    if has_times(y):
         raise ValueError("y has times and events, which only TSRightCox can fit (--loss cox).")
     return as_vector(y, "y", table) if family.class_count else as_numbers(y, "y", table)
+
+
+def has_times(y: Any) -> bool:
+    names = {str(name).lower() for name in _columns(y)}
+    return bool(getattr(getattr(y, "dtype", None), "names", None)) or {"time", "event"} <= names
+
+
+def by_name(Y: Any) -> dict[Any, Any]:
+    """The columns of a table of responses."""
+    Y = as_table(Y)
+    if isinstance(Y, pd.DataFrame) and Y.columns.has_duplicates:
+        raise ValueError(f"Y has several columns called {Y.columns[Y.columns.duplicated()][0]!r}. Rename them.")
+    if not hasattr(Y, "items") or isinstance(Y, pd.Series):
+        if np.ndim(Y) != 2:
+            raise ValueError(f"Y must have a column for each response, but has shape {np.shape(Y)}. For one, use fit.")
+        Y = dict(enumerate(np.asarray(Y).T))
+    if not (columns := dict(Y.items())):
+        raise ValueError("Y has no columns.")
+    return columns
 
 
 def as_offset(offset: Any, table: LabelledMatrix, needed: np.ndarray | slice = slice(None)) -> np.ndarray:

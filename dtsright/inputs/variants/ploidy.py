@@ -11,8 +11,11 @@ from dtsright.matrix.views import part_of
 from dtsright.passes.counts import column_counts
 from dtsright.passes.engine import Engine
 from dtsright.passes.reader import Arrays
+from dtsright.passes.regions import copy_of
+from dtsright.stats.sample import spaced_index
 
 SMALL_CELLS = 2**26  # data this small are searched for haploid calls on every chromosome
+PLOIDY_COLUMNS = 16  # so that a sample's missing calls do not hide it
 MALE = 1  # in PLINK's files
 
 
@@ -23,18 +26,38 @@ def count_columns(matrix: Matrix, stage: str) -> Arrays:
 
 def allele_counts(source: LabelledMatrix, counts: Arrays) -> tuple[np.ndarray, np.ndarray]:
     """The copies of the counted allele, and of any, with each haploid call as one."""
-    alleles, features = counts["sum"].copy(), source.features
+    alleles, x, males = counts["sum"].copy(), np.flatnonzero(is_x(source.features)), declared_males(source)
     copies = counts["present"] * mean_copies(source, np.arange(len(alleles)))
-    sex = next((values for name, values in source.annotations.items() if name.lower() == "sex"), None)
-    if features is not None and "chromosome" in features and sex is not None and source.plink:
-        named = features["chromosome"].str.upper().isin(["X", "CHRX", "23"])  # not XY, which is diploid
-        x = np.flatnonzero(named & (plain_chromosomes(features) == "X"))
-        males = np.flatnonzero(np.isin(as_text(sex), (str(MALE), "M", "m")))
-        if len(x) and len(males):
-            doubled = count_columns(part_of(source.matrix, males, x), "Counting the males' X")
-            alleles[x] -= doubled["sum"] / 2
-            copies[x] -= doubled["present"]
+    if len(x) and males.any():
+        doubled = count_columns(part_of(source.matrix, np.flatnonzero(males), x), "Counting the males' X")
+        alleles[x] -= doubled["sum"] / 2
+        copies[x] -= doubled["present"]
     return alleles, copies
+
+
+def is_x(features: pd.DataFrame | None) -> np.ndarray:
+    """Marks the variants of X, but not PLINK's XY, which is diploid. Without chromosomes it is empty."""
+    if features is None or "chromosome" not in features:
+        return np.zeros(0, bool)
+    codes, names = pd.factorize(features["chromosome"], use_na_sentinel=False)
+    return pd.Index(as_text(names)).str.upper().isin(["X", "CHRX", "23"])[codes] & (plain_chromosomes(features) == "X")
+
+
+def declared_males(source: LabelledMatrix) -> np.ndarray:
+    """Marks the males in PLINK's files, whose X is stored as 0 or 2."""
+    sex = next((values for name, values in source.annotations.items() if name.lower() == "sex"), None)
+    if sex is None or not source.plink:
+        return np.zeros(source.matrix.shape[0], bool)
+    return np.isin(as_text(sex), (str(MALE), "M", "m"))
+
+
+def haploid_rows(source: LabelledMatrix, columns: np.ndarray) -> np.ndarray | None:
+    """Marks the samples with calls of one allele at these columns; None if the source cannot tell."""
+    if (ploidies := source.matrix.counting(EVERY_ALLELE)) is None:
+        return None
+    with Engine(ploidies) as engine:
+        some = copy_of(engine, columns[spaced_index(len(columns), PLOIDY_COLUMNS)], "Looking for haploid calls")
+    return (some.read_region(slice(0, some.shape[0]), slice(0, some.shape[1])) == 1).any(axis=1)
 
 
 def mean_copies(source: LabelledMatrix, columns: np.ndarray) -> np.ndarray:

@@ -1,0 +1,74 @@
+"""The covariates, as the tests need them: orthonormal under the rows' weights, on every row of X."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dtsright.kernels.columns import Columns, Moments
+from dtsright.kernels.genotypes import Masks, Vectors
+from dtsright.passes.checkpoint import digest
+from dtsright.stats.algebra import gram, whitening
+from dtsright.stats.regression import Scaling
+
+WEIGHT_BYTES = 2
+MOSTLY_EXPLAINED = 0.2  # of a column's variance: with less left, the rounding of the covariates would show
+COLLINEAR = 1e-4  # with less left, a column is one of the covariates, and is not tested
+CELLS_AT_ONCE = 2**21  # that are unpacked
+
+
+class Basis:
+    """Q, of shape (terms, rows), with Q W Q' = I. What it leaves of a column x is x - Q'Q W x."""
+
+    def __init__(self, rows: np.ndarray, height: int, fixed: np.ndarray, weight: np.ndarray) -> None:
+        """``fixed`` and ``weight`` are of these ``rows``, among the ``height`` that X has."""
+        self.rows, self.height, self.rows_key = rows, height, digest(rows)
+        self.weight, self.is_unweighted = self.spread(weight), bool((weight == 1).all())
+        self.terms = self.spread(whitening(gram(fixed, weight)).astype(np.float32) @ fixed.astype(np.float32))
+        self.used = Masks(self.spread(np.ones((1, len(rows)), bool)))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From its own rows to all, with zero in the others."""
+        if len(self.rows) == self.height:
+            return values
+        result = np.zeros((*values.shape[:-1], self.height), values.dtype)
+        result[..., self.rows] = values
+        return result
+
+    def step(self, score: np.ndarray) -> np.ndarray:
+        """The change in η by which a step of Fisher scoring on the covariates answers its own rows' scores."""
+        return (self.terms @ self.spread(score.astype(np.float32)) @ self.terms)[self.rows].astype(float)
+
+    def efficient(self, score: np.ndarray) -> np.ndarray:
+        """The scores after that step, which no covariate goes with."""
+        return score - self.weight[self.rows] * self.step(score)
+
+    def variances(self, values: Columns, moments: Moments) -> np.ndarray:
+        """Σ w x², for what it leaves of each column; NaN where that is nothing."""
+        centred = Scaling.about(moments.mean)
+        whole = moments.variance * len(self.rows)
+        if not self.is_unweighted:
+            (whole,) = values.square_products(self._weights, centred, exact_fill=True)
+        left = whole - np.square(values.products(self._weighted, centred)).sum(axis=0)
+        for own in self.batches((left < MOSTLY_EXPLAINED * whole) & (moments.variance > 0)):
+            left[own] = np.square(self.residuals(values.take(own), moments.mean[own])) @ self.weight
+        return np.where((left > COLLINEAR * whole) & (moments.variance > 0), left, np.nan)
+
+    def residuals(self, values: Columns, mean: np.ndarray) -> np.ndarray:
+        """What it leaves of the columns, as (columns, all rows)."""
+        x = values.standardised(Scaling.about(mean), np.float32)
+        x *= self.used.used
+        x -= (x @ self._weighted.values.T) @ self.terms
+        return x
+
+    def batches(self, chosen: np.ndarray) -> list[np.ndarray]:
+        """The places of the ``chosen`` columns, in parts that are small enough to unpack."""
+        places, size = np.flatnonzero(chosen), max(CELLS_AT_ONCE // self.height, 1)
+        return [places[start : start + size] for start in range(0, len(places), size)]
+
+    @cached_property
+    def _weights(self) -> Vectors:
+        return Vectors(self.weight[None], WEIGHT_BYTES)
+
+    @cached_property
+    def _weighted(self) -> Vectors:
+        return Vectors(self.terms if self.is_unweighted else self.terms * self.weight.astype(np.float32))

@@ -1,0 +1,123 @@
+"""Ancestry and close relatives, from a few thousand common variants.
+
+Relatives share more than the polygenic fit can predict, such as a home. That multiplies a score's variance by
+s'Φs / s's, for their correlations Φ, which are twice the kinship.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dtsright.execute.threads import Threads
+from dtsright.fitting.association.null import Null
+from dtsright.fitting.components.structure import ancestry_in, sketch, unlinked_markers
+from dtsright.kernels import bytewise
+from dtsright.kernels.columns import DenseColumns
+from dtsright.machine import cores
+from dtsright.matrix.spans import cut_every
+from dtsright.matrix.values import MISSING_CALL
+from dtsright.passes.engine import Engine
+from dtsright.passes.predictions import predict
+from dtsright.stats.algebra import whitening
+from dtsright.stats.regression import Scaling
+from dtsright.stats.sample import spaced_index, thinned_index
+
+PROBED_VARIANTS, PROBED_ROWS, ANCESTRY_ROWS = 8192, 500, 4000
+MARKERS, FEWEST_MARKERS = 2048, 256  # the first shows relatives of the second degree, and the second of the first
+MOST_ROWS = 40_000  # whose pairs are compared; they give the inflation to about 1%
+SIGNATURE_BITS, LEVELS = 1024, 24  # of a row; and to a standard deviation, in a byte
+SUSPECT, RELATED = 3, 6  # standard deviations of unrelated pairs: in the signatures, and in all markers
+LEAST_CORRELATION = 0.09  # below the third degree
+CALIBRATING_ROWS, ROWS_AT_ONCE = 128, 2048
+ALL_RELATED = 2  # the mean of Σ Φ over a row's relatives, as with four siblings each
+MAD_TO_SD = 1.4826
+
+
+@dataclass(frozen=True)
+class Relatives:
+    first: np.ndarray  # rows of X
+    second: np.ndarray
+    correlation: np.ndarray
+    scale: float  # the pairs that each stands for, if not all were compared
+    ancestry: np.ndarray  # (components, all rows)
+
+    def pairs_among(self, rows: np.ndarray) -> int:
+        return round(self.scale * np.count_nonzero(np.isin(self.first, rows) & np.isin(self.second, rows)))
+
+    @property
+    def are_everywhere(self) -> bool:
+        return bool(2 * self.scale * self.correlation.sum() > ALL_RELATED * self.ancestry.shape[1])
+
+    def allowed_for(self, null: Null, offset: np.ndarray) -> Null:
+        """They are also in each other's ``offset``, which so takes a part of every effect away."""
+        score, total = null.basis.spread(null.score), null.dispersion * null.weight.sum()
+        taken = self._product(null.basis.spread(null.basis.efficient(null.weight * offset)), score) / total
+        own = null.score @ null.score / total if null.family.has_events else 1
+        return replace(null, inflation=own + self._product(score, score) / total, unit=null.unit / (1 - taken))
+
+    def _product(self, left: np.ndarray, right: np.ndarray) -> float:
+        both = left[self.first] * right[self.second] + left[self.second] * right[self.first]
+        return self.scale * float(self.correlation @ both)
+
+
+def find_relatives(engine: Engine) -> Relatives | None:
+    """None if X has too few common variants to tell."""
+    height, width = engine.matrix.shape
+    columns = spaced_index(width, PROBED_VARIANTS)
+    columns = columns[unlinked_markers(sketch(engine, thinned_index(height, PROBED_ROWS), columns))[0]]
+    if len(columns) < FEWEST_MARKERS:
+        return None
+    rows, columns = thinned_index(height, MOST_ROWS), columns[spaced_index(len(columns), MARKERS)]
+    calls = sketch(engine, rows, columns)
+    kept, scaling, _ = unlinked_markers(some := calls[:, thinned_index(len(rows), ANCESTRY_ROWS)])
+    spectrum = ancestry_in(DenseColumns(some[kept], MISSING_CALL).standardised(scaling, np.float32))
+    ancestry = np.empty((0, height))
+    if len(spectrum.loadings):
+        fills = np.broadcast_to(scaling.fill, spectrum.loadings.shape)
+        ancestry = predict(engine, columns[kept], spectrum.loadings / scaling.scale, fills)[0]
+    levels = _levels(calls, kept, scaling, np.vstack([np.ones(len(rows)), ancestry[:, rows]]))
+    first, second, correlation = _close_pairs(levels)
+    scale = height * (height - 1) / (len(rows) * (len(rows) - 1))
+    return Relatives(rows[first.astype(int)], rows[second.astype(int)], correlation, scale, ancestry)
+
+
+def _levels(calls: np.ndarray, kept: np.ndarray, scaling: Scaling, terms: np.ndarray) -> np.ndarray:
+    """The standardised markers, free of the ``terms``, as (rows, markers) bytes."""
+    basis, levels = (
+        (whitening(terms @ terms.T) @ terms).astype(np.float32),
+        np.empty((calls.shape[1], len(kept)), np.int8),
+    )
+    for run in cut_every(slice(0, len(kept)), FEWEST_MARKERS):
+        own = Scaling(scaling.centre[run], scaling.scale[run] / LEVELS, scaling.fill[run])
+        x = DenseColumns(calls[kept[run]], MISSING_CALL, compiled=True).standardised(own, np.float32)
+        x -= (x @ basis.T) @ basis
+        levels[:, run] = np.rint(x, out=x).clip(-127, 127, out=x).astype(np.int8).T
+    return levels
+
+
+def _close_pairs(levels: np.ndarray) -> np.ndarray:
+    """Rows whose signs agree more often than most, in sums of a few markers, have their correlation taken in full."""
+    sums = np.zeros((len(levels), SIGNATURE_BITS), np.int16)
+    for run in cut_every(slice(0, levels.shape[1]), SIGNATURE_BITS):
+        sums[:, : run.stop - run.start] += levels[:, run]
+    signatures = np.packbits(sums > 0, axis=1).view(np.uint64)
+    lengths = np.sqrt(np.maximum(np.einsum("ij,ij->i", levels, levels, dtype=np.int64), 1))
+    some, others = thinned_index(len(levels), CALIBRATING_ROWS), spaced_index(len(levels), ROWS_AT_ONCE)
+    distances = np.unpackbits((signatures[some, None] ^ signatures[others[::8]]).view(np.uint8), axis=2).sum(axis=2)
+    correlations = levels[some].astype(np.float32) @ levels[others].T / np.outer(lengths[some], lengths[others])
+    farthest = np.median(distances) - SUSPECT * _spread(distances.astype(float))
+    least = max(RELATED * _spread(correlations), LEAST_CORRELATION)
+    search = partial(_pairs_in, signatures.T.copy(), levels, lengths, float(farthest), least)
+    calls = [(search, run) for run in cut_every(slice(0, len(levels)), ROWS_AT_ONCE)]
+    return np.concatenate(Threads(cores()).submit(calls)).T
+
+
+def _pairs_in(
+    signatures: np.ndarray, levels: np.ndarray, lengths: np.ndarray, farthest: float, least: float, run: slice
+) -> np.ndarray:
+    return bytewise.close_pairs(signatures, levels, lengths, farthest, least, run.start, run.stop).reshape(-1, 3)
+
+
+def _spread(values: np.ndarray) -> float:
+    return MAD_TO_SD * float(np.median(np.abs(values - np.median(values))))

@@ -1,0 +1,63 @@
+"""One response's null model for each chromosome."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from dtsright.fitting.association.background import Background
+from dtsright.fitting.association.basis import Basis
+from dtsright.fitting.association.exact import Kinship
+from dtsright.fitting.association.null import Null, Outcome, Quantity
+from dtsright.fitting.association.relatives import Relatives
+from dtsright.fitting.scales import with_term
+from dtsright.fitting.settings import Settings
+from dtsright.passes.checkpoint import digest
+from dtsright.stats.algebra import without_terms
+from dtsright.stats.sample import Sample
+
+COVERED = 0.05  # of a term's variance: with no more left, the covariates have it already
+
+
+@dataclass
+class Tester:
+    sample: Sample
+    settings: Settings
+    height: int  # of X
+    bases: dict[str, Basis]  # that responses share
+    scaled: np.ndarray | None = None  # these three come with a polygenic fit
+    background: Background | None = None
+    relatives: Relatives | None = None
+    kinship: Kinship | None = None
+    _fitted: dict[bool, Quantity | Outcome] = field(default_factory=dict)  # by whether sex is a covariate
+    _plain: dict[bool, Null] = field(default_factory=dict)
+
+    @cached_property
+    def key(self) -> str:
+        """Its data, for a checkpoint."""
+        sample = self.sample
+        return digest(self.settings.family.name, sample.rows, sample.y, sample.fixed.astype(np.float32), sample.offset)
+
+    def null(self, chromosome: int, males: np.ndarray | None = None) -> Null:
+        """On X the ``males`` vary twice as much, and may differ in the trait too, so sex is a covariate there."""
+        if (by_sex := males is not None) not in self._fitted:
+            sample = self.sample if males is None else with_new_terms(self.sample, males[None])
+            self._fitted[by_sex] = self._fit(sample)
+        if self.background:
+            null = self._fitted[by_sex].null(offset := self.background.offset(chromosome))
+            return self.relatives.allowed_for(null, offset) if self.relatives else null
+        null = self._plain[by_sex] = self._plain.get(by_sex) or self._fitted[by_sex].null(None)
+        return replace(null, exact=self.kinship.model(null.basis, chromosome, null.pearson)) if self.kinship else null
+
+    def _fit(self, sample: Sample) -> Quantity | Outcome:
+        if self.settings.family.is_least_squares:
+            return Quantity(sample, self.height, self.settings, self.scaled, self.bases)
+        return Outcome(sample, self.height, self.settings, self.background.offset() if self.background else None)
+
+
+def with_new_terms(sample: Sample, terms: np.ndarray) -> Sample:
+    """Adds those of the (terms, all rows) that its covariates do not already hold."""
+    for term in terms[:, sample.rows].astype(float):
+        if np.ptp(term) and without_terms(term, sample.fixed, sample.weight).var() > COVERED * term.var():
+            sample = with_term(sample, (term - term.mean()) / term.std())
+    return sample
