@@ -3,6 +3,7 @@
 import hashlib
 import os
 import subprocess
+import tempfile
 import time
 from pathlib import Path
 
@@ -26,3 +27,31 @@ def bolt(bed: Path, y: np.ndarray) -> tuple[np.ndarray, float]:
         seconds.write_text(str(time.perf_counter() - started))
     table = pd.read_csv(stem.with_suffix(".stats"), sep="\t")
     return table.get("CHISQ_BOLT_LMM", table["CHISQ_BOLT_LMM_INF"]).to_numpy(), float(seconds.read_text())
+
+
+def plink2(bed: Path, y: np.ndarray) -> np.ndarray:
+    """Its linear test, or for 0 and 1 its logistic one."""
+    with tempfile.TemporaryDirectory() as folder:
+        traits = write_traits(Path(folder, "y.tsv"), y=y + np.isin(y, (0, 1)).all())
+        inputs = ["--bfile", bed.with_suffix(""), "--pheno", traits, "--out", Path(folder, "tests")]
+        subprocess.run(["plink2", "--silent", *inputs, "--glm", "allow-no-covars"], check=True)
+        table = pd.read_csv(next(Path(folder).glob("tests.*.glm.*")), sep="\t")
+    return table.get("Z_STAT", table.get("T_STAT")).to_numpy() ** 2
+
+
+def gemma(bed: Path, y: np.ndarray) -> pd.Series:
+    """The exact mixed model, with each chromosome left out of the kinship in turn. It gives χ² by variant's id."""
+    labels, found = pd.read_csv(bed.with_suffix(".bim"), sep=r"\s+", header=None), []
+    with tempfile.TemporaryDirectory() as folder:
+        pd.Series(y).to_csv(Path(folder, "y.txt"), header=False, index=False, na_rep="NA")
+        common = ["gemma", "-bfile", bed.absolute().with_suffix(""), "-p", "y.txt", "-snps", "listed.txt"]
+        for chromosome in labels[0].unique():
+            steps = (
+                (~(own := labels[0] == chromosome), ["-gk", "1"]),
+                (own, ["-k", "output/result.cXX.txt", "-lmm", "1"]),
+            )
+            for listed, flags in steps:
+                labels[1][listed].to_csv(Path(folder, "listed.txt"), header=False, index=False)
+                subprocess.run([*common, *flags], cwd=folder, env=ONE_THREAD, capture_output=True, check=True)
+            found.append(pd.read_csv(Path(folder, "output", "result.assoc.txt"), sep="\t", index_col="rs"))
+    return (table := pd.concat(found))["beta"] ** 2 / table["se"] ** 2

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from dtsright.cli.associating import associate
 from dtsright.cli.components import pca
 from dtsright.cli.demo import demo
 from dtsright.cli.evaluating import evaluate
@@ -38,7 +39,7 @@ class _Commands(click.Group):
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
         except KeyboardInterrupt as stop:
-            click.echo("Stopped. With --checkpoint, the same command resumes a fit.", err=True)
+            click.echo("Stopped. With --checkpoint, the same command resumes.", err=True)
             sys.exit(128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT))
         except Exception as error:
             if os.environ.get("DTSRIGHT_DEBUG"):
@@ -52,7 +53,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, simulate, convert, inspect, pca, fit, predict, evaluate, job],
+    commands=[demo, simulate, convert, inspect, pca, associate, fit, predict, evaluate, job],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

@@ -15,11 +15,17 @@ def chosen_family(options: dict[str, Any], y: Any) -> "Family":
     from dtsright.families import family_for
 
     family = family_for(y, options["loss"])
-    if options["class_weight"] and not family.class_count and not options["columns"]:
+    if options.get("class_weight") and not family.class_count and not options["columns"]:
         raise click.UsageError("--class-weight needs a response with two classes.")
     if options["offset"] and options["loss"] == "auto" and family.is_least_squares:
         warn("With --offset, the response is fitted as a number. If it is a count, add --loss poisson.")
     return family
+
+
+def family_of_one(options: dict[str, Any], y: Any) -> "Family":
+    """Among many responses, text with many labels is more likely numbers with a fault, which that family names."""
+    is_wordy = options["loss"] == "auto" and y.dtype == object and len(set(y) - {None}) > 2
+    return chosen_family(options | {"loss": "squared"} if is_wordy else options, y)
 
 
 def chosen_estimator(options: dict[str, Any], family: "Family") -> Any:

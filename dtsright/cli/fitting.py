@@ -38,17 +38,8 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
 @shared.name_list("--columns", metavar="A,B|all", help="Fit many responses, in the passes of one.")
 @shared.data
 @shared.outcome
-@option(
-    "--loss",
-    type=click.Choice(["auto", *shared.LOSSES]),
-    default="auto",
-    help="Default: cox with --event, logistic for text labels or two values, and otherwise squared.",
-)
-@option(
-    "--transform",
-    type=click.Choice(["log", "ranks"]),
-    help="Give effects on the logarithm of each response, or on its normal ranks. A skewed one needs neither.",
-)
+@shared.loss
+@shared.transform
 @option(
     "--sparsity",
     metavar="N",
@@ -69,12 +60,7 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
     metavar="[FOLDS]",
     help="Choose sparsity and shrinkage by cross-validation.",
 )
-@option(
-    "--pcs",
-    metavar="N|auto",
-    callback=shared.count_or_auto,
-    help="Adjust for ancestry or batches, with so many principal components of the data.",
-)
+@shared.pcs
 @option(
     "--holdout",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
@@ -206,8 +192,7 @@ def _check_combination(options: dict[str, Any]) -> None:
         raise click.UsageError("--credible-sets needs a model without shrinkage. Leave out --cv and --shrinkage.")
     if options["groups"] and not (options["cv"] or options["stability"] or options["holdout"]):
         raise click.UsageError("--groups needs --cv, --stability or --holdout.")
-    if options["loss"] != "auto" and (options["loss"] == "cox") != bool(options["event"]):
-        raise click.UsageError("--loss cox and --event go together: --column is the time, and --event says what it is.")
+    shared.check_loss(options)
     if options["score_format"] and not options["score_file"]:
         raise click.UsageError("--score-format needs --score-file.")
     if options["build"] and options["score_format"] != "pgs":

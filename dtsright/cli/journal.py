@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 OUTPUTS = ("out", "summary", "stability", "credible_sets", "score_file", "report")
-FILES = ("source", "response", "covariate_file", "sample_file", *shared.ID_LISTS, *OUTPUTS)
+FILES = ("source", "response", "covariate_file", "sample_file", "model_source", *shared.ID_LISTS, *OUTPUTS)
 
 
 class Journal(logging.Handler):
@@ -28,7 +28,7 @@ class Journal(logging.Handler):
         super().__init__(logging.WARNING)
         self.options, self.warnings = options, list[str]()
         self.command, self.paths = self._command(), shared.input_paths(options)
-        self.paths += [path for name in (*FILES, "checkpoint") for path in as_paths(options[name])]
+        self.paths += [path for name in (*FILES, "checkpoint") for path in as_paths(options.get(name))]
         logger.addHandler(self)
         click.get_current_context().obj.callback(logger.removeHandler, self)
 
@@ -50,7 +50,8 @@ class Journal(logging.Handler):
         from dtsright.inputs.tables.choice import as_paths
         from dtsright.models.study import file_name
 
-        context, words = click.get_current_context(), ["dtsright", "fit"]
+        context = click.get_current_context()
+        words = ["dtsright", str(context.command.name)]
         for option in sorted(context.command.params, key=lambda each: isinstance(each, click.Option)):
             name = str(option.name)
             given = context.get_parameter_source(name) is not click.core.ParameterSource.DEFAULT

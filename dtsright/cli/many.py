@@ -9,7 +9,7 @@ import click
 
 import dtsright
 from dtsright.cli import options as shared
-from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs, named_columns
+from dtsright.cli.choosing import chosen_estimator, family_of_one, fit_inputs, named_columns
 from dtsright.cli.holdout import Holdout
 from dtsright.cli.journal import Journal
 from dtsright.files import all_or_none
@@ -77,7 +77,7 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", held_out: Holdout | Non
     if done := directory.model_paths() if directory else {}:
         logger.info("Resuming: %d of %d responses have their models.", len(done), len(data.responses))
     left = {name: data.annotations[name] for name in data.responses if name not in done}
-    fits = {name: (_estimator(options, y), y) for name, y in left.items()}
+    fits = {name: (chosen_estimator(options, family_of_one(options, y)), y) for name, y in left.items()}
     groups = data.annotations[options["groups"]] if options["groups"] and options["cv"] else None
     for name, result in each_fit(fits, data, groups=groups, said=said, **fit_inputs(options, data)) if fits else ():
         if isinstance(result, ValueError):
@@ -118,13 +118,6 @@ def fit(options: dict[str, Any], data: "LabelledMatrix", held_out: Holdout | Non
 def _failure(faults: dict[str, str]) -> click.ClickException:
     lines = "".join(f"\n  {name!r}: {fault}" for name, fault in faults.items())
     return click.ClickException(f"{len(faults)} response(s) could not be fitted:{lines}")
-
-
-def _estimator(options: dict[str, Any], y: Any) -> Any:
-    # Text with many labels is more likely numbers with a fault, which the regressor names.
-    is_wordy = options["loss"] == "auto" and y.dtype == object and len(set(y) - {None}) > 2
-    family = chosen_family(options | {"loss": "squared"} if is_wordy else options, y)
-    return chosen_estimator(options, family)
 
 
 def _digest(options: dict[str, Any], data: "LabelledMatrix") -> str:

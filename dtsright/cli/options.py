@@ -115,6 +115,23 @@ data = together(
     flag("--strict", help="A missing chunk in someone else's Zarr store is an error."),
 )
 
+loss = option(
+    "--loss",
+    type=click.Choice(["auto", *LOSSES]),
+    default="auto",
+    help="Default: cox with --event, logistic for text labels or two values, and otherwise squared.",
+)
+transform = option(
+    "--transform",
+    type=click.Choice(["log", "ranks"]),
+    help="Give effects on the logarithm of each response, or on its normal ranks. A skewed one needs neither.",
+)
+pcs = option(
+    "--pcs",
+    metavar="N|auto",
+    callback=count_or_auto,
+    help="Adjust for ancestry or batches, with so many principal components of the data.",
+)
 offset = name("--offset", help="A column that is added to the linear prediction, such as the log of an exposure.")
 outcome = together(
     name("--event", help="A column with 1 where the response is the time of an event, else 0."),
@@ -200,6 +217,11 @@ def connect_for_filters(options: dict[str, Any]) -> None:
         connect(options)
 
 
+def check_loss(options: dict[str, Any]) -> None:
+    if options["loss"] != "auto" and (options["loss"] == "cox") != bool(options["event"]):
+        raise click.UsageError("--loss cox and --event go together: --column is the time, and --event says what it is.")
+
+
 def check_outputs(options: dict[str, Any], *names: str) -> None:
     """Refuses an output that cannot be written, before any work is wasted."""
     from dtsright.files import check_output
@@ -218,7 +240,7 @@ def input_paths(options: dict[str, Any]) -> list[str]:
     from dtsright.inputs.sources import expand
     from dtsright.inputs.tables.choice import as_paths
 
-    sources = expand(options["source"])
+    sources = expand([*options["source"], *as_paths(options.get("model_source"))])
     stems = {stem for path in sources for stem in (path, os.path.splitext(path)[0])}
     beside = [stem + suffix for stem in stems for suffix in FILESET if os.path.exists(stem + suffix)]
     names = ("response", "covariate_file", "sample_file", "model", *ID_LISTS)

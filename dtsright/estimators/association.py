@@ -103,7 +103,7 @@ def associate(
             return None
         found = pd.concat(study.tables(), ignore_index=True)
     facts = {name: each.facts() for name, each in study.findings.items()}
-    found.attrs = facts.get(None, facts)  # type: ignore[arg-type]
+    found.attrs = facts.get(None, facts)
     return found
 
 
@@ -130,6 +130,7 @@ class Association:
     min_mac: float
     random_state: Seed
     findings: dict[Any, Findings] = field(default_factory=dict)
+    components: list[str] = field(default_factory=list)  # the names of the ``pcs``
     faults: dict[Any, str] = field(default_factory=dict)
     said: ResponseWarnings = field(default_factory=ResponseWarnings)
 
@@ -141,10 +142,11 @@ class Association:
         frame = None if self.covariates is None else as_frame(self.covariates, table)
         with ExitStack() as stack:
             pcs = components_for(self.pcs, model, None)
+            self.components = list(pcs.scores.columns) if pcs else []
             engine = stack.enter_context(Engine(table.matrix, record, once=True))
             mixed = mixed_model(stack, model, layout, record) if self.mixed else None
             prepared = self._prepared(frame, pcs, None if mixed else structure_of(engine, table))
-            terms = (0 if frame is None else frame.shape[1]) + (len(pcs.variance) if pcs else 0)
+            terms = (0 if frame is None else frame.shape[1]) + len(self.components)
             room = STATE_SHARE * min(engine.budget, engine.local_budget)
             at_once = max(int(room // (table.matrix.shape[0] * (ROW_BYTES + TERM_BYTES * terms))), 1)
             while group := dict(islice(prepared, mixed.at_once(at_once) if mixed else at_once)):

@@ -249,7 +249,9 @@ class SparseLinearModel(BaseEstimator):
         return metrics.r2_score(y.tolist(), predicted, sample_weight=weight)
 
     def summary(self, level: float = 0.95, intercept: bool = False) -> pd.DataFrame:
-        """The selected features and the covariates: coefficient, standard error and interval.
+        """The selected features and the covariates: coefficient, standard error, interval and p-value.
+
+        Variants also have their effect allele's frequency, and classes their odds ratio.
 
         The intervals treat the selection as given; ``attrs["note"]`` of the result, shown beneath it, says more.
         """

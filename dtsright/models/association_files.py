@@ -16,7 +16,7 @@ from dtsright.inputs.variants.chromosomes import has_own_numbers, plain_chromoso
 from dtsright.inputs.variants.names import SITE
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.messages import warn
-from dtsright.models.associations import Findings
+from dtsright.models.associations import Findings, p_as_text
 from dtsright.models.tables import inert_column, separator_of
 from dtsright.version import __version__
 
@@ -30,7 +30,7 @@ def write_tests(pieces: Iterable[pd.DataFrame], path: StrPath) -> None:
     with writing(path) as file:
         for number, piece in enumerate(pieces):
             names = {name: inert_column(piece[name]) for name in ("response", "feature") if name in piece}
-            _write_rows(piece.assign(**names, p_value=_p_as_text(piece)), file, not number, separator_of(path), "NA")
+            _write_rows(piece.assign(**names, p_value=_p_values(piece)), file, not number, separator_of(path), "NA")
 
 
 def check_for_ssf(table: LabelledMatrix, path: StrPath) -> None:
@@ -66,7 +66,7 @@ def write_ssf(pieces: Iterable[pd.DataFrame], path: StrPath) -> None:
                 "beta": piece["beta"],
                 "standard_error": piece["std_error"],
                 "effect_allele_frequency": piece["frequency"].clip(0, 1),
-                "p_value": _p_as_text(piece),
+                "p_value": _p_values(piece),
                 "rsid": ids.where(ids.str.fullmatch(r"rs\d+")),
                 "n": piece["samples"],
             }
@@ -103,11 +103,10 @@ def write_metadata(path: StrPath, findings: Findings, trait: str, covariates: li
         file.writelines(f"{name}: {json.dumps(value, ensure_ascii=False)}\n" for name, value in facts.items())
 
 
-def _p_as_text(piece: pd.DataFrame) -> pd.Series:
+def _p_values(piece: pd.DataFrame) -> pd.Series:
     texts = np.array(_as_text(piece["p_value"], None), object)
     for at in np.flatnonzero(piece["p_value"] < SMALLEST_P):
-        power, rest = divmod(-piece["neg_log10_p"].iloc[at], 1)
-        texts[at] = f"{10**rest:.5g}e{power:.0f}"
+        texts[at] = p_as_text(piece["neg_log10_p"].iloc[at], 6)
     return pd.Series(texts, piece.index, object)
 
 

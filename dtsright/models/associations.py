@@ -1,6 +1,7 @@
 """The table of association tests, and what is kept of it while it streams past."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from dtsright.extras import special
 from dtsright.families.base import Family
 from dtsright.inputs.variants.names import SITE
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.models.view import as_cell
 
 GENOME_WIDE, FAMILY_WISE = 5e-8, 0.05  # the second is shared among the tests of features that are no variants
 COMMON = 0.01  # the inflation factor leaves rarer variants out, as their p takes few values
@@ -73,7 +75,7 @@ class Findings:
         z = (rows["beta"] / rows["std_error"]).to_numpy()
         self.tested += int((known := ~np.isnan(z)).sum())
         sizes = np.minimum(np.abs(z[known & is_common(rows["frequency"].to_numpy())]), MEDIAN_EDGES[-1])
-        self._sizes += np.histogram(sizes, len(self._sizes), MEDIAN_EDGES[[0, -1]])[0]
+        self._sizes += np.histogram(sizes, len(self._sizes), (0, MEDIAN_EDGES[-1]))[0]
         if (is_hit := rows["p_value"].to_numpy() < self.threshold).any():
             hits = rows[is_hit].set_axis(np.r_[run][is_hit]).sort_values("neg_log10_p", ascending=False, kind="stable")
             stretch = pd.DataFrame({"chromosome": hits["chromosome"], "at": hits["position"] // CANDIDATE_BASES})
@@ -88,7 +90,7 @@ class Findings:
     def facts(self) -> dict[str, float | str | None]:
         return {name: getattr(self, name) for name in ("method", "samples", "cases", "relatives", "inflation")}
 
-    def sentences(self) -> list[str]:
+    def sentences(self, hits: int) -> list[str]:
         said = [f"Tested {self.tested:,} features in {self.samples:,} samples, by {self.method}."]
         if self.cases is not None and self.family.is_censored:
             said.append(f"{self.cases:,} of the samples have an event.")
@@ -103,4 +105,30 @@ class Findings:
                 "The response is skewed or has many ties, so it was tested on its ranks. β is in its own units."
             )
         said += filter(None, [self.family.coefficient_note.format(*self.labels).replace("Coefficients", "The effects")])
-        return said + [f"The inflation factor is {self.inflation:.3f}."] * bool(self._sizes.any())
+        said += [f"The inflation factor is {self.inflation:.3f}."] * bool(self._sizes.any())
+        passing = f"{self.significant:,} have p < {self.threshold:.2g}, in {hits:,} independent hit(s)."
+        return [*said, passing if hits else f"None has p < {self.threshold:.2g}."]
+
+
+def hit_cells(hits: pd.DataFrame) -> pd.DataFrame:
+    """Rows of the table, as text for people."""
+    if hits.empty:
+        return hits
+    cells = hits.drop(columns=["response", "neg_log10_p"], errors="ignore").dropna(axis=1, how="all")
+    return cells.astype(object).map(as_cell).assign(p_value=[p_as_text(log, 2) for log in hits["neg_log10_p"]])
+
+
+def overview(findings: dict[Any, Findings], hits: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+    """A row of text for each response."""
+    rows = [
+        {"response": name, "model": own.family.title} | own.facts() | {"hits": len(hits[name])}
+        for name, own in findings.items()
+    ]
+    return pd.DataFrame(rows, dtype=object).drop(columns="method").dropna(axis=1, how="all").map(as_cell)
+
+
+def p_as_text(neg_log10: float, digits: int) -> str:
+    """A small p, even below the range of floats."""
+    power, rest = divmod(-neg_log10, 1)
+    mantissa, carry = f"{10**rest:.{digits - 1}e}".split("e")
+    return f"{mantissa}e{power + int(carry):.0f}"

@@ -12,9 +12,9 @@ from dtsright.models.model import Model
 from dtsright.stats.algebra import bounded_exp
 
 ASSUMPTION = (
-    "The {level:g}% intervals treat the selected features as if they had been chosen in advance. That holds where "
-    "signals are clear. A feature that was only just selected has an inflated coefficient and too narrow an interval, "
-    "and may stand in for a correlated one."
+    "The {level:g}% intervals treat the selected features as if they had been chosen in advance, and so do the "
+    "p-values. That holds where signals are clear. A feature that was only just selected has an inflated coefficient "
+    "and too narrow an interval, and may stand in for a correlated one."
 )
 NO_INTERVALS = (
     "There are no intervals: they need a refit without shrinkage, as other estimates are biased by selection."
@@ -62,6 +62,11 @@ def summarise(model: Model, level: float, intercept: bool) -> Summary:
     if ratio := model.family.ratio:
         for at, name in enumerate(("coefficient", "lower", "upper")):
             table.insert(5 + at, f"{ratio}_{name}" if at else ratio, bounded_exp(table[name].to_numpy(float)))
+    table["p_value"] = 2 * special.stdtr(spare, -np.abs((table["coefficient"] / table["std_error"]).to_numpy(float)))
+    if "effect_allele" in model.features:
+        table["frequency"] = (model.features["fill"] / model.features.get("copies", 2)).reset_index(drop=True)
+    if model.classes is not None:
+        table["odds_ratio"] = bounded_exp(table["coefficient"].to_numpy(float))
     summary = Summary(table)
     absent = len(table) > 0 and np.isnan(margin.to_numpy(float)).all()
     summary.attrs["note"] = NO_INTERVALS if absent else ASSUMPTION.format(level=100 * level)

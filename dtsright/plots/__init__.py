@@ -1,5 +1,6 @@
-"""Pictures of a fit. Each function draws on ``ax``, or on a new figure, and returns the axes."""
+"""Pictures of fits and tests. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
+from dtsright.plots.associations import manhattan, qq
 from dtsright.plots.checks import components, convergence, cv_surface, tails
 from dtsright.plots.findings import accuracy, coefficients, responses, stability
 from dtsright.plots.positions import genome, locus
@@ -12,6 +13,8 @@ __all__ = [
     "cv_surface",
     "genome",
     "locus",
+    "manhattan",
+    "qq",
     "responses",
     "stability",
     "tails",

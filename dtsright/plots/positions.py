@@ -13,11 +13,10 @@ from dtsright.extras import is_a
 from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.summary import clearest_first, features_of
+from dtsright.plots.genome_axis import LABEL_POINTS, GenomeAxis
 from dtsright.plots.style import BLUE, GREY, ORANGE, new_axes
 
-MOST_VARIANTS, MOST_NEIGHBOURS, NAMED_VARIANTS = 2000, 600, 5
-UNPLACED_SHARE, UNPLACED_GAP = 0.1, 0.02  # of the genome's width
-LABEL_POINTS, LETTER_POINTS = 8, 5.1  # the type's size, and the width of one of its letters
+MOST_VARIANTS, MOST_NEIGHBOURS = 2000, 600
 ABOVE = {"frameon": False, "fontsize": LABEL_POINTS, "loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
 
 
@@ -32,46 +31,21 @@ def genome(
     table = features_of(model)
     every = _placed_features(table if data is None else _labelled(data).features, "genome")
     table = table.reindex(columns=table.columns.union(["chromosome", "position"]))
-    lengths = every[every["position"] > 0].groupby("chromosome", sort=False)["position"].max().astype(float) * 1.05
-    starts, width = lengths.cumsum() - lengths, lengths.sum() or 1
     shown = table.loc[table["coefficient"].abs().nlargest(MOST_VARIANTS).index].sort_index()
     tested = shown["std_error"].notna().all()
     height = (shown["coefficient"] / (shown["std_error"] if tested else 1)).abs().astype(float)
     title = f"The {len(shown):,} largest effects" if len(shown) < len(table) else "Selected variants"
     ax = new_axes(ax, title, "Chromosome", "Size of effect" + " / standard error" * bool(tested))
-    for start, length in zip(starts.iloc[1::2], lengths.iloc[1::2], strict=True):
-        ax.axvspan(start, start + length, color="#f0f0f0", linewidth=0)
-
-    x, ticks = shown["position"].astype(float) + shown["chromosome"].map(starts).astype(float), starts + lengths / 2
-    if (unplaced := ~(shown["position"].astype(float) > 0)).any():
-        left, room = width * (1 + UNPLACED_GAP), width * UNPLACED_SHARE
-        x[unplaced] = left + room * (np.arange(unplaced.sum()) + 0.5) / unplaced.sum()
-        ax.axvline(width * (1 + UNPLACED_GAP / 2), color=GREY, linestyle=":")
-        ticks["no position"], width = left + room / 2, left + room
-    for own, colour in ((~unplaced, BLUE), (unplaced, GREY)):
-        ax.vlines(x[own], 0, height[own], color=colour, linewidth=0.8 if len(shown) < 200 else 0.2)
-        ax.plot(x[own], height[own], "o", color=colour, markersize=4 if len(shown) < 200 else 2)
+    axis = GenomeAxis(ax, every, shown)
+    for own, colour in ((~axis.unplaced, BLUE), (axis.unplaced, GREY)):
+        ax.vlines(axis.x[own], 0, height[own], color=colour, linewidth=0.8 if len(shown) < 200 else 0.2)
+        ax.plot(axis.x[own], height[own], "o", color=colour, markersize=4 if len(shown) < 200 else 2)
     if sets is not None and len(members := sets[sets["set"].isin(shown.index) & (sets["position"] > 0)]):
-        where = members["position"].astype(float) + members["chromosome"].map(starts)
         share = members["probability"] * members["set"].map(height)
-        ax.plot(where, share, "_", color=ORANGE, markersize=7, label="credible set, by probability")
+        ax.plot(axis.places(members), share, "_", color=ORANGE, markersize=7, label="credible set, by probability")
         ax.legend(**ABOVE)
-
-    letter = LETTER_POINTS * width / (ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi * 72)
-    names = shown["feature"][height.nlargest(NAMED_VARIANTS).index].astype(str)
-    middles = x[names.index].clip(names.str.len() * letter / 2, width - names.str.len() * letter / 2)
-    for row in names.index[_apart(middles.to_numpy(), names.tolist(), letter)]:
-        style: dict[str, Any] = {
-            "textcoords": "offset points",
-            "ha": "center",
-            "fontsize": LABEL_POINTS,
-            "parse_math": False,
-        }
-        ax.annotate(names[row], (middles[row], height[row]), (0, 5), **style)
-    ticks = ticks.iloc[np.roll(np.arange(len(ticks)), int(unplaced.any()))]  # the first have the right of way
-    ticks = ticks[_apart(ticks.to_numpy(), list(map(str, ticks.index)), letter)].sort_values()
-    ax.set_xticks(ticks, ticks.index, fontsize=LABEL_POINTS, parse_math=False)
-    ax.set(xlim=(0, width), ylim=(0, 1.12 * np.max(height.to_numpy(), initial=1e-9)))
+    axis.name(shown["feature"], pd.Series(axis.x, shown.index), height)
+    ax.set_ylim(0, 1.12 * np.max(height.to_numpy(), initial=1e-9))
     return ax
 
 
@@ -137,11 +111,3 @@ def _placed_features(features: pd.DataFrame | None, plot: str) -> pd.DataFrame:
             f"The {plot} plot needs chromosomes and positions, so the data must come from PLINK, BGEN or VCF Zarr."
         )
     return features
-
-
-def _apart(middles: np.ndarray, labels: list[str], letter: float) -> np.ndarray:
-    """Which labels to write, so that none touches an earlier one."""
-    reach, kept = (np.array([len(label) for label in labels]) + 0.6) * letter / 2, np.zeros(len(labels), bool)
-    for at, middle in enumerate(middles):
-        kept[at] = (np.abs(middles - middle) >= reach + reach[at])[kept].all()
-    return kept

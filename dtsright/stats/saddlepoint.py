@@ -15,7 +15,8 @@ KEPT_ROWS = 1024  # of a variant; they give its skew to a few percent
 LEAST_REST = 1e-4  # of the variance, as a normal term, which keeps the saddlepoint finite at the edge of U's range
 FIRST_STEP, FARTHEST = 2, 50  # in θ
 MOST_STEPS, SOLVED = 60, 1e-4  # the second in standard errors, and in θ
-PROBE = 2.5  # a tilt that takes a typical carrier most of the way to its extreme
+CARRYING = 0.25  # of a typical |x|; the rows below that, the non-carriers, add little to a tail
+WIDEST_LATTICE = 6  # in θ; beyond it U is at the edge of its range, where the saddlepoint has the whole last atom
 LARGEST_CORRECTION = 1.5  # of r* beyond r
 NUDGE = 1e-4  # in θ, for a numerical derivative
 GRID = np.sinh(np.linspace(-1, 1, 400) * np.arcsinh(FARTHEST / 0.1)) * 0.1  # of θ: fine near 0, which it skips
@@ -133,26 +134,31 @@ class Carriers:
         return t
 
 
-def saddlepoint_z(carriers: Carriers, cumulants: Cumulants, score: np.ndarray) -> np.ndarray:
+def saddlepoint_z(carriers: Carriers, cumulants: Cumulants, score: np.ndarray, of_events: bool) -> np.ndarray:
     """The z whose two-sided p is the ``score``'s.
 
     Its own tail is Φ(-r*), for Barndorff-Nielsen's r* = r + log(t √K'' / r) / r, where K'(t) = U and r² = 2 (t U - K).
     The other tail adds as much again, as far as it can reach: among five carriers, no lack of cases is a surprise.
+    Events are whole, so their tail is made a mid-p, which is (θ / 2) coth(θ / 2) times as large for a carrier's tilt θ.
     """
 
     def equation(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         first, second = carriers.slopes(cumulants, t)
         return first - score, second
 
-    def rate(t: np.ndarray) -> np.ndarray:
-        return carriers.total(cumulants.rate(t[carriers.owner] * carriers.x))
-
-    excess, curvature = equation(t := carriers.root(equation, FARTHEST))
-    r = np.sqrt(np.maximum(2 * (rate(t) - t * excess) + carriers.rest * t**2, 1e-6))
+    (excess, curvature), x, owner = equation(t := carriers.root(equation, FARTHEST)), carriers.x, carriers.owner
+    r = np.sqrt(
+        np.maximum(2 * (carriers.total(cumulants.rate(t[owner] * x)) - t * excess) + carriers.rest * t**2, 1e-6)
+    )
     correction = np.log(np.abs(t) * np.sqrt(curvature) / r) / r
     tail = special.log_ndtr(-r - np.clip(correction, -LARGEST_CORRECTION, LARGEST_CORRECTION))
-    typical = carriers.total(carriers.x**2) / carriers.total(np.abs(carriers.x))
-    least_opposite = -rate(-np.sign(score) * np.minimum(PROBE / typical, FARTHEST / carriers.largest))
+    if of_events:
+        half = np.clip(np.abs(t) * np.sqrt(carriers.total(x**4) / carriers.total(x**2)), NUDGE, WIDEST_LATTICE) / 2
+        tail += np.log(half / np.tanh(half))
+    carries = np.abs(x) > CARRYING * (carriers.total(x**2) / carriers.total(np.abs(x)))[owner]
+    least_opposite = -carriers.total(
+        carries * cumulants.rate((-np.sign(score) * FARTHEST / carriers.largest)[owner] * x)
+    )
     both = tail + np.log(2 - np.exp(np.minimum(least_opposite - tail, 0)))
     return -np.sign(score) * special.ndtri_exp(np.minimum(both, np.log(0.5)) - np.log(2))
 

@@ -16,10 +16,15 @@ class Background:
     shares: dict[int, float]  # of the variants, likewise
     own: np.ndarray  # by which each row has moved its prediction
 
-    def offset(self, chromosome: int | None = None) -> np.ndarray:
-        """Σ over the other chromosomes of their part, less their share of the row's own move."""
+    def offset(self, chromosome: int | None = None, taken: float = 0.0) -> np.ndarray:
+        """Σ over the other chromosomes of their part, less their share of the row's own move.
+
+        Fitted alone, they would also have ``taken`` a share of this one's part, by way of relatives.
+        """
         others = [number for number in self.parts if number != chromosome]
         total = np.sum([self.parts[number] for number in others], axis=0, dtype=float)
+        if chromosome in self.parts:
+            total += taken * self.parts[chromosome]
         return total - sum(self.shares[number] for number in others) * self.own
 
 

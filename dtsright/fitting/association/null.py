@@ -98,8 +98,9 @@ class Quantity:
             without_wild(sample.y),
             commonest(sample)[1] > MANY_TIES,
         )
-        null = fit_without_columns(sample, settings) if scaled is None else None
-        y = scaled if null is None else _on_plain_scale(sample, null, self.has_ties)
+        null = None
+        if (y := scaled) is None:
+            y = _on_plain_scale(sample, null := fit_without_columns(sample, settings), self.has_ties)
         self.sample, self.is_ranked = replace(sample, y=y), not np.array_equal(y, sample.y)
         if null is None or self.is_ranked:
             null = fit_without_columns(self.sample, settings)

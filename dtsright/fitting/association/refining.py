@@ -65,10 +65,10 @@ def _from_carriers(null: Null, tested: Tested) -> tuple[np.ndarray, np.ndarray]:
     places = np.searchsorted(basis.rows, carriers.rows)
     of_loss = OfLoss(null.loss, null.linear[places], null.sample.y[places])
     if family.has_events:
-        z = saddlepoint_z(carriers, of_loss, score)
+        z = saddlepoint_z(carriers, of_loss, score, of_events=True)
     else:
         scaled = replace(carriers, x=carriers.x * np.sqrt(null.weight[places]))
-        z = saddlepoint_z(scaled, null.empirical, score / np.sqrt(null.dispersion))
+        z = saddlepoint_z(scaled, null.empirical, score / np.sqrt(null.dispersion), of_events=False)
     beta, information = effect(carriers, of_loss, score, firth=not family.is_least_squares)
     if not (family.is_least_squares or null.exact):
         is_strong = (np.abs(beta) * np.sqrt(tested.moments.variance) > STRONG) & (np.abs(z) > CLEAR_Z)

@@ -4,12 +4,13 @@ Relatives share more than the polygenic fit can predict, such as a home. That mu
 s'Φs / s's, for their correlations Φ, which are twice the kinship.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from dtsright.execute.threads import Threads
+from dtsright.fitting.association import exact
 from dtsright.fitting.association.null import Null
 from dtsright.fitting.components.structure import ancestry_in, sketch, unlinked_markers
 from dtsright.kernels import bytewise
@@ -30,7 +31,9 @@ SIGNATURE_BITS, LEVELS = 1024, 24  # of a row; and to a standard deviation, in a
 SUSPECT, RELATED = 3, 6  # standard deviations of unrelated pairs: in the signatures, and in all markers
 LEAST_CORRELATION = 0.09  # below the third degree
 CALIBRATING_ROWS, ROWS_AT_ONCE = 128, 2048
-ALL_RELATED = 2  # the mean of Σ Φ over a row's relatives, as with four siblings each
+ALL_RELATED = 0.9  # in Σ Φ², to which each sibling adds a quarter
+CONTINENTS = 4  # components, which part the large ancestries of people
+MOST_TAKEN = 0.5
 MAD_TO_SD = 1.4826
 
 
@@ -41,20 +44,28 @@ class Relatives:
     correlation: np.ndarray
     scale: float  # the pairs that each stands for, if not all were compared
     ancestry: np.ndarray  # (components, all rows)
+    relatedness: float  # Σ Φ² over a row's relatives, on average
 
     def pairs_among(self, rows: np.ndarray) -> int:
         return round(self.scale * np.count_nonzero(np.isin(self.first, rows) & np.isin(self.second, rows)))
 
     @property
     def are_everywhere(self) -> bool:
-        return bool(2 * self.scale * self.correlation.sum() > ALL_RELATED * self.ancestry.shape[1])
+        return self.relatedness > ALL_RELATED
 
-    def allowed_for(self, null: Null, offset: np.ndarray) -> Null:
-        """They are also in each other's ``offset``, which so takes a part of every effect away."""
+    def inflation(self, null: Null) -> float:
         score, total = null.basis.spread(null.score), null.dispersion * null.weight.sum()
-        taken = self._product(null.basis.spread(null.basis.efficient(null.weight * offset)), score) / total
-        own = null.score @ null.score / total if null.family.has_events else 1
-        return replace(null, inflation=own + self._product(score, score) / total, unit=null.unit / (1 - taken))
+        return float(
+            (null.score @ null.score / total if null.family.has_events else 1) + self._product(score, score) / total
+        )
+
+    def share_taken(self, null: Null, offset: np.ndarray) -> float:
+        """The share of a variant's effect that relatives pass into each other's leave-one-out ``offset``.
+
+        A row's score s moves a relative's offset by h s, so their product shows h.
+        """
+        moved, score = map(null.basis.spread, (null.basis.efficient(null.weight * offset), null.score))
+        return float(np.clip(self._product(moved, score) / (null.dispersion * null.weight.sum()), 0, MOST_TAKEN))
 
     def _product(self, left: np.ndarray, right: np.ndarray) -> float:
         both = left[self.first] * right[self.second] + left[self.second] * right[self.first]
@@ -76,10 +87,22 @@ def find_relatives(engine: Engine) -> Relatives | None:
     if len(spectrum.loadings):
         fills = np.broadcast_to(scaling.fill, spectrum.loadings.shape)
         ancestry = predict(engine, columns[kept], spectrum.loadings / scaling.scale, fills)[0]
-    levels = _levels(calls, kept, scaling, np.vstack([np.ones(len(rows)), ancestry[:, rows]]))
-    first, second, correlation = _close_pairs(levels)
-    scale = height * (height - 1) / (len(rows) * (len(rows) - 1))
-    return Relatives(rows[first.astype(int)], rows[second.astype(int)], correlation, scale, ancestry)
+    terms, scale = (
+        np.vstack([np.ones(len(rows)), ancestry[:, rows]]),
+        height * (height - 1) / (len(rows) * (len(rows) - 1)),
+    )
+    first, second, correlation = _close_pairs(_levels(calls, kept, scaling, terms))
+    relatedness = 2 * scale * float(correlation @ correlation) / height
+    if height <= exact.MOST_ROWS:  # there whole families pass for components, and distant relatives add up
+        relatedness = _relatedness(_levels(calls, kept, scaling, terms[: 1 + CONTINENTS]))
+    return Relatives(rows[first.astype(int)], rows[second.astype(int)], correlation, scale, ancestry, relatedness)
+
+
+def _relatedness(levels: np.ndarray) -> float:
+    """The product of a pair's correlations in the two halves of the genome has the mean Φ², as their errors differ."""
+    halves = [half.astype(np.float32) for half in np.array_split(levels, 2, axis=1)]
+    left, right = (half / np.maximum(np.linalg.norm(half, axis=1, keepdims=True), 1) for half in halves)
+    return float(np.square(left.T @ right).sum(dtype=float) / len(levels) - 1)
 
 
 def _levels(calls: np.ndarray, kept: np.ndarray, scaling: Scaling, terms: np.ndarray) -> np.ndarray:

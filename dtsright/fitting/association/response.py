@@ -29,8 +29,8 @@ class Tester:
     background: Background | None = None
     relatives: Relatives | None = None
     kinship: Kinship | None = None
-    _fitted: dict[bool, Quantity | Outcome] = field(default_factory=dict)  # by whether sex is a covariate
-    _plain: dict[bool, Null] = field(default_factory=dict)
+    # By whether sex is a covariate: the response, and its null model beside all chromosomes.
+    _fitted: dict[bool, tuple[Quantity | Outcome, Null]] = field(default_factory=dict)
 
     @cached_property
     def key(self) -> str:
@@ -41,13 +41,18 @@ class Tester:
     def null(self, chromosome: int, males: np.ndarray | None = None) -> Null:
         """On X the ``males`` vary twice as much, and may differ in the trait too, so sex is a covariate there."""
         if (by_sex := males is not None) not in self._fitted:
-            sample = self.sample if males is None else with_new_terms(self.sample, males[None])
-            self._fitted[by_sex] = self._fit(sample)
-        if self.background:
-            null = self._fitted[by_sex].null(offset := self.background.offset(chromosome))
-            return self.relatives.allowed_for(null, offset) if self.relatives else null
-        null = self._plain[by_sex] = self._plain.get(by_sex) or self._fitted[by_sex].null(None)
-        return replace(null, exact=self.kinship.model(null.basis, chromosome, null.pearson)) if self.kinship else null
+            fitted = self._fit(self.sample if males is None else with_new_terms(self.sample, males[None]))
+            self._fitted[by_sex] = fitted, fitted.null(self.background.offset() if self.background else None)
+        fitted, null = self._fitted[by_sex]
+        if self.kinship:
+            return replace(null, exact=self.kinship.model(null.basis, chromosome, null.pearson))
+        if not self.background:
+            return null
+        if not self.relatives:
+            return fitted.null(self.background.offset(chromosome))
+        taken = self.relatives.share_taken(null, self.background.offset())
+        null = fitted.null(self.background.offset(chromosome, taken))
+        return replace(null, inflation=self.relatives.inflation(null), unit=null.unit / (1 - taken))
 
     def _fit(self, sample: Sample) -> Quantity | Outcome:
         if self.settings.family.is_least_squares:

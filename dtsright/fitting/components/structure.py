@@ -183,4 +183,8 @@ def unlinked_markers(calls: np.ndarray) -> tuple[np.ndarray, Scaling, bool]:
     few = DenseColumns(few, MISSING_CALL).standardised(Scaling.about(mean), np.float32)
     windows = cut_every(slice(0, len(few)), THINNING_WINDOW)
     kept = np.flatnonzero(np.concatenate([unlinked(few[own] @ few[own].T, scale[own] > 0) for own in windows]))
-    return kept, Scaling(mean[kept], scale[kept], mean[kept]), len(kept) < LEAST_UNLINKED * np.count_nonzero(scale)
+    return (
+        kept,
+        Scaling(mean[kept], scale[kept], mean[kept]),
+        bool(len(kept) < LEAST_UNLINKED * np.count_nonzero(scale)),
+    )

@@ -41,7 +41,7 @@ def has_chromosomes(table: LabelledMatrix) -> bool:
 
 def layout_of(tested: LabelledMatrix, model: LabelledMatrix) -> Layout:
     if not (has_chromosomes(tested) and has_chromosomes(model)):
-        return Layout(*np.zeros((2, 0), int), np.full(tested.matrix.shape[1], ELSEWHERE, np.int8), None)
+        return Layout(np.zeros(0, int), np.zeros(0, int), np.full(tested.matrix.shape[1], ELSEWHERE, np.int8), None)
     theirs, features = cast(pd.DataFrame, model.features), cast(pd.DataFrame, tested.features)
     names = pd.Index(plain_chromosomes(theirs, features))
     fitted = np.flatnonzero(~may_be_haploid(theirs) & ~names.isin(UNPLACED))
