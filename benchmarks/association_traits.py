@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from bed_reader import open_bed
+from scipy.stats import norm
 
 from benchmarks.cohort import MAGIC, TEST, TRAIN, cohort, packed, write_labels
 
@@ -19,6 +20,7 @@ class Drawn:
     y: np.ndarray
     genetic: np.ndarray  # of variance 1
     causal: np.ndarray
+    effects: np.ndarray  # of those, on the mean or on the log odds
     null: np.ndarray  # which variants are on a chromosome without effects
 
 
@@ -30,13 +32,17 @@ def drawn(bed: Path, kind: str, seed: int, surroundings: np.ndarray | float = 0.
         causal = np.sort(rng.choice(np.flatnonzero(~null), EFFECTS, replace=False))
         calls = file.read(np.s_[:, causal], dtype="float32")
     calls = np.nan_to_num(calls - np.nanmean(calls, axis=0))
-    genetic = (calls @ (rng.standard_normal(EFFECTS) / np.sqrt(calls.std(axis=0) + 0.01))).astype(float)
-    genetic /= genetic.std()
+    effects = rng.standard_normal(EFFECTS) / np.sqrt(calls.std(axis=0) + 0.01)
+    effects /= (calls @ effects).std()
+    genetic = calls @ effects
     noise = 0.7 * rng.standard_t(2.2, len(genetic)) if kind == "t(2.2) noise" else rng.standard_normal(len(genetic))
     y = genetic + noise + surroundings
     if kind == "log-normal":
-        y = np.exp(y / y.std())
-    return Drawn((y > np.quantile(y, 1 - CASES)).astype(float) if kind == "12% cases" else y, genetic, causal, null)
+        y, effects = np.exp(y / y.std()), effects * np.exp(0.5) / y.std()
+    if kind == "12% cases":
+        effects *= norm.pdf(norm.isf(CASES)) / y.std() / (CASES * (1 - CASES))
+        y = (y > np.quantile(y, 1 - CASES)).astype(float)
+    return Drawn(y, genetic, causal, effects, null)
 
 
 def siblings(scratch: str, family: int = 2) -> tuple[Path, np.ndarray, np.ndarray]:

@@ -1,10 +1,9 @@
-"""The standard association tools, each giving χ² for every variant. Their results are kept between runs."""
+"""The standard association tools: Debian's bolt-lmm, plink2 and gemma."""
 
 import hashlib
 import os
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -15,28 +14,30 @@ from benchmarks.cohort import write_traits
 ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
 
 
-def bolt(bed: Path, y: np.ndarray) -> tuple[np.ndarray, float]:
-    """BOLT-LMM's mixture model, and its seconds on one thread."""
+def bolt(bed: Path, y: np.ndarray) -> np.ndarray:
+    """χ² by BOLT-LMM's mixture model. It takes half an hour, so its results are kept beside the genotypes."""
     stem = bed.with_name(f"bolt-{bed.stem}-{hashlib.sha256(y.round(6).tobytes()).hexdigest()[:12]}")
-    if not (seconds := stem.with_suffix(".seconds")).exists():
-        traits, started = write_traits(stem.with_suffix(".tsv"), y=y), time.perf_counter()
+    if not stem.with_suffix(".stats").exists():
+        traits = write_traits(stem.with_suffix(".tsv"), y=y)
         inputs = ["--bfile", bed.with_suffix(""), "--phenoFile", traits, "--phenoCol", "y"]
         flags = ["--lmm", "--LDscoresUseChip", "--verboseStats", "--statsFile", stem.with_suffix(".stats")]
         with stem.with_suffix(".log").open("w") as log:
             subprocess.run(["bolt", *inputs, *flags], env=ONE_THREAD, stdout=log, stderr=log, check=True)
-        seconds.write_text(str(time.perf_counter() - started))
     table = pd.read_csv(stem.with_suffix(".stats"), sep="\t")
-    return table.get("CHISQ_BOLT_LMM", table["CHISQ_BOLT_LMM_INF"]).to_numpy(), float(seconds.read_text())
+    return table.get("CHISQ_BOLT_LMM", table["CHISQ_BOLT_LMM_INF"]).to_numpy()
 
 
-def plink2(bed: Path, y: np.ndarray) -> np.ndarray:
-    """Its linear test, or for 0 and 1 its logistic one."""
+def plink2(bed: Path, y: np.ndarray, columns: np.ndarray) -> pd.DataFrame:
+    """β and z at some of the cohort's columns, by its linear test, or for 0 and 1 its logistic one."""
     with tempfile.TemporaryDirectory() as folder:
-        traits = write_traits(Path(folder, "y.tsv"), y=y + np.isin(y, (0, 1)).all())
-        inputs = ["--bfile", bed.with_suffix(""), "--pheno", traits, "--out", Path(folder, "tests")]
-        subprocess.run(["plink2", "--silent", *inputs, "--glm", "allow-no-covars"], check=True)
+        traits, listed = write_traits(Path(folder, "y.tsv"), y=y + np.isin(y, (0, 1)).all()), Path(folder, "ids")
+        listed.write_text("".join(f"rs{column}\n" for column in columns))
+        inputs = ["--bfile", bed.with_suffix(""), "--pheno", traits, "--extract", listed, "--out", f"{folder}/tests"]
+        subprocess.run(
+            ["plink2", "--silent", *inputs, "--glm", "allow-no-covars", "omit-ref", "cols=+beta"], check=True
+        )
         table = pd.read_csv(next(Path(folder).glob("tests.*.glm.*")), sep="\t")
-    return table.get("Z_STAT", table.get("T_STAT")).to_numpy() ** 2
+    return pd.DataFrame({"beta": table["BETA"], "z": table["BETA"] / table["SE"]})
 
 
 def gemma(bed: Path, y: np.ndarray) -> pd.Series:

@@ -106,7 +106,7 @@ class Findings:
             )
         said += filter(None, [self.family.coefficient_note.format(*self.labels).replace("Coefficients", "The effects")])
         said += [f"The inflation factor is {self.inflation:.3f}."] * bool(self._sizes.any())
-        passing = f"{self.significant:,} have p < {self.threshold:.2g}, in {hits:,} independent hit(s)."
+        passing = f"Of the tests, {self.significant:,} have p < {self.threshold:.2g}, in {hits:,} independent hit(s)."
         return [*said, passing if hits else f"None has p < {self.threshold:.2g}."]
 
 

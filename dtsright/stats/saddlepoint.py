@@ -5,6 +5,7 @@ A row's score has the cumulant function k(θ), so U has K(t) = Σ k(t x). Many v
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -111,12 +112,7 @@ class Carriers:
     def total(self, values: np.ndarray) -> np.ndarray:
         return np.bincount(self.owner, self.count * values, len(self.rest))
 
-    def slopes(self, cumulants: Cumulants, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """K'(t) and K''(t)."""
-        first, second = cumulants.slopes(t[self.owner] * self.x)
-        return self.total(self.x * first) + self.rest * t, self.total(self.x**2 * second) + self.rest
-
-    @property
+    @cached_property
     def largest(self) -> np.ndarray:
         return np.maximum.reduceat(np.abs(self.x), np.flatnonzero(np.diff(self.owner, prepend=-1)))
 
@@ -141,12 +137,13 @@ def saddlepoint_z(carriers: Carriers, cumulants: Cumulants, score: np.ndarray, o
     The other tail adds as much again, as far as it can reach: among five carriers, no lack of cases is a surprise.
     Events are whole, so their tail is made a mid-p, which is (θ / 2) coth(θ / 2) times as large for a carrier's tilt θ.
     """
+    x, owner = carriers.x, carriers.owner
 
     def equation(t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        first, second = carriers.slopes(cumulants, t)
-        return first - score, second
+        first, second = cumulants.slopes(t[owner] * x)
+        return carriers.total(x * first) + carriers.rest * t - score, carriers.total(x**2 * second) + carriers.rest
 
-    (excess, curvature), x, owner = equation(t := carriers.root(equation, FARTHEST)), carriers.x, carriers.owner
+    excess, curvature = equation(t := carriers.root(equation, FARTHEST))
     r = np.sqrt(
         np.maximum(2 * (carriers.total(cumulants.rate(t[owner] * x)) - t * excess) + carriers.rest * t**2, 1e-6)
     )
@@ -163,18 +160,29 @@ def saddlepoint_z(carriers: Carriers, cumulants: Cumulants, score: np.ndarray, o
     return -np.sign(score) * special.ndtri_exp(np.minimum(both, np.log(0.5)) - np.log(2))
 
 
-def effect(carriers: Carriers, cumulants: Cumulants, score: np.ndarray, firth: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The β for which K'(β) = U, and its information I = K''(β).
+def effect(
+    carriers: Carriers, cumulants: Cumulants, score: np.ndarray, total: float, firth: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The β for which K'(β) = U, and its information I. The intercept, whose information is ``total``, follows it.
 
     On a logarithmic scale, ``firth`` adds the slope of ½ log I to U, which keeps β finite when no carrier is a control.
     """
-    nudge = NUDGE / carriers.largest
+    x, nudge = carriers.x, NUDGE / carriers.largest
+    _, at_null = cumulants.slopes(np.zeros(len(x)))
+
+    def profile(beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first, second = cumulants.slopes(tilt := beta[carriers.owner] * x)
+        shift, across = carriers.total(first - tilt * at_null), carriers.total(x * (second - at_null))
+        whole, information = total + carriers.total(second - at_null), carriers.total(x**2 * second) + carriers.rest
+        whole = np.maximum(whole, LEAST_REST * total)
+        slope = carriers.total(x * first) + carriers.rest * beta - shift * across / whole
+        return slope, np.maximum(information - across**2 / whole, LEAST_REST * information)
 
     def equation(beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        first, second = carriers.slopes(cumulants, beta)
+        slope, information = profile(beta)
         if firth:
-            first -= np.log(carriers.slopes(cumulants, beta + nudge)[1] / second) / (2 * nudge)
-        return first - score, second
+            slope -= np.log(profile(beta + nudge)[1] / information) / (2 * nudge)
+        return slope - score, information
 
     beta = carriers.root(equation, FARTHEST if firth else np.inf)
-    return beta, carriers.slopes(cumulants, beta)[1]
+    return beta, profile(beta)[1]

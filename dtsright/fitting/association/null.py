@@ -14,7 +14,7 @@ from dtsright.families.base import Family, Fit
 from dtsright.fitting.association.basis import Basis
 from dtsright.fitting.association.exact import Exact
 from dtsright.fitting.newton import fit_without_columns
-from dtsright.fitting.scales import RANKS, RESIDUAL_RANKS, on_scale
+from dtsright.fitting.scales import RANKS, RESIDUAL_RANKS, on_scale, with_term
 from dtsright.fitting.settings import Settings
 from dtsright.kernels.genotypes import Vectors
 from dtsright.passes.checkpoint import digest
@@ -29,6 +29,7 @@ SCORE_BYTES, EXCESS_BYTES = 2, 4  # the first moves a z by under 0.001; the seco
 LOCATION_STEPS = 3
 TUNING_ROWS = 30_000
 TAIL_QUANTILE, TAIL_REACH = 0.02, 6  # a log-normal trait loses 0.3% of its slope on the ranks beyond that
+CLEAR_OFFSET = 100  # the information on its slope, which is then known to a tenth
 FAR_DEVIANCE = 3  # half a deviance, beyond log(rows): one fit in twenty has a row past it
 
 
@@ -130,6 +131,7 @@ class Outcome:
         self.sample, self.height = sample, height
         fit = fit_without_columns(self._shifted(offset), settings)
         self.family, self.coef, self.capped, self.plain = fit.family.for_final_fit(), fit.coef, sample.y, None
+        self.information = fit.moments[3]
         if not self.family.has_events:
             self.capped = _capped(self.family, self._shifted(offset).with_offset(fit.coef @ sample.fixed), sample.y)
         elif offset is not None:
@@ -147,9 +149,12 @@ class Outcome:
         return self.sample if offset is None else replace(self.sample, offset=self.sample.with_offset(offset))
 
     def _fitted(self, offset: np.ndarray | None) -> tuple[Sample, Family, np.ndarray, np.ndarray]:
-        sample = replace(self._shifted(offset), y=self.capped)
+        """A clear offset gets a slope of its own, since odds and hazards are flatter without one chromosome's part."""
+        sample, coef = replace(self._shifted(offset), y=self.capped), self.coef
         known = sample.with_offset(np.zeros(len(sample.y)))
-        linear = known + self.family.calibrated(sample, known, self.coef) @ sample.fixed
+        if offset is not None and self.information * offset.var() > CLEAR_OFFSET:
+            sample, coef = with_term(sample, offset), np.append(coef, 0)
+        linear = known + self.family.calibrated(sample, known, coef) @ sample.fixed
         family = self.family.with_baseline(linear, sample)
         return sample, family, linear, family.score(linear, sample.y)
 

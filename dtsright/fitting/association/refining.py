@@ -69,7 +69,7 @@ def _from_carriers(null: Null, tested: Tested) -> tuple[np.ndarray, np.ndarray]:
     else:
         scaled = replace(carriers, x=carriers.x * np.sqrt(null.weight[places]))
         z = saddlepoint_z(scaled, null.empirical, score / np.sqrt(null.dispersion), of_events=False)
-    beta, information = effect(carriers, of_loss, score, firth=not family.is_least_squares)
+    beta, information = effect(carriers, of_loss, score, null.weight.sum(), firth=not family.is_least_squares)
     if not (family.is_least_squares or null.exact):
         is_strong = (np.abs(beta) * np.sqrt(tested.moments.variance) > STRONG) & (np.abs(z) > CLEAR_Z)
         for at in np.flatnonzero(is_strong & (information > AMPLE_INFORMATION * carriers.largest**2)):
