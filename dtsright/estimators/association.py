@@ -65,7 +65,7 @@ def associate(
     Parameters
     ----------
     X : (samples, features), as for the estimators. A missing value stands at its column's mean.
-    y : numbers, two classes, counts, or times with events; or a table of many responses, which share their passes
+    y : numbers, two classes, counts, or times with events; or a table or a dict of many, which share their passes
     covariates, pcs, offset : as for the estimators
     loss : "squared", "logistic", "poisson" or "cox". "auto" is logistic for text or two values, and Cox for times.
     mixed : whether to allow for ancestry, for relatives, and for the other chromosomes' effects, which adds power.
@@ -109,10 +109,11 @@ def associate(
 
 def _responses(y: Any, loss: str) -> dict[Any, tuple[Any, Family]]:
     """Each with its family. A lone one has the name None."""
-    if has_times(y) or (loss != "auto" and family_named(loss).is_censored):
+    is_named = isinstance(y, Mapping) and not has_times(y)
+    if not is_named and (has_times(y) or (loss != "auto" and family_named(loss).is_censored)):
         return {None: (y, family_named("cox" if loss == "auto" else loss))}
-    if not isinstance(y, Mapping) and (np.ndim(y) < 2 or (isinstance(y, np.ndarray) and y.shape[1] == 1)):
-        return {None: (y if np.ndim(y) < 2 else y[:, 0], family_for(y, loss))}
+    if not is_named and (np.ndim(y) < 2 or (isinstance(y, np.ndarray) and y.shape[1] == 1)):
+        return {None: (y, family_for(y, loss))}
     return {name: (own, family_for(own, loss)) for name, own in by_name(y).items()}
 
 
