@@ -46,14 +46,22 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def _features() -> str:
+    config: Any = numba.config
+    if config.CPU_FEATURES is not None:
+        return config.CPU_FEATURES
+    return binding.get_host_cpu_features().flatten() if config.ENABLE_AVX else "-avx"
+
+
+def has_vnni() -> bool:
+    """Whether kernels are compiled for AVX-512 with its dot products of bytes."""
+    return {"+avx512vnni", "+avx512bw"} <= set(_features().split(","))
+
+
 @cache
 def has_avx2() -> bool:
     """Whether kernels are compiled for it. Numba's settings may name another processor, so LLVM is asked."""
-    config: Any = numba.config
-    name = config.CPU_NAME or binding.get_host_cpu_name()
-    features = config.CPU_FEATURES
-    if features is None:
-        features = binding.get_host_cpu_features().flatten() if config.ENABLE_AVX else "-avx"
+    name, features = numba.config.CPU_NAME or binding.get_host_cpu_name(), _features()  # type: ignore[attr-defined]
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     machine = binding.Target.from_default_triple().create_target_machine(name, features)

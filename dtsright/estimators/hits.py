@@ -14,7 +14,7 @@ from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import thinned_index
 
 LINKED_R2 = 0.1  # as in the usual clumping
-MOST_CELLS, FEWEST_ROWS, MOST_ROWS = 2**24, 2000, 20_000  # from which the correlations come
+MOST_CELLS, FEWEST_ROWS, MOST_ROWS = 2**22, 4000, 20_000  # from which the correlations come
 MOST_CANDIDATES = 20_000  # on one chromosome
 
 
@@ -41,15 +41,13 @@ def _leads(x: np.ndarray, z: np.ndarray, limit: float) -> list[int]:
     Given leads whose correlations with it are r, after Gram and Schmidt, its z is (z - r'u) / √(1 - r'r).
     """
     x = x / np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-30)
-    waiting, leads = np.argsort(-np.abs(z), kind="stable"), []
-    x, given, left = x[waiting], z[waiting], np.ones(len(z))
+    given, left, is_open, leads = z, np.ones(len(z)), np.ones(len(z), bool), list[int]()
     links = np.empty((len(z), 0))  # r, with a column for each lead
-    while len(passing := np.flatnonzero(np.abs(given) >= limit * np.sqrt(left))):
-        lead, later = passing[0], np.arange(len(waiting)) > passing[0]
-        leads.append(int(waiting[lead]))
-        plain = x @ x[lead]
-        r = (plain - links @ links[lead]) / np.sqrt(left[lead])
-        given, left, links = given - r * given[lead] / np.sqrt(left[lead]), left - r**2, np.c_[links, r]
-        kept = later & (plain**2 < LINKED_R2) & (left > LINKED_R2)
-        waiting, x, given, left, links = (each[kept] for each in (waiting, x, given, left, links))
+    for lead in np.argsort(-np.abs(z), kind="stable").tolist():
+        if is_open[lead] and given[lead] ** 2 >= limit**2 * left[lead]:
+            leads.append(lead)
+            plain = x @ x[lead]
+            r = (plain - links @ links[lead]) / np.sqrt(left[lead])
+            given, left, links = given - r * given[lead] / np.sqrt(left[lead]), left - r**2, np.c_[links, r]
+            is_open &= (plain**2 < LINKED_R2) & (left > LINKED_R2)
     return leads

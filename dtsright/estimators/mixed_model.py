@@ -81,6 +81,8 @@ class MixedModel:
             if fit.unsettled:
                 with said.about(name):
                     warn("The polygenic fit did not converge, which may cost power. Compare with --no-mixed.")
+        if not fits:
+            return
         for name, each in zip(fits, backgrounds(self.engine, self.chromosomes, [*fits.values()]), strict=True):
             testers[name].background = each
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import column_or_1d
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.estimators.components import PrincipalComponents, checked_count, components_of
+from dtsright.extras import LazyModule
 from dtsright.families.base import Family
 from dtsright.fitting.components.structure import Structure, find_structure
 from dtsright.fitting.validation import POLYGENIC, GridPoint
@@ -33,6 +33,8 @@ from dtsright.stats.checks import positive_number, whole_number
 from dtsright.stats.sample import Sample, compact
 from dtsright.stats.scaling import winsorised_moments
 from dtsright.stats.survival import values_of
+
+validation = LazyModule("sklearn.utils.validation")  # associate does without scikit-learn, which takes a second
 
 FEWEST_ROWS = 8
 
@@ -194,7 +196,7 @@ def prepare(
     if y is None:
         raise ValueError("The fit requires y to be passed, but the target y is None.")
     if tuple(getattr(y, "shape", ()))[1:] == (1,):
-        column_or_1d(np.zeros((2, 1)), warn=True)  # scikit-learn's own warning about column vectors
+        validation.column_or_1d(np.zeros((2, 1)), warn=True)  # scikit-learn's own warning about column vectors
     response = as_response(y, family, table)
     if (transform := transform_of(y, table)) and not family.is_least_squares:
         raise ValueError(f"The {family.title} model needs the response as it is. Leave out the transform, {transform}.")

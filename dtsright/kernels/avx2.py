@@ -2,6 +2,8 @@
 
 A step takes 32 bytes of codes, which are 128 samples. Byte shuffles look the codes up in a table of four values, and
 give one vector for each place within a byte. So vectors and totals are not in the samples' order: see ``INTERLEAVED``.
+
+Where the processor has VNNI, products use that, on vectors of twice the width. The sums are the same integers.
 """
 
 from collections.abc import Callable
@@ -13,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from dtsright.compiling import kernel
+from dtsright.compiling import has_vnni, kernel
 
 INTERLEAVED = True  # rounding.py has the orders
 STEP = 32  # bytes
@@ -25,6 +27,9 @@ LEVEL_BYTES = 8192  # of each row of a product of bytes, at a time
 
 I8, I16, I32 = (ir.VectorType(ir.IntType(bits), 256 // bits) for bits in (8, 16, 32))
 I64 = ir.IntType(64)
+VNNI = has_vnni()
+WIDE8, WIDE16, WIDE32 = (ir.VectorType(ir.IntType(bits), 512 // bits) for bits in (8, 16, 32))
+ROW_STEP = 2 * STEP if VNNI else STEP  # bytes, in a product of bytes
 
 
 class _Code:
@@ -68,7 +73,15 @@ class _Code:
         return self.call("x86.avx2.pmadd.wd", I32, words, I16([1] * 16))
 
     def total(self, vector: Any) -> Any:
-        return self.builder.sext(self.call("vector.reduce.add.v8i32", I32.element, vector), I64)
+        return self.builder.sext(self.call(f"vector.reduce.add.v{vector.type.count}i32", I32.element, vector), I64)
+
+    def add_dots(self, total: Any, unsigned: Any, signed: Any) -> None:
+        """Adds products of wide vectors of bytes, in fours. LLVM upgrades this signature where it has a newer one."""
+        words = (self.builder.bitcast(each, WIDE32) for each in (unsigned, signed))
+        self.builder.store(self.call("x86.avx512.vpdpbusd.512", WIDE32, self.builder.load(total), *words), total)
+
+    def side_by_side(self, left: Any, right: Any) -> Any:
+        return self.builder.shuffle_vector(left, right, ir.VectorType(I32.element, 64)(list(range(64))))
 
     def tables(self, pointer: Any) -> list[Any]:
         """From four bytes, the shuffles for the first and for the second code in half a byte."""
@@ -106,8 +119,24 @@ def _dots(count: int) -> Any:
         for number, total in enumerate(totals):
             code.store(code.total(builder.load(total)), code.at(sums, (number, 1)))
 
+    def write_wide(
+        code: _Code, codes: Any, at: Any, steps: Any, table: Any, vectors: Any, apart: Any, sums: Any
+    ) -> None:
+        builder, tables, totals = code.builder, code.side_by_side(*code.tables(table)), code.zeros(WIDE32, 2 * count)
+        with cgutils.for_range(builder, steps) as loop:
+            packed = code.side_by_side(*[code.load(code.at(codes, (at, 1), (loop.index, STEP)))] * 2)
+            upper = builder.bitcast(builder.lshr(builder.bitcast(packed, WIDE16), WIDE16([4] * 32)), WIDE8)
+            for half, bits in enumerate((packed, upper)):
+                values = code.call("x86.avx512.pshuf.b.512", WIDE8, tables, builder.and_(bits, WIDE8([15] * 64)))
+                for number, total in enumerate(totals[half::2]):
+                    own = code.at(vectors, (number, apart), (loop.index, 4 * STEP), (half, 2 * STEP))
+                    code.add_dots(total, values, code.load(own, WIDE8))
+        for number in range(count):
+            both = builder.add(*map(builder.load, totals[2 * number : 2 * number + 2]))
+            code.store(code.total(both), code.at(sums, (number, 1)))
+
     def dots(_: Any, codes: Any, at: Any, steps: Any, table: Any, vectors: Any, apart: Any, sums: Any) -> Any:
-        return _statement(write, codes, at, steps, table, vectors, apart, sums)
+        return _statement(write_wide if VNNI else write, codes, at, steps, table, vectors, apart, sums)
 
     return intrinsic(dots)
 
@@ -219,15 +248,18 @@ def _block(others: int, small: bool) -> Any:
     """The products of four rows of x with ``others`` rows of y. ``small`` values need only 16 bits for their sums."""
 
     def write(code: _Code, x: Any, y: Any, starts: Any, steps: Any, sums: Any) -> None:
-        builder, totals = code.builder, code.zeros(I16 if small else I32, 4 * others)
+        builder, totals = code.builder, code.zeros(WIDE32 if VNNI else I16 if small else I32, 4 * others)
         rows = [code.at(x if k < 4 else y, (builder.load(code.at(starts, (k, 1))), 1)) for k in range(4 + others)]
         with cgutils.for_range(builder, steps) as loop:
-            values = [code.load(code.at(row, (loop.index, STEP))) for row in rows]
+            values = [code.load(code.at(row, (loop.index, ROW_STEP)), WIDE8 if VNNI else I8) for row in rows]
             for number, total in enumerate(totals):
-                pairs = code.multiply(values[number % 4], values[4 + number // 4])
-                code.add_to(total, pairs if small else code.widen(pairs))
+                factors = values[number % 4], values[4 + number // 4]
+                if VNNI:
+                    code.add_dots(total, *factors)
+                else:
+                    code.add_to(total, code.multiply(*factors) if small else code.widen(code.multiply(*factors)))
         for number, total in enumerate(map(builder.load, totals)):
-            code.store(code.total(code.widen(total) if small else total), code.at(sums, (number, 1)))
+            code.store(code.total(code.widen(total) if total.type == I16 else total), code.at(sums, (number, 1)))
 
     def block(_: Any, x: Any, y: Any, starts: Any, steps: Any, sums: Any) -> Any:
         return _statement(write, x, y, starts, steps, sums)
@@ -243,7 +275,7 @@ def byte_products(x: Any, y: Any, lower: bool, small: bool, sums: Any) -> None:
     length, starts, found = x.shape[1], np.zeros(6, np.int64), np.zeros(8, np.int64)
     for j in range(0, len(x), 4):
         for at in range(0, length, LEVEL_BYTES):
-            steps = min(LEVEL_BYTES, length - at) // STEP
+            steps = min(LEVEL_BYTES, length - at) // ROW_STEP
             for k in range(4):
                 starts[k] = min(j + k, len(x) - 1) * length + at
             for v in range(0, min(j + 4, len(y)) if lower else len(y), 2):

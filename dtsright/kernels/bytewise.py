@@ -10,6 +10,7 @@ from dtsright.compiling import kernel
 
 LOW = np.uint64(0x5555555555555555)
 ONE, WORD_SHIFT, LAST_BIT = np.uint64(1), np.uint64(6), np.uint64(63)
+SIGNATURE_WORDS, SIGNATURES_AT_ONCE = 16, 128  # of a row, for close_pairs; so many rows stay in the first cache
 RUN = 8192  # samples at a time, which stay in the first cache, and whose sums 32 bits hold
 
 
@@ -139,18 +140,22 @@ def close_pairs(
     signatures: Any, levels: Any, lengths: Any, farthest: float, least: float, start: int, stop: int
 ) -> Any:
     """i, j < i and their correlation, end to end, for the rows that are close in their signatures and their levels."""
-    found, distances = [0.0][:0], np.empty(stop, np.int64)
-    for i in range(start, stop):
-        distances[:i] = 0
-        for word in range(len(signatures)):
-            theirs, own = signatures[word], signatures[word, i]
-            for j in range(i):
-                distances[j] += np.int64(_popcount(own ^ theirs[j]))
-        for j in range(i):
-            if distances[j] < farthest:
-                left, right, total = levels[i], levels[j], np.int32(0)
-                for k in range(len(left)):
-                    total = np.int32(total + np.int32(left[k]) * np.int32(right[k]))
-                if total > least * lengths[i] * lengths[j]:
-                    found.extend((float(i), float(j), total / (lengths[i] * lengths[j])))
+    found, distances = [0.0][:0], np.empty(SIGNATURES_AT_ONCE, np.int64)
+    for first in range(0, stop, SIGNATURES_AT_ONCE):
+        block = np.ascontiguousarray(signatures[first : first + SIGNATURES_AT_ONCE].T)
+        for i in range(max(start, first + 1), stop):
+            own, count, nearest = signatures[i], min(i - first, block.shape[1]), 64 * SIGNATURE_WORDS
+            for j in range(count):
+                distance = 0
+                for word in range(SIGNATURE_WORDS):
+                    distance += np.int64(_popcount(own[word] ^ block[word, j]))
+                distances[j], nearest = distance, min(nearest, distance)
+            for j in range(count if nearest < farthest else 0):
+                if distances[j] < farthest:
+                    left, right, total = levels[i], levels[first + j], np.int32(0)
+                    for k in range(len(left)):
+                        total = np.int32(total + np.int32(left[k]) * np.int32(right[k]))
+                    correlation = total / (lengths[i] * lengths[first + j])
+                    if correlation > least:
+                        found.extend((float(i), float(first + j), correlation))
     return np.array(found)

@@ -128,14 +128,19 @@ def test_dosages_are_rounded_and_filled_and_other_numbers_are_left():
 def test_the_processor_decides(name, expected):
     script = """
 import numpy as np
-from dtsright.kernels.genotypes import Vectors, integer_kernels
+from dtsright.kernels.genotypes import Vectors, gram, integer_kernels
 from dtsright.matrix.packed import compacted
-tile = compacted(np.arange(300.0)[None] % 3, slice(0, 300))
-print(integer_kernels().__name__, Vectors(np.ones((1, 300))).products(tile, 0).round(6).item())
+rng = np.random.default_rng(0)
+vectors = rng.integers(-127, 128, (5, 3000)) * 1.0
+for x in (rng.integers(3, size=(7, 3000)) * 1.0, rng.integers(127, size=(7, 3000)) / 63):
+    tile = compacted(x, slice(0, 3000))
+    assert np.allclose(Vectors(vectors, whole=True).products(tile, 0), vectors @ x.T)
+    assert np.allclose(gram(tile, np.ones(3000, bool), np.zeros(7))[0], x @ x.T)
+print(integer_kernels().__name__, getattr(integer_kernels(), "VNNI", False))
 """
     environment = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}
     output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    assert output.split() == [f"dtsright.kernels.{expected}", "300.0"]
+    assert output.split() == [f"dtsright.kernels.{expected}", "False"]
 
 
 @pytest.mark.parametrize("kept", [0.05, 0.5, 0.97])

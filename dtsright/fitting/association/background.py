@@ -1,13 +1,20 @@
 """The polygenic background of a chromosome: each row's leave-one-out prediction from all the others."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dtsright.fitting.estimate import Estimate
-from dtsright.passes.engine import Engine
-from dtsright.passes.predictions import predict
+from dtsright.kernels.columns import Columns
+from dtsright.passes.engine import Engine, Results
+from dtsright.passes.reader import Arrays
+from dtsright.passes.windows import WindowPass
+from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import Sample
+
+COEFFICIENT_BYTES = 2
 
 
 @dataclass(frozen=True)
@@ -30,22 +37,48 @@ class Background:
 
 def backgrounds(engine: Engine, chromosomes: np.ndarray, fits: list[tuple[Sample, Estimate]]) -> list[Background]:
     """For each polygenic fit, from one pass. ``chromosomes`` numbers those of the engine's columns."""
-    coefs, fills = np.zeros((2, len(fits), len(chromosomes)))
-    for number, (_, fit) in enumerate(fits):
-        coefs[number, fit.columns], fills[number, fit.columns] = (
-            fit.coef[fit.fixed :] / fit.scaling.scale,
-            fit.scaling.fill,
-        )
-    parts: list[dict[int, np.ndarray]] = [{} for _ in fits]
-    for chromosome in np.unique(chromosomes).tolist():
-        columns = np.flatnonzero(chromosomes == chromosome)
-        coef, fill = coefs[:, columns], fills[:, columns]
-        sums = predict(engine, columns, coef, fill)[0] - (coef * fill).sum(axis=1, keepdims=True)
-        for own, total, (sample, _) in zip(parts, sums, fits, strict=True):
-            own[chromosome] = total[sample.rows].astype(np.float32)
+    coefs, fills = np.zeros((2, len(fits), len(chromosomes)), np.float32)
+    for coef, fill, (_, fit) in zip(coefs, fills, fits, strict=True):
+        coef[fit.columns], fill[fit.columns] = fit.coef[fit.fixed :] / fit.scaling.scale, fit.scaling.fill
+    (totals,) = engine.run(_Parts(chromosomes, coefs, fills))
     shares, found = dict(enumerate(np.bincount(chromosomes) / len(chromosomes))), []
-    for own, (sample, fit) in zip(parts, fits, strict=True):
+    for number, (sample, fit) in enumerate(fits):
         assert fit.learnt
-        fitted = sample.with_offset(fit.coef[: fit.fixed] @ sample.fixed + np.sum([*own.values()], axis=0, dtype=float))
-        found.append(Background(own, shares, fitted - fit.learnt.left_out))
+        parts = {int(chromosome): sums[number, sample.rows] for chromosome, sums in totals.items()}
+        fitted = fit.coef[: fit.fixed] @ sample.fixed + np.sum([*parts.values()], axis=0, dtype=float)
+        found.append(Background(parts, shares, sample.with_offset(fitted) - fit.learnt.left_out))
     return found
+
+
+@dataclass
+class _Parts(WindowPass):
+    """The (fits, rows) predictions from each chromosome's centred columns, by its number as text."""
+
+    chromosomes: np.ndarray
+    coefs: np.ndarray  # (fits, columns)
+    means: np.ndarray
+    stage = "Predicting from each chromosome"
+
+    def key(self) -> Any:
+        return self.stage, self.chromosomes, self.coefs
+
+    def work(self, windows: Iterator[tuple[slice, Columns]]) -> Arrays:
+        totals: Arrays = {}
+        for columns, values in windows:
+            for chromosome in np.unique(own := self.chromosomes[columns]):
+                if (name := str(chromosome)) not in totals:
+                    totals[name] = np.zeros((len(self.coefs), values.height))
+                for coef, mean, total in zip(self.coefs[:, columns], self.means[:, columns], totals[name], strict=True):
+                    values.combine(
+                        (coef * (own == chromosome)).astype(float),
+                        Scaling.about(mean.astype(float)),
+                        total,
+                        COEFFICIENT_BYTES,
+                    )
+        return {name: total.astype(np.float32) for name, total in totals.items()}
+
+    def finish(self, results: Results) -> Iterator[Arrays]:
+        totals: Arrays = {}
+        for _, result in results:
+            totals |= {name: totals.get(name, 0) + total for name, total in result.items()}
+        yield totals

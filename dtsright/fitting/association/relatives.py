@@ -24,16 +24,19 @@ from dtsright.stats.algebra import whitening
 from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import spaced_index, thinned_index
 
-PROBED_VARIANTS, PROBED_ROWS, ANCESTRY_ROWS = 8192, 500, 4000
+PROBED_VARIANTS, PROBED_ROWS = 8192, 500  # among which the common ones are sought
+ANCESTRY_ROWS = 4000  # that give the components, on which all rows are then projected
 MARKERS, FEWEST_MARKERS = 2048, 256  # the first shows relatives of the second degree, and the second of the first
 MOST_ROWS = 40_000  # whose pairs are compared; they give the inflation to about 1%
-SIGNATURE_BITS, LEVELS = 1024, 24  # of a row; and to a standard deviation, in a byte
+SIGNATURE_BITS = 64 * bytewise.SIGNATURE_WORDS
+LEVELS = 24  # to a standard deviation, in a byte
 SUSPECT, RELATED = 3, 6  # standard deviations of unrelated pairs: in the signatures, and in all markers
 LEAST_CORRELATION = 0.09  # below the third degree
-CALIBRATING_ROWS, ROWS_AT_ONCE = 128, 2048
+CALIBRATING_ROWS = 128  # whose pairs show the spread among the unrelated
+ROWS_AT_ONCE, MARKERS_AT_ONCE = 2048, 64
 ALL_RELATED = 0.9  # in Σ Φ², to which each sibling adds a quarter
 CONTINENTS = 4  # components, which part the large ancestries of people
-MOST_TAKEN = 0.5
+MOST_TAKEN = 0.5  # which identical twins would reach
 MAD_TO_SD = 1.4826
 
 
@@ -111,11 +114,14 @@ def _levels(calls: np.ndarray, kept: np.ndarray, scaling: Scaling, terms: np.nda
         (whitening(terms @ terms.T) @ terms).astype(np.float32),
         np.empty((calls.shape[1], len(kept)), np.int8),
     )
-    for run in cut_every(slice(0, len(kept)), FEWEST_MARKERS):
+
+    def fill(run: slice) -> None:
         own = Scaling(scaling.centre[run], scaling.scale[run] / LEVELS, scaling.fill[run])
         x = DenseColumns(calls[kept[run]], MISSING_CALL, compiled=True).standardised(own, np.float32)
         x -= (x @ basis.T) @ basis
         levels[:, run] = np.rint(x, out=x).clip(-127, 127, out=x).astype(np.int8).T
+
+    Threads(cores()).submit([(fill, run) for run in cut_every(slice(0, len(kept)), MARKERS_AT_ONCE)])
     return levels
 
 
@@ -131,7 +137,7 @@ def _close_pairs(levels: np.ndarray) -> np.ndarray:
     correlations = levels[some].astype(np.float32) @ levels[others].T / np.outer(lengths[some], lengths[others])
     farthest = np.median(distances) - SUSPECT * _spread(distances.astype(float))
     least = max(RELATED * _spread(correlations), LEAST_CORRELATION)
-    search = partial(_pairs_in, signatures.T.copy(), levels, lengths, float(farthest), least)
+    search = partial(_pairs_in, signatures, levels, lengths, float(farthest), least)
     calls = [(search, run) for run in cut_every(slice(0, len(levels)), ROWS_AT_ONCE)]
     return np.concatenate(Threads(cores()).submit(calls)).T
 
