@@ -144,9 +144,9 @@ def close_pairs(
     for first in range(0, stop, SIGNATURES_AT_ONCE):
         block = np.ascontiguousarray(signatures[first : first + SIGNATURES_AT_ONCE].T)
         for i in range(max(start, first + 1), stop):
-            own, count, nearest = signatures[i], min(i - first, block.shape[1]), 64 * SIGNATURE_WORDS
+            own, count, nearest = signatures[i], min(i - first, block.shape[1]), np.int64(64 * SIGNATURE_WORDS)
             for j in range(count):
-                distance = 0
+                distance = np.int64(0)
                 for word in range(SIGNATURE_WORDS):
                     distance += np.int64(_popcount(own[word] ^ block[word, j]))
                 distances[j], nearest = distance, min(nearest, distance)

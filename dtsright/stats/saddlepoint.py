@@ -12,7 +12,7 @@ import numpy as np
 
 from dtsright.extras import special
 
-KEPT_ROWS = 1024  # of a variant; they give its skew to a few percent
+KEPT_ROWS = 512  # of a variant; they give its skew to a few percent
 LEAST_REST = 1e-4  # of the variance, as a normal term, which keeps the saddlepoint finite at the edge of U's range
 FIRST_STEP, FARTHEST = 2, 50  # in θ
 MOST_STEPS, SOLVED = 60, 1e-4  # the second in standard errors, and in θ
@@ -110,11 +110,15 @@ class Carriers:
         return cls(rows, values, count, owner, np.maximum(variance - certain - wanted, LEAST_REST * variance))
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.owner, self.count * values, len(self.rest))
+        return np.add.reduceat(self.count * values, self._starts)
 
     @cached_property
     def largest(self) -> np.ndarray:
-        return np.maximum.reduceat(np.abs(self.x), np.flatnonzero(np.diff(self.owner, prepend=-1)))
+        return np.maximum.reduceat(np.abs(self.x), self._starts)
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.owner, prepend=-1))
 
     def root(self, equation: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], farthest: float) -> np.ndarray:
         """Newton's method within a bracket. ``equation`` gives a rising function's values and slopes."""
