@@ -101,7 +101,7 @@ def associate(
         if out is not None:
             write_tests(study.tables(), out)
             return None
-        found = pd.concat(study.tables(), ignore_index=True)
+        found = pd.concat([*study.tables()], ignore_index=True)
     facts = {name: each.facts() for name, each in study.findings.items()}
     found.attrs = facts.get(None, facts)
     return found
@@ -194,7 +194,7 @@ class Association:
     def _testers(self, group: dict[Any, Training], mixed: MixedModel | None, seed: int) -> dict[Any, Tester]:
         height, bases, testers = self.table.matrix.shape[0], dict[str, Any](), {}
         for name, training in group.items():
-            settings = Settings(training.family, Descent(None), drop_spoiled=False, seed=seed, every_row=True)
+            settings = Settings(training.family, Descent(None), drop_spoiled=False, seed=seed, for_tests=True)
             testers[name], strata = (
                 Tester(training.sample, settings, height, bases),
                 training.family.strata(training.sample.y),

@@ -36,8 +36,11 @@ class Evidence:
     scores: np.ndarray  # of the rows
 
 
-def scales_for(workspace: Workspace, sample: Sample, null: Fit) -> list[str]:
-    """The scales worth trying, the likeliest first. Covariates may act on y before its skew arises, or after."""
+def scales_for(workspace: Workspace, sample: Sample, null: Fit, for_tests: bool = False) -> list[str]:
+    """The scales worth trying, the likeliest first. Covariates may act on y before its skew arises, or after.
+
+    Tests of single variants need every row, and with many ties they keep to the usual ranks unless two parts are clearer.
+    """
     if not (null.family.is_least_squares and workspace.centred):
         return [VALUES]
     sample, (mode, share) = sample.thinned(JUDGING_ROWS), commonest(sample)
@@ -45,6 +48,8 @@ def scales_for(workspace: Workspace, sample: Sample, null: Fit) -> list[str]:
     parts = [TWO_PARTS, UNTIED] * bool(
         share > MANY_TIES and len(rest) >= FEWEST_UNTIED and mode < rest.min() < rest.max()
     )
+    if for_tests and share > MANY_TIES:
+        return [RANKS, *parts[:1]]
     return parts + ([*ranked, VALUES] if is_skewed(sample.y - null.coef @ sample.fixed) else [VALUES, *ranked])
 
 

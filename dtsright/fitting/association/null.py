@@ -114,7 +114,7 @@ class Quantity:
         basis, y = self.basis, self.sample.y
         linear = self.linear if offset is None else self.linear + basis.efficient(offset)
         some = slice(None, None, 1 + len(y) // TUNING_ROWS)
-        loss = BoundedScore() if self.has_ties and self.is_ranked else most_powerful((y - linear)[some])
+        loss = BoundedScore() if self.has_ties else most_powerful((y - linear)[some])
         for _ in range(LOCATION_STEPS):  # a step with a slope of 1 cannot overshoot
             linear = linear + basis.step(loss.slope * loss.score(linear, y))
         loss = replace(loss, slope=loss.slope * float(loss.curvature(linear, y).mean()))

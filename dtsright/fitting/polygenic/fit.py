@@ -23,7 +23,7 @@ from dtsright.fitting.polygenic.leave_one_out import Watch
 from dtsright.fitting.polygenic.serial import Serial
 from dtsright.fitting.polygenic.slabs import STAGE, Slabs
 from dtsright.fitting.polygenic.update import Update
-from dtsright.fitting.scales import UNTIED, VALUES, clearest, evidence_of, on_scale, scales_for
+from dtsright.fitting.scales import VALUES, clearest, evidence_of, on_scale, scales_for
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.sparse.screening import NEAR
 from dtsright.fitting.workspace import Workspace
@@ -91,8 +91,7 @@ class Sampler(Request):
         self.sample, self.null, self.settings = sample, null, settings
         self.length = MEAN_LENGTH if not exact else CENSORED_LENGTH if settings.family.is_censored else EXACT_LENGTH
         self.damped = replace(sample, weight=sample.weight / np.maximum(sizes / NEAR, 1) ** 2)  # no far row is a lever
-        scales = scales_for(workspace, self.damped, null)
-        self.scales, self.chosen = [each for each in scales if not (settings.every_row and each == UNTIED)], 0
+        self.scales, self.chosen = scales_for(workspace, self.damped, null, settings.for_tests), 0
         first = on_scale(self.scales[0], self.damped, null)
         start = null if self.scales[0] == VALUES else null_fit(workspace, first, settings)
         self.chain = (GibbsChain if exact else MeanChain)(workspace, first, _coarse(start), settings.seed)
