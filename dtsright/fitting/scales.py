@@ -39,7 +39,7 @@ class Evidence:
 def scales_for(workspace: Workspace, sample: Sample, null: Fit, for_tests: bool = False) -> list[str]:
     """The scales worth trying, the likeliest first. Covariates may act on y before its skew arises, or after.
 
-    Tests of single variants need every row, and with many ties they keep to the usual ranks unless two parts are clearer.
+    Association tests need every row, and with many ties they keep to the usual ranks unless two parts are clearer.
     """
     if not (null.family.is_least_squares and workspace.centred):
         return [VALUES]

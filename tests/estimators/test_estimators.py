@@ -277,7 +277,7 @@ def test_intervals_cover_and_say_what_they_assume():
         table, true = model.summary(), coef[model.support_]
         covered += list(((table.lower <= true) & (true <= table.upper))[true != 0])
     assert 0.92 <= np.mean(covered) <= 0.98
-    assert table.columns.tolist() == ["feature", "coefficient", "std_error", "lower", "upper"]
+    assert table.columns.tolist() == ["feature", "coefficient", "std_error", "lower", "upper", "p_value"]
     assert "chosen in advance" in repr(table)
 
 

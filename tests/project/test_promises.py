@@ -87,7 +87,7 @@ def test_pickles_of_polygenic_fits_many_responses_and_summaries():
     assert "of the variance" in saved["estimators"]["polygenic"]._repr_html_()
     assert "log odds" in saved["estimators"]["polygenic classifier"]._repr_html_()
     assert [model.response_ for model in saved["many"].values()] == ["plus", "minus"]
-    pd.testing.assert_frame_equal(saved["summary"], saved["estimators"]["regressor"].summary())
+    pd.testing.assert_frame_equal(saved["summary"], saved["estimators"]["regressor"].summary().iloc[:, :-1])
     assert "chosen in advance" in repr(saved["summary"])
 
 
