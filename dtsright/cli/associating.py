@@ -12,6 +12,7 @@ from dtsright.cli.choosing import chosen_family, family_of_one
 from dtsright.cli.journal import Journal
 from dtsright.extras import require
 from dtsright.files import all_or_none
+from dtsright.messages import warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,7 +79,8 @@ def associate(**options: Any) -> None:
     _show(study, hits)
     click.echo(f"Wrote {options['out']}. That took {time.perf_counter() - started:.1f} s.")
     if study.faults:
-        raise click.ClickException(f"{len(study.faults)} response(s) could not be tested; the table has the others.")
+        names = ", ".join(map(repr, study.faults))
+        raise click.ClickException(f"The response(s) {names} could not be tested. The table has the others.")
 
 
 def _check(options: dict[str, Any]) -> None:
@@ -94,7 +96,8 @@ def _check(options: dict[str, Any]) -> None:
 
     if options["columns"]:
         raise click.UsageError("A GWAS-SSF file holds one trait. Use --column, or --format table.")
-    genome_build(options["build"])
+    if genome_build(options["build"]) == "NR":
+        warn("The GWAS Catalog needs the genome build, which the metadata will lack. Name it with --build.")
     return shared.check_outputs(options | {"metadata": metadata_path(options["out"])}, "out", "metadata", "report")
 
 

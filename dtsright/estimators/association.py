@@ -26,19 +26,23 @@ from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.inputs.arrays.responses import as_response, by_name, has_times
 from dtsright.inputs.sources import with_samples_of
 from dtsright.inputs.variants.layout import Layout, has_chromosomes, layout_of
-from dtsright.inputs.variants.layout import X as CHROMOSOME_X
+from dtsright.matrix.base import Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.messages import warn
 from dtsright.models.association_files import write_tests
 from dtsright.models.associations import Findings, results_table, threshold
 from dtsright.models.covariates import as_frame
-from dtsright.passes.context import running
+from dtsright.passes.checkpoint import digest
+from dtsright.passes.context import current, running
 from dtsright.passes.engine import Engine, FitRecord
 from dtsright.passes.reader import Arrays, joined
 from dtsright.passes.windows import WINDOW_COLUMNS
+from dtsright.stats.algebra import without_terms
 from dtsright.stats.checks import positive_number, seed_of
+from dtsright.stats.scaling import without_wild
 
 RUN_ROWS, RUN_CELLS = 2**17, 2**35  # of the table that is held at a time; and of X between two checkpoints
+DETERMINED = 1e-10  # of the variance of y
 STATE_SHARE = 0.4  # of the budget, for the responses that share a pass
 ROW_BYTES, TERM_BYTES = 250, 20  # that a response holds for each row; and for each of its covariates
 
@@ -109,6 +113,10 @@ def associate(
 
 def _responses(y: Any, loss: str) -> dict[Any, tuple[Any, Family]]:
     """Each with its family. A lone one has the name None."""
+    if isinstance(y, tuple) and len(y) in (2, 3) and np.ndim(y) == 2:
+        raise ValueError(
+            'y is a tuple of arrays. Pass times as {"time": ..., "event": ...}, and responses by name too.'
+        )
     is_named = isinstance(y, Mapping) and not has_times(y)
     if not is_named and (has_times(y) or (loss != "auto" and family_named(loss).is_censored)):
         return {None: (y, family_named("cox" if loss == "auto" else loss))}
@@ -139,7 +147,7 @@ class Association:
         """The table, a run of columns at a time. Responses that do not fit the budget together take turns."""
         table, seed = self.table, seed_of(self.random_state)
         model = self._model_source()
-        layout, record = layout_of(table, model), self._record(seed)
+        layout, record = layout_of(table, model), self._record(model.matrix, seed)
         frame = None if self.covariates is None else as_frame(self.covariates, table)
         with ExitStack() as stack:
             pcs = components_for(self.pcs, model, None)
@@ -171,10 +179,11 @@ class Association:
             )
         return with_samples_of(self.table, self.model, "model_X (--model-source)")
 
-    def _record(self, seed: int) -> FitRecord:
+    def _record(self, model: Matrix, seed: int) -> FitRecord:
         """Each pass of tests is filed under its responses' own data, so they may differ between runs."""
         settings = {"fit": "associate", "mixed": bool(self.mixed), "min_mac": self.min_mac, "random_state": seed}
-        return FitRecord(settings | {"model_X": self.model is not None})
+        is_other = self.model is not None and current().checkpoint is not None
+        return FitRecord(settings, {"model_X": np.array(digest(model.identity(), *model.orders()) if is_other else "")})
 
     def _prepared(self, frame: pd.DataFrame | None, pcs: Any, structure: Any) -> Iterator[tuple[Any, Training]]:
         for name, (y, family) in self.responses.items():
@@ -183,7 +192,7 @@ class Association:
                 with self.said.about(name):
                     given = table, y, _uncoded(y, family, table), frame, self.offset
                     training = prepare(*given, intercept=True, family=family, pcs=pcs or 0, quiet=name is not None)
-                    family.check_signal(training.sample.y)
+                    _check_signal(training)
                     if structure:
                         training.warn_of_structure(structure, self.pcs == "auto")
             except ValueError as error:
@@ -202,7 +211,9 @@ class Association:
             labels = [] if training.classes is None else training.classes.tolist()
             limit = threshold(self._are_variants, self.table.matrix.shape[1])
             cases = None if strata is None else int(strata.sum())
-            self.findings[name] = Findings(training.family, len(training.sample.rows), cases, labels, limit)
+            self.findings[name] = Findings(
+                training.family, len(training.sample.rows), cases, labels, limit, training.transform
+            )
         for name, error in mixed.equip(testers, self.findings, self.said) if mixed else ():
             del testers[name], self.findings[name]
             self._fail(name, error)
@@ -216,9 +227,10 @@ class Association:
         for run, chromosomes in layout.runs(width) if testers else ():
             found: Arrays = {}
             for chromosome in chromosomes:
-                males = layout.males if chromosome == CHROMOSOME_X else None
-                nulls = [each.null(chromosome, males.rows if males else None) for each in testers.values()]
-                haploid = males and replace(males, columns=males.columns[run])
+                single = layout.haploid.get(chromosome)
+                males = single.rows if single and not single.rows.all() else None
+                nulls = [each.null(chromosome, males) for each in testers.values()]
+                haploid = single and replace(single, columns=single.columns[run])
                 key = chromosome, *(each.key for each in testers.values())
                 scan = Scan(self._stage(run), run, key, nulls, self.min_mac, self._are_variants, haploid)
                 its, is_own = joined(engine.run(scan)), layout.of_tested[run] == chromosome
@@ -245,6 +257,18 @@ class Association:
         self.faults[name] = str(error)
 
 
+def _check_signal(training: Training) -> None:
+    sample = training.sample
+    try:
+        training.family.check_signal(sample.y)
+    except ValueError as error:
+        raise ValueError(str(error).replace("It has", "The response has")) from None
+    if not training.family.is_censored:
+        y = without_wild(sample.y)
+        if without_terms(y, sample.fixed, sample.weight).var() < DETERMINED * y.var():
+            raise ValueError("The covariates determine the response, so nothing is left to test. Is it one of them?")
+
+
 def _uncoded(y: Any, family: Family, table: LabelledMatrix) -> np.ndarray | None:
     """Weights that leave out the rows with a code such as -999, which would pass for skew."""
     if not family.is_least_squares or y is None:
@@ -257,5 +281,9 @@ def _uncoded(y: Any, family: Family, table: LabelledMatrix) -> np.ndarray | None
     if not coded.any():
         return None
     codes = ", ".join(f"{code:g}" for code in np.unique(values[coded]))
+    if len(np.unique(values[known & ~coded])) == 2:
+        raise ValueError(
+            f"The response is {codes} in {coded.sum()} rows, and otherwise has two classes. Write NA there."
+        )
     warn(f"{coded.sum()} rows are left out, as their response of {codes} looks like a code for a missing value.")
     return ~coded

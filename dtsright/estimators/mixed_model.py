@@ -12,7 +12,7 @@ from dtsright.estimators.response_warnings import ResponseWarnings
 from dtsright.fitting.association.background import backgrounds
 from dtsright.fitting.association.exact import MOST_ROWS, MOST_VARIANTS, Kinship
 from dtsright.fitting.association.relatives import find_relatives
-from dtsright.fitting.association.response import Tester, with_new_terms
+from dtsright.fitting.association.response import UNKNOWN, Tester, with_new_terms
 from dtsright.fitting.components.structure import sketch
 from dtsright.fitting.many import ResponseFit, group_size, run_many
 from dtsright.fitting.validation import POLYGENIC, fit_one
@@ -32,6 +32,11 @@ class MixedModel:
         """The engine has the autosomes, and ``chromosomes`` numbers those of its columns."""
         self.engine, self.chromosomes = engine, chromosomes
         self.relatives, self.kinship = find_relatives(engine), None
+        if not self.relatives:
+            warn(
+                "There are too few common variants to find relatives and ancestry, so the tests make no allowance for "
+                "them. If these are a part of a genome, name the whole with --model-source (model_X=)."
+            )
         if not (self.relatives and self.relatives.are_everywhere):
             return
         if (height := engine.matrix.shape[0]) <= MOST_ROWS:
@@ -77,7 +82,7 @@ class MixedModel:
             if isinstance(fit, ValueError):
                 yield name, fit
                 continue
-            fits[name], testers[name].scaled = (testers[name].sample, fit), fit.learnt.scaled
+            fits[name] = testers[name].sample, fit
             if fit.unsettled:
                 with said.about(name):
                     warn("The polygenic fit did not converge, which may cost power. Compare with --no-mixed.")
@@ -96,5 +101,10 @@ def mixed_model(stack: ExitStack, model: LabelledMatrix, layout: Layout, record:
                 "relatives. Name the whole genome with --model-source (model_X=), or pass --no-mixed (mixed=False)."
             )
         return None
+    if unknown := np.count_nonzero(layout.of_tested == UNKNOWN):
+        warn(
+            f"{unknown:,} variants are on no chromosome that the mixed model knows, so they are tested without its "
+            "polygenic fit, and with less power. If both sources have chromosomes, give them the same names."
+        )
     matrix = part_of(model.matrix, None, layout.fitted if len(layout.fitted) < model.matrix.shape[1] else None)
     return MixedModel(stack.enter_context(Engine(matrix, replace(record, folder="model"))), layout.of_fitted)

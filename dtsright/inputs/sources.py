@@ -94,9 +94,9 @@ def with_samples_of(first: LabelledMatrix, other: LabelledMatrix, name: str) -> 
         check_length(matrix.shape[0], name, first)
     elif not (ids := _comparable_ids(first, other))[0].equals(ids[1]):
         require_unique(ids[1], name)
-        if len(lacking := ids[0][(places := ids[1].get_indexer(ids[0])) < 0]):
+        if lacking := np.count_nonzero((places := ids[1].get_indexer(ids[0])) < 0):
             raise ValueError(
-                f"{len(lacking)} of the {count} samples are not in {name}, such as {lacking[0]!r}. "
+                f"{lacking} of the {count} samples are not in {name}, such as '{first.samples[np.argmin(places)]}'. "
                 "List the samples that both have with --keep (keep= in open_data)."
             )
         matrix = part_of(matrix, np.sort(places) if count < matrix.shape[0] else None, None)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.files import StrPath, draft_of, writing
+from dtsright.inputs.arrays.transforms import SCALES
 from dtsright.inputs.variants.chromosomes import has_own_numbers, plain_chromosomes
 from dtsright.inputs.variants.names import SITE
 from dtsright.matrix.labelled import LabelledMatrix
@@ -88,7 +89,7 @@ def write_metadata(path: StrPath, findings: Findings, trait: str, covariates: li
         samples |= {"case_control_study": True, "case_count": findings.cases, "control_count": controls}
     facts = {
         "date_metadata_last_modified": datetime.date.today().isoformat(),
-        "trait_description": [trait],
+        "trait_description": [f"{trait} ({SCALES[findings.transform]})" if findings.transform else trait],
         "genome_assembly": build,
         "coordinate_system": "1-based",
         "samples": [samples],

@@ -8,6 +8,7 @@ import pandas as pd
 
 from dtsright.extras import special
 from dtsright.families.base import Family
+from dtsright.inputs.arrays.transforms import SCALES
 from dtsright.inputs.variants.names import SITE
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.view import as_cell
@@ -62,6 +63,7 @@ class Findings:
     cases: int | None  # or events
     labels: list  # of the classes
     threshold: float
+    transform: str | None  # that the response has had
     relatives: int | None = None  # pairs, if they were sought
     ancestry: int = 0  # components that were added to the covariates
     method: str = "a plain test"
@@ -88,7 +90,8 @@ class Findings:
         return inflation(float(np.interp(sums[-1] / 2, sums, MEDIAN_EDGES))) if sums[-1] else np.nan
 
     def facts(self) -> dict[str, float | str | None]:
-        return {name: getattr(self, name) for name in ("method", "samples", "cases", "relatives", "inflation")}
+        facts = {name: getattr(self, name) for name in ("method", "samples", "cases", "relatives", "inflation")}
+        return facts | ({"case": self.labels[1]} if self.labels else {})
 
     def sentences(self, hits: int) -> list[str]:
         said = [f"Tested {self.tested:,} features in {self.samples:,} samples, by {self.method}."]
@@ -101,10 +104,11 @@ class Findings:
         if self.ancestry:
             said.append(f"It is also adjusted for {self.ancestry} component(s) of ancestry that the covariates lack.")
         if self.is_ranked:
-            said.append(
-                "The response is skewed or has many ties, so it was tested on its ranks. β is in its own units."
-            )
-        said += filter(None, [self.family.coefficient_note.format(*self.labels).replace("Coefficients", "The effects")])
+            said.append("The response was tested on its ranks, for more power. The effects are in its own units.")
+        if self.transform:
+            said.append(f"The effects are on the response's {SCALES[self.transform]}.")
+        note = self.family.coefficient_note.format(*map(as_cell, self.labels))
+        said += [note.replace("Coefficients", "The effects")] * bool(note)
         said += [f"The inflation factor is {self.inflation:.3f}."] * bool(self._sizes.any())
         passing = f"Of the tests, {self.significant:,} have p < {self.threshold:.2g}, in {hits:,} independent hit(s)."
         return [*said, passing if hits else f"None has p < {self.threshold:.2g}."]
@@ -124,7 +128,12 @@ def overview(findings: dict[Any, Findings], hits: dict[Any, pd.DataFrame]) -> pd
         {"response": name, "model": own.family.title} | own.facts() | {"hits": len(hits[name])}
         for name, own in findings.items()
     ]
-    return pd.DataFrame(rows, dtype=object).drop(columns="method").dropna(axis=1, how="all").map(as_cell)
+    return (
+        pd.DataFrame(rows, dtype=object)
+        .drop(columns=["method", "case"], errors="ignore")
+        .dropna(axis=1, how="all")
+        .map(as_cell)
+    )
 
 
 def p_as_text(neg_log10: float, digits: int) -> str:

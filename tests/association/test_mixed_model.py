@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from genotypes import hard_calls, small_cohort
+from genotypes import hard_calls, small_cohort, table
 from helpers import real_data
 from scipy import optimize
 
@@ -172,3 +172,43 @@ def test_males_count_twice_on_x_and_once_for_its_frequency(suffix, tmp_path):
     given_sex = [np.linalg.lstsq(np.c_[x, male, ~male], y, rcond=None)[0][0] for x in calls.T[on_x]]
     assert np.allclose(plain.beta[on_x], given_sex, atol=0.03)
     assert associate(X, y).beta[80] == pytest.approx(given_sex[10], abs=0.05)
+
+
+def test_variants_on_an_unknown_chromosome_are_not_tested_against_their_own_effect(unrelated):
+    (X, genetic, effects, _), rng = unrelated, np.random.default_rng(1)
+    unplaced = X.assign_coords(chromosome=("features", np.zeros(2000, int)))
+    with pytest.warns(UserWarning, match="2,000 variants are on no chromosome"):
+        tests = associate(unplaced, genetic + rng.standard_normal(6000), model_X=X)
+    assert tests.beta @ effects / (effects @ effects) == pytest.approx(1, abs=0.07)
+
+
+def test_a_trait_that_is_nearly_all_zeros_keeps_the_sign_and_the_size_of_its_effects(unrelated):
+    (X, genetic, _, _), rng = unrelated, np.random.default_rng(1)
+    Y = {seed: np.maximum(genetic + rng.standard_normal(6000) - 3.6, 0) for seed in range(8)}
+    mixed, plain = associate(X, Y), associate(X, Y, mixed=False)
+    assert np.allclose((mixed.std_error / plain.std_error).groupby(mixed.response).median(), 1, atol=0.15)
+    assert mixed.beta.corr(plain.beta) > 0.9
+
+
+def test_identical_twins_do_not_inflate_the_tests():
+    rng = np.random.default_rng(0)
+    person = np.r_[:4000, :1500]
+    X = labelled(hard_calls(rng, 4000, np.full(5000, 0.3))[person], np.arange(5000) // 500 + 1)
+    tests = associate(X, rng.standard_normal(4000)[person] + 0.5 * rng.standard_normal(5500))
+    assert chi_squared(tests).mean() == pytest.approx(1, abs=0.08)
+
+
+@pytest.mark.parametrize("coding", ["words", "opposite", "none"])
+def test_the_calls_tell_the_sex_for_x_and_y_and_the_mitochondrion_counts_once(coding, tmp_path):
+    cohort, rng = small_cohort(900, 200, gaps=0), np.random.default_rng(1)
+    male, calls = np.arange(900) % 3 == 0, cohort.calls.copy()
+    calls[male] = 2.0 * (rng.random((300, 200)) < 0.15)
+    calls[~male, 100:], calls[:, 199] = np.nan, 2 * (np.arange(900) < 3)
+    cohort = replace(cohort, calls=calls).changed(slice(None), chromosome=["X"] * 100 + ["Y"] * 99 + ["MT"])
+    sex = {"words": np.where(male, "male", "female"), "opposite": 1 - male, "none": None}[coding]
+    traits = table(tmp_path / "t.tsv", **cohort.samples, y=male & (rng.random(900) < 0.4), sex=sex)
+    data = dtsright.open_data(cohort.write(tmp_path / "c.bed"), traits, "y", None if sex is None else ["sex"])
+    tests, copies = associate(data.X, data.y, data.get("covariates"), mixed=False), 2 - male
+    assert np.allclose(tests.frequency[:100], copies @ calls[:, :100] / 2 / copies.sum())
+    assert chi_squared(tests)[:199].mean() == pytest.approx(1, abs=0.25)
+    assert np.isnan(tests.p_value[199])

@@ -95,6 +95,23 @@ def test_a_stopped_run_resumes_and_leaves_no_half_table(study, here):
     assert np.allclose(other[NUMBERS], associate(X, -study.y[::-1])[NUMBERS], equal_nan=True)
     with pytest.raises(ValueError, match=r"min_mac was 5.0 and is 9"):
         associate(X, study.y, checkpoint="kept", min_mac=9)
+    with pytest.raises(ValueError, match="kept is of another fit: the data differ in model_X"):
+        associate(X, study.y, checkpoint="kept", model_X=X)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda y: (y, y), "covariates determine the response"),
+        (lambda y: (np.where(np.arange(401) < 20, -9, y > 0), None), "otherwise has two classes"),
+        (lambda y: ((np.exp(y), y > 0), None), "Pass times as"),
+        (lambda y: (np.arange(401) < 3, None), "The response has too few cases"),
+    ],
+)
+def test_bad_responses_are_refused(change, words):
+    cohort = small_cohort()
+    with pytest.raises(ValueError, match=words):
+        associate(cohort.calls, *change(cohort.y))
 
 
 def test_a_p_below_the_range_of_floats_is_written_as_text(here):

@@ -22,6 +22,7 @@ class Background:
     parts: dict[int, np.ndarray]  # of the fit's prediction, by chromosome
     shares: dict[int, float]  # of the variants, likewise
     own: np.ndarray  # by which each row has moved its prediction
+    scaled: np.ndarray  # y on the scale of the fit
 
     def offset(self, chromosome: int | None = None, taken: float = 0.0) -> np.ndarray:
         """Σ over the other chromosomes of their part, less their share of the row's own move.
@@ -46,7 +47,7 @@ def backgrounds(engine: Engine, chromosomes: np.ndarray, fits: list[tuple[Sample
         assert fit.learnt
         parts = {int(chromosome): sums[number, sample.rows] for chromosome, sums in totals.items()}
         fitted = fit.coef[: fit.fixed] @ sample.fixed + np.sum([*parts.values()], axis=0, dtype=float)
-        found.append(Background(parts, shares, sample.with_offset(fitted) - fit.learnt.left_out))
+        found.append(Background(parts, shares, sample.with_offset(fitted) - fit.learnt.left_out, fit.learnt.scaled))
     return found
 
 

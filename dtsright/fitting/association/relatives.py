@@ -36,7 +36,7 @@ CALIBRATING_ROWS = 128  # whose pairs show the spread among the unrelated
 ROWS_AT_ONCE, MARKERS_AT_ONCE = 2048, 64
 ALL_RELATED = 0.9  # in Σ Φ², to which each sibling adds a quarter
 CONTINENTS = 4  # components, which part the large ancestries of people
-MOST_TAKEN = 0.5  # which identical twins would reach
+MOST_TAKEN = 0.9  # which only identical twins come near
 MAD_TO_SD = 1.4826
 
 

@@ -8,7 +8,9 @@ import numpy as np
 from dtsright.fitting.association.background import Background
 from dtsright.fitting.association.basis import Basis
 from dtsright.fitting.association.exact import Kinship
-from dtsright.fitting.association.null import Null, Outcome, Quantity
+from dtsright.fitting.association.null import Null
+from dtsright.fitting.association.outcome import Outcome
+from dtsright.fitting.association.quantity import Quantity
 from dtsright.fitting.association.relatives import Relatives
 from dtsright.fitting.scales import with_term
 from dtsright.fitting.settings import Settings
@@ -16,6 +18,7 @@ from dtsright.passes.checkpoint import digest
 from dtsright.stats.algebra import without_terms
 from dtsright.stats.sample import Sample
 
+UNKNOWN = -1  # a chromosome
 COVERED = 0.05  # of a term's variance: with no more left, the covariates have it already
 
 
@@ -25,7 +28,6 @@ class Tester:
     settings: Settings
     height: int  # of X
     bases: dict[str, Basis]  # that responses share
-    scaled: np.ndarray | None = None  # these three come with a polygenic fit
     background: Background | None = None
     relatives: Relatives | None = None
     kinship: Kinship | None = None
@@ -39,7 +41,10 @@ class Tester:
         return digest(self.settings.family.name, sample.rows, sample.y, sample.fixed.astype(np.float32), sample.offset)
 
     def null(self, chromosome: int, males: np.ndarray | None = None) -> Null:
-        """On X the ``males`` vary twice as much, and may differ in the trait too, so sex is a covariate there."""
+        """On X the ``males`` vary twice as much, and may differ in the trait too, so sex is a covariate there.
+
+        A variant whose chromosome is ``UNKNOWN`` may be in any part of the polygenic fit, so it gets no offset.
+        """
         if (by_sex := males is not None) not in self._fitted:
             fitted = self._fit(self.sample if males is None else with_new_terms(self.sample, males[None]))
             self._fitted[by_sex] = fitted, fitted.null(self.background.offset() if self.background else None)
@@ -48,15 +53,18 @@ class Tester:
             return replace(null, exact=self.kinship.model(null.basis, chromosome, null.pearson))
         if not self.background:
             return null
-        if not self.relatives:
-            return fitted.null(self.background.offset(chromosome))
-        taken = self.relatives.share_taken(null, self.background.offset())
-        null = fitted.null(self.background.offset(chromosome, taken))
-        return replace(null, inflation=self.relatives.inflation(null), unit=null.unit / (1 - taken))
+        taken, offset = 0.0, None
+        if chromosome != UNKNOWN:
+            if self.relatives:
+                taken = self.relatives.share_taken(null, fitted.offset_unit * self.background.offset())
+            offset = self.background.offset(chromosome, taken)
+        null = fitted.null(offset)
+        inflation = self.relatives.inflation(null) if self.relatives else 1.0
+        return replace(null, inflation=inflation, unit=null.unit / (1 - taken))
 
     def _fit(self, sample: Sample) -> Quantity | Outcome:
         if self.settings.family.is_least_squares:
-            return Quantity(sample, self.height, self.settings, self.scaled, self.bases)
+            return Quantity(sample, self.height, self.settings, self.background, self.bases)
         return Outcome(sample, self.height, self.settings, self.background.offset() if self.background else None)
 
 

@@ -20,7 +20,7 @@ ROUNDING = 1e-9  # a count that is exactly at the limit passes
 
 @dataclass(frozen=True)
 class Haploid:
-    """The males, on X. They are tested as 0 or 2, and count once for the frequency."""
+    """The samples with one copy of a chromosome, as males have of X. They are tested as 0 or 2, and count as one."""
 
     rows: np.ndarray  # marks them among all rows
     columns: np.ndarray  # marks those of the run where they have one copy

@@ -7,9 +7,10 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from dtsright.fitting.association.response import UNKNOWN
 from dtsright.fitting.association.scan import Haploid
 from dtsright.inputs.variants.chromosomes import may_be_haploid, plain_chromosomes
-from dtsright.inputs.variants.ploidy import declared_males, haploid_rows, is_x, mean_copies
+from dtsright.inputs.variants.ploidy import haploid_rows, is_x, males_of, mean_copies
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.spans import cut_at, cut_every
 from dtsright.messages import warn
@@ -17,7 +18,8 @@ from dtsright.messages import warn
 UNPLACED = ("0", "", ".", "NAN", "NONE", "NA")
 MOST_LEFT_OUT = 40  # with more chromosomes, as among scaffolds, neighbours are left out together
 MOST_RUNS = 500  # of one chromosome; with more, the variants are in no order
-ELSEWHERE, X = -1, -2  # for a tested variant whose chromosome the polygenic fit lacks
+ELSEWHERE = -2  # for a tested variant on a chromosome that the polygenic fit lacks
+HAPLOID = {"X": -3, "Y": -4, "MT": -5}
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Layout:
     fitted: np.ndarray  # the columns of the model's source that the polygenic fit uses: the autosomes'
     of_fitted: np.ndarray  # their chromosomes' numbers, from 0
     of_tested: np.ndarray
-    males: Haploid | None  # for all tested columns
+    haploid: dict[int, Haploid]  # by chromosome, for all tested columns
 
     def runs(self, width: int) -> Iterator[tuple[slice, list[int]]]:
         """Runs of at most ``width`` tested columns, each with its chromosomes: only one, if X is sorted."""
@@ -41,7 +43,7 @@ def has_chromosomes(table: LabelledMatrix) -> bool:
 
 def layout_of(tested: LabelledMatrix, model: LabelledMatrix) -> Layout:
     if not (has_chromosomes(tested) and has_chromosomes(model)):
-        return Layout(np.zeros(0, int), np.zeros(0, int), np.full(tested.matrix.shape[1], ELSEWHERE, np.int8), None)
+        return Layout(np.zeros(0, int), np.zeros(0, int), np.full(tested.matrix.shape[1], ELSEWHERE, np.int8), {})
     theirs, features = cast(pd.DataFrame, model.features), cast(pd.DataFrame, tested.features)
     names = pd.Index(plain_chromosomes(theirs, features))
     fitted = np.flatnonzero(~may_be_haploid(theirs) & ~names.isin(UNPLACED))
@@ -50,22 +52,35 @@ def layout_of(tested: LabelledMatrix, model: LabelledMatrix) -> Layout:
     if len(distinct) > MOST_LEFT_OUT:
         before = np.cumsum(sizes := np.bincount(codes)) - sizes
         numbers = pd.factorize(before * MOST_LEFT_OUT // len(codes))[0]
-    ours = plain_chromosomes(features, theirs)
-    of_tested = np.append(numbers, ELSEWHERE).astype(np.int8)[distinct.get_indexer(ours)]
-    of_tested[on_x := ours == "X"] = X
-    return Layout(fitted, numbers[codes], of_tested, _males(tested, np.flatnonzero(on_x)) if on_x.any() else None)
+    codes_tested, ours = pd.factorize(plain_chromosomes(features, theirs))
+    known = dict(zip(distinct, numbers.tolist(), strict=True)) | HAPLOID | {"Z": ELSEWHERE, "W": ELSEWHERE}
+    if all(name.isdecimal() for name in distinct):  # then another number is surely another chromosome
+        known = {name: ELSEWHERE for name in ours if name.isdecimal() and name not in UNPLACED} | known
+    of_tested = np.array([known.get(name, UNKNOWN) for name in ours], np.int8)[codes_tested]
+    return Layout(fitted, numbers[codes], of_tested, _haploid(tested, of_tested))
 
 
-def _males(table: LabelledMatrix, x: np.ndarray) -> Haploid | None:
-    if (declared := declared_males(table)).any():
-        return Haploid(declared, is_x(table.features), doubled=True)
-    single = np.zeros(table.matrix.shape[1], bool)
-    single[x] = mean_copies(table, x) < 2
-    if not single.any():
-        return None
-    if (rows := haploid_rows(table, np.flatnonzero(single))) is None:
-        warn(
-            "This store does not say which samples have one X, so their calls count 0 or 1, and the frequencies there "
-            "are too low. To count them as 0 or 2, test the VCF Zarr that it was made from."
-        )
-    return None if rows is None else Haploid(rows, single, doubled=False)
+def _haploid(table: LabelledMatrix, chromosomes: np.ndarray) -> dict[int, Haploid]:
+    x, y, mitochondrial = (chromosomes == number for number in HAPLOID.values())
+    halved = np.zeros(len(chromosomes), bool)  # as in a VCF, where such a call counts 0 or 1
+    halved[x | y | mitochondrial] = mean_copies(table, np.flatnonzero(x | y | mitochondrial)) < 2
+    males = None
+    if (single := halved & (x | y)).any():
+        if (males := haploid_rows(table, np.flatnonzero(single))) is None:
+            warn(
+                "This store does not say which samples have one X, so their calls count 0 or 1, and the frequencies "
+                "there are too low. To count them as 0 or 2, test the VCF Zarr that it was made from."
+            )
+    elif (x | y).any():
+        males = males_of(table, np.flatnonzero((single := is_x(table.features) | y) & x))
+        if males is None:
+            warn(
+                "The samples' sex is unknown, so the tests of X and Y count everyone as diploid, and may be wrong if "
+                "the trait differs by sex. Give the sex in the .fam or .psam file, or as a covariate."
+            )
+    found = {
+        HAPLOID["MT"]: Haploid(np.ones(table.matrix.shape[0], bool), mitochondrial, not halved[mitochondrial].any())
+    }
+    if males is not None and males.any():
+        found |= dict.fromkeys((HAPLOID["X"], HAPLOID["Y"]), Haploid(males, single, not halved[single].any()))
+    return found

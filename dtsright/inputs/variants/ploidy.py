@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from dtsright.fitting.components.structure import sketch
 from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.variants.chromosomes import plain_chromosomes
 from dtsright.matrix.base import EVERY_ALLELE, Matrix
@@ -16,6 +17,8 @@ from dtsright.stats.sample import spaced_index
 
 SMALL_CELLS = 2**26  # data this small are searched for haploid calls on every chromosome
 PLOIDY_COLUMNS = 16  # so that a sample's missing calls do not hide it
+SEX_COLUMNS = 256
+FEWEST_HETEROZYGOUS, MALE_HETEROZYGOSITY = 20, 0.2  # calls that a woman is expected to have; and a share of those
 MALE = 1  # in PLINK's files
 
 
@@ -48,7 +51,26 @@ def declared_males(source: LabelledMatrix) -> np.ndarray:
     sex = next((values for name, values in source.annotations.items() if name.lower() == "sex"), None)
     if sex is None or not source.plink:
         return np.zeros(source.matrix.shape[0], bool)
-    return np.isin(as_text(sex), (str(MALE), "M", "m"))
+    return pd.Index(as_text(sex)).str.lower().isin([str(MALE), "m", "male"])
+
+
+def males_of(source: LabelledMatrix, x: np.ndarray) -> np.ndarray | None:
+    """Marks the males, where the columns ``x`` of X have them as 0 or 2; None if that cannot be told.
+
+    A covariate called sex takes the file's place, and may be coded in any way. So the calls have the last word.
+    """
+    declared = declared_males(source)
+    if not len(x):
+        return declared if declared.any() else None
+    with Engine(source.matrix, once=True) as engine:
+        calls = sketch(engine, np.arange(len(declared)), x[spaced_index(len(x), SEX_COLUMNS)])
+    ones = np.count_nonzero(calls == 1, axis=0)
+    if declared.all() or (declared.any() and ones[declared].mean() <= ones[~declared].mean()):
+        return declared
+    mean = calls.sum(axis=1, where=calls >= 0) / np.maximum(np.count_nonzero(calls >= 0, axis=1), 1)
+    if (expected := mean @ (1 - mean / 2)) >= FEWEST_HETEROZYGOUS:
+        return ones < MALE_HETEROZYGOSITY * expected
+    return ~declared if declared.any() else None
 
 
 def haploid_rows(source: LabelledMatrix, columns: np.ndarray) -> np.ndarray | None:
