@@ -128,12 +128,16 @@ def agreement(scratch: str) -> list[list]:
         pairs = (ours["beta"], theirs["beta"]), (ours["beta"] / ours["std_error"], theirs["z"])
         figures = ((np.polyfit(b, a, 1)[0], np.corrcoef(a, b)[0, 1]) for a, b in pairs)
         rows.append([name, *(f"{each:.4f}" for pair in figures for each in pair)])
-    logs = []
+    return rows
+
+
+def carriers() -> list[list]:
+    """A third of a variant's 200 carriers are moved by 5 standard deviations."""
+    rng, logs = np.random.default_rng(0), []
     for _ in range(POWER_DRAWS):
         x, y = np.arange(TRAIN) < 200, rng.standard_normal(TRAIN) + 5 * (np.arange(TRAIN) < 67)
         logs.append(dtsright.associate(x[:, None].astype(float), y)["neg_log10_p"].item())
-    print(f"A third of 200 carriers moved by 5 standard deviations: -log10 p is {span(logs)}")
-    return rows
+    return [["A third of 200 carriers, by 5 standard deviations", span(logs)]]
 
 
 def speed(scratch: str, repeats: int) -> list[list]:
@@ -173,7 +177,7 @@ def streaming(scratch: str, millions: int) -> list[list]:
 
 
 def main() -> None:
-    parts = "power,structure,tails,agreement,speed,streaming"
+    parts = "power,structure,tails,agreement,carriers,speed,streaming"
     options = arguments(__doc__, scratch=SCRATCH, parts=parts, draws=10, bolt=1, millions=10, repeats=3)
     warnings.simplefilter("ignore")
     scratch, headers = (
@@ -183,6 +187,7 @@ def main() -> None:
             "structure": ["Cohort", "Mean χ² without effects"],
             "tails": ["Trait", "Tests", "p < 1e-3, per thousand", "p < 1e-5, per 100,000"],
             "agreement": ["Plain test", "β, slope", "β, correlation", "z, slope", "z, correlation"],
+            "carriers": ["A variant that moves", "-log10 p"],
             "speed": ["Command", "Seconds", "Scans", "Peak GB"],
             "streaming": ["Variants", "Seconds", "Peak GB", "Peak GB of `inspect`"],
         },
@@ -192,6 +197,7 @@ def main() -> None:
         "structure": lambda: structure(scratch, POWER_DRAWS) + mice(),
         "tails": lambda: tails(scratch, options.millions),
         "agreement": lambda: agreement(scratch),
+        "carriers": carriers,
         "speed": lambda: speed(scratch, options.repeats),
         "streaming": lambda: streaming(scratch, options.millions),
     }

@@ -204,10 +204,8 @@ class Association:
         height, bases, testers = self.table.matrix.shape[0], dict[str, Any](), {}
         for name, training in group.items():
             settings = Settings(training.family, Descent(None), drop_spoiled=False, seed=seed, for_tests=True)
-            testers[name], strata = (
-                Tester(training.sample, settings, height, bases),
-                training.family.strata(training.sample.y),
-            )
+            testers[name] = Tester(training.sample, settings, height, bases)
+            strata = training.family.strata(training.sample.y)
             labels = [] if training.classes is None else training.classes.tolist()
             limit = threshold(self._are_variants, self.table.matrix.shape[1])
             cases = None if strata is None else int(strata.sum())

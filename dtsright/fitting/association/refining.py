@@ -96,11 +96,8 @@ def _of_mean(null: Null, tested: Tested, z: np.ndarray) -> np.ndarray:
     """
     scores, clear = np.zeros(len(z)), np.flatnonzero(np.abs(z) > CLEAR_Z)
     if null.of_mean and len(clear):
-        values, centred, (excess, squares) = (
-            tested.values.take(clear),
-            Scaling.about(tested.moments.mean[clear]),
-            null.excess,
-        )
+        values, centred = tested.values.take(clear), Scaling.about(tested.moments.mean[clear])
+        excess, squares = null.excess
         (difference,) = values.products(excess, centred, exact_fill=True)
         (variance,) = values.square_products(squares, centred, exact_fill=True)
         limit = DISAGREEING_RANKS if null.is_ranked else DISAGREEING

@@ -57,10 +57,10 @@ class Relatives:
         return self.relatedness > ALL_RELATED
 
     def inflation(self, null: Null) -> float:
+        """Of a score's variance. For events it also mends the likelihood's own variance, beside an imperfect offset."""
         score, total = null.basis.spread(null.score), null.dispersion * null.weight.sum()
-        return float(
-            (null.score @ null.score / total if null.family.has_events else 1) + self._product(score, score) / total
-        )
+        own = score @ score / total if null.family.has_events else 1
+        return float(own + self._product(score, score) / total)
 
     def share_taken(self, null: Null, offset: np.ndarray) -> float:
         """The share of a variant's effect that relatives pass into each other's leave-one-out ``offset``.
@@ -90,10 +90,8 @@ def find_relatives(engine: Engine) -> Relatives | None:
     if len(spectrum.loadings):
         fills = np.broadcast_to(scaling.fill, spectrum.loadings.shape)
         ancestry = predict(engine, columns[kept], spectrum.loadings / scaling.scale, fills)[0]
-    terms, scale = (
-        np.vstack([np.ones(len(rows)), ancestry[:, rows]]),
-        height * (height - 1) / (len(rows) * (len(rows) - 1)),
-    )
+    terms = np.vstack([np.ones(len(rows)), ancestry[:, rows]])
+    scale = height * (height - 1) / (len(rows) * (len(rows) - 1))
     first, second, correlation = _close_pairs(_levels(calls, kept, scaling, terms))
     relatedness = 2 * scale * float(correlation @ correlation) / height
     if height <= exact.MOST_ROWS:  # there whole families pass for components, and distant relatives add up
@@ -110,10 +108,8 @@ def _relatedness(levels: np.ndarray) -> float:
 
 def _levels(calls: np.ndarray, kept: np.ndarray, scaling: Scaling, terms: np.ndarray) -> np.ndarray:
     """The standardised markers, free of the ``terms``, as (rows, markers) bytes."""
-    basis, levels = (
-        (whitening(terms @ terms.T) @ terms).astype(np.float32),
-        np.empty((calls.shape[1], len(kept)), np.int8),
-    )
+    basis = (whitening(terms @ terms.T) @ terms).astype(np.float32)
+    levels = np.empty((calls.shape[1], len(kept)), np.int8)
 
     def fill(run: slice) -> None:
         own = Scaling(scaling.centre[run], scaling.scale[run] / LEVELS, scaling.fill[run])

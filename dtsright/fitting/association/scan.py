@@ -60,6 +60,7 @@ class Scan(WindowPass):
         return dict(zip(("frequency", "samples", "z", "error"), found, strict=True))
 
     def _counted(self, null: Null, values: Columns, single: np.ndarray | None) -> tuple:
+        """The moments, the frequencies, the samples with a value, and which variants are too rare."""
         moments = values.moments(null.basis.used)
         samples = np.rint((1 - moments.gaps) * len(null.basis.rows))
         alleles, copies = moments.mean * samples, 2 * samples
@@ -79,6 +80,7 @@ class Scan(WindowPass):
 def _test(
     null: Null, values: Columns, moments: Moments, information: np.ndarray, shared: dict[Any, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
+    """z and the standard error. Refining multiplies z by ``sharper`` and β by ``longer``, in the exact model too."""
     (score,) = values.products(null.scores, centred := Scaling.about(moments.mean), exact_fill=True)
     error = np.sqrt(null.dispersion / information)
     rough, (z, beta) = score / information / error, refined(null, Tested(values, moments, score, information))
@@ -86,7 +88,7 @@ def _test(
     if null.exact:
         if (key := id(null.exact.rotation)) not in shared:
             shared[key] = values.standardised(centred, np.float32) @ null.exact.rotation.T
-        rough, error = (own + 0 * information for own in null.exact.test(shared[key]))
+        rough, error = (np.where(np.isnan(information), np.nan, own) for own in null.exact.test(shared[key]))
     sharper /= np.sqrt(null.inflation)
     if not null.family.has_events:
         sharper *= _studentising(rough * sharper, null.degrees)
