@@ -87,12 +87,17 @@ def genotype_fits(bed: Path) -> dict[str, Fit]:
         model = dtsright.TSRightCox(client=client, memory_budget="17MB")
         return model.fit(X, {"time": np.minimum(times, 1), "event": times < 1}).coef_
 
+    def tests(client: Client) -> np.ndarray:
+        return dtsright.associate(X, planted(X, 300), client=client)["beta"].fillna(0).to_numpy()
+
     risk = planted(X, 30)
     times = np.random.default_rng(0).exponential(np.exp((risk.mean() - risk) / risk.std()))
     return {
         "Cox, on workers": cox,
         "packed": partial(coefficients, X, traits[:, 0]),
         "polygenic": partial(coefficients, X, planted(X, 300), shrinkage="auto"),
+        "polygenic, partly kept": partial(coefficients, X, planted(X, 300), shrinkage="auto", memory_budget="72MB"),
+        "associate": tests,
         "many responses": many,
         "components": partial(coefficients, X, traits[:, 0], pcs=2),
         "search in groups, on workers": partial(coefficients, X, planted(X, 300), memory_budget="17MB"),

@@ -67,6 +67,9 @@ class Cluster(Executor):
         self.threads_per_worker = max(worker["nthreads"] for worker in workers)
         return workers
 
+    def nth_worker(self, number: int) -> int:
+        return self._first_worker + number
+
     def adopt(self, matrix: Matrix) -> Matrix:
         """Scatter a matrix that only this process holds over the workers, once."""
         if matrix.portable:
@@ -188,9 +191,11 @@ class Cluster(Executor):
             raise result
         return result
 
-    def run(self, calls: Sequence[Call], lanes: int = 1, small: bool = False) -> Generator[Any, None, None]:
-        bundled = small and len(calls) > FAN_IN
-        futures = deque(self.combined(calls, list, -(-len(calls) // MOST_FETCHES)) if bundled else self.submit(calls))
+    def run(
+        self, calls: Sequence[Call], lanes: int = 1, small: bool = False, workers: Sequence[int] = ()
+    ) -> Generator[Any, None, None]:
+        bundled, each = small and len(calls) > FAN_IN, -(-len(calls) // MOST_FETCHES)
+        futures = deque(self.combined(calls, list, each, workers) if bundled else self.submit(calls, workers))
         try:
             while futures:
                 result = self.fetch(futures[0])

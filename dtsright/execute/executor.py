@@ -35,6 +35,10 @@ class Executor(ABC):
     def count_workers(self) -> object:  # noqa: B027
         """Brings the numbers of workers and threads up to date."""
 
+    def nth_worker(self, number: int) -> int:
+        """An entry of ``workers`` that means the same worker to every executor on this cluster."""
+        return number
+
     def adopt(self, matrix: Matrix) -> Matrix:
         """The matrix, in a form that tasks can reach."""
         return matrix
@@ -51,7 +55,9 @@ class Executor(ABC):
         return list(self.run(calls, self.threads, small=True))
 
     @abstractmethod
-    def run(self, calls: Sequence[Call], lanes: int = 1, small: bool = False) -> Generator[Any, None, None]:
+    def run(
+        self, calls: Sequence[Call], lanes: int = 1, small: bool = False, workers: Sequence[int] = ()
+    ) -> Generator[Any, None, None]:
         """The results in order, of which this process holds few at a time, unless they are known to be ``small``."""
 
     def reduce(

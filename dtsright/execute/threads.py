@@ -19,7 +19,9 @@ class Threads(Executor):
         self.threads, self.threads_per_worker, self.memory, self._pool = threads, threads, memory, pool
         self.place = f"{threads} thread(s) of this process"
 
-    def run(self, calls: Sequence[Call], lanes: int = 1, small: bool = False) -> Generator[Any, None, None]:
+    def run(
+        self, calls: Sequence[Call], lanes: int = 1, small: bool = False, workers: Sequence[int] = ()
+    ) -> Generator[Any, None, None]:
         if len(calls) == 1 or lanes == 1:
             yield from map(_quietly, calls)
             return

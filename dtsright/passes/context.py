@@ -16,6 +16,15 @@ from dtsright.execute.executor import Executor
 from dtsright.files import StrPath
 from dtsright.matrix.remembered import DecodedChunks
 from dtsright.messages import logger
+from dtsright.passes.kept_slabs import KeptSlabs
+
+
+@dataclass
+class Decoded:
+    """The genotypes that need not be read again."""
+
+    chunks: DecodedChunks = field(default_factory=DecodedChunks)  # in this process
+    slabs: KeptSlabs | None = None  # on workers. A later matrix's take their place.
 
 
 @dataclass(frozen=True)
@@ -23,7 +32,7 @@ class Context:
     client: DaskClient = None
     memory_budget: Size = None
     checkpoint: StrPath | None = None
-    decoded: DecodedChunks = field(default_factory=DecodedChunks)
+    decoded: Decoded = field(default_factory=Decoded)
     counts: WeakKeyDictionary[Any, dict[str, np.ndarray]] = field(default_factory=WeakKeyDictionary)  # see counts.py
     shares: list[float] = field(default_factory=list)  # of X, that each of the fits' passes has read
     places: set[str] = field(default_factory=set)  # that have been announced
@@ -68,8 +77,11 @@ def note_step(text: str, is_doubtful: bool = False) -> None:
 def running(client: DaskClient = None, memory_budget: Size = None, checkpoint: StrPath | None = None) -> Iterator[None]:
     """The context of every pass in the block. Within another, it shares all of that one's but the settings given."""
     given: dict[str, Any] = {"client": client, "memory_budget": memory_budget, "checkpoint": checkpoint}
+    is_outermost = _current.get() is None
     token = _current.set(replace(current(), **{name: value for name, value in given.items() if value is not None}))
     try:
         yield
     finally:
+        if is_outermost:  # at once, as a traceback may hold on to the context
+            current().decoded.slabs = None
         _current.reset(token)

@@ -3,6 +3,7 @@
 That is threads or Dask, the memory budget, progress, the checkpoint, lost workers, and data that change meanwhile.
 """
 
+import math
 import os
 import sys
 import uuid
@@ -24,16 +25,19 @@ from dtsright.machine import cores, free_memory
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.gaps import warn_of_gaps
 from dtsright.matrix.packed import Index
-from dtsright.matrix.remembered import remembered
+from dtsright.matrix.remembered import SLABS, remembered, with_slabs
 from dtsright.matrix.spans import chunk_index, cut_at, span_of
+from dtsright.matrix.views import origin_of
 from dtsright.passes.checkpoint import SHAPE, Checkpoint, digest, locked, request_digest
 from dtsright.passes.context import current
+from dtsright.passes.kept_slabs import KeptSlabs
 from dtsright.passes.plan import SWEEP_SHARE, Plan, checked_budget, cut_columns, plan_sweep, task_count
 from dtsright.passes.reader import Job, Reader, Receipt, Stamps, changed
 from dtsright.progress import Progress, notebook_bar, report
 
 RESCATTERS = 5
-REMEMBERED_SHARE = 0.4  # of the budget, for decoded calls
+REMEMBERED_SHARE, SLAB_SHARE = 0.4, 0.6  # of the budget, for decoded calls: on threads, and on each worker
+LEAST_PART = 0.1  # of X: for such a part, workers keep all of X, which the next step would read again
 READER_CHUNKS = 4  # but this many chunks' worth stays for the sweeps
 
 
@@ -83,22 +87,25 @@ class FitRecord:
 class Engine:
     """Runs passes over one matrix, in the current context. Use it as a context manager."""
 
-    def __init__(self, matrix: Matrix, fit: FitRecord | None = None, share: float = 1.0, once: bool = False) -> None:
+    def __init__(
+        self, matrix: Matrix, fit: FitRecord | None = None, whole: Matrix | None = None, once: bool = False
+    ) -> None:
         """Only a ``fit`` says where it runs, numbers its passes, and repays sending a matrix in memory to a cluster.
 
-        The matrix is this ``share`` of the X by which passes are counted. If it is read only ``once``, nothing is kept.
+        The matrix may be a part of the ``whole`` X, by which passes are counted. If it is read only ``once``, it uses
+        what earlier steps have kept, and keeps nothing itself.
         """
-        self.context, self.source, self._fit, self._share = current(), matrix, fit, share
+        self.context, self.source, self._fit, self._once = current(), matrix, fit, once
+        self._whole, self._share = whole or matrix, matrix.nbytes / whole.nbytes if whole else 1.0
         self.executor = _executor(self.context.client) if fit or matrix.portable else Threads(cores(), free_memory())
         self.budget = checked_budget(
             self.context.memory_budget, self.executor.memory, matrix
         )  # of a process that reads
         self.local_budget = free_memory() if self.context.memory_budget is None else self.budget
         self.matrix = self.executor.adopt(matrix)
-        if not (once or self.executor.remote or matrix.packed) and matrix.packs and matrix.is_large:
-            room = min(int(REMEMBERED_SHARE * self.budget), self.budget - READER_CHUNKS * matrix.chunk_memory)
-            self.matrix = remembered(matrix, self.context.decoded, room)
-            self.budget = self.local_budget = self.budget - max(room, 0)
+        self._slab_room: int | None = None  # on each worker, if they keep slabs of such a matrix
+        if matrix.packs and matrix.is_large:
+            self._keep_decoded()
         self.held = 0  # bytes of working set in a process that also reads
         self._bytes_read = self._sweeps = 0
         self._stamps: dict[int, dict[int, int]] = {}  # by a chunk's row and column in the grid
@@ -106,6 +113,19 @@ class Engine:
         self._shared_matrix: Any = None  # a future
         self._checkpoint: Checkpoint | None = None
         self.cleanup = ExitStack()
+
+    def _keep_decoded(self) -> None:
+        """Takes room from the budget for what is decoded. On threads, the page cache does as well for a .bed."""
+        matrix, executor = self.source, self.executor
+        share = 0 if self._once else SLAB_SHARE if executor.remote else REMEMBERED_SHARE
+        room = max(min(int(share * self.budget), self.budget - READER_CHUNKS * matrix.chunk_memory), 0)
+        if executor.remote and matrix.portable:
+            self.matrix, self._slab_room = with_slabs(matrix), room
+            most = math.prod(self._whole.shape) // (4 if matrix.only_calls else 1)
+            self.budget -= min(room, most // executor.workers)
+        elif not (executor.remote or matrix.packed):
+            self.matrix = remembered(matrix, self.context.decoded.chunks, room)
+            self.budget = self.local_budget = self.budget - room
 
     def __enter__(self) -> Self:
         with self.cleanup as stack:
@@ -175,17 +195,19 @@ class Engine:
 
     def _outcomes(self, each: Pass, tasks: list[Task], plan: Plan, progress: Progress) -> Generator[tuple, None, None]:
         """Each is a result, followed by the receipts of the tasks that made it."""
-        executor, calls, lanes = self.executor, self._calls(tasks, plan), plan.lanes
+        executor, lanes, (slabs, workers) = self.executor, plan.lanes, self._slabs_for(tasks)
+        calls = self._calls(tasks, plan, slabs)
         if each.combine:
             combine = partial(_with_receipts, each.combine)
-            yield executor.fetch(
-                executor.reduce(calls, combine, lanes, done=lambda n: report(replace(progress, done=n)))
+            total = executor.reduce(
+                calls, combine, lanes, workers=workers, done=lambda count: report(replace(progress, done=count))
             )
+            yield executor.fetch(total)
         elif each.stays:
-            handles, receipt_of = executor.submit(calls), itemgetter(1)  # one function for all, so it is pickled once
+            handles, receipt_of = executor.submit(calls, workers), itemgetter(1)  # one function, pickled once
             yield from zip(handles, executor.run([(receipt_of, handle) for handle in handles], small=True), strict=True)
         else:
-            yield from executor.run(calls, lanes, tasks[0].small and executor.remote)
+            yield from executor.run(calls, lanes, tasks[0].small and executor.remote, workers)
 
     def _plan(self, each: Pass) -> Plan:
         matrix, executor, (rows, _) = self.matrix, self.executor, each.extent(self.matrix)
@@ -197,11 +219,24 @@ class Engine:
         room = int(SWEEP_SHARE * self.budget) - self.held
         return plan_sweep(matrix, rows, each.column_bytes, room, executor.threads_per_worker, tasks)
 
-    def _calls(self, tasks: Sequence[Task], plan: Plan) -> list[Call]:
+    def _slabs_for(self, tasks: Sequence[Task]) -> tuple[list[list[Any]], list[int]]:
+        """The kept slabs that each task needs, and its worker."""
+        executor, decoded, source, room = self.executor, self.context.decoded, self.source, self._slab_room
+        if room and not (decoded.slabs and decoded.slabs.serve(executor, source)):
+            decoded.slabs = KeptSlabs(executor, self._whole if self._share >= LEAST_PART else source, room)
+            if not decoded.slabs.serve(executor, source):
+                decoded.slabs = KeptSlabs(executor, source, room)
+        if room is None or not (decoded.slabs and decoded.slabs.are_of(executor, source)):
+            return [[] for _ in tasks], []
+        eager = self._fit is not None if room else None
+        return decoded.slabs.inputs(executor, origin_of(source)[1], [task.columns for task in tasks], eager)
+
+    def _calls(self, tasks: Sequence[Task], plan: Plan, slabs: list[list[Any]]) -> list[Call]:
         sweep, calls = uuid.uuid4().hex, list[Call]()
-        for work, rows, columns, inputs, _ in tasks:
+        for (work, rows, columns, inputs, _), kept in zip(tasks, slabs, strict=True):
             job = Job(work, self._stamps_in(rows, span_of(columns)), plan.tile_bytes, sweep, plan.lanes)
-            calls.append((job, [*self._part(rows, span_of(columns)), *inputs]))
+            matrix, bound = self._part(rows, span_of(columns))
+            calls.append((job, [matrix, bound | {SLABS: kept} if kept else bound, *inputs]))
         return calls
 
     def _part(self, rows: slice, columns: slice) -> tuple[Any, dict[Any, Any]]:

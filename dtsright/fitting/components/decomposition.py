@@ -51,7 +51,7 @@ def decompose(
     def engine_for(columns: np.ndarray, name: str) -> Engine:
         part = part_of(matrix, rows, columns if len(columns) < matrix.shape[1] else None)
         record = FitRecord({"fit": "principal_components"}, folder=os.path.join(folder, name))
-        return Engine(part, record, part.nbytes / matrix.nbytes)
+        return Engine(part, record, matrix)
 
     candidates = eligible[spaced_index(len(eligible), MOST_CANDIDATES)]
     with engine_for(candidates, "thinning") as thinning:
