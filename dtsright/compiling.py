@@ -36,14 +36,23 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        # Numba's own look at the types takes longer than some kernels do.
-        key = (*[(a.dtype, a.ndim, a.flags.num & LAYOUT) if isinstance(a, np.ndarray) else type(a) for a in arguments],)
-        if key not in versions:
+        if (key := _kinds(arguments)) not in versions:
             with _lock:
                 versions[key] = versions.get(key) or _compiled(function, tuple(map(_type, arguments)))
         return versions[key](*arguments)
 
     return call
+
+
+def inner(function: Any) -> Any:
+    """A kernel, for another kernel to call."""
+    return numba.njit(fastmath=FAST, error_model="numpy")(function.__wrapped__)
+
+
+def _kinds(arguments: tuple) -> tuple:
+    """Numba's own look at the types takes longer than some kernels do."""
+    kinds = [(a.dtype, a.ndim, a.flags.num & LAYOUT) if isinstance(a, np.ndarray) else type(a) for a in arguments]
+    return (*kinds, *(_kinds(a) for a in arguments if type(a) is tuple)) if tuple in kinds else tuple(kinds)
 
 
 def _features() -> str:
@@ -70,6 +79,8 @@ def has_avx2() -> bool:
 
 
 def _type(argument: Any) -> Any:
+    if type(argument) is tuple:
+        return numba.types.BaseTuple.from_types([*map(_type, argument)])
     found = numba.typeof(argument)
     return found.copy(layout="A") if isinstance(argument, np.ndarray) and not argument.flags.c_contiguous else found
 

@@ -110,7 +110,7 @@ class DenseColumns(Columns):
     def __init__(self, values: np.ndarray, missing: int | None, compiled: bool = False) -> None:
         """``values`` is (columns, rows), as stored. Unless ``compiled``, NumPy does the work, without Numba."""
         self.values, self.missing, self.compiled = values, missing, compiled
-        self._mark = np.nan if missing is None else float(missing)
+        self.mark = np.nan if missing is None else float(missing)
         (self.width, self.height), self.nbytes = values.shape, values.nbytes
 
     def gaps(self) -> np.ndarray:
@@ -137,7 +137,7 @@ class DenseColumns(Columns):
 
     def products(self, vectors: Vectors, scaling: Scaling, exact_fill: bool = False) -> np.ndarray:
         if self.compiled and len(vectors.values) == 1:
-            given = self.values, self._mark, scaling.centre, scaling.fill, vectors.values[0], np.empty(self.width)
+            given = self.values, self.mark, scaling.centre, scaling.fill, vectors.values[0], np.empty(self.width)
             return dense.dense_products(*given)[None] / scaling.scale
         return reduce(np.add, (vectors.values[:, run] @ x.T for run, x in self.pieces(scaling)))
 
@@ -152,7 +152,7 @@ class DenseColumns(Columns):
     def combine(self, coefs: np.ndarray, scaling: Scaling, result: np.ndarray, size: int = EXACT_BYTES) -> np.ndarray:
         if self.compiled and coefs.ndim == 1:
             slopes = coefs / scaling.scale
-            dense.dense_combination(self.values, self._mark, scaling.centre, scaling.fill, slopes, result)
+            dense.dense_combination(self.values, self.mark, scaling.centre, scaling.fill, slopes, result)
             return coefs
         for run, x in self.pieces(scaling):
             result[..., run] += coefs @ x
@@ -173,7 +173,7 @@ class DenseColumns(Columns):
         if self.compiled:
             x = np.empty(self.values.shape, dtype) if out is None else out
             dense.standardise(
-                np.ascontiguousarray(self.values), self._mark, scaling.centre, scaling.scale, scaling.fill, x
+                np.ascontiguousarray(self.values), self.mark, scaling.centre, scaling.scale, scaling.fill, x
             )
             return x
         x = np.empty_like(self.values, dtype) if out is None else out
@@ -227,8 +227,9 @@ class PackedColumns(Columns):
         if coefs.ndim > 1:
             whole = PackedColumns([side_by_side(self.tiles)])  # with many products, joining pays
             return np.array([whole.combine(own, scaling, sums, size) for own, sums in zip(coefs, result, strict=True)])
-        slopes = genotypes.add_combination(self.tiles, coefs / scaling.scale, scaling.fill, size, result)
-        result -= scaling.centre @ slopes
+        slopes = genotypes.add_combination(
+            self.tiles, coefs / scaling.scale, scaling.centre, scaling.fill, size, result
+        )
         return slopes * scaling.scale
 
     def of_rows(self, rows: Index) -> "PackedColumns":

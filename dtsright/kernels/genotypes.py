@@ -196,9 +196,9 @@ class Vectors(_ByLayout):
 
 
 def add_combination(
-    tiles: Sequence[Genotypes], coef: np.ndarray, fill: np.ndarray, size: int, result: np.ndarray
+    tiles: Sequence[Genotypes], coef: np.ndarray, centre: np.ndarray, fill: np.ndarray, size: int, result: np.ndarray
 ) -> np.ndarray:
-    """Adds X @ coef to ``result``, for tiles side by side, with ``fill`` for missing calls.
+    """Adds (X - centre) @ coef to ``result``, for tiles side by side, with ``fill`` for missing calls.
 
     The coefficients are first rounded to ``size`` bytes of the largest. Gives them as they were used.
     """
@@ -209,7 +209,7 @@ def add_combination(
         totals = np.zeros((size, _padded(layout.samples)), np.int32)
         for tile, own in group:
             variants, tables, lowest = rounding.digit_tables(whole[own], fill[own], size)
-            lowered += lowest * packed
+            lowered += lowest * packed - centre[own] @ whole[own]
             for digit in range(size):
                 if packed:
                     kernels.call_combination(np.ascontiguousarray(tile.stored), variants, tables[digit], totals[digit])

@@ -3,8 +3,24 @@
 from typing import Any
 
 import numpy as np
+from numba import njit
 
 from dtsright.compiling import kernel
+
+_RUN = np.arange(128, dtype=np.uint8)
+_BY_BYTE, _BY_TWO_BYTES = (_RUN & 3) << 5 | _RUN >> 2, (_RUN & 7) << 4 | _RUN >> 3
+
+
+@njit(inline="always")
+def _digit_place(sample: Any, interleaved: bool) -> Any:
+    at = np.uint64(sample)
+    return at & ~np.uint64(127) | np.uint64(_BY_BYTE[at & np.uint64(127)]) if interleaved else at
+
+
+@njit(inline="always")
+def _total_place(sample: Any, interleaved: bool) -> Any:
+    at = np.uint64(sample)
+    return at & ~np.uint64(127) | np.uint64(_BY_TWO_BYTES[at & np.uint64(127)]) if interleaved else at
 
 
 @kernel
@@ -13,16 +29,21 @@ def write_digits(values: Any, per_unit: float, places: Any, origin: int, interle
 
     Row i is sample places[i] - origin. If ``interleaved``, each run of 128 samples is in order of place within a byte.
     """
-    total, lowest = 0.0, digits[0]
+    total = 0.0
+    if len(digits) == 1:  # the usual case, in two loops of which the first is vectorised
+        rounded, whole, lowest = np.empty(len(values), np.int8), 0, digits[0]
+        for i in range(len(values)):
+            rounded[i] = np.int8(np.int32(np.rint(values[i] * per_unit)))
+            whole += rounded[i]
+        for i in range(len(values)):
+            lowest[_digit_place(places[i] - origin, interleaved)] = rounded[i]
+        return float(whole)
     for i in range(len(values)):
-        whole, at = np.int64(np.rint(values[i] * per_unit)), np.uint64(places[i] - origin)
-        if interleaved:
-            at = at & ~np.uint64(127) | (at & np.uint64(3)) << np.uint64(5) | at >> np.uint64(2) & np.uint64(31)
+        whole, at = np.int64(np.rint(values[i] * per_unit)), _digit_place(places[i] - origin, interleaved)
         total += whole
-        lowest[at] = np.int8(whole)
-        for digit in range(1, len(digits)):
-            whole = (whole + 128) >> 8
+        for digit in range(len(digits)):
             digits[digit, at] = np.int8(whole)
+            whole = (whole + 128) >> 8
     return total
 
 
@@ -32,11 +53,13 @@ def add_totals(totals: Any, unit: float, offset: float, places: Any, interleaved
 
     If ``interleaved``, each run of 128 samples is in order of place within two bytes.
     """
+    if len(totals) == 1:
+        lowest = totals[0]
+        for i in range(len(result)):
+            result[i] += unit * lowest[_total_place(places[i], interleaved)] + offset
+        return
     for i in range(len(result)):
-        at = np.uint64(places[i])
-        if interleaved:
-            at = at & ~np.uint64(127) | (at & np.uint64(7)) << np.uint64(4) | at >> np.uint64(3) & np.uint64(15)
-        total = 0.0
+        at, total = _total_place(places[i], interleaved), 0.0
         for digit in range(len(totals) - 1, -1, -1):
             total = 256 * total + totals[digit, at]
         result[i] += unit * total + offset

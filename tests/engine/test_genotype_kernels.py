@@ -69,10 +69,10 @@ def test_combinations_and_gram_matrices(shape, kind, seed):
     tile, x, rng = drawn(shape, kind, seed)
     coef, fill = rng.standard_normal(x.shape[1]) * (rng.random(x.shape[1]) < 0.95), rng.uniform(0, 2, x.shape[1])
     tiles = [tile.take(slice(1)), tile.take(slice(1, None))]
-    add_combination(tiles, coef, fill, EXACT_BYTES, found := np.ones(len(x)))
+    add_combination(tiles, coef, 0 * fill, fill, EXACT_BYTES, found := np.ones(len(x)))
     np.testing.assert_allclose(found, 1 + np.where(np.isnan(x), fill, x) @ coef, atol=1e-11)
     for size in (1, 2):
-        rounded = add_combination(tiles, coef, fill.round(), size, found := np.zeros(len(x)))
+        rounded = add_combination(tiles, coef, 0 * fill, fill.round(), size, found := np.zeros(len(x)))
         np.testing.assert_allclose(rounded, coef, atol=np.abs(coef).max() / 250**size * 1.01)
         np.testing.assert_allclose(found, np.where(np.isnan(x), fill.round(), x) @ rounded, atol=1e-10)
     used = rng.random(len(x)) < 0.9
@@ -91,7 +91,7 @@ def test_sums_that_would_overflow_32_bits(value):
     np.testing.assert_allclose(Vectors(vectors, whole=True).products(tile, 0), expected, rtol=1e-12)
     np.testing.assert_allclose(gram(tile, np.ones(samples, bool), np.zeros(2))[0], samples * value**2, rtol=1e-12)
     wide = compacted(np.full((1000, 40), value, np.float32), slice(0, 40))
-    add_combination([wide], np.ones(1000), np.zeros(1000), 1, found := np.zeros(40))
+    add_combination([wide], np.ones(1000), *np.zeros((2, 1000)), 1, found := np.zeros(40))
     np.testing.assert_allclose(found, 1000 * value)
 
 

@@ -1,11 +1,14 @@
-"""Gibbs sampling within one window, on its Gram matrix alone."""
+"""Gibbs sampling within a window, on its Gram matrix alone."""
 
 from typing import Any
 
 import numpy as np
 from numba import njit
 
-from dtsright.compiling import FAST, kernel
+from dtsright.compiling import FAST, inner, kernel
+from dtsright.kernels.dense import dense_combination, dense_products
+
+LEAST_EXPONENT, HALVINGS = -80.0, 8
 
 
 @njit(fastmath=FAST, inline="always")
@@ -20,6 +23,25 @@ def _dot(row: Any, values: Any) -> Any:
 def _add(row: Any, factor: Any, totals: Any) -> None:
     for i in range(len(totals) if factor else 0):
         totals[i] += factor * row[i]
+
+
+@njit(fastmath=FAST, inline="always")
+def _decay(x: Any) -> Any:
+    """exp(x) for x <= 0, to four digits or more where it matters, several times quicker than the library's."""
+    t = max(x, LEAST_EXPONENT) * 2.0**-HALVINGS
+    result = 1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24))))
+    for _ in range(HALVINGS):
+        result *= result
+    return result
+
+
+@kernel
+def present_scores(score: Any, weight: Any, curvature: float, change: Any) -> Any:
+    """The rows' scores once η has changed so. NumPy would take three sweeps."""
+    result = np.empty(len(score), np.float32)
+    for i in range(len(score)):
+        result[i] = score[i] - curvature * weight[i] * change[i]
+    return result
 
 
 @kernel
@@ -47,15 +69,17 @@ def sample_window(
     expected size to ``counts``. It gives the Rao-Blackwellised mean, and the fitted values' summed posterior variance.
     """
     width, kinds, iterations = len(coef), len(variances), draws.shape[1]
-    shrunk, base, chance = np.zeros((width, kinds)), np.empty((width, kinds)), np.empty(kinds)
+    shrunk, base, chance = np.empty((kinds, width)), np.empty((kinds, width)), np.empty(kinds)
     # Row j of the triangle gives its product with the earlier columns; ``later`` keeps that with the later ones.
-    moved, later = (state - coef).astype(np.float32), np.zeros(width, np.float32)
+    moved, later, diagonal = (state - coef).astype(np.float32), np.zeros(width, np.float32), np.empty(width)
     for j in range(width):
-        row = triangle[j * (j + 1) // 2 :]
-        for k in range(kinds):
-            shrinkage = 1 / (1 + curvature * row[j] * variances[k])
-            shrunk[j, k], base[j, k] = variances[k] * shrinkage * (row[j] > 0), weights[k] * np.sqrt(shrinkage)
-        _add(row, moved[j], later[:j])
+        diagonal[j] = triangle[j * (j + 1) // 2 + j]
+        if moved[j]:
+            _add(triangle[j * (j + 1) // 2 :], moved[j], later[:j])
+    for k in range(kinds):
+        for j in range(width):
+            shrinkage = 1 / (1 + curvature * diagonal[j] * variances[k])
+            shrunk[k, j], base[k, j] = variances[k] * shrinkage, weights[k] * np.sqrt(shrinkage)
     mean, mean_moved, squares = np.zeros(width), np.zeros(width, np.float32), 0.0
     for iteration in range(iterations):
         for j in range(width):
@@ -64,16 +88,19 @@ def sample_window(
                 continue
             earlier = _dot(row, moved[:j])
             evidence, total = score[j] - curvature * (earlier + later[j] - row[j] * coef[j]), 0.0
+            exponent, widest, slope = 0.5 * evidence**2, shrunk[kinds - 1, j], 0.0
             for k in range(kinds):  # the last has the largest exponent
-                chance[k] = base[j, k] * np.exp(0.5 * evidence**2 * (shrunk[j, k] - shrunk[j, -1]))
+                chance[k] = base[k, j] * _decay(exponent * (shrunk[k, j] - widest))
                 total += chance[k]
+                slope += chance[k] * shrunk[k, j]
             draw, chosen, per_total = draws[0, iteration, j] * total, 0, 1 / (total * iterations)
             for k in range(kinds):
                 counts[k] += chance[k] * per_total
-                mean[j] += chance[k] * per_total * shrunk[j, k] * evidence
-                chosen = k if draw >= 0 else chosen
-                draw -= chance[k]
-            new = shrunk[j, chosen] * evidence + np.sqrt(shrunk[j, chosen]) * draws[1, iteration, j]
+            while chosen < kinds - 1 and draw >= chance[chosen]:
+                draw -= chance[chosen]
+                chosen += 1
+            mean[j] += slope * per_total * evidence
+            new = shrunk[chosen, j] * evidence + np.sqrt(shrunk[chosen, j]) * draws[1, iteration, j]
             if new != state[j]:
                 _add(row, np.float32(new - state[j]), later[:j])
                 state[j], moved[j] = new, new - coef[j]
@@ -83,3 +110,38 @@ def sample_window(
         row = triangle[j * (j + 1) // 2 :]
         squares -= mean_moved[j] * (2 * _dot(row, mean_moved[:j]) + row[j] * mean_moved[j])
     return mean, squares * iterations / (iterations - 1) if iterations > 2 else 0.0
+
+
+_sample_window, _products, _combination = map(inner, (sample_window, dense_products, dense_combination))
+
+
+@kernel
+def sample_windows(columns: Any, summary: Any, rows: Any, prior: Any, draws: Any, effects: Any, moves: Any) -> None:
+    """Samples neighbouring windows in turn, as ``Update.visit`` does, but η follows the sample. Arguments are tuples.
+
+    With few rows, a window is too little work to repay a return to Python.
+    """
+    (values, mark, width), (centre, fill, per_unit, triangles, through) = columns, summary
+    (score, slopes, fixed_score, fixed_slopes), (curvature, variances, shares) = rows, prior
+    (coef, state, expected), (counts, change, explained), at = effects, moves, 0
+    for first in range(0, len(coef), width):
+        own = slice(first, min(first + width, len(coef)))
+        given, count = (values[own], mark, centre[own], fill[own]), own.stop - first
+        products, moved, fixed_moved = _products(*given, score, np.empty(count)), np.zeros(len(score)), 0 * explained
+        for term in range(len(through)):
+            products -= fixed_score[term] * through[term, own]
+        triangle, at = triangles[at:], at + count * (count + 1) // 2
+        expected[own] = _sample_window(
+            triangle, products * per_unit[own], curvature, coef[own], state[own], variances, shares, draws[:, :, own],
+            counts,
+        )[0]  # fmt: skip
+        step = (state[own] - coef[own]) * per_unit[own]
+        coef[own] = state[own]
+        _combination(*given, step, moved)
+        for term in range(len(through)):
+            fixed_moved[term] = (through[term, own] * step).sum()
+        for term in range(len(through)):
+            fixed_score[term] -= (fixed_slopes[term] * fixed_moved).sum()
+        score -= slopes * moved
+        change += moved
+        explained += fixed_moved

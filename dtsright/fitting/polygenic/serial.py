@@ -1,50 +1,89 @@
 """Passes over windows that this process holds."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from operator import call
 
 import numpy as np
 
 from dtsright.design.spill import Shelf
 from dtsright.fitting.polygenic.chain import Chain
+from dtsright.fitting.polygenic.gibbs import sample_windows
+from dtsright.fitting.polygenic.summaries import WindowSummary
 from dtsright.fitting.polygenic.update import Update
-from dtsright.kernels.columns import as_columns
+from dtsright.kernels.columns import Columns, DenseColumns, PackedColumns, as_columns
+from dtsright.matrix.values import MISSING_CALL
 from dtsright.passes.reader import Arrays
-from dtsright.passes.windows import cut_windows
+from dtsright.passes.windows import WINDOW_COLUMNS, cut_windows, spanning
 
 FITS_AT_ONCE = 2
+EXACT_RUNS = 64  # a sample leaps too far for one quadratic model, but not in so small a share of its columns
 
 
 class Serial:
+    """It keeps runs of columns, each with its values and its summary. Unless the chain is exact, a run is a window."""
+
     def __init__(self, chain: Chain) -> None:
-        workspace, self.chain = chain.workspace, chain
-        self.fixed, self.rows = chain.on_all_rows(chain.sample.fixed), chain.sample.rows
-        held, self.windows = workspace.working_set, []
-        shelf = Shelf(held.room // FITS_AT_ONCE)
-        for columns in cut_windows(workspace.features)[0]:
-            values = np.zeros((columns.stop - columns.start, workspace.matrix.shape[0]), workspace.matrix.dtype)
-            values[:, held.rows] = held.values(np.r_[columns], held.rows)
-            window = as_columns(values, workspace.matrix.missing)
-            summary = chain.summariser(window)
-            self.windows.append(shelf.put((columns, window, summary), window.nbytes + summary.nbytes))
+        self.chain, self.fixed, self.rows = chain, chain.on_all_rows(chain.sample.fixed), chain.sample.rows
+        self._runs: list[Callable[[], tuple[slice, Columns, WindowSummary]]] = []
 
     def run(self, step: Update) -> Arrays:
-        """A sample leaps too far for one quadratic model, so there every window has the loss's own score."""
-        state, fixed, chain = step.start(), self.fixed, self.chain
-        score = np.zeros(fixed.shape[1])
-        for columns, window, summary in map(call, self.windows):
-            if not step.exact:
-                step.visit(state, columns, window, summary)
-                continue
-            linear = chain.linear + state["change"][self.rows] - (state["explained"] @ fixed)[self.rows]
-            score[self.rows] = chain.sample.weight * chain.family.sampling_score(linear, chain.sample.y)
-            step.sample(state, columns, window, summary, score, fixed @ score)
+        state = step.start() | ({"expected": np.zeros(len(step.coef))} if step.exact else {})
+        if not self._runs:
+            shelf = Shelf(self.chain.workspace.working_set.room // FITS_AT_ONCE)
+            self._runs = [shelf.put(run, run[1].nbytes + run[2].nbytes) for run in self._summarised(step)]
+        for columns, values, summary in map(call, self._runs):
+            if step.exact:
+                assert isinstance(values, DenseColumns)
+                self._sample(step, state, columns, values, summary)
+            else:
+                step.visit(state, columns, values, summary)
         return state | {"share": np.ones(1)}
 
     def rao_blackwellised(self, mean: Arrays) -> Arrays:
         """With the average of the effects' conditional means, which is far less noisy than that of their samples."""
         change, explained = np.zeros(self.fixed.shape[1]), np.zeros(len(self.fixed))
-        for columns, window, summary in map(call, self.windows):
-            shift = (mean["expected"] - mean["coef"])[columns] / np.where(summary.unit > 0, summary.unit, np.inf)
-            explained += summary.through @ window.combine(shift, summary.scaling, change)
+        for columns, values, summary in map(call, self._runs):
+            shift = (mean["expected"][columns] - mean["coef"][columns]) * summary.per_unit
+            explained += summary.through @ values.combine(shift, summary.scaling, change)
         linear = mean["linear"] + (change - explained @ self.fixed)[self.rows]
         return mean | {"coef": mean["expected"], "linear": linear, "fixed": mean["fixed"] - explained}
+
+    def _summarised(self, step: Update) -> Iterator[tuple[slice, Columns, WindowSummary]]:
+        workspace, summarise = self.chain.workspace, self.chain.summariser
+        held, matrix = workspace.working_set, workspace.matrix
+        for windows in cut_windows(workspace.features, EXACT_RUNS if step.exact else workspace.features):
+            span = spanning(windows)
+            stored = np.zeros((span.stop - span.start, matrix.shape[0]), matrix.dtype)
+            stored[:, held.rows] = held.values(np.r_[span], held.rows)
+            values = as_columns(stored, matrix.missing)
+            if not step.exact:
+                yield span, values, summarise(values)
+                continue
+            parts = []
+            for columns in windows:
+                summary = summarise(window := values.take(np.r_[columns] - span.start))
+                if np.isnan(step.stiffness[columns.start]):
+                    summary = replace(
+                        summary, triangle=summary.scaled_triangle(step.measured_stiffness(window, summary))
+                    )
+                parts.append(summary)
+            if isinstance(values, PackedColumns):  # in one type, so that all formats round alike
+                values = DenseColumns(np.ascontiguousarray(values.tiles[0].unpacked().T), MISSING_CALL, compiled=True)
+            yield span, values, WindowSummary.side_by_side(parts)
+
+    def _sample(self, step: Update, state: Arrays, own: slice, values: DenseColumns, summary: WindowSummary) -> None:
+        """Starts from the loss's own score."""
+        chain, score, summariser = self.chain, np.zeros(self.fixed.shape[1]), step.summariser
+        linear = chain.linear + (state["change"] - state["explained"] @ self.fixed)[self.rows]
+        score[self.rows] = chain.sample.weight * chain.family.sampling_score(linear, chain.sample.y)
+        sample_windows(
+            (values.values, values.mark, WINDOW_COLUMNS),
+            (summary.scaling.centre, summary.scaling.fill, summary.per_unit, summary.triangle, summary.through),
+            (score, step.curvature * summariser.weight, self.fixed @ score, step.curvature * summariser.fixed_gram),
+            (step.curvature, step.variances, step.shares),
+            step.draws(own),
+            (state["coef"][own], state["state"][own], state["expected"][own]),
+            (state["counts"], state["change"], state["explained"]),
+        )
+        state["unit"][own], state["fill"][own] = summary.unit, summary.scaling.fill

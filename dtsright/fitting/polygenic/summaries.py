@@ -1,19 +1,25 @@
 """What a pass needs to know of a window, made once."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
 
-from dtsright.kernels.columns import Columns
+from dtsright.kernels.columns import Columns, Moments
 from dtsright.kernels.genotypes import Masks, Vectors
 from dtsright.passes.checkpoint import digest
 from dtsright.stats.algebra import gram, inverse
 from dtsright.stats.regression import Scaling
+from dtsright.stats.sample import thinned_index
 
 TYPICAL_GENOTYPE_SD = 0.6
 CONSTANT = 1e-5  # of a column's variance: with no more left beside the fixed terms, in float32, it gets no effect
 FEW_LIGHTER = 0.01  # of the rows
+# Correlations come from some of the rows. With so many, their errors move a z-score by about 0.03.
+SOME_ROWS, RUN_ROWS = 2**14, 32  # the second: neighbours that are taken together, which is quicker
+FEWEST_CARRIERS, ROWS_PER_TERM = 40, 200  # among those rows, of a window's rarest variant; and for each fixed term
 
 
 @dataclass(frozen=True)
@@ -27,10 +33,34 @@ class WindowSummary:
     def nbytes(self) -> int:
         return 4 * self.unit.nbytes + self.triangle.nbytes + self.through.nbytes
 
+    @classmethod
+    def side_by_side(cls, parts: Sequence["WindowSummary"]) -> "WindowSummary":
+        """One for neighbouring windows, whose triangles then follow each other."""
+        centre, fill = (np.concatenate([getattr(part.scaling, name) for part in parts]) for name in ("centre", "fill"))
+        others = (np.hstack([getattr(part, name) for part in parts]) for name in ("unit", "triangle", "through"))
+        return cls(Scaling.about(centre, fill), *others)
+
+    @property
+    def per_unit(self) -> np.ndarray:
+        return 1 / np.where(self.unit > 0, self.unit, np.inf)
+
     def scaled_triangle(self, factors: np.ndarray) -> np.ndarray:
         if (factors == 1).all():
             return self.triangle
         return self.triangle * np.outer(factors := factors.astype(np.float32), factors)[_lower(len(factors))]
+
+
+class _Rows:
+    """Rows on which to take the windows' Gram matrices, and their regressions on the fixed terms."""
+
+    def __init__(self, index: np.ndarray | None, weight: np.ndarray, weighted: Vectors) -> None:
+        """``index`` is None for all rows. ``weighted`` has the fixed terms times the weights."""
+        self.index, self.weight, self.weighted, self.used = index, weight, weighted, Masks(weight[None] > 0)
+        self.fixed_gram = gram(weighted.values, np.divide(1, weight, np.zeros(len(weight)), where=weight > 0))
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        return inverse(self.fixed_gram)
 
 
 class Summarising:
@@ -42,33 +72,49 @@ class Summarising:
         # Equal weights allow the integer kernels, and a curvature that is a little too high is safe.
         if (weight[used] < weight.max()).mean() <= FEW_LIGHTER:
             weight = weight.max() * used
-        self.weight, self.used = weight, Masks(used[None])
-        self.weighted = Vectors(np.multiply(fixed, weight, out=np.empty(fixed.shape, np.float32))).rounded()
-        self.fixed_gram = gram(self.weighted.values, np.divide(1, weight, np.zeros(len(weight)), where=used))
-        self.key = digest(weight, self.weighted.values, centred)
+        weighted = Vectors(np.multiply(fixed, weight, out=np.empty(fixed.shape, np.float32))).rounded()
+        self._all, self._some = _Rows(None, weight, weighted), dict[int, _Rows]()
+        self.weight, self.fixed_gram, self.key = weight, self._all.fixed_gram, digest(weight, weighted.values, centred)
+        self._effective = weight.sum() ** 2 / (weight @ weight)  # Kish's number of rows
 
     def request_key(self) -> tuple[str]:
         return (self.key,)
 
     def __call__(self, window: Columns) -> WindowSummary:
-        moments = window.moments(self.used)
+        moments = window.moments(self._all.used)
         # Rare variants have larger effects, but not so much larger that they explain as much as common ones.
         of_genotypes = np.sqrt(TYPICAL_GENOTYPE_SD * np.sqrt(moments.variance))
         # For other columns it is the standard deviation, or more if that rests on a few rows.
         of_others = np.sqrt(moments.variance * np.maximum(moments.kurtosis / 3, 1))
         unit = np.where(np.isnan(moments.kurtosis), of_genotypes, of_others)
         centre, scale = moments.mean * self.centred, np.where(unit > 0, unit, np.inf)
-        products = window.gram(self.weight, Scaling(centre, scale, moments.mean), moments.gaps)
-        across = window.products(self.weighted, scaling := Scaling.about(centre, moments.mean))
-        through = self._precision @ across
+        rows, scaling = self._rows_for(moments, unit > 0), Scaling.about(centre, moments.mean)
+        some = window if rows.index is None else window.of_rows(rows.index)
+        products = some.gram(rows.weight, Scaling(centre, scale, moments.mean), moments.gaps)
+        across = some.products(rows.weighted, scaling)
+        through = rows.precision @ across
         left = products - (across / scale).T @ (through / scale)
-        varies = np.diag(left) > CONSTANT * np.diag(products)
-        left *= np.outer(varies, varies)
+        factors = varies = np.diag(left) > CONSTANT * np.diag(products)
+        if rows.index is not None:  # each column keeps the sum of squares that it has in all rows
+            exact, seen = (each.variance + (each.mean - centre) ** 2 for each in (moments, some.moments(rows.used)))
+            factors = varies * np.sqrt(self.weight.sum() / rows.weight.sum() * exact / np.where(seen, seen, np.inf))
+        left *= np.outer(factors, factors)
         return WindowSummary(scaling, unit * varies, left[_lower(len(unit))].astype(np.float32), through)
 
-    @cached_property
-    def _precision(self) -> np.ndarray:
-        return inverse(self.fixed_gram)
+    def _rows_for(self, moments: Moments, varies: np.ndarray) -> _Rows:
+        """As few as will do. A column's variance rests on about one row in as many as its kurtosis."""
+        kurtosis = np.where(np.isnan(moments.kurtosis), 1 / np.where(varies, moments.variance, 1), moments.kurtosis)
+        needed = max(FEWEST_CARRIERS * kurtosis[varies].max(initial=0), ROWS_PER_TERM * len(self.fixed_gram), SOME_ROWS)
+        count = SOME_ROWS * 2 ** math.ceil(math.log2(needed / SOME_ROWS))  # so that there are few sets of rows
+        if 2 * count > self._effective:
+            return self._all
+        if count not in self._some:
+            runs = -(-len(self.weight) // RUN_ROWS)
+            taken = np.zeros(runs, bool)
+            taken[thinned_index(runs, int(runs * count / self._effective))] = True
+            index = np.flatnonzero(np.repeat(taken, RUN_ROWS)[: len(self.weight)] & (self.weight > 0))
+            self._some[count] = _Rows(index, self.weight[index], Vectors(self._all.weighted.values[:, index]).rounded())
+        return self._some[count]
 
 
 @cache

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dtsright.fitting.polygenic.gibbs import sample_window
+from dtsright.fitting.polygenic.gibbs import present_scores, sample_window
 from dtsright.fitting.polygenic.summaries import Summarising, WindowSummary
 from dtsright.kernels.columns import Columns
 from dtsright.kernels.genotypes import Vectors
@@ -35,7 +35,7 @@ class Update:
     seed: tuple[int, int]
     coef: np.ndarray  # those that η has, from column ``first`` on
     state: np.ndarray
-    stiffness: np.ndarray  # see ``_stiffness``; NaN until it has been measured
+    stiffness: np.ndarray  # see ``measured_stiffness``; NaN until it has been measured
     first: int = 0
 
     def request_key(self) -> tuple[Any, ...]:
@@ -49,7 +49,7 @@ class Update:
     def start(self) -> Arrays:
         """``change`` is X δ for the effects' change δ, and ``explained`` its regression on the fixed terms."""
         sizes = {"counts": len(self.shares), "posterior_variance": 1, "explained": len(self.fixed_score)}
-        sizes |= {"change": len(self.score)} | dict.fromkeys(("expected", "unit", "fill"), len(self.coef))
+        sizes |= {"change": len(self.score)} | dict.fromkeys(("unit", "fill"), len(self.coef))
         return {name: np.zeros(size) for name, size in sizes.items()} | {
             "coef": self.coef.copy(),
             "state": self.state.copy(),
@@ -57,47 +57,37 @@ class Update:
         }
 
     def visit(self, state: Arrays, columns: slice, window: Columns, summary: WindowSummary) -> None:
-        score = self.summariser.weight * state["change"]
-        score *= -self.curvature
-        score += self.score
-        fixed_score = self.fixed_score - self.curvature * (self.summariser.fixed_gram @ state["explained"])
-        self.sample(state, columns, window, summary, score, fixed_score)
-
-    def sample(
-        self,
-        state: Arrays,
-        columns: slice,
-        window: Columns,
-        summary: WindowSummary,
-        score: np.ndarray,
-        fixed_score: np.ndarray,
-    ) -> None:
         """Samples the window's effects on a quadratic model of the loss, with the fixed terms F projected out.
 
         The score of its columns X is X's - A'F's, for the rows' scores s and A = ``through``.
         """
-        own, per_unit = shifted(columns, self.first), 1 / np.where(summary.unit > 0, summary.unit, np.inf)
+        own, per_unit = shifted(columns, self.first), summary.per_unit
+        score = present_scores(self.score, self.summariser.weight, self.curvature, state["change"])
+        fixed_score = self.fixed_score - self.curvature * (self.summariser.fixed_gram @ state["explained"])
         (products,) = window.products(Vectors(score[None]), summary.scaling)
-        rng, draws = np.random.default_rng([*self.seed, columns.start]), np.empty((2, self.iterations, len(products)))
-        rng.random(out=draws[0])
-        rng.standard_normal(out=draws[1])
-        coef, sample = state["coef"][own], state["state"][own]
         if np.isnan(state["stiffness"][own.start]):
-            state["stiffness"][own] = self._stiffness(window, summary)
-        triangle = summary.scaled_triangle(state["stiffness"][own])
+            state["stiffness"][own] = self.measured_stiffness(window, summary)
+        coef, triangle = state["coef"][own], summary.scaled_triangle(state["stiffness"][own])
         mean, variance = sample_window(
-            triangle, (products - fixed_score @ summary.through) * per_unit, self.curvature, coef, sample,
-            self.variances, self.shares, draws, state["counts"],
+            triangle, (products - fixed_score @ summary.through) * per_unit, self.curvature, coef, state["state"][own],
+            self.variances, self.shares, self.draws(columns), state["counts"],
         )  # fmt: skip
-        # What rounding leaves of a change is made up at the next visit. A sample moves too far for one byte.
-        wanted, size = ((sample if self.exact else mean) - coef) * per_unit, 1 + self.exact
-        change = window.combine(wanted, summary.scaling, state["change"], size)
+        # What rounding to a byte leaves of a change is made up at the next visit.
+        change = window.combine((mean - coef) * per_unit, summary.scaling, state["change"], 1)
         coef += change * summary.unit
         state["posterior_variance"] += variance
         state["explained"] += summary.through @ change
-        state["expected"][own], state["unit"][own], state["fill"][own] = mean, summary.unit, summary.scaling.fill
+        state["unit"][own], state["fill"][own] = summary.unit, summary.scaling.fill
 
-    def _stiffness(self, window: Columns, summary: WindowSummary) -> np.ndarray:
+    def draws(self, columns: slice) -> np.ndarray:
+        """Uniform and normal numbers, for each iteration and column."""
+        rng = np.random.default_rng([*self.seed, columns.start])
+        draws = np.empty((2, self.iterations, columns.stop - columns.start))
+        rng.random(out=draws[0])
+        rng.standard_normal(out=draws[1])
+        return draws
+
+    def measured_stiffness(self, window: Columns, summary: WindowSummary) -> np.ndarray:
         """The root of each column's Σ x² s² over its expectation, and at least 1, to scale its Gram matrix by.
 
         A rare variant's carriers may hold many times the expected cases. Once it fits them, the loss curves that many
@@ -114,7 +104,6 @@ class Update:
         return Vectors(np.array([squares, weight * squares.sum() / weight.sum()]))
 
     def finish(self, state: Arrays) -> Arrays:
-        del state["expected"]  # here, coef follows it
         return state | {"apart": np.array([self._squared_change(state)]), "change": state["change"].astype(np.float32)}
 
     def conclude(self, total: Arrays) -> Arrays:
