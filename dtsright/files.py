@@ -17,6 +17,7 @@ from typing import IO, Any
 
 from dtsright import ledger
 from dtsright.messages import warn
+from dtsright.remote import named, on_disk
 
 StrPath = str | os.PathLike[str]
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -152,7 +153,7 @@ def writing(path: StrPath) -> Iterator[IO[str]]:
 @contextmanager
 def versioned(path: StrPath, newest: int, cure: str) -> Iterator[dict[str, Any]]:
     """A JSON document of ours, gzipped or not, without its format version. A fault in the block counts as damage."""
-    content = Path(path).read_bytes()
+    content = Path(on_disk(path)).read_bytes()
     try:
         document = json.loads(gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content)
         if (version := document.pop("format_version")) <= newest:
@@ -164,11 +165,11 @@ def versioned(path: StrPath, newest: int, cure: str) -> Iterator[dict[str, Any]]
     raise ValueError(f"{path} has format version {version}, from a newer dtsright. This reads up to {newest}; upgrade.")
 
 
-def require_local(path: StrPath, what: str) -> None:
-    if "://" in os.fspath(path):
-        raise ValueError(f"A {what} must be a local file. Download it first.")
-    if not os.path.isfile(path):
-        raise FileNotFoundError(f"There is no {what} at {path}. Check the path.")
+def readable(path: StrPath, what: str) -> str:
+    """The name of a file that is there, for ``on_disk``. A remote one is fetched now."""
+    if not os.path.isfile(on_disk(name := named(path))):
+        raise FileNotFoundError(f"There is no {what} at {name}. Check the path.")
+    return name
 
 
 def natural_order(path: StrPath) -> list[str | int]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from dtsright.cli import options as shared
 from dtsright.messages import logger
+from dtsright.remote import named
 
 if TYPE_CHECKING:
     from dtsright.matrix.labelled import LabelledMatrix
@@ -50,7 +51,7 @@ def read_applied(options: dict[str, Any]) -> Applied:
     from dtsright.models.model_file import read_model
     from dtsright.models.score_files import load_scores
 
-    if is_score_file(path := options["model"], options["encoding"]):
+    if is_score_file(path := named(options["model"]), options["encoding"]):
         return Applied({}, load_scores(path, encoding=options["encoding"], decimal=options["decimal"]))
     if not os.path.isdir(path):
         return Applied({"": read_model(path)[0]})

@@ -16,6 +16,7 @@ import click
 from dtsright import ledger
 from dtsright.cli.fitting import fit
 from dtsright.files import check_output
+from dtsright.remote import without_credentials
 
 # Exit statuses, on which the podFailurePolicy of deploy/kubernetes/job/runner.yaml acts. The numbers are sysexits.h's.
 BAD_INPUT, INTERRUPTED = 65, 75
@@ -36,7 +37,8 @@ def job(directory: Path, job_id: str, arguments: tuple[str, ...]) -> None:
         click.echo(f"Error: {error}. Let {user} write to {directory.parent}.", err=True)
         sys.exit(BAD_INPUT if _is_final(error) else 1)
     with log, _copying_output(log):
-        click.echo(f"{time.strftime('%Y-%m-%d %H:%M:%S %Z')}: dtsright fit {shlex.join(arguments)}", err=True)
+        words = shlex.join(map(without_credentials, arguments))
+        click.echo(f"{time.strftime('%Y-%m-%d %H:%M:%S %Z')}: dtsright fit {words}", err=True)
         sys.exit(_try(directory, job_id, list(arguments)))
 
 

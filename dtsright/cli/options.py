@@ -13,6 +13,7 @@ import click
 from click import option
 
 from dtsright.messages import logger
+from dtsright.remote import Url, without_credentials
 
 if TYPE_CHECKING:
     from dtsright.matrix.labelled import LabelledMatrix
@@ -20,8 +21,9 @@ if TYPE_CHECKING:
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-SOURCES = """SOURCE is a Zarr store (ours, anyone's, VCF Zarr or AnnData; local or s3://), .bed, .pgen, .bgen,
-.h5ad, Parquet, or CSV, TSV or GCT, gzipped or not. Several files, or a pattern such as "chr*.bed", are one matrix."""
+SOURCES = """SOURCE is a Zarr store (ours, anyone's, VCF Zarr or AnnData), .bed, .pgen, .bgen,
+.h5ad, Parquet, or CSV, TSV or GCT, gzipped or not. Several files, or a pattern such as "chr*.bed", are one matrix.
+A Zarr store, a .bed and the tables may be at s3://, gs:// or https://."""
 
 LOSSES = ("squared", "logistic", "cox", "poisson")  # the names of the families, which help must not wait to import
 ID_LISTS = ("keep", "remove", "extract", "exclude")
@@ -58,7 +60,7 @@ class Command(click.Command):
         rest = super().parse_args(context, args)
         for each in self.params:
             if isinstance(each, click.Option) and not (each.multiple or each.is_flag) and given[each.opts[0]] > 1:
-                value = context.params[str(each.name)]
+                value = without_credentials(str(context.params[str(each.name)]))
                 logger.warning("%s takes one value, so only the last, %s, is used. Give it once.", each.opts[0], value)
         return rest
 
@@ -186,7 +188,10 @@ def opened(
     )  # fmt: skip
     quantitative = options["quantitative"] or options.get("loss") in ("squared", "poisson")
     choice = made(Choice, quantitative=quantitative, need_response=need_response)
-    filters = made(Filters, **{name: [*map(Path, as_paths(options[name]))] or None for name in ID_LISTS})
+    lists = {
+        name: [path if isinstance(path, Url) else Path(path) for path in as_paths(options[name])] for name in ID_LISTS
+    }
+    filters = made(Filters, **{name: paths or None for name, paths in lists.items()})
     return assemble(options["source"], request, choice, filters)
 
 

@@ -23,6 +23,7 @@ from dtsright.inputs.variants.names import with_distinct_names
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.messages import logger
 from dtsright.passes.context import current, note_step, running
+from dtsright.remote import named
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -67,8 +68,9 @@ def open_data(
 
     Parameters
     ----------
-    source : a Zarr store (ours, anyone's, VCF Zarr or AnnData; local or s3://), .bed, .pgen, .bgen, .h5ad, Parquet,
-        CSV, TSV or GCT. A list or a pattern of files is one matrix, with their features in natural order.
+    source : a Zarr store (ours, anyone's, VCF Zarr or AnnData), .bed, .pgen, .bgen, .h5ad, Parquet, CSV, TSV or GCT.
+        A list or a pattern of files is one matrix, with their features in natural order. A Zarr store, a .bed and
+        the tables below may be at s3://, gs:// or https://.
     response : a phenotype table, joined on sample id. Samples without a response in it are left out.
     column : the response's name, in that table or else in the source; its number if the table has no header
     covariates : names, likewise. "PC1-PC10" is a range.
@@ -112,6 +114,7 @@ def assemble(paths: Sources, request: FileRequest, columns: Choice, filters: Fil
     if request.samples_in not in (None, "rows", "columns"):
         raise ValueError(f'samples_in must be "rows" or "columns", not {request.samples_in!r}.')
     check_transform(columns.transform)
+    request, columns, filters = _with_urls(request, columns, filters)
     request = replace(request, columns=(*request.columns, *columns.further))
     tables, keep = read_tables(columns, request), read_lists(filters.keep, request.encoding)
     extract, exclude = (read_feature_list(given, request.encoding) for given in (filters.extract, filters.exclude))
@@ -143,5 +146,18 @@ def assemble(paths: Sources, request: FileRequest, columns: Choice, filters: Fil
     source = subset(source, np.flatnonzero(wanted), listed_columns(source.features, extract, exclude))
     source = with_transform(source, columns.transform) if columns.transform else source
     source = subset(source, np.arange(source.matrix.shape[0]), passing_columns(source, filters))
-    files = tuple(expand(paths)), (*as_paths(columns.response), *as_paths(columns.covariate_file))
+    beside = [*as_paths(columns.response), *as_paths(columns.covariate_file)]
+    files = tuple(map(str, expand(paths, request.storage_options))), tuple(map(str, beside))  # without credentials
     return replace(source, files=files, steps=tuple(current().steps))
+
+
+def _with_urls(request: FileRequest, columns: Choice, filters: Filters) -> tuple[FileRequest, Choice, Filters]:
+    """Each remote table becomes one ``Url``, which is fetched once, however often it is read."""
+
+    def marked(holder: Any, *names: str) -> Any:
+        given = {name: value for name in names if isinstance(value := getattr(holder, name), str)}
+        return replace(holder, **{name: named(value, request.storage_options) for name, value in given.items()})
+
+    columns = replace(columns, covariate_file=as_paths(columns.covariate_file, request.storage_options) or None)
+    lists = "keep", "remove", "extract", "exclude"
+    return marked(request, "sample_file"), marked(columns, "response"), marked(filters, *lists)

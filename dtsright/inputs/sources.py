@@ -23,21 +23,24 @@ from dtsright.matrix.base import Matrix
 from dtsright.matrix.joined import Joined, Reordered
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import part_of
+from dtsright.remote import Options, Url, named
 
 Sources = StrPath | Sequence[StrPath]
 COMPANIONS = (".log", ".nosex", ".hh", ".sample", ".bgi", ".pgi")
 
 
-def expand(source: Sources) -> list[str]:
+def expand(source: Sources, options: Options = None) -> list[str]:
     """The paths, in natural order."""
     paths: list[str] = []
-    for name in [os.fspath(source)] if isinstance(source, str | os.PathLike) else [os.fspath(one) for one in source]:
-        if "://" in name or os.path.exists(name) or not glob.has_magic(name):
-            paths.append(name)
-        elif matches := glob.glob(os.path.expanduser(name)):
-            paths += matches
+    for name in (named(one, options) for one in ([source] if isinstance(source, str | os.PathLike) else source)):
+        if isinstance(name, Url):
+            matches = name.matches()
         else:
+            is_pattern = glob.has_magic(name) and not os.path.exists(name)
+            matches = glob.glob(os.path.expanduser(name)) if is_pattern else [name]
+        if not matches:
             raise FileNotFoundError(f"No file matches the pattern {name}. Check it, and the working directory.")
+        paths += matches
     if not paths:
         raise ValueError("The list of sources is empty. Name at least one file.")
     return sorted(paths, key=natural_order)
@@ -45,7 +48,7 @@ def expand(source: Sources) -> list[str]:
 
 def read_sources(source: Sources, request: FileRequest, keep: list[Entries] | None = None) -> LabelledMatrix:
     """Files need to agree only in the samples on the list to ``keep``."""
-    paths = expand(source)
+    paths = expand(source, request.storage_options)
     if len(paths) > 1:
         paths = _one_for_each_set(paths)
     parts = [with_real_ids(read_file(replace(request, path=path))) for path in paths]

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dtsright.files import replacing, versioned
+from dtsright.remote import without_credentials
 
 FORMAT_VERSION = 1
 MANIFEST = "job.json"
@@ -16,7 +17,7 @@ class JobFolder:
     """It is named for the arguments of the fit, so that a new job with the same ones resumes."""
 
     def __init__(self, directory: Path, arguments: Sequence[str]) -> None:
-        self.arguments = list(arguments)
+        self.arguments = [*map(without_credentials, arguments)]
         self.path = directory / hashlib.sha256("\0".join(arguments).encode()).hexdigest()[:12]
         self.checkpoint, self.ledger = self.path / "checkpoint", self.path / "written"
 

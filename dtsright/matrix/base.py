@@ -38,6 +38,7 @@ class Matrix(ABC):
     divisible = False  # whether part of a chunk can be read without paying for the rest
     missing: int | None = None  # marks a missing value in an integer matrix; floats use NaN
     portable = True  # whether a worker can reach the data from a small pickle
+    is_remote = False  # whether each read crosses a network, so that what was read is worth keeping
     strict = False  # whether a missing chunk is damage
     by_column = False  # whether a column can be read without paying for the rest of its chunk
     packs = False  # whether ``calls`` is worth asking for

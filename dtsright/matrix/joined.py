@@ -71,6 +71,7 @@ class Joined(Composite):
         for name in ("divisible", "portable", "by_column", "packs", "packed", "only_calls"):
             setattr(self, name, all(getattr(part, name) for part in parts))
         self.holds_gil = any(part.holds_gil for part in parts)
+        self.is_remote = any(part.is_remote for part in parts)
         self.ploidy = min(part.ploidy or 0 for part in parts) or None
 
     @property

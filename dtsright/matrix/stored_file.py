@@ -35,6 +35,17 @@ def invisible(path: str) -> FileNotFoundError:
     )
 
 
+def variant_edges(samples: int, variants: int) -> tuple[np.ndarray, np.ndarray]:
+    return regular_edges((samples, variants), (samples, CHUNK_BYTES // samples))
+
+
+def replaced(path: str) -> OSError:
+    return OSError(
+        f"{path} has changed since it was opened: it was cut, rewritten or replaced. "
+        "Let the writer finish, then open it again."
+    )
+
+
 class FileMatrix(Matrix):
     """One file of genotypes, which holds a variant at a time."""
 
@@ -42,7 +53,7 @@ class FileMatrix(Matrix):
 
     def __init__(self, path: StrPath, samples: int, variants: int) -> None:
         self.path = os.path.abspath(path)
-        self.edges = regular_edges((samples, variants), (samples, CHUNK_BYTES // samples))
+        self.edges = variant_edges(samples, variants)
         status = os.stat(self.path)
         self.version = status.st_mtime_ns, status.st_size
         self._inode = {platform.node(): status.st_ino}  # another host may number its files differently
@@ -67,12 +78,9 @@ class FileMatrix(Matrix):
     def check_source(self) -> None:
         require_visible(self.path)
         status = os.stat(self.path)
-        replaced = self._inode.get(platform.node(), status.st_ino) != status.st_ino
-        if replaced or (status.st_mtime_ns, status.st_size) != self.version:
-            raise OSError(
-                f"{self.path} has changed since it was opened: it was cut, rewritten or replaced. "
-                "Let the writer finish, then open it again."
-            )
+        is_other = self._inode.get(platform.node(), status.st_ino) != status.st_ino
+        if is_other or (status.st_mtime_ns, status.st_size) != self.version:
+            raise replaced(self.path)
 
     @contextmanager
     def reading(self) -> Iterator[None]:

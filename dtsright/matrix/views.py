@@ -52,7 +52,7 @@ class View(Composite):
         self.base = base
         self.dtype, self.edges, self.missing = base.dtype, base.edges, base.missing
         self.divisible, self.portable, self.ploidy = base.divisible, base.portable, base.ploidy
-        self.holds_gil = base.holds_gil
+        self.holds_gil, self.is_remote = base.holds_gil, base.is_remote
 
     @property
     def parts(self) -> Sequence[Matrix]:  # type: ignore[override]

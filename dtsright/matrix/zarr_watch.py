@@ -3,17 +3,15 @@
 import asyncio
 import hashlib
 import os
-import re
 from typing import Any
 
 import zarr
 from zarr.storage import FsspecStore, LocalStore, StorePath, WrapperStore
 
 from dtsright.messages import logger
+from dtsright.remote import PAUSES, TAGS, described
 
-PAUSES = (0.2, 0.5, 1, 2, 4)  # seconds before each further try
 METADATA = ("zarr.json", ".zarray", ".zattrs", ".zgroup", ".zmetadata")
-TAGS = ("ETag", "etag", "md5Hash")  # as object stores list them
 
 
 class WatchedStore(WrapperStore):
@@ -74,12 +72,3 @@ def listed_tags(store: Any, path: str) -> str | None:
         return None
     tags = [next(filter(None, map(listed[name].get, TAGS)), None) for name in sorted(listed)]
     return hashlib.sha256(repr(tags).encode()).hexdigest() if tags and all(tags) else None
-
-
-def without_credentials(text: str) -> str:
-    """Takes the user, password and query out of every URL."""
-    return re.sub(r"://(?:[^/\s]*@)?([^?\s]*)(?:\?\S*)?", r"://\1", text)
-
-
-def described(error: Exception) -> str:
-    return without_credentials(f"{type(error).__name__}: {error}")

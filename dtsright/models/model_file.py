@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.families.base import Family
-from dtsright.files import StrPath, require_local, versioned, writing
+from dtsright.files import StrPath, readable, versioned, writing
 from dtsright.inputs.arrays.transforms import check_transform
 from dtsright.models.components import Components
 from dtsright.models.covariates import Covariate
@@ -90,7 +90,7 @@ def _plain(value: Any) -> Any:
 
 def read_model(path: StrPath) -> tuple[Model, str, dict[str, Any], dict[str, Any]]:
     """The inverse of ``write_model``."""
-    require_local(path, "model file")
+    path = readable(path, "model file")
     with versioned(path, FORMAT_VERSION, "Restore it, or fit again") as document:
         name = str(document["estimator"])
         for family in Family.by_name.values():

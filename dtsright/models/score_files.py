@@ -1,13 +1,12 @@
 """From the table in a score file to a score."""
 
-import os
 import re
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from dtsright.files import StrPath, require_local
+from dtsright.files import StrPath, readable
 from dtsright.inputs.variants.alleles import UNKNOWN
 from dtsright.inputs.variants.names import SITE, listing, variants
 from dtsright.inputs.variants.score_tables import BY_DOSAGE, UNHONOURED, read_score_table, read_settings
@@ -26,8 +25,8 @@ def load_scores(path: StrPath, *, encoding: str | None = None, decimal: str | No
     The result has ``genetic_score(X)``, and ``evaluate`` takes it as a model. Dominant and recessive rows, and weights
     by dosage, are honoured. Haplotypes, interactions and several scores in one file are refused.
     """
-    require_local(path, "score file")
-    table, metadata = read_score_table(path := os.fspath(path), encoding, decimal), read_settings(path, encoding)
+    path = readable(path, "score file")
+    table, metadata = read_score_table(path, encoding, decimal), read_settings(path, encoding)
     if not len(table):
         raise ValueError(f"{path} has no variants. Is it truncated?")
     if len(scores := table["accession"].dropna().unique()) > 1:

@@ -32,6 +32,7 @@ from zarr.storage import LocalStore, WrapperStore
 
 import dtsright
 from benchmarks import faults
+from dtsright import remote
 from dtsright.execute import launch
 from dtsright.matrix import zarr_watch
 from dtsright.progress import reporting_to
@@ -165,7 +166,7 @@ def test_an_output_that_appears_during_the_fit_stays_and_so_does_the_model(store
 
 def test_messages_hide_the_credentials_in_a_url():
     error = OSError("403 for https://me:secret@host/a.zarr/X/c/0?signature=secret (again)")
-    assert zarr_watch.described(error) == "OSError: 403 for https://host/a.zarr/X/c/0 (again)"
+    assert remote.described(error) == "OSError: 403 for https://host/a.zarr/X/c/0 (again)"
 
 
 def test_a_checkpoint_of_another_fit_is_refused_and_a_damaged_sweep_repeated(tmp_path, caplog):

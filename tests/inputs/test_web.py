@@ -41,5 +41,9 @@ def test_a_store_is_fitted_over_http(name, web, client):
 def test_what_cannot_be_read_from_afar_says_why(web):
     xr.Dataset({"X": (("samples", "features"), C.calls)}).to_zarr("bare.zarr", consolidated=False)
     assert "consolidate" in command("inspect", f"{web}/bare.zarr", fails=True)
-    assert "Download" in command("inspect", f"{web}/{C.write('a.bed')}", fails=True)
-    assert "Download" in command("inspect", "a.bed", "--response", f"{web}/a.fam", fails=True)
+    assert "sends only whole files. Download" in command("inspect", f"{web}/{C.write('a.bed')}", fails=True)
+    assert "Download" in command("inspect", f"{web}/a.h5ad", fails=True)
+    assert "plink2 --pfile a --make-bed" in command("inspect", f"{web}/a.pgen", fails=True)
+    assert "mount the bucket" in command("inspect", f"{web}/a.bgen", fails=True)
+    assert "Name each file" in command("inspect", f"{web}/chr*.bed", fails=True)
+    assert "with its suffix" in command("inspect", f"{web}/a", fails=True)

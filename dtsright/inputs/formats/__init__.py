@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dtsright.inputs.formats.request import FileRequest
 from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.remote import named
 
 # Each is imported when it is needed, as some bring in large libraries.
 BY_SUFFIX = {
@@ -36,13 +37,7 @@ ELSEWHERE = {
 def identify(name: str) -> tuple[str, str]:
     """The path that a name stands for, and its format."""
     if "://" in name:
-        plain = Path(COMPRESSED.sub("", name.partition("?")[0]))
-        if plain.suffix.lower() in (*BY_SUFFIX, *ELSEWHERE, *TEXT):
-            raise ValueError(
-                f"{plain.name} is remote, and only Zarr stores can be read from afar. "
-                "Download it, and name the local copy."
-            )
-        return name, "zarr_dialects"
+        return (url := named(name)), _remote_format(Path(COMPRESSED.sub("", url)))
     path = _resolved(Path(name).expanduser())
     if path.is_dir():
         is_zarr = any((path / file).exists() for file in ZARR_METADATA)
@@ -52,6 +47,25 @@ def identify(name: str) -> tuple[str, str]:
     if cure := ELSEWHERE.get(plain.suffix.lower()):
         raise ValueError(f"{path} cannot be read directly. {cure.format(path=path, stem=plain.with_suffix(''))}")
     return str(path), BY_SUFFIX.get(plain.suffix.lower(), "delimited")
+
+
+def _remote_format(plain: Path) -> str:
+    suffix = plain.suffix.lower()
+    if (kind := BY_SUFFIX.get(suffix)) == "plink":
+        return kind
+    if kind in ("pgen", "bgen"):
+        given = f"--pfile {plain.stem}" if kind == "pgen" else f"--bgen {plain.name} ref-first"
+        raise ValueError(
+            f"{plain.name} is remote, and the library for {kind.upper()} reads only local files. Download it to a "
+            f"disk that every worker sees, or mount the bucket there. Or, if hard calls will do, upload a .bed, which "
+            f"is read in place: plink2 {given} --make-bed"
+        )
+    if suffix in (*BY_SUFFIX, *ELSEWHERE, *TEXT):
+        raise ValueError(
+            f"{plain.name} is remote, and only a Zarr store or a .bed can be read from afar. "
+            "Download it, and name the local copy."
+        )
+    return "zarr_dialects"
 
 
 def read_file(request: FileRequest) -> LabelledMatrix:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.extras import require
-from dtsright.files import require_local
+from dtsright.files import StrPath, readable
 from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.tables.ids import as_text, sample_ids
 from dtsright.inputs.tables.plink_codes import as_in_plink_table, without_minus_nine
@@ -122,11 +122,11 @@ def _samples(
     request: FileRequest, count: int, inside: np.ndarray | None
 ) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
     """Takes ids from the .sample file that was named or has the same name; or the BGEN; or the only .sample there."""
-    path = Path(request.sample_file or Path(request.path).with_suffix(".sample"))
+    path: StrPath = Path(request.path).with_suffix(".sample")
     if request.sample_file:
-        require_local(request.sample_file, "sample file")
-    elif not path.exists():
-        others = sorted(path.parent.glob("*.sample"))
+        path = readable(request.sample_file, "sample file")
+    elif not os.path.exists(path):
+        others = sorted(Path(path).parent.glob("*.sample"))
         if inside is None and len(others) != 1:
             beside = f" Beside it are {listing(other.name for other in others)}." * bool(others)
             logger.warning("%s has no sample ids. Name its .sample file with --sample-file.%s", request.path, beside)
@@ -137,7 +137,7 @@ def _samples(
             request.path,
             path := others[0],
         )
-    rows = list(read_rows(str(path), request.encoding, " "))
+    rows = list(read_rows(os.fspath(path), request.encoding, " "))
     rows = rows and list(checked_rows(rows, len(rows[0][1]), str(path)))  # without comments, before they are counted
     if len(rows) != count + 2:
         raise ValueError(

@@ -28,7 +28,7 @@ _readers = threading.local()  # one for each thread, as opening reads the whole 
 
 
 class PgenMatrix(FileMatrix):
-    def __init__(self, path: Path, samples: int, alleles: np.ndarray, dosages: bool) -> None:
+    def __init__(self, path: str, samples: int, alleles: np.ndarray, dosages: bool) -> None:
         super().__init__(path, samples, len(alleles))
         self.dtype, self.missing = (np.dtype(np.float32), None) if dosages else (np.dtype(np.int8), MISSING_CALL)
         self.only_calls = not dosages
@@ -77,7 +77,7 @@ def read(request: FileRequest) -> LabelledMatrix:
     require("pgenlib", "pgen", "PGEN")
     pgen, psam = sibling(request.path, ".pgen"), sibling(request.path, ".psam", ".fam")
     pvar = sibling(request.path, ".pvar", ".pvar.zst", ".bim")
-    ids, annotations = read_samples(str(psam), request)
+    ids, annotations = read_samples(psam, request)
     features = read_variants(pvar, request.encoding)
     variant_count, sample_count, dosages = _header(pgen) or (len(features), len(ids), False)
     for file, listed, held, things in (
@@ -95,7 +95,7 @@ def read(request: FileRequest) -> LabelledMatrix:
     return LabelledMatrix(matrix, ids, features, annotations, default_phenotype(annotations), plink=True)
 
 
-def _header(path: Path) -> tuple[int, int, bool] | None:
+def _header(path: str) -> tuple[int, int, bool] | None:
     """The numbers of variants and samples, and whether there are dosages, which pgenlib does not tell."""
     with open(path, "rb") as file:
         start = file.read(12)

@@ -4,7 +4,6 @@ import io
 import os
 import re
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,23 +17,26 @@ from dtsright.inputs.tables.plink_codes import known_sex, without_minus_nine, wi
 from dtsright.inputs.text.cells import plain_numbers
 from dtsright.inputs.text.lines import read_utf8
 from dtsright.inputs.variants.names import variants
+from dtsright.remote import Url
 
 LONGEST_FIRST_LINE = 2**20
 PVAR_COLUMNS = ["ID", "#CHROM", "POS", "ALT", "REF"]
 
 
-def sibling(path: StrPath, *suffixes: str) -> Path:
+def sibling(path: StrPath, *suffixes: str) -> str:
     """The file with the first of these suffixes that there is."""
+    if isinstance(path, Url):
+        return path.with_suffix(suffixes[0].upper() if path[-1].isupper() else suffixes[0])
     stem = re.sub(r"\.\w+(\.zst)?$", "", os.fspath(path))
     for suffix in suffixes:
-        for found in (Path(stem + suffix), Path(stem + suffix.upper())):
-            if found.exists():
+        for found in (stem + suffix, stem + suffix.upper()):
+            if os.path.exists(found):
                 return found
     raise FileNotFoundError(f"{stem}{suffixes[0]} is missing. The files of a PLINK fileset must be side by side.")
 
 
-def read_variants(path: Path, encoding: str | None) -> pd.DataFrame:
-    content = read_utf8(str(path), encoding)
+def read_variants(path: str, encoding: str | None) -> pd.DataFrame:
+    content = read_utf8(path, encoding)
     header = re.search(rb"^#CHROM", content, re.MULTILINE)
     options: dict[str, Any] = {"sep": r"\s+", "na_filter": False, "quoting": 3, "low_memory": False}
     try:

@@ -6,24 +6,24 @@ from dataclasses import replace
 
 import zarr
 
-from dtsright.extras import require
 from dtsright.inputs.formats import ann_data, vcf_zarr, zarr_store
 from dtsright.inputs.formats.request import FileRequest
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.matrix.zarr_watch import METADATA, described, without_credentials
+from dtsright.matrix.zarr_watch import METADATA
+from dtsright.remote import Url, described
 
 ZARR_DIALECTS = (vcf_zarr, ann_data)
 
 
 def read(request: FileRequest) -> LabelledMatrix:
-    if "://" not in request.path and os.path.isfile(request.path):
+    if isinstance(url := request.path, Url):
+        url.require_library()
+        location, is_web = url.address, url.is_web
+    elif os.path.isfile(request.path):
         return _read_zip(request)
-    location = request.path if "://" in request.path else os.path.abspath(request.path)
-    request = replace(request, path=without_credentials(location))  # for messages
-    if location.startswith("s3://"):
-        require("s3fs", "s3", "S3")
-    if is_web := location.startswith(("http://", "https://")):
-        require("aiohttp", "http", "HTTP")
+    else:
+        location, is_web = os.path.abspath(request.path), False
+        request = replace(request, path=location)
     try:
         # Consolidated metadata can be stale after a resize, but a web server does not list a store's arrays.
         consolidated = None if is_web else False
@@ -31,7 +31,7 @@ def read(request: FileRequest) -> LabelledMatrix:
             store=location, mode="r", storage_options=request.storage_options, use_consolidated=consolidated
         )
     except FileNotFoundError:
-        remote = " Only Zarr stores can be read from afar; download a file of any other kind." * ("://" in location)
+        remote = " Name a remote .bed with its suffix, and download a file of any other kind." * ("://" in location)
         raise FileNotFoundError(f"There is no Zarr store at {request.path}. Check the path.{remote}") from None
     except Exception as error:  # object stores raise their own kinds
         raise OSError(f"Cannot open {request.path} as a Zarr store ({described(error)}).") from None

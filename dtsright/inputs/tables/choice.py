@@ -19,6 +19,7 @@ from dtsright.inputs.tables.phenotypes import (
 )
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.messages import logger
+from dtsright.remote import Options, named
 
 Names = Sequence[str] | str | None  # as a list, or separated by commas
 Paths = StrPath | Sequence[StrPath] | None
@@ -77,8 +78,8 @@ def as_names(names: Names) -> list[str]:
     return [*map(str, () if names is None else names)]
 
 
-def as_paths(paths: Paths) -> list[str]:
-    return [os.fspath(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths or ())]
+def as_paths(paths: Paths, options: Options = None) -> list[str]:
+    return [named(path, options) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths or ())]
 
 
 def spelled_out(names: Sequence[str], literal: Container[str] = ()) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsright.files import StrPath, require_local
+from dtsright.files import StrPath, readable
 from dtsright.inputs.tables.ids import as_text, family_ids, has_families, is_row_numbers
 from dtsright.inputs.text.cells import is_text
 from dtsright.inputs.text.layout import is_id_name, read_rows
@@ -34,8 +34,8 @@ def read_lists(ids: IdList, encoding: str | None) -> list[Entries] | None:
 def read_list(ids: Any, encoding: str | None) -> Entries:
     if not isinstance(ids, str | os.PathLike):
         return [list(as_text(list(entry) if isinstance(entry, tuple | list) else [entry])) for entry in ids]
-    require_local(ids, "list of ids")
-    return _by_header([[cell.strip() for cell in cells] for _, cells in read_rows(os.fspath(ids), encoding)])
+    rows = read_rows(readable(ids, "list of ids"), encoding)
+    return _by_header([[cell.strip() for cell in cells] for _, cells in rows])
 
 
 def _by_header(rows: list[list[str]]) -> list[list[str]]:

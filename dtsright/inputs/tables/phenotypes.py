@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.extras import require
-from dtsright.files import require_local
+from dtsright.files import readable
 from dtsright.inputs.formats.request import FileRequest, spelled_as
 from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.text.cells import is_missing, is_text, without_apostrophe
@@ -19,6 +19,7 @@ from dtsright.inputs.text.columns import ColumnReader
 from dtsright.inputs.text.layout import Row, TextRows, checked_rows, is_id_name, read_rows, read_table, tabulate
 from dtsright.inputs.text.lines import read_lines
 from dtsright.messages import logger
+from dtsright.remote import on_disk
 
 BOTH = "FID and IID"
 FAM_COLUMNS = ["FID", "IID", "father", "mother", "sex", "phenotype"]
@@ -161,7 +162,7 @@ def no_such_column(name: str, choices: Sequence[str], where: str) -> ValueError:
 
 
 def open_table(path: str, encoding: str | None, ragged: bool = False) -> TextRows:
-    require_local(path, "phenotype table")
+    path = readable(path, "phenotype table")
     suffix = os.path.splitext(path)[1].lower()
     if suffix in SPREADSHEETS:
         return tabulate(_spreadsheet_rows(path), path)
@@ -179,7 +180,7 @@ def open_table(path: str, encoding: str | None, ragged: bool = False) -> TextRow
 def _spreadsheet_rows(path: str) -> Iterator[Row]:
     calamine = require("python_calamine", "excel", "Excel")
     try:
-        with calamine.CalamineWorkbook.from_path(path) as book:
+        with calamine.CalamineWorkbook.from_path(on_disk(path)) as book:
             sheet = book.get_sheet_by_index(0)
             top, rows = (sheet.start or (0,))[0], sheet.to_python()
     except calamine.CalamineError as error:

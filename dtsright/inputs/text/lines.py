@@ -12,6 +12,7 @@ from typing import Any
 
 from dtsright.messages import logger
 from dtsright.progress import Progress, report
+from dtsright.remote import on_disk
 
 LONGEST_LINE = 2**27  # characters
 ZSTD = b"\x28\xb5\x2f\xfd"
@@ -25,7 +26,7 @@ MARKS = {
 
 
 def read_lines(path: str, encoding: str | None, quiet: bool = False) -> Iterator[str]:
-    with open(path, "rb") as stored:
+    with open(on_disk(path), "rb") as stored:
         size, done = max(os.fstat(stored.fileno()).st_size, 1), 0
         content: Any = gzip.GzipFile(fileobj=stored) if stored.peek(2).startswith(b"\x1f\x8b") else stored
         if stored.peek(4).startswith(ZSTD):
@@ -75,7 +76,7 @@ def _from_zstd(content: bytes, path: str) -> bytes:
 
 def read_utf8(path: str, encoding: str | None) -> bytes:
     """A whole file, for a parser that is quicker than a line at a time."""
-    content = Path(path).read_bytes()
+    content = Path(on_disk(path)).read_bytes()
     if content.startswith(ZSTD):
         return _from_zstd(content, path)
     if encoding is None and content.isascii() and b"\0" not in content:

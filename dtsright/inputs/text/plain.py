@@ -15,6 +15,7 @@ import pandas as pd
 
 from dtsright.inputs.text.cells import COMMON_MISSING, is_text
 from dtsright.inputs.text.layout import TOTAL, TextRows
+from dtsright.remote import on_disk
 
 MOST_BYTES = 2**29  # that are held at once; the reader of lines keeps only the wanted columns
 EXACT_CHARACTERS = 15  # pandas' quick conversion rounds a number of so few digits as Python's does
@@ -77,9 +78,9 @@ def _is_extreme(column: np.ndarray) -> bool:
 
 def _body(path: str, first_line: int, delimiter: str) -> bytes | None:
     """The file from this line on, with one delimiter between cells and a newline after each row."""
-    if Path(path).stat().st_size > MOST_BYTES:
+    if (file := Path(on_disk(path))).stat().st_size > MOST_BYTES:
         return None
-    content = Path(path).read_bytes()
+    content = file.read_bytes()
     if content.startswith(b"\x1f\x8b"):
         try:
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MOST_BYTES + 1)

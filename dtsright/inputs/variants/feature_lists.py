@@ -6,13 +6,12 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from operator import itemgetter
-from pathlib import Path
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from dtsright.files import require_local
+from dtsright.files import readable
 from dtsright.inputs.formats.plink_labels import read_variants
 from dtsright.inputs.sources import expand
 from dtsright.inputs.tables.id_lists import Entries, IdList, read_list
@@ -84,12 +83,9 @@ def read_feature_list(given: IdList, encoding: str | None) -> FeatureList | None
     for part in parts:
         name = os.fspath(part) if isinstance(part, str | os.PathLike) else ""
         if VARIANT_FILE.fullmatch(name):
-            for path in (paths := expand(name)):
-                require_local(path, "list of variants")
+            paths = [readable(path, "list of variants") for path in expand(name)]
             found.cohorts.append(
-                with_distinct_names(
-                    pd.concat([read_variants(Path(path), encoding) for path in paths], ignore_index=True)
-                )
+                with_distinct_names(pd.concat([read_variants(path, encoding) for path in paths], ignore_index=True))
             )
             continue
         entries = read_list([name] if RANGE.fullmatch(name) and not os.path.exists(name) else part, encoding)

@@ -16,6 +16,7 @@ from dtsright.inputs.text.layout import MOST_COMMENTS, TextRows
 from dtsright.inputs.text.lines import read_lines
 from dtsright.inputs.variants.names import listing
 from dtsright.messages import warn
+from dtsright.remote import on_disk
 
 # Each column's other names, in PLINK, PRS-CS, bigsnpr, LDpred, GCTB and GWAS-SSF. Of several, the first is taken.
 ALIASES = {
@@ -50,7 +51,7 @@ CURE = "Name its columns rsID, effect_allele and effect_weight, or ID, A1 and BE
 
 def is_score_file(path: str, encoding: str | None) -> bool:
     """Tells a score file from a model file, which is JSON."""
-    if not os.path.isfile(path):
+    if not os.path.isfile(on_disk(path)):
         return False
     try:
         with closing(read_lines(path, encoding, quiet=True)) as lines:  # type: ignore[type-var]
