@@ -2,11 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 KUBERNETES = .venv-kubernetes
+SEAWEED = .venv-seaweed
+# The test and the benchmark of a bucket need this S3 server, and root.
+export PATH := $(PATH):$(abspath $(SEAWEED))/bin
 # uv is much quicker, but does not read pip's configuration, so pip is the fallback.
 install = { $(BIN)/python -m pip install -q uv && $(BIN)/uv pip install -q --compile-bytecode --python $(1) $(2); } \
 	|| $(1) -m pip install -q $(2)
 
-.PHONY: demo test test-kubernetes test-lowest lint notebooks benchmarks paper
+.PHONY: s3-server demo test test-kubernetes test-lowest lint notebooks benchmarks paper
 .SECONDARY:
 
 demo: $(VENV)/installed
@@ -19,6 +22,8 @@ test: $(VENV)/installed-test
 test-kubernetes: $(VENV)/installed-rig $(KUBERNETES)/installed
 	PATH="$(abspath $(BIN)):$(abspath $(KUBERNETES))/bin:$$PATH" tests/deploy/rig/with-kubernetes.sh \
 		pytest -n 9 tests/deploy/test_kubernetes.py $(ARGS)
+
+s3-server: $(SEAWEED)/installed
 
 # With the oldest version of each dependency that pyproject.toml allows.
 test-lowest: .venv-lowest/installed-lowest
@@ -62,6 +67,11 @@ $(KUBERNETES)/installed:
 	@command -v micromamba >/dev/null || { echo "Install micromamba, which fetches Kubernetes' programs." >&2; exit 1; }
 	micromamba create -q -y -p $(abspath $(KUBERNETES)) --override-channels -c conda-forge \
 		kubernetes-server=1.34 kubernetes-client=1.34 kubernetes-helm etcd
+	touch $@
+
+$(SEAWEED)/installed:
+	@command -v micromamba >/dev/null || { echo "Install micromamba, which fetches the S3 server." >&2; exit 1; }
+	micromamba create -q -y -p $(abspath $(SEAWEED)) --override-channels -c conda-forge seaweedfs=4.18
 	touch $@
 
 # adelie needs NumPy 1, so it has an environment of its own.

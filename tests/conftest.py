@@ -1,13 +1,10 @@
-import os
-import subprocess
-from contextlib import ExitStack
-
 import dask
 import pytest
 from distributed import Client
 from helpers import command, local_cluster
 
 import dtsright
+from benchmarks.hosts import hosts
 from dtsright.execute.launch import DASK_SETTINGS
 
 dask.config.set(DASK_SETTINGS)
@@ -31,15 +28,7 @@ def cohort(tmp_path):
 @pytest.fixture
 def host():
     """Makes network namespaces with only loopback up. Gives the prefix that runs a command in one."""
-    with ExitStack() as stack:
-
-        def make(name):
-            name = f"dtsright-{os.getpid()}-{name}"
-            subprocess.run(["ip", "netns", "add", name], check=True)
-            stack.callback(subprocess.run, ["ip", "netns", "delete", name], check=True)
-            subprocess.run(["ip", "-n", name, "link", "set", "lo", "up"], check=True)
-            return ["nsenter", f"--net=/run/netns/{name}"]  # `ip netns exec` would hide the cgroups that Slurm wants
-
+    with hosts() as make:
         yield make
 
 

@@ -9,6 +9,7 @@ import pytest
 from helpers import certificate, eventually, needs, program, running, wait_for_line
 
 import dtsright
+from benchmarks.hosts import ip, link
 
 IMPATIENT = {
     "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "4s",
@@ -20,16 +21,8 @@ IMPATIENT = {
 @pytest.mark.system
 @needs("ip", "openssl", root=True)
 def test_a_worker_is_cut_off_and_a_stranger_is_refused(host, cohort, tmp_path):
-    def ip(where, line):
-        subprocess.run([*where, "ip", *line.split()], check=True)
-
     hub, nodes = host("hub"), {2: host("a"), 3: host("b")}
-    ip(hub, "link add bridge0 up type bridge")
-    ip(hub, "address add 10.77.0.1/24 dev bridge0")
-    for number, node in nodes.items():
-        ip(hub, f"link add port{number} up master bridge0 type veth peer name eth0 netns {node[-1].split('/')[-1]}")
-        ip(node, f"address add 10.77.0.{number}/24 dev eth0")
-        ip(node, "link set eth0 up")
+    link(hub, nodes)
     certificate(tmp_path)
     tls = ["--tls-ca-file", "ca.crt", "--tls-cert", "tls.crt", "--tls-key", "tls.key"]
     dask, address = [sys.executable, "-m", "dask"], "tls://10.77.0.1:8786"
