@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.design.band import Band
-from dtsright.design.packed_piece import PackedPiece
+from dtsright.design.packed_piece import CELLS_PER_PRODUCT, PackedPiece
 from dtsright.design.working_set import OnBand, WorkingSet
 from dtsright.execute.executor import Kept
 from dtsright.execute.threads import Threads
@@ -18,6 +18,7 @@ from dtsright.matrix.spans import cut_at, cut_every
 from dtsright.passes.reader import bad_value
 from dtsright.stats.regression import Piece, Scaling, Summand
 from dtsright.stats.sample import Sample
+from dtsright.stats.stack import coded_terms, gathered, stacked
 
 PIECE_CELLS = 2**17
 FEWEST_PIECE_ROWS, WIDE_PIECE_ROWS = 256, 1024  # a shorter piece spends its time adding up square results
@@ -51,11 +52,15 @@ class Design:
         pieces = (
             STORED_PIECES if working_set.compiled and scaling is None else 1 if sample.block is None else BLOCK_PIECES
         )
-        cells = min(max(PIECE_CELLS * pieces, WIDE_PIECE_ROWS * self.size), working_set.room // 64)
-        height = max(FEWEST_PIECE_ROWS, min(self.size, WIDE_PIECE_ROWS), cells // max(self.size, 8))
+        self._width = width = self.size - (coded := coded_terms(sample.fixed))  # the terms that take memory
+        cells = max(
+            PIECE_CELLS * pieces, WIDE_PIECE_ROWS * width, min(CELLS_PER_PRODUCT * coded**2, PACKED_ROWS * width)
+        )
+        cells = min(cells, working_set.room // 64)
+        height = max(FEWEST_PIECE_ROWS, min(self.size, WIDE_PIECE_ROWS), cells // max(width, 8))
         if self._packed:
             self._cut = partial(_packed_piece, scaling)
-            height = max(min(PACKED_ROWS, working_set.room // (4 * self.size)), FEWEST_PIECE_ROWS)
+            height = max(min(PACKED_ROWS, working_set.room // (4 * width)), FEWEST_PIECE_ROWS)
         self._height = rows // (rows // height + 1) + 1  # pieces of like length
         self._cache: dict[int, Piece] = {}
 
@@ -102,7 +107,7 @@ class Design:
         return partial(_over_pieces, self._cut, self._height, function, combine)
 
     def _map(self, function: Callable[[Piece], Any], combine: Callable[[Iterable[Any]], Any]) -> Iterable[Any]:
-        working_set, band, cells = self.working_set, self._band, self.size * len(self.sample.rows)
+        working_set, band, cells = self.working_set, self._band, self._width * len(self.sample.rows)
         runs = cut_every(slice(0, len(self.sample.rows)), self._height)
         keep = (cells // 4 if self._packed else 8 * (cells + len(self.sample.rows))) <= min(
             CACHE_BYTES, working_set.room // 4
@@ -116,12 +121,11 @@ class Design:
 
         if cells < PARALLEL_CELLS:
             return map(on_run, runs)
+        piece_bytes = self._width * self._height * (1 if self._packed else 32)
         return working_set.on_threads(
             lambda part: combine(map(on_run, runs[part])),
             cut_every(slice(0, len(runs)), -(-len(runs) // PARTS)),
-            self.size * self._height
-            if self._packed
-            else 32 * self.size * max(self._height, min(self.size, WIDE_PIECE_ROWS)),
+            max(piece_bytes, 32 * self.size * min(self.size, WIDE_PIECE_ROWS) * (not self._packed)),
         )
 
     @cached_property
@@ -169,8 +173,10 @@ def _piece(
         if len(gaps := np.argwhere(DenseColumns(stored, missing).gaps())):
             raise bad_value(np.nan, part.rows[gaps[0, 1]], columns[gaps[0, 0]])
         return Piece(np.ascontiguousarray(stored, None if compiled else np.float64), part.y, part.weight, part.block)
-    x = np.empty((len(part.fixed) + len(columns), len(part.rows)))
-    x[: len(part.fixed)] = part.fixed
+    written = 0 if coded_terms(part.fixed) else len(part.fixed)
+    x = np.empty((written + len(columns), len(part.rows)))
+    x[:written] = part.fixed[:written]
     if len(columns):
-        DenseColumns(band.values(part.rows), missing, compiled).standardised(scaling, out=x[len(part.fixed) :])
-    return Piece(x, part.y, np.ascontiguousarray(part.weight), part.block, offset=part.offset)
+        DenseColumns(band.values(part.rows), missing, compiled).standardised(scaling, out=x[written:])
+    terms = stacked(gathered(part.fixed), x) if coded_terms(part.fixed) else x
+    return Piece(terms, part.y, np.ascontiguousarray(part.weight), part.block, offset=part.offset)

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 
 import numpy as np
 
@@ -10,11 +11,13 @@ from dtsright.kernels.columns import PackedColumns
 from dtsright.kernels.genotypes import Masks, Vectors, bytewise
 from dtsright.matrix.packed import CALL_VALUES, Calls
 from dtsright.matrix.spans import cut_every
-from dtsright.stats.algebra import FLOAT32_RIDGE, gram
+from dtsright.stats.algebra import FLOAT32_RIDGE, single
 from dtsright.stats.regression import Piece, Scaling
+from dtsright.stats.stack import Stacked, coded_terms, gathered, gram_rows, mapped, stacked
 
 COEFFICIENT_BYTES, VECTOR_BYTES = (3, 5), (2, 4)  # enough for Newton's method in a search, and in a final fit
 RUN_CELLS, FEWEST_RUN_ROWS = 2**17, 256
+CELLS_PER_PRODUCT = 4  # for each product of two levels, or else a sum would spend its time on adding up those
 
 
 @dataclass(frozen=True)
@@ -56,21 +59,25 @@ class PackedPiece(Piece):
         values[:, 1] = self.scaling.fill
         return (values - self.scaling.centre[:, None]) / self.scaling.scale[:, None]
 
-    def runs(self, terms: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    def runs(self, terms: np.ndarray) -> Iterator[tuple[slice, Stacked]]:
         fixed, variants = terms[terms < len(self.x)], terms[terms >= len(self.x)] - len(self.x)
         tables, places = self._tables[variants].astype(np.float32), self.calls.places
-        for run in cut_every(slice(0, len(self.y)), max(RUN_CELLS // max(len(terms), 1), FEWEST_RUN_ROWS)):
-            x = np.empty((len(terms), run.stop - run.start), np.float32)
-            x[: len(fixed)] = self.x[: len(fixed), run]
+        coded = coded_terms(head := gathered(self.x[: len(fixed)]))
+        height = max(RUN_CELLS, CELLS_PER_PRODUCT * coded**2) // max(len(terms) - coded, 1)
+        for run in cut_every(slice(0, len(self.y)), max(height, FEWEST_RUN_ROWS)):
+            x = np.empty((len(variants) if coded else len(terms), run.stop - run.start), np.float32)
+            unpacked = x[len(x) - len(variants) :]
             if isinstance(places, slice):
-                bytewise.unpack_run(self.calls.codes, variants, places.start + run.start, tables, x[len(fixed) :])
+                bytewise.unpack_run(self.calls.codes, variants, places.start + run.start, tables, unpacked)
             else:
-                bytewise.unpack_calls(self.calls.codes, variants, places[run], tables, x[len(fixed) :])
-            yield run, x
+                bytewise.unpack_calls(self.calls.codes, variants, places[run], tables, unpacked)
+            if not coded:
+                x[: len(fixed)] = head[:, run]
+            yield run, stacked(mapped(head[:, run], single), x) if coded else x
 
-    def gram(self, terms: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        total, weight = np.zeros((len(terms), len(terms))), weight.astype(np.float32)
-        for run, x in self.runs(terms):
-            total += gram(x, weight[run])
-        total[np.diag_indices(len(terms))] *= 1 + FLOAT32_RIDGE
+    def gram(self, terms: np.ndarray, weight: np.ndarray, first: int = 0) -> np.ndarray:
+        weight = weight.astype(np.float32)
+        blocks = (gram_rows(x, weight[run], first) for run, x in self.runs(terms))
+        total = reduce(iadd, blocks, next(blocks).astype(float, copy=False))
+        total[:, first:][np.diag_indices(len(total))] *= 1 + FLOAT32_RIDGE
         return total

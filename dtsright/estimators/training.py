@@ -31,7 +31,7 @@ from dtsright.passes.engine import Engine, FitRecord
 from dtsright.passes.requests import Reads, Result
 from dtsright.stats.checks import positive_number, whole_number
 from dtsright.stats.sample import Sample, compact
-from dtsright.stats.scaling import winsorised_moments
+from dtsright.stats.stack import Stacked, coded_terms, stacked
 from dtsright.stats.survival import values_of
 
 validation = LazyModule("sklearn.utils.validation")  # associate does without scikit-learn, which takes a second
@@ -69,7 +69,7 @@ class Training:
     def components(self) -> Components | None:
         return self.pcs._components if self.pcs else None
 
-    def detached(self) -> tuple["Training", Callable[[pd.DataFrame], np.ndarray]]:
+    def detached(self) -> tuple["Training", Callable[[pd.DataFrame], Stacked]]:
         """A copy that holds no fixed terms, and a function that makes them again from the covariates of all rows."""
         sample, scaling = self.sample, (self.intercept, self.term_centre, self.term_scale)
         bare = replace(sample, fixed=np.broadcast_to(0.0, sample.fixed.shape))
@@ -87,11 +87,12 @@ class Training:
     ) -> tuple[Result, float, str]:
         """The result, the passes, and its warning of population structure, if any."""
         sample = self.sample
-        inputs = {
+        inputs: dict[str, Any] = {
             "y": sample.y,
             "the rows used": sample.rows,
             "the weights": sample.weight,
-            "the covariates": sample.fixed,
+            # Older checkpoints have a digest of the levels written out, which this one must not be compared with.
+            "the covariates" + " or their levels" * bool(coded_terms(sample.fixed)): sample.fixed,
             "the offset": np.empty(0) if sample.offset is None else sample.offset,
         }
         with Engine(self.table.matrix, replace(record, data=inputs | record.data)) as engine:
@@ -119,7 +120,7 @@ class Training:
         sample = replace(self.sample, y=self.numbers)
         if sample.offset is None:
             return sample
-        return replace(sample, fixed=np.vstack([sample.fixed, *(sample.offset**power for power in (1, 2, 3))]))
+        return replace(sample, fixed=stacked(sample.fixed, *(sample.offset**power for power in (1, 2, 3))))
 
     def group_codes(self, groups: PerRow) -> np.ndarray:
         """0, 1, ... for the sample's rows."""
@@ -230,24 +231,23 @@ def prepare(
     del response
     _require_rows(len(rows), 0)
 
-    coded, fixed = [], np.ones((int(intercept), len(rows)))
-    frame = own = None  # the covariates of all rows, and of those that are used
-    if covariates is not None:
-        frame = coding.as_frame(covariates, table)
-        own = frame.iloc[rows] if len(rows) < len(known) else frame
-        coded = coding.learn(own)  # before the components, so that bad input fails early
+    coded: list[coding.Covariate] = []
+    frame = None if covariates is None else coding.as_frame(covariates, table)
+    if frame is not None:
+        coded = coding.learn(frame, rows)  # before the components, so that bad input fails early
     if pcs := pcs if isinstance(pcs, PrincipalComponents) else components_for(pcs, table, sample_weight):
-        own = with_components(frame, pcs, table, sample_weight).iloc[rows]
-        coded += coding.learn(own[pcs.scores.columns])
-    if own is not None:
-        fixed = coding.encode(own, coded, intercept)
-    _require_rows(len(rows), len(terms := fixed[int(intercept) :]))
-    term_centre, term_scale = winsorised_moments(terms, intercept)
-    term_scale[term_scale == 0] = 1
-    coding.standardise(terms, term_centre, term_scale)
-    repeats, tangled = coding.repeated_terms(fixed, [""] * intercept + [term for each in coded for term in each.terms])
-    fixed[repeats] = 0
-    fixed = compact(fixed)
+        frame = with_components(frame, pcs, table, sample_weight)
+        coded += coding.learn(frame[pcs.scores.columns], rows)
+    names = [term for each in coded for term in each.terms]
+    _require_rows(len(rows), len(names))
+    fixed = (
+        np.ones((int(intercept), len(rows))) if frame is None else coding.encode_for_fit(frame, coded, intercept, rows)
+    )
+    term_centre, term_scale = coding.term_moments(fixed[int(intercept) :], intercept)
+    coding.standardise(fixed, term_centre, term_scale)
+    repeats, tangled = coding.repeated_terms(fixed, [""] * intercept + names)
+    coding.leave_out(fixed, repeats)
+    fixed = compact(fixed) if isinstance(fixed, np.ndarray) else fixed
     sample = Sample(rows, encoded.y, compact(encoded.weight / encoded.weight.max()), fixed, offset=shift).normalised()
     return Training(
         table, family, sample, intercept, encoded.classes, encoded.centre, encoded.scale,

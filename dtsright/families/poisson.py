@@ -17,6 +17,7 @@ from dtsright.stats.algebra import bounded_exp
 from dtsright.stats.metrics import Measure, explained
 from dtsright.stats.regression import Piece, Rows
 from dtsright.stats.sample import Sample, thinned_index
+from dtsright.stats.stack import quadratic_forms
 
 optimize = LazyModule("scipy.optimize")
 
@@ -205,7 +206,7 @@ class Poisson(Family):
     def _unseen_variance(self, coef: np.ndarray, bread: np.ndarray, piece: Piece) -> tuple:
         """The fit passes close to rows of high leverage, so their residuals miss that share of their variance."""
         terms, weight = np.arange(len(coef)), piece.weight * self.terms(piece.predict(coef), piece.y)[2]
-        leverage = weight * np.concatenate([np.einsum("ij,ij->j", x, bread @ x) for _, x in piece.runs(terms)])
+        leverage = weight * np.concatenate([quadratic_forms(x, bread) for _, x in piece.runs(terms)])
         return (piece.gram(terms, np.clip(leverage, 0, 1) * weight * piece.weight),)
 
     def with_fitted_noise(self, prediction: np.ndarray, y: np.ndarray, weight: np.ndarray, first: bool) -> Self:

@@ -7,6 +7,7 @@ import numpy as np
 from dtsright.families.base import Family, Fit
 from dtsright.stats.algebra import inverse
 from dtsright.stats.regression import Piece, Rows
+from dtsright.stats.stack import quadratic_forms
 
 SUSPECT_ERROR = 2.5  # in log odds. One sample of the other class among a term's rows would make it about 1.
 CONFIRMED = 2  # times the standard error with Firth's penalty
@@ -57,7 +58,7 @@ def _penalised_sums(family: Family, coef: np.ndarray, terms: np.ndarray, covaria
     _, score, curvature = family.terms(prediction, piece.y)
     leverage = piece.weight * curvature
     for run, x in piece.runs(terms):
-        leverage[run] *= np.einsum("ij,ij->j", x, covariance @ x)
+        leverage[run] *= quadratic_forms(x, covariance)
     chance = family.mean(prediction)
     descent = piece.products(piece.weight * score + leverage * (0.5 - chance), exact=True)[terms]
     return descent, piece.gram(terms, piece.weight * curvature + leverage * chance * (1 - chance))

@@ -22,6 +22,7 @@ from dtsright.passes.regions import copy_of
 from dtsright.passes.requests import Finished, Reads, advance, drive, together
 from dtsright.progress import unreported
 from dtsright.stats.sample import Sample
+from dtsright.stats.stack import Stacked
 
 HELD_SHARE = 0.25  # of the budget: a small X that takes no more is read once, and each fit has it all
 ROW_BYTES = 150  # that a fit holds for each row, beside its columns
@@ -38,7 +39,7 @@ class ResponseFit:
     sample: Sample
     centred: bool
     fit: Callable[[Workspace], Reads[Any]]
-    fixed_terms: Callable[[Any], np.ndarray] | None = None  # makes the sample's, if it lacks them, from the covariates
+    fixed_terms: Callable[[Any], Stacked] | None = None  # makes the sample's, if it lacks them, from the covariates
 
     def whole(self, covariates: Any) -> "ResponseFit":
         if self.fixed_terms is None:

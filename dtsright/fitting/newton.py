@@ -12,9 +12,11 @@ from dtsright.families.base import Family, Final, Fit
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.workspace import Workspace
 from dtsright.matrix.base import MatrixFacts
+from dtsright.stats.bordered import Bordered
 from dtsright.stats.grouped import Grouped, inflation, sparse
 from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample
+from dtsright.stats.stack import gathered, mapped, stacked
 
 MOST_STEPS = 200
 MOST_HALVINGS = 12
@@ -129,20 +131,20 @@ def final_estimate(workspace: Workspace, sample: Sample, fit: Fit) -> Final:
 
 
 def _inflation(family: Family, coef: np.ndarray, groups: list[np.ndarray], some: Sample, x: np.ndarray) -> np.ndarray:
-    x = np.vstack([some.fixed.astype(x.dtype), x])
-    return inflation(groups, x, some.weight * family.terms(some.with_offset(coef @ x), some.y)[2])
+    terms = stacked(mapped(gathered(some.fixed), lambda values: values.astype(x.dtype)), x)
+    return inflation(groups, terms, some.weight * family.terms(some.with_offset(coef @ terms), some.y)[2])
 
 
 def _evaluate(
     design: Design, family: Family, coef: np.ndarray, exact: bool, hessian: Grouped | None, latest: Fit | None = None
 ) -> Fit:
     family = profiled(design, family, coef, exact)
-    ridge, summand = family.ridge, partial(_newton_sums, family, coef, exact)
+    ridge, summand = family.ridge, partial(_newton_sums, family, coef, exact, design.fixed)
     if hessian is None:
         groups = design.groups
         runs = design.sums_by_group(groups, lambda own: partial(summand, groups[own]))
         loss, descent, moments = runs[0][:3]
-        blocks = [block + ridge * np.eye(len(block)) for run in runs for block in run[3:]]
+        blocks = Bordered.each([runs[0][3], *(strip for run in runs for strip in run[4:])], ridge=ridge)
         hessian = Grouped(design.fixed, groups, blocks)
     else:
         loss, descent, moments = design.sum(partial(summand, []), small=True)
@@ -151,9 +153,11 @@ def _evaluate(
     return Fit(design.columns, coef, family, loss + ridge / 2 * coef @ coef, descent - ridge * coef, hessian, moments)
 
 
-def _newton_sums(family: Family, coef: np.ndarray, exact: bool, groups: list[np.ndarray], piece: Piece) -> tuple:
+def _newton_sums(
+    family: Family, coef: np.ndarray, exact: bool, fixed: int, groups: list[np.ndarray], piece: Piece
+) -> tuple:
     prediction = piece.predict(coef, exact)
     loss, score, curvature = terms = family.terms(prediction, piece.y)
     moments = family.moments(prediction, piece.y, piece.weight, terms)
-    blocks = (piece.gram(group, piece.weight * curvature) for group in groups)
+    blocks = piece.grams(fixed, groups, piece.weight * curvature) if groups else ()
     return piece.weight @ loss, piece.products(piece.weight * score, exact), moments, *blocks

@@ -1,6 +1,7 @@
 """Rows that are no part of the noise's tail. Left in, they would pass for skew, or draw in columns that fit them."""
 
 from functools import partial
+from itertools import chain
 
 import numpy as np
 from scipy.special import bdtrc
@@ -123,7 +124,7 @@ def _is_predicted(workspace: Workspace, sample: Sample, fit: Fit, cluster: np.nd
     """Whether the fit's own prediction, a covariate or any one feature tells which rows are in the cluster."""
     member = cluster - cluster.mean()
     fitted = workspace.design(sample, fit.columns).predictions(fit.coef)
-    for values in (fitted, *sample.fixed):
+    for values in chain([fitted], sample.fixed):
         # A few members give a self-normalised score long tails, so it must hold against the plain variance too.
         centred = values - values.mean()
         variance = max(np.square(centred) @ np.square(member), centred.var() * (member @ member))
@@ -159,7 +160,7 @@ def _in_scales(coef: np.ndarray, family: Family, piece: Piece) -> np.ndarray:
 
 
 def _residual_and_norm(coef: np.ndarray, terms: np.ndarray, family: Family, piece: Piece) -> np.ndarray:
-    squares = np.concatenate([np.einsum("ij,ij->j", x, x) for _, x in piece.runs(terms)])
+    squares = np.concatenate([np.einsum("ij,ij->j", x, x) for _, x in piece.dense_runs(terms)])
     return np.array([_in_scales(coef, family, piece), np.sqrt(squares)], np.float32)
 
 

@@ -18,6 +18,7 @@ from dtsright.stats.algebra import gram, solve, without_terms
 from dtsright.stats.ranks import MANY_TIES, commonest, is_skewed, normal_ranks
 from dtsright.stats.regression import Coefficients
 from dtsright.stats.sample import Sample
+from dtsright.stats.stack import stacked
 
 VALUES, RANKS, RESIDUAL_RANKS = "values", "normal ranks", "normal ranks after the covariates"
 TWO_PARTS, UNTIED = "two parts", "untied"  # these have no variance that is worth reporting
@@ -86,7 +87,7 @@ def scale_for_selection(
 
 def with_term(sample: Sample, values: np.ndarray) -> Sample:
     """The sample with one more fixed term, which comes last."""
-    return replace(sample, fixed=np.vstack([sample.fixed, values]))
+    return replace(sample, fixed=stacked(sample.fixed, values))
 
 
 def evidence(workspace: Workspace, sample: Sample, settings: Settings, columns: np.ndarray, terms: int = 0) -> Evidence:

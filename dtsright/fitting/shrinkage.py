@@ -21,6 +21,7 @@ from dtsright.stats.algebra import gram, solve
 from dtsright.stats.elastic_net import elastic_net
 from dtsright.stats.regression import Coefficients, Piece
 from dtsright.stats.sample import Sample
+from dtsright.stats.stack import Stack
 from dtsright.stats.survival import values_of
 
 CORRECTIONS = 10
@@ -154,9 +155,10 @@ def _solve(
 
 def _curvature_sums(family: Family, coef: np.ndarray, mean_y: float, new: np.ndarray, piece: Piece) -> tuple:
     weight = piece.weight * family.curvature_bound(piece.predict(coef), piece.y, mean_y)
-    products = gram(piece.x, weight)[new] if new.mean() > 0.5 else (piece.x[new] * weight) @ piece.x.T
-    return products, weight.sum()
+    if new.mean() > 0.5 or isinstance(piece.x, Stack):
+        return gram(piece.x, weight)[new], weight.sum()
+    return piece.products(piece.x[new] * weight), weight.sum()
 
 
 def _descents(family: Family, coefs: np.ndarray, piece: Piece) -> tuple:
-    return (piece_scores(family, coefs, piece) @ piece.x.T,)
+    return (piece.products(piece_scores(family, coefs, piece)),)

@@ -31,7 +31,7 @@ def write_digits(values: Any, per_unit: float, places: Any, origin: int, interle
     """
     total = 0.0
     if len(digits) == 1:  # the usual case, in two loops of which the first is vectorised
-        rounded, whole, lowest = np.empty(len(values), np.int8), 0, digits[0]
+        rounded, whole, lowest = np.empty(len(values), np.int8), np.int64(0), digits[0]
         for i in range(len(values)):
             rounded[i] = np.int8(np.int32(np.rint(values[i] * per_unit)))
             whole += rounded[i]

@@ -59,8 +59,9 @@ class _Looking(View):
         """Takes from a kept chunk. Unless ``rough`` is None it may decode one, but not for a few of its columns."""
         down, wanted = _chunk_around(self.edges[0], rows), _in_source(self.base, columns)
         if not ((chunk := self._kept(down, int(wanted[0]))) and np.isin(wanted, chunk.columns, kind="table").all()):
-            may_decode = rough is not None and isinstance(columns, slice)
-            if not (chunk := may_decode and self._decoded(down, _chunk_around(self.call_edges, columns), bool(rough))):
+            if rough is None or not isinstance(columns, slice):
+                return None
+            if not (chunk := self._decoded(down, _chunk_around(self.call_edges, columns), rough)):
                 return None
         return chunk.tile.take(as_run(np.searchsorted(chunk.columns, wanted))).of_rows(relative(rows, down.start))
 
@@ -138,7 +139,7 @@ class Slab:
     @classmethod
     def decoded(cls, matrix: Matrix, span: slice, room: int) -> "Slab":
         """As much as fits, since calls may turn to dosages half way through a file."""
-        chunks = []
+        chunks: list[tuple[int, _Chunk]] = []
         for across in cut_at(span, matrix.call_edges):
             for down in cut_at(slice(0, matrix.shape[0]), matrix.edges[0]):
                 if room <= 0 or isinstance(tile := matrix.calls(down, across, rough=True), np.ndarray):

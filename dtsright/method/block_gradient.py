@@ -9,6 +9,7 @@ from dtsright.design.design import Design
 from dtsright.families.base import Family
 from dtsright.stats.aggregators import Aggregator
 from dtsright.stats.regression import Piece
+from dtsright.stats.stack import Stack, Stacked, coded_terms, products
 from dtsright.stats.threshold import largest
 
 LIKELY_COLUMNS = 24  # whose products are made with those that a step needs: they cost less than another sum would
@@ -24,6 +25,8 @@ class BlockGradient:
         # Under squared loss a step needs only the blocks' Gram matrices, and of those only the active columns.
         self._gram: dict[int, np.ndarray] = {}  # (blocks, columns and y) for each column that has been active; y is -1
         self._room = design.working_set.room // (4 * 8 * len(self.sizes) * (design.size + 1))
+        if coded_terms(design.sample.fixed):  # those are all active, and a step on the rows costs less
+            self._room = 0
         self._latest = np.empty(0)  # gradient
 
     def __call__(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
@@ -79,7 +82,9 @@ def _block_sums(family: Family, theta: np.ndarray, blocks: int, piece: Piece) ->
     return sums, losses
 
 
-def _prediction(theta: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _prediction(theta: np.ndarray, x: Stacked) -> np.ndarray:
+    if isinstance(x, Stack):
+        return theta @ x
     if x.dtype == np.float64:
         return theta[theta != 0] @ x[theta != 0]
     from dtsright.kernels.dense import dense_combination
@@ -88,7 +93,10 @@ def _prediction(theta: np.ndarray, x: np.ndarray) -> np.ndarray:
     return dense_combination(x, np.nan, zeros, zeros, theta, np.zeros(x.shape[1]))
 
 
-def _products(x: np.ndarray, edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _products(x: Stacked, edges: np.ndarray, values: np.ndarray) -> np.ndarray:
+    if isinstance(x, Stack):
+        blocks = np.repeat(numbers := np.arange(len(edges) - 1), np.diff(edges))
+        return products(x, values * (blocks == numbers[:, None]))
     if x.dtype == np.float64:
         return np.array([x[:, start:stop] @ values[start:stop] for start, stop in pairwise(edges)])
     from dtsright.kernels.dense import products_by_run

@@ -110,7 +110,7 @@ def assess_models(
                 "those that fit --holdout prints."
             )
         if _can_judge(y[rows := np.flatnonzero(~np.isnan(values_of(y) + whole))], family, name):
-            accuracy = assess(family, rows, y[rows], whole[rows], terms[:, rows], offsets[rows])
+            accuracy = assess(family, rows, y[rows], whole[rows], np.asarray(terms[:, rows]), offsets[rows])
             found[name] = replace(accuracy, transform=model.transform)
             _warn_if_reversed(found[name], whole[rows], name)
     return found
@@ -137,7 +137,7 @@ def assess_score(
     terms = np.empty((0, len(rows)))
     if covariates is not None:
         frame = coding.as_frame(covariates, table).iloc[rows]
-        terms = coding.encode(frame, coding.learn(frame))
+        terms = np.asarray(coding.encode(frame, coding.learn(frame)))
     values, y = score.of(table, min_overlap)[rows], y[rows]
     prediction, baseline = (_fitted(family.plain_fit, own, y, offsets) for own in (np.vstack([terms, values]), terms))
     found = Accuracy(family, rows, y, prediction, baseline, True)

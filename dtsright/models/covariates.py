@@ -6,19 +6,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsright.extras import is_a
+from dtsright.extras import is_a, linalg
 from dtsright.inputs.arrays.matrices import as_table, row_labels
 from dtsright.inputs.arrays.vectors import check_alignment, check_length
 from dtsright.inputs.tables.ids import as_label
 from dtsright.inputs.variants.names import listing
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.messages import warn
+from dtsright.stats.algebra import gram
+from dtsright.stats.levels import Levels
+from dtsright.stats.scaling import winsorised_moments
+from dtsright.stats.stack import Stack, Stacked, placed, stacked
 
 ISO_DATE = r"\d{4}[-/]\d\d[-/]\d\d([ T][\d:.]+(Z|[-+][\d:]+)?)?"
 LOCAL_DATE = r"\d\d?[-/.]\d\d?[-/.](\d\d){1,2}"
 FEWEST_IN_LEVEL = 3
+MANY_LEVELS = 64  # with fewer, products with a category's terms are as quick as sums by level
 OTHER_SCALE, SCALE_NOISE = 1.5, 4  # the second, over the root of the rows, allows for luck in the ratio's log
 REPEATS = 1e-9  # the share of a term's variance that rounding leaves, once others explain all of it
+ALL = slice(None)
 SOURCE = "The command looks in --covariate-file, then the --response table, then the data or its .fam file."
 
 
@@ -61,9 +67,10 @@ def as_frame(covariates: Any, table: LabelledMatrix) -> pd.DataFrame:
     return frame.astype({name: "category" for name in levels if name in frame})
 
 
-def learn(frame: pd.DataFrame) -> list[Covariate]:
+def learn(frame: pd.DataFrame, rows: np.ndarray | slice = ALL) -> list[Covariate]:
     covariates = []
-    for name, column in frame.items():
+    for name, whole in frame.items():
+        column = whole.iloc[rows]
         if column.isna().all():
             raise ValueError(f"The covariate {name!r} has no values in the rows that have a response. Leave it out.")
         if _is_numeric(column):
@@ -75,7 +82,8 @@ def learn(frame: pd.DataFrame) -> list[Covariate]:
             covariates.append(Covariate(str(name), [mean], None, codes if coded else None, deviation))
             continue
         labels = _labels(column).dropna()
-        levels = sorted(labels.unique())
+        counts = labels.value_counts().to_dict()
+        levels = sorted(counts)
         if len(levels) > max(len(labels) // 2, 2):
             raise ValueError(
                 f"The covariate {name!r} is text with {len(levels)} different values in {len(labels)} rows, such as "
@@ -83,47 +91,73 @@ def learn(frame: pd.DataFrame) -> list[Covariate]:
             )
         if len({level.casefold() for level in levels}) < len(levels):
             warn(f"Levels of the covariate {name!r} differ only in case: {levels[:10]}. Spell them alike.")
-        if rare := sorted(level for level, count in labels.value_counts().items() if count < FEWEST_IN_LEVEL):
+        if rare := sorted(level for level, count in counts.items() if count < FEWEST_IN_LEVEL):
             warn(
                 f"The covariate {name!r} has levels with only one or two samples: {listing(map(repr, rare))}. "
                 "Correct them if they are misspelt, or merge them with others."
             )
         if len(levels) == 1:
             warn(f"The covariate {name!r} has only the level {levels[0]!r}, so it does nothing. Leave it out.")
-        covariates.append(Covariate(str(name), [float((labels == level).mean()) for level in levels[1:]], levels))
+        covariates.append(Covariate(str(name), [counts[level] / len(labels) for level in levels[1:]], levels))
     return covariates
 
 
-def encode(frame: pd.DataFrame, covariates: list[Covariate], intercept: bool = False) -> np.ndarray:
-    """A (terms, rows) array, which may start with the ``intercept``'s ones."""
+def encode(frame: pd.DataFrame, covariates: list[Covariate], rows: np.ndarray | slice = ALL) -> Stacked:
+    """The (terms, rows). The category with the most levels stays as codes, if they are many."""
+    return _encoded(frame, covariates, rows, 0, _widest(covariates))
+
+
+def encode_for_fit(frame: pd.DataFrame, covariates: list[Covariate], intercept: bool, rows: np.ndarray) -> Stacked:
+    """They start with the ``intercept``'s ones. A fit needs those beside codes, as it then centres within levels."""
+    return _encoded(frame, covariates, rows, int(intercept), _widest(covariates) if intercept else None)
+
+
+def _widest(covariates: list[Covariate]) -> Covariate | None:
+    return max((each for each in covariates if len(each.levels or ()) >= MANY_LEVELS), key=_width, default=None)
+
+
+def _width(covariate: Covariate) -> int:
+    return len(covariate.fill)
+
+
+def _encoded(
+    frame: pd.DataFrame, covariates: list[Covariate], rows: np.ndarray | slice, ones: int, coded: Covariate | None
+) -> Stacked:
     names = [covariate.name for covariate in covariates]
     if list(frame.columns) == [f"covariate{number}" for number in range(len(names))]:
         frame = frame.set_axis(names, axis=1)  # unnamed, so by position
-    terms = np.empty((intercept + sum(len(covariate.terms) for covariate in covariates), len(frame)))
-    terms[: int(intercept)], unwritten = 1, iter(terms[int(intercept) :])
+    count = len(np.arange(len(frame))[rows])
+    terms = np.empty((ones + sum(_width(each) for each in covariates if each is not coded), count))
+    terms[:ones], at, place = 1, ones, None
     for covariate in covariates:
         if covariate.name not in frame:
             raise ValueError(f"The model needs the covariates {names}, but {covariate.name!r} was not given.")
-        column = frame[covariate.name]
+        column = frame[covariate.name].iloc[rows]
+        if covariate is coded:
+            place = at, _levels(covariate, column)
+            continue
         if covariate.levels is None:
-            values = [_numbers(column)]
-            _check_codes(covariate, values[0])
+            terms[at] = _numbers(column)
+            _check_codes(covariate, terms[at])
+            terms[at, column.isna().to_numpy()] = covariate.fill[0]
         else:
-            labels = _labels(column)
-            if len(unseen := labels[labels.notna() & ~labels.isin(covariate.levels)]):
-                raise ValueError(
-                    f"The covariate {covariate.name!r} has the level {unseen.iloc[0]!r}, which the fit never saw. "
-                    f"It knows {covariate.levels}; use one of those, or a missing value for the average. {SOURCE}"
-                )
-            values = [(labels == level).to_numpy(float) for level in covariate.levels[1:]]
-        gaps = column.isna().to_numpy()
-        for term, fill in zip(values, covariate.fill, strict=True):
-            row = next(unwritten)
-            row[:], row[gaps] = term, fill
-    return terms
+            terms[at : at + _width(covariate)] = _levels(covariate, column).dense(np.arange(_width(covariate)))
+        at += _width(covariate)
+    return terms if place is None else stacked(terms[: place[0]], Stack((place[1],)), terms[place[0] :])
 
 
-def warn_of_other_scales(terms: np.ndarray, covariates: list[Covariate], whose: str) -> None:
+def _levels(covariate: Covariate, column: pd.Series) -> Levels:
+    labels, known, fill = _labels(column), covariate.levels or [], np.array(covariate.fill, float)
+    codes, gaps = pd.Index([*known[1:], *known[:1]], dtype=object).get_indexer(labels), labels.isna().to_numpy()
+    if len(unseen := labels[(codes < 0) & ~gaps]):
+        raise ValueError(
+            f"The covariate {covariate.name!r} has the level {unseen.iloc[0]!r}, which the fit never saw. "
+            f"It knows {covariate.levels}; use one of those, or a missing value for the average. {SOURCE}"
+        )
+    return Levels(np.where(gaps, len(known), codes), np.array([np.ones(len(fill)), np.zeros(len(fill)), fill]))
+
+
+def warn_of_other_scales(terms: Stacked, covariates: list[Covariate], whose: str) -> None:
     """Other units, or another run's principal components, pass under the same names. ``terms`` are from ``encode``."""
     places, found = np.cumsum([0, *(len(covariate.terms) for covariate in covariates)]), []
     for covariate, at in zip(covariates, places, strict=False):
@@ -152,19 +186,43 @@ def has_other_level(frame: pd.DataFrame, covariates: list[Covariate], others: li
     return found
 
 
-def standardise(terms: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> None:
-    """Works in place, as a biobank's covariates take hundreds of MB."""
-    terms -= centre[:, None]
-    terms /= scale[:, None]
+def term_moments(terms: Stacked, centred: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each term's centre and scale. Levels with as many rows have the same, so only one of them is written out."""
+    moments = np.empty((2, len(terms)))
+    for own, part in placed(terms):
+        if isinstance(part, Levels):
+            _, first, alike = np.unique(part.counts()[: len(part)], return_index=True, return_inverse=True)
+            found = np.hstack([winsorised_moments(part.dense(term), centred) for term in first[:, None]])
+            moments[:, own] = found[:, alike]
+        else:
+            moments[:, own] = winsorised_moments(part, centred)
+    return moments[0], np.where(moments[1] == 0, 1, moments[1])
+
+
+def standardise(fixed: Stacked, centre: np.ndarray, scale: np.ndarray) -> None:
+    """All terms but an intercept. It works in place, as a biobank's covariates take hundreds of MB."""
+    for own, values in _values(fixed[len(fixed) - len(centre) :]):
+        values -= centre[own, None]
+        values /= scale[own, None]
+
+
+def leave_out(fixed: Stacked, repeats: np.ndarray) -> None:
+    for own, values in _values(fixed):
+        values[repeats[own]] = 0
+
+
+def _values(terms: Stacked) -> list[tuple[slice, np.ndarray]]:
+    """Runs of the terms, each with a view that has a row for each, and all the values that it takes."""
+    return [(own, part.values.T if isinstance(part, Levels) else part) for own, part in placed(terms)]
 
 
 def fixed_terms_from(
     rows: np.ndarray, covariates: list[Covariate], scaling: tuple, repeats: np.ndarray, frame: pd.DataFrame
-) -> np.ndarray:
+) -> Stacked:
     intercept, centre, scale = scaling
-    fixed = encode(frame.iloc[rows], covariates, intercept)
-    standardise(fixed[int(intercept) :], centre, scale)
-    fixed[repeats] = 0
+    fixed = encode_for_fit(frame, covariates, intercept, rows)
+    standardise(fixed, centre, scale)
+    leave_out(fixed, repeats)
     return fixed
 
 
@@ -226,14 +284,20 @@ def _labels(column: pd.Series) -> pd.Series:
     return column.astype(object).map(as_label, na_action="ignore").astype(object)
 
 
-def repeated_terms(fixed: np.ndarray, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """Which rows of ``fixed`` follow from earlier ones, and which are tangled with those. It warns of each."""
-    products = fixed @ fixed.T
-    repeats, tangled = np.zeros((2, len(fixed)), bool)
+def repeated_terms(fixed: Stacked, names: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Which terms follow from earlier ones, and which are tangled with those. It warns of each.
+
+    It is Cholesky's factorisation of their Gram matrix, which passes over a term that has nothing left.
+    """
+    products = gram(fixed, np.ones(fixed.shape[1]))
+    factor, (repeats, tangled) = np.zeros(products.shape), np.zeros((2, len(fixed)), bool)
     for term, name in enumerate(names):
-        earlier = np.flatnonzero(~repeats[:term])
-        shares = np.linalg.solve(products[np.ix_(earlier, earlier)], products[earlier, term])
-        if products[term, term] - shares @ products[earlier, term] <= REPEATS * products[term, term]:
+        left = products[term, term:] - factor[:term, term] @ factor[:term, term:]
+        if left[0] > REPEATS * products[term, term]:
+            factor[term, term:] = left / np.sqrt(left[0])
+        else:
+            earlier, factor[term, term] = np.arange(term), 1  # so that it gets no share of a later one
+            shares = linalg.solve_triangular(factor[:term, :term], factor[:term, term]) if term else np.empty(0)
             partners = earlier[shares**2 * np.diag(products)[earlier] > REPEATS * products[term, term]]
             repeats[term] = tangled[term] = True
             others = [names[at] for at in partners if names[at]]

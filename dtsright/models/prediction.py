@@ -17,6 +17,7 @@ from dtsright.models.model import Model
 from dtsright.models.overlap import FIT_AGAIN, report_overlap, require_overlap
 from dtsright.models.sums import Weights, find, weighted_sums
 from dtsright.stats.checks import fraction
+from dtsright.stats.stack import Stacked, stacked
 
 GENOTYPE_FIELD = "call_"  # calls, dosages and probabilities stand for each other
 FEWEST_FOR_NO_CALLS = 10  # rows; with fewer, a feature without any value may just be missing by chance
@@ -48,7 +49,7 @@ def offsets_for(models: Mapping[str, Model], offset: PerRow, table: LabelledMatr
 
 def predictions_with_terms(
     models: Mapping[str, Model], table: LabelledMatrix, covariates: Covariates, min_overlap: float
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+) -> Iterator[tuple[np.ndarray, Stacked]]:
     """Each model's linear prediction, and the (terms, rows) of its covariates and principal components."""
     if covariates is not None and not any(model.covariates for model in models.values()):
         raise ValueError("The model was fitted without covariates, so it cannot use any.")
@@ -69,7 +70,7 @@ def predictions_with_terms(
         if components := model.components:
             if not (latest and components.equals(latest[0])):
                 latest = components, components.project(table, min_overlap)
-            own = np.vstack([own, latest[1]])
+            own = stacked(own, latest[1])
         yield np.where(outside, np.nan, model.intercept + model.terms["coef"].to_numpy() @ own + score), own
 
 
@@ -109,17 +110,17 @@ def _check_variable(fitted: str | None, given: str | None) -> None:
         )
 
 
-def _terms(
-    name: str, model: Model, frame: pd.DataFrame, known: list[coding.Covariate]
-) -> tuple[np.ndarray, np.ndarray]:
+def _terms(name: str, model: Model, frame: pd.DataFrame, known: list[coding.Covariate]) -> tuple[Stacked, np.ndarray]:
     """A model's covariates as (terms, rows), and the rows that get no prediction."""
     if (outside := coding.has_other_level(frame, model.covariates, known)).any():
         warn(
             f"{whose(name)}{outside.sum():,} samples get no prediction, as they have a level of a covariate that none "
             "had in the fit. Merge that level with another."
         )
-    inside = coding.encode(frame[~outside], model.covariates) if model.covariates else np.empty((0, len(frame)))
+    inside = coding.encode(frame, model.covariates, np.flatnonzero(~outside))
     coding.warn_of_other_scales(inside, model.covariates, whose(name))
+    if not outside.any():
+        return inside, outside
     terms = np.zeros((len(inside), len(frame)))
     terms[:, ~outside] = inside
     return terms, outside

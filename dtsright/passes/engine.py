@@ -115,7 +115,7 @@ class Engine:
         self.cleanup = ExitStack()
 
     def _keep_decoded(self) -> None:
-        """Takes room from the budget for what is decoded. On threads, the page cache does as well for a .bed."""
+        """Takes room from the budget for what is decoded. On threads, the page cache does as well for a local .bed."""
         matrix, executor = self.source, self.executor
         share = 0 if self._once else SLAB_SHARE if executor.remote else REMEMBERED_SHARE
         room = max(min(int(share * self.budget), self.budget - READER_CHUNKS * matrix.chunk_memory), 0)
@@ -123,7 +123,7 @@ class Engine:
             self.matrix, self._slab_room = with_slabs(matrix), room
             most = math.prod(self._whole.shape) // (4 if matrix.only_calls else 1)
             self.budget -= min(room, most // executor.workers)
-        elif not (executor.remote or matrix.packed):
+        elif not executor.remote and (matrix.is_remote or not matrix.packed):
             self.matrix = remembered(matrix, self.context.decoded.chunks, room)
             self.budget = self.local_budget = self.budget - room
 

@@ -67,7 +67,7 @@ class KeptSlabs:
         if eager or (eager is not None and self.are_exact):  # rounded dosages are of no use to an exact pass
             wanted = {slab for need in needs for slab, own in need.items() if eager or self._is_most(slab, own)}
             self._decode(executor, sorted(wanted - set(self._handles)), homes)
-        keys, excerpts = [], {}  # so that a few columns travel to another worker, and not their slab
+        keys, excerpts = [], dict[Any, Any]()  # so that a few columns travel to another worker, and not their slab
         for need, worker in zip(needs, workers, strict=True):
             keys.append(own_keys := list[Any]())
             for slab, own in need.items():

@@ -1,13 +1,15 @@
 """Symmetric matrices over the fixed terms and groups of columns that meet only through those."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dtsright.extras import LazyModule
-from dtsright.stats.algebra import FLOAT32_RIDGE, gram, inverse_diagonal, solve, solver
+from dtsright.stats.algebra import FLOAT32_RIDGE, gram, inverse_diagonal, solve
+from dtsright.stats.bordered import Bordered
+from dtsright.stats.stack import Stacked
 
 sparse = LazyModule("scipy.sparse")
 
@@ -21,37 +23,36 @@ class Grouped:
 
     fixed: int
     groups: Sequence[np.ndarray]
-    blocks: Sequence[np.ndarray]
+    blocks: Sequence[Bordered]
     factor: float = 1.0
-    _solvers: list[Any] = field(default_factory=list, repr=False)  # factorised when first needed
 
     def scaled(self, factor: float) -> "Grouped":
-        return Grouped(self.fixed, self.groups, self.blocks, self.factor * factor, self._solvers)
+        return replace(self, factor=self.factor * factor)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """The inverse is the sum of the blocks' inverses, less that of the fixed terms' for each block but one."""
-        fixed = self.fixed
-        if not self._solvers:
-            self._solvers.extend(map(solver, self.blocks))
-        if len(self.blocks) == 1:
-            return self._solvers[0](right) / self.factor
-        result = np.zeros(len(right))
-        result[:fixed] = (1 - len(self.blocks)) * solve(self.blocks[0][:fixed, :fixed], right[:fixed])
-        for group, solution in zip(self.groups, self._solvers, strict=True):
-            result[group] += solution(right[group])
+        """Block elimination: each group's columns given the fixed terms, and then those given all columns."""
+        fixed, corner, result = self.fixed, self.blocks[0].corner, np.zeros(len(right))
+        left = first = corner.down(right[:fixed])
+        for group, block in zip(self.groups, self.blocks, strict=True):
+            result[group[fixed:]] = own = block.solver(right[group[fixed:]] - first @ block.across)
+            left = left - block.across @ own
+        result[:fixed] = corner.up(left)
         return result / self.factor
 
     def without(self, dropped: Sequence[int], coef: np.ndarray) -> tuple["Grouped", np.ndarray]:
-        """Takes these terms out of a Hessian at its minimum ``coef``, and gives the new minimum too."""
+        """Takes these columns' terms out of a Hessian at its minimum ``coef``, and gives the new minimum too."""
         stays = np.ones(len(coef), bool)
         stays[dropped] = False
         moved, renumbered, groups, blocks = coef.copy(), np.cumsum(stays) - 1, [], []
         for group, block in zip(self.groups, self.blocks, strict=True):
-            kept = stays[group]
-            groups.append(renumbered[group[kept]])
-            blocks.append(block if kept.all() else block[np.ix_(kept, kept)])
+            kept = stays[own := group[self.fixed :]]
+            groups.append(renumbered[group[stays[group]]])
+            blocks.append(block if kept.all() else block.take(np.flatnonzero(kept)))
             if not kept.all():
-                moved[group[kept]] += solve(blocks[-1], block[kept] @ coef[group]) - coef[group[kept]]
+                change = -coef[own] * ~kept
+                change[kept] = blocks[-1].solver(-block.reduced[kept] @ change)
+                moved[own] += change
+                moved[: self.fixed] += block.following(change)
         return Grouped(self.fixed, groups, blocks, self.factor), moved[stays]
 
 
@@ -63,16 +64,20 @@ def joint_covariance(fixed: int, groups: Sequence[np.ndarray], blocks: Sequence[
     """
     if len(groups) == 1:
         return blocks[0]
-    terms = [block.copy() for block in blocks]
-    for block in terms[1:]:
-        block[:fixed, :fixed] = block[:fixed, fixed:] @ solve(block[fixed:, fixed:], block[fixed:, :fixed])
-    down, across = (np.concatenate([way(group, len(group)) for group in groups]) for way in (np.repeat, np.tile))
+    corner = blocks[0][:fixed, :fixed].copy()
+    for block in blocks[1:]:
+        corner += block[:fixed, fixed:] @ solve(block[fixed:, fixed:], block[fixed:, :fixed])
+    parts = [(np.arange(fixed), np.arange(fixed), corner)]
+    for group, block in zip(groups, blocks, strict=True):
+        parts += [(group[fixed:], group, block[fixed:]), (group[:fixed], group[fixed:], block[:fixed, fixed:])]
+    down = np.concatenate([np.repeat(own, len(others)) for own, others, _ in parts])
+    across = np.concatenate([np.tile(others, len(own)) for own, others, _ in parts])
     others = sum(len(group) - fixed for group in groups) * (1 - 1 / len(groups))
-    values = np.concatenate([block.ravel() for block in terms]) / max(1 - others / rows, 0.1) ** 2
+    values = np.concatenate([block.ravel() for *_, block in parts]) / max(1 - others / rows, 0.1) ** 2
     return sparse.csr_array((values, (down, across)))
 
 
-def inflation(groups: Sequence[np.ndarray], x: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def inflation(groups: Sequence[np.ndarray], x: Stacked, weight: np.ndarray) -> np.ndarray:
     """For each of the (terms, rows) ``x``, the variance inflation factor that the other groups' columns add.
 
     It is the ratio of the diagonals of (x W x')⁻¹ and of its own block's inverse. Chance alone makes that

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dtsright.stats.algebra import gram, solve
+from dtsright.stats.stack import Stack, Stacked
 
 LINK_ROWS = 1024
 WEAK, STRONG = 0.2, 0.5  # correlations; the first is six standard errors on LINK_ROWS rows
@@ -13,10 +14,13 @@ CLIP = 4  # standard deviations, so that no one row links columns
 COLUMNS_AT_ONCE = 512
 
 
-def partialled(fixed: np.ndarray, x: np.ndarray) -> np.ndarray:
+def partialled(fixed: Stacked, x: np.ndarray) -> np.ndarray:
     """From the standardised (columns, rows) ``x``, rows whose products are its partial correlations given ``fixed``."""
     x = x.clip(-CLIP, CLIP).astype(np.float32, copy=False)
-    x -= (x @ solve(gram(fixed, np.ones(x.shape[1])), fixed).T.astype(np.float32)) @ fixed.astype(np.float32)
+    if isinstance(fixed, Stack):
+        x -= solve(gram(fixed, np.ones(x.shape[1])), fixed @ x.T).T @ fixed
+    else:
+        x -= (x @ solve(gram(fixed, np.ones(x.shape[1])), fixed).T.astype(np.float32)) @ fixed.astype(np.float32)
     x /= np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-30)
     return x
 

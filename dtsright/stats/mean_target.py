@@ -18,6 +18,7 @@ from dtsright.stats.grouped import joint_covariance
 from dtsright.stats.ranks import KNOTS, rank_knots
 from dtsright.stats.regression import Piece, Rows, Summand, residuals
 from dtsright.stats.score_test import bonferroni_z
+from dtsright.stats.stack import quadratic_forms
 
 WIDTHS = 2.0 ** np.arange(11)  # in units of the selection fit's own width
 FALSE_ALARMS = 0.001  # the chance of widening under symmetric noise
@@ -162,6 +163,6 @@ def _meats(coef: np.ndarray, width: float, groups: list[np.ndarray], breads: lis
     meats = [np.zeros(bread.shape) for bread in breads]
     for group, bread, meat in zip(groups, breads, meats, strict=True):
         for run, x in piece.runs(group):
-            leverage = slope[run] * np.einsum("ij,ij->j", bread.astype(x.dtype, copy=False) @ x, x)
+            leverage = slope[run] * quadratic_forms(x, bread.astype(x.dtype, copy=False))
             meat += gram(x, np.square(score[run] / (1 - leverage.clip(0, MOST_LEVERAGE))).astype(x.dtype))
     return tuple(meats)

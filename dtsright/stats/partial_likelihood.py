@@ -97,7 +97,7 @@ def _score_products(
     return tuple(
         sum(
             gram(x * total[run] - means[:, group].T @ residuals[:, run], piece.weight[run] ** 2)
-            for run, x in piece.runs(group)
+            for run, x in piece.dense_runs(group)
         )
         for group in groups
     )

@@ -6,8 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dtsright.stats.algebra import gram
+from dtsright.stats.algebra import row_runs
 from dtsright.stats.sample import Sample
+from dtsright.stats.stack import Stack, Stacked, gram_rows, mapped, products
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Piece:
     Genotypes may stay packed in a subclass, which has no ``x``. So only a design that is ``dense`` may read that.
     """
 
-    x: np.ndarray  # float64, but a large X that is used as it is keeps its type
+    x: Stacked  # float64, but a large X that is used as it is keeps its type
     y: np.ndarray
     weight: np.ndarray
     block: np.ndarray | None  # sorted: rows with blocks are reordered to make it so
@@ -43,23 +44,36 @@ class Piece:
 
     def products(self, vectors: np.ndarray, exact: bool = False) -> np.ndarray:
         """vectors @ x', likewise."""
-        return self.x @ vectors if vectors.ndim == 1 else vectors @ self.x.T
+        return products(self.x, vectors)
 
     def square_products(self, vectors: np.ndarray) -> np.ndarray:
         """vectors @ (x²)', for a stack of them. It may be rough."""
-        return vectors @ np.square(self.x).T
+        return products(mapped(self.x, np.square), vectors)
 
     def sizes(self) -> np.ndarray:
         """Σ |x| and Σ x², for each term."""
+        if isinstance(self.x, Stack):
+            return np.array([mapped(self.x, size) @ np.ones(len(self.y)) for size in (np.abs, np.square)])
         return np.array([np.abs(self.x).sum(axis=1), np.einsum("ij,ij->i", self.x, self.x)])
 
-    def runs(self, terms: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    def runs(self, terms: np.ndarray) -> Iterator[tuple[slice, Stacked]]:
         """Runs of the rows, each with these sorted terms' values, which must not be kept or changed."""
         yield slice(None), self.x if len(terms) == len(self.x) else self.x[terms]
 
-    def gram(self, terms: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """x W x', for these terms."""
-        return gram(next(self.runs(terms))[1], weight)
+    def dense_runs(self, terms: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """``runs`` as arrays, with any levels written out."""
+        for run, x in self.runs(terms):
+            first = run.start or 0
+            for own in row_runs(x):
+                yield slice(first + own.start, first + own.stop), np.asarray(x[:, own])
+
+    def gram(self, terms: np.ndarray, weight: np.ndarray, first: int = 0) -> np.ndarray:
+        """x W x', for these terms: its rows from the ``first`` on."""
+        return gram_rows(next(self.runs(terms))[1], weight, first)
+
+    def grams(self, fixed: int, groups: list[np.ndarray], weight: np.ndarray) -> list[np.ndarray]:
+        """``gram`` of the fixed terms, and then for each group the rows of its ``gram`` that belong to its columns."""
+        return [self.gram(np.arange(fixed), weight), *(self.gram(group, weight, fixed) for group in groups)]
 
 
 Summand = Callable[[Piece], tuple[Any, ...]]

@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from dtsright.stats.stack import Stacked, taken
+
 COMPACT_ROWS = 2**21  # with more, a vector's memory matters more than the speed of its products
 
 
@@ -16,7 +18,7 @@ class Sample:
     rows: np.ndarray  # sorted
     y: np.ndarray
     weight: np.ndarray
-    fixed: np.ndarray  # (terms, rows): the intercept and covariates, which are always kept
+    fixed: Stacked  # (terms, rows): the intercept and covariates, which are always kept
     block: np.ndarray | None = None
     offset: np.ndarray | None = None  # a known part of each row's linear prediction
 
@@ -67,14 +69,14 @@ def compact(values: np.ndarray) -> np.ndarray:
     return np.broadcast_to(values.flat[0], values.shape) if alike else values
 
 
-def _is_compact(values: np.ndarray) -> bool:
-    return values.size > 1 and not values.strides[-1]
+def _is_compact(values: Stacked) -> bool:
+    return isinstance(values, np.ndarray) and values.size > 1 and not values.strides[-1]
 
 
-def _taken(values: np.ndarray, index: np.ndarray | slice, count: int) -> np.ndarray:
+def _taken(values: Stacked, index: np.ndarray | slice, count: int) -> Any:
     if count > COMPACT_ROWS and _is_compact(values):
         return np.broadcast_to(values[..., :1], (*values.shape[:-1], count))
-    return values[..., index]
+    return values[index] if len(values.shape) == 1 else taken(values, index)
 
 
 def _received(
@@ -83,7 +85,7 @@ def _received(
     y: np.ndarray,
     block: np.ndarray | None,
     weight: np.ndarray,
-    fixed: np.ndarray,
+    fixed: Any,
     offset: np.ndarray | None = None,
 ) -> Sample:
     weight, fixed = (

@@ -9,6 +9,7 @@ from helpers import needs
 import dtsright
 from dtsright import TSRightClassifier, TSRightRegressor
 from dtsright.stats import linkage
+from dtsright.stats.bordered import Bordered
 from dtsright.stats.grouped import Grouped, joint_covariance
 
 
@@ -36,7 +37,10 @@ def test_a_grouped_matrix_is_the_dense_one():
     whole = np.block([[fixed, fixed @ through], [through.T @ fixed, left + through.T @ fixed @ through]])
     groups, coef = [np.r_[:5], np.r_[:2, 5:9]], rng.standard_normal(9)
     blocks = [whole[np.ix_(group, group)] for group in groups]
-    matrix, kept = Grouped(2, groups, blocks).scaled(3), [0, 1, 2, 4, 5, 8]
+    matrix, kept = (
+        Grouped(2, groups, Bordered.each([fixed, *(block[2:] for block in blocks)])).scaled(3),
+        [0, 1, 2, 4, 5, 8],
+    )
     np.testing.assert_allclose(matrix.solve(coef), np.linalg.solve(3 * whole, coef), rtol=1e-5)
     smaller, moved = matrix.without([3, 6, 7], coef)
     np.testing.assert_allclose(moved, np.linalg.solve(whole[np.ix_(kept, kept)], whole[kept] @ coef), rtol=1e-5)

@@ -27,20 +27,20 @@ def test_steps_are_those_of_least_squares():
         return np.linalg.lstsq(X[:, columns], y)[1][0]
 
     inside = [0, 4]
-    pair = best_pair(X.T @ X, y @ X, np.array(inside), np.ones(9, bool))
+    pair = best_pair(X.T @ X, y @ X, np.array(inside), np.zeros(9))
     assert error([0, 4, *pair]) == pytest.approx(
         min(error([0, 4, *two]) for two in itertools.combinations([1, 2, 3, 5, 6, 7, 8], 2))
     )
-    swapped, gain = best_swap(X.T @ X, y @ X, np.array([0, 2, 4]), 1, np.ones(9, bool))
-    least = min(error([0, kept, new]) for kept in (2, 4) for new in (1, 3, 5, 6, 7, 8))
+    swapped, gain = best_swap(X.T @ X, y @ X, np.array([0, 2, 4]), np.zeros(9))
+    least = min(error([*kept, new]) for kept in itertools.combinations([0, 2, 4], 2) for new in (1, 3, 5, 6, 7, 8))
     assert [error(swapped), error([0, 2, 4]) - gain] == pytest.approx([least, least])
-    for column, gain in forward(X.T @ X, y @ X, np.array(inside), np.ones(9, bool)):
+    for column, gain in forward(X.T @ X, y @ X, np.array(inside), np.zeros(9)):
         assert error(inside) - gain == pytest.approx(min(error([*inside, j]) for j in range(9) if j not in inside))
         inside.append(column)
-    for column, cost in backward(X.T @ X, y @ X, np.array(inside), 1):
-        assert error(inside) + cost == pytest.approx(min(error([k for k in inside if k != j]) for j in inside[1:]))
+    for column, cost in itertools.islice(backward(X.T @ X, y @ X, np.array(inside)), 8):
+        assert error(inside) + cost == pytest.approx(min(error([k for k in inside if k != j]) for j in inside))
         inside.remove(column)
-    assert inside == [0]
+    assert len(inside) == 1
 
 
 @pytest.mark.parametrize("name", CORRELATED)

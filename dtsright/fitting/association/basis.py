@@ -7,8 +7,9 @@ import numpy as np
 from dtsright.kernels.columns import Columns, Moments
 from dtsright.kernels.genotypes import Masks, Vectors
 from dtsright.passes.checkpoint import digest
-from dtsright.stats.algebra import gram, whitening
+from dtsright.stats.algebra import gram, row_runs, whitening
 from dtsright.stats.regression import Scaling
+from dtsright.stats.stack import Stacked
 
 WEIGHT_BYTES = 2
 MOSTLY_EXPLAINED = 0.2  # of a column's variance: with less left, the rounding of the covariates would show
@@ -16,14 +17,24 @@ COLLINEAR = 1e-4  # with less left, a column is one of the covariates, and is no
 CELLS_AT_ONCE = 2**21  # that are unpacked
 
 
+def _product(matrix: np.ndarray, fixed: Stacked) -> np.ndarray:
+    """In float32."""
+    if isinstance(fixed, np.ndarray):
+        return matrix.astype(np.float32) @ fixed.astype(np.float32)
+    result = np.empty((len(matrix), fixed.shape[1]), np.float32)
+    for run in row_runs(result):
+        result[:, run] = matrix @ fixed[:, run]
+    return result
+
+
 class Basis:
     """Q, of shape (terms, rows), with Q W Q' = I. What it leaves of a column x is x - Q'Q W x."""
 
-    def __init__(self, rows: np.ndarray, height: int, fixed: np.ndarray, weight: np.ndarray) -> None:
+    def __init__(self, rows: np.ndarray, height: int, fixed: Stacked, weight: np.ndarray) -> None:
         """``fixed`` and ``weight`` are of these ``rows``, among the ``height`` that X has."""
         self.rows, self.height, self.rows_key = rows, height, digest(rows)
         self.weight, self.is_unweighted = self.spread(weight), bool((weight == 1).all())
-        self.terms = self.spread(whitening(gram(fixed, weight)).astype(np.float32) @ fixed.astype(np.float32))
+        self.terms = self.spread(_product(whitening(gram(fixed, weight)), fixed))
         self.used = Masks(self.spread(np.ones((1, len(rows)), bool)))
 
     def spread(self, values: np.ndarray) -> np.ndarray:

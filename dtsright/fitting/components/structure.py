@@ -16,7 +16,7 @@ from dtsright.matrix.values import MISSING_CALL, are_genotypes, as_float
 from dtsright.passes.engine import Engine, Pass, Results, Task
 from dtsright.passes.plan import Plan
 from dtsright.passes.reader import Arrays, Reader
-from dtsright.stats.algebra import solve
+from dtsright.stats.algebra import solve, without_terms
 from dtsright.stats.components import (
     LEAST_UNLINKED,
     Spectrum,
@@ -27,6 +27,7 @@ from dtsright.stats.components import (
 )
 from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import Sample, spaced_index, thinned_index
+from dtsright.stats.stack import stacked
 
 FEWEST_ROWS, FEWEST_COLUMNS = 100, 200  # fewer show no structure
 SKETCH_SHARE, SKETCH_CELLS = 1 / 2000, (2**20, 2**23)  # of X, and its limits: a cell costs about fifty of a fit's
@@ -60,9 +61,8 @@ class Structure:
             return 0.0
         own = sample.take(theirs)
         _, codes, counts = np.unique(own.y, return_inverse=True, return_counts=True)
-        terms, root = np.vstack([np.ones(len(ours)), own.fixed]), np.sqrt(own.weight)
-        left = np.vstack([(np.cumsum(counts) - counts / 2)[codes], self.scores[:, ours]]) * root
-        left -= solve((terms := terms * root) @ terms.T, terms @ left.T).T @ terms
+        values = np.vstack([(np.cumsum(counts) - counts / 2)[codes], self.scores[:, ours]])
+        left = without_terms(values, stacked(np.ones(len(ours)), own.fixed), own.weight) * np.sqrt(own.weight)
         residual, scores = left[0], left[1:]
         score, parts = scores @ residual, scores * residual
         if special.chdtrc(len(score), score @ solve(parts @ parts.T, score)) > FALSE_ALARMS:

@@ -18,6 +18,7 @@ from dtsright.fitting.workspace import Workspace
 from dtsright.passes.reader import Arrays
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.sample import Sample
+from dtsright.stats.stack import Stacked
 
 STEP_LENGTHS = (0.75 ** np.arange(12)).tolist()
 LONGEST_SWING = 1.25  # of a step; swings die away quickly below this, and grow from 2
@@ -88,7 +89,7 @@ class Chain:
         linear = linear if sample.offset is None else linear - sample.offset
         return linear - solve(self.fixed_gram, sample.fixed @ (sample.weight * linear)) @ sample.fixed
 
-    def on_all_rows(self, values: np.ndarray) -> np.ndarray:
+    def on_all_rows(self, values: Stacked) -> np.ndarray:
         if len(self.sample.rows) == self.workspace.matrix.shape[0]:
             return np.ascontiguousarray(values, float)
         result = np.zeros((*values.shape[:-1], self.workspace.matrix.shape[0]))

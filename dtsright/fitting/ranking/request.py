@@ -16,7 +16,7 @@ from dtsright.passes.counts import known_counts
 from dtsright.passes.engine import Engine
 from dtsright.passes.reader import Arrays, joined
 from dtsright.passes.requests import Reads, Request, ask, by_owner
-from dtsright.stats.algebra import inverse
+from dtsright.stats.algebra import gram, inverse
 from dtsright.stats.sample import Sample
 from dtsright.stats.threshold import largest
 
@@ -121,7 +121,7 @@ class Ranker:
 
     @cached_property
     def _precision(self) -> np.ndarray:
-        return inverse(self.sample.fixed @ self.sample.fixed.T)
+        return inverse(gram(self.sample.fixed, np.ones(len(self.sample.rows))))
 
 
 def _without_slight_tail(residual: np.ndarray) -> np.ndarray:

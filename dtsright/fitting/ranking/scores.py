@@ -121,7 +121,7 @@ class Scores(Sweep):
             place, tile = shifted(columns, state.slab.start), reader.calls(rows, columns, rough=True)
             first, second, absent = state.first[:, place], state.second[:, place], state.absent[:, place]
             for mask, each in self._pending.items():
-                each.add(state.collinear[mask][:, place], tile, rows, matrix.missing)
+                each.add(state.collinear[mask][:, place], tile, rows, matrix.missing, self.centre)
             if not isinstance(tile, np.ndarray):
                 of_genotypes = of_genotypes or GenotypeMoments(self.used[:, own], residuals, self.masks)
                 whole = rows.stop - rows.start == matrix.shape[0]

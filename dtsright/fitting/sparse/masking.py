@@ -1,5 +1,7 @@
 """Masking: a column that matters can have a weak marginal score, where its correlates cancel its effect."""
 
+from functools import partial
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -8,6 +10,7 @@ from dtsright.fitting.sparse.moves import OVERSHOOT
 from dtsright.fitting.sparse.subset import Exploration
 from dtsright.fitting.workspace import Workspace
 from dtsright.stats.algebra import inverse
+from dtsright.stats.bordered import Bordered
 from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample
 
@@ -47,9 +50,8 @@ def _explained(workspace: Workspace, rows: Sample, columns: np.ndarray, by: np.n
     if not len(columns) or len(by) < 2:
         return 0.0
     design = workspace.dense_design(rows, np.union1d(columns, by))
-    (products,) = design.sum(_products)
-    fixed = np.arange(design.fixed)
-    wanted, given = (design.fixed + np.searchsorted(design.columns, part) for part in (columns, by))
+    products = Bordered.each(design.sum(partial(_products, design.fixed, np.arange(design.size))))[0].reduced
+    wanted, given = (np.searchsorted(design.columns, part) for part in (columns, by))
 
     def left(inside: np.ndarray) -> np.ndarray:
         precision = inverse(products[np.ix_(inside, inside)])
@@ -57,13 +59,13 @@ def _explained(workspace: Workspace, rows: Sample, columns: np.ndarray, by: np.n
         variances = np.diag(products)[wanted] - np.einsum("ij,ij->j", across, precision @ across)
         own = np.isin(wanted, inside)
         variances[own] = 1 / np.diag(precision)[np.searchsorted(inside, wanted[own])]
-        return variances / max(len(rows.rows) - len(inside), 1)
+        return variances / max(len(rows.rows) - design.fixed - len(inside), 1)
 
-    return float(np.median(1 - left(np.r_[fixed, given]) / np.maximum(left(fixed), 1e-300)))
+    return float(np.median(1 - left(given) / np.maximum(left(given[:0]), 1e-300)))
 
 
-def _products(piece: Piece) -> tuple:
-    return (piece.x @ piece.x.T,)
+def _products(fixed: int, terms: np.ndarray, piece: Piece) -> tuple:
+    return tuple(piece.grams(fixed, [terms], np.ones(len(piece.y))))
 
 
 def holds_small_effects(

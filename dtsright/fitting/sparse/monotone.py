@@ -12,13 +12,14 @@ import numpy as np
 from dtsright.families.base import Final, Fit
 from dtsright.fitting.newton import profiled
 from dtsright.fitting.sparse import criterion
-from dtsright.fitting.sparse.stepwise import forward
+from dtsright.fitting.sparse.stepwise import REPEATS, forward
 from dtsright.fitting.workspace import Workspace
 from dtsright.stats.algebra import without_terms
 from dtsright.stats.ranks import normal_ranks
 from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample
 from dtsright.stats.score_test import bonferroni_z, chi_squared_variance
+from dtsright.stats.stack import stacked
 
 FALSE_ALARMS = 0.001  # in a fit, by Bonferroni's bound
 FALSE_REPEATS = 0.05  # likewise, among the columns that are clear on their own. Most can only repeat a selected one.
@@ -96,7 +97,7 @@ def _statistics(
     squares, weight = np.square(test.values), sample.weight
     each = np.divide(squares, weight**2, np.zeros(len(weight)), where=weight > 0)
     # One ancestry may have more cases, or more noise, and also variants of its own.
-    usual = each - without_terms(each, np.vstack([np.ones(len(weight)), sample.fixed, test.spread]), weight)
+    usual = each - without_terms(each, stacked(np.ones(len(weight)), sample.fixed, test.spread), weight)
     usual = weight**2 * np.maximum(usual, LEAST_VARIANCE * np.average(each, weights=weight))
     rows = Sample(sample.rows, np.column_stack([test.values, squares, usual, weight]), weight, sample.fixed[:0])
     score, (observed, expected, size) = workspace.design(rows, columns).sum(_score_sums, small=True)
@@ -119,7 +120,7 @@ def _forward(workspace: Workspace, scores: Sample, inside: np.ndarray, needed: d
     (target,) = design.sum(_products, small=True)
     grams = chain(*design.sums_by_group(groups, lambda own: partial(_grams, groups[own])))
     for group, gram in zip(groups, grams, strict=True):
-        path = forward(gram, target[group], np.flatnonzero(~is_new[group]), is_new[group])
+        path = forward(gram, target[group], np.flatnonzero(~is_new[group]), REPEATS * np.diag(gram))
         steps = takewhile(lambda step: step[1] > min(needed.values()), path)
         found += [column[group[at]] for at, gain in steps if gain > needed[column[group[at]]]]
     return np.array(found, np.int64)

@@ -14,8 +14,8 @@ import numpy as np
 from dtsright.families.base import Family
 from dtsright.fitting.sparse import criterion
 from dtsright.fitting.sparse.quadratic import Group, LeastSquares
-from dtsright.fitting.sparse.stepwise import backward, best_pair, best_swap, forward
-from dtsright.stats.algebra import solve
+from dtsright.fitting.sparse.stepwise import REPEATS, backward, best_pair, best_swap, forward
+from dtsright.stats.bordered import Bordered
 from dtsright.stats.regression import Coefficients
 
 OVERSHOOT, MOST_OVERSHOOT = 20, 120  # steps past the best support: this many more than its size, up to the most
@@ -44,7 +44,7 @@ class Proposal:
     """A group's part of one. Its coefficients hold if no other group moves."""
 
     best: Coefficients
-    hessian: np.ndarray  # on a chi-squared scale
+    hessian: Bordered  # on a chi-squared scale
     gain: float  # in the criterion, by the model
     overfitted: Coefficients  # a larger support than the best; columns that it unmasks rank well against its residuals
     tried: np.ndarray  # the columns that its path took in
@@ -71,21 +71,22 @@ class Move:
 
     def __call__(self, group: Group) -> Proposal:
         model = group.models[0 if self.origin in (Origin.SUPPORT, Origin.SWAP) else -1]
-        own, usable = np.intersect1d(self.support, model.columns, assume_unique=True), self._usable(group)
-        start = None if group.number in self.frozen else self._start(model, own, usable)
+        own = np.intersect1d(self.support, model.columns, assume_unique=True)
+        least = np.where(self._usable(group), REPEATS * model.whole.squares, np.inf)
+        start = None if group.number in self.frozen else self._start(model, own, least)
         gain, gains = 0.0, np.empty(0)
         if start is None:
             best = larger = tried = own
         else:
-            best, larger, tried, gain, gains = self._path(model, own, start, usable)
+            best, larger, tried, gain, gains = self._path(model, own, start, least)
         # A refit of all groups costs far more than a model's step, so each goes as far as it can on its own.
         for _ in range(0 if self.alone or start is None else len(best)):
-            swapped, further = best_swap(model.gram, model.target, model.positions(best), model.fixed, usable)
+            swapped, further = best_swap(model.gram, model.target, model.positions(best), least)
             if further <= WORTH_TAKING:
                 break
             best, gain = model.columns_at(swapped), gain + further
         best_fit, larger_fit = (self._bounded(model.solution(columns), group) for columns in (best, larger))
-        return Proposal(best_fit, group.models[0].hessian(best), gain, larger_fit, tried, gains, model.fixed_alone())
+        return Proposal(best_fit, group.models[0].hessian(best), gain, larger_fit, tried, gains, model.fixed_alone)
 
     def _bounded(self, solution: Coefficients, group: Group) -> Coefficients:
         """For carriers with O events where E are expected, the model leaps by O / E - 1. The truth is log(O / E).
@@ -95,12 +96,12 @@ class Move:
         if self.family.is_least_squares:
             return solution
         at = group.models[0].positions(solution.columns)
-        before, carried = group.models[0].coef[at], group.carried[at]
-        leap = (solution.coef - before) * carried
+        fixed, slopes = np.split(solution.coef, [solution.fixed])
+        before, carried = group.models[0].coef[solution.fixed + at], group.carried[at]
+        leap = (slopes - before) * carried
         far = (np.abs(leap) > LONGEST_LEAP) & (group.carriers[at] < RARE_CARRIERS * self.rows)
-        far[: solution.fixed] = False
         bounded = before + np.sign(leap) * np.log1p(np.abs(leap)) / carried
-        return Coefficients(solution.columns, np.where(far, bounded, solution.coef))
+        return Coefficients(solution.columns, np.concatenate([fixed, np.where(far, bounded, slopes)]))
 
     def _penalty(self, size: int) -> float:
         return criterion.penalty(self.rows, self.features, size)
@@ -109,19 +110,19 @@ class Move:
         fewest = min(FEWEST_CARRIERS * self._penalty(len(self.support)), DENSE_CARRIERS * self.rows)
         return group.carriers >= (0 if len(self.support) < (self.sparsity or 0) else fewest)
 
-    def _start(self, model: LeastSquares, own: np.ndarray, usable: np.ndarray) -> np.ndarray | None:
+    def _start(self, model: LeastSquares, own: np.ndarray, least: np.ndarray) -> np.ndarray | None:
         inside = model.positions(own)
         if self.origin is Origin.SWAP:
-            swapped, gain = best_swap(model.gram, model.target, inside, model.fixed, usable)
+            swapped, gain = best_swap(model.gram, model.target, inside, least)
             return model.columns_at(swapped) if gain > WORTH_TAKING else None
         if self.origin is Origin.PAIR:
-            return model.columns_at(np.concatenate([inside, best_pair(model.gram, model.target, inside, usable)]))
+            return model.columns_at(np.concatenate([inside, best_pair(model.gram, model.target, inside, least)]))
         if self.origin is Origin.OVERFITTED and self.overfitted is not None:
             return np.intersect1d(self.overfitted, model.columns, assume_unique=True)
         return own
 
     def _path(
-        self, model: LeastSquares, own: np.ndarray, start: np.ndarray, usable: np.ndarray
+        self, model: LeastSquares, own: np.ndarray, start: np.ndarray, least: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, np.ndarray]:
         """Forward selection from ``start`` past the criterion's stop, then backward elimination.
 
@@ -135,9 +136,7 @@ class Move:
         others = len(self.support) - len(own)
         share = float(np.clip(1 / (1 + LENIENCY * unit / rows), LEAST_SHARE, MOST_SHARE if self.alone else 1))
         inside = model.positions(start)
-        # How far the squared error is below the fit's.
-        coef = solve(model.gram[np.ix_(inside, inside)], model.target[inside])
-        fall = coef @ model.target[inside] - model.coef @ (2 * model.target - model.gram @ model.coef)
+        fall = model.fall(inside)
 
         def evidence(fall: float) -> float:
             return -rows * math.log(max(1 - fall / rows, 1e-6)) if self.family.fit_scale else fall
@@ -153,7 +152,7 @@ class Move:
         penalties = share * np.cumsum([0, *map(self._penalty, range(others, others + min(most, len(model.columns))))])
         added, size = inside.tolist(), len(start)
         falls, best = [fall], (value(size, fall), size, 0)
-        for position, gain in islice(forward(model.gram, model.target, inside, usable), most - size):
+        for position, gain in islice(forward(model.gram, model.target, inside, least), most - size):
             added.append(position)
             size, fall = size + 1, fall + gain
             falls.append(fall)
@@ -165,7 +164,7 @@ class Move:
         if best[0] == np.inf:  # there are fewer usable columns than the sparsity
             best = 0, size, 0
         dropped: list[int] = []
-        for position, cost in backward(model.gram, model.target, np.array(added, int), fixed):
+        for position, cost in backward(model.gram, model.target, np.array(added, int)):
             dropped.append(position)
             size, fall = size - 1, fall - cost
             best = min(best, (value(size, fall), size, len(dropped)))
@@ -173,7 +172,7 @@ class Move:
                 MOST_OVERSHOOT < others + size < others + best[1] and value(size, fall) > best[0] + FAR_BEHIND * unit
             ):
                 break
-        chosen = np.setdiff1d(added, dropped[: best[2]]) if best[2] else added[: fixed + best[1]]
-        larger = np.setdiff1d(added, dropped[: max(len(added) - fixed - len(own) - self.excess, 0)])
+        chosen = np.setdiff1d(added, dropped[: best[2]]) if best[2] else added[: best[1]]
+        larger = np.setdiff1d(added, dropped[: max(len(added) - len(own) - self.excess, 0)])
         chosen, larger, tried = (model.columns_at(np.array(positions, int)) for positions in (chosen, larger, added))
         return chosen, larger, tried, penalties[len(own)] - best[0], np.diff([*map(evidence, falls)])

@@ -6,7 +6,7 @@ weights behind them are held fixed while they stay near those of the current fit
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from dtsright.families.base import Family, Fit
 from dtsright.fitting.workspace import Workspace
 from dtsright.matrix.spans import cut_every
 from dtsright.stats.algebra import solve
+from dtsright.stats.bordered import Bordered
 from dtsright.stats.regression import Coefficients, Piece
 from dtsright.stats.sample import Sample
 
@@ -27,28 +28,53 @@ MOST_DRIFT = 0.1  # one less the squared cosine between the old weights and the 
 
 @dataclass(frozen=True)
 class LeastSquares(Coefficients):
-    """Minimise b' gram b - 2 b' target, on a chi-squared scale. ``coef`` is of the fit from which it was made."""
+    """Minimise d' G d - 2 d' slope over the step d from ``coef``, on a chi-squared scale.
 
-    gram: np.ndarray
-    target: np.ndarray
+    The fixed terms follow the columns, which leaves b' gram b - 2 b' target in the columns' coefficients b.
+    """
+
+    whole: Bordered  # G
+    slope: np.ndarray
+
+    @property
+    def gram(self) -> np.ndarray:
+        return self.whole.reduced
+
+    @cached_property
+    def target(self) -> np.ndarray:
+        return self.gram @ self.coef[self.fixed :] + self.slope[self.fixed :] - self._fixed_slope @ self.whole.across
+
+    @cached_property
+    def _fixed_slope(self) -> np.ndarray:
+        return self.whole.corner.down(self.slope[: self.fixed])
 
     def positions(self, columns: np.ndarray) -> np.ndarray:
-        """The positions in ``gram`` of the fixed terms, and of these columns."""
-        return np.concatenate([np.arange(self.fixed), self.fixed + np.searchsorted(self.columns, columns)])
+        """The positions of these columns in ``gram``."""
+        return np.searchsorted(self.columns, columns)
 
     def columns_at(self, inside: np.ndarray) -> np.ndarray:
-        return self.columns[np.sort(inside)[self.fixed :] - self.fixed]
+        return self.columns[np.sort(inside)]
 
-    def hessian(self, columns: np.ndarray) -> np.ndarray:
-        return self.gram[np.ix_(self.positions(columns), self.positions(columns))]
+    def hessian(self, columns: np.ndarray) -> Bordered:
+        return self.whole.take(self.positions(columns))
 
     def solution(self, columns: np.ndarray) -> Coefficients:
-        return Coefficients(columns, solve(self.hessian(columns), self.target[self.positions(columns)]))
+        change, coef = -self.coef[self.fixed :], self._slopes(inside := self.positions(columns))
+        change[inside] += coef
+        return Coefficients(columns, np.concatenate([self.fixed_alone + self.whole.following(change), coef]))
 
+    def fall(self, inside: np.ndarray) -> float:
+        """How far the squared error with only these columns is below that at ``coef``."""
+        before, by_fixed = self.coef[self.fixed :], self._fixed_slope @ self._fixed_slope
+        return by_fixed + self._slopes(inside) @ self.target[inside] - before @ (2 * self.target - self.gram @ before)
+
+    @cached_property
     def fixed_alone(self) -> np.ndarray:
         """The fixed terms' coefficients, if only they move."""
-        fixed = self.fixed
-        return self.coef[:fixed] + solve(self.gram[:fixed, :fixed], self.target[:fixed] - self.gram[:fixed] @ self.coef)
+        return self.coef[: self.fixed] + self.whole.corner.up(self._fixed_slope)
+
+    def _slopes(self, inside: np.ndarray) -> np.ndarray:
+        return solve(self.gram[np.ix_(inside, inside)], self.target[inside])
 
 
 @dataclass(frozen=True)
@@ -62,7 +88,7 @@ class Group:
 
     number: int
     models: tuple[LeastSquares, ...]
-    carriers: np.ndarray  # for each term, on about how many rows it rests: for a rare variant, its carriers
+    carriers: np.ndarray  # for each column, on about how many rows it rests: for a rare variant, its carriers
     carried: np.ndarray  # and about its value in those rows
 
 
@@ -72,7 +98,7 @@ class Approximation:
 
     candidates: np.ndarray
     groups: list[np.ndarray]  # of terms
-    sums: list[tuple[slice, Kept]]  # for runs of groups, each one's Gram matrix and its terms' sizes
+    sums: list[tuple[slice, Kept]]  # for runs of groups, the terms' sizes and the Gram matrices
     terms: np.ndarray  # by term: the coefficient, and the slopes of the models
     factors: tuple[float, ...]  # by model, of the Gram matrix
     ridge: float
@@ -84,8 +110,8 @@ class Approximation:
         lanes = max(min(executor.threads, MOST_LANES) // len(self.sums), 1)
         for run, kept in self.sums:
             parts = [
-                (number, self.candidates[self.groups[number][fixed:] - fixed], self.terms[:, self.groups[number]])
-                for number in range(run.start, run.stop)
+                (number, group, self.candidates[group[fixed:] - fixed], self.terms[:, group])
+                for number, group in enumerate(self.groups[run], run.start)
             ]
             for own in cut_every(slice(0, len(parts)), -(-len(parts) // lanes)):
                 work.append(
@@ -122,7 +148,9 @@ class Quadratic:
         self._anchor, self._made_for, self._sums = fit, (design.sample.rows, design.columns), []
         self._groups = groups = design.groups if grouped else [np.arange(design.size)]
         coef = fit.coef_on(design.columns)
-        self._sums = design.kept_by_group(groups, lambda own: partial(_gram_sums, fit.family, coef, groups[own]))
+        self._sums = design.kept_by_group(
+            groups, lambda own: partial(_gram_sums, fit.family, coef, design.fixed, groups[own])
+        )
 
     def _slopes(self, design: Design, fit: Fit, second: bool) -> list[np.ndarray]:
         assert self._anchor
@@ -138,15 +166,14 @@ def _on_groups(
     first: int,
     sums: list[np.ndarray],
 ) -> list[Any]:
-    results = []
-    for number, columns, (coef, *slopes) in parts:
-        (products, sizes), models = sums[2 * (number - first) :][:2], []
-        for factor, slope in zip(factors, slopes, strict=False):
-            gram = products * factor
-            gram[np.diag_indices(len(coef))] += ridge
-            models.append(LeastSquares(columns, coef, gram, gram @ coef + slope))
-        carried = np.maximum(2 * sizes[1], 1e-300) / np.maximum(sizes[0], 1e-300)
-        results.append(function(Group(number, tuple(models), sizes[1] / carried**2, carried)))
+    (sizes, corner, *strips), results = sums, []
+    grams = [Bordered.each([corner, *(strips[part[0] - first] for part in parts)], factor, ridge) for factor in factors]
+    for number, terms, columns, (coef, *slopes) in parts:
+        # Each group's matrices go once it is done, with all that it has worked out from them.
+        models = [LeastSquares(columns, coef, own.pop(0), slope) for own, slope in zip(grams, slopes, strict=False)]
+        total, squares = sizes[:, terms[len(corner) :]]
+        carried = np.maximum(2 * squares, 1e-300) / np.maximum(total, 1e-300)
+        results.append(function(Group(number, tuple(models), squares / carried**2, carried)))
     return results
 
 
@@ -162,7 +189,6 @@ def _slope_sums(family: Family, anchored: Family, coefs: np.ndarray, second: boo
     return slopes, np.array([weight.sum(), weight @ old, weight @ now, piece.weight @ now**2, squares])
 
 
-def _gram_sums(family: Family, coef: np.ndarray, groups: list[np.ndarray], piece: Piece) -> tuple:
+def _gram_sums(family: Family, coef: np.ndarray, fixed: int, groups: list[np.ndarray], piece: Piece) -> tuple:
     weight = piece.weight * family.search_weights(piece.predict(coef), piece.y)
-    sizes = piece.sizes()
-    return tuple(part for group in groups for part in (piece.gram(group, weight), sizes[:, group]))
+    return piece.sizes(), *piece.grams(fixed, groups, weight)

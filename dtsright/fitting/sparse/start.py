@@ -15,9 +15,11 @@ from dtsright.method.algorithm1 import iterates
 from dtsright.method.block_gradient import BlockGradient
 from dtsright.method.history import DivergedError, History
 from dtsright.stats.aggregators import median
+from dtsright.stats.algebra import gram
 from dtsright.stats.regression import Coefficients, Piece
 from dtsright.stats.sample import Sample
 from dtsright.stats.schedule import MIN_BLOCK_ROWS, Schedule, make_schedule, paper_blocks
+from dtsright.stats.stack import mapped
 
 PHASE2_STEPS = 8
 TOLERANCE = 1e-4  # Phase I stops when a step moves theta by less than this share of its size
@@ -149,8 +151,7 @@ def _curvature(block_gradient: BlockGradient, theta: np.ndarray, sparsity: int) 
     )
 
     def sums(piece: Piece) -> tuple:
-        x = piece.x[chosen].clip(-CURVATURE_CLIP, CURVATURE_CLIP)
-        return ((x * piece.weight) @ x.T,)
+        return (gram(mapped(piece.x[chosen], lambda x: x.clip(-CURVATURE_CLIP, CURVATURE_CLIP)), piece.weight),)
 
     top = np.linalg.eigvalsh(design.sum(sums)[0] / design.sample.size).max(initial=1.0)
     y, family = design.sample.y, block_gradient.family

@@ -10,26 +10,24 @@ TIE = 1e-7  # values this close are equal but for rounding, as those of duplicat
 REPEATS = 1e-7  # of a column's variance: with less left, it repeats the others
 
 
-def forward(
-    gram: np.ndarray, target: np.ndarray, inside: np.ndarray, usable: np.ndarray
-) -> Iterator[tuple[int, float]]:
+def forward(gram: np.ndarray, target: np.ndarray, inside: np.ndarray, least: np.ndarray) -> Iterator[tuple[int, float]]:
     """Forward selection on the Gram matrix G and the products t with the response, from the set S ``inside``.
 
-    Adding column j gains (t_j - G_jS b)² / (G_jj - G_jS G_SS⁻¹ G_Sj), where b = G_SS⁻¹ t_S. Yields the best ``usable``
-    column and its gain, again and again.
+    Adding column j gains (t_j - G_jS b)² / (G_jj - G_jS G_SS⁻¹ G_Sj), where b = G_SS⁻¹ t_S. Yields the best column
+    and its gain, again and again. A column is passed over unless that divisor is above its ``least``.
     """
-    outside, remaining, score = _beyond(gram, target, inside, usable)
-    return ((int(outside[at]), gain) for at, gain in _pivots(remaining, score, REPEATS * np.diag(gram)[outside], 1))
+    outside, remaining, score = _beyond(gram, target, inside, least)
+    return ((int(outside[at]), gain) for at, gain in _pivots(remaining, score, least[outside], 1))
 
 
-def best_pair(gram: np.ndarray, target: np.ndarray, inside: np.ndarray, usable: np.ndarray) -> np.ndarray:
+def best_pair(gram: np.ndarray, target: np.ndarray, inside: np.ndarray, least: np.ndarray) -> np.ndarray:
     """The two columns that add most together.
 
     With the partial z-scores z_i and z_j, and the partial correlation r, they gain z_i² + (z_j - r z_i)² / (1 - r²).
     A suppressor pair, which is two close correlates with opposite effects, gains nothing one at a time.
     """
-    outside, remaining, score = _beyond(gram, target, inside, usable)
-    live = np.flatnonzero(np.diag(remaining) > REPEATS * np.diag(gram)[outside])
+    outside, remaining, score = _beyond(gram, target, inside, least)
+    live = np.flatnonzero(np.diag(remaining) > least[outside])
     if len(live) < 2:
         return outside[:0]
     root = np.sqrt(np.diag(remaining)[live])
@@ -38,46 +36,42 @@ def best_pair(gram: np.ndarray, target: np.ndarray, inside: np.ndarray, usable: 
     return outside[live[np.unique(np.unravel_index(np.argmax(gains >= gains.max() * (1 - TIE)), gains.shape))]]
 
 
-def best_swap(
-    gram: np.ndarray, target: np.ndarray, inside: np.ndarray, kept: int, usable: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Sequential replacement: ``inside`` with one column swapped, but none of its first ``kept``, and the gain.
+def best_swap(gram: np.ndarray, target: np.ndarray, inside: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, float]:
+    """Sequential replacement: ``inside`` with one column swapped, and the gain.
 
     Dropping i costs b_i² / C_ii, for C = G_SS⁻¹, and j then gains as in ``forward``, by a rank-one downdate of C.
     Beside a close correlate the better column adds less than chance gives others, so forward steps pass it by.
     """
-    outside = np.setdiff1d(np.flatnonzero(usable), inside)
-    if len(inside) == kept or not len(outside):
+    outside = np.setdiff1d(np.flatnonzero(least < np.inf), inside)
+    if not len(inside) or not len(outside):
         return inside, 0.0
     covariance, across = inverse(gram[np.ix_(inside, inside)]), gram[np.ix_(inside, outside)]
     through, coef, variance = covariance @ across, covariance @ target[inside], np.diag(covariance)[:, None]
     remaining = np.diag(gram)[outside] - np.einsum("ij,ij->j", across, through) + through**2 / variance
     score = target[outside] - coef @ across + coef[:, None] * through / variance
-    least = REPEATS * np.diag(gram)[outside] + 1e-300
-    gains = (np.where(remaining > least, score**2, 0) / np.maximum(remaining, least) - coef[:, None] ** 2 / variance)[
-        kept:
-    ]
+    least = least[outside] + 1e-300
+    gains = np.where(remaining > least, score**2, 0) / np.maximum(remaining, least) - coef[:, None] ** 2 / variance
     best = gains.max()
     leaving, entering = np.unravel_index(np.argmax(gains >= best - TIE * abs(best)), gains.shape)
-    return np.where(inside == inside[kept + leaving], outside[entering], inside), float(best)
+    return np.where(inside == inside[leaving], outside[entering], inside), float(best)
 
 
 def _beyond(
-    gram: np.ndarray, target: np.ndarray, inside: np.ndarray, usable: np.ndarray
+    gram: np.ndarray, target: np.ndarray, inside: np.ndarray, least: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The usable columns outside, and their Gram matrix and target once those inside are fitted."""
-    outside = np.setdiff1d(np.flatnonzero(usable), inside)
+    outside = np.setdiff1d(np.flatnonzero(least < np.inf), inside)
     through = solve(gram[np.ix_(inside, inside)], across := gram[np.ix_(inside, outside)])
     return outside, gram[np.ix_(outside, outside)] - across.T @ through, target[outside] - target[inside] @ through
 
 
-def backward(gram: np.ndarray, target: np.ndarray, inside: np.ndarray, kept: int) -> Iterator[tuple[int, float]]:
+def backward(gram: np.ndarray, target: np.ndarray, inside: np.ndarray) -> Iterator[tuple[int, float]]:
     """Backward elimination: dropping column i costs its Wald statistic b_i² / (G_SS⁻¹)_ii.
 
-    Yields the weakest of ``inside``, but never one of its first ``kept``, and its cost, again and again.
+    Yields the weakest of ``inside`` and its cost, again and again.
     """
     covariance = inverse(gram[np.ix_(inside, inside)])
-    coef, order = covariance @ target[inside], np.arange(kept, len(inside))[::-1]  # of duplicates, the later goes
+    coef, order = covariance @ target[inside], np.arange(len(inside))[::-1]  # of duplicates, the later goes
     steps = _pivots(covariance[np.ix_(order, order)], coef[order], np.zeros(len(order)), -1)
     return ((int(inside[order[at]]), cost) for at, cost in steps)
 

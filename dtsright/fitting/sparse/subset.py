@@ -20,6 +20,7 @@ from dtsright.fitting.sparse.moves import FAR_BEHIND, MOST_OVERSHOOT, WORTH_TAKI
 from dtsright.fitting.sparse.quadratic import Approximation, Quadratic
 from dtsright.fitting.sparse.stepwise import backward
 from dtsright.fitting.workspace import Workspace
+from dtsright.stats.bordered import Bordered
 from dtsright.stats.grouped import Grouped
 from dtsright.stats.regression import Coefficients
 from dtsright.stats.sample import Sample
@@ -168,9 +169,10 @@ class Selector:
 
 
 def _weakest_first(fit: Fit) -> Iterator[tuple[int, float]]:
-    def steps(group: np.ndarray, block: np.ndarray) -> Iterator[tuple[int, float]]:
-        for at, cost in backward(block, block @ fit.coef[group], np.arange(len(group)), fit.fixed):
-            yield int(group[at]), cost * fit.hessian.factor
+    def steps(group: np.ndarray, block: Bordered) -> Iterator[tuple[int, float]]:
+        own = group[fit.fixed :]
+        for at, cost in backward(block.reduced, block.reduced @ fit.coef[own], np.arange(len(own))):
+            yield int(own[at]), cost * fit.hessian.factor
 
     return heapq.merge(*map(steps, fit.hessian.groups, fit.hessian.blocks), key=itemgetter(1))
 

@@ -3,7 +3,6 @@
 import os
 import struct
 import threading
-from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -104,8 +103,8 @@ def _header(path: str) -> tuple[int, int, bool] | None:
                 f"{path} is truncated, or is not a PLINK 2 file. Write it again with `plink2 --make-pgen`."
             )
         mode, variants, samples, layout = struct.unpack("<BIIB", start[2:])
-        if mode in INDEXED_MODES and path.suffix != ".pgi":
-            if not (index := Path(f"{path}.pgi")).exists():
+        if mode in INDEXED_MODES and not path.endswith(".pgi"):
+            if not os.path.exists(index := f"{path}.pgi"):
                 raise FileNotFoundError(
                     f"{index} is missing. It holds the header of {path}, so they must be side by side."
                 )
