@@ -71,19 +71,19 @@ def credible_sets(
             raise ValueError("The data lack some of the model's features. Credible sets need the X of the fit.")
         sets, passes = list[Members](), 0.0
         if len(selected):
+            order, settings = np.argsort(selected), model._settings(training, model._descent(training))
+            pairs = match.pairs.iloc[order]
+            slopes = fitted.features["coef"].to_numpy()[pairs["row"]] * np.where(pairs["swapped"], -1, 1)
             with Engine(table.matrix) as engine:
-                found = _members(
-                    engine, training, model._settings(training, model._descent(training)), np.sort(selected), level
-                )
-            sets, passes = [found[at] for at in np.argsort(np.argsort(selected))], engine.passes
+                found = _members(engine, training, settings, selected[order], slopes, level)
+            sets, passes = [found[at] for at in np.argsort(order)], engine.passes
     names = np.array([f"x{j}" for j in range(table.matrix.shape[1])], object) if table.names is None else table.names
-    parts = [
-        pd.DataFrame(
-            dict(zip(COLUMNS, (at, names[m.columns], m.columns, m.probability, m.r2, names[lead]), strict=True))
-        )
-        for at, (m, lead) in enumerate(zip(sets, selected, strict=True))
-    ]
-    result = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=COLUMNS)
+    result = pd.DataFrame(columns=COLUMNS)
+    if sets:
+        owner = np.repeat(np.arange(len(sets)), [len(each.columns) for each in sets])
+        index, chance, r2 = map(np.concatenate, zip(*((m.columns, m.probability, m.r2) for m in sets), strict=True))
+        values = owner, names[index], index, chance, r2, names[selected[owner]]
+        result = pd.DataFrame(dict(zip(COLUMNS, values, strict=True)))
     for name in ("chromosome", "position"):
         if table.features is not None and name in table.features:
             result[name] = table.features[name].to_numpy()[result["index"].to_numpy(np.int64)]
@@ -101,10 +101,10 @@ def _with_components(model: SparseLinearModel, table: LabelledMatrix, covariates
 
 
 def _members(
-    engine: Engine, training: Training, settings: Settings, selected: np.ndarray, level: float
+    engine: Engine, training: Training, settings: Settings, selected: np.ndarray, slopes: np.ndarray, level: float
 ) -> list[Members]:
     def on(engine: Engine, selected: np.ndarray, *neighbours: np.ndarray) -> list[Members]:
-        fit = partial(credible_members, engine, settings, selected, list(neighbours), level)
+        fit = partial(credible_members, engine, settings, selected, slopes, list(neighbours), level)
         return run(engine, training.sample, training.intercept, fit)
 
     matrix, neighbours = engine.matrix, neighbours_of(training.table, selected)

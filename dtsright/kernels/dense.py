@@ -56,3 +56,12 @@ def products_by_run(stored: Any, edges: Any, values: Any) -> Any:
                 s += np.float64(d[i]) * own[i]
             result[run, j], result[run, j + 1], result[run, j + 2], result[run, j + 3] = p, q, r, s
     return result[:, : len(stored)]
+
+
+@kernel
+def add_by_level(x: Any, levels: Any, weight: Any, sums: Any) -> None:
+    """sums[j, k] += Σ weight[i] x[j, i], over the rows i of level k."""
+    for j in range(len(x)):
+        row, own = x[j], sums[j]
+        for i in range(len(row)):
+            own[np.uint64(levels[i])] += weight[i] * row[i]

@@ -7,6 +7,7 @@ from numba import njit
 
 from dtsright.compiling import kernel
 
+SHORT = 3  # digits, which 32 bits hold
 _RUN = np.arange(128, dtype=np.uint8)
 _BY_BYTE, _BY_TWO_BYTES = (_RUN & 3) << 5 | _RUN >> 2, (_RUN & 7) << 4 | _RUN >> 3
 
@@ -30,14 +31,16 @@ def write_digits(values: Any, per_unit: float, places: Any, origin: int, interle
     Row i is sample places[i] - origin. If ``interleaved``, each run of 128 samples is in order of place within a byte.
     """
     total = 0.0
-    if len(digits) == 1:  # the usual case, in two loops of which the first is vectorised
-        rounded, whole, lowest = np.empty(len(values), np.int8), np.int64(0), digits[0]
+    if len(digits) <= SHORT:  # the usual case, in separate loops, so that the first is vectorised
+        rounded, summed = np.empty(len(values), np.int32), np.int64(0)
         for i in range(len(values)):
-            rounded[i] = np.int8(np.int32(np.rint(values[i] * per_unit)))
-            whole += rounded[i]
-        for i in range(len(values)):
-            lowest[_digit_place(places[i] - origin, interleaved)] = rounded[i]
-        return float(whole)
+            rounded[i] = np.int32(np.rint(values[i] * per_unit))
+            summed += rounded[i]
+        for digit in range(len(digits)):
+            own, carry = digits[digit], np.int32(128 * ((1 << 8 * digit) - 1) // 255)
+            for i in range(len(values)):
+                own[_digit_place(places[i] - origin, interleaved)] = np.int8(rounded[i] + carry >> 8 * digit)
+        return float(summed)
     for i in range(len(values)):
         whole, at = np.int64(np.rint(values[i] * per_unit)), _digit_place(places[i] - origin, interleaved)
         total += whole

@@ -39,13 +39,17 @@ class WindowPass(Pass):
     def task_count(self, rows: int, columns: int) -> int:
         return max(rows * columns // TASK_CELLS, FEWEST_TASKS)
 
+    def runs(self, rows: int, columns: int) -> list[list[slice]]:
+        """Each task's windows, which are neighbours, for an X of this shape."""
+        first, stop, _ = self.span.indices(columns)
+        return cut_windows(stop - first, self.task_count(rows, stop - first), first)
+
     def extent(self, matrix: Matrix) -> tuple[slice, np.ndarray | None]:
         return slice(0, matrix.shape[0]), None if self.span == slice(None) else np.r_[self.span]
 
     def tasks(self, engine: Engine, plan: Plan) -> list[Task]:
         rows, shared = engine.matrix.shape[0], engine.executor.share(self)
-        first, stop, _ = self.span.indices(engine.matrix.shape[1])
-        runs = cut_windows(stop - first, self.task_count(rows, stop - first), first)
+        runs = self.runs(*engine.matrix.shape)
         return [Task(partial(_work, run, engine.task_room), slice(0, rows), spanning(run), (shared,)) for run in runs]
 
 

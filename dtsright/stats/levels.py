@@ -50,7 +50,7 @@ class Levels:
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         if vectors.ndim > 1:
             return self.products(vectors.T, np.ones(len(vectors), vectors.dtype))
-        return self._to_terms(self.counts(vectors)[:, None])[:, 0]
+        return self.to_terms(self.counts(vectors)[:, None])[:, 0]
 
     def __rmatmul__(self, coefs: np.ndarray) -> np.ndarray:
         return self._at_codes(coefs).take(self.codes, axis=-1)
@@ -62,7 +62,7 @@ class Levels:
             codes = self.codes[run]
             weighted = sparse.csc_array((weight[run], codes, np.arange(len(codes) + 1)), (len(sums), len(codes)))
             sums += weighted @ x[:, run].T
-        return self._to_terms(sums)
+        return self.to_terms(sums)
 
     def gram(self, weight: np.ndarray) -> np.ndarray:
         """T diag(Z w) T', which is a diagonal matrix plus one of rank three."""
@@ -83,7 +83,7 @@ class Levels:
         own, other, missing = self.values
         return own - other, other, missing - other
 
-    def _to_terms(self, sums: np.ndarray) -> np.ndarray:
+    def to_terms(self, sums: np.ndarray) -> np.ndarray:
         """T @ sums."""
         step, other, gap = (each[:, None] for each in self._steps())
         return step * sums[:-2] + other * sums.sum(axis=0) + gap * sums[-1]

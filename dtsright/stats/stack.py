@@ -6,7 +6,7 @@ in a plain array, and the functions here take either form.
 
 import hashlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import accumulate, combinations, pairwise
 from typing import Any
@@ -124,11 +124,7 @@ class Stack:
         return combinations(sorted(placed(self), key=lambda each: (isinstance(each[1], Levels), len(each[1]))), 2)
 
     def _spread(self, values: np.ndarray) -> np.ndarray:
-        if self.kept is None:
-            return values
-        result = np.zeros((*values.shape[:-1], self._span), values.dtype)
-        result[..., self.kept] = values
-        return result
+        return values if self.kept is None else spread(values, self.kept, self._span)
 
     def _of_kept(self, values: Any) -> np.ndarray:
         return values if self.kept is None else values.take(self.kept, axis=-1)
@@ -168,6 +164,21 @@ def stacked(*pieces: Stacked) -> Stacked:
     for piece in pieces:
         parts += base.parts if piece is largest else [base._spread(np.atleast_2d(piece))]
     return _simplest(parts, base.kept)
+
+
+def spread(x: Stacked, rows: np.ndarray, height: int) -> Any:
+    """From these rows to all. The others are zero, except that they have a level."""
+    if len(rows) == height:
+        return gathered(x)
+    if isinstance(x := gathered(x), Stack):
+        parts = (
+            replace(p, codes=spread(p.codes, rows, height)) if isinstance(p, Levels) else spread(p, rows, height)
+            for p in x.parts
+        )
+        return Stack((*parts,))
+    result = np.zeros((*x.shape[:-1], height), x.dtype)
+    result[..., rows] = x
+    return result
 
 
 def gathered(x: Stacked) -> Stacked:

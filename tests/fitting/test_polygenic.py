@@ -15,6 +15,7 @@ from sklearn.linear_model import LassoCV
 import dtsright
 from benchmarks import polygenic
 from dtsright import TSRightClassifier, TSRightRegressor, TSRightRegressorCV, open_data
+from dtsright.fitting.polygenic import summaries
 from dtsright.fitting.polygenic.fit import ChainLength
 from dtsright.fitting.polygenic.gibbs import sample_window
 from dtsright.fitting.polygenic.summaries import Summarising
@@ -76,6 +77,17 @@ def test_a_blocks_summary_and_products_against_numpy(kind):
     np.testing.assert_allclose(window.products(Vectors(weight[None], 3), summary.scaling)[0], x @ weight, atol=0.6)
     window.combine(through[1], summary.scaling, found := np.zeros(1100), 3)
     np.testing.assert_allclose(found, through[1] @ x, atol=1e-5)
+
+
+def test_a_summary_from_some_rows_has_each_columns_own_variance(monkeypatch):
+    monkeypatch.setattr(summaries, "SOME_ROWS", 1024)
+    rng = np.random.default_rng(1)
+    haplotypes = np.where(rng.random((2, 30, 9000)) < 0.6, rng.random((2, 1, 9000)), rng.random((2, 30, 9000))) < 0.3
+    summary = Summarising(np.ones(9000), np.ones((1, 9000)), True)(as_columns(x := haplotypes.sum(0) * 1.0, None))
+    whole, found = 9000 * np.cov(x / summary.unit[:, None], bias=True), np.zeros((30, 30))
+    found[np.tril_indices(30)] = summary.triangle
+    np.testing.assert_allclose(np.diag(found), np.diag(whole), rtol=1e-4)
+    assert 0.01 < np.abs(np.tril(whole) - found).max() / whole[0, 0] < 0.15
 
 
 @pytest.mark.usefixtures("either")

@@ -44,7 +44,7 @@ class Null:
 
     @property
     def degrees(self) -> int:
-        return len(self.score) - len(self.basis.terms)
+        return len(self.score) - self.basis.rank
 
     @cached_property
     def dispersion(self) -> float:

@@ -15,8 +15,9 @@ from dtsright.fitting.association.relatives import Relatives
 from dtsright.fitting.scales import with_term
 from dtsright.fitting.settings import Settings
 from dtsright.passes.checkpoint import digest
-from dtsright.stats.algebra import without_terms
+from dtsright.stats.algebra import single, without_terms
 from dtsright.stats.sample import Sample
+from dtsright.stats.stack import mapped
 
 UNKNOWN = -1  # a chromosome
 COVERED = 0.05  # of a term's variance: with no more left, the covariates have it already
@@ -38,7 +39,7 @@ class Tester:
     def key(self) -> str:
         """Its data, for a checkpoint."""
         sample = self.sample
-        return digest(self.settings.family.name, sample.rows, sample.y, sample.fixed.astype(np.float32), sample.offset)
+        return digest(self.settings.family.name, sample.rows, sample.y, mapped(sample.fixed, single), sample.offset)
 
     def null(self, chromosome: int, males: np.ndarray | None = None) -> Null:
         """On X the ``males`` vary twice as much, and may differ in the trait too, so sex is a covariate there.

@@ -6,14 +6,14 @@ to every z², so among many neighbours those are divided by their genomic inflat
 a few rows, as that of a singleton in a case does, is brought down to its likelihood ratio.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dtsright.fitting.credible.neighbours import Leads, Neighbours
-from dtsright.fitting.newton import final_estimate, minimise, null_fit
-from dtsright.fitting.outliers import judge_rows, without_far_rows
-from dtsright.fitting.scales import UNTIED, VALUES, on_scale, scale_for_selection, scales_for
+from dtsright.fitting.credible.refit import refitted
+from dtsright.fitting.credible.screen import FEWEST_ROWS, Screen
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.workspace import Workspace
 from dtsright.passes.engine import Engine
@@ -25,6 +25,8 @@ from dtsright.stats.score_test import CONCENTRATED, chi_squared_variance
 CONSTANT = 1e-13  # of a column's sum of squares: a variance below it is rounding
 MANY_COLUMNS, MEDIAN_CHI_SQUARED = 2000, 0.455
 UNLINKED, MOST_UNLINKED = 0.1, 0.25  # an r²; and the share of a set that may be below it, if that is to be one locus
+LEAST_ODDS = 0.005  # against the lead: with less, a neighbour is rarely in a set, and rough evidence will do
+LEAD_SHARE = 0.95  # of its z, which a lead is sure to keep: the first look takes all rows to be as informative
 TIE = 1e-9  # copies of a column have the same probability, but for rounding
 
 
@@ -36,18 +38,73 @@ class Members:
     resolved: bool  # if not, it has been cut to the selected column
 
 
+class _Loci(NamedTuple):
+    sample: Sample  # weighted by the slopes of the rows' scores
+    score: np.ndarray  # weighted
+    selected: np.ndarray
+    effects: np.ndarray  # in the data's units
+    neighbours: list[np.ndarray]
+
+
 def credible_members(
     engine: Engine,
     settings: Settings,
     selected: np.ndarray,
+    slopes: np.ndarray,
     neighbours: list[np.ndarray],
     level: float,
     workspace: Workspace,
 ) -> Reads[list[Members]]:
-    """``selected`` is sorted, and ``neighbours`` has the sorted columns that could stand in for each."""
-    sample, coef, score, slope = yield from _refitted(workspace, settings, selected)
+    """``selected`` is sorted, and has the model's ``slopes``. ``neighbours`` has each one's sorted stand-ins."""
+    sample, coef, score, slope = yield from refitted(workspace, settings, selected, slopes)
+    effects = coef[len(sample.fixed) :] / workspace.scaling(selected).scale
+    loci = _Loci(replace(sample, weight=sample.weight * slope), sample.weight * score, selected, effects, neighbours)
+    is_large = engine.matrix.by_column and len(sample.rows) >= FEWEST_ROWS
+    found = _screened(engine, workspace, loci) if is_large else _weighed(engine, workspace, loci)
+    return [
+        _smallest_set(own, evidence, r2, own == lead, level)
+        for own, (evidence, r2), lead in zip(neighbours, found, selected, strict=True)
+    ]
+
+
+def _screened(engine: Engine, workspace: Workspace, loci: _Loci) -> list[np.ndarray]:
+    """``_weighed``, from a first look, for all neighbours but those that may come near the best.
+
+    In its lead's place, a neighbour has its own z now, plus their correlation times the lead's.
+    """
+    sample, score, selected, effects, neighbours = loci
+    weight = np.maximum(sample.weight, 0)  # a robust score falls in the tails
+    even = replace(sample, weight=weight * (sample.size / weight.sum()))
+    seen = Screen(workspace, even, score, selected, neighbours).glance(engine)
+    dispersion, varies = score @ score / sample.size, seen.information > 0
+    z = seen.scores / np.sqrt(dispersion * np.where(varies, seen.information, np.inf))
+    inflation = _inflation(z[varies & np.isin(seen.columns, np.concatenate(neighbours), kind="table")] ** 2)
+    of_leads = effects * np.sqrt(seen.information[np.searchsorted(seen.columns, selected)] / dispersion)
+    found, are_near = [], []
+    for lead, own, r, error, its in zip(selected, neighbours, seen.correlations, seen.errors, of_leads, strict=True):
+        places, r = np.searchsorted(seen.columns, own), np.where(own == lead, 1, r)
+        size = np.abs(z[places] + r * its)
+        found.append(np.array([np.where(varies[places], size**2 / (2 * inflation), -np.inf), r**2]))
+        least = (LEAD_SHARE * size[own == lead]) ** 2 + 2 * inflation * np.log(LEAST_ODDS)
+        are_near.append(((size + error * abs(its)) ** 2 >= least) | (own == lead))
+    if near := [locus for locus, its in enumerate(are_near) if its.sum() > 1]:
+        rivals = _Loci(sample, score, selected[near], effects[near], [neighbours[at][are_near[at]] for at in near])
+        for at, exact in zip(near, _weighed(engine, workspace, rivals, inflation), strict=True):
+            is_lead = neighbours[at] == selected[at]
+            found[at][0] += exact[0, is_lead[are_near[at]]] - found[at][0, is_lead]  # the others keep their odds
+            found[at][:, are_near[at]] = exact
+    return found
+
+
+def _inflation(chi_squared: np.ndarray) -> float:
+    return max(float(np.median(chi_squared)) / MEDIAN_CHI_SQUARED, 1) if len(chi_squared) >= MANY_COLUMNS else 1
+
+
+def _weighed(engine: Engine, workspace: Workspace, loci: _Loci, inflation: float | None = None) -> list[np.ndarray]:
+    """For each locus, its neighbours' log evidence in the lead's place, and their r² with the lead."""
+    sample, score, selected, effects, neighbours = loci
     count, fixed = workspace.matrix.shape[0], sample.fixed
-    weight, score, used = sample.weight * slope, sample.weight * score, np.ones(len(sample.rows))
+    weight, used = sample.weight, np.ones(len(sample.rows))
     dispersion = score @ score / weight.sum()
     precision, scaling = inverse(gram(fixed, weight)), workspace.scaling(selected)
     vectors = np.zeros((4 + len(fixed), count))
@@ -68,17 +125,16 @@ def credible_members(
     excess = observed / np.maximum(expected, 1e-300)
     overstated = np.where(excess > CONCENTRATED, chi_squared_variance(excess, np.ones(len(excess))), 1)
     varies, sets = (information > CONSTANT * found.squares[1]) & (sum_of_squares > 0), []
-    if varies.sum() >= MANY_COLUMNS:
-        dispersion *= max(np.median(scores[varies] ** 2 / information[varies]) / (dispersion * MEDIAN_CHI_SQUARED), 1)
-    leads, slopes = np.searchsorted(columns, selected), coef[len(fixed) :] / scaling.scale
-    for own, lead, effect, (plain, weighted) in zip(places, leads, slopes, found.own, strict=True):
+    dispersion *= inflation or _inflation(scores[varies] ** 2 / (dispersion * information[varies]))
+    leads = np.searchsorted(columns, selected)
+    for own, lead, effect, (plain, weighted) in zip(places, leads, effects, found.own, strict=True):
         # The score of each neighbour if the selected column were left out, with the fixed terms projected out.
         partial_score = scores[own] + effect * (weighted - across[:, lead] @ through[:, own])
         overlap = (plain - totals[lead] * totals[own] / len(used)) / np.sqrt(sum_of_squares[lead])
         variance = dispersion * information[own] * overstated[own]
         evidence = np.where(varies[own], partial_score**2 / (2 * variance), -np.inf)
         r2 = np.minimum(overlap**2 / sum_of_squares[own], 1)
-        sets.append(_smallest_set(columns[own], evidence, r2, own == lead, level))
+        sets.append(np.array([evidence, r2]))
     return sets
 
 
@@ -93,27 +149,3 @@ def _smallest_set(
     if not (resolved := bool(np.mean(r2[members] < UNLINKED) <= MOST_UNLINKED)):
         members = np.flatnonzero(is_selected)
     return Members(columns[members], chance[members], r2[members], resolved)
-
-
-def _refitted(
-    workspace: Workspace, settings: Settings, selected: np.ndarray
-) -> Reads[tuple[Sample, np.ndarray, np.ndarray, np.ndarray]]:
-    """The fit's rows, on the scale of its selection; its coefficients; and each row's score, with its slope."""
-    sample = workspace.sample
-    if len(lost := np.setdiff1d(selected, (yield from workspace.fetch(selected)))):
-        raise ValueError(
-            f"Column {lost[0]} of X, which the model uses, is constant or a copy here. Pass the data of the fit."
-        )
-    null = null_fit(workspace, sample, settings)
-    fit = minimise(workspace.design(sample, selected), null.family, null.coef_on(selected))
-    if settings.drop_spoiled:
-        sample = without_far_rows(workspace, sample, fit, np.ones(len(sample.rows)))
-        spoiled, _ = yield from judge_rows(workspace, sample, fit, settings.codes, selected)
-        sample = sample.take(~spoiled)
-    scales = [scale for scale in scales_for(workspace, sample, null) if scale != UNTIED]
-    if len(scales) > 1 and (scale := scale_for_selection(workspace, sample, settings, null, fit, scales)) != VALUES:
-        null = null_fit(workspace, sample := on_scale(scale, sample, null), settings)
-        fit = minimise(workspace.design(sample, selected), null.family, null.coef_on(selected))
-    final = final_estimate(workspace, sample, fit)
-    prediction = workspace.design(sample, selected).predictions(final.coef)
-    return sample, final.coef, *final.equation(prediction, sample.y)

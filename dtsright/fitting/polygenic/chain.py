@@ -1,5 +1,7 @@
 """The state of the polygenic fit from one pass to the next."""
 
+from typing import Any
+
 import numpy as np
 
 from dtsright.families.base import Family, Fit
@@ -18,7 +20,7 @@ from dtsright.fitting.workspace import Workspace
 from dtsright.passes.reader import Arrays
 from dtsright.stats.algebra import gram, solve
 from dtsright.stats.sample import Sample
-from dtsright.stats.stack import Stacked
+from dtsright.stats.stack import Stacked, spread
 
 STEP_LENGTHS = (0.75 ** np.arange(12)).tolist()
 LONGEST_SWING = 1.25  # of a step; swings die away quickly below this, and grow from 2
@@ -40,7 +42,7 @@ class Chain:
         self.fixed_coef, self.linear = null.coef, sample.with_offset(null.coef @ sample.fixed)
         size, information = null.family.prior_scales(self.linear, sample.y, sample.weight)
         self.summariser = Summarising(
-            self.on_all_rows(sample.weight), self.on_all_rows(sample.fixed), workspace.centred
+            np.array(self.on_all_rows(sample.weight), float), self.on_all_rows(sample.fixed), workspace.centred
         )
         self.prior = Prior(size, information * sample.size, workspace.features, accelerated=not self.exact)
         self.coef, self.state, self.unit, self.fill = np.zeros((4, workspace.features))
@@ -89,12 +91,8 @@ class Chain:
         linear = linear if sample.offset is None else linear - sample.offset
         return linear - solve(self.fixed_gram, sample.fixed @ (sample.weight * linear)) @ sample.fixed
 
-    def on_all_rows(self, values: Stacked) -> np.ndarray:
-        if len(self.sample.rows) == self.workspace.matrix.shape[0]:
-            return np.ascontiguousarray(values, float)
-        result = np.zeros((*values.shape[:-1], self.workspace.matrix.shape[0]))
-        result[..., self.sample.rows] = values
-        return result
+    def on_all_rows(self, values: Stacked) -> Any:
+        return spread(values, self.sample.rows, self.workspace.matrix.shape[0])
 
     def _fit_noise(self, prediction: np.ndarray) -> None:
         self.family = self.family.with_baseline(self.linear, self.sample)
@@ -129,8 +127,8 @@ class GibbsChain(Chain):
     exact, iterations, slope_range = True, 2, 0.1
 
     def left_out(self, mean: Arrays) -> LeftOut:
-        spread = np.maximum(mean["squares"] - mean["genetic"] ** 2, 0)
-        variances = left_out_variances(spread, mean["slope"])
+        posterior = np.maximum(mean["squares"] - mean["genetic"] ** 2, 0)
+        variances = left_out_variances(posterior, mean["slope"])
         linear = mean["linear"] - variances * mean["score"]
         return LeftOut(linear, self.genetic(linear), float(np.average(variances, weights=self.sample.weight)))
 

@@ -8,11 +8,13 @@ from functools import cache, cached_property
 import numpy as np
 
 from dtsright.kernels.columns import Columns, Moments
-from dtsright.kernels.genotypes import Masks, Vectors
+from dtsright.kernels.genotypes import Masks
+from dtsright.kernels.terms import WeightedTerms
 from dtsright.passes.checkpoint import digest
-from dtsright.stats.algebra import gram, inverse
+from dtsright.stats.algebra import inverse, single
 from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import thinned_index
+from dtsright.stats.stack import Stacked
 
 TYPICAL_GENOTYPE_SD = 0.6
 CONSTANT = 1e-5  # of a column's variance: with no more left beside the fixed terms, in float32, it gets no effect
@@ -53,28 +55,26 @@ class WindowSummary:
 class _Rows:
     """Rows on which to take the windows' Gram matrices, and their regressions on the fixed terms."""
 
-    def __init__(self, index: np.ndarray | None, weight: np.ndarray, weighted: Vectors) -> None:
-        """``index`` is None for all rows. ``weighted`` has the fixed terms times the weights."""
-        self.index, self.weight, self.weighted, self.used = index, weight, weighted, Masks(weight[None] > 0)
-        self.fixed_gram = gram(weighted.values, np.divide(1, weight, np.zeros(len(weight)), where=weight > 0))
+    def __init__(self, index: np.ndarray | None, terms: WeightedTerms) -> None:
+        """``index`` is None for all rows."""
+        self.index, self.terms, self.weight, self.used = index, terms, terms.weight, Masks(terms.weight[None] > 0)
 
     @cached_property
     def precision(self) -> np.ndarray:
-        return inverse(self.fixed_gram)
+        return inverse(self.terms.gram)
 
 
 class Summarising:
     """Summaries give only the curvature of a pass's quadratic model, and not its gradient. So they may be rough."""
 
-    def __init__(self, weight: np.ndarray, fixed: np.ndarray, centred: bool) -> None:
+    def __init__(self, weight: np.ndarray, fixed: Stacked, centred: bool) -> None:
         """Both have every row of X, with a weight of 0 if it is not used. ``fixed`` is (terms, rows)."""
         used, self.centred = weight > 0, centred
         # Equal weights allow the integer kernels, and a curvature that is a little too high is safe.
         if (weight[used] < weight.max()).mean() <= FEW_LIGHTER:
             weight = weight.max() * used
-        weighted = Vectors(np.multiply(fixed, weight, out=np.empty(fixed.shape, np.float32))).rounded()
-        self._all, self._some = _Rows(None, weight, weighted), dict[int, _Rows]()
-        self.weight, self.fixed_gram, self.key = weight, self._all.fixed_gram, digest(weight, weighted.values, centred)
+        self._all, self._some = _Rows(None, terms := WeightedTerms(fixed, weight)), dict[int, _Rows]()
+        self.weight, self.fixed_gram, self.key = weight, terms.gram, digest(*terms.request_key(), centred)
         self._effective = weight.sum() ** 2 / (weight @ weight)  # Kish's number of rows
 
     def request_key(self) -> tuple[str]:
@@ -91,7 +91,7 @@ class Summarising:
         rows, scaling = self._rows_for(moments, unit > 0), Scaling.about(centre, moments.mean)
         some = window if rows.index is None else window.of_rows(rows.index)
         products = some.gram(rows.weight, Scaling(centre, scale, moments.mean), moments.gaps)
-        across = some.products(rows.weighted, scaling)
+        across = rows.terms.products(some, scaling)
         through = rows.precision @ across
         left = products - (across / scale).T @ (through / scale)
         factors = varies = np.diag(left) > CONSTANT * np.diag(products)
@@ -99,7 +99,7 @@ class Summarising:
             exact, seen = (each.variance + (each.mean - centre) ** 2 for each in (moments, some.moments(rows.used)))
             factors = varies * np.sqrt(self.weight.sum() / rows.weight.sum() * exact / np.where(seen, seen, np.inf))
         left *= np.outer(factors, factors)
-        return WindowSummary(scaling, unit * varies, left[_lower(len(unit))].astype(np.float32), through)
+        return WindowSummary(scaling, unit * varies, left[_lower(len(unit))].astype(np.float32), single(through))
 
     def _rows_for(self, moments: Moments, varies: np.ndarray) -> _Rows:
         """As few as will do. A column's variance rests on about one row in as many as its kurtosis."""
@@ -113,7 +113,7 @@ class Summarising:
             taken = np.zeros(runs, bool)
             taken[thinned_index(runs, int(runs * count / self._effective))] = True
             index = np.flatnonzero(np.repeat(taken, RUN_ROWS)[: len(self.weight)] & (self.weight > 0))
-            self._some[count] = _Rows(index, self.weight[index], Vectors(self._all.weighted.values[:, index]).rounded())
+            self._some[count] = _Rows(index, self._all.terms.of_rows(index))
         return self._some[count]
 
 

@@ -1,0 +1,113 @@
+"""A quick first look at the neighbours: their scores in all rows, and their correlations in a few thousand.
+
+In a large cohort, few of them come near their selected column's evidence, and only those need exact products.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dtsright.fitting.workspace import Workspace
+from dtsright.kernels.columns import Columns, as_columns
+from dtsright.kernels.genotypes import Masks, Vectors
+from dtsright.matrix.spans import cut_at
+from dtsright.passes.engine import Engine, Results
+from dtsright.passes.reader import Arrays, joined
+from dtsright.passes.windows import WindowPass
+from dtsright.stats.algebra import gram, single, whitening, without_terms
+from dtsright.stats.regression import Scaling
+from dtsright.stats.sample import Sample, thinned_index
+
+SOME_ROWS = 2048
+FEWEST_ROWS = 6 * SOME_ROWS  # with fewer, a first look saves little
+CONSTANT = 1e-5  # of a column's variance: with no more left, in float32, these rows say nothing of it
+MARGIN = 4  # standard errors of a correlation
+
+
+class Glance(NamedTuple):
+    columns: np.ndarray  # that were read
+    scores: np.ndarray
+    information: np.ndarray
+    correlations: list[np.ndarray]  # of each locus's neighbours with its lead
+    errors: list[np.ndarray]  # the most by which those may be off
+
+
+class Screen(WindowPass):
+    stage = "Screening the neighbours"
+
+    def __init__(
+        self, workspace: Workspace, sample: Sample, score: np.ndarray, leads: np.ndarray, neighbours: list[np.ndarray]
+    ) -> None:
+        """The ``sample`` is weighted by the rows' information, and ``score`` is weighted too."""
+        self.leads, self.neighbours, self.size = leads, neighbours, sample.size
+        self.ends = np.array([own[[0, -1]] for own in neighbours]).T
+        some = sample.take(thinned_index(len(sample.rows), SOME_ROWS + 2 * len(sample.fixed)))
+        matrix = workspace.matrix
+        self.rows, self.root = some.rows, single(np.sqrt(some.weight))
+        self.terms = single(whitening(gram(some.fixed, some.weight)) @ some.fixed) * self.root  # orthonormal
+        self.effective = some.size**2 / (some.weight @ some.weight) - len(some.fixed)
+        self.values = as_columns(workspace.working_set.values(leads, some.rows), matrix.missing)
+        self.means, spread = workspace.scaling(leads).fill, np.zeros((2, matrix.shape[0]))
+        each = np.divide(score, sample.weight, np.zeros(len(score)), where=sample.weight > 0)
+        spread[0, sample.rows] = 1
+        spread[1, sample.rows] = sample.weight * without_terms(each, sample.fixed, sample.weight)
+        self.used, self.score = Masks(spread[:1] > 0), Vectors(spread[1:])
+
+    def key(self) -> tuple:
+        return self.stage, self.score.values, self.leads, *self.neighbours
+
+    def runs(self, rows: int, columns: int) -> list[list[slice]]:
+        """Only the windows that have a neighbour."""
+        runs = []
+        for run in super().runs(rows, columns):
+            wanted = np.array([len(self._near(window)) > 0 for window in run])
+            parts = cut_at(slice(0, len(run)), np.flatnonzero(np.diff(wanted)) + 1)
+            runs += [run[part] for part in parts if wanted[part.start]]
+        return runs
+
+    def window(self, columns: slice, values: Columns) -> Arrays:
+        moments, near = values.moments(self.used), self._near(columns)
+        centred, some = Scaling.about(moments.mean), values.of_rows(self.rows)
+        x, left = self._directions(some, moments.mean)
+        leads, _ = self._directions(self.values.take(near), self.means[near])
+        places = [
+            own[slice(*np.searchsorted(own, [columns.start, columns.stop]))] - columns.start
+            for own in map(self.neighbours.__getitem__, near)
+        ]
+        return {
+            "column": np.r_[columns],
+            "score": values.products(self.score, centred)[0],
+            "information": self.size * moments.variance * left,
+            "kurtosis": np.einsum("ij,ij->i", squares := np.square(x), squares) * len(self.rows),
+            "locus": np.repeat(near, [*map(len, places)]),
+            "correlation": np.concatenate([own[at] for own, at in zip(leads @ x.T, places, strict=True)]),
+        }
+
+    def finish(self, results: Results) -> Iterator[Arrays]:
+        yield joined(result for _, result in results)
+
+    def glance(self, engine: Engine) -> Glance:
+        """A correlation r has a standard error of about √((1 + κ r²) / n), for the lead's kurtosis κ."""
+        (found,) = engine.run(self)
+        by_locus = found["correlation"][np.argsort(found["locus"], kind="stable")]
+        parts = np.split(by_locus, np.cumsum([*map(len, self.neighbours)])[:-1])
+        kurtosis = found["kurtosis"][np.searchsorted(found["column"], self.leads)]
+        slack = MARGIN / np.sqrt(max(self.effective, 1))
+        sure = np.where(kurtosis > 0, 1 - slack * np.sqrt(kurtosis), 0)
+        errors = [(np.abs(r) + slack) / max(share, slack) - np.abs(r) for r, share in zip(parts, sure, strict=True)]
+        return Glance(found["column"], found["score"], found["information"], parts, errors)
+
+    def _near(self, columns: slice) -> np.ndarray:
+        return np.flatnonzero((self.ends[0] < columns.stop) & (self.ends[1] >= columns.start))
+
+    def _directions(self, some: Columns, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the fixed terms leave of the columns, with a weighted length of 1; and its share of their variance."""
+        x = some.standardised(Scaling.about(mean), np.float32)
+        x *= self.root
+        whole = np.einsum("ij,ij->i", x, x)
+        x -= (x @ self.terms.T) @ self.terms
+        left = np.einsum("ij,ij->i", x, x)
+        varies = left > CONSTANT * whole
+        x *= (varies / np.sqrt(np.where(varies, left, 1)))[:, None]
+        return x, np.where(varies, left / np.where(varies, whole, 1), 1)

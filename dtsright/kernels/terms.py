@@ -1,0 +1,62 @@
+"""The fixed terms times the rows' weights, for products with columns of X."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from dtsright.kernels.columns import Columns, dense
+from dtsright.kernels.genotypes import Vectors
+from dtsright.matrix.spans import cut_every
+from dtsright.stats.algebra import gram
+from dtsright.stats.levels import Levels
+from dtsright.stats.regression import Scaling
+from dtsright.stats.stack import Stack, Stacked, apart, placed
+
+CELLS_AT_ONCE = 2**19  # that are unpacked, to stay in the cache
+
+
+class WeightedTerms:
+    """A category of many levels takes one sum by level, and not a product for each."""
+
+    def __init__(self, fixed: Stacked, weight: np.ndarray) -> None:
+        """Both have every row of X. The terms are rounded, as the integer kernels take them."""
+        plain, self._levels = apart(fixed)
+        self.weight, self.count = weight, len(fixed)
+        self._first = next((own.start for own, part in placed(fixed) if isinstance(part, Levels)), len(fixed))
+        self._weighted = Vectors(np.multiply(plain, weight, out=np.empty(plain.shape, np.float32))).rounded()
+
+    def request_key(self) -> Iterator[np.ndarray]:
+        yield from (self.weight, self._weighted.values)
+        yield from () if self._levels is None else (self._levels.codes, self._levels.values)
+
+    def of_rows(self, index: np.ndarray) -> "WeightedTerms":
+        return WeightedTerms(self._as_rounded(index), self.weight[index])
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        """F W F', of the terms as they were rounded."""
+        if self._levels is None:
+            return gram(self._weighted.values, _inverse(self.weight))
+        return gram(self._as_rounded(slice(None)), self.weight)
+
+    def products(self, values: Columns, scaling: Scaling) -> np.ndarray:
+        """F W Z."""
+        plain = values.products(self._weighted, scaling)
+        if (levels := self._levels) is None:
+            return plain
+        sums = np.zeros((values.width, len(levels) + 2))
+        for own in cut_every(slice(0, values.width), CELLS_AT_ONCE // values.height + 1):
+            its = Scaling(scaling.centre[own], scaling.scale[own], scaling.fill[own])
+            dense.add_by_level(
+                values.take(np.r_[own]).standardised(its, np.float32), levels.codes, self.weight, sums[own]
+            )
+        return np.vstack([plain[: self._first], levels.to_terms(sums.T), plain[self._first :]])
+
+    def _as_rounded(self, rows: np.ndarray | slice) -> Stacked:
+        plain, first = self._weighted.values[:, rows] * _inverse(self.weight[rows]), self._first
+        return plain if self._levels is None else Stack((plain[:first], self._levels.of_rows(rows), plain[first:]))
+
+
+def _inverse(weight: np.ndarray) -> np.ndarray:
+    return np.divide(1, weight, np.zeros(len(weight)), where=weight > 0)
