@@ -12,7 +12,7 @@ import dtsright
 from benchmarks import association_traits as traits
 from benchmarks import measure, real_data
 from benchmarks.biobank import scan
-from benchmarks.cohort import TRAIN, cohort, mosaic, write_traits
+from benchmarks.cohort import TRAIN, cohort
 from benchmarks.large_cohort import large_cohort, study
 from benchmarks.peers import association as peers
 from benchmarks.report import SCRATCH, arguments, publish
@@ -162,44 +162,25 @@ def speed(scratch: str, repeats: int) -> list[list]:
     return [["A scan", unit, 1, None], *rows]
 
 
-def streaming(scratch: str, millions: int) -> list[list]:
-    """``inspect`` holds the variants' labels too, and nothing else."""
-    rows = []
-    with tempfile.TemporaryDirectory(dir=scratch) as place:
-        table = write_traits(Path(place, "y.tsv"), y=np.random.default_rng(0).standard_normal(400))
-        for count in (10**6, millions * 10**6):
-            mosaic(cohort(scratch) / "train.bed", Path(place, "many"), 400, range(count))
-            files, out = [f"{place}/many.bed", "--response", table], ["--out", f"{place}/out.gz", "--force"]
-            _, labels = measure.command(*measure.DTSRIGHT, "inspect", *files)
-            seconds, peak = measure.command(*measure.DTSRIGHT, "associate", *files, "--no-mixed", *out)
-            rows.append([f"{count:,}", seconds, peak, labels])
-    return rows
-
-
 def main() -> None:
-    parts = "power,structure,tails,agreement,carriers,speed,streaming"
+    parts = "power,structure,tails,agreement,carriers,speed"
     options = arguments(__doc__, scratch=SCRATCH, parts=parts, draws=10, bolt=1, millions=10, repeats=3)
     warnings.simplefilter("ignore")
-    scratch, headers = (
-        options.scratch,
-        {
-            "power": ["Trait", "Power", "BOLT-LMM's", "Ours over that", "Mean χ² without effects", "Slope of β"],
-            "structure": ["Cohort", "Mean χ² without effects"],
-            "tails": ["Trait", "Tests", "p < 1e-3, per thousand", "p < 1e-5, per 100,000"],
-            "agreement": ["Plain test", "β, slope", "β, correlation", "z, slope", "z, correlation"],
-            "carriers": ["A variant that moves", "-log10 p"],
-            "speed": ["Command", "Seconds", "Scans", "Peak GB"],
-            "streaming": ["Variants", "Seconds", "Peak GB", "Peak GB of `inspect`"],
-        },
-    )
+    headers = {
+        "power": ["Trait", "Power", "BOLT-LMM's", "Ours over that", "Mean χ² without effects", "Slope of β"],
+        "structure": ["Cohort", "Mean χ² without effects"],
+        "tails": ["Trait", "Tests", "p < 1e-3, per thousand", "p < 1e-5, per 100,000"],
+        "agreement": ["Plain test", "β, slope", "β, correlation", "z, slope", "z, correlation"],
+        "carriers": ["A variant that moves", "-log10 p"],
+        "speed": ["Command", "Seconds", "Scans", "Peak GB"],
+    }
     work = {
-        "power": lambda: power(scratch, options.draws, options.bolt),
-        "structure": lambda: structure(scratch, POWER_DRAWS) + mice(),
-        "tails": lambda: tails(scratch, options.millions),
-        "agreement": lambda: agreement(scratch),
+        "power": lambda: power(options.scratch, options.draws, options.bolt),
+        "structure": lambda: structure(options.scratch, POWER_DRAWS) + mice(),
+        "tails": lambda: tails(options.scratch, options.millions),
+        "agreement": lambda: agreement(options.scratch),
         "carriers": carriers,
-        "speed": lambda: speed(scratch, options.repeats),
-        "streaming": lambda: streaming(scratch, options.millions),
+        "speed": lambda: speed(options.scratch, options.repeats),
     }
     for name in options.parts.split(","):
         publish(f"association {name}", headers[name], work[name](), options.record)

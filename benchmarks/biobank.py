@@ -11,7 +11,7 @@ from benchmarks.cohort import cohort
 from benchmarks.large_cohort import VARIANTS, Study, imputed, large_cohort, study
 from benchmarks.peers import plink2_peer
 from benchmarks.report import SCRATCH, arguments, publish
-from dtsright import TSRightClassifier, TSRightRegressor
+from dtsright import TSRightClassifier, TSRightRegressor, credible_sets
 
 HEADER = ["Fit", "Seconds", "Beside", "Its seconds", "Ratio", "r²"]
 
@@ -40,6 +40,15 @@ def row(name: str, seconds: float, r2: float | None, peer: str, theirs: float) -
     return found
 
 
+def sets(drawn: Study, repeats: int, unit: tuple[str, float]) -> list[list]:
+    data = drawn.open()
+    work = partial(TSRightRegressor().fit, data.X, data.y, covariates=data.covariates)
+    seconds, model = measure.timed(work, repeats, warm_up=False)
+    theirs, _ = measure.timed(partial(credible_sets, model, data.X, data.y, data.covariates), repeats)
+    fitted = row("Default, 3,000 effects", seconds, drawn.r2(model), *unit)
+    return [fitted, row("Its credible sets", theirs, None, "that fit", seconds)]
+
+
 def large(scratch: str, repeats: int) -> list[list]:
     folder = large_cohort(scratch)
     unit, few = ("a scan", scan(folder, repeats)), study(folder, 15)
@@ -48,6 +57,7 @@ def large(scratch: str, repeats: int) -> list[list]:
         files = [few.source, "--response", few.traits, "--covariate-file", few.covariates, "--out", f"{place}/m.json"]
         seconds, _ = measure.command(*measure.DTSRIGHT, "fit", *files, "--force", repeats=repeats)
     rows.append(row("The same by the whole command", seconds, None, *unit))
+    rows += sets(study(folder, 3000), repeats, unit)
     auto = partial(timed_fit, repeats=repeats, shrinkage="auto")
     rows.append(row('`shrinkage="auto"`, 3,000 effects', *auto(study(folder, 3000)), *unit))
     plain = "that fit", rows[-1][1]
