@@ -1,12 +1,34 @@
 """Dependencies that are optional, or slow to import."""
 
 import sys
+import threading
+from contextlib import suppress
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+_importing: list[threading.Thread] = []
+
+
+def import_meanwhile(module: str) -> None:
+    """On a thread, while tables are parsed. If it fails, the import that needs it will say why."""
+
+    def work() -> None:
+        with suppress(Exception):
+            import_module(module)
+
+    _importing.append(thread := threading.Thread(target=work))
+    thread.start()
+
+
+def finish_imports() -> None:
+    """Call it before any large import: two threads that import at once may see each other's half-made modules."""
+    while _importing:
+        _importing.pop().join()
+
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
+    finish_imports()
     try:
         return import_module(module)
     except ImportError as error:

@@ -1,5 +1,6 @@
 """The command. Heavy imports wait inside each subcommand, so that help is quick and workers start light."""
 
+import gc
 import os
 import signal
 import sys
@@ -19,6 +20,8 @@ from dtsright.cli.predicting import predict
 from dtsright.cli.stores import convert, simulate
 from dtsright.version import __version__
 
+YOUNG_OBJECTS = 20_000  # between two searches for garbage; Python has 700
+
 
 class _Terminated(KeyboardInterrupt):
     pass
@@ -29,6 +32,14 @@ def _terminate(number: int, frame: FrameType | None) -> None:
 
 
 class _Commands(click.Group):
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        """As a program. Python would spend a second searching the libraries for garbage, half of it on leaving."""
+        gc.set_threshold(YOUNG_OBJECTS)
+        try:
+            return super().__call__(*arguments, **options)
+        finally:
+            gc.freeze()
+
     def invoke(self, context: click.Context) -> Any:
         from dtsright.cli.terminal import messages
 

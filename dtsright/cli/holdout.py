@@ -43,11 +43,11 @@ def _response(data: "LabelledMatrix", name: str) -> Any:
 
 def open_for_fit(options: dict[str, Any]) -> tuple["LabelledMatrix", Holdout | None]:
     if not options["holdout"]:
-        return shared.opened(options, named_columns(options)), None
+        return shared.opened(options, named_columns(options), fits=True), None
     from dtsright.inputs.filters import Filters
     from dtsright.inputs.holdout import split
 
-    whole = shared.opened(options | dict.fromkeys(shared.COUNTING_FILTERS), named_columns(options))
+    whole = shared.opened(options | dict.fromkeys(shared.COUNTING_FILTERS), named_columns(options), fits=True)
     filters = Filters(**{name: options[name] for name in shared.COUNTING_FILTERS})
     train, test = split(whole, options["holdout"], options["groups"], options["seed"], filters)
     return train, Holdout(test, whole)

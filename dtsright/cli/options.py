@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 from click import option
 
+from dtsright.extras import import_meanwhile
 from dtsright.messages import logger
 from dtsright.remote import Url, without_credentials
 
@@ -172,8 +173,9 @@ def opened(
     features: Collection[str] = (),
     need_response: bool = True,
     fitted_variable: str | None = None,
+    fits: bool = False,
 ) -> "LabelledMatrix":
-    """The data that the options name, with ``more`` per-sample columns."""
+    """The data that the options name, with ``more`` per-sample columns. What ``fits`` need is imported meanwhile."""
     from dtsright.inputs.filters import Filters
     from dtsright.inputs.formats.request import FileRequest
     from dtsright.inputs.opening import assemble
@@ -192,6 +194,8 @@ def opened(
         name: [path if isinstance(path, Url) else Path(path) for path in as_paths(options[name])] for name in ID_LISTS
     }
     filters = made(Filters, **{name: paths or None for name, paths in lists.items()})
+    if fits:
+        import_meanwhile("dtsright.estimators.loading")
     return assemble(options["source"], request, choice, filters)
 
 

@@ -103,7 +103,7 @@ def _products(
 
     def vectors(locus: int, rows: slice) -> np.ndarray:
         """Centred, so that what stands for a neighbour's missing calls need only be rough."""
-        lead = DenseColumns(values[[locus], shifted(rows, band.start)], matrix.missing)
+        lead = DenseColumns(values[[locus], shifted(rows, band.start)], matrix.missing, compiled=packed)
         return shared.vectors[:2, rows] * lead.standardised(Scaling.about(leads.means[[locus]]))
 
     kinds = 1 if packed else 2  # a packed tile has all rows, so its gaps are filled at once

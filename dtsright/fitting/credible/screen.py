@@ -22,7 +22,7 @@ from dtsright.stats.sample import Sample, thinned_index
 SOME_ROWS = 2048
 FEWEST_ROWS = 6 * SOME_ROWS  # with fewer, a first look saves little
 CONSTANT = 1e-5  # of a column's variance: with no more left, in float32, these rows say nothing of it
-MARGIN = 4  # standard errors of a correlation
+MARGIN = 3  # standard errors of a correlation
 
 
 class Glance(NamedTuple):

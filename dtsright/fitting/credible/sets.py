@@ -25,8 +25,7 @@ from dtsright.stats.score_test import CONCENTRATED, chi_squared_variance
 CONSTANT = 1e-13  # of a column's sum of squares: a variance below it is rounding
 MANY_COLUMNS, MEDIAN_CHI_SQUARED = 2000, 0.455
 UNLINKED, MOST_UNLINKED = 0.1, 0.25  # an r²; and the share of a set that may be below it, if that is to be one locus
-LEAST_ODDS = 0.005  # against the lead: with less, a neighbour is rarely in a set, and rough evidence will do
-LEAD_SHARE = 0.95  # of its z, which a lead is sure to keep: the first look takes all rows to be as informative
+LEAST_ODDS = 0.02  # against the lead: with less, a neighbour is rarely in a set, and rough evidence will do
 TIE = 1e-9  # copies of a column have the same probability, but for rounding
 
 
@@ -85,7 +84,7 @@ def _screened(engine: Engine, workspace: Workspace, loci: _Loci) -> list[np.ndar
         places, r = np.searchsorted(seen.columns, own), np.where(own == lead, 1, r)
         size = np.abs(z[places] + r * its)
         found.append(np.array([np.where(varies[places], size**2 / (2 * inflation), -np.inf), r**2]))
-        least = (LEAD_SHARE * size[own == lead]) ** 2 + 2 * inflation * np.log(LEAST_ODDS)
+        least = size[own == lead] ** 2 + 2 * inflation * np.log(LEAST_ODDS)
         are_near.append(((size + error * abs(its)) ** 2 >= least) | (own == lead))
     if near := [locus for locus, its in enumerate(are_near) if its.sum() > 1]:
         rivals = _Loci(sample, score, selected[near], effects[near], [neighbours[at][are_near[at]] for at in near])

@@ -5,6 +5,7 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
+from dtsright.extras import finish_imports
 from dtsright.inputs.formats.request import FileRequest
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.remote import named
@@ -69,6 +70,7 @@ def _remote_format(plain: Path) -> str:
 
 
 def read_file(request: FileRequest) -> LabelledMatrix:
+    finish_imports()
     path, kind = identify(request.path)
     if request.sample_file and kind != "bgen":
         raise ValueError(f"A sample file is for BGEN, which {request.path} is not. Leave out --sample-file.")
