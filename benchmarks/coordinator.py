@@ -22,6 +22,7 @@ from dtsright import TSRightRegressor
 
 WORKER_LIMIT = "1GB"
 PROJECTED_WORKERS = 100
+CHAINS = ("Default", "`shrinkage=auto`", "`associate`")
 BIOBANK = {"samples": 500_000, "variants": 100_000}
 
 
@@ -90,20 +91,34 @@ def commands(drawn: Study, folder: Path) -> list[list]:
     note = f"{sets['set'].nunique():,} sets, of which {covered(sets, drawn):.1%} hold a causal variant"
     rows = [["Default, with credible sets", *figures, drawn.r2(dtsright.load(out)), note]]
     rows.append(["`--shrinkage auto`", *fit("--shrinkage", "auto"), drawn.r2(dtsright.load(out)), None])
+    tests = measure.command(*measure.DTSRIGHT, "associate", *files, "--out", folder / "tests.tsv.gz")
+    rows.append(["`associate`", *tests, None, None])
     print(rows, flush=True)
     return rows
 
 
-def chains(drawn: Study, scratch: str) -> list[list]:
-    rows = []
+def chain(name: str, drawn: Study, scratch: str) -> list:
+    """It runs in a new process, so that its memory is the coordinator's and not the benchmark's."""
+    warnings.simplefilter("ignore")
     with cluster_apart(2, "3GB") as client:
         warm(client, scratch)
-        for name, shrinkage in {"Default": 0, "`shrinkage=auto`": "auto"}.items():
-            cost, _ = costed(drawn, client, PROJECTED_WORKERS, shrinkage=shrinkage)
-            projected = cost.chain + (cost.work - cost.chain) / PROJECTED_WORKERS  # Brent's bound
-            rows.append([name, cost.work, cost.coordinator, cost.chain, cost.work / cost.chain, projected])
-            print(rows[-1], flush=True)
-    return rows
+        data = drawn.open()
+        measure.cache(drawn.source)
+        work = dtsright.associate if name == "`associate`" else partial(_fitted, 0 if name == "Default" else "auto")
+        with traced(client, PROJECTED_WORKERS) as cost:
+            work(data.X, data.y, data.covariates, client=client)
+    projected = cost.chain + (cost.work - cost.chain) / PROJECTED_WORKERS  # Brent's bound
+    print(row := [name, cost.work, cost.coordinator, cost.chain, cost.work / cost.chain, projected, cost.client_peak])
+    return row
+
+
+def _fitted(shrinkage: int | str, X: object, y: object, covariates: object, client: Client) -> None:
+    TSRightRegressor(shrinkage=shrinkage, client=client).fit(X, y, covariates=covariates)
+
+
+def chains(drawn: Study, scratch: str) -> list[list]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        return [pool.submit(chain, name, drawn, scratch).result() for name in CHAINS]
 
 
 def main() -> None:
@@ -142,6 +157,7 @@ def main() -> None:
                 "Longest chain, s",
                 "Ratio",
                 f"Projected on {PROJECTED_WORKERS} workers, s",
+                "The coordinator's peak, GB",
             ]
             publish("chains", header, chains(drawn, options.scratch), options.record)
     finally:

@@ -23,6 +23,7 @@ CALL_UNIT = 32  # what one copy counts in a table: four products with a byte the
 EXACT_BYTES = 7  # more than a float64 has
 ONE_BYTE_RANGE = 6  # root mean squares: a vector with larger values needs two bytes to keep its small ones
 STEP = 128  # samples; the kernels take a multiple of this
+MOST_SAMPLES = 0.9  # of a tile's: with so many rows, looking for their ends costs more than it saves
 MASK_WORDS = 32  # the compiler's loop takes so many words a turn, and is slow on the rest
 GRAM_SAMPLES = 1792  # so many of 256 variants stay in the second cache
 
@@ -185,8 +186,10 @@ class Vectors(_ByLayout):
     def _digits(self, tile: Genotypes) -> tuple[int, np.ndarray]:
         """The first byte of codes that has one of the rows, and the digits from there on."""
         places, packed = _places(tile), isinstance(tile, Calls)
-        first = int(places.min()) // 4 if packed else 0
-        length = _padded(int(places.max()) + 1 - 4 * first) if packed else tile.samples
+        first, length = 0, _padded(tile.samples) if packed else tile.samples
+        if packed and len(places) < MOST_SAMPLES * tile.samples:
+            first = int(places.min()) // 4
+            length = _padded(int(places.max()) + 1 - 4 * first)
         digits = np.zeros((self.scales.edges[-1], length), np.int8)
         interleaved = packed and integer_kernels().INTERLEAVED
         for number, (values, unit) in enumerate(zip(self.values, self.scales.units.tolist(), strict=True)):

@@ -1,7 +1,7 @@
 """One pass of the sampler: each window's score against the residual, sampling inside it, and the residual's update."""
 
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from dtsright.matrix.spans import shifted
 from dtsright.passes.reader import Arrays
 
 STIFF = 1.5  # less needs no shorter steps, and is mostly chance, which would pass for evidence against any effect
+RECENT_DRAWS = 32  # windows, which is one or more for each thread
 SUMMED = ("counts", "posterior_variance", "explained", "change", "apart")  # over the slabs; the rest are by column
 
 
@@ -80,12 +81,7 @@ class Update:
         state["unit"][own], state["fill"][own] = summary.unit, summary.scaling.fill
 
     def draws(self, columns: slice) -> np.ndarray:
-        """Uniform and normal numbers, for each iteration and column."""
-        rng = np.random.default_rng([*self.seed, columns.start])
-        draws = np.empty((2, self.iterations, columns.stop - columns.start))
-        rng.random(out=draws[0])
-        rng.standard_normal(out=draws[1])
-        return draws
+        return _draws(self.seed, self.iterations, columns.start, columns.stop)
 
     def measured_stiffness(self, window: Columns, summary: WindowSummary) -> np.ndarray:
         """The root of each column's Σ x² s² over its expectation, and at least 1, to scale its Gram matrix by.
@@ -120,3 +116,12 @@ class Update:
         """The weighted sum of squares of the change in η, beyond the fixed terms."""
         explained = state["explained"]
         return float(self.summariser.weight @ state["change"] ** 2 - explained @ self.summariser.fixed_gram @ explained)
+
+
+@lru_cache(maxsize=RECENT_DRAWS)
+def _draws(seed: tuple[int, int], iterations: int, first: int, stop: int) -> np.ndarray:
+    """Uniform and normal numbers, for each iteration and column. Chains that visit a window together share them."""
+    rng, draws = np.random.default_rng([*seed, first]), np.empty((2, iterations, stop - first))
+    rng.random(out=draws[0])
+    rng.standard_normal(out=draws[1])
+    return draws
