@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -222,6 +223,7 @@ class Association:
     ) -> Iterator[pd.DataFrame]:
         names, units = list(testers), np.array([[group[name].y_scale] for name in testers])
         width = max(min(RUN_ROWS // max(len(names), 1), RUN_CELLS // engine.matrix.shape[0]), WINDOW_COLUMNS)
+        sent = WeakKeyDictionary[Any, Any]()
         for run, chromosomes in layout.runs(width) if testers else ():
             found: Arrays = {}
             for chromosome in chromosomes:
@@ -230,7 +232,7 @@ class Association:
                 nulls = [each.null(chromosome, males) for each in testers.values()]
                 haploid = single and replace(single, columns=single.columns[run])
                 key = chromosome, *(each.key for each in testers.values())
-                scan = Scan(self._stage(run), run, key, nulls, self.min_mac, self._are_variants, haploid)
+                scan = Scan(self._stage(run), run, key, nulls, self.min_mac, self._are_variants, haploid, sent)
                 its, is_own = joined(engine.run(scan)), layout.of_tested[run] == chromosome
                 found = {name: np.where(is_own, values, found.get(name, values)) for name, values in its.items()}
             rows = results_table(self.table, run, names, found | {"error": found["error"] * units})

@@ -64,6 +64,12 @@ def reuse_memory() -> None:
         libc.mallopt(M_TRIM_THRESHOLD, 2 * REUSED_BYTES)
 
 
+def release_memory() -> None:
+    """Gives the system the gaps that freed arrays have left, which larger ones could not use."""
+    if _is_glibc():
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 @cache
 def _is_glibc() -> bool:
     return "CS_GNU_LIBC_VERSION" in getattr(os, "confstr_names", ())

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import Size
+from dtsright.execute.process import release_memory
 from dtsright.files import StrPath
 from dtsright.inputs.arrays.transforms import check_transform, with_transform
 from dtsright.inputs.filters import Filters, passing_columns, subset
@@ -132,6 +133,8 @@ def assemble(paths: Sources, request: FileRequest, columns: Choice, filters: Fil
     if source.samples is not None:
         require_unique(source.samples, "the data")
     source, wanted = with_columns(source, facing(source, tables, request), request)
+    del tables, known  # a biobank's ids and covariates take hundreds of MB
+    release_memory()
     if keep is not None:
         wanted &= (listed := listed_samples(source, keep, "keep"))
         note_step(f"The list keeps {listed.sum()} of {len(listed) + source.dropped} samples.")
@@ -146,6 +149,7 @@ def assemble(paths: Sources, request: FileRequest, columns: Choice, filters: Fil
     source = subset(source, np.flatnonzero(wanted), listed_columns(source.features, extract, exclude))
     source = with_transform(source, columns.transform) if columns.transform else source
     source = subset(source, np.arange(source.matrix.shape[0]), passing_columns(source, filters))
+    release_memory()
     beside = [*as_paths(columns.response), *as_paths(columns.covariate_file)]
     files = tuple(map(str, expand(paths, request.storage_options))), tuple(map(str, beside))  # without credentials
     return replace(source, files=files, steps=tuple(current().steps))

@@ -140,9 +140,9 @@ class Vectors(_ByLayout):
         return self.values.sum(axis=1)
 
     def rounded(self) -> Self:
-        """Rounds ``values`` as the products take them."""
+        """Rounds ``values`` in place, as the products take them."""
         units = self.scales.units[:, None].astype(self.values.dtype)
-        self.values = self.values / units
+        self.values /= units
         np.rint(self.values, out=self.values)
         self.values *= units
         return self

@@ -1,6 +1,6 @@
 """A matrix with its labels: what every format gives, and every fit takes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -81,8 +81,8 @@ class LabelledMatrix:
         return f"{text}; sample{plural} {', '.join(repr(str(name)) for name in self.samples[shown])}{rest}"
 
     def covariate_frame(self) -> pd.DataFrame | None:
-        frame = pd.DataFrame({name: self.annotations[name] for name in self.covariates})
-        return frame.astype(dict.fromkeys(self.categorical, "category")) if self.covariates else None
+        frame = pd.DataFrame({name: self.annotations[name] for name in self.covariates}, copy=False)
+        return with_categories(frame, self.categorical) if self.covariates else None
 
     @property
     def displaced(self) -> list[str]:
@@ -101,3 +101,11 @@ class LabelledMatrix:
         if self.samples is not None:
             yield "samples", "samples", np.asarray(self.samples)
         yield from ((str(name), "features", np.asarray(values)) for name, values in details.items())
+
+
+def with_categories(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """It shares the other columns, where ``astype`` would copy them."""
+    frame = frame.copy(deep=False)
+    for name in names:
+        frame[name] = frame[name].astype("category")
+    return frame

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from dtsright.extras import is_a, linalg
-from dtsright.inputs.arrays.matrices import as_table, row_labels
+from dtsright.inputs.arrays.matrices import as_table, row_labels, with_inferred_types
 from dtsright.inputs.arrays.vectors import check_alignment, check_length
 from dtsright.inputs.tables.ids import as_label
 from dtsright.inputs.variants.names import listing
-from dtsright.matrix.labelled import LabelledMatrix
+from dtsright.matrix.labelled import LabelledMatrix, with_categories
 from dtsright.messages import warn
 from dtsright.stats.algebra import gram
 from dtsright.stats.levels import Levels
@@ -59,18 +59,18 @@ def as_frame(covariates: Any, table: LabelledMatrix) -> pd.DataFrame:
         covariates = covariates.to_series() if covariates.ndim == 1 else covariates.to_pandas()
     elif not isinstance(covariates, pd.DataFrame | pd.Series | list):
         covariates = np.asarray(covariates)
-    frame = pd.DataFrame(covariates).infer_objects()
+    frame = with_inferred_types(pd.DataFrame(covariates, copy=False))
     check_length(len(frame), "covariates", table)
     frame.columns = [name if isinstance(name, str) else f"covariate{name}" for name in frame.columns]
     if frame.columns.has_duplicates:
         raise ValueError(f"The covariate {frame.columns[frame.columns.duplicated()][0]!r} is given twice.")
-    return frame.astype({name: "category" for name in levels if name in frame})
+    return with_categories(frame, [name for name in levels if name in frame])
 
 
 def learn(frame: pd.DataFrame, rows: np.ndarray | slice = ALL) -> list[Covariate]:
     covariates = []
     for name, whole in frame.items():
-        column = whole.iloc[rows]
+        column = _of_rows(whole, rows)
         if column.isna().all():
             raise ValueError(f"The covariate {name!r} has no values in the rows that have a response. Leave it out.")
         if _is_numeric(column):
@@ -132,7 +132,7 @@ def _encoded(
     for covariate in covariates:
         if covariate.name not in frame:
             raise ValueError(f"The model needs the covariates {names}, but {covariate.name!r} was not given.")
-        column = frame[covariate.name].iloc[rows]
+        column = _of_rows(frame[covariate.name], rows)
         if covariate is coded:
             place = at, _levels(covariate, column)
             continue
@@ -235,6 +235,11 @@ def _check_codes(covariate: Covariate, values: np.ndarray) -> None:
                 f"The covariate {covariate.name!r} was coded {low:g} and {high:g} in the fit, but has {strays[0]:g} "
                 f"here. Code it the same way. {SOURCE}"
             )
+
+
+def _of_rows(column: pd.Series, rows: np.ndarray | slice) -> pd.Series:
+    """Without its labels, which would take longer than its values."""
+    return column.reset_index(drop=True).iloc[rows]
 
 
 def _is_numeric(column: pd.Series) -> bool:

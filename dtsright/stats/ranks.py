@@ -15,7 +15,10 @@ LEAST_SKEW = 0.05  # a log-normal's with a sigma of 0.05, which no scale improve
 
 def normal_ranks(values: np.ndarray) -> np.ndarray:
     """The rank-based inverse normal transformation, Φ⁻¹((rank - 1/2) / n). Ties share their mean rank."""
-    return np.interp(values, *rank_knots(values, len(values) if len(values) <= EXACT_RANKS else KNOTS))
+    if len(values) > EXACT_RANKS:
+        return np.interp(values, *rank_knots(values, KNOTS))
+    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return special.ndtri((2 * np.cumsum(counts) - counts) / (2 * len(values)))[places]
 
 
 def rank_knots(values: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

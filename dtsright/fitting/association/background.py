@@ -8,7 +8,7 @@ import numpy as np
 
 from dtsright.fitting.estimate import Estimate
 from dtsright.kernels.columns import Columns
-from dtsright.passes.engine import Engine, Results
+from dtsright.passes.engine import Engine
 from dtsright.passes.reader import Arrays
 from dtsright.passes.windows import WindowPass
 from dtsright.stats.regression import Scaling
@@ -78,8 +78,9 @@ class _Parts(WindowPass):
                     )
         return {name: total.astype(np.float32) for name, total in totals.items()}
 
-    def finish(self, results: Results) -> Iterator[Arrays]:
+    @staticmethod
+    def combine(results: list[Arrays]) -> Arrays:
         totals: Arrays = {}
-        for _, result in results:
+        for result in results:
             totals |= {name: totals.get(name, 0) + total for name, total in result.items()}
-        yield totals
+        return totals

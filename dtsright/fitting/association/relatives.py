@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from dtsright.execute.executor import Executor
 from dtsright.execute.threads import Threads
 from dtsright.fitting.association import exact
 from dtsright.fitting.association.null import Null
@@ -92,7 +93,7 @@ def find_relatives(engine: Engine) -> Relatives | None:
         ancestry = predict(engine, columns[kept], spectrum.loadings / scaling.scale, fills)[0]
     terms = np.vstack([np.ones(len(rows)), ancestry[:, rows]])
     scale = height * (height - 1) / (len(rows) * (len(rows) - 1))
-    first, second, correlation = _close_pairs(_levels(calls, kept, scaling, terms))
+    first, second, correlation = _close_pairs(engine.executor, _levels(calls, kept, scaling, terms))
     relatedness = 2 * scale * float(correlation @ correlation) / height
     if height <= exact.MOST_ROWS:  # there whole families pass for components, and distant relatives add up
         relatedness = _relatedness(_levels(calls, kept, scaling, terms[: 1 + CONTINENTS]))
@@ -121,7 +122,7 @@ def _levels(calls: np.ndarray, kept: np.ndarray, scaling: Scaling, terms: np.nda
     return levels
 
 
-def _close_pairs(levels: np.ndarray) -> np.ndarray:
+def _close_pairs(executor: Executor, levels: np.ndarray) -> np.ndarray:
     """Rows whose signs agree more often than most, in sums of a few markers, have their correlation taken in full."""
     sums = np.zeros((len(levels), SIGNATURE_BITS), np.int16)
     for run in cut_every(slice(0, levels.shape[1]), SIGNATURE_BITS):
@@ -133,15 +134,13 @@ def _close_pairs(levels: np.ndarray) -> np.ndarray:
     correlations = levels[some].astype(np.float32) @ levels[others].T / np.outer(lengths[some], lengths[others])
     farthest = np.median(distances) - SUSPECT * _spread(distances.astype(float))
     least = max(RELATED * _spread(correlations), LEAST_CORRELATION)
-    search = partial(_pairs_in, signatures, levels, lengths, float(farthest), least)
-    calls = [(search, run) for run in cut_every(slice(0, len(levels)), ROWS_AT_ONCE)]
-    return np.concatenate(Threads(cores()).submit(calls)).T
+    shared = executor.share((signatures, levels, lengths, float(farthest), least))
+    calls = [(partial(_pairs_in, run), shared) for run in cut_every(slice(0, len(levels)), ROWS_AT_ONCE)]
+    return np.concatenate([*executor.run(calls, executor.threads_per_worker, small=True)]).T
 
 
-def _pairs_in(
-    signatures: np.ndarray, levels: np.ndarray, lengths: np.ndarray, farthest: float, least: float, run: slice
-) -> np.ndarray:
-    return bytewise.close_pairs(signatures, levels, lengths, farthest, least, run.start, run.stop).reshape(-1, 3)
+def _pairs_in(run: slice, given: tuple) -> np.ndarray:
+    return bytewise.close_pairs(*given, run.start, run.stop).reshape(-1, 3)
 
 
 def _spread(values: np.ndarray) -> float:

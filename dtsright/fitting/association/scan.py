@@ -1,17 +1,22 @@
 """The pass that tests a run of columns, for any number of responses."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable, MutableMapping
+from copy import copy
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from dtsright.fitting.association.basis import Basis
 from dtsright.fitting.association.null import Null
 from dtsright.fitting.association.refining import Tested, refined
 from dtsright.kernels.columns import Columns, Moments, as_columns
 from dtsright.kernels.genotypes import Masks
 from dtsright.matrix.spans import shifted
-from dtsright.passes.reader import Arrays
+from dtsright.passes.engine import Engine, Task
+from dtsright.passes.plan import Plan
+from dtsright.passes.reader import Arrays, Reader
 from dtsright.passes.windows import WindowPass
 from dtsright.stats.regression import Scaling
 
@@ -38,10 +43,24 @@ class Scan(WindowPass):
     min_mac: float
     of_variants: bool  # if not, the columns' own values tell whether they are genotypes
     haploid: Haploid | None
+    bases: MutableMapping[Basis, Any]  # the handles of those that have been sent to the workers
     rough = False
 
     def key(self) -> Any:
         return "tests", self.span, self.about, self.haploid
+
+    def tasks(self, engine: Engine, plan: Plan) -> list[Task]:
+        """The covariates are most of a null model's bytes, and a number has the same for every chromosome."""
+        if not engine.executor.remote:
+            return super().tasks(engine, plan)
+        for basis in {null.basis for null in self.nulls}.difference(self.bases):
+            self.bases[basis] = engine.executor.share(copy(basis))  # the original must be free to go
+        handles = [self.bases[null.basis] for null in self.nulls]
+        bare = replace(self, nulls=[replace(null, basis=None) for null in self.nulls], bases={})  # type: ignore[arg-type]
+        return [
+            task._replace(work=partial(_with_bases, task.work), inputs=(*task.inputs, handles))
+            for task in WindowPass.tasks(bare, engine, plan)
+        ]
 
     def window(self, columns: slice, values: Columns) -> Arrays:
         single = None if self.haploid is None else self.haploid.columns[shifted(columns, self.span.start)]
@@ -75,6 +94,11 @@ class Scan(WindowPass):
     def _males(self) -> dict[str, Masks]:
         assert self.haploid
         return {null.basis.rows_key: Masks(null.basis.used.used & self.haploid.rows) for null in self.nulls}
+
+
+def _with_bases(work: Callable[[Reader, Scan], Arrays], reader: Reader, bare: Scan, bases: list[Basis]) -> Arrays:
+    nulls = [replace(null, basis=basis) for null, basis in zip(bare.nulls, bases, strict=True)]
+    return work(reader, replace(bare, nulls=nulls))
 
 
 def _test(

@@ -65,11 +65,13 @@ def _slope(chain: Chain, left_out: LeftOut, variance: float) -> tuple[float, np.
     """
     sample, family, linear = with_term(chain.sample, left_out.genetic), chain.family, left_out.linear
     weight, slope, score = sample.weight, 1.0, np.zeros(len(linear))
+    information = None  # the first step's serves them all
     for _ in range(SLOPE_STEPS):
         family = family.with_baseline(linear + variance * score, sample)
         score = weight * left_out_score(family, linear, sample.y, variance)
-        slopes = np.maximum(score_slopes(family, linear, sample.y, variance), 0)
-        hessian, descent = gram(sample.fixed, weight * slopes), sample.fixed @ score
+        if information is None:
+            information = gram(sample.fixed, weight * np.maximum(score_slopes(family, linear, sample.y, variance), 0))
+        hessian, descent = information.copy(), sample.fixed @ score
         # An error in the v that was taken off moves the predictions along the scores.
         noise = np.square(score) @ left_out.genetic**2 + (left_out.doubt * score @ score) ** 2
         prior = noise / max(hessian[-1, -1], 1e-300) / chain.slope_range**2

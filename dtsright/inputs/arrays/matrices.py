@@ -82,8 +82,14 @@ def as_table(values: Any) -> Any:
     """A polars frame as a dict of columns, and an xarray matrix as a DataFrame of samples. Anything else stays."""
     if is_a(values, "xarray", "DataArray") and values.ndim == 2:
         values = values.transpose("samples", ...) if "samples" in values.dims else values
-        return pd.DataFrame(values.values, row_labels(values), values.indexes.get(values.dims[1])).infer_objects()
+        labels = row_labels(values), values.indexes.get(values.dims[1])
+        return with_inferred_types(pd.DataFrame(values.values, *labels, copy=False))
     return {column.name: column.to_numpy() for column in values} if is_a(values, "polars", "DataFrame") else values
+
+
+def with_inferred_types(frame: pd.DataFrame) -> pd.DataFrame:
+    """``infer_objects`` copies even a frame of numbers."""
+    return frame.infer_objects() if "O" in {dtype.kind for dtype in frame.dtypes} else frame.copy(deep=False)
 
 
 def _from_dask_frame(frame: Any) -> LabelledMatrix:

@@ -165,6 +165,8 @@ def _laid_out(name: str, values: np.ndarray, places: np.ndarray, plink: bool) ->
         values = without_minus_nine(values)
     elif (values == PLINK_MISSING).sum() > 1 and not ((values < PLINK_MISSING / 2) & (values != PLINK_MISSING)).any():
         logger.warning("-9 in %r is being read as a number. If it marks a missing value, write NA instead.", name)
+    if len(places) == len(values) and (places == np.arange(len(places))).all():
+        return values
     values = values[places]
     values[places < 0] = None if values.dtype == object else np.nan
     return values

@@ -12,7 +12,7 @@ SEXES = ("1", "2", "m", "f", "male", "female")
 def without_minus_nine(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind != "f":
         return np.where(values == str(PLINK_MISSING), None, values)  # type: ignore[call-overload]
-    return np.where(values == PLINK_MISSING, np.nan, values)
+    return np.where(is_code, np.nan, values) if (is_code := values == PLINK_MISSING).any() else values
 
 
 def without_none(values: np.ndarray) -> np.ndarray:
