@@ -22,7 +22,6 @@ from dtsright import TSRightRegressor
 
 WORKER_LIMIT = "1GB"
 PROJECTED_WORKERS = 100
-CHAINS = ("Default", "`shrinkage=auto`", "`associate`")
 BIOBANK = {"samples": 500_000, "variants": 100_000}
 
 
@@ -84,41 +83,41 @@ def costs(scratch: str, counts: list[int]) -> list[list]:
 
 
 def commands(drawn: Study, folder: Path) -> list[list]:
+    """On two workers. The command's own process is the coordinator."""
     files = [drawn.source, "--response", drawn.traits, "--covariate-file", drawn.covariates, "--force"]
-    fit = partial(measure.command, *measure.DTSRIGHT, "fit", *files, "--out", out := folder / "model.json")
-    measure.cache(drawn.source)
-    figures, sets = fit("--credible-sets", folder / "sets.tsv"), pd.read_csv(folder / "sets.tsv", sep="\t")
-    note = f"{sets['set'].nunique():,} sets, of which {covered(sets, drawn):.1%} hold a causal variant"
-    rows = [["Default, with credible sets", *figures, drawn.r2(dtsright.load(out)), note]]
-    rows.append(["`--shrinkage auto`", *fit("--shrinkage", "auto"), drawn.r2(dtsright.load(out)), None])
-    tests = measure.command(*measure.DTSRIGHT, "associate", *files, "--out", folder / "tests.tsv.gz")
-    rows.append(["`associate`", *tests, None, None])
-    print(rows, flush=True)
-    return rows
+    files += ["--workers", 2, "--memory-limit", "3GB"]
 
-
-def chain(name: str, drawn: Study, scratch: str) -> list:
-    """It runs in a new process, so that its memory is the coordinator's and not the benchmark's."""
-    warnings.simplefilter("ignore")
-    with cluster_apart(2, "3GB") as client:
-        warm(client, scratch)
-        data = drawn.open()
+    def run(name: str, *words: object) -> list:
         measure.cache(drawn.source)
-        work = dtsright.associate if name == "`associate`" else partial(_fitted, 0 if name == "Default" else "auto")
-        with traced(client, PROJECTED_WORKERS) as cost:
-            work(data.X, data.y, data.covariates, client=client)
-    projected = cost.chain + (cost.work - cost.chain) / PROJECTED_WORKERS  # Brent's bound
-    print(row := [name, cost.work, cost.coordinator, cost.chain, cost.work / cost.chain, projected, cost.client_peak])
-    return row
+        print(row := [name, *measure.command(*measure.DTSRIGHT, *words, *files, children=False)], flush=True)
+        return row
 
-
-def _fitted(shrinkage: int | str, X: object, y: object, covariates: object, client: Client) -> None:
-    TSRightRegressor(shrinkage=shrinkage, client=client).fit(X, y, covariates=covariates)
+    fit = ("fit", "--out", out := folder / "model.json")
+    default = run("Default, with credible sets", *fit, "--credible-sets", folder / "sets.tsv")
+    sets = pd.read_csv(folder / "sets.tsv", sep="\t")
+    note = f"{sets['set'].nunique():,} sets, of which {covered(sets, drawn):.1%} hold a causal variant"
+    rows = [[*default, drawn.r2(dtsright.load(out)), note]]
+    rows.append([*run("`--shrinkage auto`", *fit, "--shrinkage", "auto"), drawn.r2(dtsright.load(out)), None])
+    return [*rows, [*run("`associate`", "associate", "--out", folder / "tests.tsv.gz"), None, None]]
 
 
 def chains(drawn: Study, scratch: str) -> list[list]:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        return [pool.submit(chain, name, drawn, scratch).result() for name in CHAINS]
+    rows, data = [], drawn.open()
+    with cluster_apart(2, "3GB") as client:
+        warm(client, scratch)
+        works = {
+            "Default": TSRightRegressor(client=client).fit,
+            "`shrinkage=auto`": TSRightRegressor(shrinkage="auto", client=client).fit,
+            "`associate`": partial(dtsright.associate, client=client),
+        }
+        for name, work in works.items():
+            measure.cache(drawn.source)
+            with traced(client, PROJECTED_WORKERS) as cost:
+                work(data.X, data.y, covariates=data.covariates)
+            projected = cost.chain + (cost.work - cost.chain) / PROJECTED_WORKERS  # Brent's bound
+            rows.append([name, cost.work, cost.coordinator, cost.chain, cost.work / cost.chain, projected])
+            print(rows[-1], flush=True)
+    return rows
 
 
 def main() -> None:
@@ -157,7 +156,6 @@ def main() -> None:
                 "Longest chain, s",
                 "Ratio",
                 f"Projected on {PROJECTED_WORKERS} workers, s",
-                "The coordinator's peak, GB",
             ]
             publish("chains", header, chains(drawn, options.scratch), options.record)
     finally:

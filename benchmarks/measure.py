@@ -115,8 +115,8 @@ def ranking(y: np.ndarray, count: int = 100) -> Scores:
     )
 
 
-def command(*arguments: object, repeats: int = 1, **options: Any) -> tuple[float, float]:
-    """Median seconds of a whole process, and its peak memory in GB."""
+def command(*arguments: object, repeats: int = 1, children: bool = True, **options: Any) -> tuple[float, float]:
+    """Median seconds of a whole process, and its peak memory in GB, with or without that of its ``children``."""
     seconds, peak = [], 0
     for _ in range(repeats):
         started = time.perf_counter()
@@ -131,7 +131,7 @@ def command(*arguments: object, repeats: int = 1, **options: Any) -> tuple[float
             if status:
                 log.seek(0)
                 raise RuntimeError(log.read().decode())
-        peak = max(peak, sum(peaks.values()))
+        peak = max(peak, sum(peaks.values()) if children else peaks[process.pid])
     return median(seconds), peak / 1e9
 
 

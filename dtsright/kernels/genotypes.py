@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import cache, cached_property, lru_cache
 from importlib import import_module
 from types import ModuleType
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -138,14 +138,6 @@ class Vectors(_ByLayout):
     def totals(self) -> np.ndarray:
         """The sum of each vector before rounding."""
         return self.values.sum(axis=1)
-
-    def rounded(self) -> Self:
-        """Rounds ``values`` in place, as the products take them."""
-        units = self.scales.units[:, None].astype(self.values.dtype)
-        self.values /= units
-        np.rint(self.values, out=self.values)
-        self.values *= units
-        return self
 
     def products(self, tile: Genotypes, fill: np.ndarray | float) -> np.ndarray:
         """vectors @ X, as (vectors, variants). ``fill``, to the nearest 1/32, stands for missing calls."""

@@ -1,18 +1,19 @@
 """The fixed terms times the rows' weights, for products with columns of X."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from dtsright.kernels.columns import Columns, dense
 from dtsright.kernels.genotypes import Vectors
 from dtsright.matrix.spans import cut_every
-from dtsright.stats.algebra import gram
+from dtsright.stats.algebra import gram, single
 from dtsright.stats.levels import Levels
 from dtsright.stats.regression import Scaling
 from dtsright.stats.stack import Stack, Stacked, apart, placed
 
+ROWS_AT_ONCE = 2**15  # that are widened
 CELLS_AT_ONCE = 2**19  # that are unpacked, to stay in the cache
 
 
@@ -24,10 +25,14 @@ class WeightedTerms:
         plain, self._levels = apart(fixed)
         self.weight, self.count = weight, len(fixed)
         self._first = next((own.start for own, part in placed(fixed) if isinstance(part, Levels)), len(fixed))
-        self._weighted = Vectors(np.multiply(plain, weight, out=np.empty(plain.shape, np.float32))).rounded()
+        whole, self._units = np.empty(plain.shape, np.int16), np.empty((len(plain), 1))
+        for term, rounded, unit in zip(plain, whole, self._units, strict=True):
+            unit[:] = Vectors(weighted := single(term * weight)[None]).scales.units
+            rounded[:] = np.rint(weighted[0] / single(unit))
+        self._weighted = Vectors(whole, whole=True)
 
     def request_key(self) -> Iterator[np.ndarray]:
-        yield from (self.weight, self._weighted.values)
+        yield from (self.weight, self._weighted.values, self._units)
         yield from () if self._levels is None else (self._levels.codes, self._levels.values)
 
     def of_rows(self, index: np.ndarray) -> "WeightedTerms":
@@ -36,13 +41,12 @@ class WeightedTerms:
     @cached_property
     def gram(self) -> np.ndarray:
         """F W F', of the terms as they were rounded."""
-        if self._levels is None:
-            return gram(self._weighted.values, _inverse(self.weight))
-        return gram(self._as_rounded(slice(None)), self.weight)
+        runs = cut_every(slice(0, len(self.weight)), ROWS_AT_ONCE)
+        return reduce(np.add, (gram(self._as_rounded(run), self.weight[run]) for run in runs))
 
     def products(self, values: Columns, scaling: Scaling) -> np.ndarray:
         """F W Z."""
-        plain = values.products(self._weighted, scaling)
+        plain = values.products(self._weighted, scaling) * self._units
         if (levels := self._levels) is None:
             return plain
         sums = np.zeros((values.width, len(levels) + 2))
@@ -54,7 +58,7 @@ class WeightedTerms:
         return np.vstack([plain[: self._first], levels.to_terms(sums.T), plain[self._first :]])
 
     def _as_rounded(self, rows: np.ndarray | slice) -> Stacked:
-        plain, first = self._weighted.values[:, rows] * _inverse(self.weight[rows]), self._first
+        plain, first = self._weighted.values[:, rows] * self._units * _inverse(self.weight[rows]), self._first
         return plain if self._levels is None else Stack((plain[:first], self._levels.of_rows(rows), plain[first:]))
 
 

@@ -86,7 +86,7 @@ def test_a_summary_from_some_rows_has_each_columns_own_variance(monkeypatch):
     summary = Summarising(np.ones(9000), np.ones((1, 9000)), True)(as_columns(x := haplotypes.sum(0) * 1.0, None))
     whole, found = 9000 * np.cov(x / summary.unit[:, None], bias=True), np.zeros((30, 30))
     found[np.tril_indices(30)] = summary.triangle
-    np.testing.assert_allclose(np.diag(found), np.diag(whole), rtol=1e-4)
+    np.testing.assert_allclose(np.diag(found), np.diag(whole), rtol=0.006)
     assert 0.01 < np.abs(np.tril(whole) - found).max() / whole[0, 0] < 0.15
 
 

@@ -4,6 +4,7 @@ import io
 import os
 import re
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from dtsright.inputs.variants.names import variants
 from dtsright.remote import Url
 
 LONGEST_FIRST_LINE = 2**20
+FAM_PART = 2**18  # characters at a time, as Python keeps the memory of the fields that are dropped
 PVAR_COLUMNS = ["ID", "#CHROM", "POS", "ALT", "REF"]
 
 
@@ -105,17 +107,21 @@ def sample_columns(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def _plain_fam(path: str, encoding: str | None) -> tuple[np.ndarray, dict[str, np.ndarray]] | None:
     """The quick way, for six fields and a number last. The slow one handles all else, and says where a fault is."""
-    text = read_utf8(path, encoding).decode()
-    rows = text.count("\n") + (not text.endswith("\n"))
-    fields = np.array(text.replace("\n", " \x01 ").split() + ["\x01"] * (not text.endswith("\n")), dtype=object)
-    if text.startswith("#") or '"' in text or len(fields) != 7 * rows or (fields[6::7] != "\x01").any():
+    text = read_utf8(path, encoding).decode().removesuffix("\n") + "\n"
+    if text.startswith("#") or '"' in text:
         return None
-    families, individuals, _, _, sex, phenotype, _ = fields.reshape(rows, 7).T.copy()
-    ids, values = sample_ids(families, individuals), plain_numbers(phenotype.tolist(), " ".join(phenotype))
-    if values is None or pd.Index(ids).has_duplicates:
+    cuts, parts = [0, *(text.index("\n", at) + 1 for at in range(FAM_PART, len(text), FAM_PART)), len(text)], []
+    for lines in filter(None, (text[start:stop] for start, stop in pairwise(cuts))):
+        fields = np.array(lines.replace("\n", " \x01 ").split(), dtype=object)
+        if len(fields) != 7 * lines.count("\n") or (fields[6::7] != "\x01").any():
+            return None
+        families, individuals, _, _, sex, phenotype, _ = fields.reshape(-1, 7).T
+        if (values := plain_numbers(phenotype.tolist(), " ".join(phenotype))) is None:
+            return None
+        sexes = np.select([sex == "1", sex == "2"], [1.0, 2.0], np.nan)
+        parts.append((np.where(families == individuals, individuals, families), individuals.copy(), sexes, values))
+    families, individuals, sexes, values = map(np.concatenate, zip(*parts, strict=True))
+    if pd.Index(ids := sample_ids(families, individuals)).has_duplicates:
         return None
     both = {"FID": families} | ({} if ids is individuals else {"IID": individuals})
-    return ids, both | {
-        "sex": np.select([sex == "1", sex == "2"], [1.0, 2.0], np.nan),
-        "phenotype": without_minus_nine(values),
-    }
+    return ids, both | {"sex": sexes, "phenotype": without_minus_nine(values)}
