@@ -59,11 +59,10 @@ def associate(**options: Any) -> None:
     """
     _check(options)
     from dtsright.estimators.association import Association
-    from dtsright.execute.process import reuse_memory
     from dtsright.models.association_files import check_for_ssf
     from dtsright.passes.plan import processes_pay
 
-    reuse_memory()
+    shared.tune_memory(options)
     started, unfiltered = time.perf_counter(), options | {"min_mac": None}
     shared.connect_for_filters(unfiltered)
     said, data = Journal(options), shared.opened(unfiltered)

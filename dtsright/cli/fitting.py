@@ -100,12 +100,11 @@ def fit(**options: Any) -> None:
         many.check_flags(options)
     else:
         shared.check_outputs(options, *OUTPUTS)
-    from dtsright.execute.process import reuse_memory
     from dtsright.models.score_export import genome_build, require_alleles
     from dtsright.passes.plan import processes_pay
 
     genome_build(options["build"])
-    reuse_memory()
+    shared.tune_memory(options)
     shared.connect_for_filters(options)
     said = Journal(options)
     data, held_out = open_for_fit(options)

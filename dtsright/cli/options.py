@@ -220,6 +220,14 @@ def connect(options: dict[str, Any], local: bool = False) -> None:
     enter(running(enter(launch.joined(address, file, *tls) if address or file else launch.local_cluster(*size))))
 
 
+def tune_memory(options: dict[str, Any]) -> None:
+    from dtsright.execute.process import reuse_memory, use_one_heap
+
+    reuse_memory()
+    if any(options[name] for name in ("workers", "scheduler", "scheduler_file")):
+        use_one_heap()
+
+
 def connect_for_filters(options: dict[str, Any]) -> None:
     """Filters that count values read all of X, so a cluster that was asked for starts before the data are opened."""
     if any(options[name] is not None for name in COUNTING_FILTERS):

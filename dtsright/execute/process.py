@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # glibc's names
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8  # glibc's names
 DEFAULT_MMAP_THRESHOLD = 128 * 2**10
 REUSED_BYTES = 32 * 2**20
 
@@ -62,6 +62,12 @@ def reuse_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(M_MMAP_THRESHOLD, REUSED_BYTES)
         libc.mallopt(M_TRIM_THRESHOLD, 2 * REUSED_BYTES)
+
+
+def use_one_heap() -> None:
+    """Each thread would otherwise keep freed buffers of its own. It is for a process of ours that reads no tiles."""
+    if _is_glibc():
+        ctypes.CDLL(None).mallopt(M_ARENA_MAX, 1)
 
 
 def release_memory() -> None:
