@@ -27,9 +27,6 @@ def as_dataset(source: LabelledMatrix) -> xr.Dataset:
         table = np.array(columns, np.result_type(*columns)).T
         variables["covariates"] = ("samples", "covariate"), table, {"categorical": list(source.categorical)}
         coords["covariate"] = names
-        for name, own, column in zip(names, columns, table.T, strict=True):  # so that a biobank's are held once
-            if name in variables and variables[name][1] is own and own.dtype == table.dtype:
-                variables[name] = "samples", column
     if names := list(source.responses):
         columns = [source.annotations[name] for name in names]
         variables.pop("response", None)

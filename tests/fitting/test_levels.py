@@ -86,9 +86,17 @@ def test_a_polygenic_fit_of_few_rows(both):
 @pytest.mark.parametrize(("kind", "mixed"), [(TSRightRegressor, True), (TSRightClassifier, False)])
 def test_association_tests(kind, mixed, both, here):
     X = dtsright.open_data(COHORT.write("a.bed")).X
-    covariates, y = COVARIATES.set_axis(X.indexes[X.dims[0]]), RESPONSES[kind]
+    near_copy = COVARIATES.age + 1e-3 * np.sin(np.arange(1500))
+    covariates, y = COVARIATES.assign(near_copy=near_copy).set_axis(X.indexes[X.dims[0]]), RESPONSES[kind]
     written, coded = both(lambda: dtsright.associate(X, y, covariates, mixed=mixed))
     np.testing.assert_allclose(coded.beta / coded.std_error, written.beta / written.std_error, atol=0.05, rtol=0.01)
+    np.testing.assert_allclose(coded.std_error, written.std_error, rtol=0.02)
+
+
+def test_too_few_events_for_the_levels_give_a_warning():
+    site = pd.DataFrame({"site": np.arange(1500) % 100}, dtype="category")
+    with pytest.warns(UserWarning, match="too few cases or events for 100 covariates"):
+        dtsright.associate(COHORT.calls, RESPONSES[TSRightCox], site, mixed=False)
 
 
 def test_many_levels_against_statsmodels():

@@ -2,10 +2,12 @@
 
 import gzip
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from genotypes import small_cohort
 from helpers import command
 
 from dtsright import TSRightRegressor, open_data
@@ -301,12 +303,25 @@ def test_the_quick_way_through_a_table_gives_the_same_values_and_errors(seed, tm
             for name, v in (found.keys | found.columns).items()
         }
 
+    monkeypatch.setattr("dtsright.inputs.text.plain.PART_BYTES", [10**6, 700, 25][seed % 3])
     taken, real = [], columns.plain_columns
     monkeypatch.setattr(columns, "plain_columns", lambda *given: taken.append(real(*given)) or taken[0])
     quick = read()
     assert seed % 4 or taken[0]
     monkeypatch.setattr(columns, "plain_columns", lambda *given: None)
     assert quick == read()
+
+
+@pytest.mark.parametrize("ending", ["", "\n"])
+def test_a_fam_file_is_read_in_parts(ending, here, monkeypatch):
+    monkeypatch.setattr("dtsright.inputs.formats.plink_labels.FAM_PART", 40)
+    bed = small_cohort(30).write("a.bed")
+    Path("a.fam").write_text("\n".join(f"s{i - i % 2} s{i} 0 0 {i % 3} {i / 4}" for i in range(30)) + ending)
+    data = open_data(bed)
+    assert data.samples.values.tolist() == [f"s{i}" for i in range(30)]
+    assert data.FID.values.tolist() == [f"s{i - i % 2}" for i in range(30)]
+    np.testing.assert_array_equal(data.sex, [i % 3 or np.nan for i in range(30)])
+    np.testing.assert_array_equal(data.y, np.arange(30) / 4)
 
 
 def test_a_table_of_nothing_but_comments(tmp_path):

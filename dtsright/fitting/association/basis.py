@@ -9,9 +9,9 @@ from dtsright.kernels.columns import Columns, Moments
 from dtsright.kernels.genotypes import Masks, Vectors
 from dtsright.kernels.terms import WeightedTerms
 from dtsright.passes.checkpoint import digest
-from dtsright.stats.algebra import gram, row_runs, single, whitening
+from dtsright.stats.algebra import gram, row_runs, single, whitening, without_terms
 from dtsright.stats.regression import Scaling
-from dtsright.stats.stack import Stacked, coded_terms, products, spread
+from dtsright.stats.stack import Stack, Stacked, apart, coded_terms, products, spread, stacked
 
 WEIGHT_BYTES = 2
 MOSTLY_EXPLAINED = 0.2  # of a column's variance: with less left, the rounding of the covariates would show
@@ -29,6 +29,7 @@ class Basis:
         """``fixed`` and ``weight`` are of these ``rows``, among the ``height`` that X has."""
         self.rows, self.height, self.rows_key = rows, height, digest(rows)
         self.weight, self.is_unweighted = self.spread(weight), bool((weight == 1).all())
+        fixed = _beside_levels(fixed, weight) if coded_terms(fixed) else fixed
         root, self.used = whitening(gram(fixed, weight)), Masks(self.spread(np.ones((1, len(rows)), bool)))
         self.rank, self._mixing = len(root), root if coded_terms(fixed) else None
         self._terms = self.spread(fixed if coded_terms(fixed) else _product(root, fixed))
@@ -85,6 +86,15 @@ class Basis:
         """scores Q'Q."""
         across = products(self._terms, scores)
         return (across if self._mixing is None else across @ self._mixing.T @ self._mixing) @ self._terms
+
+
+def _beside_levels(fixed: Stacked, weight: np.ndarray) -> Stacked:
+    """The same span, with the other terms orthonormal beside the levels, or M would magnify their rounding."""
+    plain, levels = apart(fixed)
+    assert levels is not None
+    means = Stack((np.ones((1, len(weight))), levels))  # a fit with codes has an intercept
+    left = without_terms(plain, means, weight)
+    return stacked(means, np.sqrt(weight.sum()) * whitening(gram(left, weight), weight.sum()) @ left)
 
 
 def _product(matrix: np.ndarray, fixed: Stacked) -> np.ndarray:

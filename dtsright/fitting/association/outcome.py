@@ -16,6 +16,7 @@ from dtsright.stats.sample import Sample
 
 CLEAR_OFFSET = 100  # the information on its slope, which is then known to a tenth
 FAR_DEVIANCE = 3  # half a deviance, beyond log(rows): one fit in twenty has a row past it
+EVENTS_PER_TERM, FEW_TERMS = 20, 30  # with fewer events, χ² is over 5% too high; the second: as usual studies have
 SEPARATED = 0.5  # the information of all rows together, which one case among controls would exceed
 
 
@@ -32,6 +33,13 @@ class Outcome:
         self.information = fit.moments[3]
         if self.information < SEPARATED:
             warn("The covariates tell the outcome of nearly every sample, so the tests mean nothing. Check them.")
+        elif self.family.has_events and (terms := len(sample.fixed)) > max(
+            self.information / EVENTS_PER_TERM, FEW_TERMS
+        ):
+            warn(
+                f"There are too few cases or events for {len(sample.fixed)} covariates and levels, so the p-values "
+                "may be too small. Merge rare levels, or leave out some covariates."
+            )
         if not self.family.has_events:
             self.capped = _capped(self.family, self._shifted(offset).with_offset(fit.coef @ sample.fixed), sample.y)
         elif offset is not None:
