@@ -20,16 +20,19 @@ CELLS_AT_ONCE = 2**19  # that are unpacked, to stay in the cache
 class WeightedTerms:
     """A category of many levels takes one sum by level, and not a product for each."""
 
-    def __init__(self, fixed: Stacked, weight: np.ndarray) -> None:
-        """Both have every row of X. The terms are rounded, as the integer kernels take them."""
+    def __init__(self, fixed: Stacked, weight: np.ndarray, rounded: bool = True) -> None:
+        """Both have every row of X. Packed columns always meet the terms ``rounded``, which halves their memory."""
         plain, self._levels = apart(fixed)
-        self.weight, self.count = weight, len(fixed)
+        self.weight, self._units = weight, np.ones((len(plain), 1))
         self._first = next((own.start for own, part in placed(fixed) if isinstance(part, Levels)), len(fixed))
-        whole, self._units = np.empty(plain.shape, np.int16), np.empty((len(plain), 1))
-        for term, rounded, unit in zip(plain, whole, self._units, strict=True):
-            unit[:] = Vectors(weighted := single(term * weight)[None]).scales.units
-            rounded[:] = np.rint(weighted[0] / single(unit))
-        self._weighted = Vectors(whole, whole=True)
+        values = np.empty(plain.shape, np.int16 if rounded else np.float32)
+        for term, own, unit in zip(plain, values, self._units, strict=True):
+            weighted = single(term * weight)
+            if rounded:
+                unit[:] = Vectors(weighted[None]).scales.units
+                weighted = np.rint(weighted / single(unit))
+            own[:] = weighted
+        self._weighted = Vectors(values, whole=rounded)
 
     def request_key(self) -> Iterator[np.ndarray]:
         yield from (self.weight, self._weighted.values, self._units)

@@ -80,7 +80,7 @@ class Basis:
 
     @cached_property
     def _weighted(self) -> WeightedTerms:
-        return WeightedTerms(self._terms, self.weight)
+        return WeightedTerms(self._terms, self.weight, rounded=False)
 
     def _fitted(self, scores: np.ndarray) -> np.ndarray:
         """scores Q'Q."""

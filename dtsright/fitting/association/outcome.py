@@ -33,9 +33,7 @@ class Outcome:
         self.information = fit.moments[3]
         if self.information < SEPARATED:
             warn("The covariates tell the outcome of nearly every sample, so the tests mean nothing. Check them.")
-        elif self.family.has_events and (terms := len(sample.fixed)) > max(
-            self.information / EVENTS_PER_TERM, FEW_TERMS
-        ):
+        elif self.family.has_events and len(sample.fixed) > max(self.information / EVENTS_PER_TERM, FEW_TERMS):
             warn(
                 f"There are too few cases or events for {len(sample.fixed)} covariates and levels, so the p-values "
                 "may be too small. Merge rare levels, or leave out some covariates."
