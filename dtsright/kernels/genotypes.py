@@ -137,7 +137,7 @@ class Vectors(_ByLayout):
     @cached_property
     def totals(self) -> np.ndarray:
         """The sum of each vector before rounding."""
-        return self.values.sum(axis=1)
+        return self.values.sum(axis=1, dtype=float)
 
     def products(self, tile: Genotypes, fill: np.ndarray | float) -> np.ndarray:
         """vectors @ X, as (vectors, variants). ``fill``, to the nearest 1/32, stands for missing calls."""

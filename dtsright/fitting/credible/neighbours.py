@@ -90,6 +90,11 @@ class _Shared:
         self.vectors = vectors
 
     @cached_property
+    def single(self) -> np.ndarray:
+        """The first two, for products that are rounded anyway."""
+        return self.vectors[:2].astype(np.float32)
+
+    @cached_property
     def rounded(self) -> tuple[Masks, Vectors, Vectors, Vectors]:
         exact, squared = (Vectors(self.vectors[1:stop], SHARED_BYTES) for stop in (EXACT_VECTORS, SQUARED))
         return Masks(self.vectors[:1] > 0), exact, squared, Vectors(self.vectors[EXACT_VECTORS:])
@@ -104,7 +109,8 @@ def _products(
     def vectors(locus: int, rows: slice) -> np.ndarray:
         """Centred, so that what stands for a neighbour's missing calls need only be rough."""
         lead = DenseColumns(values[[locus], shifted(rows, band.start)], matrix.missing, compiled=packed)
-        return shared.vectors[:2, rows] * lead.standardised(Scaling.about(leads.means[[locus]]))
+        weights = shared.single if packed else shared.vectors[:2]
+        return weights[:, rows] * lead.standardised(Scaling.about(leads.means[[locus]]), weights.dtype.type)
 
     kinds = 1 if packed else 2  # a packed tile has all rows, so its gaps are filled at once
     totals, squares = np.zeros((kinds, len(shared.vectors), len(columns))), np.zeros((SQUARED, len(columns)))

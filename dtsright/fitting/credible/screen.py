@@ -47,8 +47,9 @@ class Screen(WindowPass):
         self.rows, self.root = some.rows, single(np.sqrt(some.weight))
         self.terms = single(whitening(gram(some.fixed, some.weight)) @ some.fixed) * self.root  # orthonormal
         self.effective = some.size**2 / (some.weight @ some.weight) - len(some.fixed)
-        self.values = as_columns(workspace.working_set.values(leads, some.rows), matrix.missing)
-        self.means, spread = workspace.scaling(leads).fill, np.zeros((2, matrix.shape[0]))
+        values = as_columns(workspace.working_set.values(leads, some.rows), matrix.missing)
+        x, per_length, _ = self._left(values, workspace.scaling(leads).fill)
+        self.directions, spread = x * per_length[:, None], np.zeros((2, matrix.shape[0]))
         each = np.divide(score, sample.weight, np.zeros(len(score)), where=sample.weight > 0)
         spread[0, sample.rows] = 1
         spread[1, sample.rows] = sample.weight * without_terms(each, sample.fixed, sample.weight)
@@ -69,8 +70,8 @@ class Screen(WindowPass):
     def window(self, columns: slice, values: Columns) -> Arrays:
         moments, near = values.moments(self.used), self._near(columns)
         centred, some = Scaling.about(moments.mean), values.of_rows(self.rows)
-        x, left = self._directions(some, moments.mean)
-        leads, _ = self._directions(self.values.take(near), self.means[near])
+        x, per_length, left = self._left(some, moments.mean)
+        correlations = self.directions[near] @ x.T * per_length
         places = [
             own[slice(*np.searchsorted(own, [columns.start, columns.stop]))] - columns.start
             for own in map(self.neighbours.__getitem__, near)
@@ -79,9 +80,8 @@ class Screen(WindowPass):
             "column": np.r_[columns],
             "score": values.products(self.score, centred)[0],
             "information": self.size * moments.variance * left,
-            "kurtosis": np.einsum("ij,ij->i", squares := np.square(x), squares) * len(self.rows),
             "locus": np.repeat(near, [*map(len, places)]),
-            "correlation": np.concatenate([own[at] for own, at in zip(leads @ x.T, places, strict=True)]),
+            "correlation": np.concatenate([own[at] for own, at in zip(correlations, places, strict=True)]),
         }
 
     def finish(self, results: Results) -> Iterator[Arrays]:
@@ -92,7 +92,7 @@ class Screen(WindowPass):
         (found,) = engine.run(self)
         by_locus = found["correlation"][np.argsort(found["locus"], kind="stable")]
         parts = np.split(by_locus, np.cumsum([*map(len, self.neighbours)])[:-1])
-        kurtosis = found["kurtosis"][np.searchsorted(found["column"], self.leads)]
+        kurtosis = np.einsum("ij,ij->i", squares := np.square(self.directions), squares) * len(self.rows)
         slack = MARGIN / np.sqrt(max(self.effective, 1))
         sure = np.where(kurtosis > 0, 1 - slack * np.sqrt(kurtosis), 0)
         errors = [(np.abs(r) + slack) / max(share, slack) - np.abs(r) for r, share in zip(parts, sure, strict=True)]
@@ -101,13 +101,13 @@ class Screen(WindowPass):
     def _near(self, columns: slice) -> np.ndarray:
         return np.flatnonzero((self.ends[0] < columns.stop) & (self.ends[1] >= columns.start))
 
-    def _directions(self, some: Columns, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What the fixed terms leave of the columns, with a weighted length of 1; and its share of their variance."""
+    def _left(self, some: Columns, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What the fixed terms leave of the weighted columns; one over its length; and its share of their variance."""
         x = some.standardised(Scaling.about(mean), np.float32)
         x *= self.root
         whole = np.einsum("ij,ij->i", x, x)
         x -= (x @ self.terms.T) @ self.terms
         left = np.einsum("ij,ij->i", x, x)
         varies = left > CONSTANT * whole
-        x *= (varies / np.sqrt(np.where(varies, left, 1)))[:, None]
-        return x, np.where(varies, left / np.where(varies, whole, 1), 1)
+        share = np.where(varies, left / np.where(varies, whole, 1), 1)
+        return x, varies / np.sqrt(np.where(varies, left, 1)), share
