@@ -12,6 +12,8 @@ import dtsright
 from benchmarks import faults, measure
 from benchmarks.cohort import cohort, converted, planted
 from benchmarks.report import SCRATCH, arguments, publish
+from dtsright.inputs.arrays.matrices import as_labelled
+from dtsright.passes.engine import READER_CHUNKS
 
 
 @contextmanager
@@ -54,6 +56,7 @@ def main() -> None:
     folder, rows = cohort(options.scratch), []
     y = planted(dtsright.open_data(folder / "train.bed").X, 300)
     X = dtsright.open_data(converted(folder, "train.bgen")).X
+    for_reading = READER_CHUNKS * as_labelled(X).matrix.chunk_memory  # of a budget, before any slab is kept
     with measure.cluster(2, "4GB") as client, counted_decoding(client) as decoded:
 
         def fit(client: Client, budget: int | None = None) -> np.ndarray:
@@ -65,7 +68,7 @@ def main() -> None:
             "With room, and one of two workers killed": lambda: faults.disturbed(
                 fit, client, "kill one worker", moments // 2
             )[0],
-            "With room for about half": lambda: fit(client, X.size // 4 * 5 // 12),
+            "With room for about half": lambda: fit(client, for_reading + X.size // 16),
         }.items():
             change = np.abs(work() - expected).max()
             rows.append([name, decoded() / X.shape[1], change])
