@@ -40,7 +40,8 @@ def write_labels(prefix: Path, samples: range, chromosomes: np.ndarray, position
     prefix.with_suffix(".bim").write_text("".join(lines))
 
 
-def chromosome(populations: int, number: int) -> tuple[np.ndarray, dict[str, bytes]]:
+def chromosome(populations: int, number: int, sizes: tuple[int, ...] = ()) -> tuple[np.ndarray, dict[str, bytes]]:
+    """The populations are of one size, and mixed; or of these ``sizes``, and in order."""
     import msprime
 
     rng, demography = np.random.default_rng([populations, number]), msprime.Demography()
@@ -48,7 +49,7 @@ def chromosome(populations: int, number: int) -> tuple[np.ndarray, dict[str, byt
     if populations > 1:
         demography.add_population_split(SPLIT_GENERATIONS, derived=names[:-1], ancestral=names[-1])
     trees = msprime.sim_ancestry(
-        dict.fromkeys(names[:populations], (TRAIN + TEST) // populations),
+        dict(zip(names, sizes or [(TRAIN + TEST) // populations] * populations, strict=False)),
         demography=demography, sequence_length=12.5e6, recombination_rate=1e-8, random_seed=number,
     )  # fmt: skip
     trees = msprime.sim_mutations(trees, 1.25e-8, model="binary", random_seed=number)
@@ -61,7 +62,7 @@ def chromosome(populations: int, number: int) -> tuple[np.ndarray, dict[str, byt
     chosen = np.sort(rng.choice([site for site in share if 0.01 < share[site] < 0.99], VARIANTS, replace=False))
     trees = trees.delete_sites(np.setdiff1d(np.arange(trees.num_sites), chosen))
     calls = np.array([(v.genotypes[::2] + v.genotypes[1::2]).astype(np.int8) for v in trees.variants(copy=False)])
-    calls = calls[:, np.random.default_rng(0).permutation(TRAIN + TEST)]  # mixes the populations
+    calls = calls if sizes else calls[:, np.random.default_rng(0).permutation(TRAIN + TEST)]
     gaps = calls[:, :TRAIN].copy()
     gaps.ravel()[rng.integers(gaps.size, size=round(MISSING_RATE * gaps.size))] = -1
     parts = {"train": gaps, "gapless": calls[:, :TRAIN], "test": calls[:, TRAIN:]}

@@ -17,6 +17,7 @@ MatrixLike: TypeAlias = "ArrayLike | pd.DataFrame | scipy.sparse.sparray | zarr.
 VectorLike: TypeAlias = "ArrayLike | pd.Series | zarr.Array | xr.DataArray"
 PerRow: TypeAlias = "VectorLike | None"  # weights or groups
 Covariates: TypeAlias = "ArrayLike | pd.DataFrame | dict[str, ArrayLike] | xr.DataArray | xr.Dataset | None"
+Related: TypeAlias = "ArrayLike | pd.DataFrame | xr.DataArray | dict[str, VectorLike | pd.DataFrame] | None"
 ClassWeight: TypeAlias = "str | dict[str | float, float] | None"
 Seed: TypeAlias = "int | np.random.Generator | np.random.RandomState | None"
 DaskClient: TypeAlias = "distributed.Client | None"

@@ -70,7 +70,8 @@ def associate(**options: Any) -> None:
         check_for_ssf(data, options["out"])
     study = Association(
         data, _responses(options, data), data.covariate_frame(), data.offsets(), options["pcs"] or 0, options["mixed"],
-        _model_source(options), USUAL_MAC if options["min_mac"] is None else options["min_mac"], options["seed"],
+        shared.other_source(options, "model_source"), USUAL_MAC if options["min_mac"] is None else options["min_mac"],
+        options["seed"],
     )  # fmt: skip
     shared.connect(options, processes_pay(data.matrix))
     with all_or_none():
@@ -108,18 +109,6 @@ def _responses(options: dict[str, Any], data: "LabelledMatrix") -> dict[Any, tup
     if data.y is None:
         raise ValueError("The data have no response. Name one with --column, and its table with --response.")
     return {None: (data.y, chosen_family(options, data.y))}
-
-
-def _model_source(options: dict[str, Any]) -> "LabelledMatrix | None":
-    from dtsright.inputs.filters import Filters
-    from dtsright.inputs.formats.request import FileRequest
-    from dtsright.inputs.opening import assemble
-    from dtsright.inputs.tables.choice import Choice
-
-    if not options["model_source"]:
-        return None
-    request = FileRequest("", encoding=options["encoding"], strict=options["strict"])
-    return assemble(options["model_source"], request, Choice(need_response=False), Filters())
 
 
 def _write(options: dict[str, Any], study: "Association", said: Journal) -> "dict[Any, pd.DataFrame]":

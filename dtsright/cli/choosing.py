@@ -9,6 +9,7 @@ from dtsright.messages import warn
 if TYPE_CHECKING:
     from dtsright.families.base import Family
     from dtsright.matrix.labelled import LabelledMatrix
+    from dtsright.models.score import Score
 
 
 def chosen_family(options: dict[str, Any], y: Any) -> "Family":
@@ -51,3 +52,32 @@ def named_columns(options: dict[str, Any]) -> list[str]:
 def fit_inputs(options: dict[str, Any], data: "LabelledMatrix") -> dict[str, Any]:
     weights = data.annotations[options["weights"]] if options["weights"] else None
     return {"sample_weight": weights, "covariates": data.covariate_frame(), "offset": data.offsets()}
+
+
+def related_traits(options: dict[str, Any], data: "LabelledMatrix") -> dict[str, Any] | None:
+    from dtsright.inputs.tables.choice import related_columns
+
+    def trait(first: str, time: str | None = None) -> Any:
+        return (
+            data.annotations[first]
+            if time is None
+            else {"time": data.annotations[time], "event": data.annotations[first]}
+        )
+
+    return {name: trait(*columns) for name, columns in related_columns(options["related"]).items()} or None
+
+
+def published_scores(options: dict[str, Any]) -> "list[Score] | None":
+    if not options["scores"]:
+        return None
+    from dtsright.inputs.tables.choice import as_paths
+    from dtsright.models.score_export import warn_of_other_build
+    from dtsright.models.score_files import load_scores
+
+    scores = [
+        load_scores(path, encoding=options["encoding"], decimal=options["decimal"])
+        for path in as_paths(options["scores"])
+    ]
+    for score in scores:
+        warn_of_other_build(score, options["build"])
+    return scores

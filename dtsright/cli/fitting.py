@@ -14,7 +14,7 @@ from click import option
 import dtsright
 from dtsright.cli import many, paper
 from dtsright.cli import options as shared
-from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs
+from dtsright.cli.choosing import chosen_estimator, chosen_family, fit_inputs, published_scores, related_traits
 from dtsright.cli.evaluating import show_accuracy
 from dtsright.cli.holdout import open_for_fit
 from dtsright.cli.journal import OUTPUTS, Journal
@@ -52,6 +52,10 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
     callback=_shrinkage,
     help="For prediction from many small effects: auto, or a ridge penalty.",
 )
+@shared.name_list(
+    "--related", help="Other traits' columns, from which --shrinkage auto borrows. Write times as EVENT@TIME."
+)
+@shared.file_list("--scores", help="A published score to borrow from, not trained on these samples. May be repeated.")
 @option(
     "--cv",
     type=click.IntRange(2),
@@ -87,7 +91,9 @@ def _shrinkage(context: click.Context, parameter: click.Parameter, value: str | 
 @option(
     "--score-format", type=click.Choice(["plink", "pgs"]), help="For PLINK's --score (default), or the PGS Catalog's."
 )
-@shared.name("--build", help="The data's genome build, such as GRCh38, for a PGS Catalog score file.")
+@shared.name(
+    "--build", help="The data's genome build, such as GRCh38, for a PGS Catalog score file, or to check --scores."
+)
 @shared.file("--report", help="Also write a self-contained HTML page, with pictures.")
 @shared.checkpoint
 @paper.flags
@@ -107,6 +113,7 @@ def fit(**options: Any) -> None:
     shared.tune_memory(options)
     shared.connect_for_filters(options)
     said = Journal(options)
+    scores = published_scores(options)
     data, held_out = open_for_fit(options)
     if options["columns"]:
         return many.fit(options, data, held_out, said)
@@ -121,7 +128,8 @@ def fit(**options: Any) -> None:
     if options["method"] == "paper":
         model = paper.fit(options, data, family)
     else:
-        model = chosen_estimator(options, family).fit(data, data.y, **inputs, **(groups if options["cv"] else {}))
+        more = groups if options["cv"] else {"related": related_traits(options, data), "scores": scores}
+        model = chosen_estimator(options, family).fit(data, data.y, **inputs, **more)
     seconds = time.perf_counter() - started
     with _keeping(model, options["out"]):
         said.sign(model, data, data.response or "y")
@@ -194,7 +202,12 @@ def _check_combination(options: dict[str, Any]) -> None:
     shared.check_loss(options)
     if options["score_format"] and not options["score_file"]:
         raise click.UsageError("--score-format needs --score-file.")
-    if options["build"] and options["score_format"] != "pgs":
+    if options["related"] or options["scores"]:
+        if options["shrinkage"] != "auto" or options["cv"]:
+            raise click.UsageError("--related and --scores need --shrinkage auto, without --cv.")
+        if options["columns"]:
+            raise click.UsageError("--related and --scores are for one response. Name it with --column.")
+    if options["build"] and options["score_format"] != "pgs" and not options["scores"]:
         raise click.UsageError("--build goes in the header of a score file, so it needs --score-format pgs.")
     if options["cv"] and (options["refit"] is False or options["step_size"] is not None):
         raise click.UsageError("--cv cannot go with --no-refit or --step-size.")

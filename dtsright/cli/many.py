@@ -36,6 +36,8 @@ LATER_SETTINGS = (
     "offset",
     "transform",
     "build",
+    "related",
+    "scores",
 )
 MANY_SMALL_FITS = 60  # their work is in Python, and so many repay the start of processes
 SLOW_FIT = 10  # small default fits, for one with shrinkage or folds

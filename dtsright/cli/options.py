@@ -199,6 +199,19 @@ def opened(
     return assemble(options["source"], request, choice, filters)
 
 
+def other_source(options: dict[str, Any], name: str) -> "LabelledMatrix | None":
+    """The genotypes that an option names beside SOURCE. No filter applies to them."""
+    from dtsright.inputs.filters import Filters
+    from dtsright.inputs.formats.request import FileRequest
+    from dtsright.inputs.opening import assemble
+    from dtsright.inputs.tables.choice import Choice
+
+    if not options[name]:
+        return None
+    request = FileRequest("", encoding=options["encoding"], strict=options["strict"])
+    return assemble(options[name], request, Choice(need_response=False), Filters())
+
+
 def connect(options: dict[str, Any], local: bool = False) -> None:
     """Runs the rest of the command on the cluster that the options name or size; if ``local``, on one in any case."""
     from dtsright.passes.context import current, running
@@ -257,8 +270,8 @@ def input_paths(options: dict[str, Any]) -> list[str]:
     from dtsright.inputs.sources import expand
     from dtsright.inputs.tables.choice import as_paths
 
-    sources = expand([*options["source"], *as_paths(options.get("model_source"))])
+    sources = expand([*options["source"], *as_paths(options.get("model_source")), *as_paths(options.get("reference"))])
     stems = {stem for path in sources for stem in (path, os.path.splitext(path)[0])}
     beside = [stem + suffix for stem in stems for suffix in FILESET if os.path.exists(stem + suffix)]
-    names = ("response", "covariate_file", "sample_file", "model", *ID_LISTS)
+    names = ("response", "covariate_file", "sample_file", "model", "scores", "against", *ID_LISTS)
     return [*sources, *beside, *(path for name in names for path in as_paths(options.get(name)))]

@@ -23,7 +23,7 @@ SHOWN_MEMBERS, SHOWN_LOCI = 3, 3
 def write_report(path: str, model: Any, data: Any, stable: Any, sets: Any, accuracy: Any) -> None:
     page.draw_offscreen()
     fitted, polygenic = model._model, hasattr(model, "n_effects_")
-    findings = [page.text(" ".join(describe(model))), *_accuracy(accuracy), *_left_out(model)]
+    findings = [page.text(" ".join(describe(model))), *_accuracy(accuracy), *_left_out(model), *_shares(model)]
     findings += _features(model, data, sets, polygenic)
     if stable is not None:
         text = "How often each feature, or a close correlate of it, is selected from a random half of the samples."
@@ -67,6 +67,13 @@ def _left_out(model: Any) -> list[str]:
         page.table(accuracy_cells(table)),
         page.note(table.attrs["note"]),
     ]
+
+
+def _shares(model: Any) -> list[str]:
+    if not hasattr(model, "shares_"):
+        return []
+    text = "Each source's effects are multiplied by its weight, and added. Its share is of the variance of that sum."
+    return ["<h3>What it borrows</h3>", page.text(text), page.table(_cells(model.shares_))]
 
 
 def _features(model: Any, data: Any, sets: Any, polygenic: bool) -> list[str]:

@@ -87,6 +87,7 @@ class SparseLinearModel(BaseEstimator):
     checkpoint: StrPath | None
     drop_spoiled: bool
     pcs: int | str
+    shares_: pd.DataFrame
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -141,7 +142,7 @@ class SparseLinearModel(BaseEstimator):
         self.passes_ = passes
         self.n_dropped_ = training.dropped
         self.n_spoiled_ = len(training.sample.rows) - len(estimate.sample.rows)
-        for name in (*LEARNT, "loo_predictions_", "loo_accuracy_"):
+        for name in (*LEARNT, "loo_predictions_", "loo_accuracy_", "shares_"):
             self.__dict__.pop(name, None)
         if estimate.learnt:
             self._record_learnt(estimate.learnt, left_out_accuracy(training, estimate, estimate.learnt), training)
@@ -264,6 +265,8 @@ class SparseLinearModel(BaseEstimator):
         facts = {name.rstrip("_"): getattr(self, name) for name in SAVED_FACTS if hasattr(self, name)}
         if hasattr(self, "loo_accuracy_"):
             facts["loo_accuracy"] = {"rows": self.loo_accuracy_.to_dict("records")} | self.loo_accuracy_.attrs
+        if hasattr(self, "shares_"):
+            facts["shares"] = self.shares_.to_dict("records")
         name = next(kind.__name__ for kind in type(self).__mro__ if "family" in vars(kind))
         write_model(path, self._model, name, self._saved_parameters(), facts)
 

@@ -4,14 +4,17 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Self
 
-from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
+from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Related, Seed, Size, VectorLike
 from dtsright.estimators.base import Classifier, PreparedFit, Regressor, SparseLinearModel
+from dtsright.estimators.lenders import Lenders, Scores
 from dtsright.estimators.training import Training
 from dtsright.families.linear import Linear
 from dtsright.families.logistic import Logistic
 from dtsright.files import StrPath
 from dtsright.fitting.validation import fit_one
+from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.passes.context import running
+from dtsright.passes.engine import FitRecord
 from dtsright.stats.checks import positive_number, whole_number
 
 
@@ -42,6 +45,9 @@ class SingleFit(SparseLinearModel):
         sample_weight: PerRow = None,
         covariates: Covariates = None,
         offset: PerRow = None,
+        *,
+        related: Related = None,
+        scores: Scores = None,
     ) -> Self:
         """Fit the model.
 
@@ -53,9 +59,29 @@ class SingleFit(SparseLinearModel):
         sample_weight : (samples,) relative weights; their unit does not matter, and 0 leaves a row out
         covariates : (samples, k) numbers or categories, always kept and never thresholded or shrunk
         offset : (samples,) a known part of the linear prediction, such as the logarithm of an exposure
+        related : other traits of these samples to borrow from, as a table or a dict. They may be of any kind, and may
+            have gaps. Rows that have only them are used too. It needs ``shrinkage="auto"``, as does ``scores``.
+        scores : published scores to borrow from, as files or from ``load_scores``. They must not have been trained on
+            these samples.
         """
         with running(self.client, self.memory_budget, self.checkpoint):
-            return self._fit(self._prepare(X, y, sample_weight, covariates, offset, pcs=self.pcs))
+            if related is None and scores is None:
+                return self._fit(self._prepare(X, y, sample_weight, covariates, offset, pcs=self.pcs))
+            if self.shrinkage != "auto":
+                raise ValueError('Only a polygenic fit can borrow from related traits or scores. Set shrinkage="auto".')
+            lenders = Lenders.of(as_labelled(X), related, scores)
+            training = self._prepare(X, y, sample_weight, covariates, offset, pcs=self.pcs, quiet=bool(lenders.traits))
+            return self._borrow(training, lenders, sample_weight, covariates)
+
+    def _borrow(self, training: Training, lenders: Lenders, weight: PerRow, covariates: Covariates) -> Self:
+        prepared = self._prepared_fit(training, None)
+        traits = lenders.prepared(training, weight, covariates)
+        record = FitRecord({"fit": type(self).__name__, **self._saved_parameters()})
+        work = partial(lenders.fit, training, traits, lambda each: self._settings(each, self._descent(each)))
+        (estimate, shares), passes, confounded = training.on_engine(work, record, self.pcs == "auto")
+        prepared.adopt(estimate, passes, confounded)
+        self.shares_ = shares
+        return self
 
     def _prepared_fit(self, training: Training, groups: PerRow) -> PreparedFit:
         point = training.checked_point(self.sparsity, self.shrinkage)
@@ -106,6 +132,7 @@ class TSRightRegressor(Regressor, SingleFit):
     converged_, shuffled_, passes_ : how the fit went; ``passes_`` is bytes read over the size of X
     n_dropped_, n_spoiled_ : rows without a response, and rows set aside as spoiled
     variance_explained_, n_effects_, noise_df_ : what shrinkage="auto" learnt
+    shares_ : with ``related`` or ``scores``, a DataFrame of each ``source``, its ``weight`` and its ``share``
 
     Examples
     --------

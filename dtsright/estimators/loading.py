@@ -1,5 +1,7 @@
 """From a model file, or a family, to an estimator."""
 
+import pandas as pd
+
 from dtsright.estimators import counts, cv, linear, survival  # noqa: F401 (defining an estimator registers it)
 from dtsright.estimators.base import SAVED_FACTS, SparseLinearModel
 from dtsright.families.base import Family
@@ -31,4 +33,6 @@ def load(path: StrPath) -> SparseLinearModel:
     if saved := facts.get("loo_accuracy"):
         estimator.loo_accuracy_ = Summary(saved["rows"]).astype(dict.fromkeys(FIGURES, float))
         estimator.loo_accuracy_.attrs["note"] = saved["note"]
+    if saved := facts.get("shares"):
+        estimator.shares_ = pd.DataFrame(saved)
     return estimator

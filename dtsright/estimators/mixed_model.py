@@ -1,6 +1,6 @@
 """What the association tests learn from the whole genome: ancestry, relatives, and each response's polygenic fit."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -14,9 +14,8 @@ from dtsright.fitting.association.exact import MOST_ROWS, MOST_VARIANTS, Kinship
 from dtsright.fitting.association.relatives import find_relatives
 from dtsright.fitting.association.response import UNKNOWN, Tester, with_new_terms
 from dtsright.fitting.components.structure import sketch
-from dtsright.fitting.many import ResponseFit, group_size, run_many
+from dtsright.fitting.many import ResponseFit, group_size, run_all
 from dtsright.fitting.validation import POLYGENIC, fit_one
-from dtsright.fitting.workspace import run
 from dtsright.inputs.variants.layout import Layout, has_chromosomes
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.views import part_of
@@ -71,22 +70,15 @@ class MixedModel:
                     findings[name].ancestry = len(tester.sample.fixed) - terms
         return [] if self.kinship else list(self._fit(testers, said))
 
-    def _polygenic(self, testers: dict[Any, Tester]) -> Iterable[tuple[Any, Any]]:
-        """Each one's fit, or its error."""
-        jobs = {
-            name: ResponseFit(each.sample, True, partial(fit_one, each.settings, POLYGENIC))
-            for name, each in testers.items()
-        }
-        if len(jobs) > 1 or not self.engine.matrix.is_large:
-            return run_many(self.engine, jobs.items(), len(jobs), None)
-        try:  # a lone one's covariates would only travel to a worker and back
-            return [(name, run(self.engine, job.sample, True, job.fit)) for name, job in jobs.items()]
-        except ValueError as error:
-            return [(name, error) for name in jobs]
-
     def _fit(self, testers: dict[Any, Tester], said: ResponseWarnings) -> Iterator[tuple[Any, ValueError]]:
-        fits = {}
-        for name, fit in self._polygenic(testers):
+        fits, jobs = (
+            {},
+            {
+                name: ResponseFit(each.sample, True, partial(fit_one, each.settings, POLYGENIC))
+                for name, each in testers.items()
+            },
+        )
+        for name, fit in run_all(self.engine, jobs, len(jobs)):
             if isinstance(fit, ValueError):
                 yield name, fit
                 continue

@@ -86,6 +86,11 @@ class Training:
         self, fit: Callable[[Workspace], Reads[Result]], record: FitRecord, is_automatic: bool
     ) -> tuple[Result, float, str]:
         """The result, the passes, and its warning of population structure, if any."""
+        return self.on_engine(lambda engine: run(engine, self.sample, self.intercept, fit), record, is_automatic)
+
+    def on_engine(
+        self, work: Callable[[Engine], Result], record: FitRecord, is_automatic: bool
+    ) -> tuple[Result, float, str]:
         sample = self.sample
         inputs: dict[str, Any] = {
             "y": sample.y,
@@ -97,7 +102,7 @@ class Training:
         }
         with Engine(self.table.matrix, replace(record, data=inputs | record.data)) as engine:
             confounded = self.warn_of_structure(structure_of(engine, self.table), is_automatic)
-            result = run(engine, sample, self.intercept, fit)
+            result = work(engine)
         return result, engine.passes + (self.pcs.passes if self.pcs else 0), confounded
 
     def warn_of_structure(self, structure: Structure, is_automatic: bool) -> str:

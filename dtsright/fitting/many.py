@@ -1,6 +1,6 @@
 """Many responses' fits, which share every read of X. Between reads they work side by side, on threads or on workers."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -124,6 +124,16 @@ def run_many(
             )
             results = drive(engine, together(fits, partial(_advance_all, executor)))
         yield from zip(group, results, strict=True)
+
+
+def run_all(engine: Engine, responses: Mapping[Any, ResponseFit], at_once: int) -> Iterable[tuple[Any, Any]]:
+    """``run_many``, for responses that hold their covariates."""
+    if len(responses) > 1 or not engine.matrix.is_large:
+        return run_many(engine, responses.items(), at_once, None)
+    try:  # a lone one's covariates would only travel to a worker and back
+        return [(name, run(engine, each.sample, each.centred, each.fit)) for name, each in responses.items()]
+    except ValueError as error:
+        return [(name, error) for name in responses]
 
 
 def _started(response: ResponseFit, matrix: MatrixFacts, room: int, covariates: Any) -> _PausedFit:

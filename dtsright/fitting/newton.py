@@ -104,11 +104,16 @@ def null_fit(workspace: Workspace, sample: Sample, settings: Settings) -> Fit:
     return minimise(workspace.design(sample, np.empty(0, np.int64)), family, coef)
 
 
-def fit_without_columns(sample: Sample, settings: Settings) -> Fit:
-    """``null_fit``, with an intercept, for a caller that has no working set."""
+def columnless(sample: Sample, centred: bool = True) -> Workspace:
+    """A workspace for fits of the fixed terms alone, where there is no working set."""
     facts = MatrixFacts((int(sample.rows[-1]) + 1, 0), np.dtype(float), None, False, False, False)
     held = WorkingSet(facts, slice(0, facts.shape[0]), room=2 * CACHE_BYTES, packed=False)
-    return null_fit(Workspace(facts, held, sample, centred=True), sample, settings)
+    return Workspace(facts, held, sample, centred)
+
+
+def fit_without_columns(sample: Sample, settings: Settings) -> Fit:
+    """``null_fit``, with an intercept, for a caller that has no working set."""
+    return null_fit(columnless(sample), sample, settings)
 
 
 def final_estimate(workspace: Workspace, sample: Sample, fit: Fit) -> Final:

@@ -12,6 +12,7 @@ from dtsright.inputs.variants.chromosomes import OWN_NUMBERS, may_be_haploid, pl
 from dtsright.inputs.variants.names import SITE, listing, original_ids
 from dtsright.messages import warn
 from dtsright.models.model import Model
+from dtsright.models.score import Score
 from dtsright.version import __version__
 
 BUILDS = {"GRCh38": "hg38", "GRCh37": "hg19", "NCBI36": "hg18", "NCBI35": "hg17"}  # that the Catalog's tools know
@@ -40,6 +41,17 @@ def genome_build(name: str | None) -> str:
     if name is not None and str(name).lower() not in spellings:
         raise ValueError(f"The genome build must be one of {', '.join(BUILDS)}, not {name!r}.")
     return "NR" if name is None else spellings[str(name).lower()]
+
+
+def warn_of_other_build(score: Score, build: str | None) -> None:
+    """``build`` is the data's. A harmonised file is matched by its harmonised positions."""
+    stated = {key.lower(): value for key, value in score.metadata.items()}
+    theirs = stated.get("hmpos_build") or stated.get("genome_build", "")
+    if build and theirs in BUILDS and theirs != genome_build(build):
+        warn(
+            f"The score {score.name} is on {theirs}, and the data on {genome_build(build)}, so only its ids can match. "
+            "Take the file that is harmonised to the data's build."
+        )
 
 
 def _write(table: pd.DataFrame, path: StrPath, preamble: str = "") -> None:

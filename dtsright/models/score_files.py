@@ -12,6 +12,7 @@ from dtsright.inputs.variants.names import SITE, listing, variants
 from dtsright.inputs.variants.score_tables import BY_DOSAGE, UNHONOURED, read_score_table, read_settings
 from dtsright.messages import warn
 from dtsright.models.score import Score
+from dtsright.models.study import file_name
 
 LARGEST_POSITION = 2**40
 RATIO = re.compile(r"(?!.*(log|ln|beta))(.*\b(OR|HR|RR)\b|.*(odds|hazard|risk|rate).?ratio|.*relative.?risk)", re.I)
@@ -51,7 +52,7 @@ def load_scores(path: StrPath, *, encoding: str | None = None, decimal: str | No
             )
     if len(twice := _repeated(found)):
         raise ValueError(f"{path} lists {listing(twice)} more than once, so they would count twice. Keep one of each.")
-    return Score(found, metadata)
+    return Score(found, metadata, file_name(path))
 
 
 def _repeated(found: pd.DataFrame) -> pd.Series:

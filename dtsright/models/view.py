@@ -51,6 +51,10 @@ def describe(model: Any) -> list[str]:
                 else f"like Student's t with {model.noise_df_:g} degrees of freedom"
             )
             sentences.append(f"The noise is {tail}{' on that scale' * bool(scale)}.")
+    if hasattr(model, "shares_"):
+        own, *others = model.shares_.itertuples()
+        parts = ", ".join(f"{each.source} {each.share:.0%}" for each in others)
+        sentences.append(f"Of the score's variance, the response's own fit gives {own.share:.0%}; and {parts}.")
     if hasattr(model, "loo_accuracy_"):
         first = model.loo_accuracy_.iloc[0]
         alone = f", where the covariates alone give {first['baseline']:.3f}" * bool(len(fitted.terms))

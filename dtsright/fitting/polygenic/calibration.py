@@ -8,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from dtsright.families.base import Family
 from dtsright.fitting.estimate import Estimate, Learnt
 from dtsright.fitting.polygenic.chain import Chain
 from dtsright.fitting.polygenic.leave_one_out import LeftOut, left_out_score, score_slopes
 from dtsright.fitting.scales import TWO_PARTS, UNTIED, VALUES, evidence_of, mean_regression, with_term
 from dtsright.fitting.settings import Settings
+from dtsright.fitting.workspace import Workspace
 from dtsright.method.history import PROGRESS
 from dtsright.passes.reader import Arrays
 from dtsright.stats.algebra import gram, solve, without_terms
@@ -34,28 +36,43 @@ def calibrated(chain: Chain, mean: Arrays, sample: Sample, scale: str, settings:
     scaled = sample.y
     if family.is_least_squares:
         if scale != VALUES or is_skewed(sample.y - left_out.linear):
-            factor *= (unit := _to_data_units(chain, sample, left_out.genetic, chain.genetic(mean["linear"]), settings))
+            fitted = chain.genetic(mean["linear"])
+            factor *= (unit := to_data_units(workspace, chain.sample, sample, left_out.genetic, fitted, settings))
             scaled = sample.y if scale == VALUES else unit * chain.sample.y
         if scale in (TWO_PARTS, UNTIED):
             scale, share = VALUES, family.explained_share(unit**2 * known, unit**2 * error, linear, sample)
-        final = mean_regression(workspace, replace(sample, y=sample.y - factor * rest), settings)
-        fixed_coef, family, rest = final.coef, final.family, factor * rest
-    else:
-        fixed_coef = family.calibrated(sample, rest := sample.with_offset(factor * rest), mean["fixed"])
-    linear, fill = rest + fixed_coef @ sample.fixed, chain.fill[columns]
-    others = linear - without_terms(linear - sample.with_offset(0 * linear), sample.fixed, sample.weight)
+    fixed_coef, family, linear, others = finished(workspace, sample, family, mean["fixed"], factor * rest, settings)
+    fill = chain.fill[columns]
     scale, effects = family.variance_scale or scale, float(mean["effects"])
     return Estimate(
         columns,
         np.r_[fixed_coef, factor * mean["coef"][columns]],
         None,
         sample,
-        family.with_baseline(linear, sample),
+        family,
         pd.DataFrame([(1, at, np.nan, np.nan, move) for at, move in enumerate(chain.moves, 1)], columns=PROGRESS),
         None,
         Scaling(fill * workspace.centred, chain.unit[columns], fill),
         Learnt(share, scale, effects, chain.family.noise_df, linear, others, factor * left_out.shift, scaled),
     )
+
+
+def finished(
+    workspace: Workspace, sample: Sample, family: Family, start: np.ndarray, features: np.ndarray, settings: Settings
+) -> tuple[np.ndarray, Family, np.ndarray, np.ndarray]:
+    """Fits the fixed terms beside the ``features``' leave-one-out part, from their coefficients ``start``.
+
+    Gives those coefficients, the family, the whole prediction, and what the fixed terms and the offset explain of that.
+    """
+    if family.is_least_squares:
+        final = mean_regression(workspace, replace(sample, y=sample.y - features), settings)
+        coef, family = final.coef, final.family
+    else:
+        coef = family.calibrated(sample, sample.with_offset(features), start)
+    linear = coef @ sample.fixed + features
+    others = linear - without_terms(linear, sample.fixed, sample.weight)
+    linear = sample.with_offset(linear)
+    return coef, family.with_baseline(linear, sample), linear, sample.with_offset(others)
 
 
 def _slope(chain: Chain, left_out: LeftOut, variance: float) -> tuple[float, np.ndarray]:
@@ -94,17 +111,19 @@ def _variances(chain: Chain, left_out: LeftOut) -> tuple[float, float, np.ndarra
     return known * slope**2, max(total - known * slope**2, 0), linear
 
 
-def _to_data_units(chain: Chain, sample: Sample, left_out: np.ndarray, fitted: np.ndarray, settings: Settings) -> float:
-    """The slope of y's mean on the leave-one-out predictions, over the slope that the chain's own loss gives.
+def to_data_units(
+    workspace: Workspace, scaled: Sample, sample: Sample, left_out: np.ndarray, fitted: np.ndarray, settings: Settings
+) -> float:
+    """The slope of y's mean on the leave-one-out predictions, over the fit's loss's slope of the ``scaled`` y.
 
     Where they predict little, both slopes are noise, so the fitted values take their place.
     """
     if not fitted.any():
         return 1.0
-    z = evidence_of(chain.workspace, chain.sample, settings, left_out).z
+    z = evidence_of(workspace, scaled, settings, left_out).z
     term = left_out + CLEAR_PREDICTION / (CLEAR_PREDICTION + z**2) * (fitted - left_out)
     term /= term.std()
-    used = chain.sample.weight > 0  # the others are zeros that have no signal, and only dilute the slope
+    used = scaled.weight > 0  # the others are zeros that have no signal, and only dilute the slope
     rows = with_term(sample, term) if used.all() else with_term(sample, term).take(used)
-    slope = mean_regression(chain.workspace, rows, settings).coef[-1] * rows.size / sample.size
-    return slope / evidence_of(chain.workspace, chain.sample, settings, term).fit.coef[-1]
+    slope = mean_regression(workspace, rows, settings).coef[-1] * rows.size / sample.size
+    return slope / evidence_of(workspace, scaled, settings, term).fit.coef[-1]

@@ -44,10 +44,12 @@ class Choice:
     entry: str | None = None
     offset: str | None = None
     transform: str | None = None
+    related: Names = None  # further traits, whose samples are kept too
 
     @property
     def further(self) -> tuple[str, ...]:
-        return tuple(name for name in (self.event, self.entry, self.offset) if name)
+        related = (name for names in related_columns(self.related).values() for name in names)
+        return (*(name for name in (self.event, self.entry, self.offset) if name), *related)
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,11 @@ def as_names(names: Names) -> list[str]:
     if isinstance(names, str):
         return [name.strip() for name in names.split(",")]
     return [*map(str, () if names is None else names)]
+
+
+def related_columns(names: Names) -> dict[str, list[str]]:
+    """Each trait's column; or for one that is written EVENT@TIME, those two."""
+    return {name: name.split("@", 1) for name in as_names(names)}
 
 
 def as_paths(paths: Paths, options: Options = None) -> list[str]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dtsright.inputs.arrays.responses import require_event_name, warn_of_lopsided_gaps
 from dtsright.inputs.formats.request import FileRequest, spelled_as
-from dtsright.inputs.tables.choice import ALL, Choice, Tables, as_names, spelled_out, warn_of_choice
+from dtsright.inputs.tables.choice import ALL, Choice, Tables, as_names, related_columns, spelled_out, warn_of_choice
 from dtsright.inputs.tables.ids import as_label, as_labels, as_text
 from dtsright.inputs.tables.join import match
 from dtsright.inputs.tables.phenotypes import PhenotypeFile, no_such_column
@@ -38,7 +38,9 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: FileRequest) -
     responses = _responses(source, tables, [*names, *request.columns])
     if not responses and (many or (asked.case is not None and asked.need_response)):
         raise ValueError("The data have no response. Name its table with --response, and the column with --column.")
-    values, coded, matches = _joined(source, tables, request, [asked.event] if asked.event else responses)
+    related = related_columns(asked.related).values()
+    outcomes = [*([asked.event] if asked.event else responses), *(own[0] for own in related)]
+    values, coded, matches = _joined(source, tables, request, outcomes)
     if asked.covariates is not None:
         names = list(dict.fromkeys(spelled_out(as_names(asked.covariates), values)))
     if asked.columns == ALL:
@@ -48,7 +50,7 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: FileRequest) -
         if name not in values:
             where = "the tables or the data" if tables.files else "the data, and no --response table is named"
             raise no_such_column(name, [*(name for file in tables.files for name in file.names), *values], where)
-    for name in coded.difference(responses, [asked.event]):
+    for name in coded.difference(responses, outcomes):
         values[name] = values[name] if (codes := case_control(values[name])) is None else codes - 1
     classes = {}
     if asked.event:
@@ -68,6 +70,12 @@ def with_columns(source: LabelledMatrix, tables: Tables, request: FileRequest) -
     )
     for name in filter(None, (asked.event, asked.entry)):
         used &= pd.notna(values[name])
+    for name, *time in related:
+        is_coded, plain = name in coded, replace(asked, case=None, quantitative=False)
+        values[name] = (
+            _event(name, values[name], is_coded, None) if time else _response(name, values[name], is_coded, plain)[0]
+        )
+        used = used | pd.notna(values[name])
     kept = np.ones(source.matrix.shape[0], bool)
     for file, matched, key in matches:
         if any(name in file.columns for name in responses):
