@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from dtsright.estimators.linear import TSRightRegressor as TSRightRegressor
     from dtsright.estimators.loading import load as load
     from dtsright.estimators.many import fit_many as fit_many
+    from dtsright.estimators.percentiles import percentiles as percentiles
     from dtsright.estimators.stability import stability_selection as stability_selection
     from dtsright.estimators.survival import TSRightCox as TSRightCox
     from dtsright.inputs.opening import open_data as open_data
@@ -38,6 +39,7 @@ _HOMES = {
     "load": "estimators.loading",
     "load_scores": "models.score_files",
     "open_data": "inputs.opening",
+    "percentiles": "estimators.percentiles",
     "principal_components": "estimators.components",
     "stability_selection": "estimators.stability",
     "ts_right": "method.literal",

@@ -1,7 +1,7 @@
 """What ``predict`` and ``evaluate`` share: the models or the score that they are given, and the data for those."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -24,34 +24,42 @@ class Applied:
     def is_directory(self) -> bool:
         return bool(self.models) and "" not in self.models
 
-    def opened(
-        self, options: dict[str, Any], covariates: bool, more: Collection[str] = (), need_response: bool = False
-    ) -> "LabelledMatrix":
-        from dtsright.inputs.tables.choice import as_names
+    @property
+    def each(self) -> "Mapping[str, Model | Score]":
+        return {"": self.score} if self.score else self.models
 
+    @property
+    def covariates(self) -> list[str]:
+        return list({covariate.name: None for model in self.models.values() for covariate in model.covariates})
+
+    def opened(
+        self,
+        options: dict[str, Any],
+        covariates: list[str] | None,
+        more: Collection[str] = (),
+        need_response: bool = False,
+    ) -> "LabelledMatrix":
+        """A model's data have these ``covariates``, and its offset; with None, neither."""
         models = self.models.values()
         if self.score:
             return shared.opened(options, more, need_response=need_response)
-        names = list({covariate.name: None for model in models for covariate in model.covariates if covariates})
-        if strays := [name for name in as_names(options["covariates"]) if name not in names and "-" not in name]:
-            logger.warning(
-                "The model says which covariates it needs, so %s is not used. Leave that out.", ", ".join(strays)
-            )
         tables = (table for model in models if model.named for table in (model, model.components) if table)
         features = {name for table in tables for name in table.features["name"].tolist()}
-        options = options | {"covariates": names} | ({} if covariates else {"covariate_file": None, "offset": None})
-        if covariates and not options["offset"]:
+        options = options | {"covariates": covariates or []}
+        if covariates is None:
+            options |= {"covariate_file": None, "offset": None}
+        elif not options["offset"]:
             options["offset"] = next((model.offset for model in models if model.offset), None)
         return shared.opened(options, more, features, need_response, next(iter(models)).variable)
 
 
-def read_applied(options: dict[str, Any]) -> Applied:
+def read_applied(options: dict[str, Any], name: str = "model") -> Applied:
     from dtsright.inputs.variants.score_tables import is_score_file
     from dtsright.models.directory import ModelDirectory
     from dtsright.models.model_file import read_model
     from dtsright.models.score_files import load_scores
 
-    if is_score_file(path := named(options["model"]), options["encoding"]):
+    if is_score_file(path := named(options[name]), options["encoding"]):
         return Applied({}, load_scores(path, encoding=options["encoding"], decimal=options["decimal"]))
     if not os.path.isdir(path):
         return Applied({"": read_model(path)[0]})

@@ -30,7 +30,7 @@ class Holdout:
         estimator._model = replace(model, response_digest=f"{model.response_digest} {whole}")
 
     def assess(self, estimators: dict[str, Any]) -> dict[str, "Accuracy"]:
-        from dtsright.models.accuracy import assess_models
+        from dtsright.models.assessing import assess_models
 
         models = {name: estimator._model for name, estimator in estimators.items()}
         responses = {name: _response(self.data, name) for name in models}

@@ -167,6 +167,11 @@ cluster = together(
 )
 
 
+def made(kind: Any, options: dict[str, Any], **own: Any) -> Any:
+    """A dataclass, from the options that have its fields' names."""
+    return kind(**{each.name: options[each.name] for each in fields(kind) if each.name in options} | own)
+
+
 def opened(
     options: dict[str, Any],
     more: Collection[str] = (),
@@ -181,19 +186,16 @@ def opened(
     from dtsright.inputs.opening import assemble
     from dtsright.inputs.tables.choice import Choice, as_names, as_paths
 
-    def made(kind: Any, **own: Any) -> Any:
-        return kind(**{each.name: options[each.name] for each in fields(kind) if each.name in options} | own)
-
     request = made(
-        FileRequest, path="", columns=tuple(more), known_features=set(features), fitted_variable=fitted_variable,
-        categorical=tuple(as_names(options["categorical"])),
+        FileRequest, options, path="", columns=tuple(more), known_features=set(features),
+        fitted_variable=fitted_variable, categorical=tuple(as_names(options["categorical"])),
     )  # fmt: skip
     quantitative = options["quantitative"] or options.get("loss") in ("squared", "poisson")
-    choice = made(Choice, quantitative=quantitative, need_response=need_response)
+    choice = made(Choice, options, quantitative=quantitative, need_response=need_response)
     lists = {
         name: [path if isinstance(path, Url) else Path(path) for path in as_paths(options[name])] for name in ID_LISTS
     }
-    filters = made(Filters, **{name: paths or None for name, paths in lists.items()})
+    filters = made(Filters, options, **{name: paths or None for name, paths in lists.items()})
     if fits:
         import_meanwhile("dtsright.estimators.loading")
     return assemble(options["source"], request, choice, filters)

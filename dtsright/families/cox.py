@@ -12,11 +12,12 @@ from dtsright.families.coding import Response
 from dtsright.families.noise import calming_information
 from dtsright.families.working import WEAK_RIDGE, Terms
 from dtsright.stats.algebra import LARGEST_LOG, gram, solve
-from dtsright.stats.metrics import Measure, concordance
+from dtsright.stats.metrics import Measure, Statistic, concordance
 from dtsright.stats.partial_likelihood import covariance
+from dtsright.stats.r_squared import cox_snell
 from dtsright.stats.regression import Rows
 from dtsright.stats.sample import Sample
-from dtsright.stats.survival import Baseline, RiskSets, event_times, ranked
+from dtsright.stats.survival import Baseline, RiskSets, cox_regression, event_times, ranked
 
 LIMIT = 3  # beyond log(rows), for either part of a row's loss: one fit in twenty has a row past it
 LEVELLING = 2
@@ -44,7 +45,8 @@ class Cox(Family):
     title = "Cox"
     estimator = "TSRightCox"
     weight_type = "log(HR)"
-    ratio = "hazard_ratio"
+    ratio = effect = "hazard_ratio"
+    r_squared_name = "R² (Cox and Snell's)"
     variance_scale = "log hazard"
     coefficient_note = "Coefficients are logarithms of hazard ratios."
     output_note = "The prediction is the log relative hazard: the higher, the sooner an event."
@@ -187,14 +189,26 @@ class Cox(Family):
         seen = np.flatnonzero(hazard)
         return pd.DataFrame({"time": times[seen], "log_cumulative_hazard": np.log(np.cumsum(hazard[seen])) + intercept})
 
-    def plain_fit(self, design: np.ndarray, y: np.ndarray, offset: np.ndarray | float) -> np.ndarray:
-        return self.calibrated(_sample(ranked(y), design), np.zeros(len(y)) + offset, np.zeros(len(design)))
+    def plain_fit(self, design: np.ndarray, y: np.ndarray, offset: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """The baseline hazard stands for the intercept, which is 0."""
+        coef, hessian = cox_regression(design[1:], y, offset)
+        return np.r_[0, coef], np.pad(hessian, (1, 0))
 
     def closest_fit(self, design: np.ndarray, prediction: np.ndarray, offset: np.ndarray | float) -> np.ndarray:
         return solve(gram(design, np.ones(len(prediction))), design @ (prediction - offset))
 
     def metrics(self, prediction: np.ndarray, y: np.ndarray) -> dict[str, Measure]:
+        return {"concordance": concordance(y, prediction).chance_measure()}
+
+    def r_squared(self, prediction: np.ndarray, null: np.ndarray, y: np.ndarray) -> Statistic:
+        sample = _sample(ranked(y), np.empty((0, len(y))))
+        return cox_snell(*(2 * self.with_baseline(own, sample).value(own, sample.y) for own in (prediction, null)))
+
+    def discrimination(self, prediction: np.ndarray, y: np.ndarray) -> dict[str, Statistic]:
         return {"concordance": concordance(y, prediction)}
+
+    def tally(self, y: np.ndarray) -> dict[str, int]:
+        return {"events": int(y["event"].sum())}
 
 
 def _share(excess: np.ndarray) -> np.ndarray:

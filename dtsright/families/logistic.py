@@ -13,7 +13,8 @@ from dtsright.families.classes import class_weights, coded_classes, named_classe
 from dtsright.families.coding import Response
 from dtsright.families.separation import firth
 from dtsright.families.working import WEAK_RIDGE, Terms
-from dtsright.stats.metrics import Measure, auc, calibration, mean_loss
+from dtsright.stats.metrics import Measure, Statistic, auc, calibration, mean_loss
+from dtsright.stats.r_squared import nagelkerke
 from dtsright.stats.regression import Rows
 from dtsright.stats.sample import Sample
 
@@ -36,6 +37,8 @@ class Logistic(Family):
     name = title = "logistic"
     estimator = "TSRightClassifier"
     weight_type = "log(OR)"
+    effect = "odds_ratio"
+    r_squared_name = "R² (Nagelkerke's)"
     variance_scale = "liability"
     coefficient_note = "Coefficients are log odds of {1} against {0}."
     output_note = "The probability{whose} is that of the class {1!r}."
@@ -139,11 +142,20 @@ class Logistic(Family):
     def metrics(self, prediction: np.ndarray, y: np.ndarray) -> dict[str, Measure]:
         slope, intercept = calibration(y, prediction, self.derivative, self.curvature)
         return {
-            "auc": auc(y, prediction),
+            "auc": auc(y, prediction).chance_measure(),
             "log_loss": mean_loss(self.value(prediction, y)),
             "calibration_slope": slope,
             "calibration_intercept": intercept,
         }
+
+    def r_squared(self, prediction: np.ndarray, null: np.ndarray, y: np.ndarray) -> Statistic:
+        return nagelkerke(2 * self.value(prediction, y), 2 * self.value(null, y))
+
+    def discrimination(self, prediction: np.ndarray, y: np.ndarray) -> dict[str, Statistic]:
+        return {"auc": auc(y, prediction)}
+
+    def tally(self, y: np.ndarray) -> dict[str, int]:
+        return {"cases": int(y.sum())}
 
     def simulate(self, prediction: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.logistic(size=len(prediction)) < prediction

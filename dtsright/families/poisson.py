@@ -14,7 +14,8 @@ from dtsright.families.noise import calming_information
 from dtsright.families.working import WEAK_RIDGE, Terms
 from dtsright.messages import warn
 from dtsright.stats.algebra import bounded_exp
-from dtsright.stats.metrics import Measure, explained
+from dtsright.stats.metrics import Measure, Statistic, explained
+from dtsright.stats.r_squared import explained_deviance
 from dtsright.stats.regression import Piece, Rows
 from dtsright.stats.sample import Sample, thinned_index
 from dtsright.stats.stack import quadratic_forms
@@ -51,7 +52,8 @@ class Poisson(Family):
     title = "Poisson"
     estimator = "TSRightPoisson"
     weight_type = "log(RR)"
-    ratio = "rate_ratio"
+    ratio = effect = "rate_ratio"
+    r_squared_name = "share of the deviance"
     variance_scale = "log count"
     coefficient_note = "Coefficients are logarithms of rate ratios."
     absorbs_error = True
@@ -237,6 +239,9 @@ class Poisson(Family):
     def observed(self, y: np.ndarray, labels: list) -> np.ndarray:
         self.check((counts := super().observed(y, labels))[~np.isnan(counts)])
         return counts
+
+    def r_squared(self, prediction: np.ndarray, null: np.ndarray, y: np.ndarray) -> Statistic:
+        return explained_deviance(*(self.half_deviance(self.mean(linear), y) for linear in (prediction, null)))
 
     def metrics(self, prediction: np.ndarray, y: np.ndarray) -> dict[str, Measure]:
         errors, deviations = (

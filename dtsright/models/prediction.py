@@ -28,7 +28,7 @@ def linear_predictions(
 ) -> np.ndarray:
     """A (models, rows) array. One model alone has the name ""."""
     offsets = offsets_for(models, offset, table)
-    return np.array([linear + offsets for linear, _ in predictions_with_terms(models, table, covariates, min_overlap)])
+    return np.array([linear + offsets for linear, *_ in predictions_with_terms(models, table, covariates, min_overlap)])
 
 
 def offsets_for(models: Mapping[str, Model], offset: PerRow, table: LabelledMatrix) -> np.ndarray:
@@ -49,8 +49,8 @@ def offsets_for(models: Mapping[str, Model], offset: PerRow, table: LabelledMatr
 
 def predictions_with_terms(
     models: Mapping[str, Model], table: LabelledMatrix, covariates: Covariates, min_overlap: float
-) -> Iterator[tuple[np.ndarray, Stacked]]:
-    """Each model's linear prediction, and the (terms, rows) of its covariates and principal components."""
+) -> Iterator[tuple[np.ndarray, Stacked, np.ndarray]]:
+    """Each model's linear prediction, the (terms, rows) of its covariates and principal components, and its score."""
     if covariates is not None and not any(model.covariates for model in models.values()):
         raise ValueError("The model was fitted without covariates, so it cannot use any.")
     if covariates is None and (names := [each.name for model in models.values() for each in model.covariates]):
@@ -71,7 +71,7 @@ def predictions_with_terms(
             if not (latest and components.equals(latest[0])):
                 latest = components, components.project(table, min_overlap)
             own = stacked(own, latest[1])
-        yield np.where(outside, np.nan, model.intercept + model.terms["coef"].to_numpy() @ own + score), own
+        yield np.where(outside, np.nan, model.intercept + model.terms["coef"].to_numpy() @ own + score), own, score
 
 
 def genetic_scores(models: Mapping[str, Model], table: LabelledMatrix, min_overlap: float) -> np.ndarray:

@@ -91,8 +91,11 @@ def shortened(model: Any, most: int) -> tuple[pd.DataFrame, str]:
 
 
 def accuracy_cells(table: pd.DataFrame) -> pd.DataFrame:
-    """The table of ``evaluate``, as text."""
-    cells = pd.DataFrame(table).drop(columns=["group"] * (table["group"].nunique() == 1))
+    """The table of ``evaluate``, as text. In each group, what the score adds comes first."""
+    keys = [table[name] for name in ("response", "group") if name in table]
+    is_later = ~(table["metric"] == "added_r2").groupby(keys, sort=False).cummax()
+    cells = pd.DataFrame(table).iloc[np.lexsort([is_later, table.groupby(keys, sort=False).ngroup()])]
+    cells = cells.drop(columns=["group"] * (table["group"].nunique() == 1))
     return cells.astype(object).map(lambda value: as_cell(round(value, 9) + 0 if isinstance(value, float) else value))
 
 

@@ -94,7 +94,7 @@ def accuracy(
     offset: PerRow = None,
     min_overlap: float = MIN_OVERLAP,
 ) -> Axes:
-    """The mean outcome in each tenth of the predictions, beside the predicted one: for cases, the calibration.
+    """The mean outcome in each tenth of the genetic score, beside the predicted one.
 
     For times it is the Kaplan-Meier curve of each third.
     """
@@ -105,9 +105,9 @@ def draw_accuracy(found: Accuracy, ax: OptionalAxes = None) -> Axes:
     if found.family.is_censored:
         return _survival_by_risk(found, ax)
     shares = bool(found.family.class_count)
-    ax = new_axes(ax, found.headline(), "Percentile of the prediction", "Share of cases" if shares else "Mean outcome")
+    ax = new_axes(ax, found.headline(), "Percentile of the score", "Share of cases" if shares else "Mean outcome")
     table = pd.DataFrame({"y": found.y, "predicted": found.family.mean(found.prediction)})
-    table["percentile"] = 100 * (table["predicted"].rank() - 0.5) / len(table)  # equal predictions stay together
+    table["percentile"] = 100 * _rank_of_score(found)
     groups = table.groupby(table["percentile"] * np.clip(len(table) // _FEWEST_IN_QUANTILE, 1, 10) // 100)
     means, size, z = groups.mean(), groups.size(), ndtri(0.975)
     middle, margin = means["y"], z * groups["y"].sem()
@@ -122,9 +122,15 @@ def draw_accuracy(found: Accuracy, ax: OptionalAxes = None) -> Axes:
     return ax
 
 
+def _rank_of_score(found: Accuracy) -> np.ndarray:
+    """From 0 to 1. Equal scores stay together. The whole prediction would mostly rank people by their age."""
+    assert found.scored
+    return (pd.Series(found.scored.score).rank() - 0.5).to_numpy() / len(found.y)
+
+
 def _survival_by_risk(found: Accuracy, ax: OptionalAxes) -> Axes:
     ax = new_axes(ax, found.headline(), "Time", "Share without an event")
-    thirds = 3 * (pd.Series(found.prediction).rank() - 0.5).to_numpy() // len(found.y)
+    thirds = 3 * _rank_of_score(found) // 1
     groups = {third: found.y[thirds == third] for third in np.unique(thirds).astype(int)}
     # With delayed entry the first risk sets are tiny, and one event there would take a curve to zero.
     start = max(np.sort(y["entry"])[: min(_FEWEST_AT_RISK, len(y) // 2 + 1)][-1] for y in groups.values())
@@ -134,5 +140,5 @@ def _survival_by_risk(found: Accuracy, ax: OptionalAxes) -> Axes:
             name, colour = (("low", BLUE), ("middle", GREY), ("high", ORANGE))[third]
             times, shares = np.r_[max(start, 0), times, y["time"].max()], np.r_[1, shares]
             ax.step(times, np.r_[shares, shares[-1]], where="post", color=colour, label=name)
-    ax.legend(title="predicted risk", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    ax.legend(title="score", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax

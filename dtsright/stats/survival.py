@@ -9,9 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
+from dtsright.stats.algebra import bounded_exp, gram, solve
+
 TIMES = np.dtype([("time", "f8"), ("event", "f8"), ("entry", "f8")])  # without delay, entry is minus infinity
 RANKED = np.dtype([*TIMES.descr, ("first", "i4"), ("last", "i4")])
 CANCELLED = 1e-8  # of two sums: their difference then has too few digits left
+MOST_STEPS, LONGEST_STEP, SETTLED = 40, 2, 1e-6  # of Newton's method; the last two in the log hazard
 
 
 def values_of(y: np.ndarray) -> np.ndarray:
@@ -105,6 +108,28 @@ def _covering(start: np.ndarray, stop: np.ndarray, values: np.ndarray, count: in
     return total
 
 
+def cox_regression(terms: np.ndarray, y: np.ndarray, offset: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    """Newton's method on the partial likelihood, for centred (terms, rows): the coefficients, and the Hessian."""
+    sets, coef, ones = risk_sets(y := ranked(y)), np.zeros(len(terms)), np.ones(len(y))
+    for _ in range(MOST_STEPS):
+        risk = bounded_exp(offset + coef @ terms)
+        expected = risk * sets.baseline(risk, ones).exposure(y)
+        sums = np.array([sets.at_turns(risk * term, ones)[1] for term in (ones, *terms)])
+        means = sums[1:] / sums[0]
+        # Rounding must not leave it indefinite where a term is the same throughout each risk set.
+        hessian = gram(terms, expected) * (1 + CANCELLED) - means @ means.T
+        step = solve(hessian, terms @ (y["event"] - expected))
+        coef += step / max((length := np.abs(step @ terms).max(initial=0)) / LONGEST_STEP, 1)
+        if length < SETTLED:
+            break
+    return coef, hessian
+
+
+def risk_sets(y: np.ndarray) -> RiskSets:
+    """Of ranked times."""
+    return RiskSets(y, int(y["last"].max()) + 1)
+
+
 def concordant_pairs(y: np.ndarray, score: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the weight of its pairs in which the higher score had the earlier event, and of all its pairs.
 
@@ -151,5 +176,5 @@ def _lower_within(
 def kaplan_meier(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The times of events, and the share that survives each."""
     times, ones = event_times(y), np.ones(len(y))
-    sets = RiskSets(ranked(y), len(times) + 1)
+    sets = risk_sets(ranked(y))
     return times, np.cumprod(1 - 1 / sets.at_turns(ones, ones)[1])[sets.starts[2:] - 1]

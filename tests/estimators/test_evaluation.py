@@ -29,7 +29,12 @@ FIT, TEST = slice(3000), slice(3000, None)
 
 
 def values(found, group="all", column="value"):
-    return found[found.group == group].set_index("metric")[column].to_dict()
+    """Of the whole prediction."""
+    return (
+        found[(found.group == group) & ~found.metric.str.contains("added|_per_|_top_")]
+        .set_index("metric")[column]
+        .to_dict()
+    )
 
 
 def test_numbers_against_scikit_learn():

@@ -107,7 +107,9 @@ def test_concordance_and_kaplan_meier():
 
 def test_the_interval_of_the_concordance_has_the_right_width():
     rng = np.random.default_rng(0)
-    found = np.array([concordance(as_array(times(rng, x)), x) for x in rng.standard_normal((200, 150))])
+    found = np.array(
+        [concordance(as_array(times(rng, x)), x).chance_measure() for x in rng.standard_normal((200, 150))]
+    )
     assert np.mean(found[:, 2] - found[:, 1]) / 3.92 == pytest.approx(found[:, 0].std(), rel=0.15)
 
 

@@ -154,11 +154,17 @@ def row_labels_if_wide(path: str, encoding: str | None) -> list[str] | None:
     return labels if table.header and len(labels) < width and not is_plink else None
 
 
-def no_such_column(name: str, choices: Sequence[str], where: str) -> ValueError:
+class NoSuchColumn(ValueError):
+    column = ""
+
+
+def no_such_column(name: str, choices: Sequence[str], where: str) -> NoSuchColumn:
     spelled = {choice.casefold(): choice for choice in list(choices)[:5000]}
     near = [spelled[found] for found in get_close_matches(name.casefold(), spelled, 5, 0.5)] or list(choices)[:10]
     cure = f"Perhaps one of {', '.join(map(repr, near))}" if near else "Name a phenotype table with --response"
-    return ValueError(f"There is no column {name!r} in {where}. {cure}.")
+    error = NoSuchColumn(f"There is no column {name!r} in {where}. {cure}.")
+    error.column = name
+    return error
 
 
 def open_table(path: str, encoding: str | None, ragged: bool = False) -> TextRows:
