@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-SOURCES = """SOURCE is a Zarr store (ours, anyone's, VCF Zarr or AnnData), .bed, .pgen, .bgen,
+SOURCES = """SOURCE is a Zarr store (ours, anyone's, VCF Zarr or AnnData), .bed, .pgen, .bgen, VCF, BCF,
 .h5ad, Parquet, or CSV, TSV or GCT, gzipped or not. Several files, or a pattern such as "chr*.bed", are one matrix.
 A Zarr store, a .bed and the tables may be at s3://, gs:// or https://."""
 

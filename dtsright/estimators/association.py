@@ -176,7 +176,7 @@ class Association:
         if self.mixed and not (has_chromosomes(self.table) and has_chromosomes(self.model)):
             raise ValueError(
                 "The mixed model leaves out each variant's own chromosome, so both X and model_X need chromosomes. "
-                "Open them from PLINK, BGEN or VCF Zarr, or leave out model_X (--model-source)."
+                "Open them from PLINK, BGEN or VCF, or leave out model_X (--model-source)."
             )
         return with_samples_of(self.table, self.model, "model_X (--model-source)")
 

@@ -69,9 +69,9 @@ def open_data(
 
     Parameters
     ----------
-    source : a Zarr store (ours, anyone's, VCF Zarr or AnnData), .bed, .pgen, .bgen, .h5ad, Parquet, CSV, TSV or GCT.
-        A list or a pattern of files is one matrix, with their features in natural order. A Zarr store, a .bed and
-        the tables below may be at s3://, gs:// or https://.
+    source : a Zarr store (ours, anyone's, VCF Zarr or AnnData), .bed, .pgen, .bgen, VCF, .h5ad, Parquet, CSV, TSV or
+        GCT. A list or a pattern of files is one matrix, with their features in natural order. A Zarr store, a .bed
+        and the tables below may be at s3://, gs:// or https://.
     response : a phenotype table, joined on sample id. Samples without a response in it are left out.
     column : the response's name, in that table or else in the source; its number if the table has no header
     covariates : names, likewise. "PC1-PC10" is a range.

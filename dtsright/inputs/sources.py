@@ -26,7 +26,7 @@ from dtsright.matrix.views import part_of
 from dtsright.remote import Options, Url, named
 
 Sources = StrPath | Sequence[StrPath]
-COMPANIONS = (".log", ".nosex", ".hh", ".sample", ".bgi", ".pgi")
+COMPANIONS = (".log", ".nosex", ".hh", ".sample", ".bgi", ".pgi", ".tbi", ".csi")
 
 
 def expand(source: Sources, options: Options = None) -> list[str]:

@@ -36,7 +36,7 @@ def write_tests(pieces: Iterable[pd.DataFrame], path: StrPath) -> None:
 
 def check_for_ssf(table: LabelledMatrix, path: StrPath) -> None:
     if table.features is None or not set(SITE) <= set(table.features):
-        raise ValueError("GWAS-SSF needs places and alleles, so the data must come from PLINK, BGEN or VCF Zarr.")
+        raise ValueError("GWAS-SSF needs places and alleles, so the data must come from PLINK, BGEN or VCF.")
     if has_own_numbers(table.features):
         raise ValueError("GWAS-SSF is for people, and these chromosomes are another species'. Use --format table.")
     if not str(path).endswith(SSF_ENDINGS):

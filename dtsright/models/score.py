@@ -54,7 +54,7 @@ class Score:
     def located(self, table: LabelledMatrix) -> Match:
         if table.features is None or not {"name", "effect_allele"} <= set(table.features):
             raise ValueError(
-                "A score file needs each variant's alleles, so the data must come from PLINK, BGEN or VCF Zarr."
+                "A score file needs each variant's alleles, so the data must come from PLINK, BGEN or VCF."
             )
         match, dominance = find(self.variants, True, 0, table, "the score", True), self.variants["dominance"].to_numpy()
         # Who is heterozygous for the shared allele of a split site is no sum over its rows.

@@ -21,7 +21,7 @@ BUILDS = {"GRCh38": "hg38", "GRCh37": "hg19", "NCBI36": "hg18", "NCBI35": "hg17"
 def require_alleles(features: pd.DataFrame | None) -> None:
     if features is None or "effect_allele" not in features:
         raise ValueError(
-            "A scoring file needs each variant's effect allele, so the data must come from PLINK, BGEN or VCF Zarr."
+            "A scoring file needs each variant's effect allele, so the data must come from PLINK, BGEN or VCF."
         )
 
 

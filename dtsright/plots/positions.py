@@ -108,6 +108,6 @@ def _labelled(data: Any) -> LabelledMatrix:
 def _placed_features(features: pd.DataFrame | None, plot: str) -> pd.DataFrame:
     if features is None or not {"chromosome", "position"} <= set(features):
         raise ValueError(
-            f"The {plot} plot needs chromosomes and positions, so the data must come from PLINK, BGEN or VCF Zarr."
+            f"The {plot} plot needs chromosomes and positions, so the data must come from PLINK, BGEN or VCF."
         )
     return features

@@ -15,6 +15,7 @@ BY_SUFFIX = {
     **dict.fromkeys([".bed", ".bim", ".fam"], "plink"),
     **dict.fromkeys([".pgen", ".pvar", ".psam"], "pgen"),
     **dict.fromkeys([".parquet", ".pq", ".parq"], "parquet"),
+    **dict.fromkeys([".vcf", ".bcf"], "vcf"),
     ".bgen": "bgen",
     ".gct": "gct",
     ".h5ad": "ann_data",
@@ -25,8 +26,6 @@ TEXT = (".csv", ".tsv", ".txt", ".raw", ".traw")
 COMPRESSED = re.compile(r"\.(b?gz|zst)$", re.IGNORECASE)
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 ELSEWHERE = {
-    ".vcf": "Convert it to VCF Zarr with bio2zarr first: vcf2zarr convert {path} {stem}.vcz",
-    ".bcf": "Convert it to VCF Zarr with bio2zarr first: vcf2zarr convert {path} {stem}.vcz",
     ".xlsx": "Excel serves only for a phenotype table. Save this one as CSV.",
     **dict.fromkeys([".ped", ".map"], "Convert it first: plink2 --pedmap {stem} --make-pgen --out {stem}"),
     **dict.fromkeys([".tped", ".tfam"], "Convert it first: plink2 --tfile {stem} --make-pgen --out {stem}"),

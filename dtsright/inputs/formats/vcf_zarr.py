@@ -6,7 +6,7 @@ import zarr
 from dtsright.inputs.formats.request import FileRequest
 from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.variants.names import variants
-from dtsright.matrix.base import EVERY_ALLELE
+from dtsright.matrix.base import EVERY_ALLELE, Matrix
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.values import MISSING_CALL
 from dtsright.matrix.views import Transposed
@@ -92,6 +92,13 @@ def recognises(group: zarr.Group) -> bool:
     return "variant_position" in group and "sample_id" in group
 
 
+def calls_of(group: zarr.Group, name: str) -> Matrix:
+    """Samples by variants, from the field of this name."""
+    calls = AlleleCounts(group["call_genotype"]) if "call_genotype" in group else None
+    kind = ExpectedDosages if name == PROBABILITIES else Dosages
+    return Transposed(calls if calls and name == "call_genotype" else kind(group[name], calls))
+
+
 def read_group(group: zarr.Group, request: FileRequest) -> LabelledMatrix:
     fitted = [request.fitted_variable] * str(request.fitted_variable).startswith("call_")
     choices = (*fitted, *CALLS) if request.variable is None else (request.variable, f"call_{request.variable}")
@@ -101,14 +108,11 @@ def read_group(group: zarr.Group, request: FileRequest) -> LabelledMatrix:
         raise ValueError(
             f"{request.path} has no {request.variable or ' or '.join(CALLS)}. Name one of {found} with --variable."
         )
-    calls = AlleleCounts(group["call_genotype"]) if "call_genotype" in group else None
     if group[name].shape[2:] > (1,) and name not in ("call_genotype", PROBABILITIES, *SUMMED):
         raise ValueError(
             f"The field {name.removeprefix('call_')} of {request.path} has several values for each call, which are "
             "not dosages. Use --variable DS or GP, or leave that out for the calls."
         )
-    kind = ExpectedDosages if name == PROBABILITIES else Dosages
-    matrix = Transposed(calls if calls and name == "call_genotype" else kind(group[name], calls))
 
     def labels(name: str) -> np.ndarray:
         return read_whole(group[name], request.strict, quiet=name in OFTEN_EMPTY)
@@ -126,4 +130,6 @@ def read_group(group: zarr.Group, request: FileRequest) -> LabelledMatrix:
     other = np.where(alleles[:, 0] == "", ".", alleles[:, 0])
     features = variants(ids, chromosomes, labels("variant_position"), effect, other)
     variable = None if name == "call_genotype" else name
-    return LabelledMatrix(matrix, as_text(labels("sample_id")), features.assign(ref_known=True), variable=variable)
+    return LabelledMatrix(
+        calls_of(group, name), as_text(labels("sample_id")), features.assign(ref_known=True), variable=variable
+    )

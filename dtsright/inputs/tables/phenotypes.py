@@ -13,6 +13,7 @@ import numpy as np
 from dtsright.extras import require
 from dtsright.files import readable
 from dtsright.inputs.formats.request import FileRequest, spelled_as
+from dtsright.inputs.tables import phenotype_bed
 from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.text.cells import is_missing, is_text, without_apostrophe
 from dtsright.inputs.text.columns import ColumnReader
@@ -53,6 +54,8 @@ def read_phenotypes(
     ``head`` reads only the first rows.
     """
     table = open_table(path, request.encoding)
+    if phenotype_bed.label_count(table):
+        return _from_bed(path, table, wanted, request, head)
     names = table.header or [f"{prefix}{at + 1}" for at in range(len(table.head[0][1]))]
     names = spelled_as(wanted or (), names)
     upper = [name.lstrip("#").upper() for name in names]
@@ -104,6 +107,21 @@ def read_phenotypes(
     columns = {name: parse(name, kept[at], f"{path}, column {name!r}, line", lines) for name, at in chosen.items()}
     plink = "IID" in upper[:2] or bool(pair and table.header)
     return PhenotypeFile(path, keys, lines, "lines", columns, names + (kept[0] if not chosen else []), plink, pairs)
+
+
+def _from_bed(
+    path: str, table: TextRows, wanted: Sequence[str] | None, request: FileRequest, head: bool
+) -> PhenotypeFile:
+    count, header = phenotype_bed.label_count(table), table.header or []
+    traits = phenotype_bed.read_labels(table, path).index.tolist()
+    chosen = set(traits if wanted is None else wanted)
+    columns = (
+        {name: np.empty(0) for name in traits if name in chosen}
+        if head
+        else phenotype_bed.read_values(open_table(path, request.encoding), path, chosen, request.decimal)
+    )
+    keys, places = {"header": as_text(header[count:])}, range(count + 1, len(header) + 1)
+    return PhenotypeFile(path, keys, places, "columns", columns, traits, False)
 
 
 def _noting_rows(path: str, rows: Iterable[Row], labels: Sequence[str], found: dict[str, Row]) -> Iterator[Row]:
