@@ -51,6 +51,11 @@ def named_columns(options: dict[str, Any]) -> list[str]:
 
 def fit_inputs(options: dict[str, Any], data: "LabelledMatrix") -> dict[str, Any]:
     weights = data.annotations[options["weights"]] if options["weights"] else None
+    if weights is not None and options["related"] and weights.dtype.kind == "f":  # these rows only lend
+        import numpy as np
+        import pandas as pd
+
+        weights = np.where(np.isnan(weights) & pd.isna(data.annotations[str(data.response)]), 0, weights)
     return {"sample_weight": weights, "covariates": data.covariate_frame(), "offset": data.offsets()}
 
 

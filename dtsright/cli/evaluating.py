@@ -54,7 +54,7 @@ def evaluate(**options: Any) -> None:
         found = assess_models(applied.models, data, responses, data.covariate_frame(), data.offsets(), least)
     if rival:
         other = genetic_score(rival.each[""], data, least)
-        found = {name: with_rival(accuracy, other) for name, accuracy in found.items()}
+        found = {name: with_rival(accuracy, rival.each[""], other) for name, accuracy in found.items()}
     groups = data.annotations[options["by"]] if options["by"] else None
     if not (tables := {name: accuracy.table(groups, options["prevalence"]) for name, accuracy in found.items()}):
         raise ValueError("No response could be evaluated.")
@@ -100,10 +100,13 @@ def _with_covariates(applied: Applied, options: dict[str, Any]) -> "LabelledMatr
     """The data with the model's covariates and the cohort's own. Where it has its own, it may lack the model's."""
     from dtsright.inputs.tables.choice import as_names
     from dtsright.inputs.tables.phenotypes import NoSuchColumn
+    from dtsright.inputs.variants.names import listing
 
     more, named = [options["by"]] if options["by"] else [], as_names(options["covariates"])
     own = named or (_in_covariate_files(options, more) if applied.models and options["covariate_file"] else [])
     names = list(dict.fromkeys([*applied.covariates, *own]))
+    if not named and (further := names[len(applied.covariates) :]):
+        logger.warning("The score is also adjusted for %s. To choose among them, use --covariates.", listing(further))
     while True:
         try:
             return applied.opened(options, names, more, need_response=True)
@@ -115,9 +118,11 @@ def _with_covariates(applied: Applied, options: dict[str, Any]) -> "LabelledMatr
 
 def _in_covariate_files(options: dict[str, Any], more: list[str]) -> list[str]:
     from dtsright.inputs.formats.request import FileRequest
-    from dtsright.inputs.tables.choice import Choice, read_tables
+    from dtsright.inputs.tables.choice import Choice, as_paths, read_tables
 
-    asked = shared.made(Choice, options, need_response=False)
+    if not (files := [path for path in as_paths(options["covariate_file"]) if path != options["response"]]):
+        return []  # the table of traits holds more than covariates
+    asked = shared.made(Choice, options, need_response=False, covariate_file=files)
     request = FileRequest("", columns=(*more, *asked.further), encoding=options["encoding"], decimal=options["decimal"])
     try:
         return read_tables(asked, request).covariates or []

@@ -15,7 +15,7 @@ from dtsright.messages import logger
 @shared.flag("--genetic-score", help="Write only the features' weighted sum, which needs no covariates.")
 @shared.name_list("--times", help="For a Cox model, also write the chance of no event up to these times.")
 @shared.flag("--percentiles", help="Write the genetic score, with its z and percentile after adjusting for ancestry.")
-@shared.file_list("--reference", help="The genotypes among which --percentiles are taken. Default: SOURCE itself.")
+@shared.file_list("--reference", help="The cohort, or a quoted pattern, for --percentiles. Default: SOURCE itself.")
 @shared.min_overlap
 @shared.data
 @shared.offset

@@ -38,12 +38,9 @@ from dtsright.passes.context import current, running
 from dtsright.passes.engine import Engine, FitRecord
 from dtsright.passes.reader import Arrays, joined
 from dtsright.passes.windows import WINDOW_COLUMNS
-from dtsright.stats.algebra import without_terms
 from dtsright.stats.checks import positive_number, seed_of
-from dtsright.stats.scaling import without_wild
 
 RUN_ROWS, RUN_CELLS = 2**17, 2**35  # of the table that is held at a time; and of X between two checkpoints
-DETERMINED = 1e-10  # of the variance of y
 STATE_SHARE = 0.4  # of the budget, for the responses that share a pass
 ROW_BYTES, TERM_BYTES = 250, 20  # that a response holds for each row; and for each of its covariates
 
@@ -193,7 +190,7 @@ class Association:
                 with self.said.about(name):
                     given = table, y, _uncoded(y, family, table), frame, self.offset
                     training = prepare(*given, intercept=True, family=family, pcs=pcs or 0, quiet=name is not None)
-                    _check_signal(training)
+                    training.check_signal()
                     if structure:
                         training.warn_of_structure(structure, self.pcs == "auto")
             except ValueError as error:
@@ -255,18 +252,6 @@ class Association:
         if name is None:
             raise error
         self.faults[name] = str(error)
-
-
-def _check_signal(training: Training) -> None:
-    sample = training.sample
-    try:
-        training.family.check_signal(sample.y)
-    except ValueError as error:
-        raise ValueError(str(error).replace("It has", "The response has")) from None
-    if not training.family.is_censored:
-        y = without_wild(sample.y)
-        if without_terms(y, sample.fixed, sample.weight).var() < DETERMINED * y.var():
-            raise ValueError("The covariates determine the response, so nothing is left to test. Is it one of them?")
 
 
 def _uncoded(y: Any, family: Family, table: LabelledMatrix) -> np.ndarray | None:

@@ -59,7 +59,7 @@ def evaluate(
     rival = None if against is None else applied_to(against, X, "against")
     with running_as(model):
         found = accuracy_of(model, X, y, covariates, offset, min_overlap)
-        found = with_rival(found, genetic_score(*rival, min_overlap)) if rival else found
+        found = with_rival(found, rival[0], genetic_score(*rival, min_overlap)) if rival else found
     return found.table(groups, prevalence)
 
 

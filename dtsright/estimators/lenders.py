@@ -1,6 +1,7 @@
 """What a polygenic fit borrows from: related traits of the same samples, and published scores."""
 
 import os
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,13 +13,14 @@ import pandas as pd
 from dtsright.arguments import Covariates, PerRow, Related
 from dtsright.estimators.response_warnings import ResponseWarnings, warn_of_faults
 from dtsright.estimators.training import Training, prepare
+from dtsright.extras import is_a
 from dtsright.families import family_for
 from dtsright.files import StrPath
 from dtsright.fitting.estimate import Estimate
 from dtsright.fitting.many import ResponseFit, group_size, run_all
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.validation import POLYGENIC, fit_one
-from dtsright.inputs.arrays.responses import by_name, has_times
+from dtsright.inputs.arrays.responses import PARTS, by_name, has_times
 from dtsright.inputs.arrays.vectors import check_alignment, check_length
 from dtsright.inputs.variants.matching import Match
 from dtsright.matrix.labelled import LabelledMatrix
@@ -59,10 +61,10 @@ class Lenders:
                     training = prepare(
                         table, y, weight, covariates, None, intercept=True, family=family, pcs=pcs, quiet=True
                     )
-                    training.family.check_signal(training.sample.y)
+                    training.check_signal()
                 found[name] = training
             except ValueError as error:
-                faults[name] = str(error)
+                faults[name] = re.sub(r", or name .* --case .*", ".", str(error))  # that option is the response's
         said.give()
         warn_of_faults(faults)
         return found
@@ -107,9 +109,16 @@ class Lenders:
 
 
 def _traits(related: Any) -> dict[Any, Any]:
-    if has_times(related) or (not isinstance(related, dict) and np.ndim(related) == 1):
-        return {getattr(related, "name", None) or "related": related}
-    return by_name(related)
+    """Columns called time and event, and perhaps entry, are one trait together."""
+    if is_a(related, "xarray", "Dataset"):
+        related = dict(related.data_vars)
+    if not isinstance(related, dict) and np.ndim(related) == 1:
+        name = getattr(related, "coords", {}).get("response", getattr(related, "name", None))
+        return {"related" if name is None else str(np.asarray(name)): related}
+    if not has_times(traits := by_name(related)):
+        return traits
+    times = {name: traits.pop(name) for name in list(traits) if str(name).lower() in PARTS}
+    return {"event@time": times} | traits
 
 
 def _located(given: StrPath | Score, table: LabelledMatrix) -> tuple[Score, Match]:

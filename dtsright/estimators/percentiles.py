@@ -87,7 +87,11 @@ def _in_common(table: LabelledMatrix, reference: LabelledMatrix) -> tuple[Labell
     pairs = pairs[called[0][pairs["column"]] & called[1][pairs["row"]]]
     if not len(pairs):
         raise ValueError("The data and the reference have no feature in common. Check the genome builds.")
-    logger.info("The data and the reference have %d features in common, and only those are used.", len(pairs))
+    if len(pairs) < table.matrix.shape[1]:
+        logger.warning(
+            "The reference has %d of the data's %d features. The others count as absent from the data too.",
+            len(pairs), table.matrix.shape[1],
+        )  # fmt: skip
     return _with_only(table, np.unique(pairs["column"])), _with_only(reference, np.unique(pairs["row"]))
 
 

@@ -14,6 +14,7 @@ from dtsright.estimators.components import PrincipalComponents, checked_count, c
 from dtsright.extras import LazyModule
 from dtsright.families.base import Family
 from dtsright.fitting.components.structure import Structure, find_structure
+from dtsright.fitting.outliers import check_undetermined
 from dtsright.fitting.validation import POLYGENIC, GridPoint
 from dtsright.fitting.workspace import Workspace, run
 from dtsright.inputs.arrays.checks import MISSING_CODES, check_offset, check_response
@@ -126,6 +127,15 @@ class Training:
         if sample.offset is None:
             return sample
         return replace(sample, fixed=stacked(sample.fixed, *(sample.offset**power for power in (1, 2, 3))))
+
+    def check_signal(self) -> None:
+        sample = self.sample
+        try:
+            self.family.check_signal(sample.y)
+        except ValueError as error:
+            raise ValueError(str(error).replace("It has", "The response has")) from None
+        if not self.family.is_censored:
+            check_undetermined(sample)
 
     def group_codes(self, groups: PerRow) -> np.ndarray:
         """0, 1, ... for the sample's rows."""

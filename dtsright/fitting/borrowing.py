@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dtsright.fitting.estimate import Estimate
+from dtsright.fitting.leakage import has_seen_noise
 from dtsright.fitting.newton import columnless, null_fit
 from dtsright.fitting.polygenic.calibration import finished, to_data_units
 from dtsright.fitting.scales import with_term
@@ -71,10 +72,14 @@ def borrow(
     sample = sample.take(sample.rows.searchsorted(own.sample.rows))
     fitted, predictions, errors = _predictions(engine, sources, sample.rows)
     terms, scaled = without_terms(predictions, sample.fixed, sample.weight), replace(sample, y=own.learnt.scaled)
-    seen = np.array(
-        [not len(each.rows) and _has_seen(_Regression.of(scaled, centred, settings, terms[[0, at]], errors[[0, at]]))
-         for at, each in enumerate(sources)]
-    )  # fmt: skip
+    seen = np.zeros(len(sources), bool)
+    if published := [at for at, each in enumerate(sources) if not len(each.rows)]:
+        null = null_fit(columnless(scaled, centred), scaled, settings)
+        residual = null.family.terms(scaled.with_offset(null.coef @ scaled.fixed), scaled.y)[1]
+        coefs = np.array([sources[at].coef for at in published])
+        seen[published] = has_seen_noise(engine, sample, residual, coefs, terms[published])
+        for at in published:
+            seen[at] |= _displaces_own(_Regression.of(scaled, centred, settings, terms[[0, at]], errors[[0, at]]))
     weights, used = np.zeros(len(sources)), np.flatnonzero(~seen)
     weights[used] = _weights(_Regression.of(scaled, centred, settings, terms[used], errors[used]))
     if weights[1:].any():
@@ -124,8 +129,8 @@ class _Regression:
         return cls(hessian @ (fit.coef[-len(terms) :] / units), hessian, fit.dispersion * hessian + np.diag(bias**2))
 
 
-def _has_seen(pair: _Regression) -> bool:
-    """Whether a score was trained on these rows.
+def _displaces_own(pair: _Regression) -> bool:
+    """A second sign that a score was trained on these rows, for one whose method is like ours.
 
     It is then the own fit, more or less, before its rows are left out. What it has beyond the own leave-one-out
     prediction is each row's noise, so the own prediction gets a negative weight, which further data never deserve.

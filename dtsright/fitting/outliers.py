@@ -10,8 +10,10 @@ from dtsright.families.base import Family, Fit
 from dtsright.fitting.newton import profiled
 from dtsright.fitting.workspace import Workspace
 from dtsright.passes.requests import Reads
+from dtsright.stats.algebra import without_terms
 from dtsright.stats.regression import Piece
 from dtsright.stats.sample import Sample
+from dtsright.stats.scaling import without_wild
 from dtsright.stats.score_test import bonferroni_z
 
 GROSS = 5  # residuals beyond this many scales
@@ -19,6 +21,7 @@ FAR = (12, 6, 3)  # leverage, in units of the median row's
 WILD_CELL, CARRIED = 100, 3  # robust scales; beyond the second lie the carriers of a rare variant
 MOST_SPOILED = 0.3  # of the rows; more than that is a second population, not a fault
 MOST_LONE = 0.1  # of the rows, or of the events; with more, it is the fit that is implausible
+DETERMINED = 1e-10  # of the variance of y
 SIZE_COLUMNS = (8, 16)  # fewest and most from which a row's size is judged
 SIZE_OFFSET = 0.3  # added to each cell, so that a zero does not make the geometric mean zero
 MEDIAN_ROWS = 10_000
@@ -89,6 +92,12 @@ def judge_clusters(
             ] = True
         residual *= -1
     return spoiled, real
+
+
+def check_undetermined(sample: Sample) -> None:
+    y = without_wild(sample.y)
+    if without_terms(y, sample.fixed, sample.weight).var() < DETERMINED * y.var():
+        raise ValueError("The covariates determine the response, so nothing is left to test. Is it one of them?")
 
 
 def coded_rows(y: np.ndarray, codes: tuple[float, ...]) -> np.ndarray:

@@ -29,9 +29,12 @@ def split(
     order, held = np.lexsort((rng.random(len(sizes)), strata)), np.zeros(len(sizes), bool)
     for own in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
         held[own] = np.cumsum(sizes[own]) - sizes[own] / 2 < share * sizes[own].sum()
+    known = np.ones(len(units), bool)  # the others have only related traits
+    for name in filter(None, (data.response, data.event)):
+        known &= pd.notna(data.annotations[name])
     for name in data.covariates:  # a level that only held-out samples have could not be predicted
         if (values := data.annotations[name]).dtype == object:
-            unseen = ~pd.Index(values).isin(pd.unique(values[~held[units]]))
+            unseen = known & ~pd.Index(values).isin(pd.unique(values[known & ~held[units]]))
             if unseen.sum() <= held[units].sum() / 2:
                 held[units[unseen]] = False
             elif groups and (name == groups or len(pd.unique(values)) <= len(sizes)):  # otherwise they are dates
@@ -39,7 +42,7 @@ def split(
                     f"The held-out groups have levels of the covariate {name!r} that the fit would never see. "
                     "Leave that covariate out, or use other groups."
                 )
-    train, test = np.flatnonzero(~held[units]), np.flatnonzero(held[units])
+    train, test = np.flatnonzero(~held[units]), np.flatnonzero(known & held[units])
     if min(len(train), len(test)) < FEWEST_HELD_OUT:
         raise ValueError(
             f"A holdout of {share:g} leaves {len(train)} samples to fit and {len(test)} to test, where each side needs "

@@ -20,6 +20,7 @@ from dtsright.stats.survival import values_of
 
 FIGURES = ("value", "lower", "upper", "baseline")
 EVERYONE, NO_GROUP = "all", "(missing)"
+FEWEST_TELLING = 5  # cases, controls or events; and samples beyond the covariates
 INTERVALS = "The intervals are 95%, over these samples."
 BASELINE = "The baseline is what the covariates alone give."
 CARRIED_OVER = "The baseline has the covariates' effects as they were in the fit, so judge the score by added_r2."
@@ -99,7 +100,13 @@ class Accuracy:
     def _of_score(self, own: Any, prevalence: float | None) -> list[tuple]:
         """A group that has too little to fit gets none."""
         y, scored = self.y[own], self.scored
-        if not scored or not np.ptp(values_of(y)) or 0 in self.family.tally(y).values():
+        telling = len(y) if (strata := self.family.strata(y)) is None else self.family.informative_rows(strata)
+        if (
+            not scored
+            or not np.ptp(values_of(y))
+            or telling < FEWEST_TELLING
+            or len(y) < len(scored.terms) + FEWEST_TELLING
+        ):
             return []
         regressions = Regressions(self.family, y, scored.terms[:, own], scored.offset[own])
         with _quietly():

@@ -42,9 +42,17 @@ def check_prevalence(prevalence: float | None, has_classes: bool) -> None:
         raise ValueError("prevalence is for cases and controls, and this response has none. Leave it out.")
 
 
-def with_rival(found: Accuracy, rival: np.ndarray) -> Accuracy:
-    """``rival`` is a second score, of all rows."""
-    return replace(found, scored=found.scored and replace(found.scored, against=rival[found.rows]))
+def with_rival(found: Accuracy, rival: Model | Score, score: np.ndarray) -> Accuracy:
+    """``score`` is the rival's, for all rows."""
+    if isinstance(rival, Model) and _was_fitted_on(rival, found.y):
+        warn("These are the samples on which the second model was fitted, so its figures are too good. Use others.")
+    if _is_reversed(replace(found, refitted=False), score[found.rows]):
+        warn("A higher second score goes with a lower response. The differences leave its sign aside.")
+    return replace(found, scored=found.scored and replace(found.scored, against=score[found.rows]))
+
+
+def _was_fitted_on(model: Model, y: np.ndarray) -> bool:
+    return response_digest(y[~np.isnan(values_of(y))], model.transform) in (model.response_digest or "").split()
 
 
 def assess_models(
@@ -70,7 +78,7 @@ def assess_models(
     found = {}
     for (name, model), (linear, terms, score) in zip(applied.items(), predictions, strict=True):
         y, family, whole = observed[name], model.family, linear + offsets
-        if response_digest(y[~np.isnan(values_of(y))], model.transform) in (model.response_digest or "").split():
+        if _was_fitted_on(model, y):
             warn(
                 f"{whose(name)}These are the samples of the fit, so the figures are too good. Use others, or see "
                 "those that fit --holdout prints."
@@ -146,11 +154,15 @@ def _further_terms(
     return np.asarray(coding.encode(frame[names], learnt)), names
 
 
-def _warn_if_reversed(found: Accuracy, score: np.ndarray, name: str) -> None:
+def _is_reversed(found: Accuracy, score: np.ndarray) -> bool:
     """A score that was refitted here would hide even a slight reversal."""
     residual = found.family.residuals(found.baseline * found.refitted, found.y)
     parts = (residual - residual.mean()) * (score - score.mean())
-    if parts.sum() < (0 if found.refitted else -REVERSED * np.linalg.norm(parts)):
+    return bool(parts.sum() < (0 if found.refitted else -REVERSED * np.linalg.norm(parts)))
+
+
+def _warn_if_reversed(found: Accuracy, score: np.ndarray, name: str) -> None:
+    if _is_reversed(found, score):
         warn(
             f"{whose(name)}Here a higher score goes with a lower response. Check which class is the case, and which "
             "allele is counted."

@@ -51,7 +51,7 @@ def describe(model: Any) -> list[str]:
                 else f"like Student's t with {model.noise_df_:g} degrees of freedom"
             )
             sentences.append(f"The noise is {tail}{' on that scale' * bool(scale)}.")
-    if hasattr(model, "shares_"):
+    if len(getattr(model, "shares_", ())) > 1:
         own, *others = model.shares_.itertuples()
         parts = ", ".join(f"{each.source} {each.share:.0%}" for each in others)
         sentences.append(f"Of the score's variance, the response's own fit gives {own.share:.0%}; and {parts}.")

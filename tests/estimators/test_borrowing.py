@@ -84,6 +84,10 @@ def test_a_bad_trait_is_left_out_and_bad_arguments_are_refused():
     with pytest.warns(UserWarning, match="'empty' is left out"):
         model = TSRightRegressor(shrinkage="auto").fit(X[FIT], Y[FIT], related={"empty": np.full(600, np.nan)})
     np.testing.assert_allclose(model.coef_, TSRightRegressor(shrinkage="auto").fit(X[FIT], Y[FIT]).coef_, atol=1e-7)
+    related = times(GENETIC).assign(age=AGE.age)[FIT]
+    with pytest.warns(UserWarning, match="'age' is left out: The covariates determine"):
+        model = TSRightRegressor(shrinkage="auto").fit(X[FIT], Y[FIT], covariates=AGE[FIT], related=related)
+    assert model.shares_.source.tolist() == ["y", "event@time"]
     with pytest.raises(ValueError, match='Set shrinkage="auto"'):
         TSRightRegressor().fit(X, Y, related=CLEAR)
     with pytest.raises(ValueError, match="but the related trait 'short' has 600"):
@@ -113,6 +117,11 @@ def test_published_scores(files):
     assert model.shares_.source.tolist() == ["y", "published.tsv", "random.tsv"]
     with pytest.warns(UserWarning, match="leaked.tsv fits these samples too well"):
         assert accuracy(fit(ours, Y[FIT], scores="leaked.tsv"), theirs) == pytest.approx(alone)
+    tests = dtsright.associate(ours, Y[FIT], mixed=False)
+    for marginal in (tests, tests[tests.p_value < 0.05]):
+        table("marginal.tsv", ID=marginal.feature, A1=marginal.effect_allele, BETA=marginal.beta)
+        with pytest.warns(UserWarning, match="marginal.tsv fits these samples too well"):
+            fit(ours, Y[FIT], scores="marginal.tsv")
     table("other.tsv", ID=["rs1"], A1=["A"], BETA=[1.0])
     with pytest.raises(ValueError, match="none of the variants of the score other"):
         fit(ours, Y[FIT], scores="other.tsv")
@@ -140,6 +149,7 @@ def test_the_command(files):
     assert accuracy(dtsright.load_scores("s.tsv"), files[1]) == pytest.approx(accuracy(model, files[1]), abs=0.005)
     for extra, text in (
         (["--related", "y"], "two uses"),
+        (["--related", "age"], "two uses"),
         (["--related", "clean"], "Perhaps one of 'clear'"),
         (["--related", "clear", "--cv"], "without --cv"),
         (["--scores", "s.tsv", "--score-file", "s.tsv"], "also an input"),

@@ -1,5 +1,6 @@
 """The null model of a number: the scale on which it is tested, and its score."""
 
+from dtsright.fitting.polygenic.leave_one_out import score_slopes
 from dataclasses import replace
 
 import numpy as np
@@ -44,12 +45,15 @@ class Quantity:
         if null is None or self.is_ranked:
             null = fit_without_columns(self.sample, settings)
         self.linear = null.coef @ sample.fixed
+        # A robust fit of many covariates draws the small residuals in, which would pass for a sharp peak in the noise.
+        slopes, share = score_slopes(null.family, self.linear, y), self.basis.rank / len(y)
+        self._drawn_in = null.family.score(self.linear, y) * left_out_variance(slopes, share)
 
     def null(self, offset: np.ndarray | None) -> Null:
         basis, y = self.basis, self.sample.y
         linear = self.linear if offset is None else self.linear + self.offset_unit * basis.efficient(offset)
         some = slice(None, None, 1 + len(y) // TUNING_ROWS)
-        loss = BoundedScore() if self.has_ties else most_powerful((y - linear)[some])
+        loss = BoundedScore() if self.has_ties else most_powerful((y - linear + self._drawn_in)[some])
         for _ in range(LOCATION_STEPS):  # a step with a slope of 1 cannot overshoot
             linear = linear + basis.step(loss.slope * loss.score(linear, y))
         loss = replace(loss, slope=loss.slope * float(loss.curvature(linear, y).mean()))
@@ -94,6 +98,17 @@ class Quantity:
         """Of y on x, beside the covariates."""
         left = self.basis.efficient(_tamed(x))
         return float(_tamed(y) @ left / (left @ left or 1))
+
+
+def left_out_variance(slopes: np.ndarray, share: float) -> float:
+    """The v for which a residual, had its row been left out, is larger by v times its score.
+
+    ``share`` is the terms over the rows. It is the mean of v ψ' / (1 + v ψ') (El Karoui and others, 2013).
+    """
+    variance = share / slopes.mean()
+    for _ in range(LOCATION_STEPS):
+        variance = share / np.mean(slopes / np.maximum(1 + variance * slopes, 0.5))
+    return float(variance)
 
 
 def _tamed(values: np.ndarray) -> np.ndarray:

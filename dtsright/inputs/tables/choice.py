@@ -115,7 +115,8 @@ def read_tables(asked: Choice, request: FileRequest) -> Tables:
     if asked.event and asked.columns is not None:
         raise ValueError("Times with events are fitted one at a time. Name one with --column (column= in Python).")
     roles = [*responses, *asked.further]
-    if twice := [name for name in roles if roles.count(name) > 1 or (name == asked.event and name in (names or ()))]:
+    outcomes = [asked.event, *as_names(asked.related)]
+    if twice := [name for name in roles if roles.count(name) > 1 or (name in outcomes and name in (names or ()))]:
         raise ValueError(f"The column {twice[0]!r} is named for two uses. Name another for one of them.")
     paths = zip(as_paths(asked.covariate_file), _prefixes(asked, names, responses, request), strict=True)
     # A number, as of the event, counts the columns of the response's table.
