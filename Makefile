@@ -39,7 +39,7 @@ notebooks: $(VENV)/installed-notebooks
 	$(BIN)/python notebooks/run.py $(or $(OUT),build/notebooks)
 
 benchmarks: $(VENV)/installed-benchmarks .venv-adelie/installed-adelie
-	for name in $(or $(NAMES),biobank growth decoding bucket association families coordinator ancestry scoring measures borrowing genotypes polygenic tails responses selection accuracy real_data passes speed scale faults convert); do \
+	for name in $(or $(NAMES),biobank growth decoding bucket association qtl families coordinator ancestry scoring measures borrowing genotypes polygenic tails responses selection accuracy real_data passes speed scale faults convert); do \
 		$(BIN)/python -m benchmarks.$$name $(ARGS) || exit; \
 	done
 

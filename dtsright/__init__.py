@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dtsright.estimators.loading import load as load
     from dtsright.estimators.many import fit_many as fit_many
     from dtsright.estimators.percentiles import percentiles as percentiles
+    from dtsright.estimators.qtl import map_qtl as map_qtl
     from dtsright.estimators.stability import stability_selection as stability_selection
     from dtsright.estimators.survival import TSRightCox as TSRightCox
     from dtsright.inputs.opening import open_data as open_data
@@ -38,6 +39,7 @@ _HOMES = {
     "fit_many": "estimators.many",
     "load": "estimators.loading",
     "load_scores": "models.score_files",
+    "map_qtl": "estimators.qtl",
     "open_data": "inputs.opening",
     "percentiles": "estimators.percentiles",
     "principal_components": "estimators.components",

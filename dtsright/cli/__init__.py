@@ -17,6 +17,7 @@ from dtsright.cli.fitting import fit
 from dtsright.cli.inspecting import inspect
 from dtsright.cli.job import job
 from dtsright.cli.predicting import predict
+from dtsright.cli.qtl import qtl
 from dtsright.cli.stores import convert, simulate
 from dtsright.version import __version__
 
@@ -64,7 +65,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[demo, simulate, convert, inspect, pca, associate, fit, predict, evaluate, job],
+    commands=[demo, simulate, convert, inspect, pca, associate, qtl, fit, predict, evaluate, job],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

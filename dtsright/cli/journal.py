@@ -17,7 +17,17 @@ if TYPE_CHECKING:
 
 
 OUTPUTS = ("out", "summary", "stability", "credible_sets", "score_file", "report")
-FILES = ("source", "response", "covariate_file", "sample_file", "model_source", "scores", *shared.ID_LISTS, *OUTPUTS)
+FILES = (
+    "source",
+    "response",
+    "covariate_file",
+    "sample_file",
+    "model_source",
+    "scores",
+    "places",
+    *shared.ID_LISTS,
+    *OUTPUTS,
+)
 
 
 class Journal(logging.Handler):

@@ -275,5 +275,5 @@ def input_paths(options: dict[str, Any]) -> list[str]:
     sources = expand([*options["source"], *as_paths(options.get("model_source")), *as_paths(options.get("reference"))])
     stems = {stem for path in sources for stem in (path, os.path.splitext(path)[0])}
     beside = [stem + suffix for stem in stems for suffix in FILESET if os.path.exists(stem + suffix)]
-    names = ("response", "covariate_file", "sample_file", "model", "scores", "against", *ID_LISTS)
+    names = ("response", "covariate_file", "sample_file", "model", "scores", "places", "against", *ID_LISTS)
     return [*sources, *beside, *(path for name in names for path in as_paths(options.get(name)))]

@@ -8,15 +8,11 @@ from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
 from dtsright.estimators.base import SparseLinearModel
 from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.inputs.arrays.vectors import as_numbers
-from dtsright.kernels.columns import DenseColumns
-from dtsright.kernels.genotypes import Masks, Vectors
-from dtsright.matrix.base import Matrix
 from dtsright.matrix.values import are_genotypes, as_float
 from dtsright.passes.context import running
 from dtsright.passes.engine import Engine
 from dtsright.passes.regions import Gather
 from dtsright.stats.mean_target import WIDTHS, location_variances
-from dtsright.stats.regression import Scaling
 from dtsright.stats.scaling import winsorised_moments
 
 SAMPLE_SHAPE = (5000, 200)  # of X that is looked at
@@ -59,21 +55,6 @@ def diagnose(model: SparseLinearModel, X: MatrixLike, y: VectorLike, covariates:
     needed = cost > WORTHWHILE or extreme > EXTREME_SHARE
     verdict = "A robust fit is needed" if needed else "The tails are light, so an ordinary fit would do"
     return Tails(features, residuals, f"{verdict}:\n" + ",\nand ".join(notes))
-
-
-def squared_correlations(model: SparseLinearModel, matrix: Matrix, lead: int, columns: np.ndarray) -> np.ndarray:
-    """The r² of one column with each of some sorted ones. A missing value stands at its column's mean."""
-    rows, sums = slice(0, matrix.shape[0]), np.zeros((5, len(columns)))
-    with running(model.client, model.memory_budget), Engine(matrix) as engine:
-        own = as_float(Gather("Reading a locus", np.array([lead]), rows).array(engine), matrix.missing)
-        own = np.nan_to_num(own - np.nanmean(own))
-        for group, band, piece in Gather("Reading a locus", columns, rows).on(engine):
-            tile, beside = DenseColumns(piece["values"], matrix.missing), Vectors(own[:, band])
-            products = tile.products(beside, Scaling.about(np.zeros(tile.width))), tile.gap_products(beside)
-            sums[:, group] += np.vstack([tile.counts(Masks(tile.height)), *products])
-    count, total, square, product, missed = sums
-    mean = total / np.maximum(count, 1)
-    return (product + mean * missed) ** 2 / np.maximum((square - mean * total) * np.square(own).sum(), 1e-300)
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:

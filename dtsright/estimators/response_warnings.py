@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from dtsright.inputs.variants.names import listing
 from dtsright.messages import warn
 
 
@@ -40,9 +41,9 @@ class ResponseWarnings:
             warn(f"{whose}{figures}: {message}", category)
 
 
-def warn_of_faults(faults: dict[Any, str]) -> None:
+def warn_of_faults(faults: dict[Any, str], kind: str = "response") -> None:
     """Says why responses are left out, once for each reason."""
     for fault in dict.fromkeys(faults.values()):
         names = [repr(name) for name, own in faults.items() if own == fault]
-        whose = f"response {names[0]} is" if len(names) == 1 else f"responses {', '.join(names)} are"
+        whose = f"{kind} {names[0]} is" if len(names) == 1 else f"{kind}s {listing(names)} are"
         warn(f"The {whose} left out: {fault}")

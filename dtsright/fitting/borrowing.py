@@ -23,7 +23,8 @@ from dtsright.stats.ranks import is_skewed
 from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import Sample
 
-CORRECTION_ERROR = 0.1  # the share by which a leave-one-out correction may be off in all rows, beyond its known doubt
+CORRECTION_ERROR = 0.05  # the share by which a leave-one-out correction may be off in all rows, beyond its known doubt
+CLEAR = 2  # standard errors that a step needs to get any weight; beside a weak own fit, a chance one costs much
 RELEVANCE_STEPS = 200
 NOTHING_NEW = 1e-3  # of a source's variance: with less of its own, it only repeats the own prediction
 SEEN_BEFORE = 3.5  # standard errors
@@ -147,7 +148,7 @@ def _weights(regression: _Regression) -> np.ndarray:
     sizes = np.einsum("ij,jk,ik->i", steps, hessian, steps)
     steps = steps[kept := sizes > NOTHING_NEW * hessian.diagonal()] / np.sqrt(sizes[kept])[:, None]
     target, slopes = steps @ (regression.target - hessian[0]), steps @ hessian @ steps.T
-    noise, variances = damped(steps @ regression.noise @ steps.T), np.zeros(len(steps))
+    noise, variances = damped(CLEAR**2 * steps @ regression.noise @ steps.T), np.zeros(len(steps))
     for _ in range(RELEVANCE_STEPS * bool(len(steps))):  # the marginal likelihood's maximum (Tipping and Faul, 2003)
         before = variances.copy()
         for at, slope in enumerate(slopes):

@@ -32,7 +32,7 @@ from dtsright.passes.checkpoint import SHAPE, Checkpoint, digest, locked, reques
 from dtsright.passes.context import current
 from dtsright.passes.kept_slabs import KeptSlabs
 from dtsright.passes.plan import SWEEP_SHARE, Plan, checked_budget, cut_columns, plan_sweep, task_count
-from dtsright.passes.reader import Job, Reader, Receipt, Stamps, changed
+from dtsright.passes.reader import Arrays, Job, Reader, Receipt, Stamps, changed, joined
 from dtsright.progress import Progress, notebook_bar, report
 
 RESCATTERS = 5
@@ -165,6 +165,16 @@ class Engine:
         with closing(self._results(each)) as results:
             pieces = each.finish(results)
             yield from checkpoint.saving(request, pieces) if checkpoint and request else pieces
+
+    def saved(self, key: Any) -> Arrays | None:
+        """What ``save`` was given under this key, in this run or an earlier one."""
+        pieces = self._checkpoint.saved(request_digest(key)) if self._checkpoint else None
+        return joined(pieces) if pieces else None
+
+    def save(self, key: Any, result: Arrays) -> None:
+        """Files one task's result in the checkpoint, if there is one, for a pass that is too long to do again."""
+        if self._checkpoint:
+            list(self._checkpoint.saving(request_digest(key), [result]))
 
     def _begin(self, each: Pass) -> Progress:
         self._sweeps += 1

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.memory import DenseMatrix
-from dtsright.matrix.packed import packed_span
+from dtsright.matrix.packed import Calls, packed_span
 from dtsright.matrix.spans import shifted
 from dtsright.passes.engine import Engine, Pass, Results, Task
 from dtsright.passes.plan import SMALLEST_REMOTE_TASK, SMALLEST_TASK, Plan, cut_columns
-from dtsright.passes.reader import Arrays, read_calls, read_columns
+from dtsright.passes.reader import Arrays, Reader, read_calls, read_columns
 
 MOST_GATHERING_TASKS = 8  # each one's columns are then dealt out to every band of rows, in a task for each
 
@@ -104,6 +104,37 @@ class Gather(RegionPass):
         for group, band, piece in self.on(engine):
             array[group, shifted(band, self.stored.start)] = piece["values"]
         return array
+
+
+@dataclass
+class SomeRows(RegionPass):
+    """The stored values of some sorted ``rows``, as (columns, rows)."""
+
+    stage: str
+    columns: np.ndarray
+    rows: np.ndarray
+
+    def key(self) -> Any:
+        return self.stage, self.columns, self.rows
+
+    def task(self, group: slice, band: slice) -> Task:
+        own = self.rows[slice(*self.rows.searchsorted([band.start, band.stop]))]
+        return Task(partial(_of_rows, own - band.start, band, self.columns[group]), band, self.columns[group])
+
+    def array(self, engine: Engine) -> np.ndarray:
+        array = np.empty((len(self.columns), len(self.rows)), engine.matrix.dtype)
+        for group, band, piece in self.on(engine):
+            array[group, slice(*self.rows.searchsorted([band.start, band.stop]))] = piece["values"]
+        return array
+
+
+def _of_rows(rows: np.ndarray, band: slice, columns: np.ndarray, reader: Reader) -> np.ndarray:
+    def part(own: np.ndarray) -> np.ndarray:
+        if reader.matrix.facts.stays_packed:
+            return cast(Calls, reader.calls(band, own)).of_rows(rows).unpacked().T
+        return read_columns(band, own, reader)[:, rows]
+
+    return np.concatenate([part(columns[group]) for group in reader.groups(columns)])
 
 
 def copy_of(engine: Engine, columns: np.ndarray, stage: str) -> Matrix:

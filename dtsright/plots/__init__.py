@@ -3,6 +3,7 @@
 from dtsright.plots.associations import manhattan, qq
 from dtsright.plots.checks import components, convergence, cv_surface, tails
 from dtsright.plots.findings import accuracy, coefficients, responses, stability
+from dtsright.plots.molecular import qtl
 from dtsright.plots.positions import genome, locus
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "locus",
     "manhattan",
     "qq",
+    "qtl",
     "responses",
     "stability",
     "tails",

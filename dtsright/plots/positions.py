@@ -8,11 +8,12 @@ import pandas as pd
 from dtsright.arguments import Axes, OptionalAxes
 from dtsright.estimators.base import SparseLinearModel
 from dtsright.estimators.credible import neighbours_of
-from dtsright.estimators.diagnostics import squared_correlations
 from dtsright.extras import is_a
 from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.models.summary import clearest_first, features_of
+from dtsright.passes.context import running
+from dtsright.passes.correlations import squared_correlations
 from dtsright.plots.genome_axis import LABEL_POINTS, GenomeAxis
 from dtsright.plots.style import BLUE, GREY, ORANGE, new_axes
 
@@ -78,7 +79,8 @@ def locus(
     chance = features["name"].iloc[near].map(members).to_numpy(float)
     nearest = np.sort(np.argsort(np.where(chance > 0, 0, np.abs(place[near] - place[lead])))[:MOST_NEIGHBOURS])
     near, chance = near[nearest], chance[nearest]
-    r2 = squared_correlations(model, table.matrix, lead, near)
+    with running(model.client, model.memory_budget):
+        r2 = squared_correlations(table.matrix, lead, near)
 
     ax = new_axes(ax, "", f"Position on chromosome {features['chromosome'].iloc[lead]}, Mb", "r² with the variant")
     ax.set_title(f"Around {feature}", loc="left", fontsize=10, parse_math=False)

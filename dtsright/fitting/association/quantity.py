@@ -1,6 +1,5 @@
 """The null model of a number: the scale on which it is tested, and its score."""
 
-from dtsright.fitting.polygenic.leave_one_out import score_slopes
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +9,7 @@ from dtsright.fitting.association.background import Background
 from dtsright.fitting.association.basis import Basis
 from dtsright.fitting.association.null import Null
 from dtsright.fitting.newton import fit_without_columns
+from dtsright.fitting.polygenic.leave_one_out import score_slopes
 from dtsright.fitting.scales import RANKS, RESIDUAL_RANKS, on_scale
 from dtsright.fitting.settings import Settings
 from dtsright.passes.checkpoint import digest

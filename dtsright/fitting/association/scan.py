@@ -75,7 +75,7 @@ class Scan(WindowPass):
             moments, frequency, samples, is_rare = shared[rows]
             if null.basis not in shared:
                 shared[null.basis] = np.where(is_rare, np.nan, null.basis.variances(values, moments))
-            found[:, number] = frequency, samples, *_test(null, values, moments, shared[null.basis], shared)
+            found[:, number] = frequency, samples, *score_tests(null, values, moments, shared[null.basis], shared)
         return dict(zip(("frequency", "samples", "z", "error"), found, strict=True))
 
     def _counted(self, null: Null, values: Columns, single: np.ndarray | None) -> tuple:
@@ -101,7 +101,7 @@ def _with_bases(work: Callable[[Reader, Scan], Arrays], reader: Reader, bare: Sc
     return work(reader, replace(bare, nulls=nulls))
 
 
-def _test(
+def score_tests(
     null: Null, values: Columns, moments: Moments, information: np.ndarray, shared: dict[Any, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
     """z and the standard error. Refining multiplies z by ``sharper`` and β by ``longer``, in the exact model too."""

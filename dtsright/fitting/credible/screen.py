@@ -33,6 +33,24 @@ class Glance(NamedTuple):
     errors: list[np.ndarray]  # the most by which those may be off
 
 
+class Freed:
+    """Frees columns of the fixed terms, in a weighted sample of a few rows."""
+
+    def __init__(self, some: Sample) -> None:
+        self.root = single(np.sqrt(some.weight))
+        self.terms = single(whitening(gram(some.fixed, some.weight)) @ some.fixed) * self.root  # orthonormal
+
+    def left(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What the fixed terms leave of the centred (columns, rows) x; one over its length; and its share of x."""
+        x *= self.root
+        whole = np.einsum("ij,ij->i", x, x)
+        x -= (x @ self.terms.T) @ self.terms
+        left = np.einsum("ij,ij->i", x, x)
+        varies = left > CONSTANT * whole
+        share = np.where(varies, left / np.where(varies, whole, 1), 1)
+        return x, varies / np.sqrt(np.where(varies, left, 1)), share
+
+
 class Screen(WindowPass):
     stage = "Screening the neighbours"
 
@@ -44,11 +62,12 @@ class Screen(WindowPass):
         self.ends = np.array([own[[0, -1]] for own in neighbours]).T
         some = sample.take(thinned_index(len(sample.rows), SOME_ROWS + 2 * len(sample.fixed)))
         matrix = workspace.matrix
-        self.rows, self.root = some.rows, single(np.sqrt(some.weight))
-        self.terms = single(whitening(gram(some.fixed, some.weight)) @ some.fixed) * self.root  # orthonormal
+        self.rows, self.freed = some.rows, Freed(some)
         self.effective = some.size**2 / (some.weight @ some.weight) - len(some.fixed)
         values = as_columns(workspace.working_set.values(leads, some.rows), matrix.missing)
-        x, per_length, _ = self._left(values, workspace.scaling(leads).fill)
+        x, per_length, _ = self.freed.left(
+            values.standardised(Scaling.about(workspace.scaling(leads).fill), np.float32)
+        )
         self.directions, spread = x * per_length[:, None], np.zeros((2, matrix.shape[0]))
         each = np.divide(score, sample.weight, np.zeros(len(score)), where=sample.weight > 0)
         spread[0, sample.rows] = 1
@@ -70,7 +89,7 @@ class Screen(WindowPass):
     def window(self, columns: slice, values: Columns) -> Arrays:
         moments, near = values.moments(self.used), self._near(columns)
         centred, some = Scaling.about(moments.mean), values.of_rows(self.rows)
-        x, per_length, left = self._left(some, moments.mean)
+        x, per_length, left = self.freed.left(some.standardised(centred, np.float32))
         correlations = self.directions[near] @ x.T * per_length
         places = [
             own[slice(*np.searchsorted(own, [columns.start, columns.stop]))] - columns.start
@@ -100,14 +119,3 @@ class Screen(WindowPass):
 
     def _near(self, columns: slice) -> np.ndarray:
         return np.flatnonzero((self.ends[0] < columns.stop) & (self.ends[1] >= columns.start))
-
-    def _left(self, some: Columns, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What the fixed terms leave of the weighted columns; one over its length; and its share of their variance."""
-        x = some.standardised(Scaling.about(mean), np.float32)
-        x *= self.root
-        whole = np.einsum("ij,ij->i", x, x)
-        x -= (x @ self.terms.T) @ self.terms
-        left = np.einsum("ij,ij->i", x, x)
-        varies = left > CONSTANT * whole
-        share = np.where(varies, left / np.where(varies, whole, 1), 1)
-        return x, varies / np.sqrt(np.where(varies, left, 1)), share

@@ -1,22 +1,27 @@
 """Which feature is the true one.
 
 For each selected feature, the others are held fixed, and each neighbour is weighed by exp(z**2 / 2) for its z in the
-feature's place, as one of SuSiE's single effects does. The loss is the fit's. Effects that are too small to select add
-to every z², so among many neighbours those are divided by their genomic inflation factor. A z² that rests on
-a few rows, as that of a singleton in a case does, is brought down to its likelihood ratio.
+feature's place, as one of SuSiE's single effects does. ``joint`` then sets the nearby signals free. The loss is the
+fit's. Effects that are too small to select add to every z², so among many neighbours those are divided by their genomic
+inflation factor. A z² that rests on a few rows, as that of a singleton in a case does, is brought down to its
+likelihood ratio.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from dtsright.fitting.credible.joint import Joint, Signal, joints
 from dtsright.fitting.credible.neighbours import Leads, Neighbours
 from dtsright.fitting.credible.refit import refitted
-from dtsright.fitting.credible.screen import FEWEST_ROWS, Screen
+from dtsright.fitting.credible.screen import FEWEST_ROWS, Freed, Screen
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.workspace import Workspace
+from dtsright.matrix.values import as_float
 from dtsright.passes.engine import Engine
+from dtsright.passes.regions import SomeRows
 from dtsright.passes.requests import Reads
 from dtsright.stats.algebra import gram, inverse
 from dtsright.stats.sample import Sample
@@ -26,7 +31,8 @@ CONSTANT = 1e-13  # of a column's sum of squares: a variance below it is roundin
 MANY_COLUMNS, MEDIAN_CHI_SQUARED = 2000, 0.455
 UNLINKED, MOST_UNLINKED = 0.1, 0.25  # an r²; and the share of a set that may be below it, if that is to be one locus
 LEAST_ODDS = 0.02  # against the lead: with less, a neighbour is rarely in a set, and rough evidence will do
-TIE = 1e-9  # copies of a column have the same probability, but for rounding
+JOINT_ROWS = 4096
+TIE = 1e-5  # copies of a column have the same probability, but for rounding
 
 
 @dataclass(frozen=True)
@@ -60,10 +66,32 @@ def credible_members(
     loci = _Loci(replace(sample, weight=sample.weight * slope), sample.weight * score, selected, effects, neighbours)
     is_large = engine.matrix.by_column and len(sample.rows) >= FEWEST_ROWS
     found = _screened(engine, workspace, loci) if is_large else _weighed(engine, workspace, loci)
+    every = joints(
+        [
+            Signal(lead, its[3, own == lead].item(), own, its[0], its[1], its[2], len(sample.rows))
+            for lead, own, its in zip(selected.tolist(), neighbours, found, strict=True)
+        ]
+    )
     return [
-        _smallest_set(own, evidence, r2, own == lead, level)
-        for own, (evidence, r2), lead in zip(neighbours, found, selected, strict=True)
+        smallest_set(each.own.columns, each.evidence(its), each.own.r2, each.own.columns == each.own.lead, level)
+        for each, its in zip(every, _directions(engine, loci.sample, every), strict=True)
     ]
+
+
+def _directions(engine: Engine, sample: Sample, every: list[Joint]) -> Iterator[np.ndarray]:
+    """What each asks for. Some rows will do, as their correlations only correct evidence that comes from all."""
+    some = sample.thinned(JOINT_ROWS + 2 * len(sample.fixed))
+    columns, freed = (
+        np.unique(np.concatenate([each.columns for each in every])),
+        Freed(replace(some, weight=np.maximum(some.weight, 0))),
+    )
+    values = SomeRows("Comparing the neighbours", columns, some.rows).array(engine)
+    for each in every:
+        x = as_float(values[columns.searchsorted(each.columns)], engine.matrix.missing, np.float32)
+        present = ~np.isnan(x)
+        x -= x.sum(axis=1, keepdims=True, where=present) / np.maximum(present.sum(axis=1, keepdims=True), 1)
+        x, per_length, _ = freed.left(np.nan_to_num(x, copy=False))
+        yield x * per_length[:, None]
 
 
 def _screened(engine: Engine, workspace: Workspace, loci: _Loci) -> list[np.ndarray]:
@@ -83,7 +111,8 @@ def _screened(engine: Engine, workspace: Workspace, loci: _Loci) -> list[np.ndar
     for lead, own, r, error, its in zip(selected, neighbours, seen.correlations, seen.errors, of_leads, strict=True):
         places, r = np.searchsorted(seen.columns, own), np.where(own == lead, 1, r)
         size = np.abs(z[places] + r * its)
-        found.append(np.array([np.where(varies[places], size**2 / (2 * inflation), -np.inf), r**2]))
+        evidence, unit = np.where(varies[places], size**2 / (2 * inflation), -np.inf), np.sqrt(inflation)
+        found.append(np.array([evidence, r**2, z[places] / unit, r * its / unit]))
         least = size[own == lead] ** 2 + 2 * inflation * np.log(LEAST_ODDS)
         are_near.append(((size + error * abs(its)) ** 2 >= least) | (own == lead))
     if near := [locus for locus, its in enumerate(are_near) if its.sum() > 1]:
@@ -100,7 +129,10 @@ def _inflation(chi_squared: np.ndarray) -> float:
 
 
 def _weighed(engine: Engine, workspace: Workspace, loci: _Loci, inflation: float | None = None) -> list[np.ndarray]:
-    """For each locus, its neighbours' log evidence in the lead's place, and their r² with the lead."""
+    """For each locus, four rows on its neighbours.
+
+    They are the log evidence in the lead's place, the r² with the lead, the z that is left, and the lead's part of z.
+    """
     sample, score, selected, effects, neighbours = loci
     count, fixed = workspace.matrix.shape[0], sample.fixed
     weight, used = sample.weight, np.ones(len(sample.rows))
@@ -128,23 +160,28 @@ def _weighed(engine: Engine, workspace: Workspace, loci: _Loci, inflation: float
     leads = np.searchsorted(columns, selected)
     for own, lead, effect, (plain, weighted) in zip(places, leads, effects, found.own, strict=True):
         # The score of each neighbour if the selected column were left out, with the fixed terms projected out.
-        partial_score = scores[own] + effect * (weighted - across[:, lead] @ through[:, own])
+        parts = np.array([scores[own], effect * (weighted - across[:, lead] @ through[:, own])])
         overlap = (plain - totals[lead] * totals[own] / len(used)) / np.sqrt(sum_of_squares[lead])
         variance = dispersion * information[own] * overstated[own]
-        evidence = np.where(varies[own], partial_score**2 / (2 * variance), -np.inf)
+        parts /= np.sqrt(np.where(varies[own], variance, np.inf))
+        evidence = np.where(varies[own], parts.sum(axis=0) ** 2 / 2, -np.inf)
         r2 = np.minimum(overlap**2 / sum_of_squares[own], 1)
-        sets.append(np.array([evidence, r2]))
+        sets.append(np.array([evidence, r2, *parts]))
     return sets
 
 
-def _smallest_set(
+def probabilities(evidence: np.ndarray) -> np.ndarray:
+    chance = np.exp(evidence - evidence.max())
+    return chance / chance.sum()
+
+
+def smallest_set(
     columns: np.ndarray, evidence: np.ndarray, r2: np.ndarray, is_selected: np.ndarray, level: float
 ) -> Members:
-    chance = np.exp(evidence - evidence.max())
-    chance /= chance.sum()
+    chance = probabilities(evidence)
     order = np.argsort(-chance, kind="stable")
     last = chance[order[np.searchsorted(np.cumsum(chance[order])[:-1], level)]]
-    members = order[chance[order] >= last * (1 - TIE * max(evidence.max(), 1))]
+    members = order[chance[order] >= last * (1 - min(TIE * max(evidence.max(), 1), 0.01))]
     if not (resolved := bool(np.mean(r2[members] < UNLINKED) <= MOST_UNLINKED)):
         members = np.flatnonzero(is_selected)
     return Members(columns[members], chance[members], r2[members], resolved)

@@ -1,0 +1,130 @@
+"""Lets neighbouring signals share their uncertainty, and allows for a signal that was too weak to be selected.
+
+With the others held at their leads, a candidate j for one signal has some Bayes factor. Now one other signal is set
+free, over all its candidates k. That multiplies j's factor by Σ_k B(k | j) / B(its lead | j). Each linked signal gives
+such a term, and so does an unseen one, which may be absent. For two signals this is the exact posterior of SuSiE's
+model (Wang and others, 2020), which SuSiE itself only approximates. For more it is belief propagation.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dtsright.stats.algebra import solve
+
+UNSEEN_SIGNALS, UNSEEN_SIZE = 1.0, 12.0  # that a locus is expected to hold; and the prior variance of such a one's z
+LEAST_SIZE = 25.0  # that of a selected signal is its z², or this
+LEAST_UNSEEN = 3.0  # the χ² that an unseen signal must have beside the lead, to be worth a look
+FEWEST, MOST, GRAM_CELLS = 8, 200, 2**24  # candidates of each kind; and rows times their number squared
+LINKED, MOST_PARTNERS = 0.02, 3  # the r² from which a variant could change another's evidence; and signals that may
+WIDEST_ODDS = 15  # a logarithm: what is set free hardly makes up for more
+TIE = 1e-4  # between copies of a column
+
+
+@dataclass(frozen=True)
+class Signal:
+    """The arrays have a value for each of its neighbours."""
+
+    lead: int
+    effect: float  # in standard errors of the lead alone
+    columns: np.ndarray  # sorted
+    evidence: np.ndarray  # in the lead's place: the logarithm of the odds
+    r2: np.ndarray  # with the lead
+    residual: np.ndarray  # the z that is left, with all signals in the model
+    rows: int
+
+    @cached_property
+    def rivals(self) -> np.ndarray:
+        near = self.evidence > self.evidence.max() - WIDEST_ODDS
+        return np.union1d(self._best(np.where(near, self.evidence, -np.inf)), self.lead)
+
+    @cached_property
+    def unseen(self) -> np.ndarray:
+        """The likeliest places of another signal."""
+        gain = self.residual**2 / np.maximum(1 - self.r2, LINKED)
+        return self._best(np.where((self.r2 > LINKED) & (gain > LEAST_UNSEEN), gain, -np.inf))
+
+    def _best(self, merit: np.ndarray) -> np.ndarray:
+        """As many as the rows allow. Copies of a column get in together, or not at all."""
+        most = int(np.clip(np.sqrt(GRAM_CELLS / self.rows), FEWEST, MOST))
+        return self.columns[merit > (np.partition(merit, -most - 1)[-most - 1] + TIE if len(merit) > most else -np.inf)]
+
+
+class Joint:
+    """One signal among its partners. It needs the correlations of its ``columns``, unless there are none."""
+
+    def __init__(self, own: Signal, by_lead: dict[int, Signal]) -> None:
+        linked = np.flatnonzero((own.r2 > LINKED) & (own.columns != own.lead))
+        columns = own.columns[linked[np.argsort(-own.r2[linked], kind="stable")]].tolist()
+        self.own, self.partners = own, [by_lead[each] for each in columns if each in by_lead][:MOST_PARTNERS]
+        parts = [own.rivals, own.unseen, *(each.rivals for each in self.partners)]
+        is_settled = len(own.rivals) == 1 or len(parts) + len(own.unseen) == 2
+        self.columns = own.columns[:0] if is_settled else np.unique(np.concatenate(parts))
+
+    def evidence(self, directions: np.ndarray) -> np.ndarray:
+        """The signal's, anew. ``directions`` are (columns, some rows), free of the fixed terms, and of length 1."""
+        own, signals = self.own, [self.own, *self.partners]
+        if not len(self.columns):
+            return own.evidence
+        z, leads = np.zeros(len(self.columns)), self.columns.searchsorted([each.lead for each in signals])
+        for each in signals:
+            _, here, there = np.intersect1d(self.columns, each.columns, assume_unique=True, return_indices=True)
+            z[here] = each.residual[there]
+        gram, effects = (directions @ directions.T).astype(float), np.array([each.effect for each in signals])
+        z += gram[:, leads] @ effects
+        sizes, near, j = (
+            np.maximum(effects**2, LEAST_SIZE),
+            np.square(gram[leads]),
+            self.columns.searchsorted(own.rivals),
+        )
+        # A pair can be read in two ways. It counts in the one where each is more like its own lead.
+        k = np.arange(len(z))
+        pairs = _pairs(z, gram, leads[1:], sizes[1:], j, sizes[0], k, UNSEEN_SIZE)
+        terms = np.logaddexp(0, _total(pairs, near[0, j, None] - near[0]) + np.log(UNSEEN_SIGNALS / len(own.columns)))
+        for at, partner in enumerate(self.partners, 1):
+            held, k, side = (
+                np.setdiff1d(range(1, len(leads)), at).astype(int),
+                self.columns.searchsorted(partner.rivals),
+                near[0] - near[at],
+            )
+            pairs = _pairs(z, gram, leads[held], sizes[held], j, sizes[0], k, sizes[at])
+            terms += _total(pairs, side[j, None] - side[k]) - pairs[:, k.searchsorted(leads[at])]
+        evidence, seen = own.evidence.copy(), gram[j, j] > 0  # a rare variant may be constant in these rows
+        if gram[leads, leads].all():
+            evidence[own.columns.searchsorted(own.rivals[seen])] += (terms - terms[j == leads[0]])[seen]
+        return evidence
+
+
+def joints(signals: Sequence[Signal]) -> list[Joint]:
+    by_lead = {each.lead: each for each in signals}
+    return [Joint(each, by_lead) for each in signals]
+
+
+def _pairs(
+    z: np.ndarray,
+    gram: np.ndarray,
+    held: np.ndarray,
+    sizes: np.ndarray,
+    j: np.ndarray,
+    first: float,
+    k: np.ndarray,
+    second: float,
+) -> np.ndarray:
+    """log B(k | j), as (j, k), given the ``held`` variants too. The other arguments are the effects' prior variances.
+
+    With a score u and the information d, it is (u² / (d + 1 / size) - log(1 + d size)) / 2.
+    """
+    through = solve(gram[np.ix_(held, held)] + np.diag(1 / sizes), gram[held])
+    score, left = z - z[held] @ through, np.maximum(gram.diagonal() - np.einsum("ij,ij->j", gram[held], through), 0)
+    across = gram[np.ix_(j, k)] - gram[np.ix_(j, held)] @ through[:, k]
+    share = across / (left[j, None] + 1 / first)
+    precision = np.maximum(left[k] - share * across, 0) + 1 / second
+    return ((score[k] - share * score[j, None]) ** 2 / precision - np.log(precision * second)) / 2
+
+
+def _total(logs: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The logarithm of each row's sum, over the pairs whose ``order`` is positive, and half of those where it is 0."""
+    logs = np.where(order < -TIE, -1e30, logs - np.log(2) * (order <= TIE))
+    return (most := logs.max(axis=1)) + np.log(np.exp(logs - most[:, None]).sum(axis=1))
