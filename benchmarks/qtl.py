@@ -140,7 +140,7 @@ def power(folder: Path, draws: int) -> list[list]:
 
 
 def sets_of_one(folder: Path, method: str, count: int, seed: int) -> list[tuple]:
-    """For each set: whether it holds a causal variant, whether it is resolved, and its size."""
+    """For each set: whether it holds a causal variant, and its size."""
     (data, X, places), (Y, causal, _) = opened(folder), planted(folder, seed, count, (0.2, 0.6))
     if method == "`map_qtl`":
         sets = dtsright.map_qtl(data.X, Y, places, data.covariates.values).sets
@@ -153,10 +153,7 @@ def sets_of_one(folder: Path, method: str, count: int, seed: int) -> list[tuple]
             own = dtsright.credible_sets(model, *given, data.covariates.values)
             tables[name] = own.assign(index=window[own["index"].to_numpy(int)])
         sets = pd.concat(tables, names=["trait"]).reset_index("trait")
-    return [
-        (own["index"].isin(causal[name]).any(), own["resolved"].all(), len(own))
-        for (name, _), own in sets.groupby(["trait", "set"])
-    ]
+    return [(own["index"].isin(causal[name]).any(), len(own)) for (name, _), own in sets.groupby(["trait", "set"])]
 
 
 def coverage(folder: Path, draws: int) -> list[list]:
@@ -165,14 +162,9 @@ def coverage(folder: Path, draws: int) -> list[list]:
         for method in ("`map_qtl`", "`credible_sets`"):
             for count in (1, 2, 3):
                 each = [*map(np.array, workers.map(partial(sets_of_one, folder, method, count), range(draws)))]
-                holds, resolved, size = np.concatenate(each).T
-                shares = (
-                    holds.mean(),
-                    min(own[:, 0].mean() for own in each),
-                    resolved.mean(),
-                    holds[resolved > 0].mean(),
-                )
-                rows.append([method, count, len(holds), *(f"{share:.1%}" for share in shares), np.median(size)])
+                holds, size = np.concatenate(each).T
+                shares = holds.mean(), min(own[:, 0].mean() for own in each)
+                rows.append([method, count, len(holds), *(f"{share:.1%}" for share in shares), int(np.median(size))])
                 print(rows[-1], flush=True)
     return rows
 
@@ -259,8 +251,6 @@ def main() -> None:
                 "Sets",
                 "Hold one",
                 "In the worst draw",
-                "Resolved",
-                "Of those, hold one",
                 "Median size",
             ],
             partial(coverage, folder, options.draws),

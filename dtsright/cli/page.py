@@ -13,6 +13,7 @@ from dtsright.models.study import Study
 from dtsright.version import __version__
 
 SHOWN_ROWS = 25  # of a table; the others open at a click
+SHOWN_COVARIATES = 30
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 58rem; margin: 2rem auto; padding: 0 1rem; }
 h2 { margin: 2.5rem 0 0.5rem; border-bottom: 2px solid #222; } h3 { margin: 1.8rem 0 0.3rem; }
@@ -35,7 +36,10 @@ def study(record: Study, components: list[str]) -> str:
     def listed(items: list[str], kind: str) -> str:
         return f'<ul class="{kind}">{"".join(f"<li>{escape(item)}</li>" for item in items)}</ul>' if items else "None"
 
-    covariates = record.covariates + [f"{len(components)} principal component(s)"] * bool(components)
+    more = len(record.covariates) - SHOWN_COVARIATES
+    covariates = [name.rpartition("/")[2] if name.startswith("/") else name for name in record.covariates]
+    covariates = covariates[:SHOWN_COVARIATES] + [f"{more:,} more"] * (more > 0)
+    covariates += [f"{len(components)} principal component(s)"] * bool(components)
     facts = {
         "Trait": escape(record.trait),
         "Data": escape("; ".join(record.data)),

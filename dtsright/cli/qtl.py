@@ -72,7 +72,7 @@ def qtl(**options: Any) -> None:
     )
     result = map_qtl(
         data, traits, places, data.covariate_frame(), **given, random_state=options["seed"], checkpoint=checkpoint
-    )  # type: ignore[arg-type]
+    )
     _write(options, folder, result, said.study(data, f"{len(traits):,} molecular traits"))
     shutil.rmtree(folder / UNFINISHED, ignore_errors=True)
     _show(result)

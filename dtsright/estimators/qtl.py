@@ -31,6 +31,7 @@ from dtsright.models.qtl_tables import sets_table, traits_table, weights_table
 from dtsright.passes.context import running
 from dtsright.passes.correlations import squared_correlations
 from dtsright.passes.engine import Engine, FitRecord
+from dtsright.progress import unreported
 from dtsright.stats.checks import positive_number, seed_of, whole_number
 
 FEWEST_PERMUTATIONS = 50
@@ -46,9 +47,10 @@ class QtlResult:
     ----------
     traits : a row for each trait: its number of tested ``variants``; its ``lead``, with that one's ``beta``,
         ``std_error`` and ``p_value``; ``adjusted_p``, which allows for the whole window; and ``q_value``, which allows
-        for all traits too. Then come the number of ``signals``, the lead's site, and a ``note`` if it was not mapped.
-    sets : as ``credible_sets`` gives, with ``trait``, for the traits with a q-value under 0.05
-    weights : for those traits, the variants' weights that predict them
+        for all traits too. Then come the number of ``signals``, if that is under 0.05; the lead's site; the variant
+        that was ``selected`` for each signal; and a ``note`` if the trait was not mapped.
+    sets : as ``credible_sets`` gives, with ``trait``. A signal that is too weak to be resolved has none.
+    weights : for the traits with a signal, the variants' weights that predict them
     """
 
     traits: pd.DataFrame
@@ -64,7 +66,7 @@ class QtlResult:
         table = subset(inputs.table, np.arange(inputs.table.matrix.shape[0]), columns)
         response = {None: (inputs.values[trait], family_named("squared"))}
         study = Association(table, response, inputs.covariates, None, 0, False, None, inputs.min_mac, 0)
-        with running(), warnings.catch_warnings(action="ignore"):  # the run itself has warned
+        with running(), unreported(), warnings.catch_warnings(action="ignore"):  # the run itself has warned
             tests = pd.concat([*study.tables()]).set_axis(pd.Index(columns, name="index"))
             lead = np.argmax(tests["feature"] == self.traits.set_index("trait")["lead"][trait])
             return tests.assign(r2=squared_correlations(table.matrix, int(lead), np.arange(len(columns))))
@@ -140,7 +142,9 @@ def map_qtl(
     sets, weights = (own[np.isin(own["trait"], kept)] for own in (members, weights))
     found.attrs["components"] = list(components.scores) if components else []
     inputs = _Inputs(table, values, fixed[1:].T if len(fixed) > 1 else None, min_mac, order, windows)
-    return QtlResult(found, sets_table(table, names, sets), weights_table(table, names, weights), inputs)
+    return QtlResult(
+        found, sets_table(table, names, sets[sets["resolved"]]), weights_table(table, names, weights), inputs
+    )
 
 
 def _windows(table: LabelledMatrix, sites: pd.DataFrame, reach: int) -> tuple[np.ndarray, np.ndarray]:

@@ -28,7 +28,9 @@ def traits_table(
     # The permutations' fit is rough far out in its tail. The truth lies between the lead's p and Bonferroni's bound.
     adjusted = mapped["adjusted_p"].clip(10**-logs, 10**-logs * mapped["variants"])
     q_values = q_values_of(adjusted)
-    signals = pd.DataFrame(members).groupby("trait")["set"].nunique().reindex(mapped.index, fill_value=0)
+    signals = pd.DataFrame(members).drop_duplicates(["trait", "set"])
+    signals = signals[signals["trait"].isin(q_values.index[q_values < FALSE_DISCOVERIES])]
+    signals = _variants(table, signals["selected"].to_numpy())["feature"].groupby(signals["trait"].to_numpy())
     found = pd.DataFrame(
         {
             "variants": own["variants"],
@@ -38,7 +40,7 @@ def traits_table(
             "p_value": pd.Series(10**-logs, mapped.index),
             "adjusted_p": adjusted,
             "q_value": q_values,
-            "signals": signals * (q_values < FALSE_DISCOVERIES),
+            "signals": signals.size(),
             **{name: leads[name] for name in leads if name != "feature"},
             "frequency": mapped["frequency"],
             "samples": own["samples"],
@@ -48,6 +50,7 @@ def traits_table(
     found.insert(len(found.columns) - 2, "distance", found["position"] - found["position"].clip(start, end))
     found.insert(0, "trait", names)
     found = found.fillna(dict.fromkeys(["variants", "signals", "samples"], 0))
+    found["selected"] = signals.agg(",".join)
     found["note"] = pd.Series(faults | own["fault"].to_dict(), dtype=object)
     return found.astype({"variants": int, "signals": int, "samples": int, "position": "Int64", "distance": "Int64"})
 

@@ -35,7 +35,7 @@ def qtl(result: QtlResult, trait: Any = None, ax: OptionalAxes = None) -> Axes:
             markeredgewidth=0,
             label=f"r² {least:g} to {least + 0.2:.1f}",
         )
-    sets = result.sets[(result.sets["trait"] == trait) & result.sets["resolved"]]
+    sets = result.sets[result.sets["trait"] == trait]
     if (inside := tests.index.isin(sets["index"])).any():
         ax.plot(
             place[inside],
@@ -59,12 +59,13 @@ def qtl(result: QtlResult, trait: Any = None, ax: OptionalAxes = None) -> Axes:
 
 def draw_p_values(traits: pd.DataFrame) -> Axes:
     ax = new_axes(None, "", "Adjusted p-value", "Traits")
-    ax.hist(traits["adjusted_p"].dropna(), BARS, (0, 1), color=BLUE, edgecolor="white")
+    ax.hist(traits["adjusted_p"].dropna(), BARS, range=(0, 1), color=BLUE, edgecolor="white")
     return ax
 
 
 def draw_distances(traits: pd.DataFrame) -> Axes:
     ax = new_axes(None, "", "The lead's position less the trait's, kb", "Traits with a signal")
     distances = traits["distance"][traits["signals"] > 0].to_numpy(float) / 1e3
-    ax.hist(distances, 2 * BARS + 1, np.array([-1, 1]) * (np.abs(distances).max() or 1), color=BLUE, edgecolor="white")
+    reach = np.abs(distances).max() or 1
+    ax.hist(distances, 2 * BARS + 1, range=(-reach, reach), color=BLUE, edgecolor="white")
     return ax

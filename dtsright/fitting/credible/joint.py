@@ -1,9 +1,10 @@
 """Lets neighbouring signals share their uncertainty, and allows for a signal that was too weak to be selected.
 
 With the others held at their leads, a candidate j for one signal has some Bayes factor. Now one other signal is set
-free, over all its candidates k. That multiplies j's factor by Σ_k B(k | j) / B(its lead | j). Each linked signal gives
-such a term, and so does an unseen one, which may be absent. For two signals this is the exact posterior of SuSiE's
-model (Wang and others, 2020), which SuSiE itself only approximates. For more it is belief propagation.
+free, over all its candidates k. That multiplies j's factor by Σ_k B(k | j) / B(its lead | j), which for two signals
+gives the exact posterior of SuSiE's model (Wang and others, 2020). Each linked signal is set free in turn, and so is an
+unseen one, which may be absent. A candidate keeps its best odds against the lead. The product of those changes would
+be wrong, as each of them may explain the same thing.
 """
 
 from collections.abc import Sequence
@@ -14,12 +15,13 @@ import numpy as np
 
 from dtsright.stats.algebra import solve
 
-UNSEEN_SIGNALS, UNSEEN_SIZE = 1.0, 12.0  # that a locus is expected to hold; and the prior variance of such a one's z
-LEAST_SIZE = 25.0  # that of a selected signal is its z², or this
-LEAST_UNSEEN = 3.0  # the χ² that an unseen signal must have beside the lead, to be worth a look
-FEWEST, MOST, GRAM_CELLS = 8, 200, 2**24  # candidates of each kind; and rows times their number squared
+# Signals gather, as those of one gene do. So many unseen ones are expected among the variants linked to a lead.
+UNSEEN_SIGNALS, MOST_UNSEEN = 3, 0.01  # the second is the prior chance at one variant
+LEAST_SIZE = 25.0  # the prior variance of a signal's z is its z², or this
+LEAST_UNSEEN = 1.0  # the χ² that an unseen signal must have beside the lead, to be worth a look
+FEWEST, MOST, GRAM_CELLS = 8, 300, 2**25  # candidates of each kind; and rows times their number squared
 LINKED, MOST_PARTNERS = 0.02, 3  # the r² from which a variant could change another's evidence; and signals that may
-WIDEST_ODDS = 15  # a logarithm: what is set free hardly makes up for more
+WIDEST_ODDS = 40  # a logarithm; a lead that stands for two signals at once may be so far ahead of each
 TIE = 1e-4  # between copies of a column
 
 
@@ -81,8 +83,9 @@ class Joint:
         )
         # A pair can be read in two ways. It counts in the one where each is more like its own lead.
         k = np.arange(len(z))
-        pairs = _pairs(z, gram, leads[1:], sizes[1:], j, sizes[0], k, UNSEEN_SIZE)
-        terms = np.logaddexp(0, _total(pairs, near[0, j, None] - near[0]) + np.log(UNSEEN_SIGNALS / len(own.columns)))
+        pairs = _pairs(z, gram, leads[1:], sizes[1:], j, sizes[0], k, LEAST_SIZE)
+        prior = min(UNSEEN_SIGNALS / np.count_nonzero(own.r2 > LINKED), MOST_UNSEEN)
+        terms = [np.logaddexp(0, _total(pairs, near[0, j, None] - near[0]) + np.log(prior))]
         for at, partner in enumerate(self.partners, 1):
             held, k, side = (
                 np.setdiff1d(range(1, len(leads)), at).astype(int),
@@ -90,10 +93,12 @@ class Joint:
                 near[0] - near[at],
             )
             pairs = _pairs(z, gram, leads[held], sizes[held], j, sizes[0], k, sizes[at])
-            terms += _total(pairs, side[j, None] - side[k]) - pairs[:, k.searchsorted(leads[at])]
+            terms.append(_total(pairs, side[j, None] - side[k]) - pairs[:, k.searchsorted(leads[at])])
         evidence, seen = own.evidence.copy(), gram[j, j] > 0  # a rare variant may be constant in these rows
         if gram[leads, leads].all():
-            evidence[own.columns.searchsorted(own.rivals[seen])] += (terms - terms[j == leads[0]])[seen]
+            evidence[own.columns.searchsorted(own.rivals[seen])] += np.max(
+                [each - each[j == leads[0]] for each in terms], axis=0
+            )[seen]
         return evidence
 
 

@@ -31,7 +31,7 @@ CONSTANT = 1e-13  # of a column's sum of squares: a variance below it is roundin
 MANY_COLUMNS, MEDIAN_CHI_SQUARED = 2000, 0.455
 UNLINKED, MOST_UNLINKED = 0.1, 0.25  # an r²; and the share of a set that may be below it, if that is to be one locus
 LEAST_ODDS = 0.02  # against the lead: with less, a neighbour is rarely in a set, and rough evidence will do
-JOINT_ROWS = 4096
+JOINT_ROWS, LEAST_SPARE = 4096, 0.1
 TIE = 1e-5  # copies of a column have the same probability, but for rounding
 
 
@@ -49,6 +49,7 @@ class _Loci(NamedTuple):
     selected: np.ndarray
     effects: np.ndarray  # in the data's units
     neighbours: list[np.ndarray]
+    spare: float  # the share of the rows that the fit's terms leave, by which its scores vary too little
 
 
 def credible_members(
@@ -63,7 +64,10 @@ def credible_members(
     """``selected`` is sorted, and has the model's ``slopes``. ``neighbours`` has each one's sorted stand-ins."""
     sample, coef, score, slope = yield from refitted(workspace, settings, selected, slopes)
     effects = coef[len(sample.fixed) :] / workspace.scaling(selected).scale
-    loci = _Loci(replace(sample, weight=sample.weight * slope), sample.weight * score, selected, effects, neighbours)
+    spare = 1 if settings.family.has_events else max(1 - len(coef) / len(sample.rows), LEAST_SPARE)
+    loci = _Loci(
+        replace(sample, weight=sample.weight * slope), sample.weight * score, selected, effects, neighbours, spare
+    )
     is_large = engine.matrix.by_column and len(sample.rows) >= FEWEST_ROWS
     found = _screened(engine, workspace, loci) if is_large else _weighed(engine, workspace, loci)
     every = joints(
@@ -99,11 +103,11 @@ def _screened(engine: Engine, workspace: Workspace, loci: _Loci) -> list[np.ndar
 
     In its lead's place, a neighbour has its own z now, plus their correlation times the lead's.
     """
-    sample, score, selected, effects, neighbours = loci
+    sample, score, selected, effects, neighbours, spare = loci
     weight = np.maximum(sample.weight, 0)  # a robust score falls in the tails
     even = replace(sample, weight=weight * (sample.size / weight.sum()))
     seen = Screen(workspace, even, score, selected, neighbours).glance(engine)
-    dispersion, varies = score @ score / sample.size, seen.information > 0
+    dispersion, varies = score @ score / sample.size / spare, seen.information > 0
     z = seen.scores / np.sqrt(dispersion * np.where(varies, seen.information, np.inf))
     inflation = _inflation(z[varies & np.isin(seen.columns, np.concatenate(neighbours), kind="table")] ** 2)
     of_leads = effects * np.sqrt(seen.information[np.searchsorted(seen.columns, selected)] / dispersion)
@@ -116,7 +120,9 @@ def _screened(engine: Engine, workspace: Workspace, loci: _Loci) -> list[np.ndar
         least = size[own == lead] ** 2 + 2 * inflation * np.log(LEAST_ODDS)
         are_near.append(((size + error * abs(its)) ** 2 >= least) | (own == lead))
     if near := [locus for locus, its in enumerate(are_near) if its.sum() > 1]:
-        rivals = _Loci(sample, score, selected[near], effects[near], [neighbours[at][are_near[at]] for at in near])
+        rivals = _Loci(
+            sample, score, selected[near], effects[near], [neighbours[at][are_near[at]] for at in near], spare
+        )
         for at, exact in zip(near, _weighed(engine, workspace, rivals, inflation), strict=True):
             is_lead = neighbours[at] == selected[at]
             found[at][0] += exact[0, is_lead[are_near[at]]] - found[at][0, is_lead]  # the others keep their odds
@@ -133,7 +139,7 @@ def _weighed(engine: Engine, workspace: Workspace, loci: _Loci, inflation: float
 
     They are the log evidence in the lead's place, the r² with the lead, the z that is left, and the lead's part of z.
     """
-    sample, score, selected, effects, neighbours = loci
+    sample, score, selected, effects, neighbours, spare = loci
     count, fixed = workspace.matrix.shape[0], sample.fixed
     weight, used = sample.weight, np.ones(len(sample.rows))
     dispersion = score @ score / weight.sum()
@@ -156,6 +162,7 @@ def _weighed(engine: Engine, workspace: Workspace, loci: _Loci, inflation: float
     excess = observed / np.maximum(expected, 1e-300)
     overstated = np.where(excess > CONCENTRATED, chi_squared_variance(excess, np.ones(len(excess))), 1)
     varies, sets = (information > CONSTANT * found.squares[1]) & (sum_of_squares > 0), []
+    dispersion /= spare
     dispersion *= inflation or _inflation(scores[varies] ** 2 / (dispersion * information[varies]))
     leads = np.searchsorted(columns, selected)
     for own, lead, effect, (plain, weighted) in zip(places, leads, effects, found.own, strict=True):
