@@ -23,7 +23,7 @@ from dtsright.inputs.tables.places import as_places
 ARCHIVE = "/usr/share/doc/qtltools/examples/examples.tar.xz"
 VCF, BED, COVARIATES = "genotypes.chr22.vcf.gz", "genes.50percent.chr22.bed.gz", "genes.covariates.pc50.txt.gz"
 NEAR = 100_000  # bases from a gene, within which effects are planted
-PEER_GENES = 4  # every so-manyth gene is planted on, where QTLtools must run for each draw
+PEER_GENES = 4  # a draw takes one gene in so many, where QTLtools or a whole fit must run for each
 
 
 def geuvadis(scratch: str) -> Path:
@@ -46,11 +46,11 @@ def processor_seconds(*command: object) -> float:
     return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
-def qtltools(folder: Path, bed: Path, *options: str) -> tuple[set[str], float]:
+def qtltools(folder: Path, bed: Path) -> tuple[set[str], float]:
     """The genes at a false discovery rate of 5%, and the processor time."""
     with tempfile.TemporaryDirectory() as place:
         files = ["--vcf", folder / VCF, "--bed", bed, "--cov", folder / COVARIATES, "--out", f"{place}/out"]
-        seconds = processor_seconds("QTLtools", "cis", *files, "--permute", 1000, "--seed", 1, "--silent", *options)
+        seconds = processor_seconds("QTLtools", "cis", *files, "--permute", 1000, "--seed", 1, "--silent")
         table = pd.read_csv(f"{place}/out", sep=" ", header=None)
     return set(table[0][stats.false_discovery_control(table.iloc[:, -1].fillna(1)) < 0.05]), seconds
 
@@ -64,13 +64,17 @@ def real_genes(folder: Path) -> list[list]:
         files = [folder / VCF, "--response", folder / BED, "--covariate-file", folder / COVARIATES]
         seconds = processor_seconds(*measure.DTSRIGHT, "qtl", *files, "--out", place)
         ours = set(pd.read_csv(f"{place}/traits.tsv", sep="\t").query("q_value < 0.05")["trait"])
-    rows = [["`dtsright qtl`", len(ours), None, seconds, None]]
-    for name, options in {"QTLtools": [], "QTLtools `--normal`": ["--normal"]}.items():
-        theirs, their_seconds = qtltools(folder, folder / BED, *options)
-        rows.append(
-            [name, len(theirs), f"{len(ours & theirs) / len(theirs):.1%}", their_seconds, seconds / their_seconds]
-        )
-    return rows
+    theirs, their_seconds = qtltools(folder, folder / BED)
+    return [
+        [
+            len(ours),
+            len(theirs),
+            f"{len(ours & theirs) / len(theirs):.1%}",
+            seconds,
+            their_seconds,
+            seconds / their_seconds,
+        ]
+    ]
 
 
 def shuffled(folder: Path, kind: str, seed: int) -> np.ndarray:
@@ -97,7 +101,10 @@ def uniformity(folder: Path, draws: int) -> list[list]:
 
 
 def planted(folder: Path, seed: int, count: int, size: tuple[float, float], noise: str = "normal") -> tuple:
-    """For each gene, so many causal variants near it, each with an effect in this range for one standard deviation."""
+    """For each gene, so many causal variants near it, each with an effect in this range for one standard deviation.
+
+    Gives the traits, their causal columns, and the covariates' part.
+    """
     (data, X, places), rng = opened(folder), np.random.default_rng([seed, count])
     nearest = (np.abs(data.position.values - start) for start in places["start"])
     causal = np.array(
@@ -108,25 +115,23 @@ def planted(folder: Path, seed: int, count: int, size: tuple[float, float], nois
     shared = stats.zscore(data.covariates.values) @ rng.normal(0, 0.1, (data.sizes["covariate"], len(places)))
     errors = rng.standard_normal(genetic.shape) if noise == "normal" else rng.standard_t(2.2, genetic.shape)
     Y = pd.DataFrame(genetic + shared + errors, columns=places.index)
-    return Y, dict(zip(places.index, causal, strict=True)), pd.DataFrame(genetic, columns=places.index)
+    return Y, dict(zip(places.index, causal, strict=True)), pd.DataFrame(shared, columns=places.index)
 
 
 def power_of_one(folder: Path, noise: str, seed: int) -> list[int]:
-    """QTLtools gets the normal ranks of the traits, or of their residuals, whichever finds more."""
+    """How many genes we find, and QTLtools on the traits' normal ranks."""
     data, _, places = opened(folder)
     Y = planted(folder, seed, 1, (0.2, 0.35) if noise == "normal" else (0.25, 0.5), noise)[0].iloc[
         :, seed % PEER_GENES :: PEER_GENES
     ]
     labels = pd.read_csv(folder / BED, sep="\t", usecols=range(6)).set_index("gene", drop=False).loc[Y.columns]
-    theirs = []
-    for values, options in ((stats.norm.ppf((Y.rank() - 0.5) / len(Y)), []), (Y.to_numpy(), ["--normal"])):
-        with tempfile.TemporaryDirectory() as place:
-            table = pd.concat([labels, pd.DataFrame(values.T, Y.columns, data.samples.values)], axis=1)
-            table.to_csv(bed := Path(place, "genes.bed"), sep="\t", index=False)
-            subprocess.run(["bgzip", bed], check=True)
-            subprocess.run(["tabix", "-p", "bed", f"{bed}.gz"], check=True)
-            theirs.append(len(qtltools(folder, Path(f"{bed}.gz"), *options)[0]))
-    return [len(found(dtsright.map_qtl(data.X, Y, places, data.covariates.values))), max(theirs)]
+    ranks = pd.DataFrame(stats.norm.ppf((Y.rank() - 0.5) / len(Y)).T, Y.columns, data.samples.values)
+    with tempfile.TemporaryDirectory() as place:
+        pd.concat([labels, ranks], axis=1).to_csv(bed := Path(place, "genes.bed"), sep="\t", index=False)
+        subprocess.run(["bgzip", bed], check=True)
+        subprocess.run(["tabix", "-p", "bed", f"{bed}.gz"], check=True)
+        theirs, _ = qtltools(folder, Path(f"{bed}.gz"))
+    return [len(found(dtsright.map_qtl(data.X, Y, places, data.covariates.values))), len(theirs)]
 
 
 def power(folder: Path, draws: int) -> list[list]:
@@ -141,16 +146,16 @@ def power(folder: Path, draws: int) -> list[list]:
 
 def sets_of_one(folder: Path, method: str, count: int, seed: int) -> list[tuple]:
     """For each set: whether it holds a causal variant, and its size."""
-    (data, X, places), (Y, causal, _) = opened(folder), planted(folder, seed, count, (0.2, 0.6))
+    (data, X, places), (Y, causal, shared) = opened(folder), planted(folder, seed, count, (0.2, 0.6))
     if method == "`map_qtl`":
         sets = dtsright.map_qtl(data.X, Y, places, data.covariates.values).sets
     else:
         tables = {}
-        for name in Y.columns[seed % 2 :: 2]:
+        for name in Y.columns[seed % PEER_GENES :: PEER_GENES]:
             window = np.flatnonzero(np.abs(data.position.values - places["start"][name]) <= 500_000)
-            given = X[:, window], Y[name].to_numpy()
-            model = dtsright.TSRightRegressor().fit(*given, covariates=data.covariates.values)
-            own = dtsright.credible_sets(model, *given, data.covariates.values)
+            given = X[:, window], (Y - shared)[name].to_numpy()
+            model = dtsright.TSRightRegressor().fit(*given)
+            own = dtsright.credible_sets(model, *given)
             tables[name] = own.assign(index=window[own["index"].to_numpy(int)])
         sets = pd.concat(tables, names=["trait"]).reset_index("trait")
     return [(own["index"].isin(causal[name]).any(), len(own)) for (name, _), own in sets.groupby(["trait", "set"])]
@@ -233,7 +238,7 @@ def main() -> None:
     folder = geuvadis(options.scratch)
     parts = {
         "genes": (
-            ["Program", "Genes", "Of those, ours too", "Processor seconds", "Ours over that"],
+            ["Our genes", "QTLtools'", "Of those, ours too", "Our processor seconds", "QTLtools'", "Ratio"],
             partial(real_genes, folder),
         ),
         "null": (

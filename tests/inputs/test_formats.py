@@ -142,8 +142,7 @@ def test_haploid_multiallelic_partly_missing_and_dosages(tmp_path):
     np.testing.assert_allclose(
         open_data(tmp_path / "a.vcz", variable="DS").X, [[1.9, 0.75], [1, 0], [np.nan, np.nan]], rtol=1e-6
     )
-    with pytest.raises(ValueError, match="vcf2zarr convert"):
-        open_data(tmp_path / "a.vcf")
+    np.testing.assert_array_equal(open_data(tmp_path / "a.vcf").X, data.X)
 
 
 def test_anndata_layers_and_obs(tmp_path):

@@ -7,7 +7,7 @@ unseen one, which may be absent. A candidate keeps its best odds against the lea
 be wrong, as each of them may explain the same thing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +16,7 @@ import numpy as np
 from dtsright.stats.algebra import solve
 
 # Signals gather, as those of one gene do. So many unseen ones are expected among the variants linked to a lead.
-UNSEEN_SIGNALS, MOST_UNSEEN = 3, 0.01  # the second is the prior chance at one variant
+UNSEEN_SIGNALS, MOST_UNSEEN = 5, 0.02  # the second is the prior chance at one variant
 LEAST_SIZE = 25.0  # the prior variance of a signal's z is its z², or this
 LEAST_UNSEEN = 1.0  # the χ² that an unseen signal must have beside the lead, to be worth a look
 FEWEST, MOST, GRAM_CELLS = 8, 300, 2**25  # candidates of each kind; and rows times their number squared
@@ -32,7 +32,7 @@ class Signal:
     lead: int
     effect: float  # in standard errors of the lead alone
     columns: np.ndarray  # sorted
-    evidence: np.ndarray  # in the lead's place: the logarithm of the odds
+    evidence: np.ndarray  # the log odds in the lead's place, with the other signals' effects held
     r2: np.ndarray  # with the lead
     residual: np.ndarray  # the z that is left, with all signals in the model
     rows: int
@@ -76,35 +76,43 @@ class Joint:
             z[here] = each.residual[there]
         gram, effects = (directions @ directions.T).astype(float), np.array([each.effect for each in signals])
         z += gram[:, leads] @ effects
-        sizes, near, j = (
-            np.maximum(effects**2, LEAST_SIZE),
-            np.square(gram[leads]),
-            self.columns.searchsorted(own.rivals),
-        )
-        # A pair can be read in two ways. It counts in the one where each is more like its own lead.
-        k = np.arange(len(z))
-        pairs = _pairs(z, gram, leads[1:], sizes[1:], j, sizes[0], k, LEAST_SIZE)
-        prior = min(UNSEEN_SIGNALS / np.count_nonzero(own.r2 > LINKED), MOST_UNSEEN)
-        terms = [np.logaddexp(0, _total(pairs, near[0, j, None] - near[0]) + np.log(prior))]
-        for at, partner in enumerate(self.partners, 1):
-            held, k, side = (
-                np.setdiff1d(range(1, len(leads)), at).astype(int),
-                self.columns.searchsorted(partner.rivals),
-                near[0] - near[at],
-            )
-            pairs = _pairs(z, gram, leads[held], sizes[held], j, sizes[0], k, sizes[at])
-            terms.append(_total(pairs, side[j, None] - side[k]) - pairs[:, k.searchsorted(leads[at])])
-        evidence, seen = own.evidence.copy(), gram[j, j] > 0  # a rare variant may be constant in these rows
-        if gram[leads, leads].all():
-            evidence[own.columns.searchsorted(own.rivals[seen])] += np.max(
-                [each - each[j == leads[0]] for each in terms], axis=0
-            )[seen]
+        evidence, j = own.evidence.copy(), self.columns.searchsorted(own.rivals)
+        if gram[leads, leads].all():  # a rare variant may be constant in these rows
+            changes = np.array([*self._changes(z, gram, leads, effects, j)])
+            best = np.max(changes - changes[:, j == leads[0]], axis=0, initial=0)
+            evidence[own.columns.searchsorted(own.rivals)] += best * (gram[j, j] > 0)
         return evidence
+
+    def _changes(
+        self, z: np.ndarray, gram: np.ndarray, leads: np.ndarray, effects: np.ndarray, j: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """What the rivals ``j`` gain in log odds, as each other signal is set free.
+
+        A pair of variants can be read in two ways. It counts in the one where each is more like its own lead.
+        """
+        sizes, near = np.maximum(effects**2, LEAST_SIZE), np.square(gram[leads])
+        # The evidence so far has held the partners' effects, and not only their places.
+        score, left, _ = _given(z, gram, leads[1:], sizes[1:])
+        before, precision = z[j] - gram[np.ix_(j, leads[1:])] @ effects[1:], left[j] + 1 / sizes[0]
+        refitted = (score[j] ** 2 / precision - np.log(precision) - before**2 / (1 + 1 / sizes[0])) / 2
+        pairs = _pairs(z, gram, leads[1:], sizes[1:], j, sizes[0], np.arange(len(z)), LEAST_SIZE)
+        prior = min(UNSEEN_SIGNALS / np.count_nonzero(self.own.r2 > LINKED), MOST_UNSEEN)
+        yield refitted + np.logaddexp(0, _total(pairs, near[0, j, None] - near[0]) + np.log(prior))
+        for at, partner in enumerate(self.partners, 1):
+            held, k = np.delete(np.arange(len(leads)), [0, at]), self.columns.searchsorted(partner.rivals)
+            pairs, side = _pairs(z, gram, leads[held], sizes[held], j, sizes[0], k, sizes[at]), near[0] - near[at]
+            yield refitted + _total(pairs, side[j, None] - side[k]) - pairs[:, k.searchsorted(leads[at])]
 
 
 def joints(signals: Sequence[Signal]) -> list[Joint]:
     by_lead = {each.lead: each for each in signals}
     return [Joint(each, by_lead) for each in signals]
+
+
+def _given(z: np.ndarray, gram: np.ndarray, held: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each variant's score, its information, and its regression on the ``held`` ones, whose effects are shrunken."""
+    through = solve(gram[np.ix_(held, held)] + np.diag(1 / sizes), gram[held])
+    return z - z[held] @ through, np.maximum(gram.diagonal() - np.einsum("ij,ij->j", gram[held], through), 0), through
 
 
 def _pairs(
@@ -121,8 +129,7 @@ def _pairs(
 
     With a score u and the information d, it is (u² / (d + 1 / size) - log(1 + d size)) / 2.
     """
-    through = solve(gram[np.ix_(held, held)] + np.diag(1 / sizes), gram[held])
-    score, left = z - z[held] @ through, np.maximum(gram.diagonal() - np.einsum("ij,ij->j", gram[held], through), 0)
+    score, left, through = _given(z, gram, held, sizes)
     across = gram[np.ix_(j, k)] - gram[np.ix_(j, held)] @ through[:, k]
     share = across / (left[j, None] + 1 / first)
     precision = np.maximum(left[k] - share * across, 0) + 1 / second

@@ -1,6 +1,7 @@
 """A trait's independent signals, by forward selection with swaps, and the evidence for each variant in their places."""
 
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
@@ -8,13 +9,15 @@ from dtsright.fitting.association.quantity import Quantity
 from dtsright.fitting.credible.joint import Signal
 from dtsright.fitting.qtl.permutations import Chance
 from dtsright.fitting.qtl.region import Region
-from dtsright.fitting.sparse.stepwise import backward, best_swap
-from dtsright.stats.algebra import solve
+from dtsright.fitting.sparse.stepwise import backward, best_pair, best_swap
+from dtsright.stats.algebra import inverse, solve
 
-SIGNIFICANT = 0.05  # a signal's p-value for the whole window, given the others
+# The p-value for the whole window that a first signal needs; and a further one, which no q-value then checks.
+SIGNIFICANT, FURTHER = 0.05, 0.02
 MOST_SIGNALS, ROWS_PER_SIGNAL = 10, 10
 REFITS = 2  # steps of a bounded score's regression, after each change of the leads
-SWAPPED_AMONG, LEAST_GAIN = 50, 1e-3  # variants for each lead; and the χ² that a swap must gain
+SWAPPED_AMONG, SPLIT_AMONG = 50, 400  # variants for each lead
+LEAST_GAIN = 1e-3  # the χ² that a swap must gain
 LEAST_LEFT = 0.02  # of a variant's variance, beside the leads; with less, it only marks their few odd samples
 
 
@@ -61,22 +64,40 @@ def find_signals(
     """
     fit = _swapped(region, window, trait, np.array([lead]))
     for _ in range(min(MOST_SIGNALS, fit.degrees // ROWS_PER_SIGNAL) - 1):
-        if chance.p_value((gains := fit.gains()).max()) >= SIGNIFICANT:
+        gains = fit.gains()
+        leads, gain = np.append(fit.leads, gains.argmax()), gains.max()
+        if chance.p_value(gain) >= FURTHER:
+            leads, gain = max((_split(region, window, fit, at) for at in range(len(fit.leads))), key=itemgetter(1))
+        if chance.p_value(gain) >= FURTHER:
             break
-        fit = _swapped(region, window, trait, np.append(fit.leads, gains.argmax()))
+        fit = _swapped(region, window, trait, leads)
         weakest, cost = next(backward(fit.gram, fit.gram @ fit.effects / fit.noise, np.arange(len(fit.leads))))
-        if chance.p_value(cost / (cost + fit.degrees)) >= SIGNIFICANT:  # it only stood between two others
+        if chance.p_value(cost / (cost + fit.degrees)) >= FURTHER:  # it only stood between two others
             fit = _swapped(region, window, trait, np.delete(fit.leads, weakest))
     signals, is_tested = [], region.lengths(window) > 0
     for at, (place, effect) in enumerate(zip(fit.leads.tolist(), fit.effects / fit.noise, strict=True)):
-        evidence, r2 = (
-            np.where(is_tested, fit.in_place_of(at) ** 2 / 2, -np.inf),
-            np.minimum(fit.correlations[:, at] ** 2, 1),
-        )
-        signals.append(
-            Signal(window.start + place, effect, np.r_[window], evidence, r2, fit.residual / fit.noise, fit.degrees)
-        )
-    return sorted(signals, key=lambda each: -each.evidence.max()), fit.noise
+        r, residual = fit.correlations[:, at], fit.residual / fit.noise
+        evidence, r2 = np.where(is_tested, (residual + r * effect) ** 2 / 2, -np.inf), np.minimum(r**2, 1)
+        signals.append(Signal(window.start + place, effect, np.r_[window], evidence, r2, residual, fit.degrees))
+    return sorted(signals, key=lambda each: -abs(each.effect)), fit.noise
+
+
+def _among(region: Region, window: slice, fit: _Fit, places: list[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """These places and the leads; their Gram matrix; and their z without any lead."""
+    directions = region.directions(window.start + (some := np.union1d(fit.leads, places)))
+    return some, directions @ directions.T, (fit.residual + fit.correlations @ fit.effects)[some] / fit.noise
+
+
+def _split(region: Region, window: slice, fit: _Fit, at: int) -> tuple[np.ndarray, float]:
+    """The leads with the best two in the place of one, which may go with both; and the share that this explains."""
+    some, gram, target = _among(
+        region, window, fit, [np.argsort(-np.abs(fit.in_place_of(at)), kind="stable")[:SPLIT_AMONG]]
+    )
+    before = some.searchsorted(fit.leads)
+    after = np.r_[kept := np.delete(before, at), best_pair(gram, target, kept, np.full(len(some), LEAST_LEFT))]
+    old, new = (target[own] @ solve(gram[np.ix_(own, own)], target[own]) for own in (before, after))
+    is_sound = len(after) > len(before) and inverse(gram[np.ix_(after, after)]).diagonal().max() < 1 / LEAST_LEFT
+    return some[after], max(new - old, 0) / fit.degrees * is_sound
 
 
 def _swapped(region: Region, window: slice, trait: Quantity, leads: np.ndarray) -> _Fit:
@@ -85,8 +106,7 @@ def _swapped(region: Region, window: slice, trait: Quantity, leads: np.ndarray) 
     if len(leads) == 1:
         return fit
     best = [np.argsort(-np.abs(fit.in_place_of(at)), kind="stable")[:SWAPPED_AMONG] for at in range(len(leads))]
-    directions = region.directions(window.start + (some := np.union1d(leads, best)))
-    gram, target = directions @ directions.T, (fit.residual + fit.correlations @ fit.effects)[some] / fit.noise
+    some, gram, target = _among(region, window, fit, best)
     inside, least = some.searchsorted(leads), np.full(len(some), LEAST_LEFT)
     for _ in range(MOST_SIGNALS):
         swapped, gain = best_swap(gram, target, inside, least)

@@ -50,11 +50,8 @@ def as_places(places: Any, names: list) -> pd.DataFrame:
         start = end = start.mask(found["strand"].astype(str).isin(["-", "-1"]), end)
     result = pd.DataFrame({"chromosome": found["chromosome"], "start": start, "end": end})
     wanted = pd.Index(as_text(names))
-    for ids in [
-        *([found["trait"]] if "trait" in found else []),
-        table.index,
-        *(table[name] for name in table.columns[:1]),
-    ]:
+    unnamed = [table[name] for name in table.columns[:1] if not any(table[name].equals(own) for own in found.values())]
+    for ids in [*([found["trait"]] if "trait" in found else []), table.index, *unnamed]:
         if not isinstance(ids, pd.RangeIndex) and (index := pd.Index(as_text(ids))).isin(wanted).any():
             result = result.set_axis(index)[index.isin(wanted)]
             if result.index.has_duplicates:
@@ -62,7 +59,7 @@ def as_places(places: Any, names: list) -> pd.DataFrame:
                     f"The trait {result.index[result.index.duplicated()][0]!r} has several places. Keep one."
                 )
             return result.reindex(wanted)
-    if isinstance(table.index, pd.RangeIndex) and "trait" not in found and len(table) == len(names):
+    if isinstance(table.index, pd.RangeIndex) and "trait" not in found and not unnamed and len(table) == len(names):
         return result.set_axis(wanted)
     raise ValueError(f"None of the traits, such as {names[0]!r}, is among the places. They need {NEEDED}.")
 
