@@ -51,7 +51,8 @@ class _Commands(click.Group):
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
             raise
         except KeyboardInterrupt as stop:
-            click.echo("Stopped. With --checkpoint, the same command resumes.", err=True)
+            needed = "The" if context.invoked_subcommand == "qtl" else "With --checkpoint, the"
+            click.echo(f"Stopped. {needed} same command resumes.", err=True)
             sys.exit(128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT))
         except Exception as error:
             if os.environ.get("DTSRIGHT_DEBUG"):

@@ -53,5 +53,5 @@ def write_report(
                 page.text(INDEPENDENT + rest),
                 page.table(hit_cells(leads[:FOLDED_HITS])),
             ]
-    trait = record.trait.partition(", with the ")[0]
+    trait = f"Time to {study.table.event}" if study.table.event else record.trait.partition(", with the ")[0]
     page.write(path, f"{trait}: association tests", page.study(record, study.components), parts, [])

@@ -3,18 +3,21 @@
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dtsright import plots
 from dtsright.cli import page
 from dtsright.estimators.diagnostics import diagnose
+from dtsright.inputs.arrays.responses import as_times
 from dtsright.models.directory import FEATURES
 from dtsright.models.study import Study, trait_name
 from dtsright.models.summary import clearest_first
-from dtsright.models.view import accuracy_cells, as_cell, describe
+from dtsright.models.view import accuracy_cells, as_cell, describe, tally_sentence
 from dtsright.plots.checks import draw_tails
 from dtsright.plots.findings import draw_accuracy
 from dtsright.plots.positions import strongest_placed
+from dtsright.stats.survival import values_of
 
 FOLDED_ROWS, FOLDED_EFFECTS = 5000, 200  # of a table, which open at a click
 SHOWN_MEMBERS, SHOWN_LOCI = 3, 3
@@ -23,12 +26,17 @@ SHOWN_MEMBERS, SHOWN_LOCI = 3, 3
 def write_report(path: str, model: Any, data: Any, stable: Any, sets: Any, accuracy: Any) -> None:
     page.draw_offscreen()
     fitted, polygenic = model._model, hasattr(model, "n_effects_")
-    findings = [page.text(" ".join(describe(model))), *_accuracy(accuracy), *_left_out(model), *_shares(model)]
+    findings = [
+        page.text(" ".join([*describe(model), *_tally(model, data)])),
+        *_accuracy(accuracy),
+        *_left_out(model),
+        *_shares(model),
+    ]
     findings += _features(model, data, sets, polygenic)
     if stable is not None:
         text = "How often each feature, or a close correlate of it, is selected from a random half of the samples."
         findings.append(page.section("How stable the selection is", text, plots.stability(stable)))
-    trait = trait_name(data.response or "y")
+    trait = f"Time to {trait_name(data.event)}" if data.event else trait_name(data.response or "y")
     title = f"{trait}: a {'polygenic' if polygenic else 'sparse'} {fitted.family.title} model"
     components = fitted.components.names if fitted.components else []
     page.write(path, title, page.study(fitted.study, components), findings, _diagnostics(model, data, polygenic))
@@ -44,6 +52,15 @@ def write_overview(path: str, study: Study, models: dict[str, Any], overview: pd
     page.write(
         path, f"Models of {study.trait}", page.study(study, components.names if components else []), findings, []
     )
+
+
+def _tally(model: Any, data: Any) -> list[str]:
+    family = model._model.family
+    if not family.has_events:
+        return []
+    y = as_times(data.y, data) if family.is_censored else family.observed(data.y, model._model.labels)
+    y = y[~np.isnan(values_of(y))]
+    return [tally_sentence(family, sum(family.tally(y).values()), len(y))]
 
 
 def _accuracy(accuracy: Any) -> list[str]:

@@ -15,7 +15,7 @@ from dtsright.estimators.response_warnings import warn_of_faults
 from dtsright.estimators.training import components_for, prepare, warn_of_unused
 from dtsright.families import family_named
 from dtsright.files import StrPath
-from dtsright.fitting.qtl.mapping import MEMBER, TRAIT, WEIGHT, Neighbourhood, Study, map_traits
+from dtsright.fitting.qtl.mapping import FEWEST_DEGREES, MEMBER, TRAIT, WEIGHT, Neighbourhood, Study, map_traits
 from dtsright.fitting.settings import Descent, Settings
 from dtsright.inputs.arrays.checks import MISSING_CODES
 from dtsright.inputs.arrays.matrices import as_labelled
@@ -27,6 +27,7 @@ from dtsright.inputs.variants.chromosomes import plain_chromosomes
 from dtsright.inputs.variants.names import listing
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.messages import warn
+from dtsright.models.covariates import as_frame
 from dtsright.models.qtl_tables import sets_table, traits_table, weights_table
 from dtsright.passes.context import running
 from dtsright.passes.correlations import squared_correlations
@@ -64,10 +65,10 @@ class QtlResult:
         if trait not in inputs.values or not len(columns := np.sort(inputs.window_of(trait))):
             raise ValueError(f"There is no trait {trait!r} with variants in its window. Name one from result.traits.")
         table = subset(inputs.table, np.arange(inputs.table.matrix.shape[0]), columns)
-        response = {None: (inputs.values[trait], family_named("squared"))}
+        response = {trait: (inputs.values[trait], family_named("squared"))}
         study = Association(table, response, inputs.covariates, None, 0, False, None, inputs.min_mac, 0)
         with running(), unreported(), warnings.catch_warnings(action="ignore"):  # the run itself has warned
-            tests = pd.concat([*study.tables()]).set_axis(pd.Index(columns, name="index"))
+            tests = pd.concat([*study.tables()]).drop(columns="response").set_axis(pd.Index(columns, name="index"))
             lead = np.argmax(tests["feature"] == self.traits.set_index("trait")["lead"][trait])
             return tests.assign(r2=squared_correlations(table.matrix, int(lead), np.arange(len(columns))))
 
@@ -116,6 +117,10 @@ def map_qtl(
     table, values, seed = as_labelled(X), by_name(Y), seed_of(random_state)
     count = whole_number("permutations", permutations, FEWEST_PERMUTATIONS)
     min_mac = positive_number("min_mac, unless 0,", min_mac) if min_mac != 0 else 0
+    if (height := table.matrix.shape[0]) < (
+        needed := FEWEST_DEGREES + 1 + (0 if covariates is None else as_frame(covariates, table).shape[1])
+    ):
+        raise ValueError(f"There are {height} samples, and at least {needed} are needed with these covariates.")
     sites = as_places(places, [*values])
     order, windows = _windows(table, sites, whole_number("window", window, 0))
     faults = dict.fromkeys(np.flatnonzero(np.diff(windows).ravel() == 0).tolist(), "No variant is in its window.")

@@ -80,11 +80,8 @@ def judge_clusters(
         return spoiled, real
     residual = workspace.design(sample, fit.columns).collect(partial(_in_scales, fit.coef, fit.family))
     for _ in ("above", "below"):
-        cluster = _beyond_gap(residual)
-        coded = cluster & np.isin(sample.y, codes)
-        if coded.any():
-            spoiled |= coded
-            cluster = _beyond_gap(np.where(coded, 0, residual))
+        spoiled |= (coded := _beyond_gap(residual, 1) & np.isin(sample.y, codes))
+        cluster = _beyond_gap(np.where(coded, 0, residual))
         if cluster.any():
             faulty = cluster.mean() < MOST_SPOILED and _varies(fit.family, sample.y[~cluster & ~spoiled])
             (spoiled if faulty and not (yield from _is_predicted(workspace, sample, fit, cluster)) else real)[
@@ -104,7 +101,7 @@ def coded_rows(y: np.ndarray, codes: tuple[float, ...]) -> np.ndarray:
     """Marks the numbers that often stand for a missing one, where they lie beyond a gap. It needs no fit."""
     deviations = y - np.median(y)
     deviations /= _typical(np.abs(deviations[deviations != 0]))
-    return (_beyond_gap(deviations) | _beyond_gap(-deviations)) & np.isin(y, codes)
+    return (_beyond_gap(deviations, 1) | _beyond_gap(-deviations, 1)) & np.isin(y, codes)
 
 
 def judge_rows(
@@ -187,13 +184,13 @@ def _bad_leverage(gross: np.ndarray, leverage: np.ndarray) -> np.ndarray:
     return spoiled
 
 
-def _beyond_gap(residual: np.ndarray) -> np.ndarray:
+def _beyond_gap(residual: np.ndarray, fewest: int = FEWEST_IN_CLUSTER) -> np.ndarray:
     """A cluster of large positive residuals with few before it. A real tail thins out as it goes."""
     tail = residual[residual > TAIL_START]
     for edge in TAIL_START * 2 ** np.arange(0, 64, 0.5):
         beyond = int((tail > 2 * edge).sum())
         if not beyond:
             break
-        if beyond >= FEWEST_IN_CLUSTER + OUTNUMBERS * ((tail > edge).sum() - beyond):
+        if beyond >= fewest + OUTNUMBERS * ((tail > edge).sum() - beyond):
             return residual > 2 * edge
     return np.zeros(len(residual), bool)

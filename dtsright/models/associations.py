@@ -11,7 +11,7 @@ from dtsright.families.base import Family
 from dtsright.inputs.arrays.transforms import SCALES
 from dtsright.inputs.variants.names import SITE
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.models.view import as_cell
+from dtsright.models.view import as_cell, tally_sentence
 
 GENOME_WIDE, FAMILY_WISE = 5e-8, 0.05  # the second is shared among the tests of features that are no variants
 COMMON = 0.01  # the inflation factor leaves rarer variants out, as their p takes few values
@@ -95,10 +95,8 @@ class Findings:
 
     def sentences(self, hits: int) -> list[str]:
         said = [f"Tested {self.tested:,} features in {self.samples:,} samples, by {self.method}."]
-        if self.cases is not None and self.family.is_censored:
-            said.append(f"{self.cases:,} of the samples have an event.")
-        elif self.cases is not None:
-            said.append(f"There are {self.cases:,} cases and {self.samples - self.cases:,} controls.")
+        if self.cases is not None:
+            said.append(tally_sentence(self.family, self.cases, self.samples))
         if self.relatives is not None:
             said.append(f"It found {self.relatives:,} pair(s) of close relatives.")
         if self.ancestry:

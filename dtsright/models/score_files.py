@@ -31,7 +31,7 @@ def load_scores(path: StrPath, *, encoding: str | None = None, decimal: str | No
     if not len(table):
         raise ValueError(f"{path} has no variants. Is it truncated?")
     if len(scores := table["accession"].dropna().unique()) > 1:
-        raise ValueError(f"{path} holds several scores, by its column accession: {listing(scores)}. Keep one's rows.")
+        raise ValueError(f"{path} holds several scores, by accession or by trait: {listing(scores)}. Keep one's rows.")
     _refuse(
         table,
         {

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dtsright.families.base import Family
 from dtsright.inputs.arrays.transforms import SCALES
 
 NORMAL_DF = 30
@@ -69,6 +70,12 @@ def describe(model: Any) -> list[str]:
     if not model.converged_:
         sentences.append("The fit did not converge.")
     return sentences
+
+
+def tally_sentence(family: Family, cases: int, samples: int) -> str:
+    if family.is_censored:
+        return f"{cases:,} of the samples have an event."
+    return f"There are {cases:,} cases and {samples - cases:,} controls."
 
 
 def as_html(model: Any) -> str:

@@ -10,13 +10,14 @@ from scipy.special import ndtri
 from dtsright.arguments import Axes, Covariates, MatrixLike, OptionalAxes, PerRow, VectorLike
 from dtsright.estimators.base import SparseLinearModel
 from dtsright.estimators.evaluation import accuracy_of
+from dtsright.extras import require
 from dtsright.models.accuracy import Accuracy
 from dtsright.models.overlap import MIN_OVERLAP
 from dtsright.models.score import Score
 from dtsright.models.summary import features_of
 from dtsright.models.tables import features_by_response
 from dtsright.plots.style import BLUE, GREY, ORANGE, named_rows, new_axes
-from dtsright.stats.survival import kaplan_meier
+from dtsright.stats.survival import at_risk, kaplan_meier, survival_band
 
 _FEWEST_IN_QUANTILE, _FEWEST_AT_RISK = 10, 20
 _MOST_NAMES, _MOST_RESPONSES = 25, 40
@@ -134,11 +135,34 @@ def _survival_by_risk(found: Accuracy, ax: OptionalAxes) -> Axes:
     groups = {third: found.y[thirds == third] for third in np.unique(thirds).astype(int)}
     # With delayed entry the first risk sets are tiny, and one event there would take a curve to zero.
     start = max(np.sort(y["entry"])[: min(_FEWEST_AT_RISK, len(y) // 2 + 1)][-1] for y in groups.values())
+    ticks = [
+        tick for tick in _ticks(max(start, 0), found.y["time"].max()) if max(start, 0) <= tick <= found.y["time"].max()
+    ]
     for third, y in groups.items():
         if len(y := y[y["time"] > start]):
-            times, shares = kaplan_meier(y)
-            name, colour = (("low", BLUE), ("middle", GREY), ("high", ORANGE))[third]
-            times, shares = np.r_[max(start, 0), times, y["time"].max()], np.r_[1, shares]
-            ax.step(times, np.r_[shares, shares[-1]], where="post", color=colour, label=name)
-    ax.legend(title="score", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+            (times, shares), (name, colour) = (
+                kaplan_meier(y),
+                (("low", BLUE), ("middle", GREY), ("high", ORANGE))[third],
+            )
+            times, curves = (
+                np.r_[max(start, 0), times, y["time"].max()],
+                np.c_[np.ones(3), np.vstack([shares, survival_band(y)])],
+            )
+            shares, lower, upper = np.c_[curves, curves[:, -1]]
+            ax.step(times, shares, where="post", color=colour, label=name)
+            ax.fill_between(times, lower, upper, step="post", color=colour, alpha=0.15, linewidth=0)
+            below = {
+                "xycoords": ("data", "axes fraction"),
+                "textcoords": "offset points",
+                "xytext": (0, -28 - 11 * third),
+            }
+            for tick, count in zip(ticks, at_risk(y, np.nextafter(ticks, np.inf)), strict=True):
+                ax.annotate(f"{count:,}", (tick, 0), ha="center", fontsize=8, color=colour, **below)  # type: ignore[arg-type]
+    ax.set_xticks(ticks)
+    ax.set_xlabel("Time, and the numbers at risk", labelpad=40)
+    ax.legend(title="score, with 95% bands", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
+
+
+def _ticks(first: float, last: float) -> np.ndarray:
+    return require("matplotlib.ticker", "plots", "Plotting").MaxNLocator(6).tick_values(first, last)

@@ -26,8 +26,8 @@ def genome(
 ) -> Axes:
     """The selected variants along the genome. ``data``, from ``open_data``, adds the chromosomes that have none.
 
-    ``sets``, from ``credible_sets``, adds each set's members, at their share of its height. Variants without a
-    position stand apart, on the right.
+    ``sets``, from ``credible_sets``, adds each set's members, by their probabilities on a second axis. Variants
+    without a position stand apart, on the right.
     """
     table = features_of(model)
     every = _placed_features(table if data is None else _labelled(data).features, "genome")
@@ -42,8 +42,13 @@ def genome(
         ax.vlines(axis.x[own], 0, height[own], color=colour, linewidth=0.8 if len(shown) < 200 else 0.2)
         ax.plot(axis.x[own], height[own], "o", color=colour, markersize=4 if len(shown) < 200 else 2)
     if sets is not None and len(members := sets[sets["set"].isin(shown.index) & (sets["position"] > 0)]):
-        share = members["probability"] * members["set"].map(height)
-        ax.plot(axis.places(members), share, "_", color=ORANGE, markersize=7, label="credible set, by probability")
+        chances = ax.secondary_yaxis(
+            "right", functions=(lambda at: at / height.max(), lambda chance: chance * height.max())
+        )
+        chances.set_ticks([0, 0.5, 1])
+        chances.set_ylabel("Probability", color=ORANGE)
+        places = axis.places(members), members["probability"] * height.max()
+        ax.plot(*places, "_", color=ORANGE, markersize=7, label="credible set, by probability")
         ax.legend(**ABOVE)
     axis.name(shown["feature"], pd.Series(axis.x, shown.index), height)
     ax.set_ylim(0, 1.12 * np.max(height.to_numpy(), initial=1e-9))

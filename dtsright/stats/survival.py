@@ -173,6 +173,20 @@ def _lower_within(
     return lower + within(weight) / 2, whole
 
 
+def at_risk(y: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """How many rows have entered before each of the ``times``, and have not left before it."""
+    return np.searchsorted(np.sort(y["entry"]), times) - np.searchsorted(np.sort(y["time"]), times)
+
+
+def survival_band(y: np.ndarray) -> np.ndarray:
+    """The 95% limits of ``kaplan_meier``'s shares, by Greenwood's variance on the scale of log(-log share)."""
+    times, shares = kaplan_meier(y)
+    events, faced = np.unique(y["time"][y["event"] > 0], return_counts=True)[1], at_risk(y, times)
+    with np.errstate(all="ignore"):  # a share of 0 has no limits
+        error = np.sqrt(np.cumsum(events / (faced * (faced - events)))) / -np.log(shares)
+    return np.where(shares > 0, shares ** np.exp(np.outer([1.96, -1.96], error)), 0)
+
+
 def kaplan_meier(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The times of events, and the share that survives each."""
     times, ones = event_times(y), np.ones(len(y))

@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 from genotypes import populations, small_cohort, table
 from helpers import command, needs
+from statsmodels.duration.survfunc import SurvfuncRight
 
 import dtsright
 from dtsright import plots
@@ -120,6 +121,34 @@ def test_the_genome_and_a_locus(tmp_path):
     assert len(ax.collections[0].get_offsets()) == (sets.selected == "v3").sum()
     with pytest.raises(ValueError, match="with a position"):
         plots.locus(model, data, "v50")
+    plt.close("all")
+
+
+def test_the_report_counts_cases_and_events(here):
+    cohort, rng = small_cohort(), np.random.default_rng(0)
+    time = np.ceil(10 * rng.exponential(np.exp(-cohort.y)))
+    table("t.tsv", **cohort.samples, ill=1 + (np.arange(401) < 90), time=time.clip(max=9), death=1 * (time < 9))
+    start = ["fit", cohort.write("c.bed"), "--response", "t.tsv", "--report", "r.html", "--force", "--column"]
+    command(*start, "ill")
+    assert "90 cases and 311 controls" in (here / "r.html").read_text()
+    command(*start, "time", "--event", "death")
+    assert re.search(
+        f"<h1>Time to death: .* {(time < 9).sum()} of the samples have an event", (here / "r.html").read_text(), re.S
+    )
+
+
+def test_survival_curves_have_bands_and_numbers_at_risk():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((900, 5))
+    time = np.ceil(10 * rng.exponential(np.exp(-X[:, 0])))
+    y = pd.DataFrame({"time": time.clip(max=12), "event": time < 12})
+    model = dtsright.TSRightCox().fit(X[:600], y[:600])
+    ax, low = plots.accuracy(model, X[600:], y[600:]), y[600:].iloc[np.argsort(model.predict(X[600:]))[:100]]
+    ticks, curve = ax.get_xticks(), SurvfuncRight(low.time, low.event)
+    assert [int(text.get_text()) for text in ax.texts[: len(ticks)]] == [(low.time > tick).sum() for tick in ticks]
+    share, error = curve.surv_prob[-1], curve.surv_prob_se[-1]
+    lowest = ax.collections[0].get_paths()[0].vertices[:, 1].min()
+    assert lowest == pytest.approx(share ** np.exp(1.96 * error / share / -np.log(share)))
     plt.close("all")
 
 

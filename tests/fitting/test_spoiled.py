@@ -23,6 +23,12 @@ def test_a_rare_count_keeps_its_events(rate, coded):
     assert model.predict(X).mean() == pytest.approx(y.mean(), rel=0.1)
 
 
+@pytest.mark.parametrize("count", [1, 7])
+def test_a_code_is_set_aside_even_in_a_few_rows(count):
+    with pytest.warns(UserWarning, match=f"{count} of 6000 rows were set aside"):
+        TSRightRegressor().fit(X, np.where(np.arange(6000) < count, -999, Y))
+
+
 def test_zeros_that_a_feature_predicts_are_part_of_the_mean():
     y = np.where(np.random.default_rng(2).random(6000) < 0.02 + 0.1 * X[:, 200], 0, Y)
     model = TSRightRegressor().fit(X, y)

@@ -33,6 +33,13 @@ def test_each_field(here, variable):
         assert (found.samples.values.tolist(), found.X.attrs) == (["x", "y", "z"], expected.X.attrs)
 
 
+def test_variants_without_the_field_are_counted(here):
+    vcf_zarr("a.vcz", ["x", "y", "z"], RECORDS, "GT:DS:GP")
+    Path("b.vcf").write_text(Path("a.vcf").read_text() + "1\t30\timputed\tA\tC\t.\t.\t.\tDS\t0.5\t1\t2\n")
+    with pytest.warns(UserWarning, match="1 of the 4 variants in b.vcf lack the field GT"):
+        assert np.isnan(open_data("b.vcf").X.values[:, 3]).all()
+
+
 def test_a_fit_on_workers_resumes_and_leaves_no_copy(here, client, monkeypatch):
     monkeypatch.setattr("dtsright.inputs.formats.vcf.CHUNK_CALLS", 10_000)
     monkeypatch.setattr("tempfile.tempdir", str(copies := here / "copies"))

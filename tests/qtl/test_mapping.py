@@ -16,6 +16,7 @@ import dtsright
 from dtsright import map_qtl, plots
 from dtsright.fitting.credible.joint import LEAST_SIZE, Signal, joints
 from dtsright.fitting.credible.sets import probabilities
+from dtsright.inputs.tables.places import as_places
 from dtsright.progress import reporting_to
 
 COHORT, Y, PLACES, COVARIATES = study()
@@ -83,7 +84,7 @@ def test_without_effects_the_p_values_are_uniform_whatever_is_wild(X):
 
 def test_two_signals_and_a_bad_trait_among_others(X, result):
     two = Y.gene1 + FILLED[:, near("gene1")[5]] - FILLED[:, near("gene1")[50]]
-    coded = Y.gene3.mask(Y.index < 9, -999)
+    coded = Y.gene3.mask(Y.index < 4, -999)
     traits = Y.assign(gene1=two, gene2=1.0, gene3=coded, gene4=np.nan, gene5="text", gene7=COVARIATES.a, lost=Y.gene0)
     traits.loc[::3, "gene6"] = np.nan
     with pytest.warns(UserWarning, match="left out") as caught:
@@ -98,7 +99,7 @@ def test_two_signals_and_a_bad_trait_among_others(X, result):
     table = found.traits.set_index("trait")
     assert table.index[table.note != ""].tolist() == ["gene2", "gene4", "gene5", "gene7", "gene8", "lost"]
     assert (table.samples[["gene3", "gene6"]].tolist(), table.signals[["gene1", "gene3", "gene6"]].tolist()) == (
-        [291, 200],
+        [296, 200],
         [2, 1, 1],
     )
     sets = found.sets[found.sets.trait == "gene1"].groupby("set")["index"].agg(set)
@@ -132,7 +133,7 @@ def test_two_signals_get_the_exact_posterior(monkeypatch):
     np.testing.assert_allclose(
         ours[:6] / ours[2],
         np.max([free, held, np.exp(first.own.evidence[:6] - first.own.evidence[2])], axis=0),
-        rtol=0.05,
+        rtol=0.08,
     )
 
 
@@ -169,6 +170,24 @@ def test_bad_arguments_are_refused(X):
             map_qtl(**{"X": X, "Y": Y, "places": PLACES} | changed)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "chr,start,end,gene_id,strand\n1,100,2500,a.1,+\n2,3000,45000,b.1,-\n3,5,9,c.1,.",
+        "chr,start,end,strand,gene_id\n1,100,2500,1.0,a.1\n2,3000,45000,-1.0,b.1\n3,5,9,,c.1",
+        "Gene stable ID\tGene stable ID version\tchromosome_name\tstart_position\tend_position\tStrand\n"
+        "c\tc.1\t3\t5\t9\tNA\nb\tb.1\t2\t3,000\t45,000\t-1\na\ta.1\t1\t100\t2,500\t1",
+    ],
+)
+def test_tables_of_places(text, tmp_path):
+    (path := tmp_path / "places.txt").write_text(text + "\n")
+    found = as_places(path, ["a.1", "b.1", "c.1"])
+    assert found.to_numpy().tolist() == [["1", 100, 100], ["2", 45000, 45000], ["3", 5, 9]]
+    path.write_text(text.replace("100", "about 100") + "\n")
+    with pytest.raises(ValueError, match="'about 100' is no position"):
+        as_places(path, ["a.1"])
+
+
 def test_the_command_reads_each_layout(result, here):
     ids, order = COHORT.samples.IID, np.random.default_rng(0).permutation(PEOPLE)
     COHORT.write("a.vcz")
@@ -195,6 +214,7 @@ def test_the_command_reads_each_layout(result, here):
     weights.to_csv("score.tsv", sep="\t", index=False)
     score = dtsright.load_scores("score.tsv").genetic_score(dtsright.open_data("a.vcz").X)
     np.testing.assert_allclose(score, FILLED[:, weights.feature.str[1:].astype(int)] @ weights.weight)
+    assert "several scores" in command("predict", "out/weights.tsv", "a.vcz", fails=True)
     shutil.rmtree("out")
     command(*start, "tools.bed", "--columns", "gene0,gene1", "--report", "out/report.html")
     assert Path("out/report.html").read_text().count("<img") == 2

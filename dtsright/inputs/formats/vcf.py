@@ -20,6 +20,7 @@ from dtsright.inputs.tables.ids import as_text
 from dtsright.inputs.variants.names import variants
 from dtsright.matrix.labelled import LabelledMatrix
 from dtsright.matrix.zarr_array import FORMAT_KEY
+from dtsright.messages import warn
 from dtsright.progress import Progress, report
 
 CHUNK_CALLS = 2**20
@@ -65,11 +66,12 @@ def _copied(reader: Any, request: FileRequest, folder: str) -> LabelledMatrix:
     if not (samples := len(reader.samples)):
         raise ValueError(f"{request.path} has no samples, only sites. Use a VCF with genotypes.")
     records, height, sites = _records(reader, request.path), max(CHUNK_CALLS // samples, 1), list[tuple]()
-    group, arrays = zarr.open_group(folder, mode="w"), dict[str, zarr.Array]()
+    group, arrays, lacking = zarr.open_group(folder, mode="w"), dict[str, zarr.Array](), 0
     while batch := list(islice(records, height)):
         arrays = arrays or {field: _new_array(group, field, height, samples) for field in _fields(batch[0], request)}
         for field, array in arrays.items():
             array.append(np.array([_values(record, field, samples, request.path) for record in batch], array.dtype))
+        lacking += sum(next(iter(arrays)) not in each.FORMAT for each in batch)
         sites += [(each.ID or ".", each.CHROM, each.POS, ",".join(each.ALT) or ".", each.REF) for each in batch]
         report(
             Progress(
@@ -78,6 +80,11 @@ def _copied(reader: Any, request: FileRequest, folder: str) -> LabelledMatrix:
         )
     if not sites:
         raise ValueError(f"{request.path} has a header but no variants.")
+    if lacking:
+        warn(
+            f"{lacking:,} of the {len(sites):,} variants in {request.path} lack the field {next(iter(arrays))}, and so "
+            "have no values. Name another field with --variable, or give every variant the same one."
+        )
     variable = _stored_name(next(iter(arrays)))
     matrix = vcf_zarr.calls_of(zarr.open_group(folder, mode="r"), variable)
     features = variants(*map(list, zip(*sites, strict=True))).assign(ref_known=True)

@@ -13,13 +13,14 @@ from dtsright.inputs.tables.phenotypes import open_table
 
 # Each column's names, in MatrixEQTL, BioMart, GTF and the BED files too. Of several, the first is taken.
 ALIASES = {
-    "trait": ("trait", "phenotype_id", "pid", "gene_id", "geneid", "gene stable id", "gene", "id", "name", "feature"),
-    "chromosome": ("chromosome", "chr", "chrom", "seqname", "seqnames", "chromosome/scaffold name"),
-    "position": ("position", "tss", "pos", "transcription start site (tss)"),
-    "start": ("start", "left", "s1", "gene start (bp)"),
-    "end": ("end", "right", "s2", "gene end (bp)"),
+    "chromosome": ("chromosome", "chr", "chrom", "seqname", "seqnames", "chromosome/scaffold name", "chromosome_name"),
+    "position": ("position", "tss", "pos", "transcription start site (tss)", "transcription_start_site"),
+    "start": ("start", "left", "s1", "gene start (bp)", "start_position"),
+    "end": ("end", "right", "s2", "gene end (bp)", "end_position"),
     "strand": ("strand",),
 }
+PLUS, MINUS = ("+", "1", "+1", "plus", "forward"), ("-", "-1", "minus", "reverse")
+UNKNOWN = (".", "*", "0", "", "na", "nan", "none", "<na>")
 NEEDED = 'each trait\'s name, its "chromosome", and its "position" or its "start" and "end"'
 
 
@@ -42,26 +43,31 @@ def as_places(places: Any, names: list) -> pd.DataFrame:
     if "chromosome" not in found or not {"position", "start"} & set(found):
         raise ValueError(f"The traits' places need {NEEDED}, but the columns are {list(table)[:10]}.")
     start, end = (
-        pd.to_numeric(found.get("position", found.get(name, found.get("start"))), errors="coerce")
+        phenotype_bed.as_positions(found.get("position", found.get(name, found.get("start"))), "the traits' places")
         for name in ("start", "end")
     )
-    start, end = np.fmin(start, end), np.fmax(start, end)
+    start, end = np.minimum(start, end), np.maximum(start, end)
     if "strand" in found:
-        start = end = start.mask(found["strand"].astype(str).isin(["-", "-1"]), end)
+        strand = found["strand"].astype(str).str.lower().str.removesuffix(".0")
+        if strays := set(strand).difference(PLUS, MINUS, UNKNOWN):
+            raise ValueError(f"A trait's strand is {min(strays)!r}. Write + or -, or leave it empty.")
+        start, end = start.mask(strand.isin(MINUS), end), end.mask(strand.isin(PLUS), start)
     result = pd.DataFrame({"chromosome": found["chromosome"], "start": start, "end": end})
-    wanted = pd.Index(as_text(names))
-    unnamed = [table[name] for name in table.columns[:1] if not any(table[name].equals(own) for own in found.values())]
-    for ids in [*([found["trait"]] if "trait" in found else []), table.index, *unnamed]:
-        if not isinstance(ids, pd.RangeIndex) and (index := pd.Index(as_text(ids))).isin(wanted).any():
-            result = result.set_axis(index)[index.isin(wanted)]
-            if result.index.has_duplicates:
-                raise ValueError(
-                    f"The trait {result.index[result.index.duplicated()][0]!r} has several places. Keep one."
-                )
-            return result.reindex(wanted)
-    if isinstance(table.index, pd.RangeIndex) and "trait" not in found and not unnamed and len(table) == len(names):
+    wanted, used = pd.Index(as_text(names)), {own.name for own in found.values()}
+    labels = [table[name] for name in table if name not in used] + [table.index] * (
+        not isinstance(table.index, pd.RangeIndex)
+    )
+    if not labels and len(table) == len(names):
         return result.set_axis(wanted)
-    raise ValueError(f"None of the traits, such as {names[0]!r}, is among the places. They need {NEEDED}.")
+    ids = max(map(pd.Index, map(as_text, labels)), key=lambda own: wanted.isin(own).sum(), default=pd.Index([]))
+    if not wanted.isin(ids).any():
+        raise ValueError(
+            f"None of the traits, such as {names[0]!r}, is among the places, which have {list(ids[:3])}. "
+            "Give them the same names, also in a version at the end."
+        )
+    if (result := result.set_axis(ids)[ids.isin(wanted)]).index.has_duplicates:
+        raise ValueError(f"The trait {result.index[result.index.duplicated()][0]!r} has several places. Keep one.")
+    return result.reindex(wanted)
 
 
 def read_places(path: str, encoding: str | None) -> pd.DataFrame:
@@ -70,6 +76,6 @@ def read_places(path: str, encoding: str | None) -> pd.DataFrame:
         return phenotype_bed.read_labels(table, path)
     names = {str(name).lower().lstrip("# ") for name in table.header or ()}
     if names.isdisjoint(ALIASES["chromosome"]):
-        raise ValueError(f"{path} is no phenotype BED. Give a table with {NEEDED} (--places in the command).")
+        raise ValueError(f"{path} has no chromosomes. It must be a phenotype BED, or --places a table of {NEEDED}.")
     rows = [[cell.strip() for cell in cells] for _, cells in table.rows]
     return pd.DataFrame(rows, columns=table.header, dtype=object)

@@ -27,7 +27,7 @@ ALIASES = {
     "other_allele": ("a2", "a0", "allele2", "allele0", "nt2", "oa"),
     "effect_weight": ("ldpred_beta", "a1effect", "beta", "weight"),
     "allelefrequency_effect": ("a1frq",),
-    "accession": (),
+    "accession": ("trait",),
 }
 DIALECTS = {  # by a column that shows them
     "a1effect": {"name": "rsid"},  # GCTB's Id is a row number
