@@ -145,7 +145,7 @@ def over_draws(names: list[str], draw: partial, draws: int) -> list[list]:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=SCRATCH, draws=5, drugs=20, parts="traits,scores,real")
+    options = arguments(__doc__, scratch=SCRATCH, draws=5, drugs=12, parts="traits,scores,real")
     warnings.simplefilter("ignore")
     header = ["r² with the genetic value", "Mean", "Worst"]
     if "traits" in options.parts:

@@ -148,7 +148,7 @@ def sets_of_one(folder: Path, method: str, count: int, seed: int) -> list[tuple]
     """For each set: whether it holds a causal variant, and its size."""
     (data, X, places), (Y, causal, shared) = opened(folder), planted(folder, seed, count, (0.2, 0.6))
     if method == "`map_qtl`":
-        sets = dtsright.map_qtl(data.X, Y, places, data.covariates.values).sets
+        sets = dtsright.map_qtl(data.X, Y.iloc[:, seed % 2 :: 2], places, data.covariates.values).sets
     else:
         tables = {}
         for name in Y.columns[seed % PEER_GENES :: PEER_GENES]:

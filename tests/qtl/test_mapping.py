@@ -14,7 +14,7 @@ from scipy import stats
 
 import dtsright
 from dtsright import map_qtl, plots
-from dtsright.fitting.credible.joint import LEAST_SIZE, Signal, joints
+from dtsright.fitting.credible.joint import LEAST_SIZE, TEMPER, Signal, joints
 from dtsright.fitting.credible.sets import probabilities
 from dtsright.inputs.tables.places import as_places
 from dtsright.progress import reporting_to
@@ -128,7 +128,7 @@ def test_two_signals_get_the_exact_posterior(monkeypatch):
         factors[*pair] = np.exp(z[pair] @ np.linalg.solve(precision, z[pair]) / 2) / np.sqrt(np.linalg.det(precision))
     free, held = (own[:6] / own[2] for own in (factors.sum(axis=1), factors[:, 9]))
     first = joints(signals)[0]
-    ours = probabilities(first.evidence(x[first.columns]))
+    ours = probabilities(first.evidence(x[first.columns]) / TEMPER)
     assert (free / held).max() > 1.1
     np.testing.assert_allclose(
         ours[:6] / ours[2],

@@ -22,6 +22,9 @@ LEAST_UNSEEN = 1.0  # the χ² that an unseen signal must have beside the lead, 
 FEWEST, MOST, GRAM_CELLS = 8, 300, 2**25  # candidates of each kind; and rows times their number squared
 LINKED, MOST_PARTNERS = 0.02, 3  # the r² from which a variant could change another's evidence; and signals that may
 WIDEST_ODDS = 40  # a logarithm; a lead that stands for two signals at once may be so far ahead of each
+# Several unseen signals together can still mislead. On GEUVADIS's LD, with three weak causal variants, 95% sets hold one
+# 92% of the time at a power of 1, and 94% at this.
+TEMPER = 0.8
 TIE = 1e-4  # between copies of a column
 
 
@@ -81,7 +84,7 @@ class Joint:
             changes = np.array([*self._changes(z, gram, leads, effects, j)])
             best = np.max(changes - changes[:, j == leads[0]], axis=0, initial=0)
             evidence[own.columns.searchsorted(own.rivals)] += best * (gram[j, j] > 0)
-        return evidence
+        return TEMPER * evidence
 
     def _changes(
         self, z: np.ndarray, gram: np.ndarray, leads: np.ndarray, effects: np.ndarray, j: np.ndarray
