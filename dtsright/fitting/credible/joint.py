@@ -22,8 +22,8 @@ LEAST_UNSEEN = 1.0  # the χ² that an unseen signal must have beside the lead, 
 FEWEST, MOST, GRAM_CELLS = 8, 300, 2**25  # candidates of each kind; and rows times their number squared
 LINKED, MOST_PARTNERS = 0.02, 3  # the r² from which a variant could change another's evidence; and signals that may
 WIDEST_ODDS = 40  # a logarithm; a lead that stands for two signals at once may be so far ahead of each
-# Several unseen signals together can still mislead. On GEUVADIS's LD, with three weak causal variants, 95% sets hold one
-# 92% of the time at a power of 1, and 94% at this.
+# Several unseen signals together can still mislead. On GEUVADIS's LD, with three weak causal variants, 95% sets hold
+# one 92% of the time with the odds as they are, and 94% with the odds to this power.
 TEMPER = 0.8
 TIE = 1e-4  # between copies of a column
 
