@@ -156,6 +156,9 @@ def _test_lead(region: Region, window: slice, null: Null, chance: Chance, unit: 
     values = region.values(np.array([window.start + lead]))
     moments = values.moments(null.basis.used)
     (z,), (error,) = score_tests(null, values, moments, null.basis.variances(values, moments), {})
+    if not np.isfinite(z * error * unit):
+        row["fault"] = "Its test overflows. Rescale it."
+        return lead
     row["column"], row["frequency"] = region.columns[window.start + lead], moments.mean[0] / 2
     row["z"], row["error"], row["adjusted_p"] = z, unit * error, chance.p_value(float(sizes[lead]) ** 2)
     return lead
