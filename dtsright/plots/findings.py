@@ -151,13 +151,13 @@ def _survival_by_risk(found: Accuracy, ax: OptionalAxes) -> Axes:
             shares, lower, upper = np.c_[curves, curves[:, -1]]
             ax.step(times, shares, where="post", color=colour, label=name)
             ax.fill_between(times, lower, upper, step="post", color=colour, alpha=0.15, linewidth=0)
-            below = {
+            below: dict[str, Any] = {
                 "xycoords": ("data", "axes fraction"),
                 "textcoords": "offset points",
                 "xytext": (0, -28 - 11 * third),
             }
             for tick, count in zip(ticks, at_risk(y, np.nextafter(ticks, np.inf)), strict=True):
-                ax.annotate(f"{count:,}", (tick, 0), ha="center", fontsize=8, color=colour, **below)  # type: ignore[arg-type]
+                ax.annotate(f"{count:,}", (tick, 0), ha="center", fontsize=8, color=colour, **below)
     ax.set_xticks(ticks)
     ax.set_xlabel("Time, and the numbers at risk", labelpad=40)
     ax.legend(title="score, with 95% bands", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
