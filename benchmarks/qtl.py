@@ -39,18 +39,19 @@ def opened(folder: Path) -> tuple:
     return data, data.X.values, as_places(folder / BED, data.response.values.tolist())
 
 
-def processor_seconds(*command: object) -> float:
+def cost(*command: object) -> tuple[float, float]:
+    """Processor seconds, and peak GB."""
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    subprocess.run(list(map(str, command)), check=True, capture_output=True)
+    _, peak = measure.command(*command)
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime, peak
 
 
 def qtltools(folder: Path, bed: Path) -> tuple[set[str], float]:
     """The genes at a false discovery rate of 5%, and the processor time."""
     with tempfile.TemporaryDirectory() as place:
         files = ["--vcf", folder / VCF, "--bed", bed, "--cov", folder / COVARIATES, "--out", f"{place}/out"]
-        seconds = processor_seconds("QTLtools", "cis", *files, "--permute", 1000, "--seed", 1, "--silent")
+        seconds, _ = cost("QTLtools", "cis", *files, "--permute", 1000, "--seed", 1, "--silent")
         table = pd.read_csv(f"{place}/out", sep=" ", header=None)
     return set(table[0][stats.false_discovery_control(table.iloc[:, -1].fillna(1)) < 0.05]), seconds
 
@@ -62,7 +63,7 @@ def found(result: object) -> set[str]:
 def real_genes(folder: Path) -> list[list]:
     with tempfile.TemporaryDirectory() as place:
         files = [folder / VCF, "--response", folder / BED, "--covariate-file", folder / COVARIATES]
-        seconds = processor_seconds(*measure.DTSRIGHT, "qtl", *files, "--out", place)
+        seconds, _ = cost(*measure.DTSRIGHT, "qtl", *files, "--out", place)
         ours = set(pd.read_csv(f"{place}/traits.tsv", sep="\t").query("q_value < 0.05")["trait"])
     theirs, their_seconds = qtltools(folder, folder / BED)
     return [
@@ -213,7 +214,7 @@ def growth(folder: Path) -> list[list]:
                 "--out",
                 f"{place}/{copies}",
             ]
-            seconds, peak = measure.command(*measure.DTSRIGHT, "qtl", *files, "--workers", "0")
+            seconds, peak = cost(*measure.DTSRIGHT, "qtl", *files, "--workers", "0")
             rows.append([copies * len(lines), seconds, peak, None, None])
         Y = pd.DataFrame(np.repeat(data.Y.values, 10, axis=1), columns=pd.read_csv(bed, sep="\t", usecols=[3])["gene"])
         with measure.cluster(2, "2GB") as client:
@@ -262,7 +263,7 @@ def main() -> None:
         ),
         "weights": (["Genes", "Our weights", "The lead alone", "LassoCV"], partial(prediction, folder)),
         "growth": (
-            ["Traits", "Seconds", "Peak GB", "On workers: the coordinator's work", "Largest change in log p"],
+            ["Traits", "Processor seconds", "Peak GB", "On workers: the coordinator's work", "Largest change in log p"],
             partial(growth, folder),
         ),
     }
