@@ -83,7 +83,7 @@ def with_correlates():
     return cohort
 
 
-def test_probabilities_are_those_of_least_squares_under_normal_noise():
+def test_probabilities_follow_those_of_least_squares_under_normal_noise():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((3000, 1)) + 0.2 * rng.standard_normal((3000, 12))
     age = X[:, 0] + 2 * rng.standard_normal(3000)
@@ -91,7 +91,7 @@ def test_probabilities_are_those_of_least_squares_under_normal_noise():
     model = TSRightRegressor().fit(X, y, covariates=age)
     sets = dtsright.credible_sets(model, X, y, age, level=0.999999).set_index("index").reindex(range(12))
     errors = np.array([np.linalg.lstsq(np.column_stack([np.ones(3000), age, x]), y)[1][0] for x in X.T])
-    expected = np.exp((errors.min() - errors) / 2)
+    expected = np.exp((errors.min() - errors) / 2) ** 0.8  # the manual's power, where variants are linked
     np.testing.assert_allclose(sets.probability.fillna(0), expected / expected.sum(), atol=0.06)
     np.testing.assert_allclose(sets.r2.dropna(), (np.corrcoef(X.T)[model.support_[0]] ** 2)[sets.r2.notna()])
 
