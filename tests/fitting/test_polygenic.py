@@ -49,12 +49,30 @@ def test_with_one_normal_for_a_prior_the_sampler_gives_ridge():
     gram, score, sweeps = x.T @ x, RNG.standard_normal(50) @ x, 40_000
     draws = np.stack([RNG.random((sweeps, 6)), RNG.standard_normal((sweeps, 6))])
     triangle = gram[np.tril_indices(6)].astype(np.float32)
-    mean, spread = sample_window(
-        triangle, score, 1.0, np.zeros(6), np.zeros(6), np.full(1, 0.1), np.ones(1), draws, np.zeros(1)
-    )
-    covariance = np.linalg.inv(gram + 10 * np.eye(6))
+    log_sd, sums = np.linspace(-1.5, 0, 6), (np.zeros(1), np.zeros(5))
+    prior, variances = (np.full(1, 0.1), np.ones(1), 0.8), 0.1 * np.exp(0.8 * log_sd)
+    mean, spread = sample_window(triangle, score, 1.0, np.zeros(6), np.zeros(6), log_sd, prior, draws, sums)
+    covariance = np.linalg.inv(gram + np.diag(1 / variances))
+    slopes = (((covariance @ score) ** 2 + covariance.diagonal()) / variances - 1) / 2  # by Fisher's identity
+    np.testing.assert_allclose(sums[1][:2], [slopes.sum(), slopes @ log_sd], atol=0.03)
     np.testing.assert_allclose(mean, covariance @ score, atol=0.004)
     assert spread == pytest.approx(np.trace(gram @ covariance), rel=0.02)
+
+
+def test_it_learns_how_effects_go_with_frequency(monkeypatch):
+    monkeypatch.setattr("dtsright.fitting.polygenic.fit.EXACT_CELLS", 0)
+    rng = np.random.default_rng(0)
+    calls = rng.binomial(2, np.exp(rng.uniform(np.log(0.005), np.log(0.5), 6000)), (6000, 6000)).astype(np.int8)
+    genetic = calls[:, ::3] @ (rng.standard_normal(2000) / calls[:, ::3].std(axis=0))  # all explain alike
+    y = genetic[:5000] + 0.7 * genetic.std() * rng.standard_normal(5000)
+
+    def r2():
+        score = TSRightRegressor(shrinkage="auto").fit(calls[:5000], y).predict(calls[5000:])
+        return np.corrcoef(score, genetic[5000:])[0, 1] ** 2
+
+    learnt = r2()
+    monkeypatch.setattr("dtsright.fitting.polygenic.prior.LONGEST_TILT", 0)
+    assert learnt > 1.015 * r2()
 
 
 @pytest.mark.parametrize("kind", ["counted", "weighted", "dosages"])

@@ -56,8 +56,8 @@ class Chain:
         curvature *= self.sample.size / self.size  # a scale may leave out rows that the Gram matrices have
         return Update(
             self.summariser, self.on_all_rows(score).astype(np.float32), self.sample.fixed @ score, curvature,
-            self.prior.variances, self.prior.shares, self.iterations, self.exact, (self.seed, self.passes),
-            self.coef, self.state, self.stiffness,
+            self.prior.variances, self.prior.shares, self.prior.tilt, self.iterations, self.exact,
+            (self.seed, self.passes), self.coef, self.state, self.stiffness,
         )  # fmt: skip
 
     def take(self, result: Arrays) -> None:
@@ -72,7 +72,7 @@ class Chain:
         self.stiffness = result["stiffness"]
         self.linear = self.linear + length * change
         self.fixed_coef = self.fixed_coef - length * result["explained"]
-        self.prior.learn(result["counts"])
+        self.prior.learn(result["counts"], result["tilting"])
         now = {"coef": self.coef, "fixed": self.fixed_coef, "linear": self.linear, "effects": self.prior.effects}
         now |= self._noted(result, length, change)
         self.mean = {name: (1 - share) * self.mean.get(name, 0) + share * value for name, value in now.items()}

@@ -51,12 +51,13 @@ def sample_window(
     curvature: float,
     coef: Any,
     state: Any,
-    variances: Any,
-    weights: Any,
+    log_sd: Any,
+    prior: Any,
     draws: Any,
-    counts: Any,
+    sums: Any,
 ) -> Any:
-    """Single-site Gibbs sampling under a prior that is a mixture of normals, with these rising ``variances``.
+    """Single-site Gibbs sampling under a mixture of normals. ``prior`` has their rising variances and their weights,
+    and the tilt: a column's variances are multiplied by exp(tilt ``log_sd``).
 
     ``score`` is minus the loss's gradient at ``coef``, and H = ``curvature`` times the Gram matrix is its Hessian.
     A column with a zero on that diagonal is left out.
@@ -65,11 +66,15 @@ def sample_window(
     component of variance v, let s = v / (1 + H_jj v). Its probability is then in proportion to its weight times
     exp(s e² / 2) / √(1 + H_jj v), and within it b_j is normal, with mean s e and variance s.
 
-    It moves ``state`` by one iteration for each row of uniform and of normal ``draws``, and adds each component's
-    expected size to ``counts``. It gives the Rao-Blackwellised mean, and the fitted values' summed posterior variance.
+    It moves ``state`` by one iteration for each row of uniform and of normal ``draws``. It gives the Rao-Blackwellised
+    mean, and the fitted values' summed posterior variance. To the first of ``sums`` it adds each component's expected
+    size, and to the second what ``Prior.learn`` needs for the tilt. That rests on the slope of each column's log
+    likelihood in the logarithm of its variances, which is (e² E[s - H_jj s²] - H_jj E[s]) / 2.
     """
+    (variances, weights, tilt), (counts, tilting) = prior, sums
     width, kinds, iterations = len(coef), len(variances), draws.shape[1]
     shrunk, base, chance = np.empty((kinds, width)), np.empty((kinds, width)), np.empty(kinds)
+    factors, u, uz = np.exp(tilt * log_sd), 0.0, 0.0
     # Row j of the triangle gives its product with the earlier columns; ``later`` keeps that with the later ones.
     moved, later, diagonal = (state - coef).astype(np.float32), np.zeros(width, np.float32), np.empty(width)
     for j in range(width):
@@ -78,8 +83,8 @@ def sample_window(
             _add(triangle[j * (j + 1) // 2 :], moved[j], later[:j])
     for k in range(kinds):
         for j in range(width):
-            shrinkage = 1 / (1 + curvature * diagonal[j] * variances[k])
-            shrunk[k, j], base[k, j] = variances[k] * shrinkage, weights[k] * np.sqrt(shrinkage)
+            shrinkage = 1 / (1 + curvature * diagonal[j] * variances[k] * factors[j])
+            shrunk[k, j], base[k, j] = variances[k] * factors[j] * shrinkage, weights[k] * np.sqrt(shrinkage)
     mean, mean_moved, squares = np.zeros(width), np.zeros(width, np.float32), 0.0
     for iteration in range(iterations):
         for j in range(width):
@@ -88,11 +93,12 @@ def sample_window(
                 continue
             earlier = _dot(row, moved[:j])
             evidence, total = score[j] - curvature * (earlier + later[j] - row[j] * coef[j]), 0.0
-            exponent, widest, slope = 0.5 * evidence**2, shrunk[kinds - 1, j], 0.0
+            exponent, widest, slope, bend = 0.5 * evidence**2, shrunk[kinds - 1, j], 0.0, 0.0
             for k in range(kinds):  # the last has the largest exponent
                 chance[k] = base[k, j] * _decay(exponent * (shrunk[k, j] - widest))
                 total += chance[k]
                 slope += chance[k] * shrunk[k, j]
+                bend += chance[k] * shrunk[k, j] * shrunk[k, j]
             draw, chosen, per_total = draws[0, iteration, j] * total, 0, 1 / (total * iterations)
             for k in range(kinds):
                 counts[k] += chance[k] * per_total
@@ -100,12 +106,16 @@ def sample_window(
                 draw -= chance[chosen]
                 chosen += 1
             mean[j] += slope * per_total * evidence
+            own = (exponent * slope - curvature * row[j] * (exponent * bend + slope / 2)) * per_total
+            u, uz = u + own, uz + own * log_sd[j]
             new = shrunk[chosen, j] * evidence + np.sqrt(shrunk[chosen, j]) * draws[1, iteration, j]
             if new != state[j]:
                 _add(row, np.float32(new - state[j]), later[:j])
                 state[j], moved[j] = new, new - coef[j]
             squares += moved[j] * (2 * earlier + row[j] * moved[j]) / iterations
             mean_moved[j] += moved[j] / iterations
+    for at, term in enumerate((u, uz, u * u, u * uz, uz * uz)):
+        tilting[at] += term
     for j in range(width if iterations > 2 else 0):  # fewer say nothing of a variance
         row = triangle[j * (j + 1) // 2 :]
         squares -= mean_moved[j] * (2 * _dot(row, mean_moved[:j]) + row[j] * mean_moved[j])
@@ -121,9 +131,9 @@ def sample_windows(columns: Any, summary: Any, rows: Any, prior: Any, draws: Any
 
     With few rows, a window is too little work to repay a return to Python.
     """
-    (values, mark, width), (centre, fill, per_unit, triangles, through) = columns, summary
-    (score, slopes, fixed_score, fixed_slopes), (curvature, variances, shares) = rows, prior
-    (coef, state, expected), (counts, change, explained), at = effects, moves, 0
+    (values, mark, width), (centre, fill, per_unit, log_sd, triangles, through) = columns, summary
+    score, slopes, fixed_score, fixed_slopes, curvature = rows
+    (coef, state, expected), (sums, change, explained), at = effects, moves, 0
     for first in range(0, len(coef), width):
         own = slice(first, min(first + width, len(coef)))
         given, count = (values[own], mark, centre[own], fill[own]), own.stop - first
@@ -132,8 +142,8 @@ def sample_windows(columns: Any, summary: Any, rows: Any, prior: Any, draws: Any
             products -= fixed_score[term] * through[term, own]
         triangle, at = triangles[at:], at + count * (count + 1) // 2
         expected[own] = _sample_window(
-            triangle, products * per_unit[own], curvature, coef[own], state[own], variances, shares, draws[:, :, own],
-            counts,
+            triangle, products * per_unit[own], curvature, coef[own], state[own], log_sd[own], prior,
+            draws[:, :, own], sums,
         )[0]  # fmt: skip
         step = (state[own] - coef[own]) * per_unit[own]
         coef[own] = state[own]

@@ -77,13 +77,14 @@ class Serial:
         chain, score, summariser = self.chain, np.zeros(self.fixed.shape[1]), step.summariser
         linear = chain.linear + (state["change"] - state["explained"] @ self.fixed)[self.rows]
         score[self.rows] = chain.sample.weight * chain.family.sampling_score(linear, chain.sample.y)
+        scaling, curvature = summary.scaling, step.curvature
         sample_windows(
             (values.values, values.mark, WINDOW_COLUMNS),
-            (summary.scaling.centre, summary.scaling.fill, summary.per_unit, summary.triangle, summary.through),
-            (score, step.curvature * summariser.weight, self.fixed @ score, step.curvature * summariser.fixed_gram),
-            (step.curvature, step.variances, step.shares),
+            (scaling.centre, scaling.fill, summary.per_unit, summary.log_sd, summary.triangle, summary.through),
+            (score, curvature * summariser.weight, self.fixed @ score, curvature * summariser.fixed_gram, curvature),
+            (step.variances, step.shares, step.tilt),
             step.draws(own),
             (state["coef"][own], state["state"][own], state["expected"][own]),
-            (state["counts"], state["change"], state["explained"]),
+            ((state["counts"], state["tilting"]), state["change"], state["explained"]),
         )
         state["unit"][own], state["fill"][own] = summary.unit, summary.scaling.fill

@@ -28,18 +28,21 @@ FEWEST_CARRIERS, ROWS_PER_TERM = 40, 200  # among those rows, of a window's rare
 class WindowSummary:
     scaling: Scaling  # in the data's units
     unit: np.ndarray  # a column's effect, times this, has the prior; 0 for a column that gets none
+    log_sd: np.ndarray  # of a genotype, over the typical one; 0 for other columns, whose units mean nothing
     triangle: np.ndarray  # the lower one of the Gram matrix of (x - centre) / unit, less what the fixed terms explain
     through: np.ndarray  # (fixed terms, columns): the regression of x - centre on those
 
     @property
     def nbytes(self) -> int:
-        return 4 * self.unit.nbytes + self.triangle.nbytes + self.through.nbytes
+        return 5 * self.unit.nbytes + self.triangle.nbytes + self.through.nbytes
 
     @classmethod
     def side_by_side(cls, parts: Sequence["WindowSummary"]) -> "WindowSummary":
         """One for neighbouring windows, whose triangles then follow each other."""
         centre, fill = (np.concatenate([getattr(part.scaling, name) for part in parts]) for name in ("centre", "fill"))
-        others = (np.hstack([getattr(part, name) for part in parts]) for name in ("unit", "triangle", "through"))
+        others = (
+            np.hstack([getattr(part, name) for part in parts]) for name in ("unit", "log_sd", "triangle", "through")
+        )
         return cls(Scaling.about(centre, fill), *others)
 
     @property
@@ -82,7 +85,7 @@ class Summarising:
 
     def __call__(self, window: Columns) -> WindowSummary:
         moments = window.moments(self._all.used)
-        # Rare variants have larger effects, but not so much larger that they explain as much as common ones.
+        # At first, rare variants have larger effects, but explain less than common ones. ``Prior.tilt`` adjusts that.
         of_genotypes = np.sqrt(TYPICAL_GENOTYPE_SD * np.sqrt(moments.variance))
         # For other columns it is the standard deviation, or more if that rests on a few rows.
         of_others = np.sqrt(moments.variance * np.maximum(moments.kurtosis / 3, 1))
@@ -99,7 +102,9 @@ class Summarising:
             exact, seen = (each.variance + (each.mean - centre) ** 2 for each in (moments, some.moments(rows.used)))
             factors = varies * np.sqrt(self.weight.sum() / rows.weight.sum() * exact / np.where(seen, seen, np.inf))
         left *= np.outer(factors, factors)
-        return WindowSummary(scaling, unit * varies, left[_lower(len(unit))].astype(np.float32), single(through))
+        log_sd = 2 * np.log(np.where(np.isnan(moments.kurtosis) & (unit > 0), unit / TYPICAL_GENOTYPE_SD, 1))
+        triangle = left[_lower(len(unit))].astype(np.float32)
+        return WindowSummary(scaling, unit * varies, log_sd, triangle, single(through))
 
     def _rows_for(self, moments: Moments, varies: np.ndarray) -> _Rows:
         """As few as will do. A column's variance rests on about one row in as many as its kurtosis."""

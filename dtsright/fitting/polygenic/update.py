@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.fitting.polygenic.gibbs import present_scores, sample_window
+from dtsright.fitting.polygenic.prior import TILT_SUMS
 from dtsright.fitting.polygenic.summaries import Summarising, WindowSummary
 from dtsright.kernels.columns import Columns
 from dtsright.kernels.genotypes import Vectors
@@ -15,7 +16,8 @@ from dtsright.passes.reader import Arrays
 
 STIFF = 1.5  # less needs no shorter steps, and is mostly chance, which would pass for evidence against any effect
 RECENT_DRAWS = 32  # windows, which is one or more for each thread
-SUMMED = ("counts", "posterior_variance", "explained", "change", "apart")  # over the slabs; the rest are by column
+# Over the slabs; the rest of a pass's results are by column.
+SUMMED = ("counts", "tilting", "posterior_variance", "explained", "change", "apart")
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Update:
     curvature: float
     variances: np.ndarray  # of the prior's components, the spike first
     shares: np.ndarray
+    tilt: float
     iterations: int
     exact: bool  # whether η follows the sample, as in Gibbs sampling, or the posterior mean
     seed: tuple[int, int]
@@ -50,7 +53,7 @@ class Update:
     def start(self) -> Arrays:
         """``change`` is X δ for the effects' change δ, and ``explained`` its regression on the fixed terms."""
         sizes = {"counts": len(self.shares), "posterior_variance": 1, "explained": len(self.fixed_score)}
-        sizes |= {"change": len(self.score)} | dict.fromkeys(("unit", "fill"), len(self.coef))
+        sizes |= {"change": len(self.score), "tilting": TILT_SUMS} | dict.fromkeys(("unit", "fill"), len(self.coef))
         return {name: np.zeros(size) for name, size in sizes.items()} | {
             "coef": self.coef.copy(),
             "state": self.state.copy(),
@@ -71,7 +74,8 @@ class Update:
         coef, triangle = state["coef"][own], summary.scaled_triangle(state["stiffness"][own])
         mean, variance = sample_window(
             triangle, (products - fixed_score @ summary.through) * per_unit, self.curvature, coef, state["state"][own],
-            self.variances, self.shares, self.draws(columns), state["counts"],
+            summary.log_sd, (self.variances, self.shares, self.tilt), self.draws(columns),
+            (state["counts"], state["tilting"]),
         )  # fmt: skip
         # What rounding to a byte leaves of a change is made up at the next visit.
         change = window.combine((mean - coef) * per_unit, summary.scaling, state["change"], 1)
