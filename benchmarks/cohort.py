@@ -2,6 +2,7 @@
 
 20 chromosomes of 12.5 Mb from a population of 10,000, each with 5,000 variants of frequency above 1%. 20,000 samples
 to train, with 0.5% of their calls missing, and 4,000 to test. It needs msprime, and plink2 on the PATH.
+The dense cohort has as many variants, as close together as imputed ones, and with the long LD of a cold spot.
 """
 
 import subprocess
@@ -21,6 +22,7 @@ from dtsright.passes.predictions import predict
 
 CHROMOSOMES, VARIANTS, TRAIN, TEST = 20, 5000, 20_000, 4000
 MISSING_RATE = 0.005
+ARRAY, DENSE = (12.5e6, 1e-8), (3e6, 1e-9)  # a chromosome's length, and its rate of recombination
 SPLIT_GENERATIONS = 1500  # between populations: an Fst of about 0.07, as between continents
 MAGIC = b"\x6c\x1b\x01"
 
@@ -40,7 +42,9 @@ def write_labels(prefix: Path, samples: range, chromosomes: np.ndarray, position
     prefix.with_suffix(".bim").write_text("".join(lines))
 
 
-def chromosome(populations: int, number: int, sizes: tuple[int, ...] = ()) -> tuple[np.ndarray, dict[str, bytes]]:
+def chromosome(
+    populations: int, number: int, sizes: tuple[int, ...] = (), dense: bool = False
+) -> tuple[np.ndarray, dict[str, bytes]]:
     """The populations are of one size, and mixed; or of these ``sizes``, and in order."""
     import msprime
 
@@ -48,9 +52,10 @@ def chromosome(populations: int, number: int, sizes: tuple[int, ...] = ()) -> tu
     names = [demography.add_population(initial_size=10_000).name for _ in range(populations + (populations > 1))]
     if populations > 1:
         demography.add_population_split(SPLIT_GENERATIONS, derived=names[:-1], ancestral=names[-1])
+    length, recombination = DENSE if dense else ARRAY
     trees = msprime.sim_ancestry(
         dict(zip(names, sizes or [(TRAIN + TEST) // populations] * populations, strict=False)),
-        demography=demography, sequence_length=12.5e6, recombination_rate=1e-8, random_seed=number,
+        demography=demography, sequence_length=length, recombination_rate=recombination, random_seed=number,
     )  # fmt: skip
     trees = msprime.sim_mutations(trees, 1.25e-8, model="binary", random_seed=number)
     share = {
@@ -69,14 +74,16 @@ def chromosome(populations: int, number: int, sizes: tuple[int, ...] = ()) -> tu
     return trees.sites_position.astype(int) + 1, {name: packed(part) for name, part in parts.items()}
 
 
-def cohort(scratch: str = SCRATCH, populations: int = 1) -> Path:
+def cohort(scratch: str = SCRATCH, populations: int = 1, dense: bool = False) -> Path:
     """A folder with train.bed, the same without gaps as gapless.bed, and test.bed."""
-    folder = Path(scratch) / f"cohort{populations}"
+    folder = Path(scratch) / f"{'dense' if dense else 'cohort'}{populations}"
     if (folder / "test.bim").exists():
         return folder
     folder.mkdir(parents=True, exist_ok=True)
     with pool() as workers:
-        positions, bodies = zip(*workers.map(partial(chromosome, populations), range(1, CHROMOSOMES + 1)), strict=True)
+        positions, bodies = zip(
+            *workers.map(partial(chromosome, populations, dense=dense), range(1, CHROMOSOMES + 1)), strict=True
+        )
     for name, samples in {"train": range(TRAIN), "gapless": range(TRAIN), "test": range(TRAIN, TRAIN + TEST)}.items():
         (folder / f"{name}.bed").write_bytes(b"".join([MAGIC, *(body[name] for body in bodies)]))
         write_labels(folder / name, samples, np.repeat(np.arange(CHROMOSOMES) + 1, VARIANTS), np.concatenate(positions))
@@ -106,8 +113,8 @@ class Trait:
     genetic: np.ndarray  # of the test samples
 
 
-def trait(folder: Path, effects: int, noise: str = "normal", seed: int = 0) -> Trait:
-    """Normal effects over the root of the variant's standard deviation, which explain half of the variance.
+def trait(folder: Path, effects: int, noise: str = "normal", seed: int = 0, exponent: float = -0.5) -> Trait:
+    """Normal effects times the variant's standard deviation to this power, which explain half of the variance.
 
     ``noise`` is "normal", "t" for 0.7 times t(2.2), or "cases" for the top tenth of the normal trait.
     """
@@ -116,7 +123,7 @@ def trait(folder: Path, effects: int, noise: str = "normal", seed: int = 0) -> T
         causal = np.sort(rng.choice(train.sid_count, effects, replace=False))
         calls = np.vstack([bed.read(np.s_[:, causal], dtype="float32") for bed in (train, test)])
         count = train.iid_count
-    genetic = calls @ (rng.standard_normal(effects) / np.sqrt(calls.std(axis=0))).astype(np.float32)
+    genetic = calls @ (rng.standard_normal(effects) * calls.std(axis=0) ** exponent).astype(np.float32)
     genetic = (genetic - genetic.mean()).astype(float) / genetic.std() * np.sqrt(0.5)
     y = genetic[:count] + np.sqrt(0.5) * (rng.standard_t(2.2, count) if noise == "t" else rng.standard_normal(count))
     return Trait(causal, (y > np.quantile(y, 0.9)).astype(float) if noise == "cases" else y, genetic[count:])
@@ -157,4 +164,3 @@ if __name__ == "__main__":
     options = arguments(__doc__, scratch=SCRATCH)
     for name in ("train.pgen", "gapless.pgen", "train.bgen", "train.vcz"):
         print(converted(cohort(options.scratch), name))
-    print(cohort(options.scratch, populations=3))

@@ -1,71 +1,86 @@
-"""shrinkage="auto" on traits with many small effects, beside adelie's lasso and ridge told the heritability."""
+"""shrinkage="auto" on polygenic traits, beside adelie's lasso, BOLT-LMM, and ridge told the heritability."""
 
-import json
+import hashlib
 import os
 import subprocess
 import tempfile
-import time
 import warnings
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from sklearn.decomposition import PCA
 from sklearn.linear_model import LassoCV
 
 import dtsright
 from benchmarks import measure, real_data
 from benchmarks.cohort import cohort, mosaic, planted, trait
-from benchmarks.report import ROOT, SCRATCH, arguments, publish
+from benchmarks.peers.association import bolt_weights
+from benchmarks.report import ROOT, SCRATCH, arguments, pool, publish
 from benchmarks.settings import normal_ranks
+from benchmarks.shapes import part_of_cohort
 from dtsright import TSRightClassifier, TSRightRegressor
 
+SIZE = (10_000, 30_000)  # of a cohort's part, so that the peers' many fits take minutes
+EFFECTS = 1000
+
+
+class Trait(NamedTuple):
+    effects: int = EFFECTS
+    noise: str = "normal"
+    exponent: float = -0.5
+    dense: bool = False
+
+
 TRAITS = {
-    "3,000 effects, normal noise": (1, 3000, "normal"),
-    "3,000 effects, 0.7 times t(2.2)": (1, 3000, "t"),
-    "300 effects, 10% cases": (1, 300, "cases"),
-    "20 effects": (1, 20, "normal"),
-    "3,000 effects, three populations, two components as covariates": (3, 3000, "normal"),
+    "Rarer variants have larger effects": Trait(),
+    "All variants explain alike": Trait(exponent=-1),
+    "Effects ignore frequency": Trait(exponent=0),
+    "t(2.2) noise": Trait(noise="t"),
+    "100 effects, 10% cases": Trait(100, "cases"),
+    "20 effects": Trait(20),
+    "The dense cohort": Trait(dense=True),
 }
 
 
-def components(folder: Path) -> list[np.ndarray]:
-    train, test = (
-        dtsright.open_data(folder / name, extract=[f"rs{j}" for j in range(0, 100_000, 50)]).X.values
-        for name in ("gapless.bed", "test.bed")
-    )
-    return list(map(PCA(2, whiten=True, random_state=0).fit(train).transform, (train, test)))
+def lasso(adelie: str, folder: Path, y: np.ndarray, genetic: np.ndarray) -> float:
+    """The r² at its best scaling, which is kept beside the genotypes."""
+    kept = folder / f"lasso-{hashlib.sha256(y.round(6).tobytes()).hexdigest()[:12]}"
+    if not kept.exists():
+        np.savez(arrays := kept.with_suffix(".npz"), y=y, genetic=genetic)
+        peer = [adelie, "-m", "benchmarks.peers.adelie_lasso", folder, arrays]
+        kept.write_bytes(subprocess.check_output(peer, cwd=ROOT))
+    return np.loadtxt(kept).max()
 
 
-def on_the_cohort(scratch: str, adelie: str) -> list[list]:
-    rows = []
-    for name, (populations, effects, noise) in TRAITS.items():
-        folder = cohort(scratch, populations)
-        drawn, test = trait(folder, effects, noise), dtsright.open_data(folder / "test.bed").X
-        covariates, test_covariates = components(folder) if populations > 1 else (None, None)
-        kind, figures = TSRightClassifier if noise == "cases" else TSRightRegressor, []
-        for shrinkage in (0, "auto"):
-            started = time.perf_counter()
-            model = kind(shrinkage=shrinkage).fit(
-                dtsright.open_data(folder / "train.bed").X, drawn.y, covariates=covariates
-            )
-            seconds, linear = time.perf_counter() - started, getattr(model, "decision_function", model.predict)
-            figures.append(np.corrcoef(linear(test, test_covariates), drawn.genetic)[0, 1] ** 2)
-        arrays = (
-            {"covariates": covariates, "test_covariates": test_covariates}
-            if populations > 1
-            else {"covariates": np.empty((len(drawn.y), 0)), "test_covariates": np.empty((len(drawn.genetic), 0))}
-        )
-        np.savez(
-            folder / "trait.npz",
-            y=drawn.y if noise == "cases" else normal_ranks(drawn.y),
-            genetic=drawn.genetic,
-            **arrays,
-        )
-        peer = [adelie, "-m", "benchmarks.peers.adelie_lasso", folder, folder / "trait.npz"]
-        lasso = json.loads(subprocess.check_output(peer, cwd=ROOT)) if adelie else {"r2": np.nan, "seconds": np.nan}
-        rows.append([name, *figures, lasso["r2"], figures[1] / lasso["r2"], seconds, lasso["seconds"], model.passes_])
-        print(rows[-1], flush=True)
+def one_draw(folder: Path, kind: Trait, adelie: str, bolt_draws: int, seed: int) -> list[float]:
+    """The r² of the default fit, of the polygenic one, of the lasso and of BOLT-LMM."""
+    drawn, X = trait(folder, kind.effects, kind.noise, seed, kind.exponent), dtsright.open_data(folder / "train.bed").X
+    estimator, y = (TSRightClassifier, drawn.y) if kind.noise == "cases" else (TSRightRegressor, normal_ranks(drawn.y))
+    weights = [estimator(shrinkage=shrinkage).fit(X, drawn.y).coef_ for shrinkage in (0, "auto")]
+    weights += [bolt_weights(folder / "train.bed", y)] if seed < bolt_draws and kind.effects == EFFECTS else []
+    test = dtsright.open_data(folder / "test.bed").X.values
+    default, auto, *bolt = (np.corrcoef(test @ np.float32(each), drawn.genetic)[0, 1] ** 2 for each in weights)
+    return [default, auto, lasso(adelie, folder, y, drawn.genetic), *(bolt or [np.nan])]
+
+
+def mean_and_worst(values: np.ndarray) -> str:
+    known = values[~np.isnan(values)]
+    return f"{known.mean():.3f}" + f" ({known.min():.3f})" * (len(known) > 1) if len(known) else ""
+
+
+def on_the_cohort(scratch: str, adelie: str, draws: int, bolt_draws: int) -> list[list]:
+    folders, rows = {dense: part_of_cohort(scratch, *SIZE, dense) for dense in (False, True)}, []
+    with pool() as workers:
+        results = [
+            workers.map(partial(one_draw, folders[kind.dense], kind, adelie, bolt_draws), range(draws))
+            for kind in TRAITS.values()
+        ]
+        for name, own in zip(TRAITS, results, strict=True):
+            found = np.array(list(own))
+            ratios = found[:, 1:2] / found[:, 2:]
+            print(row := [name, *found[:, :3].mean(axis=0), *map(mean_and_worst, ratios.T)], flush=True)
+            rows.append(row)
     return rows
 
 
@@ -154,11 +169,13 @@ def growth(scratch: str) -> list[list]:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=SCRATCH, adelie=".venv-adelie/bin/python", draws=2, parts="cohort,hard,growth")
+    peers = {"adelie": ".venv-adelie/bin/python", "bolt": 1}
+    options = arguments(__doc__, scratch=SCRATCH, draws=5, parts="cohort,hard,growth", **peers)
     warnings.simplefilter("ignore")
     if "cohort" in options.parts:
-        header = ["Trait", "Default, r²", "Auto, r²", "Lasso, r²", "Ratio", "Auto, s", "Lasso, s", "Passes"]
-        publish("polygenic", header, on_the_cohort(options.scratch, options.adelie), options.record)
+        header = ["Trait", "Default", "Auto", "Lasso", "Auto over the lasso", "Over BOLT-LMM"]
+        rows = on_the_cohort(options.scratch, options.adelie, options.draws, options.bolt)
+        publish("polygenic", header, rows, options.record)
     if "hard" in options.parts:
         publish("related", ["Data", "Measure", "Mean", "Worst"], hard_cases(options.draws), options.record)
     if "growth" in options.parts:

@@ -1,7 +1,6 @@
 """Traits of many shapes on one genetic value, most of which our model does not assume."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from bed_reader import open_bed
@@ -38,9 +37,10 @@ SHAPES = {
 }
 
 
-def part_of_cohort(scratch, samples, variants):
+def part_of_cohort(scratch, samples, variants, dense=False):
     """A folder like the small cohort's, with its first samples and variants."""
-    source, folder = cohort(scratch), Path(scratch) / f"part{samples}x{variants}"
+    source = cohort(scratch, dense=dense)
+    folder = source / f"part{samples}x{variants}"
     if not (folder / "test.bim").exists():
         folder.mkdir(exist_ok=True)
         for name, had, kept in (("train", TRAIN, samples), ("gapless", TRAIN, samples), ("test", TEST, TEST)):

@@ -1,20 +1,17 @@
-"""adelie's lasso on a .bed, stopped by validation: python -m benchmarks.peers.adelie_lasso FOLDER TRAITS.npz.
+"""adelie's lasso on a .bed, stopped by validation: python -m benchmarks.peers.adelie_lasso FOLDER TRAIT.npz.
 
-It gets help that we do not. Its own SNP matrix is made beforehand, untimed, and the held-out genetic value itself says
-where to stop, so it trains on every row.
+It gets help that we do not: the held-out genetic value itself chooses the genotypes' scaling, and where to stop.
 """
 
-import json
-import os
 import sys
-import time
+import tempfile
 from pathlib import Path
 
 import adelie
 import numpy as np
 
-THREADS = os.cpu_count() or 1
 PATIENCE = 2  # points of the path
+SCALINGS = (0, 0.5, 1)  # powers of the standard deviation: as counted, as in our prior, and standardised
 
 
 def calls(prefix: Path) -> np.ndarray:
@@ -24,43 +21,31 @@ def calls(prefix: Path) -> np.ndarray:
     return table[np.fromfile(prefix.with_suffix(".bed"), np.uint8, offset=3)].view(np.int8).reshape(-1, samples)
 
 
-def main(folder: Path, traits: str) -> None:
-    snps, test, data = (
-        adelie.io.snp_unphased(str(folder / "train.snpdat"), read_mode="file"),
-        calls(folder / "test"),
-        np.load(traits),
-    )
-    if not (folder / "train.snpdat").exists():
-        snps.write(calls(folder / "train").T, impute_method="mean", n_threads=THREADS)
-    X, terms = adelie.matrix.snp_unphased(snps, n_threads=THREADS, dtype=np.float32), data["covariates"].shape[1]
-    if terms:
-        covariates = adelie.matrix.dense(np.asfortranarray(data["covariates"], np.float32), n_threads=THREADS)
-        X = adelie.matrix.concatenate([X, covariates], axis=1, n_threads=THREADS)
+def best_r2(X: object, y: np.ndarray, penalty: np.ndarray, test: np.ndarray, genetic: np.ndarray) -> float:
     found: list[float] = []
 
     def has_peaked(state: object) -> bool:
         if state.betas.shape[0] > len(found):
             coef = state.betas[-1].toarray().ravel()
-            chosen = np.flatnonzero(coef[: len(test)])
-            prediction = coef[chosen] @ test[chosen].astype(np.float32) + data["test_covariates"] @ coef[len(test) :]
-            found.append(np.corrcoef(prediction, data["genetic"])[0, 1] ** 2 if len(chosen) else 0.0)
+            chosen = np.flatnonzero(coef)
+            prediction = coef[chosen] @ test[chosen].astype(np.float32)
+            found.append(np.corrcoef(prediction, genetic)[0, 1] ** 2 if len(chosen) else 0.0)
         return max(found, default=0) > 0 and np.argmax(found) < len(found) - PATIENCE
 
-    y = data["y"].astype(np.float32)
-    glm, started = (adelie.glm.binomial if len(set(y)) == 2 else adelie.glm.gaussian)(y), time.perf_counter()
-    penalty = np.r_[np.ones(len(test)), np.zeros(terms)].astype(np.float32)
-    adelie.grpnet(
-        X,
-        glm,
-        penalty=penalty,
-        lmda_path_size=30,
-        min_ratio=0.02,
-        early_exit=False,
-        n_threads=THREADS,
-        progress_bar=False,
-        exit_cond=has_peaked,
-    )
-    print(json.dumps({"seconds": time.perf_counter() - started, "r2": max(found)}))
+    glm = (adelie.glm.binomial if len(set(y)) == 2 else adelie.glm.gaussian)(y)
+    path = {"lmda_path_size": 25, "min_ratio": 0.02, "early_exit": False, "exit_cond": has_peaked}
+    adelie.grpnet(X, glm, penalty=penalty, progress_bar=False, **path)
+    return max(found)
+
+
+def main(folder: Path, trait: str) -> None:
+    test, data = calls(folder / "test"), np.load(trait)
+    deviations = np.maximum([row.std() for row in calls(folder / "gapless")], 0.01).astype(np.float32)
+    with tempfile.NamedTemporaryFile(suffix=".snpdat") as file:
+        snps = adelie.io.snp_unphased(file.name, read_mode="file")
+        snps.write(calls(folder / "train").T, impute_method="mean")
+        X, y = adelie.matrix.snp_unphased(snps, dtype=np.float32), data["y"].astype(np.float32)
+    print(*(best_r2(X, y, deviations**power, test, data["genetic"]) for power in SCALINGS))
 
 
 if __name__ == "__main__":

@@ -14,17 +14,30 @@ from benchmarks.cohort import write_traits
 ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
 
 
-def bolt(bed: Path, y: np.ndarray) -> np.ndarray:
-    """χ² by BOLT-LMM's mixture model. It takes half an hour, so its results are kept beside the genotypes."""
-    stem = bed.with_name(f"bolt-{bed.stem}-{hashlib.sha256(y.round(6).tobytes()).hexdigest()[:12]}")
-    if not stem.with_suffix(".stats").exists():
+def _bolt(bed: Path, y: np.ndarray, output: str, *flags: str) -> pd.DataFrame:
+    """The table that the option ``output`` writes. BOLT-LMM is slow, so that is kept beside the genotypes."""
+    stem = bed.with_name(f"bolt-{bed.stem}-{hashlib.sha256(y.round(6).tobytes()).hexdigest()[:12]}-{output}")
+    if not (kept := stem.with_suffix(".kept")).exists():
         traits = write_traits(stem.with_suffix(".tsv"), y=y)
-        inputs = ["--bfile", bed.with_suffix(""), "--phenoFile", traits, "--phenoCol", "y"]
-        flags = ["--lmm", "--LDscoresUseChip", "--verboseStats", "--statsFile", stem.with_suffix(".stats")]
+        inputs = ["--bfile", bed.with_suffix(""), "--phenoFile", traits, "--phenoCol", "y", "--LDscoresUseChip"]
+        files = {name: stem.with_suffix(f".{name}") for name in ("statsFile", output)}
         with stem.with_suffix(".log").open("w") as log:
-            subprocess.run(["bolt", *inputs, *flags], env=ONE_THREAD, stdout=log, stderr=log, check=True)
-    table = pd.read_csv(stem.with_suffix(".stats"), sep="\t")
+            words = ["bolt", *inputs, *flags, *(f"--{name}={path}" for name, path in files.items())]
+            subprocess.run(words, env=ONE_THREAD, stdout=log, stderr=log, check=True)
+        files[output].rename(kept)
+    return pd.read_csv(kept, sep="\t")
+
+
+def bolt(bed: Path, y: np.ndarray) -> np.ndarray:
+    """χ² by BOLT-LMM's mixture model."""
+    table = _bolt(bed, y, "statsFile", "--lmm", "--verboseStats")
     return table.get("CHISQ_BOLT_LMM", table["CHISQ_BOLT_LMM_INF"]).to_numpy()
+
+
+def bolt_weights(bed: Path, y: np.ndarray) -> np.ndarray:
+    """That model's posterior means. The tests that it must make on the way are cut to the fewest."""
+    fewest = "--numLeaveOutChunks=2", "--numCalibSnps=2"
+    return _bolt(bed, y, "predBetasFile", "--lmmForceNonInf", "--h2gGuess=0.5", *fewest)["BETA"].to_numpy()
 
 
 def plink2(bed: Path, y: np.ndarray, columns: np.ndarray) -> pd.DataFrame:
