@@ -80,7 +80,10 @@ def structure(scratch: str, draws: int) -> list[list]:
             null = [np.nanmean(chi_squared(own)[drawn[0].null]) for own in mixed_tests(bed, drawn)]
             print(row := [f"Four populations, {size} siblings in each home, {kind}", span(null)], flush=True)
             rows.append(row)
-    return rows
+    bed = cohort(scratch, dense=True) / "train.bed"
+    drawn = [traits.drawn(bed, "normal noise", seed) for seed in range(draws)]
+    null = [np.nanmean(chi_squared(own)[drawn[0].null]) for own in mixed_tests(bed, drawn)]
+    return [*rows, ["The dense cohort, normal noise", span(null)]]
 
 
 def mice() -> list[list]:

@@ -7,11 +7,11 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import measure, responses
-from benchmarks.cohort import cohort
+from benchmarks.cohort import cohort, trait
 from benchmarks.large_cohort import VARIANTS, Study, imputed, large_cohort, study
 from benchmarks.peers import plink2_peer
 from benchmarks.report import SCRATCH, arguments, publish
-from dtsright import TSRightClassifier, TSRightRegressor, credible_sets
+from dtsright import TSRightClassifier, TSRightRegressor, credible_sets, open_data
 
 HEADER = ["Fit", "Seconds", "Beside", "Its seconds", "Ratio", "r²"]
 
@@ -72,6 +72,19 @@ def dosages(scratch: str, repeats: int) -> list[list]:
     return [row("From dosages in a PGEN, a quarter of the variants", *found, "their `.bed`", calls)]
 
 
+def dense(scratch: str, repeats: int) -> list[list]:
+    def seconds(folder: Path, effects: int, shrinkage: object) -> float:
+        X, y = open_data(folder / "train.bed").X, trait(folder, effects).y
+        return measure.timed(partial(TSRightRegressor(shrinkage=shrinkage).fit, X, y), repeats)[0]
+
+    folders = cohort(scratch, dense=True), cohort(scratch)
+    times = {
+        name: [seconds(folder, *fit) for folder in folders]
+        for name, fit in {"default, 300 effects": (300, 0), "polygenic, 3,000 effects": (3000, "auto")}.items()
+    }
+    return [row(f"Dense cohort, {name}", own, None, "the small one", small) for name, (own, small) in times.items()]
+
+
 def many(scratch: str, repeats: int) -> list[list]:
     files = (folder := cohort(scratch)) / "train.bed", responses.many_traits(folder)
     responses.loop(*files, 1)
@@ -82,9 +95,9 @@ def many(scratch: str, repeats: int) -> list[list]:
 
 
 def main() -> None:
-    options = arguments(__doc__, scratch=SCRATCH, repeats=3, parts="large,dosages,many")
+    options = arguments(__doc__, scratch=SCRATCH, repeats=3, parts="large,dense,dosages,many")
     warnings.simplefilter("ignore")
-    parts = {"large": large, "dosages": dosages, "many": many}
+    parts = {"large": large, "dense": dense, "dosages": dosages, "many": many}
     rows = [
         row for name, part in parts.items() if name in options.parts for row in part(options.scratch, options.repeats)
     ]

@@ -29,8 +29,8 @@ def arguments(description: str | None, **defaults: object) -> argparse.Namespace
 
 def publish(name: str, header: list[str], rows: list[list], record: bool) -> None:
     """With ``record``, replace what stands between <!-- name --> and <!-- end -->, if the docs have the table."""
-    lines = [header, ["---"] * len(header), *([_cell(value) for value in row] for row in rows)]
-    table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    top, *lines = (f"| {' | '.join(map(_cell, row))} |\n" for row in (header, *rows))
+    table = "".join([top, "|---" * len(header) + "|\n", *lines])
     print(f"\n{name}\n{table}", flush=True)
     if not record:
         return

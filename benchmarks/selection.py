@@ -57,6 +57,8 @@ def coverage(scratch: str, draws: int) -> list[list]:
         ]
         for name, noise in {"normal noise": "normal", "t(2.2) noise": "t", "10% cases": "cases"}.items()
     }
+    dense = dtsright.open_data((other := cohort(scratch, dense=True)) / "train.bed").X
+    cases["The dense cohort, 30 effects"] = [(dense, (t := trait(other, 30, seed=n)).y, t.causal) for n in range(draws)]
     cases["The cohort, 400 effects, one draw"] = [(X, (t := trait(folder, 400)).y, t.causal)]
     if "DTSRIGHT_DATA" in os.environ:
         mice = dtsright.open_data(real_data.folder() / "mouse" / "mouse_hs1940.bed").X

@@ -21,7 +21,7 @@ import dtsright
 from benchmarks import measure
 from benchmarks.floor import bare_sweep
 from benchmarks.peers import dask_array_peer, skglm_peer
-from benchmarks.report import DOCS, ROOT, SCRATCH, arguments, publish
+from benchmarks.report import ROOT, SCRATCH, arguments, publish
 from benchmarks.settings import Setting, draw
 from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.passes.context import running
@@ -167,27 +167,6 @@ def small(repeats: int) -> list[list]:
     ]
 
 
-def chart(rows: list[list], cap: int) -> None:
-    import matplotlib.pyplot as plt
-
-    rows = [row for row in rows if row[0] != "small"]
-    seconds = [row[2] if isinstance(row[2], float) else cap * row[2].endswith(" s") for row in rows]
-    notes = [
-        (f"{row[2]:.1f} s" if isinstance(row[2], float) else row[2]) + (f", error {row[6]:.2g}" if row[6] else "")
-        for row in rows
-    ]
-    _, axes = plt.subplots(figsize=(8, 0.3 * len(rows) + 0.9), layout="constrained")
-    colours = ["#0072b2" if row[1] == "dtsright" else "#aaaaaa" for row in rows]
-    axes.bar_label(
-        axes.barh([f"{row[0]}: {row[1].strip('`')}" for row in rows], seconds, color=colours), notes, padding=3
-    )
-    axes.set(xlabel="Seconds on 4 GB: dtsright from disk, the peers from memory", xlim=(0, 1.4 * max(seconds)))
-    axes.invert_yaxis()
-    axes.spines[["top", "right"]].set_visible(False)
-    (DOCS / "images").mkdir(exist_ok=True)
-    plt.savefig(DOCS / "images" / "speed.png", dpi=110)
-
-
 def main() -> None:
     options = arguments(
         __doc__, scratch=SCRATCH, adelie=".venv-adelie/bin/python", repeats=3, cap=45, shrink=1, parts="paper,peers"
@@ -273,8 +252,6 @@ def against_peers(options: argparse.Namespace) -> None:
     publish(
         "cold", ["Store", "Seconds", "Passes", "Client peak GB", "Worker peak GB", "Restarts"], colds, options.record
     )
-    if options.record:
-        chart(rows, options.cap)
 
 
 if __name__ == "__main__":

@@ -157,15 +157,11 @@ def one_rare(kind, rate, number):
     return len(clear), int(np.isin(clear, support).sum()), len(np.setdiff1d(support, causal))
 
 
-def name_of(cell):
-    return [cell.shape, f"{cell.effects:,}", "yes" if cell.covariates else "no"]
-
-
-def shapes_table(workers, folder, cells, draws, parts):
+def shapes_table(workers, folder, cells, draws, parts, every):
     if "polygenic" in parts:
         list(workers.map(partial(fit_by_release, folder, draws), cells))
     for cell in cells:
-        row = name_of(cell)
+        row = [f"{cell.shape}; {cell.effects:,} effects{', covariates' * cell.covariates}" if every else cell.shape]
         if "polygenic" in parts:
             found = np.array(list(workers.map(partial(one_polygenic, folder, cell), range(draws))))
             ratios = found[:, 0] / found[:, 1:3].max(axis=1)
@@ -173,8 +169,8 @@ def shapes_table(workers, folder, cells, draws, parts):
             row += [
                 f"{value:.{2 + (at == 3)}f}" for at, value in enumerate(shown[: 4 if "t(1.5)" in cell.shape else 6])
             ]
-            row += [""] * (9 - len(row))
-            row[3] += "" if found[:, 5].all() else " (unsettled)"
+            row += [""] * (7 - len(row))
+            row[1] += "" if found[:, 5].all() else " (unsettled)"
         if "selection" in parts:
             clear, *tagged = np.array(list(workers.map(partial(one_selection, folder, cell), range(draws)))).T
             row += [clear.sum(), *(f"{(clear - own).sum()} ({(clear - own).max()})" for own in tagged)]
@@ -189,17 +185,18 @@ def rare_table(workers, draws):
 
 
 def main():
-    options = arguments(__doc__, scratch=SCRATCH, draws=5, parts="polygenic,selection,rare", shapes="")
+    options = arguments(__doc__, scratch=SCRATCH, draws=5, parts="polygenic,selection,rare", shapes="", every=False)
     warnings.simplefilter("ignore")
     folder = part_of_cohort(options.scratch, *SIZE)
     unpack_release(folder)
-    cells = [cell for cell in CELLS if options.shapes in cell.shape]
+    cells = CELLS if options.every else [cell for cell in CELLS if cell.covariates and cell.effects == 2500]
+    cells = [cell for cell in cells if options.shapes in cell.shape]
     with pool() as workers:
-        header = ["Trait", "Effects", "Covariates"]
+        header = ["Trait"]
         header += ["r²", "Values", "Ranks", "Ratio", "Slope", "Variance"] * ("polygenic" in options.parts)
         header += ["Clear", *(f"Missed at {least}" for least in TAGS)] * ("selection" in options.parts)
-        if len(header) > 3:
-            rows = list(shapes_table(workers, folder, cells, options.draws, options.parts))
+        if len(header) > 1:
+            rows = list(shapes_table(workers, folder, cells, options.draws, options.parts, options.every))
             publish("tails-shapes", header, rows, options.record)
         if "rare" in options.parts:
             header = ["Outcome", "Rate", "Selected", "Most missed", "False"]

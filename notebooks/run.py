@@ -1,5 +1,7 @@
 """Run notebooks and save them with outputs that are fit to commit: ``python notebooks/run.py OUT [NOTEBOOK ...]``."""
 
+import base64
+import io
 import os
 import re
 import sys
@@ -7,6 +9,7 @@ from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from PIL import Image
 
 HERE = Path(__file__).resolve().parent
 # Python heads a warning with its file, and follows it with the line of source.
@@ -22,6 +25,15 @@ def tidy(notebook: nbformat.NotebookNode) -> None:
             for output in cell.outputs:
                 if "text" in output:
                     output.text = WARNING.sub(r"\1", output.text)
+                elif "image/png" in output.get("data", {}):
+                    output.data["image/png"] = with_palette(output.data["image/png"])
+
+
+def with_palette(png: str) -> str:
+    """A plot has few colours, and so takes a third of the bytes and stays as sharp."""
+    picture, smaller = Image.open(io.BytesIO(base64.b64decode(png))), io.BytesIO()
+    picture.convert("RGB").quantize(dither=Image.Dither.NONE).save(smaller, "png", optimize=True)
+    return base64.b64encode(smaller.getvalue()).decode()
 
 
 def is_progress(output: nbformat.NotebookNode) -> bool:

@@ -74,7 +74,7 @@ def section(title: str, words: str, axes: Any) -> str:
 
 def image(name: str, axes: Any) -> str:
     image = io.BytesIO()
-    axes.figure.savefig(image, dpi=130, metadata={"Software": None})
+    axes.figure.savefig(image, dpi=200, metadata={"Software": None})
     require("matplotlib.pyplot", "plots", "The report").close(axes.figure)
     return f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
 

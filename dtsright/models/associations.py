@@ -107,7 +107,7 @@ class Findings:
             said.append(f"The effects are on the response's {SCALES[self.transform]}.")
         note = self.family.coefficient_note.format(*map(as_cell, self.labels))
         said += [note.replace("Coefficients", "The effects")] * bool(note)
-        said += [f"The inflation factor is {self.inflation:.3f}."] * bool(self._sizes.any())
+        said += [f"The inflation factor is {self.inflation:.2f}."] * bool(self._sizes.any())
         passing = f"Of the tests, {self.significant:,} have p < {self.threshold:.2g}, in {hits:,} independent hit(s)."
         return [*said, passing if hits else f"None has p < {self.threshold:.2g}."]
 

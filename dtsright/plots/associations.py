@@ -52,7 +52,7 @@ def qq(table: pd.DataFrame, ax: OptionalAxes = None) -> Axes:
     table = _tested(table)
     logs, count = table["neg_log10_p"].to_numpy(float), len(table)
     common = logs[is_common(table["frequency"].to_numpy(float))] if "frequency" in table else logs
-    title = f"λ = {inflation(special.ndtri(10 ** -np.median(common) / 2)):.3f}" if len(common) else ""
+    title = f"λ = {inflation(special.ndtri(10 ** -np.median(common) / 2)):.2f}" if len(common) else ""
     ax = new_axes(ax, title, f"Expected {LOGS}", f"Observed {LOGS}")
     ranks = np.unique(np.geomspace(1, count, QQ_POINTS).round().astype(int))
     expected = -np.log10(ranks / (count + 1))

@@ -18,7 +18,6 @@ from dtsright.plots.genome_axis import LABEL_POINTS, GenomeAxis
 from dtsright.plots.style import BLUE, GREY, ORANGE, new_axes
 
 MOST_VARIANTS, MOST_NEIGHBOURS = 2000, 600
-ABOVE = {"frameon": False, "fontsize": LABEL_POINTS, "loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
 
 
 def genome(
@@ -26,7 +25,7 @@ def genome(
 ) -> Axes:
     """The selected variants along the genome. ``data``, from ``open_data``, adds the chromosomes that have none.
 
-    ``sets``, from ``credible_sets``, adds each set's members, by their probabilities on a second axis. Variants
+    ``sets``, from ``credible_sets``, colours each by the probability that it is the causal one of its set. Variants
     without a position stand apart, on the right.
     """
     table = features_of(model)
@@ -41,15 +40,11 @@ def genome(
     for own, colour in ((~axis.unplaced, BLUE), (axis.unplaced, GREY)):
         ax.vlines(axis.x[own], 0, height[own], color=colour, linewidth=0.8 if len(shown) < 200 else 0.2)
         ax.plot(axis.x[own], height[own], "o", color=colour, markersize=4 if len(shown) < 200 else 2)
-    if sets is not None and len(members := sets[sets["set"].isin(shown.index) & (sets["position"] > 0)]):
-        chances = ax.secondary_yaxis(
-            "right", functions=(lambda at: at / height.max(), lambda chance: chance * height.max())
-        )
-        chances.set_ticks([0, 0.5, 1])
-        chances.set_ylabel("Probability", color=ORANGE)
-        places = axis.places(members), members["probability"] * height.max()
-        ax.plot(*places, "_", color=ORANGE, markersize=7, label="credible set, by probability")
-        ax.legend(**ABOVE)
+    if sets is not None and len(shown):
+        chance = sets[sets["feature"] == sets["selected"]].groupby("set")["probability"].sum()
+        style: dict[str, Any] = {"s": 30 if len(shown) < 200 else 6, "vmin": 0, "vmax": 1, "linewidths": 0, "zorder": 3}
+        dots = ax.scatter(axis.x, height, c=chance.reindex(shown.index, fill_value=0), cmap="viridis_r", **style)
+        ax.figure.colorbar(dots, ax=ax, label="Probability that it is the causal one", pad=0.01)
     axis.name(shown["feature"], pd.Series(axis.x, shown.index), height)
     ax.set_ylim(0, 1.12 * np.max(height.to_numpy(), initial=1e-9))
     return ax
@@ -98,7 +93,7 @@ def locus(
     ax.plot(place[lead], 1, "D", color=BLUE, markersize=5, zorder=4, label="the variant")
     ax.set_ylim(-0.04, 1.1)
     ax.ticklabel_format(axis="x", useOffset=False)
-    ax.legend(**ABOVE | {"loc": "center left", "bbox_to_anchor": (1, 0.5)})
+    ax.legend(frameon=False, fontsize=LABEL_POINTS, loc="center left", bbox_to_anchor=(1, 0.5), borderaxespad=0)
     return ax
 
 

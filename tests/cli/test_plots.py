@@ -55,6 +55,13 @@ def test_genome(model):
     np.testing.assert_allclose(axes.lines[0].get_xdata(), model.support_ // 20 * 21 + model.support_ % 20 + 1)
 
 
+def test_genome_colours_a_variant_by_its_probability(model):
+    names = model.summary().feature
+    sets = pd.DataFrame({"set": range(5), "feature": names, "selected": names, "probability": [1, 0.9, 0.5, 0.4, 0.2]})
+    sets.loc[3, "feature"] = "another"  # a selected variant need not be in its own set
+    np.testing.assert_allclose(plots.genome(model, DATA, sets=sets).collections[-1].get_array(), [1, 0.9, 0.5, 0, 0.2])
+
+
 def test_cv_surface(model):
     lines = {line.get_label(): line.get_ydata() for line in plots.cv_surface(model).lines}
     np.testing.assert_array_equal(lines["shrinkage 1"], model.cv_results_.query("shrinkage == 1").loss)

@@ -113,7 +113,7 @@ def test_the_genome_and_a_locus(tmp_path):
     assert labels[-1].get_text() == "no position"
     assert 8 < len(labels) < 25
     assert all(left.get_window_extent().x1 < right.get_window_extent().x0 for left, right in pairwise(labels))
-    assert ax.get_legend().get_window_extent().y0 >= ax.get_window_extent().y1 - 1
+    assert ax.figure.axes[-1].get_window_extent().x0 >= ax.get_window_extent().x1  # the colour bar
 
     ax = plots.locus(model, data, "v3", sets=sets)
     filled = np.where(np.isnan(calls), np.nanmean(calls, axis=0), calls)[:, :10]

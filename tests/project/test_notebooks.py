@@ -12,7 +12,7 @@ import pytest
 from nbclient import NotebookClient
 
 NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
-ON_REAL_DATA = {"2-human-genotypes", "3-mouse-genotypes", "4-drug-response", "5-lymphoma-survival"}
+ON_REAL_DATA = {"2-human-genotypes", "3-mouse-genotypes", "4-drug-response", "5-lymphoma-survival", "7-geuvadis-eqtls"}
 LOCAL = re.compile(r"(?<![\w.<])/(home|Users|root|tmp|var|work|opt|usr|mnt)/|site-packages|ipykernel_")
 # The ids of the real cell lines, mice and people, which would head any row of their data.
 SAMPLE_ID = re.compile(r"ACH-\d{6}|\bA0\d{8}|\b(HG|NA)\d{5}")
