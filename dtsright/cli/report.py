@@ -102,6 +102,7 @@ def _features(model: Any, data: Any, sets: Any, polygenic: bool) -> list[str]:
         )
     elif "position" in features and "chromosome" in features:
         text = "A variant may stand in for others that are correlated with it."
+        text += " A grey one is in no resolved credible set of its own." * (sets is not None)
         parts.append(page.section("Where the effects are", text, plots.genome(model, data, sets=sets)))
     else:
         parts.append(

@@ -25,8 +25,8 @@ def genome(
 ) -> Axes:
     """The selected variants along the genome. ``data``, from ``open_data``, adds the chromosomes that have none.
 
-    ``sets``, from ``credible_sets``, colours each by the probability that it is the causal one of its set. Variants
-    without a position stand apart, on the right.
+    ``sets``, from ``credible_sets``, colours each by the probability that it is the causal one of its set; one
+    that is in no resolved set of its own stays grey. Variants without a position stand apart, on the right.
     """
     table = features_of(model)
     every = _placed_features(table if data is None else _labelled(data).features, "genome")
@@ -37,13 +37,14 @@ def genome(
     title = f"The {len(shown):,} largest effects" if len(shown) < len(table) else "Selected variants"
     ax = new_axes(ax, title, "Chromosome", "Size of effect" + " / standard error" * bool(tested))
     axis = GenomeAxis(ax, every, shown)
-    for own, colour in ((~axis.unplaced, BLUE), (axis.unplaced, GREY)):
+    for own, colour in ((~axis.unplaced, BLUE if sets is None else GREY), (axis.unplaced, GREY)):
         ax.vlines(axis.x[own], 0, height[own], color=colour, linewidth=0.8 if len(shown) < 200 else 0.2)
         ax.plot(axis.x[own], height[own], "o", color=colour, markersize=4 if len(shown) < 200 else 2)
     if sets is not None and len(shown):
-        chance = sets[sets["feature"] == sets["selected"]].groupby("set")["probability"].sum()
+        leads = sets[(sets["feature"] == sets["selected"]) & sets["resolved"]]
+        chance = shown["feature"].map(leads.groupby("feature")["probability"].max()).to_numpy(float)
         style: dict[str, Any] = {"s": 30 if len(shown) < 200 else 6, "vmin": 0, "vmax": 1, "linewidths": 0, "zorder": 3}
-        dots = ax.scatter(axis.x, height, c=chance.reindex(shown.index, fill_value=0), cmap="viridis_r", **style)
+        dots = ax.scatter(axis.x, height, c=chance, cmap="viridis_r", **style)
         ax.figure.colorbar(dots, ax=ax, label="Probability that it is the causal one", pad=0.01)
     axis.name(shown["feature"], pd.Series(axis.x, shown.index), height)
     ax.set_ylim(0, 1.12 * np.max(height.to_numpy(), initial=1e-9))

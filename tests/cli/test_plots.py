@@ -57,9 +57,10 @@ def test_genome(model):
 
 def test_genome_colours_a_variant_by_its_probability(model):
     names = model.summary().feature
-    sets = pd.DataFrame({"set": range(5), "feature": names, "selected": names, "probability": [1, 0.9, 0.5, 0.4, 0.2]})
-    sets.loc[3, "feature"] = "another"  # a selected variant need not be in its own set
-    np.testing.assert_allclose(plots.genome(model, DATA, sets=sets).collections[-1].get_array(), [1, 0.9, 0.5, 0, 0.2])
+    sets = pd.DataFrame({"feature": names, "selected": names, "probability": [1, 0.9, 0.5, 0.4, 0.2], "resolved": True})
+    sets.loc[3, "feature"], sets.loc[2, "resolved"] = "another", False
+    colours = plots.genome(model, DATA, sets=sets[:0:-1]).collections[-1].get_array()
+    np.testing.assert_allclose(colours.filled(np.nan), [np.nan, 0.9, np.nan, np.nan, 0.2])
 
 
 def test_cv_surface(model):
