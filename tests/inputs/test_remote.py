@@ -197,6 +197,7 @@ def test_a_checkpoint_knows_the_file(has_tags, web):
     assert "is of another fit" in command(*arguments, fails=True)
 
 
+@pytest.mark.system
 def test_a_pattern_on_s3_with_options(here, client, monkeypatch):
     import boto3
     from moto.server import ThreadedMotoServer
