@@ -5,6 +5,7 @@ to train, with 0.5% of their calls missing, and 4,000 to test. It needs msprime,
 The dense cohort has as many variants, as close together as imputed ones, and with the long LD of a cold spot.
 """
 
+import hashlib
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -151,6 +152,11 @@ def planted(X: object, effects: int, seed: int = 0) -> np.ndarray:
     with Engine(matrix) as engine:
         (genetic,), _ = predict(engine, columns, rng.standard_normal((1, effects)), np.zeros((1, effects)))
     return (genetic - genetic.mean()) / genetic.std() + rng.standard_normal(len(genetic))
+
+
+def fingerprint(y: np.ndarray) -> str:
+    """Names the file in which a slow peer's result for this trait is kept."""
+    return hashlib.sha256(y.round(6).tobytes()).hexdigest()[:12]
 
 
 def write_traits(path: Path, **traits: np.ndarray) -> Path:

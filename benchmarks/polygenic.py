@@ -1,6 +1,5 @@
 """shrinkage="auto" on polygenic traits, beside adelie's lasso, BOLT-LMM, and ridge told the heritability."""
 
-import hashlib
 import os
 import subprocess
 import tempfile
@@ -14,14 +13,13 @@ from sklearn.linear_model import LassoCV
 
 import dtsright
 from benchmarks import measure, real_data
-from benchmarks.cohort import cohort, mosaic, planted, trait
+from benchmarks.cohort import cohort, fingerprint, mosaic, planted, trait
 from benchmarks.peers.association import bolt_weights
 from benchmarks.report import ROOT, SCRATCH, arguments, pool, publish
 from benchmarks.settings import normal_ranks
 from benchmarks.shapes import part_of_cohort
 from dtsright import TSRightClassifier, TSRightRegressor
 
-SIZE = (10_000, 30_000)  # of a cohort's part, so that the peers' many fits take minutes
 EFFECTS = 1000
 
 
@@ -45,7 +43,7 @@ TRAITS = {
 
 def lasso(adelie: str, folder: Path, y: np.ndarray, genetic: np.ndarray) -> float:
     """The r² at its best scaling, which is kept beside the genotypes."""
-    kept = folder / f"lasso-{hashlib.sha256(y.round(6).tobytes()).hexdigest()[:12]}"
+    kept = folder / f"lasso-{fingerprint(y)}"
     if not kept.exists():
         np.savez(arrays := kept.with_suffix(".npz"), y=y, genetic=genetic)
         peer = [adelie, "-m", "benchmarks.peers.adelie_lasso", folder, arrays]
@@ -70,7 +68,7 @@ def mean_and_worst(values: np.ndarray) -> str:
 
 
 def on_the_cohort(scratch: str, adelie: str, draws: int, bolt_draws: int) -> list[list]:
-    folders, rows = {dense: part_of_cohort(scratch, *SIZE, dense) for dense in (False, True)}, []
+    folders, rows = {dense: part_of_cohort(scratch, dense) for dense in (False, True)}, []
     with pool() as workers:
         results = [
             workers.map(partial(one_draw, folders[kind.dense], kind, adelie, bolt_draws), range(draws))

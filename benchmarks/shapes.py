@@ -7,6 +7,7 @@ from bed_reader import open_bed
 
 from benchmarks.cohort import MAGIC, TEST, TRAIN, cohort
 
+PART = (10_000, 30_000)  # samples and variants, so that hundreds of fits take minutes
 LEVELS = (0.3, 0.6, 0.8, 0.93)  # the quantiles at which five ordered levels are cut
 ONE_VARIANT, ADDED = "One variant with a third of the variance", "Log-normal, with covariates added to it"
 
@@ -37,9 +38,9 @@ SHAPES = {
 }
 
 
-def part_of_cohort(scratch, samples, variants, dense=False):
+def part_of_cohort(scratch, dense=False):
     """A folder like the small cohort's, with its first samples and variants."""
-    source = cohort(scratch, dense=dense)
+    source, (samples, variants) = cohort(scratch, dense=dense), PART
     folder = source / f"part{samples}x{variants}"
     if not (folder / "test.bim").exists():
         folder.mkdir(exist_ok=True)

@@ -25,7 +25,6 @@ from benchmarks.shapes import ADDED, SHAPES, Cell, draw, part_of_cohort
 
 RELEASE = "7ab4032"  # the last that fitted every trait on its own scale
 CELLS = [Cell(*parts) for parts in product(SHAPES, (150, 2500), (False, True)) if parts[0] != ADDED or parts[2]]
-SIZE = (10_000, 30_000)  # of the small cohort's part, so that 460 fits by each release take minutes
 NEW_NOISE = 20  # times for each test sample, as one draw of a skewed trait says little of its mean
 CLEAR, TAGS = 1e-10, (0.1, 0.5)  # a p-value; and r², as for a locus and for a proxy
 CARRIERS, RARE_SAMPLES, RARE_VARIANTS = (6, 12, 25, 60, 150), 20_000, 5000
@@ -187,7 +186,7 @@ def rare_table(workers, draws):
 def main():
     options = arguments(__doc__, scratch=SCRATCH, draws=5, parts="polygenic,selection,rare", shapes="", every=False)
     warnings.simplefilter("ignore")
-    folder = part_of_cohort(options.scratch, *SIZE)
+    folder = part_of_cohort(options.scratch)
     unpack_release(folder)
     cells = CELLS if options.every else [cell for cell in CELLS if cell.covariates and cell.effects == 2500]
     cells = [cell for cell in cells if options.shapes in cell.shape]

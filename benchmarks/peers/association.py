@@ -1,6 +1,5 @@
 """The standard association tools: Debian's bolt-lmm, plink2 and gemma."""
 
-import hashlib
 import os
 import subprocess
 import tempfile
@@ -9,14 +8,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.cohort import write_traits
+from benchmarks.cohort import fingerprint, write_traits
 
 ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
 
 
 def _bolt(bed: Path, y: np.ndarray, output: str, *flags: str) -> pd.DataFrame:
     """The table that the option ``output`` writes. BOLT-LMM is slow, so that is kept beside the genotypes."""
-    stem = bed.with_name(f"bolt-{bed.stem}-{hashlib.sha256(y.round(6).tobytes()).hexdigest()[:12]}-{output}")
+    stem = bed.with_name(f"bolt-{bed.stem}-{fingerprint(y)}-{output}")
     if not (kept := stem.with_suffix(".kept")).exists():
         traits = write_traits(stem.with_suffix(".tsv"), y=y)
         inputs = ["--bfile", bed.with_suffix(""), "--phenoFile", traits, "--phenoCol", "y", "--LDscoresUseChip"]
