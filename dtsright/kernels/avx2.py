@@ -3,19 +3,22 @@
 A step takes 32 bytes of codes, which are 128 samples. Byte shuffles look the codes up in a table of four values, and
 give one vector for each place within a byte. So vectors and totals are not in the samples' order: see ``INTERLEAVED``.
 
-Where the processor has VNNI, products use that, on vectors of twice the width. The sums are the same integers.
+Where the processor has VNNI, products use that, and vectors have twice the width. The sums are the same integers.
 """
 
 from collections.abc import Callable
+from functools import reduce
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from dtsright.compiling import has_vnni, kernel
+from dtsright.matrix.packed import aligned_zeros
 
 INTERLEAVED = True  # rounding.py has the orders
 STEP = 32  # bytes
@@ -25,11 +28,14 @@ STREAMS = 16  # variants that are read side by side; the prefetcher follows no m
 WORD_SUMS = 256  # bytes that a 16-bit sum can hold
 LEVEL_BYTES = 8192  # of each row of a product of bytes, at a time
 
-I8, I16, I32 = (ir.VectorType(ir.IntType(bits), 256 // bits) for bits in (8, 16, 32))
-I64 = ir.IntType(64)
 VNNI = has_vnni()
-WIDE8, WIDE16, WIDE32 = (ir.VectorType(ir.IntType(bits), 512 // bits) for bits in (8, 16, 32))
-ROW_STEP = 2 * STEP if VNNI else STEP  # bytes, in a product of bytes
+WIDTH = 2 * STEP if VNNI else STEP  # bytes of a vector
+PARTS = 4 * STEP // WIDTH  # the vectors that hold a step's samples
+I8, I16, I32 = (ir.VectorType(ir.IntType(bits), 8 * WIDTH // bits) for bits in (8, 16, 32))
+I64 = ir.IntType(64)
+TOGETHER = 2 if VNNI else 1  # variants that share each load of a vector, as far as there are registers
+
+_aligned_zeros = njit(aligned_zeros)
 
 
 class _Code:
@@ -48,6 +54,9 @@ class _Code:
             factors = (I64(factor) if isinstance(factor, int) else factor for factor in term)
             pointer = self.builder.gep(pointer, [self.builder.mul(*factors)])
         return pointer
+
+    def row(self, pointer: Any, starts: Any, number: Any) -> Any:
+        return self.at(pointer, (self.builder.load(self.at(starts, (number, 1))), 1))
 
     def load(self, pointer: Any, kind: Any = I8) -> Any:
         return self.builder.load(self.builder.bitcast(pointer, kind.as_pointer()), align=1)
@@ -76,24 +85,41 @@ class _Code:
         return self.builder.sext(self.call(f"vector.reduce.add.v{vector.type.count}i32", I32.element, vector), I64)
 
     def add_dots(self, total: Any, unsigned: Any, signed: Any) -> None:
-        """Adds products of wide vectors of bytes, in fours. LLVM upgrades this signature where it has a newer one."""
-        words = (self.builder.bitcast(each, WIDE32) for each in (unsigned, signed))
-        self.builder.store(self.call("x86.avx512.vpdpbusd.512", WIDE32, self.builder.load(total), *words), total)
+        """Adds products of bytes, in fours, by VNNI. LLVM upgrades this signature where it has a newer one."""
+        words = (self.builder.bitcast(each, I32) for each in (unsigned, signed))
+        self.builder.store(self.call("x86.avx512.vpdpbusd.512", I32, self.builder.load(total), *words), total)
+
+    def add_products(self, totals: list[Any], unsigned: list[Any], signed: list[Any]) -> None:
+        """Adds the products of a step's parts: by VNNI each to its own total, and otherwise all to one."""
+        if VNNI:
+            for factors in zip(totals, unsigned, signed, strict=True):
+                self.add_dots(*factors)
+            return
+        a, b, c, d = map(self.multiply, unsigned, signed)
+        self.add_to(totals[0], self.builder.add(self.widen(self.builder.add(a, b)), self.widen(self.builder.add(c, d))))
 
     def side_by_side(self, left: Any, right: Any) -> Any:
         return self.builder.shuffle_vector(left, right, ir.VectorType(I32.element, 64)(list(range(64))))
+
+    def prefetch(self, pointer: Any) -> None:
+        """Into the second cache. It cannot fault, wherever it points."""
+        self.call("prefetch.p0", ir.VoidType(), pointer, *map(I32.element, (0, 2, 1)))
 
     def tables(self, pointer: Any) -> list[Any]:
         """From four bytes, the shuffles for the first and for the second code in half a byte."""
         four = self.load(pointer, ir.VectorType(I8.element, 4))
         orders = ([at >> shift & 3 for at in range(32)] for shift in (0, 2))
-        return [self.builder.shuffle_vector(four, four, ir.VectorType(I32.element, 32)(order)) for order in orders]
+        both = [self.builder.shuffle_vector(four, four, ir.VectorType(I32.element, 32)(order)) for order in orders]
+        return [self.side_by_side(*both)] if VNNI else both
 
     def looked_up(self, pointer: Any, tables: list[Any]) -> list[Any]:
-        builder, packed = self.builder, self.load(pointer)
-        upper = builder.bitcast(builder.lshr(builder.bitcast(packed, I16), I16([4] * 16)), I8)
-        halves = [builder.and_(half, I8([15] * 32)) for half in (packed, upper)]
-        return [self.call("x86.avx2.pshuf.b", I8, table, half) for half in halves for table in tables]
+        """A step's values, in ``PARTS`` vectors."""
+        builder, packed = self.builder, self.load(pointer, ir.VectorType(I8.element, STEP))
+        packed = self.side_by_side(packed, packed) if VNNI else packed
+        upper = builder.bitcast(builder.lshr(builder.bitcast(packed, I16), I16([4] * I16.count)), I8)
+        halves = [builder.and_(half, I8([15] * WIDTH)) for half in (packed, upper)]
+        shuffle = "x86.avx512.pshuf.b.512" if VNNI else "x86.avx2.pshuf.b"
+        return [self.call(shuffle, I8, table, half) for half in halves for table in tables]
 
 
 def _statement(write: Callable[..., None], *kinds: Any) -> tuple[Any, Callable[..., Any]]:
@@ -106,85 +132,100 @@ def _statement(write: Callable[..., None], *kinds: Any) -> tuple[Any, Callable[.
 
 
 def _dots(count: int) -> Any:
-    """sums[v] = Σ table[code] · vector v, over some steps of one variant, for ``count`` vectors that lie ``apart``."""
+    """sums[variant, v] = Σ table[code] · vector v, over some steps, for ``count`` vectors that lie ``apart``.
 
-    def write(code: _Code, codes: Any, at: Any, steps: Any, table: Any, vectors: Any, apart: Any, sums: Any) -> None:
-        builder, tables, totals = code.builder, code.tables(table), code.zeros(I32, count)
-        with cgutils.for_range(builder, steps) as loop:
-            values = code.looked_up(code.at(codes, (at, 1), (loop.index, STEP)), tables)
-            for number, total in enumerate(totals):
-                own = code.at(vectors, (number, apart), (loop.index, 4 * STEP))
-                a, b, c, d = (code.multiply(x, code.load(code.at(own, (k, STEP)))) for k, x in enumerate(values))
-                code.add_to(total, builder.add(code.widen(builder.add(a, b)), code.widen(builder.add(c, d))))
-        for number, total in enumerate(totals):
-            code.store(code.total(builder.load(total)), code.at(sums, (number, 1)))
+    It takes ``TOGETHER`` variants, which begin at the first ``starts``, and prefetches those at the next.
+    """
 
-    def write_wide(
-        code: _Code, codes: Any, at: Any, steps: Any, table: Any, vectors: Any, apart: Any, sums: Any
+    def write(
+        code: _Code, codes: Any, starts: Any, steps: Any, tables: Any, vectors: Any, at: Any, apart: Any, sums: Any
     ) -> None:
-        builder, tables, totals = code.builder, code.side_by_side(*code.tables(table)), code.zeros(WIDE32, 2 * count)
+        builder, rows = code.builder, [code.row(codes, starts, k) for k in range(2 * TOGETHER)]
+        shuffles = [code.tables(code.at(tables, (k, 4))) for k in range(TOGETHER)]
+        # A dot product waits for the one before it, so a vector's parts have their own totals.
+        totals = [[code.zeros(I32, PARTS if VNNI else 1) for _ in range(count)] for _ in range(TOGETHER)]
         with cgutils.for_range(builder, steps) as loop:
-            packed = code.side_by_side(*[code.load(code.at(codes, (at, 1), (loop.index, STEP)))] * 2)
-            upper = builder.bitcast(builder.lshr(builder.bitcast(packed, WIDE16), WIDE16([4] * 32)), WIDE8)
-            for half, bits in enumerate((packed, upper)):
-                values = code.call("x86.avx512.pshuf.b.512", WIDE8, tables, builder.and_(bits, WIDE8([15] * 64)))
-                for number, total in enumerate(totals[half::2]):
-                    own = code.at(vectors, (number, apart), (loop.index, 4 * STEP), (half, 2 * STEP))
-                    code.add_dots(total, values, code.load(own, WIDE8))
-        for number in range(count):
-            both = builder.add(*map(builder.load, totals[2 * number : 2 * number + 2]))
-            code.store(code.total(both), code.at(sums, (number, 1)))
+            found = [code.at(row, (loop.index, STEP)) for row in rows]
+            for ahead in found[TOGETHER:]:
+                code.prefetch(ahead)
+            values = list(map(code.looked_up, found, shuffles))
+            for number in range(count):
+                own = code.at(vectors, (at, 1), (number, apart), (loop.index, 4 * STEP))
+                digits = [code.load(code.at(own, (part, WIDTH))) for part in range(PARTS)]
+                for its, total in zip(values, totals, strict=True):
+                    code.add_products(total[number], its, digits)
+        for place, parts in enumerate(chain(*totals)):
+            code.store(code.total(reduce(builder.add, map(builder.load, parts))), code.at(sums, (place, 1)))
 
-    def dots(_: Any, codes: Any, at: Any, steps: Any, table: Any, vectors: Any, apart: Any, sums: Any) -> Any:
-        return _statement(write_wide if VNNI else write, codes, at, steps, table, vectors, apart, sums)
+    def dots(
+        _: Any, codes: Any, starts: Any, steps: Any, tables: Any, vectors: Any, at: Any, apart: Any, sums: Any
+    ) -> Any:
+        return _statement(write, codes, starts, steps, tables, vectors, at, apart, sums)
 
     return intrinsic(dots)
 
 
-_one_dot, _four_dots = _dots(1), _dots(4)
+_one_dot, _two_dots, _four_dots = map(_dots, (1, 2, 4))
 
 
 @kernel
 def call_products(codes: Any, first: int, tables: Any, vectors: Any, sums: Any) -> None:
-    flat, width, length = codes.reshape(-1), codes.shape[1], vectors.shape[1]
-    spare, found, done = np.zeros(VECTOR_STEPS * STEP, np.uint8), np.zeros(4, np.int64), 0
+    flat, width, length, last = codes.reshape(-1), codes.shape[1], vectors.shape[1], len(codes) - 1
+    spare, own_tables = np.zeros(TOGETHER * VECTOR_STEPS * STEP, np.uint8), np.empty((TOGETHER, 4), np.uint8)
+    starts, found, done = np.zeros(2 * TOGETHER, np.int64), np.zeros(4 * TOGETHER, np.int64), 0
     while done < len(vectors):
-        count = 4 if len(vectors) - done >= 4 else 1
+        count = 4 if len(vectors) - done >= 4 else min(len(vectors) - done, 2)
         for step in range(0, length // (4 * STEP), VECTOR_STEPS // count):
-            steps, own = min(VECTOR_STEPS // count, length // (4 * STEP) - step), vectors[done, 4 * STEP * step :]
-            for j in range(len(codes)):
-                source, at = flat, j * width + first + STEP * step
-                if at + STEP * steps > len(flat):  # elsewhere, what is read past a variant's end meets zeros
-                    for i in range(len(flat) - at):
-                        spare[i] = flat[at + i]
-                    source, at = spare, 0
+            steps, at = min(VECTOR_STEPS // count, length // (4 * STEP) - step), done * length + 4 * STEP * step
+            for j in range(0, len(codes), TOGETHER):
+                for k in range(2 * TOGETHER):
+                    starts[k] = min(j + k, last) * width + first + STEP * step
+                for k in range(4 * TOGETHER):
+                    own_tables[k // 4, k % 4] = tables[min(j + k // 4, last), k % 4]
+                source = flat
+                if starts[TOGETHER - 1] + STEP * steps > len(flat):  # elsewhere, what lies past a variant meets zeros
+                    for k in range(TOGETHER):
+                        for i in range(min(len(flat) - starts[k], STEP * steps)):
+                            spare[k * STEP * steps + i] = flat[starts[k] + i]
+                        starts[k] = k * STEP * steps
+                    source = spare
                 if count == 4:
-                    _four_dots(source, at, steps, tables[j], own, length, found)
+                    _four_dots(source, starts, steps, own_tables, vectors, at, length, found)
+                elif count == 2:
+                    _two_dots(source, starts, steps, own_tables, vectors, at, length, found)
                 else:
-                    _one_dot(source, at, steps, tables[j], own, length, found)
-                for k in range(count):
-                    sums[done + k, j] += found[k]
+                    _one_dot(source, starts, steps, own_tables, vectors, at, length, found)
+                for k in range(min(TOGETHER, len(codes) - j)):
+                    for v in range(count):
+                        sums[done + v, j + k] += found[k * count + v]
         done += count
 
 
-def _write_lookups(code: _Code, codes: Any, starts: Any, count: Any, at: Any, tables: Any, words: Any) -> None:
-    """Adds table[code] over ``count`` variants, for one step. A pair of bytes is summed as a word, and again without
-    its lower byte; the lower bytes' sum is the difference."""
-    builder, totals = code.builder, code.zeros(I16, 8)
-    with cgutils.for_range(builder, count) as loop:
-        row = code.at(codes, (builder.load(code.at(starts, (loop.index, 1))), 1), (at, 1))
-        shuffles = [code.load(code.at(tables, (loop.index, 2 * STEP), (half, STEP))) for half in range(2)]
-        for place, values in enumerate(code.looked_up(row, shuffles)):
-            code.add_to(totals[place], pairs := builder.bitcast(values, I16))
-            code.add_to(totals[4 + place], builder.lshr(pairs, I16([8] * 16)))
-    sums = [builder.load(total) for total in totals]
-    lower = [builder.sub(both, builder.shl(upper, I16([8] * 16))) for both, upper in zip(sums, sums[4:], strict=False)]
-    for number, total in enumerate(lower + sums[4:]):
-        code.add_to(code.at(words, (number, 16)), total)
+def _write_lookups(code: _Code, codes: Any, starts: Any, count: Any, steps: Any, tables: Any, words: Any) -> None:
+    """Adds table[code] over ``count`` variants, and prefetches those that begin ``STREAMS`` later among ``starts``.
+
+    A pair of bytes is summed as a word, and again without its lower byte; the lower bytes' sum is the difference.
+    """
+    builder, totals = code.builder, code.zeros(I16, 2 * PARTS)
+    with cgutils.for_range(builder, steps) as step:
+        for total in totals:
+            builder.store(I16(None), total)
+        here = code.at(codes, (step.index, STEP))
+        with cgutils.for_range(builder, count) as loop:
+            code.prefetch(code.row(here, code.at(starts, (STREAMS, 1)), loop.index))
+            own = code.at(tables, (loop.index, 2 * STEP))
+            shuffles = [code.load(code.at(own, (half, WIDTH))) for half in range(PARTS // 2)]
+            for part, values in enumerate(code.looked_up(code.row(here, starts, loop.index), shuffles)):
+                code.add_to(totals[part], pairs := builder.bitcast(values, I16))
+                code.add_to(totals[PARTS + part], builder.lshr(pairs, I16([8] * I16.count)))
+        both, upper = ([builder.load(total) for total in own] for own in (totals[:PARTS], totals[PARTS:]))
+        lower = [builder.sub(a, builder.shl(b, I16([8] * I16.count))) for a, b in zip(both, upper, strict=True)]
+        for number, total in enumerate(lower + upper):
+            code.add_to(code.at(words, (step.index, 4 * STEP), (number, I16.count)), total)
 
 
-def _lookups(_: Any, codes: Any, starts: Any, count: Any, at: Any, tables: Any, words: Any) -> Any:
-    return _statement(_write_lookups, codes, starts, count, at, tables, words)
+def _lookups(_: Any, codes: Any, starts: Any, count: Any, steps: Any, tables: Any, words: Any) -> Any:
+    return _statement(_write_lookups, codes, starts, count, steps, tables, words)
 
 
 _add_lookups: Any = intrinsic(_lookups)
@@ -192,27 +233,25 @@ _add_lookups: Any = intrinsic(_lookups)
 
 @kernel
 def call_combination(codes: Any, variants: Any, tables: Any, totals: Any) -> None:
-    flat, width = codes.reshape(-1), codes.shape[1]
-    starts, shuffles = variants * width, np.empty((len(variants), 2 * STEP), np.uint8)
-    ends, end_starts = np.zeros(len(variants) * STEP, np.uint8), np.arange(len(variants)) * STEP  # their part-steps
-    for j in range(len(variants)):
+    flat, width, size = codes.reshape(-1), codes.shape[1], len(variants)
+    starts, shuffles = np.zeros(size + STREAMS, np.int64), _aligned_zeros(size, 2 * STEP)
+    ends, end_starts = np.zeros(size * STEP, np.uint8), np.arange(size + STREAMS) * STEP  # their part-steps
+    for j in range(size):
+        starts[j] = variants[j] * width
         for i in range(STEP):
             shuffles[j, i], shuffles[j, STEP + i] = tables[j, i & 3], tables[j, i >> 2 & 3]
         for i in range(width % STEP):
             ends[j * STEP + i] = flat[starts[j] + width // STEP * STEP + i]
-    words, all_steps = np.empty(TOTAL_STEPS * 4 * STEP, np.uint16), -(-width // STEP)
+    words, all_steps = _aligned_zeros(1, TOTAL_STEPS * 8 * STEP)[0].view(np.uint16), -(-width // STEP)
     for first in range(0, all_steps, TOTAL_STEPS):
-        steps = min(TOTAL_STEPS, all_steps - first)
-        for top in range(0, len(variants), WORD_SUMS):
+        steps, whole = min(TOTAL_STEPS, all_steps - first), min(TOTAL_STEPS, width // STEP - first)
+        for top in range(0, size, WORD_SUMS):
             words[: 4 * STEP * steps] = 0
-            for j in range(top, min(top + WORD_SUMS, len(variants)), STREAMS):
-                count, own_starts, own_shuffles = min(STREAMS, len(variants) - j), starts[j:], shuffles[j]
-                for step in range(steps):
-                    own = words[4 * STEP * step :]
-                    if first + step < width // STEP:
-                        _add_lookups(flat, own_starts, count, STEP * (first + step), own_shuffles, own)
-                    else:
-                        _add_lookups(ends, end_starts[j:], count, 0, own_shuffles, own)
+            for j in range(top, min(top + WORD_SUMS, size), STREAMS):
+                count = min(STREAMS, size - j)
+                _add_lookups(flat[STEP * first :], starts[j:], count, whole, shuffles[j], words)
+                if whole < steps:
+                    _add_lookups(ends, end_starts[j:], count, 1, shuffles[j], words[4 * STEP * whole :])
             part = totals[4 * STEP * first :]
             for i in range(4 * STEP * steps):
                 part[i] += words[i]
@@ -222,7 +261,7 @@ def _write_values(code: _Code, codes: Any, steps: Any, table: Any, mask: Any, va
     tables = code.tables(table)
     with cgutils.for_range(code.builder, steps) as loop:
         for place, found in enumerate(code.looked_up(code.at(codes, (loop.index, STEP)), tables)):
-            where = (loop.index, 4 * STEP), (place, STEP)
+            where = (loop.index, 4 * STEP), (place, WIDTH)
             code.store(code.builder.and_(found, code.load(code.at(mask, *where))), code.at(values, *where))
 
 
@@ -248,10 +287,10 @@ def _block(others: int, small: bool) -> Any:
     """The products of four rows of x with ``others`` rows of y. ``small`` values need only 16 bits for their sums."""
 
     def write(code: _Code, x: Any, y: Any, starts: Any, steps: Any, sums: Any) -> None:
-        builder, totals = code.builder, code.zeros(WIDE32 if VNNI else I16 if small else I32, 4 * others)
-        rows = [code.at(x if k < 4 else y, (builder.load(code.at(starts, (k, 1))), 1)) for k in range(4 + others)]
+        builder, totals = code.builder, code.zeros(I16 if small and not VNNI else I32, 4 * others)
+        rows = [code.row(x if k < 4 else y, starts, k) for k in range(4 + others)]
         with cgutils.for_range(builder, steps) as loop:
-            values = [code.load(code.at(row, (loop.index, ROW_STEP)), WIDE8 if VNNI else I8) for row in rows]
+            values = [code.load(code.at(row, (loop.index, WIDTH))) for row in rows]
             for number, total in enumerate(totals):
                 factors = values[number % 4], values[4 + number // 4]
                 if VNNI:
@@ -275,7 +314,7 @@ def byte_products(x: Any, y: Any, lower: bool, small: bool, sums: Any) -> None:
     length, starts, found = x.shape[1], np.zeros(6, np.int64), np.zeros(8, np.int64)
     for j in range(0, len(x), 4):
         for at in range(0, length, LEVEL_BYTES):
-            steps = min(LEVEL_BYTES, length - at) // ROW_STEP
+            steps = min(LEVEL_BYTES, length - at) // WIDTH
             for k in range(4):
                 starts[k] = min(j + k, len(x) - 1) * length + at
             for v in range(0, min(j + 4, len(y)) if lower else len(y), 2):

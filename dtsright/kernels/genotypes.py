@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtsright.extras import LazyModule
-from dtsright.matrix.packed import DOSAGE_UNIT, Calls, Dosages, Genotypes, packed_span
+from dtsright.matrix.packed import DOSAGE_UNIT, Calls, Dosages, Genotypes, aligned_zeros, packed_span
 
 # Numba takes half a second and 100 MB to load, and small data never need it.
 bytewise, rounding = LazyModule("dtsright.kernels.bytewise"), LazyModule("dtsright.kernels.rounding")
@@ -182,7 +182,7 @@ class Vectors(_ByLayout):
         if packed and len(places) < MOST_SAMPLES * tile.samples:
             first = int(places.min()) // 4
             length = _padded(int(places.max()) + 1 - 4 * first)
-        digits = np.zeros((self.scales.edges[-1], length), np.int8)
+        digits = aligned_zeros(self.scales.edges[-1], length).view(np.int8)
         interleaved = packed and integer_kernels().INTERLEAVED
         for number, (values, unit) in enumerate(zip(self.values, self.scales.units.tolist(), strict=True)):
             own = digits[slice(*self.scales.edges[number : number + 2])]
@@ -233,7 +233,7 @@ def gram(tile: Genotypes, used: np.ndarray, fill: np.ndarray) -> tuple[np.ndarra
     unit, count = 1 if small else DOSAGE_UNIT, tile.variants
     mask, sums = tile.padded(used * np.uint8(255)), np.zeros((count, count), np.int64)
     mask = np.pad(mask, (0, -len(mask) % GRAM_SAMPLES))
-    values, tables = np.empty((count, GRAM_SAMPLES), np.uint8), _tables(2 * unit, np.rint(unit * fill), unit, count)
+    values, tables = aligned_zeros(count, GRAM_SAMPLES), _tables(2 * unit, np.rint(unit * fill), unit, count)
     ones, totals = np.ones((1, GRAM_SAMPLES), np.int8), np.zeros((1, count), np.int64)
     for start in range(0, len(mask), GRAM_SAMPLES):
         own = mask[start : start + GRAM_SAMPLES]

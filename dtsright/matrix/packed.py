@@ -13,6 +13,7 @@ Index = slice | np.ndarray
 CALL_VALUES = np.array([2, MISSING_CALL, 1, 0], np.int8)  # of each code
 _FOUR_VALUES = CALL_VALUES[np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3].view(np.uint32)[:, 0]  # of each byte
 DOSAGE_UNIT = 63  # what one copy counts: two copies then fit a signed byte
+CACHE_LINE = 64  # bytes
 DOSAGE_PADDING = 128  # a variant's bytes are a multiple of this, as the kernels take them
 
 
@@ -92,6 +93,12 @@ class Dosages(_Compact):
 Genotypes = Calls | Dosages
 
 
+def aligned_zeros(rows: int, width: int) -> np.ndarray:
+    """Bytes that start at a line of the cache. A vector that lies across two lines takes twice as long to load."""
+    room = np.zeros(rows * width + CACHE_LINE, np.uint8)
+    return room[-np.int64(room.ctypes.data) % CACHE_LINE :][: rows * width].reshape(rows, width)
+
+
 def packed_span(rows: slice) -> slice:
     """The bytes that hold these samples' calls."""
     return slice(rows.start // 4, -(-rows.stop // 4))
@@ -122,7 +129,7 @@ def compacted(values: np.ndarray, rows: Index, missing: int | None = None, rough
 def _rounded(values: np.ndarray, rows: Index, missing: int | None) -> Dosages | None:
     from dtsright.matrix.pack_kernel import round_rows
 
-    levels = np.zeros((len(values), -(-values.shape[1] // DOSAGE_PADDING) * DOSAGE_PADDING), np.uint8)
+    levels = aligned_zeros(len(values), -(-values.shape[1] // DOSAGE_PADDING) * DOSAGE_PADDING)
     mark, places = np.float32(np.nan if missing is None else missing), np.r_[rows] if isinstance(rows, slice) else rows
     return Dosages(levels, rows) if round_rows(values, mark, places, DOSAGE_UNIT, levels) else None
 
