@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from dtsright.compiling import has_vnni, kernel
-from dtsright.matrix.packed import aligned_zeros
+from dtsright.matrix.packed import aligned_bytes
 
 INTERLEAVED = True  # rounding.py has the orders
 STEP = 32  # bytes
@@ -35,7 +35,7 @@ I8, I16, I32 = (ir.VectorType(ir.IntType(bits), 8 * WIDTH // bits) for bits in (
 I64 = ir.IntType(64)
 TOGETHER = 2 if VNNI else 1  # variants that share each load of a vector, as far as there are registers
 
-_aligned_zeros = njit(aligned_zeros)
+_aligned_bytes = njit(aligned_bytes)
 
 
 class _Code:
@@ -234,7 +234,7 @@ _add_lookups: Any = intrinsic(_lookups)
 @kernel
 def call_combination(codes: Any, variants: Any, tables: Any, totals: Any) -> None:
     flat, width, size = codes.reshape(-1), codes.shape[1], len(variants)
-    starts, shuffles = np.zeros(size + STREAMS, np.int64), _aligned_zeros(size, 2 * STEP)
+    starts, shuffles = np.zeros(size + STREAMS, np.int64), _aligned_bytes(size, 2 * STEP)
     ends, end_starts = np.zeros(size * STEP, np.uint8), np.arange(size + STREAMS) * STEP  # their part-steps
     for j in range(size):
         starts[j] = variants[j] * width
@@ -242,7 +242,7 @@ def call_combination(codes: Any, variants: Any, tables: Any, totals: Any) -> Non
             shuffles[j, i], shuffles[j, STEP + i] = tables[j, i & 3], tables[j, i >> 2 & 3]
         for i in range(width % STEP):
             ends[j * STEP + i] = flat[starts[j] + width // STEP * STEP + i]
-    words, all_steps = _aligned_zeros(1, TOTAL_STEPS * 8 * STEP)[0].view(np.uint16), -(-width // STEP)
+    words, all_steps = _aligned_bytes(1, TOTAL_STEPS * 8 * STEP)[0].view(np.uint16), -(-width // STEP)
     for first in range(0, all_steps, TOTAL_STEPS):
         steps, whole = min(TOTAL_STEPS, all_steps - first), min(TOTAL_STEPS, width // STEP - first)
         for top in range(0, size, WORD_SUMS):

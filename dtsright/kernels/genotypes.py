@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtsright.extras import LazyModule
-from dtsright.matrix.packed import DOSAGE_UNIT, Calls, Dosages, Genotypes, aligned_zeros, packed_span
+from dtsright.matrix.packed import DOSAGE_UNIT, Calls, Dosages, Genotypes, aligned_bytes, packed_span
 
 # Numba takes half a second and 100 MB to load, and small data never need it.
 bytewise, rounding = LazyModule("dtsright.kernels.bytewise"), LazyModule("dtsright.kernels.rounding")
@@ -182,7 +182,8 @@ class Vectors(_ByLayout):
         if packed and len(places) < MOST_SAMPLES * tile.samples:
             first = int(places.min()) // 4
             length = _padded(int(places.max()) + 1 - 4 * first)
-        digits = aligned_zeros(self.scales.edges[-1], length).view(np.int8)
+        digits = aligned_bytes(self.scales.edges[-1], length).view(np.int8)
+        digits[:] = 0
         interleaved = packed and integer_kernels().INTERLEAVED
         for number, (values, unit) in enumerate(zip(self.values, self.scales.units.tolist(), strict=True)):
             own = digits[slice(*self.scales.edges[number : number + 2])]
@@ -204,13 +205,15 @@ def add_combination(
         totals = np.zeros((size, _padded(layout.samples)), np.int32)
         for tile, own in group:
             variants, tables, lowest = rounding.digit_tables(whole[own], fill[own], size)
-            lowered += lowest * packed - centre[own] @ whole[own]
+            lowered += lowest * packed
             for digit in range(size):
                 if packed:
                     kernels.call_combination(np.ascontiguousarray(tile.stored), variants, tables[digit], totals[digit])
                 else:
                     factors = (whole[own][variants] + 128 * (256**digit - 1) // 255 >> 8 * digit).astype(np.int8)
                     bytewise.level_combination(tile.stored, variants, factors, totals[digit])
+        own = slice(group[0][1].start, group[-1][1].stop)
+        lowered -= centre[own] @ whole[own]  # in one sum, whose rounding does not depend on the tiles
         worth, interleaved = unit / (1 if packed else DOSAGE_UNIT), packed and kernels.INTERLEAVED
         rounding.add_totals(totals, worth, unit * lowered, _places(layout), interleaved, result)
     return whole * unit
@@ -233,7 +236,7 @@ def gram(tile: Genotypes, used: np.ndarray, fill: np.ndarray) -> tuple[np.ndarra
     unit, count = 1 if small else DOSAGE_UNIT, tile.variants
     mask, sums = tile.padded(used * np.uint8(255)), np.zeros((count, count), np.int64)
     mask = np.pad(mask, (0, -len(mask) % GRAM_SAMPLES))
-    values, tables = aligned_zeros(count, GRAM_SAMPLES), _tables(2 * unit, np.rint(unit * fill), unit, count)
+    values, tables = aligned_bytes(count, GRAM_SAMPLES), _tables(2 * unit, np.rint(unit * fill), unit, count)
     ones, totals = np.ones((1, GRAM_SAMPLES), np.int8), np.zeros((1, count), np.int64)
     for start in range(0, len(mask), GRAM_SAMPLES):
         own = mask[start : start + GRAM_SAMPLES]

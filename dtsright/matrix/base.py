@@ -44,6 +44,7 @@ class Matrix(ABC):
     packs = False  # whether ``calls`` is worth asking for
     packed = False  # whether it is stored so
     only_calls = False  # whether ``calls`` always gives them, for all rows of a column at once
+    seamless = False  # whether one use of ``calls`` may span any columns, whatever the ``call_edges``
     holds_gil = False  # whether threads must take turns to read it
     read_cost = 1.0  # how many times its size is read, to compute all of it
     passes_spent = 0.0  # in making it

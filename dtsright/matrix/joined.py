@@ -21,7 +21,7 @@ class Reordered(View):
         self.order, self.edges, self.divisible = order, (base.edges[0][[0, -1]], base.edges[1]), False
         self.runs = cut_at(slice(0, len(order)), base.edges[0])
         self.packs, self.packed, self.by_column = base.packs, base.packed, base.by_column
-        self.only_calls = base.only_calls
+        self.only_calls, self.seamless = base.only_calls, base.seamless
 
     @property
     def call_edges(self) -> np.ndarray:

@@ -93,10 +93,10 @@ class Dosages(_Compact):
 Genotypes = Calls | Dosages
 
 
-def aligned_zeros(rows: int, width: int) -> np.ndarray:
-    """Bytes that start at a line of the cache. A vector that lies across two lines takes twice as long to load."""
-    room = np.zeros(rows * width + CACHE_LINE, np.uint8)
-    return room[-np.int64(room.ctypes.data) % CACHE_LINE :][: rows * width].reshape(rows, width)
+def aligned_bytes(rows: int, width: int, offset: int = 0) -> np.ndarray:
+    """Empty bytes that start so far into a line of the cache. A load that lies across two lines takes twice as long."""
+    room = np.empty(rows * width + CACHE_LINE, np.uint8)
+    return room[(offset - np.int64(room.ctypes.data)) % CACHE_LINE :][: rows * width].reshape(rows, width)
 
 
 def packed_span(rows: slice) -> slice:
@@ -129,7 +129,8 @@ def compacted(values: np.ndarray, rows: Index, missing: int | None = None, rough
 def _rounded(values: np.ndarray, rows: Index, missing: int | None) -> Dosages | None:
     from dtsright.matrix.pack_kernel import round_rows
 
-    levels = aligned_zeros(len(values), -(-values.shape[1] // DOSAGE_PADDING) * DOSAGE_PADDING)
+    levels = aligned_bytes(len(values), -(-values.shape[1] // DOSAGE_PADDING) * DOSAGE_PADDING)
+    levels[:, values.shape[1] :] = 0
     mark, places = np.float32(np.nan if missing is None else missing), np.r_[rows] if isinstance(rows, slice) else rows
     return Dosages(levels, rows) if round_rows(values, mark, places, DOSAGE_UNIT, levels) else None
 

@@ -135,6 +135,7 @@ class Subset(View):
         self.rows, self.columns = rows, columns
         self.edges = (_kept_edges(base.edges[0], rows), _kept_edges(base.edges[1], columns))
         self.packs, self.packed, self.by_column = base.packs, base.packed, base.by_column
+        self.seamless = base.seamless
         self.only_calls, self._call_edges = base.only_calls, _kept_edges(base.call_edges, columns)
 
     def __setstate__(self, state: dict[str, Any]) -> None:

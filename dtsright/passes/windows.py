@@ -92,7 +92,7 @@ def _compact_tiles(reader: Reader, span: slice) -> list[tuple[slice, Genotypes]]
     matrix, tiles = reader.matrix, []
     if not (matrix.packs and matrix.is_large):
         return None
-    for columns in reader.spans(span):
+    for columns in [span] if matrix.seamless else reader.spans(span):
         down = [reader.calls(rows, columns, rough=True) for rows in cut_at(slice(0, matrix.shape[0]), matrix.edges[0])]
         calls = [tile for tile in down if isinstance(tile, Calls)]
         if len(down) == 1 and not isinstance(down[0], np.ndarray):

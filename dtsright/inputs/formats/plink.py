@@ -7,7 +7,7 @@ import numpy as np
 from dtsright.inputs.formats.plink_labels import default_phenotype, read_samples, read_variants, sibling
 from dtsright.inputs.formats.request import FileRequest
 from dtsright.matrix.labelled import LabelledMatrix
-from dtsright.matrix.packed import Calls, Index
+from dtsright.matrix.packed import Calls, Index, aligned_bytes
 from dtsright.matrix.spans import as_run, cut_at, span_of
 from dtsright.matrix.stored_file import FileMatrix, replaced, variant_edges
 from dtsright.matrix.values import MISSING_CALL
@@ -23,7 +23,7 @@ class BedMatrix(FileMatrix):
 
     dtype = np.dtype(np.int8)
     missing = MISSING_CALL
-    packed = only_calls = True
+    packed = only_calls = seamless = True
 
     @property
     def call_edges(self) -> np.ndarray:
@@ -32,7 +32,9 @@ class BedMatrix(FileMatrix):
 
     def calls(self, rows: Index, columns: Index, rough: bool = False) -> Calls:
         variants = np.arange(columns.start, columns.stop) if isinstance(columns, slice) else columns
-        codes = np.empty((len(variants), -(-self.shape[0] // 4)), np.uint8)
+        width = -(-self.shape[0] // 4)
+        # A copy from the page cache is up to four times as quick if its two ends are aligned alike.
+        codes = aligned_bytes(len(variants), width, len(MAGIC) + int(variants[:1].sum()) * width)
         self._fill(codes, variants)
         return Calls(codes, rows)
 
