@@ -20,7 +20,7 @@ from numba.extending import intrinsic
 from dtsright.compiling import has_vnni, kernel
 from dtsright.matrix.packed import aligned_bytes
 
-INTERLEAVED = True  # rounding.py has the orders
+INTERLEAVED = True  # rounding.py has the order
 STEP = 32  # bytes
 VECTOR_STEPS = 192  # of all the vectors that share a shuffle, together: 24 kB, which stay in the first cache
 TOTAL_STEPS = 64  # whose 16-bit totals do
@@ -220,7 +220,7 @@ def _write_lookups(code: _Code, codes: Any, starts: Any, count: Any, steps: Any,
                 code.add_to(totals[PARTS + part], builder.lshr(pairs, I16([8] * I16.count)))
         both, upper = ([builder.load(total) for total in own] for own in (totals[:PARTS], totals[PARTS:]))
         lower = [builder.sub(a, builder.shl(b, I16([8] * I16.count))) for a, b in zip(both, upper, strict=True)]
-        for number, total in enumerate(lower + upper):
+        for number, total in enumerate(chain(*zip(lower, upper, strict=True))):
             code.add_to(code.at(words, (step.index, 4 * STEP), (number, I16.count)), total)
 
 
@@ -228,7 +228,23 @@ def _lookups(_: Any, codes: Any, starts: Any, count: Any, steps: Any, tables: An
     return _statement(_write_lookups, codes, starts, count, steps, tables, words)
 
 
+def _write_words(code: _Code, words: Any, count: Any, totals: Any) -> None:
+    """Puts the sums of the lower and of the upper bytes between each other again, in ``count`` parts."""
+    wide = ir.VectorType(I32.element, WIDTH)
+    order = wide([at // 2 + at % 2 * I16.count for at in range(WIDTH)])
+    with cgutils.for_range(code.builder, count) as loop:
+        halves = [code.load(code.at(words, (loop.index, WIDTH), (half, I16.count)), I16) for half in range(2)]
+        code.add_to(
+            code.at(totals, (loop.index, WIDTH)), code.builder.zext(code.builder.shuffle_vector(*halves, order), wide)
+        )
+
+
+def _words(_: Any, words: Any, count: Any, totals: Any) -> Any:
+    return _statement(_write_words, words, count, totals)
+
+
 _add_lookups: Any = intrinsic(_lookups)
+_add_words: Any = intrinsic(_words)
 
 
 @kernel
@@ -252,9 +268,7 @@ def call_combination(codes: Any, variants: Any, tables: Any, totals: Any) -> Non
                 _add_lookups(flat[STEP * first :], starts[j:], count, whole, shuffles[j], words)
                 if whole < steps:
                     _add_lookups(ends, end_starts[j:], count, 1, shuffles[j], words[4 * STEP * whole :])
-            part = totals[4 * STEP * first :]
-            for i in range(4 * STEP * steps):
-                part[i] += words[i]
+            _add_words(words, PARTS * steps, totals[4 * STEP * first :])
 
 
 def _write_values(code: _Code, codes: Any, steps: Any, table: Any, mask: Any, values: Any) -> None:

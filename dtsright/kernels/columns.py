@@ -217,7 +217,7 @@ class PackedColumns(Columns):
     def _sums(self, vectors: Vectors, fill: np.ndarray, exact_fill: bool, power: int) -> np.ndarray:
         multiply = (vectors.products, vectors.square_products)[power - 1]
         pairs = zip(self.tiles, self._places, strict=True)
-        sums = np.concatenate([multiply(tile, 0 if exact_fill else fill[own]) for tile, own in pairs], axis=1)
+        sums = np.concatenate([multiply(tile, 0 if exact_fill else fill[..., own]) for tile, own in pairs], axis=1)
         return sums + fill**power * self.gap_products(vectors) if exact_fill else sums
 
     def gap_products(self, vectors: Vectors) -> np.ndarray:

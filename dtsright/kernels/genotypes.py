@@ -53,6 +53,26 @@ def _places(tile: Genotypes) -> np.ndarray:
     return _run(tile.places.start, tile.places.stop) if isinstance(tile.places, slice) else tile.places
 
 
+def _is_interleaved(tile: Genotypes) -> bool:
+    return isinstance(tile, Calls) and integer_kernels().INTERLEAVED
+
+
+@lru_cache(maxsize=8)
+def _order(samples: int, interleaved: bool) -> np.ndarray:
+    """The samples, and their padding, as the kernels take them."""
+    order = np.arange(_padded(samples))
+    return order.reshape(-1, STEP // 4, 4).transpose(0, 2, 1).ravel() if interleaved else order
+
+
+def in_kernel_order(tile: Genotypes) -> Genotypes:
+    """With a row for every sample and for the padding, in an order that spares products and combinations a shuffle."""
+    return type(tile)(tile.stored, _order(tile.samples, _is_interleaved(tile)))
+
+
+def _shuffle(tile: Genotypes) -> np.ndarray | None:
+    return None if tile.places is _order(tile.samples, _is_interleaved(tile)) else _places(tile)
+
+
 def _tables(two: Any, gap: Any, one: Any, count: int, dtype: type = np.uint8) -> np.ndarray:
     tables: np.ndarray = np.zeros((count, 4), dtype)
     tables[:, 0], tables[:, 1], tables[:, 2] = two, gap, one
@@ -71,6 +91,26 @@ class _ByLayout:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_latest": None}
+
+
+class Ordered(_ByLayout):
+    """A value for each row, which it also gives for the rows of ``in_kernel_order``, with zero for the others."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+
+    def like(self, tile: Genotypes | None) -> np.ndarray:
+        return self._for(tile, self._spread)[1] if tile else self.values
+
+    def places(self, tile: Genotypes) -> np.ndarray:
+        """Of its own rows, among those."""
+        return self._for(tile, self._spread)[0]
+
+    def _spread(self, tile: Genotypes) -> tuple[np.ndarray, np.ndarray]:
+        places, values = _places(tile), np.zeros(_padded(tile.samples), self.values.dtype)
+        places = places & -STEP | rounding.BY_BYTE[places & STEP - 1] if _is_interleaved(tile) else places
+        values[places] = self.values
+        return places, values
 
 
 class Masks(_ByLayout):
@@ -114,22 +154,22 @@ class _Scales(NamedTuple):
 class Vectors(_ByLayout):
     """Vectors with a value for each row, rounded, to multiply by one tile after another."""
 
-    def __init__(self, values: np.ndarray, size: int | None = None, whole: bool = False) -> None:
+    def __init__(self, values: np.ndarray, size: int | None = None, whole: bool = False, padding: int = 0) -> None:
         """``values`` is (vectors, rows). Each gets ``size`` bytes; or as many as keep them exact if they are ``whole``
-        numbers; or else one or two, which moves a z-score by under 0.02."""
-        self.values, self._size, self._whole = values, size, whole
+        numbers; or else one or two, which moves a z-score by under 0.02. So many zeros are only ``padding``."""
+        self.values, self._size, self._whole, self._rows = values, size, whole, max(values.shape[1] - padding, 1)
         self.sums = np.zeros(len(values))  # of the rounded values, once a product has been made
 
     @cached_property
     def scales(self) -> _Scales:
         units, edges, worth, light = [], [0], [], []
-        for largest, typical in map(rounding.sizes, self.values):  # NumPy's overhead would show, as one is usual
-            light.append(largest <= ONE_BYTE_RANGE * typical)
+        for largest, squares in map(rounding.sizes, self.values):  # NumPy's overhead would show, as one is usual
+            light.append(largest <= ONE_BYTE_RANGE * math.sqrt(squares / self._rows))
             size = self._size or 2 - light[-1]
             if self._whole:
                 size = next((n for n in range(1, EXACT_BYTES) if largest <= _limit(n)), EXACT_BYTES)
             unit = 1.0 if self._whole or not largest else largest / _limit(size)
-            units.append(unit if math.isfinite(typical) else math.nan)
+            units.append(unit if math.isfinite(squares) else math.nan)
             edges.append(edges[-1] + size)
             worth += [units[-1] * 256**digit for digit in range(size)]
         return _Scales(np.array(light, bool), np.array(units), edges, np.array(worth))
@@ -140,10 +180,16 @@ class Vectors(_ByLayout):
         return self.values.sum(axis=1, dtype=float)
 
     def products(self, tile: Genotypes, fill: np.ndarray | float) -> np.ndarray:
-        """vectors @ X, as (vectors, variants). ``fill``, to the nearest 1/32, stands for missing calls."""
+        """vectors @ X, as (vectors, variants). ``fill``, to the nearest 1/32, stands for missing calls.
+
+        Each vector may have a ``fill`` of its own, which costs little where they round alike.
+        """
         if isinstance(tile, Calls):
-            gap = np.rint(CALL_UNIT * fill)
-            return self._looked_up(tile, _tables(2 * CALL_UNIT, gap, CALL_UNIT, tile.variants)) / CALL_UNIT
+            gaps = np.atleast_2d(np.rint(CALL_UNIT * fill))
+            sums = self._looked_up(tile, _tables(2 * CALL_UNIT, gaps[0], CALL_UNIT, tile.variants))
+            if len(gaps) > 1 and len(unlike := np.flatnonzero(np.ptp(gaps, axis=0))):
+                sums[:, unlike] += (gaps - gaps[0])[:, unlike] * self.gap_products(tile.take(unlike))
+            return sums / CALL_UNIT
         digits = self._for(tile, self._digits)[1]
         sums = np.zeros((len(digits), tile.variants), np.int64)
         integer_kernels().byte_products(tile.levels, digits, False, False, sums)
@@ -177,14 +223,14 @@ class Vectors(_ByLayout):
 
     def _digits(self, tile: Genotypes) -> tuple[int, np.ndarray]:
         """The first byte of codes that has one of the rows, and the digits from there on."""
-        places, packed = _places(tile), isinstance(tile, Calls)
+        places, packed = _shuffle(tile), isinstance(tile, Calls)
         first, length = 0, _padded(tile.samples) if packed else tile.samples
-        if packed and len(places) < MOST_SAMPLES * tile.samples:
+        if packed and places is not None and len(places) < MOST_SAMPLES * tile.samples:
             first = int(places.min()) // 4
             length = _padded(int(places.max()) + 1 - 4 * first)
         digits = aligned_bytes(self.scales.edges[-1], length).view(np.int8)
         digits[:] = 0
-        interleaved = packed and integer_kernels().INTERLEAVED
+        interleaved = _is_interleaved(tile)
         for number, (values, unit) in enumerate(zip(self.values, self.scales.units.tolist(), strict=True)):
             own = digits[slice(*self.scales.edges[number : number + 2])]
             self.sums[number] = unit * rounding.write_digits(values, 1 / unit, places, 4 * first, interleaved, own)
@@ -214,8 +260,8 @@ def add_combination(
                     bytewise.level_combination(tile.stored, variants, factors, totals[digit])
         own = slice(group[0][1].start, group[-1][1].stop)
         lowered -= centre[own] @ whole[own]  # in one sum, whose rounding does not depend on the tiles
-        worth, interleaved = unit / (1 if packed else DOSAGE_UNIT), packed and kernels.INTERLEAVED
-        rounding.add_totals(totals, worth, unit * lowered, _places(layout), interleaved, result)
+        worth = unit / (1 if packed else DOSAGE_UNIT)
+        rounding.add_totals(totals, worth, unit * lowered, _shuffle(layout), _is_interleaved(layout), result)
     return whole * unit
 
 
@@ -241,7 +287,7 @@ def gram(tile: Genotypes, used: np.ndarray, fill: np.ndarray) -> tuple[np.ndarra
     for start in range(0, len(mask), GRAM_SAMPLES):
         own = mask[start : start + GRAM_SAMPLES]
         if isinstance(tile, Calls):
-            own = own.reshape(-1, STEP // 4, 4).transpose(0, 2, 1).ravel() if integer_kernels().INTERLEAVED else own
+            own = own[_order(GRAM_SAMPLES, _is_interleaved(tile))]
             integer_kernels().call_values(tile.codes, start // 4, tables, own, values)
         else:
             levels = tile.levels[:, start : start + GRAM_SAMPLES]

@@ -8,20 +8,15 @@ from numba import njit
 from dtsright.compiling import kernel
 
 SHORT = 3  # digits, which 32 bits hold
-_RUN = np.arange(128, dtype=np.uint8)
-_BY_BYTE, _BY_TWO_BYTES = (_RUN & 3) << 5 | _RUN >> 2, (_RUN & 7) << 4 | _RUN >> 3
+BY_BYTE = (np.arange(128) % 4 * 32 + np.arange(128) // 4).astype(np.uint8)
 
 
-@njit(inline="always")
-def _digit_place(sample: Any, interleaved: bool) -> Any:
-    at = np.uint64(sample)
-    return at & ~np.uint64(127) | np.uint64(_BY_BYTE[at & np.uint64(127)]) if interleaved else at
-
-
-@njit(inline="always")
-def _total_place(sample: Any, interleaved: bool) -> Any:
-    at = np.uint64(sample)
-    return at & ~np.uint64(127) | np.uint64(_BY_TWO_BYTES[at & np.uint64(127)]) if interleaved else at
+@njit
+def _place(places: Any, row: int, origin: int, interleaved: bool) -> Any:
+    if places is None:
+        return np.uint64(row)
+    at = np.uint64(places[row] - origin)
+    return at & ~np.uint64(127) | np.uint64(BY_BYTE[at & np.uint64(127)]) if interleaved else at
 
 
 @kernel
@@ -29,6 +24,7 @@ def write_digits(values: Any, per_unit: float, places: Any, origin: int, interle
     """Rounds values * per_unit to signed digits of base 256, the lowest first. Gives the sum of the rounded values.
 
     Row i is sample places[i] - origin. If ``interleaved``, each run of 128 samples is in order of place within a byte.
+    Without ``places`` the rows are in that order already, which is several times as quick.
     """
     total = 0.0
     if len(digits) <= SHORT:  # the usual case, in separate loops, so that the first is vectorised
@@ -39,10 +35,10 @@ def write_digits(values: Any, per_unit: float, places: Any, origin: int, interle
         for digit in range(len(digits)):
             own, carry = digits[digit], np.int32(128 * ((1 << 8 * digit) - 1) // 255)
             for i in range(len(values)):
-                own[_digit_place(places[i] - origin, interleaved)] = np.int8(rounded[i] + carry >> 8 * digit)
+                own[_place(places, i, origin, interleaved)] = np.int8(rounded[i] + carry >> 8 * digit)
         return float(summed)
     for i in range(len(values)):
-        whole, at = np.int64(np.rint(values[i] * per_unit)), _digit_place(places[i] - origin, interleaved)
+        whole, at = np.int64(np.rint(values[i] * per_unit)), _place(places, i, origin, interleaved)
         total += whole
         for digit in range(len(digits)):
             digits[digit, at] = np.int8(whole)
@@ -52,17 +48,14 @@ def write_digits(values: Any, per_unit: float, places: Any, origin: int, interle
 
 @kernel
 def add_totals(totals: Any, unit: float, offset: float, places: Any, interleaved: bool, result: Any) -> None:
-    """result[i] += unit * totals[:, sample places[i]] + offset, where ``totals`` are digits of base 256.
-
-    If ``interleaved``, each run of 128 samples is in order of place within two bytes.
-    """
+    """Adds unit * totals + offset to ``result``. The ``totals`` are digits, laid out as ``write_digits`` does."""
     if len(totals) == 1:
         lowest = totals[0]
         for i in range(len(result)):
-            result[i] += unit * lowest[_total_place(places[i], interleaved)] + offset
+            result[i] += unit * lowest[_place(places, i, 0, interleaved)] + offset
         return
     for i in range(len(result)):
-        at, total = _total_place(places[i], interleaved), 0.0
+        at, total = _place(places, i, 0, interleaved), 0.0
         for digit in range(len(totals) - 1, -1, -1):
             total = 256 * total + totals[digit, at]
         result[i] += unit * total + offset
@@ -70,7 +63,7 @@ def add_totals(totals: Any, unit: float, offset: float, places: Any, interleaved
 
 @kernel
 def sizes(values: Any) -> tuple[float, float]:
-    """The largest, and the root mean square."""
+    """The largest, and the sum of squares."""
     tops, squares = np.zeros(64, values.dtype), 0.0  # separate maxima, as one would not be vectorised
     for start in range(0, len(values), len(tops)):
         run = values[start : start + len(tops)]
@@ -78,7 +71,7 @@ def sizes(values: Any) -> tuple[float, float]:
             tops[i] = abs(run[i]) if abs(run[i]) > tops[i] else tops[i]
     for i in range(len(values)):
         squares += np.float64(values[i]) ** 2
-    return float(tops.max()), float(np.sqrt(squares / max(len(values), 1)))
+    return float(tops.max()), squares
 
 
 @kernel

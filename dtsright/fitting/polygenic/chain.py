@@ -17,8 +17,9 @@ from dtsright.fitting.polygenic.prior import Prior
 from dtsright.fitting.polygenic.summaries import Summarising
 from dtsright.fitting.polygenic.update import Update
 from dtsright.fitting.workspace import Workspace
+from dtsright.kernels.genotypes import Ordered
 from dtsright.passes.reader import Arrays
-from dtsright.stats.algebra import gram, solve
+from dtsright.stats.algebra import gram, single, solve
 from dtsright.stats.sample import Sample
 from dtsright.stats.stack import Stacked, spread
 
@@ -55,7 +56,7 @@ class Chain:
         score, curvature = self._quadratic()
         curvature *= self.sample.size / self.size  # a scale may leave out rows that the Gram matrices have
         return Update(
-            self.summariser, self.on_all_rows(score).astype(np.float32), self.sample.fixed @ score, curvature,
+            self.summariser, Ordered(self.on_all_rows(single(score))), self.sample.fixed @ score, curvature,
             self.prior.variances, self.prior.shares, self.prior.tilt, self.iterations, self.exact,
             (self.seed, self.passes), self.coef, self.state, self.stiffness,
         )  # fmt: skip

@@ -9,20 +9,28 @@ from dtsright.compiling import FAST, inner, kernel
 from dtsright.kernels.dense import dense_combination, dense_products
 
 LEAST_EXPONENT, HALVINGS = -80.0, 8
+LANES = 4  # of a vector; the compiler's loops are slow on a remainder
 
 
 @njit(fastmath=FAST, inline="always")
-def _dot(row: Any, values: Any) -> Any:
-    total = np.float32(0)
-    for i in range(len(values)):
-        total += row[i] * values[i]
+def _row(j: int) -> Any:
+    """Where it starts in a triangle. Slices would count references, and signed indices would be checked."""
+    return np.uint64(j * (j + 1) // 2)
+
+
+@njit(fastmath=FAST, inline="always")
+def _dot(triangle: Any, j: int, values: Any) -> Any:
+    total, row = np.float32(0), _row(j)
+    for i in range(np.uint64(j)):
+        total += triangle[row + i] * values[i]
     return total
 
 
 @njit(fastmath=FAST, inline="always")
-def _add(row: Any, factor: Any, totals: Any) -> None:
-    for i in range(len(totals) if factor else 0):
-        totals[i] += factor * row[i]
+def _add(triangle: Any, j: int, factor: Any, totals: Any) -> None:
+    row = _row(j)
+    for i in range(np.uint64(j)):
+        totals[i] += factor * triangle[row + i]
 
 
 @njit(fastmath=FAST, inline="always")
@@ -36,12 +44,10 @@ def _decay(x: Any) -> Any:
 
 
 @kernel
-def present_scores(score: Any, weight: Any, curvature: float, change: Any) -> Any:
+def present_scores(score: Any, weight: Any, curvature: float, change: Any, result: Any) -> None:
     """The rows' scores once η has changed so. NumPy would take three sweeps."""
-    result = np.empty(len(score), np.float32)
     for i in range(len(score)):
         result[i] = score[i] - curvature * weight[i] * change[i]
-    return result
 
 
 @kernel
@@ -73,52 +79,51 @@ def sample_window(
     """
     (variances, weights, tilt), (counts, tilting) = prior, sums
     width, kinds, iterations = len(coef), len(variances), draws.shape[1]
-    shrunk, base, chance = np.empty((kinds, width)), np.empty((kinds, width)), np.empty(kinds)
+    lanes = -(-kinds // LANES) * LANES  # with components of no weight
+    shrunk, base, chance, seen = np.zeros((width, lanes)), np.zeros((width, lanes)), np.empty(lanes), np.zeros(lanes)
     factors, u, uz = np.exp(tilt * log_sd), 0.0, 0.0
     # Row j of the triangle gives its product with the earlier columns; ``later`` keeps that with the later ones.
-    moved, later, diagonal = (state - coef).astype(np.float32), np.zeros(width, np.float32), np.empty(width)
+    moved, later, diagonal = (state - coef).astype(np.float32), np.zeros(width, np.float32), np.empty(width, np.float32)
     for j in range(width):
         diagonal[j] = triangle[j * (j + 1) // 2 + j]
         if moved[j]:
-            _add(triangle[j * (j + 1) // 2 :], moved[j], later[:j])
-    for k in range(kinds):
-        for j in range(width):
+            _add(triangle, j, moved[j], later)
+        for k in range(kinds):
             shrinkage = 1 / (1 + curvature * diagonal[j] * variances[k] * factors[j])
-            shrunk[k, j], base[k, j] = variances[k] * factors[j] * shrinkage, weights[k] * np.sqrt(shrinkage)
+            shrunk[j, k], base[j, k] = variances[k] * factors[j] * shrinkage, weights[k] * np.sqrt(shrinkage)
     mean, mean_moved, squares = np.zeros(width), np.zeros(width, np.float32), 0.0
     for iteration in range(iterations):
         for j in range(width):
-            row = triangle[j * (j + 1) // 2 :]
-            if not row[j] > 0:
+            if not diagonal[j] > 0:
                 continue
-            earlier = _dot(row, moved[:j])
-            evidence, total = score[j] - curvature * (earlier + later[j] - row[j] * coef[j]), 0.0
-            exponent, widest, slope, bend = 0.5 * evidence**2, shrunk[kinds - 1, j], 0.0, 0.0
-            for k in range(kinds):  # the last has the largest exponent
-                chance[k] = base[k, j] * _decay(exponent * (shrunk[k, j] - widest))
+            earlier = _dot(triangle, j, moved)
+            evidence, total = score[j] - curvature * (earlier + later[j] - diagonal[j] * coef[j]), 0.0
+            exponent, widest, slope, bend = 0.5 * evidence**2, shrunk[j, kinds - 1], 0.0, 0.0
+            for k in range(lanes):  # the widest has the largest exponent
+                chance[k] = base[j, k] * _decay(exponent * (shrunk[j, k] - widest))
                 total += chance[k]
-                slope += chance[k] * shrunk[k, j]
-                bend += chance[k] * shrunk[k, j] * shrunk[k, j]
+                slope += chance[k] * shrunk[j, k]
+                bend += chance[k] * shrunk[j, k] * shrunk[j, k]
             draw, chosen, per_total = draws[0, iteration, j] * total, 0, 1 / (total * iterations)
-            for k in range(kinds):
-                counts[k] += chance[k] * per_total
+            for k in range(lanes):
+                seen[k] += chance[k] * per_total
             while chosen < kinds - 1 and draw >= chance[chosen]:
                 draw -= chance[chosen]
                 chosen += 1
             mean[j] += slope * per_total * evidence
-            own = (exponent * slope - curvature * row[j] * (exponent * bend + slope / 2)) * per_total
+            own = (exponent * slope - curvature * diagonal[j] * (exponent * bend + slope / 2)) * per_total
             u, uz = u + own, uz + own * log_sd[j]
-            new = shrunk[chosen, j] * evidence + np.sqrt(shrunk[chosen, j]) * draws[1, iteration, j]
+            new = shrunk[j, chosen] * evidence + np.sqrt(shrunk[j, chosen]) * draws[1, iteration, j]
             if new != state[j]:
-                _add(row, np.float32(new - state[j]), later[:j])
+                _add(triangle, j, np.float32(new - state[j]), later)
                 state[j], moved[j] = new, new - coef[j]
-            squares += moved[j] * (2 * earlier + row[j] * moved[j]) / iterations
+            squares += moved[j] * (2 * earlier + diagonal[j] * moved[j]) / iterations
             mean_moved[j] += moved[j] / iterations
+    counts += seen[:kinds]
     for at, term in enumerate((u, uz, u * u, u * uz, uz * uz)):
         tilting[at] += term
     for j in range(width if iterations > 2 else 0):  # fewer say nothing of a variance
-        row = triangle[j * (j + 1) // 2 :]
-        squares -= mean_moved[j] * (2 * _dot(row, mean_moved[:j]) + row[j] * mean_moved[j])
+        squares -= mean_moved[j] * (2 * _dot(triangle, j, mean_moved) + diagonal[j] * mean_moved[j])
     return mean, squares * iterations / (iterations - 1) if iterations > 2 else 0.0
 
 
@@ -127,7 +132,7 @@ _sample_window, _products, _combination = map(inner, (sample_window, dense_produ
 
 @kernel
 def sample_windows(columns: Any, summary: Any, rows: Any, prior: Any, draws: Any, effects: Any, moves: Any) -> None:
-    """Samples neighbouring windows in turn, as ``Update.visit`` does, but η follows the sample. Arguments are tuples.
+    """Samples neighbouring windows in turn, as ``update.visit`` does, but η follows the sample. Arguments are tuples.
 
     With few rows, a window is too little work to repay a return to Python.
     """

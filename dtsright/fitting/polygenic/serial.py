@@ -10,7 +10,7 @@ from dtsright.design.spill import Shelf
 from dtsright.fitting.polygenic.chain import Chain
 from dtsright.fitting.polygenic.gibbs import sample_windows
 from dtsright.fitting.polygenic.summaries import WindowSummary
-from dtsright.fitting.polygenic.update import Update
+from dtsright.fitting.polygenic.update import Update, visit
 from dtsright.kernels.columns import Columns, DenseColumns, PackedColumns, as_columns
 from dtsright.matrix.values import MISSING_CALL
 from dtsright.passes.reader import Arrays
@@ -28,16 +28,16 @@ class Serial:
         self._runs: list[Callable[[], tuple[slice, Columns, WindowSummary]]] = []
 
     def run(self, step: Update) -> Arrays:
-        state = step.start() | ({"expected": np.zeros(len(step.coef))} if step.exact else {})
         if not self._runs:
             shelf = Shelf(self.chain.workspace.working_set.room // FITS_AT_ONCE)
             self._runs = [shelf.put(run, run[1].nbytes + run[2].nbytes) for run in self._summarised(step)]
-        for columns, values, summary in map(call, self._runs):
-            if step.exact:
+        if step.exact:
+            state = step.start() | {"expected": np.zeros(len(step.coef)), "change": np.zeros(self.fixed.shape[1])}
+            for columns, values, summary in map(call, self._runs):
                 assert isinstance(values, DenseColumns)
                 self._sample(step, state, columns, values, summary)
-            else:
-                step.visit(state, columns, values, summary)
+        else:
+            (state,) = visit([step], ((own, values, [summary]) for own, values, summary in map(call, self._runs)))
         return state | {"share": np.ones(1)}
 
     def rao_blackwellised(self, mean: Arrays) -> Arrays:

@@ -17,7 +17,7 @@ import numpy as np
 from dtsright.design.spill import Shelf
 from dtsright.fitting.polygenic import FEWEST_SLABS
 from dtsright.fitting.polygenic.summaries import WindowSummary
-from dtsright.fitting.polygenic.update import SUMMED, Update
+from dtsright.fitting.polygenic.update import SUMMED, Update, visit
 from dtsright.kernels.columns import Columns
 from dtsright.matrix.spans import cut_at
 from dtsright.messages import logger
@@ -121,8 +121,6 @@ def _visit(
         replace(bare, summariser=its, **fields) for bare, its, fields in zip(common, summarisers, own, strict=True)
     ]
     summaries = chain(*(half() if callable(half) else half[0] for half in halves))
-    states = [each.start() for each in updates]
-    for columns, window, known in zip(windows, read_windows(reader, windows, room), summaries, strict=True):
-        for update, state in zip(updates, states, strict=True):
-            update.visit(state, columns, window, known[update.summariser.key])
+    by_chain = ([known[each.key] for each in summarisers] for known in summaries)
+    states = visit(updates, zip(windows, read_windows(reader, windows, room), by_chain, strict=True))
     return list(map(Update.finish, updates, states))

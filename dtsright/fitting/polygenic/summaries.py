@@ -8,7 +8,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from dtsright.kernels.columns import Columns, Moments
-from dtsright.kernels.genotypes import Masks
+from dtsright.kernels.genotypes import Masks, Ordered
 from dtsright.kernels.terms import WeightedTerms
 from dtsright.passes.checkpoint import digest
 from dtsright.stats.algebra import inverse, single
@@ -78,6 +78,7 @@ class Summarising:
             weight = weight.max() * used
         self._all, self._some = _Rows(None, terms := WeightedTerms(fixed, weight)), dict[int, _Rows]()
         self.weight, self.fixed_gram, self.key = weight, terms.gram, digest(*terms.request_key(), centred)
+        self.ordered_weight = Ordered(single(weight))
         self._effective = weight.sum() ** 2 / (weight @ weight)  # Kish's number of rows
 
     def request_key(self) -> tuple[str]:

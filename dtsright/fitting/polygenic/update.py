@@ -1,16 +1,18 @@
 """One pass of the sampler: each window's score against the residual, sampling inside it, and the residual's update."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from dtsright.fitting.polygenic.gibbs import present_scores, sample_window
+from dtsright.fitting.polygenic.gibbs import sample_window
 from dtsright.fitting.polygenic.prior import TILT_SUMS
+from dtsright.fitting.polygenic.residuals import Residuals
 from dtsright.fitting.polygenic.summaries import Summarising, WindowSummary
 from dtsright.kernels.columns import Columns
-from dtsright.kernels.genotypes import Vectors
+from dtsright.kernels.genotypes import Ordered, Vectors
 from dtsright.matrix.spans import shifted
 from dtsright.passes.reader import Arrays
 
@@ -28,7 +30,7 @@ class Update:
     """
 
     summariser: Summarising
-    score: np.ndarray  # weighted, of every row of X
+    score: Ordered  # weighted, of every row of X
     fixed_score: np.ndarray  # its products with the fixed terms
     curvature: float
     variances: np.ndarray  # of the prior's components, the spike first
@@ -43,7 +45,8 @@ class Update:
     first: int = 0
 
     def request_key(self) -> tuple[Any, ...]:
-        return "Pass", *(getattr(self, each.name) for each in fields(self))  # as checkpoints name it
+        others = (getattr(self, each.name) for each in fields(self)[2:])
+        return "Pass", self.summariser, self.score.values, *others  # as checkpoints name it
 
     def of_columns(self, columns: slice) -> dict[str, Any]:
         """The fields that belong to these columns, for ``replace``."""
@@ -51,24 +54,25 @@ class Update:
         return own | {"first": columns.start}
 
     def start(self) -> Arrays:
-        """``change`` is X δ for the effects' change δ, and ``explained`` its regression on the fixed terms."""
+        """``explained`` is the regression of X δ, for the effects' change δ, on the fixed terms. X δ is ``change``."""
         sizes = {"counts": len(self.shares), "posterior_variance": 1, "explained": len(self.fixed_score)}
-        sizes |= {"change": len(self.score), "tilting": TILT_SUMS} | dict.fromkeys(("unit", "fill"), len(self.coef))
+        sizes |= {"tilting": TILT_SUMS} | dict.fromkeys(("unit", "fill"), len(self.coef))
         return {name: np.zeros(size) for name, size in sizes.items()} | {
             "coef": self.coef.copy(),
             "state": self.state.copy(),
             "stiffness": self.stiffness.copy(),
         }
 
-    def visit(self, state: Arrays, columns: slice, window: Columns, summary: WindowSummary) -> None:
-        """Samples the window's effects on a quadratic model of the loss, with the fixed terms F projected out.
+    def sample(
+        self, state: Arrays, columns: slice, window: Columns, summary: WindowSummary, products: np.ndarray
+    ) -> np.ndarray:
+        """Samples a window's effects on a quadratic model of the loss, and gives their change in the data's units.
 
-        The score of its columns X is X's - A'F's, for the rows' scores s and A = ``through``.
+        With the fixed terms F projected out, the score of its columns X is X's - A'F's, for the rows' scores s and
+        A = ``through``. ``products`` is X's.
         """
         own, per_unit = shifted(columns, self.first), summary.per_unit
-        score = present_scores(self.score, self.summariser.weight, self.curvature, state["change"])
         fixed_score = self.fixed_score - self.curvature * (self.summariser.fixed_gram @ state["explained"])
-        (products,) = window.products(Vectors(score[None]), summary.scaling)
         if np.isnan(state["stiffness"][own.start]):
             state["stiffness"][own] = self.measured_stiffness(window, summary)
         coef, triangle = state["coef"][own], summary.scaled_triangle(state["stiffness"][own])
@@ -77,10 +81,12 @@ class Update:
             summary.log_sd, (self.variances, self.shares, self.tilt), self.draws(columns),
             (state["counts"], state["tilting"]),
         )  # fmt: skip
-        # What rounding to a byte leaves of a change is made up at the next visit.
-        change = window.combine((mean - coef) * per_unit, summary.scaling, state["change"], 1)
-        coef += change * summary.unit
         state["posterior_variance"] += variance
+        return (mean - coef) * per_unit
+
+    def move(self, state: Arrays, columns: slice, summary: WindowSummary, change: np.ndarray) -> None:
+        own = shifted(columns, self.first)
+        state["coef"][own] += change * summary.unit
         state["explained"] += summary.through @ change
         state["unit"][own], state["fill"][own] = summary.unit, summary.scaling.fill
 
@@ -100,7 +106,7 @@ class Update:
     @cached_property
     def _variances(self) -> Vectors:
         weight = self.summariser.weight
-        squares = np.divide(np.square(self.score, dtype=float), weight, np.zeros(len(weight)), where=weight > 0)
+        squares = np.divide(np.square(self.score.values, dtype=float), weight, np.zeros(len(weight)), where=weight > 0)
         return Vectors(np.array([squares, weight * squares.sum() / weight.sum()]))
 
     def finish(self, state: Arrays) -> Arrays:
@@ -120,6 +126,20 @@ class Update:
         """The weighted sum of squares of the change in η, beyond the fixed terms."""
         explained = state["explained"]
         return float(self.summariser.weight @ state["change"] ** 2 - explained @ self.summariser.fixed_gram @ explained)
+
+
+def visit(updates: Sequence[Update], windows: Iterable[tuple[slice, Columns, Sequence[WindowSummary]]]) -> list[Arrays]:
+    """Takes the chains through the windows together. Each window comes with its summary for each of them."""
+    states = [each.start() for each in updates]
+    residuals = Residuals([(each.score, each.summariser.ordered_weight, each.curvature) for each in updates])
+    for columns, window, summaries in windows:
+        ordered = residuals.follow(window)
+        products = residuals.products(ordered, [each.scaling for each in summaries])
+        for number, (update, state, summary) in enumerate(zip(updates, states, summaries, strict=True)):
+            # What rounding leaves of a change is made up at the next visit.
+            wanted = update.sample(state, columns, window, summary, products[number])
+            update.move(state, columns, summary, residuals.add(number, ordered, wanted, summary.scaling))
+    return [state | {"change": change} for state, change in zip(states, residuals.changes, strict=True)]
 
 
 @lru_cache(maxsize=RECENT_DRAWS)
