@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from dtsright.design.spill import Spilled
-from dtsright.kernels.genotypes import bytewise
-from dtsright.matrix.packed import CALL_VALUES, Calls, packed_span
+from dtsright.kernels.genotypes import unpacked
+from dtsright.matrix.packed import Calls, packed_span
 from dtsright.matrix.spans import as_run, relative, span_of
 
 
@@ -60,5 +60,4 @@ def _part(array: np.ndarray | Spilled, wanted: np.ndarray, own: np.ndarray) -> n
 def _unpacked(array: np.ndarray | Spilled, wanted: np.ndarray, own: np.ndarray) -> np.ndarray:
     if isinstance(array, Spilled):
         array, wanted, own = array.read(wanted, own // 4), np.arange(len(wanted)), 4 * np.arange(len(own)) + own % 4
-    bytewise.unpack_calls(array, wanted, own, CALL_VALUES[None], result := np.empty((len(wanted), len(own)), np.int8))
-    return result
+    return unpacked(Calls(array, own), variants=wanted)

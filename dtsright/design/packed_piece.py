@@ -7,9 +7,9 @@ from operator import iadd
 
 import numpy as np
 
-from dtsright.kernels.columns import PackedColumns
-from dtsright.kernels.genotypes import Masks, Vectors, bytewise
-from dtsright.matrix.packed import CALL_VALUES, Calls
+from dtsright.kernels.columns import PackedColumns, code_values
+from dtsright.kernels.genotypes import Masks, Vectors, unpacked
+from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_every
 from dtsright.stats.algebra import FLOAT32_RIDGE, single
 from dtsright.stats.regression import Piece, Scaling
@@ -54,23 +54,16 @@ class PackedPiece(Piece):
 
     @cached_property
     def _tables(self) -> np.ndarray:
-        """What each variant's four codes stand for."""
-        values = np.zeros((self.calls.variants, 4)) + CALL_VALUES
-        values[:, 1] = self.scaling.fill
-        return (values - self.scaling.centre[:, None]) / self.scaling.scale[:, None]
+        return code_values(self.scaling)
 
     def runs(self, terms: np.ndarray) -> Iterator[tuple[slice, Stacked]]:
         fixed, variants = terms[terms < len(self.x)], terms[terms >= len(self.x)] - len(self.x)
-        tables, places = self._tables[variants].astype(np.float32), self.calls.places
+        tables = self._tables[variants].astype(np.float32)
         coded = coded_terms(head := gathered(self.x[: len(fixed)]))
         height = max(RUN_CELLS, CELLS_PER_PRODUCT * coded**2) // max(len(terms) - coded, 1)
         for run in cut_every(slice(0, len(self.y)), max(height, FEWEST_RUN_ROWS)):
             x = np.empty((len(variants) if coded else len(terms), run.stop - run.start), np.float32)
-            unpacked = x[len(x) - len(variants) :]
-            if isinstance(places, slice):
-                bytewise.unpack_run(self.calls.codes, variants, places.start + run.start, tables, unpacked)
-            else:
-                bytewise.unpack_calls(self.calls.codes, variants, places[run], tables, unpacked)
+            unpacked(self.calls.of_rows(run), tables, variants, x[len(x) - len(variants) :])
             if not coded:
                 x[: len(fixed)] = head[:, run]
             yield run, stacked(mapped(head[:, run], single), x) if coded else x

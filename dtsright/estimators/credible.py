@@ -124,8 +124,9 @@ def neighbours_of(table: LabelledMatrix, selected: np.ndarray) -> list[np.ndarra
         return [every] * len(selected)
     position, chromosome = features["position"].to_numpy(), pd.factorize(features["chromosome"])[0]
     unplaced, found = np.flatnonzero(~(position > 0)), []
+    placed = {each: np.flatnonzero((chromosome == each) & (position > 0)) for each in set(chromosome[selected])}
     for column in selected:
-        same = np.flatnonzero((chromosome == chromosome[column]) & (position > 0))
+        same = placed[chromosome[column]]
         distance = np.abs(position[same] - position[column])
         radius = max(WINDOW, np.sort(distance)[: 2 * FEWEST_NEIGHBOURS + 1].max(initial=0))
         found.append(np.union1d(same[distance <= radius], unplaced) if position[column] > 0 else every)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numba.extending import intrinsic
 
 from dtsright.compiling import kernel
@@ -46,12 +45,6 @@ def count_calls(codes: Any, masks: Any, counts: Any) -> None:
             counts[0, m, j], counts[1, m, j], counts[2, m, j] = low, high, both
 
 
-@njit(inline="always")
-def _code(row: Any, place: Any) -> Any:
-    at = np.uint64(place)
-    return np.uint64(row[at >> np.uint64(2)]) >> (at << ONE & np.uint64(6)) & np.uint64(3)
-
-
 @kernel
 def gather_calls(codes: Any, places: Any, result: Any) -> None:
     """The codes of these samples, packed again. A filter leaves most beside their neighbours, so they go in runs."""
@@ -88,7 +81,7 @@ def unpack_run(codes: Any, variants: Any, first: int, tables: Any, result: Any) 
         for i in range(len(spread)):
             halves = np.uint32(row[i]) | np.uint32(row[i]) << np.uint32(12)
             spread[i] = (halves | halves << np.uint32(6)) & np.uint32(0x03030303)
-        two, gap, one, none = tables[j, 0], tables[j, 1], tables[j, 2], tables[j, 3]
+        two, gap, one, none = tables[min(j, len(tables) - 1)]
         for i in range(count):
             code = np.uint8(own[i])
             out[i] = two if code == 0 else gap if code == 1 else one if code == 2 else none
@@ -97,10 +90,15 @@ def unpack_run(codes: Any, variants: Any, first: int, tables: Any, result: Any) 
 @kernel
 def unpack_calls(codes: Any, variants: Any, places: Any, tables: Any, result: Any) -> None:
     """result[j, i] = tables[j, the code of variants[j] for sample places[i]]. One table may serve for all."""
+    where, bits = (places >> 2).astype(np.uint32), (1 << 2 * (places & 3)).astype(np.uint8)
+    found = np.empty(len(places), np.uint8)
     for j in range(len(variants)):
-        row, table, out = codes[variants[j]], tables[min(j, len(tables) - 1)], result[j]
+        row, (two, gap, one, none), out = codes[variants[j]], tables[min(j, len(tables) - 1)], result[j]
+        for i in range(len(places)):  # apart from the rest, which is then vectorised
+            found[i] = row[where[i]]
         for i in range(len(places)):
-            out[i] = table[_code(row, places[i])]
+            low, high = found[i] & bits[i], found[i] >> 1 & bits[i]
+            out[i] = (none if low else one) if high else gap if low else two
 
 
 @kernel

@@ -15,7 +15,7 @@ import numpy as np
 from dtsright.extras import LazyModule
 from dtsright.kernels import genotypes
 from dtsright.kernels.genotypes import EXACT_BYTES, Masks, Vectors
-from dtsright.matrix.packed import Calls, Genotypes, Index, compacted, pack, side_by_side
+from dtsright.matrix.packed import CALL_VALUES, DOSAGE_UNIT, Calls, Genotypes, Index, compacted, pack, side_by_side
 from dtsright.matrix.spans import cut_every
 from dtsright.matrix.values import COMPILED_TYPES, MISSING_CALL, are_genotypes, as_float
 from dtsright.stats.regression import Scaling
@@ -24,6 +24,7 @@ dense = LazyModule("dtsright.kernels.dense")  # as Numba is slow to load
 
 PIECE_CELLS, PIECE_ROWS = 2**18, (64, 1024)  # that are widened at a time; and the fewest and the most rows in those
 FEW_GAPS = 0.1  # of a variant's calls; so few may stand at a whole number in a Gram matrix, which doubles its speed
+MOST_LACKING = 0.25  # of the rows: gathering more of them takes about as long as a Gram matrix of the rest
 ROUNDING = 1e-12  # of a column's mean
 
 
@@ -83,6 +84,10 @@ class Columns(ABC):
 
     @abstractmethod
     def of_rows(self, rows: Index) -> "Columns": ...
+
+    def compact(self, rows: np.ndarray) -> "Columns":
+        """``of_rows``, without room for the other rows, over which products would also run."""
+        return self.of_rows(rows)
 
     @abstractmethod
     def take(self, columns: np.ndarray) -> "Columns":
@@ -191,9 +196,9 @@ class PackedColumns(Columns):
 
     def __init__(self, tiles: Sequence[Genotypes]) -> None:
         """The tiles lie side by side. Joining them would cost as much as a product."""
-        edges, places = np.cumsum([0, *(tile.variants for tile in tiles)]).tolist(), tiles[0].places
+        edges = np.cumsum([0, *(tile.variants for tile in tiles)]).tolist()
         self.tiles, self._places = tiles, list(map(slice, edges, edges[1:]))
-        self.width, self.height = edges[-1], places.stop - places.start if isinstance(places, slice) else len(places)
+        self.width, self.height = edges[-1], tiles[0].rows
         self.nbytes = sum(tile.stored.nbytes for tile in tiles)
 
     def counts(self, used: Masks) -> np.ndarray:
@@ -233,25 +238,64 @@ class PackedColumns(Columns):
         return slopes * scaling.scale
 
     def of_rows(self, rows: Index) -> "PackedColumns":
-        tiles = [tile.of_rows(rows) for tile in self.tiles]
-        return PackedColumns(tiles if isinstance(rows, slice) else list(map(_repacked, tiles)))
+        return PackedColumns([tile.of_rows(rows) for tile in self.tiles])
+
+    def compact(self, rows: np.ndarray) -> "PackedColumns":
+        return PackedColumns([_repacked(tile.of_rows(rows)) for tile in self.tiles])
 
     def take(self, columns: np.ndarray) -> "PackedColumns":
         places = (columns[(own.start <= columns) & (columns < own.stop)] - own.start for own in self._places)
         return PackedColumns([tile.take(own) for tile, own in zip(self.tiles, places, strict=True) if len(own)])
 
     def standardised(self, scaling: Scaling, dtype: type = np.float64) -> np.ndarray:
+        if len(self.tiles) == 1 and isinstance(self.tiles[0], Calls):
+            return genotypes.unpacked(self.tiles[0], code_values(scaling).astype(dtype))
         values = np.concatenate([tile.unpacked().T for tile in self.tiles])
         return DenseColumns(values, MISSING_CALL, compiled=True).standardised(scaling, dtype)
 
     def gram(self, weight: np.ndarray, scaling: Scaling, gaps: np.ndarray) -> np.ndarray:
         if np.ptp(weight[used := weight > 0]):  # the integer kernels need equal weights
             return super().gram(weight, scaling, gaps)
-        tile, centre = side_by_side(self.tiles), scaling.centre
-        whole = isinstance(tile, Calls) and gaps.max() <= FEW_GAPS
-        products, sums = genotypes.gram(tile, used, scaling.fill.round() if whole else scaling.fill)
-        shift = np.outer(sums - centre * (used.sum() / 2), centre)
-        return weight.max() * (products - shift - shift.T) / np.outer(scaling.scale, scaling.scale)
+        small = gaps.max() <= FEW_GAPS and all(isinstance(tile, Calls) for tile in self.tiles)
+        unit, centre = 1 if small else DOSAGE_UNIT, scaling.centre
+        products, sums = self._gram_sums(used, np.rint(unit * scaling.fill), unit)
+        shift = np.outer(sums / unit - centre * (used.sum() / 2), centre)
+        return weight.max() * (products / unit**2 - shift - shift.T) / np.outer(scaling.scale, scaling.scale)
+
+    def _gram_sums(self, used: np.ndarray, fill: np.ndarray, unit: int) -> tuple[np.ndarray, np.ndarray]:
+        return genotypes.gram(side_by_side(self.tiles), used, fill, unit)
+
+
+class SharedColumns(PackedColumns):
+    """For several responses that each lack a few rows. They share one Gram matrix, less that of the rows they lack."""
+
+    def __init__(self, tiles: Sequence[Genotypes]) -> None:
+        super().__init__(tiles)
+        self._parts: dict[bytes, PackedColumns] = {}
+        self._grams: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+
+    def compact(self, rows: np.ndarray) -> PackedColumns:
+        if (key := rows.tobytes()) not in self._parts:
+            self._parts[key] = SharedColumns(super().compact(rows).tiles)
+        return self._parts[key]
+
+    def _gram_sums(self, used: np.ndarray, fill: np.ndarray, unit: int) -> tuple[np.ndarray, np.ndarray]:
+        lacking = np.flatnonzero(~used)
+        if len(lacking) > MOST_LACKING * len(used) or unit > 1:  # a fine fill differs between the responses
+            return super()._gram_sums(used, fill, unit)
+        if (key := fill.tobytes()) not in self._grams:
+            self._grams[key] = super()._gram_sums(np.ones(len(used), bool), fill, unit)
+        if not len(lacking):
+            return self._grams[key]
+        products, sums = super().compact(lacking)._gram_sums(np.ones(len(lacking), bool), fill, unit)
+        return self._grams[key][0] - products, self._grams[key][1] - sums
+
+
+def code_values(scaling: Scaling) -> np.ndarray:
+    """What each variant's four codes stand for in Z."""
+    values = np.zeros((len(scaling.fill), 4)) + CALL_VALUES
+    values[:, 1] = scaling.fill
+    return (values - scaling.centre[:, None]) * (1 / scaling.scale[:, None])
 
 
 def _repacked(tile: Genotypes) -> Genotypes:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dtsright.extras import LazyModule
-from dtsright.matrix.packed import DOSAGE_UNIT, Calls, Dosages, Genotypes, aligned_bytes, packed_span
+from dtsright.matrix.packed import CALL_VALUES, DOSAGE_UNIT, Calls, Dosages, Genotypes, aligned_bytes, packed_span
 
 # Numba takes half a second and 100 MB to load, and small data never need it.
 bytewise, rounding = LazyModule("dtsright.kernels.bytewise"), LazyModule("dtsright.kernels.rounding")
@@ -276,13 +276,15 @@ def alike(tiles: Sequence[Genotypes]) -> list[list[tuple[Genotypes, slice]]]:
     return groups
 
 
-def gram(tile: Genotypes, used: np.ndarray, fill: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """X'X and X'1 over the ``used`` rows. ``fill`` for missing calls is rounded to 1/63; whole numbers are quicker."""
-    small = isinstance(tile, Calls) and bool((fill % 1 == 0).all())
-    unit, count = 1 if small else DOSAGE_UNIT, tile.variants
+def gram(tile: Genotypes, used: np.ndarray, fill: np.ndarray, unit: int) -> tuple[np.ndarray, np.ndarray]:
+    """X'X and X'1 over the ``used`` rows, in whole numbers: one copy counts ``unit``, and a missing call ``fill``.
+
+    The unit is DOSAGE_UNIT; or for calls 1, which is quicker.
+    """
+    small, count = unit == 1, tile.variants
     mask, sums = tile.padded(used * np.uint8(255)), np.zeros((count, count), np.int64)
     mask = np.pad(mask, (0, -len(mask) % GRAM_SAMPLES))
-    values, tables = aligned_bytes(count, GRAM_SAMPLES), _tables(2 * unit, np.rint(unit * fill), unit, count)
+    values, tables = aligned_bytes(count, GRAM_SAMPLES), _tables(2 * unit, fill, unit, count)
     ones, totals = np.ones((1, GRAM_SAMPLES), np.int8), np.zeros((1, count), np.int64)
     for start in range(0, len(mask), GRAM_SAMPLES):
         own = mask[start : start + GRAM_SAMPLES]
@@ -295,7 +297,30 @@ def gram(tile: Genotypes, used: np.ndarray, fill: np.ndarray) -> tuple[np.ndarra
             np.bitwise_and(levels, own[: levels.shape[1]], out=values[:, : levels.shape[1]])
         integer_kernels().byte_products(values, values.view(np.int8), True, small, sums)
         integer_kernels().byte_products(values, ones, False, small, totals)
-    return (np.triu(sums) + np.triu(sums, 1).T) / unit**2, totals[0] / unit
+    return np.maximum(sums, sums.T), totals[0]  # below the diagonal, most were left at 0
+
+
+def unpacked(
+    calls: Calls, tables: np.ndarray = CALL_VALUES[None], variants: np.ndarray | None = None, out: Any = None
+) -> np.ndarray:
+    """(variants, rows), with the values that each variant's four codes have in ``tables``, or in the only one."""
+    variants, places = np.arange(calls.variants) if variants is None else variants, calls.places
+    if out is None:
+        out = np.empty((len(variants), calls.rows), tables.dtype)
+    if isinstance(places, slice):
+        bytewise.unpack_run(calls.codes, variants, places.start, tables, out)
+    else:
+        bytewise.unpack_calls(calls.codes, variants, places, tables, out)
+    return out
+
+
+def by_genotype(calls: Calls, lead: Calls) -> Calls:
+    """The variants three times: in the samples where the ``lead`` has no copy, one, and two. The others have none."""
+    if not calls.is_laid_out_like(lead):
+        calls, lead = repacked(calls), repacked(lead)
+    unlike = lead.codes ^ np.array([[0xFF], [0xAA], [0]], np.uint8)  # those codes, for all four samples of a byte
+    others = ((unlike | unlike >> 1) & 0x55) * np.uint8(3)
+    return Calls((calls.codes | others[:, None]).reshape(3 * calls.variants, -1), calls.places)
 
 
 def repacked(calls: Calls) -> Calls:

@@ -27,6 +27,10 @@ class _Compact:
         return len(self.stored)
 
     @property
+    def rows(self) -> int:
+        return self.places.stop - self.places.start if isinstance(self.places, slice) else len(self.places)
+
+    @property
     def samples(self) -> int:
         """The number of samples that it has room for."""
         return self.stored.shape[1]

@@ -68,6 +68,8 @@ class Reader:
     def groups(self, columns: np.ndarray, packed: bool = False) -> list[slice]:
         """Runs of sorted ``columns`` that share a chunk or, if they are to stay ``packed``, one use of ``calls``."""
         edges = self.matrix.call_edges if packed else self.matrix.edges[1]
+        if packed and self.matrix.seamless:
+            return cut_every(slice(0, len(columns)), int(np.diff(edges).max()))
         return cut_at(slice(0, len(columns)), np.unique(np.searchsorted(columns, edges)))
 
     def _touch(self, rows: slice, wanted: Index) -> None:

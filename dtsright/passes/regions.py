@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from dtsright.kernels.genotypes import unpacked
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.memory import DenseMatrix
 from dtsright.matrix.packed import Calls, packed_span
@@ -129,12 +130,14 @@ class SomeRows(RegionPass):
 
 
 def _of_rows(rows: np.ndarray, band: slice, columns: np.ndarray, reader: Reader) -> np.ndarray:
+    packed = reader.matrix.facts.stays_packed
+
     def part(own: np.ndarray) -> np.ndarray:
-        if reader.matrix.facts.stays_packed:
-            return cast(Calls, reader.calls(band, own)).of_rows(rows).unpacked().T
+        if packed:
+            return unpacked(cast(Calls, reader.calls(band, own)).of_rows(rows))
         return read_columns(band, own, reader)[:, rows]
 
-    return np.concatenate([part(columns[group]) for group in reader.groups(columns)])
+    return np.concatenate([part(columns[group]) for group in reader.groups(columns, packed)])
 
 
 def copy_of(engine: Engine, columns: np.ndarray, stage: str) -> Matrix:

@@ -9,9 +9,21 @@ import pytest
 
 from dtsright.compiling import has_avx2
 from dtsright.kernels import avx2, genotypes, plain
-from dtsright.kernels.bytewise import unpack_run
-from dtsright.kernels.genotypes import EXACT_BYTES, Masks, Vectors, add_combination, gram, repacked
+from dtsright.kernels.columns import SharedColumns
+from dtsright.kernels.genotypes import (
+    EXACT_BYTES,
+    Masks,
+    Ordered,
+    Vectors,
+    add_combination,
+    by_genotype,
+    gram,
+    in_kernel_order,
+    repacked,
+    unpacked,
+)
 from dtsright.matrix.packed import DOSAGE_UNIT, Calls, Dosages, compacted, pack, side_by_side
+from dtsright.stats.regression import Scaling
 
 SHAPES = [(1, 1), (3, 2), (127, 5), (128, 17), (129, 4), (2049, 300), (33_001, 7)]
 KINDS = ["calls", "dosages"]
@@ -76,10 +88,44 @@ def test_combinations_and_gram_matrices(shape, kind, seed):
         np.testing.assert_allclose(rounded, coef, atol=np.abs(coef).max() / 250**size * 1.01)
         np.testing.assert_allclose(found, np.where(np.isnan(x), fill.round(), x) @ rounded, atol=1e-10)
     used = rng.random(len(x)) < 0.9
-    for gap in (fill.round(), np.rint(fill * DOSAGE_UNIT) / DOSAGE_UNIT):
-        z = np.where(np.isnan(x), gap, x)[used]
-        for found, expected in zip(gram(tile, used, gap), (z.T @ z, z.sum(axis=0)), strict=True):
-            np.testing.assert_allclose(found, expected, rtol=1e-11)
+    for unit in (DOSAGE_UNIT, 1)[: 1 + (kind == "calls")]:
+        z = np.rint(unit * np.where(np.isnan(x), fill, x))[used]
+        for found, expected in zip(gram(tile, used, np.rint(unit * fill), unit), (z.T @ z, z.sum(axis=0)), strict=True):
+            np.testing.assert_array_equal(found, expected)
+
+
+@everywhere
+def test_the_kernels_order_changes_no_product_or_combination(shape, kind, seed):
+    tile, x, rng = drawn(shape, kind, seed)
+    whole, fills = rng.integers(-127, 128, (3, len(x))) * 1.0, rng.integers(0, 3, (3, x.shape[1])) * 1.0
+    filled, ordered = [np.where(np.isnan(x), own, x) for own in fills], in_kernel_order(tile)
+    vectors = Vectors(np.array([Ordered(own).like(tile) for own in whole]), whole=True)
+    expected = [own @ its for own, its in zip(whole, filled, strict=True)]
+    np.testing.assert_allclose(vectors.products(ordered, fills), expected, atol=1e-8)
+    coef, found = rng.standard_normal(x.shape[1]), np.zeros(vectors.values.shape[1])
+    used = add_combination([ordered], coef, 0 * coef, fills[0], 1, found)
+    np.testing.assert_allclose(found[Ordered(whole[0]).places(tile)], filled[0] @ used, atol=1e-10)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("shape", SHAPES)
+def test_calls_are_split_by_a_leads_genotype_however_that_is_stored(shape, seed):
+    tile, x, _ = drawn(shape, "calls", seed)
+    expected = np.hstack([np.where(x[:, :1] == copies, np.nan_to_num(x, nan=-127), 0) for copies in range(3)])
+    for lead in (tile.take(slice(1)), compacted(x[:, :1].T, slice(0, len(x)))):
+        np.testing.assert_array_equal(unpacked(by_genotype(tile, lead)).T, expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_responses_that_share_a_window_get_the_gram_matrices_of_their_own_rows(seed):
+    tile, x, rng = drawn((2049, 30), "calls", seed)
+    some, fill = np.flatnonzero(rng.random(len(x)) < 0.5), rng.integers(0, 3, (2, 30)) * 1.0
+    shared = SharedColumns([tile])
+    for number, kept in enumerate([0.95, 0.9, 1, 0.8, 0.3]):
+        for window, values in ((shared, x), (shared.compact(some), x[some])):
+            used, scaling = rng.random(len(values)) < kept, Scaling.about(rng.random(30), fill[number % 2])
+            z = (np.where(np.isnan(values), scaling.fill, values) - scaling.centre)[used]
+            np.testing.assert_allclose(window.gram(used * 1.0, scaling, np.zeros(30)), z.T @ z, atol=1e-8)
 
 
 @pytest.mark.parametrize("value", [2.0, 2 - 1 / DOSAGE_UNIT])
@@ -89,7 +135,8 @@ def test_sums_that_would_overflow_32_bits(value):
     vectors = np.outer([-128, 127, -127 * 256, 1, 127], np.ones(samples, np.float32))
     expected = np.outer(vectors[:, 0], [value * samples] * 2)
     np.testing.assert_allclose(Vectors(vectors, whole=True).products(tile, 0), expected, rtol=1e-12)
-    np.testing.assert_allclose(gram(tile, np.ones(samples, bool), np.zeros(2))[0], samples * value**2, rtol=1e-12)
+    unit = 1 if value == 2 else DOSAGE_UNIT
+    assert (gram(tile, np.ones(samples, bool), np.zeros(2), unit)[0] == samples * round(unit * value) ** 2).all()
     wide = compacted(np.full((1000, 40), value, np.float32), slice(0, 40))
     add_combination([wide], np.ones(1000), *np.zeros((2, 1000)), 1, found := np.zeros(40))
     np.testing.assert_allclose(found, 1000 * value)
@@ -128,14 +175,16 @@ def test_dosages_are_rounded_and_filled_and_other_numbers_are_left():
 def test_the_processor_decides(name, expected):
     script = """
 import numpy as np
-from dtsright.kernels.genotypes import Vectors, gram, integer_kernels
+from dtsright.kernels.genotypes import Vectors, add_combination, gram, integer_kernels
 from dtsright.matrix.packed import compacted
 rng = np.random.default_rng(0)
 vectors = rng.integers(-127, 128, (5, 3000)) * 1.0
 for x in (rng.integers(3, size=(7, 3000)) * 1.0, rng.integers(127, size=(7, 3000)) / 63):
     tile = compacted(x, slice(0, 3000))
     assert np.allclose(Vectors(vectors, whole=True).products(tile, 0), vectors @ x.T)
-    assert np.allclose(gram(tile, np.ones(3000, bool), np.zeros(7))[0], x @ x.T)
+    assert np.allclose(gram(tile, np.ones(3000, bool), np.zeros(7), 63)[0] / 63**2, x @ x.T)
+    used = add_combination([tile], vectors[0, :7], *np.zeros((2, 7)), 1, found := np.zeros(3000))
+    assert np.allclose(found, used @ x)
 print(integer_kernels().__name__, getattr(integer_kernels(), "VNNI", False))
 """
     environment = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}
@@ -158,5 +207,6 @@ def test_a_run_of_calls_is_unpacked_through_each_variants_table(first, count):
     rng = np.random.default_rng(0)
     codes, tables = rng.integers(0, 256, (3, -(-(first + count) // 4)), np.uint8), rng.random((2, 4), np.float32)
     plain = (codes[:, :, None] >> np.arange(0, 8, 2) & 3).reshape(3, -1)[[2, 0], first : first + count]
-    unpack_run(codes, np.array([2, 0]), first, tables, found := np.empty((2, count), np.float32))
-    np.testing.assert_array_equal(found, np.take_along_axis(tables, plain, axis=1))
+    for rows in (slice(first, first + count), np.arange(first, first + count)):
+        found = unpacked(Calls(codes, rows), tables, np.array([2, 0]))
+        np.testing.assert_array_equal(found, np.take_along_axis(tables, plain, axis=1))

@@ -41,7 +41,7 @@ class Survey(WindowPass):
             if every_row is None:
                 every_row, squares = Masks(window.height), np.zeros(window.height)
                 some = thinned_index(window.height, SURVEYED_ROWS)
-            moments, few = window.moments(every_row), window.of_rows(some)
+            moments, few = window.moments(every_row), window.compact(some)
             centre, is_genotype = moments.mean.copy(), np.isnan(moments.kurtosis)
             usable = (moments.variance > 0) & (moments.gaps <= MOST_MISSING)
             scale = genotype_scale(centre, LEAST_FREQUENCY) * (usable & is_genotype)

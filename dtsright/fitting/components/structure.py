@@ -9,6 +9,7 @@ import numpy as np
 
 from dtsright.extras import special
 from dtsright.kernels.columns import DenseColumns
+from dtsright.kernels.genotypes import unpacked
 from dtsright.matrix.base import Matrix
 from dtsright.matrix.packed import Calls
 from dtsright.matrix.spans import cut_at, cut_every, span_of
@@ -165,8 +166,8 @@ def _calls(rows: np.ndarray, columns: np.ndarray, reader: Reader) -> np.ndarray:
         band, own = span_of(rows[run]), rows[run] - rows[run.start]
         for group in reader.groups(columns):
             if matrix.only_calls:
-                tile = cast(Calls, reader.calls(band, columns[group], always=True))
-                result[group, run] = tile.of_rows(own).unpacked().T
+                tile = cast(Calls, reader.calls(band, columns[group], always=True)).of_rows(own)
+                result[group, run] = unpacked(tile) if matrix.is_large else tile.unpacked().T
                 continue
             width = max(reader.tile_bytes // (8 * (band.stop - band.start)), 1)
             for part in cut_every(group, width) if matrix.divisible else [group]:

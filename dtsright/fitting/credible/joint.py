@@ -68,16 +68,14 @@ class Joint:
         is_settled = len(own.rivals) == 1 or len(parts) + len(own.unseen) == 2
         self.columns = own.columns[:0] if is_settled else np.unique(np.concatenate(parts))
 
-    def evidence(self, directions: np.ndarray) -> np.ndarray:
-        """The signal's, anew. ``directions`` are (columns, some rows), free of the fixed terms, and of length 1."""
+    def evidence(self, gram: np.ndarray) -> np.ndarray:
+        """The signal's, anew. ``gram`` has the columns' correlations, beside the fixed terms."""
         own, signals = self.own, [self.own, *self.partners]
-        if not len(self.columns):
-            return own.evidence
         z, leads = np.zeros(len(self.columns)), self.columns.searchsorted([each.lead for each in signals])
         for each in signals:
             _, here, there = np.intersect1d(self.columns, each.columns, assume_unique=True, return_indices=True)
             z[here] = each.residual[there]
-        gram, effects = (directions @ directions.T).astype(float), np.array([each.effect for each in signals])
+        effects = np.array([each.effect for each in signals])
         z += gram[:, leads] @ effects
         evidence, j = own.evidence.copy(), self.columns.searchsorted(own.rivals)
         if gram[leads, leads].all():  # a rare variant may be constant in these rows

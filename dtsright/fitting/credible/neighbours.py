@@ -7,8 +7,8 @@ from typing import Any, cast
 import numpy as np
 
 from dtsright.kernels.columns import Columns, DenseColumns, PackedColumns
-from dtsright.kernels.genotypes import Masks, Vectors
-from dtsright.matrix.packed import Calls
+from dtsright.kernels.genotypes import Masks, Vectors, by_genotype
+from dtsright.matrix.packed import Calls, compacted
 from dtsright.matrix.spans import as_run, shifted
 from dtsright.passes.engine import Engine, Task
 from dtsright.passes.plan import Plan
@@ -90,43 +90,46 @@ class _Shared:
         self.vectors = vectors
 
     @cached_property
-    def single(self) -> np.ndarray:
-        """The first two, for products that are rounded anyway."""
-        return self.vectors[:2].astype(np.float32)
-
-    @cached_property
     def rounded(self) -> tuple[Masks, Vectors, Vectors, Vectors]:
         exact, squared = (Vectors(self.vectors[1:stop], SHARED_BYTES) for stop in (EXACT_VECTORS, SQUARED))
         return Masks(self.vectors[:1] > 0), exact, squared, Vectors(self.vectors[EXACT_VECTORS:])
+
+    @cached_property
+    def for_leads(self) -> Vectors:
+        return Vectors(self.vectors[:2], LEAD_BYTES)
 
 
 def _products(
     leads: Leads, places: list[np.ndarray], band: slice, columns: np.ndarray, reader: Reader, shared: _Shared
 ) -> Arrays:
+    """The leads are centred, so that what stands for a neighbour's missing calls need only be rough."""
     matrix, packed = reader.matrix, reader.matrix.facts.stays_packed
-    values = read_columns(band, leads.columns, reader) if leads.values is None else leads.values
+    values = read_columns(band, leads.columns, reader) if leads.values is None and not packed else leads.values
 
     def vectors(locus: int, rows: slice) -> np.ndarray:
-        """Centred, so that what stands for a neighbour's missing calls need only be rough."""
-        lead = DenseColumns(values[[locus], shifted(rows, band.start)], matrix.missing, compiled=packed)
-        weights = shared.single if packed else shared.vectors[:2]
-        return weights[:, rows] * lead.standardised(Scaling.about(leads.means[[locus]]), weights.dtype.type)
+        lead = DenseColumns(cast(np.ndarray, values)[[locus], shifted(rows, band.start)], matrix.missing)
+        return shared.vectors[:2, rows] * lead.standardised(Scaling.about(leads.means[[locus]]))
+
+    def with_lead(locus: int, rows: slice, calls: Calls, fill: np.ndarray) -> np.ndarray:
+        """Σ w x (lead - mean), from a sum for each of the lead's genotypes, so that it needs no vector of its own."""
+        if values is None:
+            lead = reader.calls(rows, leads.columns[[locus]])
+        else:
+            lead = cast(Calls, compacted(values[[locus]], slice(0, values.shape[1]), matrix.missing))
+        sums = shared.for_leads.products(by_genotype(calls, cast(Calls, lead)), np.tile(fill, 3))
+        return (np.arange(3) - leads.means[locus]) @ sums.reshape(1, 2, 3, -1)
 
     kinds = 1 if packed else 2  # a packed tile has all rows, so its gaps are filled at once
     totals, squares = np.zeros((kinds, len(shared.vectors), len(columns))), np.zeros((SQUARED, len(columns)))
-    parts, rounded = [np.zeros((kinds, 2, len(own))) for own in places], dict[int, Vectors]()
+    parts = [np.zeros((kinds, 2, len(own))) for own in places]
     for rows in matrix.row_tiles(band, reader.tile_bytes):
         for group in reader.groups(columns, packed):
             runs = _within(places, group)
             near = {locus: places[locus][run] - group.start for locus, run in runs.items()}
             if packed:
-                rounded = {locus: rounded.get(locus) or Vectors(vectors(locus, rows), LEAD_BYTES) for locus in near}
                 calls = cast(Calls, reader.calls(rows, columns[group]))
                 sums, square, mean = _packed_sums(PackedColumns([calls]), shared)
-                own = [
-                    _rough(rounded[locus], PackedColumns([calls.take(as_run(at))]), mean[at])[None]
-                    for locus, at in near.items()
-                ]
+                own = [with_lead(locus, rows, calls.take(as_run(at)), mean[at]) for locus, at in near.items()]
             else:
                 tile = DenseColumns(reader.read(rows, columns[group]).T, matrix.missing)
                 weights = Vectors(np.vstack([shared.vectors[:, rows], *(vectors(locus, rows) for locus in near)]))

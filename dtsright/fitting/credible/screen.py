@@ -21,7 +21,7 @@ from dtsright.stats.sample import Sample, thinned_index
 
 SOME_ROWS = 2048
 FEWEST_ROWS = 6 * SOME_ROWS  # with fewer, a first look saves little
-CONSTANT = 1e-5  # of a column's variance: with no more left, in float32, these rows say nothing of it
+CONSTANT = 1e-4  # of a column's variance: with no more left, in float32, these rows say nothing of it
 MARGIN = 3  # standard errors of a correlation
 
 
@@ -40,15 +40,22 @@ class Freed:
         self.root = single(np.sqrt(some.weight))
         self.terms = single(whitening(gram(some.fixed, some.weight)) @ some.fixed) * self.root  # orthonormal
 
-    def left(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What the fixed terms leave of the centred (columns, rows) x; one over its length; and its share of x."""
+    def split(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Weights the centred (columns, rows) x in place, and gives its products with the ``terms``.
+
+        Then, of what those leave of it, one over the length, and the share of x's squares.
+        """
         x *= self.root
-        whole = np.einsum("ij,ij->i", x, x)
-        x -= (x @ self.terms.T) @ self.terms
-        left = np.einsum("ij,ij->i", x, x)
+        whole, along = np.einsum("ij,ij->i", x, x), x @ self.terms.T
+        left = whole - np.einsum("ij,ij->i", along, along)
         varies = left > CONSTANT * whole
         share = np.where(varies, left / np.where(varies, whole, 1), 1)
-        return x, varies / np.sqrt(np.where(varies, left, 1)), share
+        return along, varies / np.sqrt(np.where(varies, left, 1)), share
+
+    def correlations(self, x: np.ndarray) -> np.ndarray:
+        """Of what the fixed terms leave of the centred x, which it overwrites."""
+        along, per_length, _ = self.split(x)
+        return (x @ x.T - along @ along.T) * np.outer(per_length, per_length).astype(float)
 
 
 class Screen(WindowPass):
@@ -65,9 +72,9 @@ class Screen(WindowPass):
         self.rows, self.freed = some.rows, Freed(some)
         self.effective = some.size**2 / (some.weight @ some.weight) - len(some.fixed)
         values = as_columns(workspace.working_set.values(leads, some.rows), matrix.missing)
-        x, per_length, _ = self.freed.left(
-            values.standardised(Scaling.about(workspace.scaling(leads).fill), np.float32)
-        )
+        x = values.standardised(Scaling.about(workspace.scaling(leads).fill), np.float32)
+        along, per_length, _ = self.freed.split(x)
+        x -= along @ self.freed.terms
         self.directions, spread = x * per_length[:, None], np.zeros((2, matrix.shape[0]))
         each = np.divide(score, sample.weight, np.zeros(len(score)), where=sample.weight > 0)
         spread[0, sample.rows] = 1
@@ -89,8 +96,8 @@ class Screen(WindowPass):
     def window(self, columns: slice, values: Columns) -> Arrays:
         moments, near = values.moments(self.used), self._near(columns)
         centred, some = Scaling.about(moments.mean), values.of_rows(self.rows)
-        x, per_length, left = self.freed.left(some.standardised(centred, np.float32))
-        correlations = self.directions[near] @ x.T * per_length
+        _, per_length, left = self.freed.split(x := some.standardised(centred, np.float32))
+        correlations = self.directions[near] @ x.T * per_length  # they are free of the terms, so x need not be
         places = [
             own[slice(*np.searchsorted(own, [columns.start, columns.stop]))] - columns.start
             for own in map(self.neighbours.__getitem__, near)

@@ -19,11 +19,13 @@ from dtsright.fitting.credible.refit import refitted
 from dtsright.fitting.credible.screen import FEWEST_ROWS, Freed, Screen
 from dtsright.fitting.settings import Settings
 from dtsright.fitting.workspace import Workspace
-from dtsright.matrix.values import as_float
+from dtsright.kernels.columns import DenseColumns, as_columns
+from dtsright.kernels.genotypes import Masks
 from dtsright.passes.engine import Engine
 from dtsright.passes.regions import SomeRows
 from dtsright.passes.requests import Reads
 from dtsright.stats.algebra import gram, inverse
+from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import Sample
 from dtsright.stats.score_test import CONCENTRATED, chi_squared_variance
 
@@ -77,25 +79,28 @@ def credible_members(
         ]
     )
     return [
-        smallest_set(each.own.columns, each.evidence(its), each.own.r2, each.own.columns == each.own.lead, level)
-        for each, its in zip(every, _directions(engine, loci.sample, every), strict=True)
+        smallest_set(each.own.columns, evidence, each.own.r2, each.own.columns == each.own.lead, level)
+        for each, evidence in zip(every, _joint_evidence(engine, loci.sample, every), strict=True)
     ]
 
 
-def _directions(engine: Engine, sample: Sample, every: list[Joint]) -> Iterator[np.ndarray]:
-    """What each asks for. Some rows will do, as their correlations only correct evidence that comes from all."""
-    some = sample.thinned(JOINT_ROWS + 2 * len(sample.fixed))
-    columns, freed = (
-        np.unique(np.concatenate([each.columns for each in every])),
-        Freed(replace(some, weight=np.maximum(some.weight, 0))),
-    )
+def _joint_evidence(engine: Engine, sample: Sample, every: list[Joint]) -> Iterator[np.ndarray]:
+    """Some rows will do for the correlations, as they only correct evidence that comes from all."""
+    some, matrix = sample.thinned(JOINT_ROWS + 2 * len(sample.fixed)), engine.matrix
+    columns = np.unique(np.concatenate([each.columns for each in every]))
+    freed = Freed(replace(some, weight=np.maximum(some.weight, 0)))
     values = SomeRows("Comparing the neighbours", columns, some.rows).array(engine)
-    for each in every:
-        x = as_float(values[columns.searchsorted(each.columns)], engine.matrix.missing, np.float32)
-        present = ~np.isnan(x)
-        x -= x.sum(axis=1, keepdims=True, where=present) / np.maximum(present.sum(axis=1, keepdims=True), 1)
-        x, per_length, _ = freed.left(np.nan_to_num(x, copy=False))
-        yield x * per_length[:, None]
+
+    def evidence(joint: Joint) -> np.ndarray:
+        if not len(joint.columns):
+            return joint.own.evidence
+        stored = values[columns.searchsorted(joint.columns)]
+        own = as_columns(stored, matrix.missing) if matrix.is_large else DenseColumns(stored, matrix.missing)
+        present, total, _ = own.counts(Masks(own.height))
+        x = own.standardised(Scaling.about(total / np.maximum(present, 1)), np.float32)
+        return joint.evidence(freed.correlations(x))
+
+    return map(evidence, every)
 
 
 def _screened(engine: Engine, workspace: Workspace, loci: _Loci) -> list[np.ndarray]:

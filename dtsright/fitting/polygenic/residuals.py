@@ -46,7 +46,7 @@ class Residuals:
                 [window.products(Vectors(own[None]), its)[0] for own, its in zip(scores, scalings, strict=True)]
             )
         each = Scaling(*(np.array([getattr(its, name) for its in scalings]) for name in ("centre", "scale", "fill")))
-        return window.products(Vectors(scores, padding=scores.shape[1] - self._rows), each)
+        return window.products(Vectors(scores, padding=len(scores[0]) - self._rows), each)
 
     def add(self, chain: int, window: Columns, coefs: np.ndarray, scaling: Scaling) -> np.ndarray:
         """Gives the coefficients as they were added, which is rounded to a byte."""

@@ -18,7 +18,7 @@ from dtsright.design.spill import Shelf
 from dtsright.fitting.polygenic import FEWEST_SLABS
 from dtsright.fitting.polygenic.summaries import WindowSummary
 from dtsright.fitting.polygenic.update import SUMMED, Update, visit
-from dtsright.kernels.columns import Columns
+from dtsright.kernels.columns import Columns, PackedColumns, SharedColumns
 from dtsright.matrix.spans import cut_at
 from dtsright.messages import logger
 from dtsright.passes.engine import Engine, Pass, Results, Task
@@ -45,7 +45,12 @@ class _Summaries(WindowPass):
         return _count_halves(rows, columns)
 
     def work(self, windows: Iterator[tuple[slice, Columns]]) -> list[dict[str, WindowSummary]]:
-        return [{key: summarise(values) for key, summarise in self.summarisers.items()} for _, values in windows]
+        return [self._of(values) for _, values in windows]
+
+    def _of(self, window: Columns) -> dict[str, WindowSummary]:
+        if len(self.summarisers) > 1 and isinstance(window, PackedColumns):
+            window = SharedColumns(window.tiles)
+        return {key: summarise(window) for key, summarise in self.summarisers.items()}
 
 
 class Slabs(Pass):

@@ -21,6 +21,7 @@ CONSTANT = 1e-5  # of a column's variance: with no more left beside the fixed te
 FEW_LIGHTER = 0.01  # of the rows
 # Correlations come from some of the rows. With so many, their errors move a z-score by about 0.03.
 SOME_ROWS, RUN_ROWS = 2**14, 32  # the second: neighbours that are taken together, which is quicker
+MOST_ROWS = 0.85  # responses that have this share of the rows all take the same ones, and so share a Gram matrix
 FEWEST_CARRIERS, ROWS_PER_TERM = 40, 200  # among those rows, of a window's rarest variant; and for each fixed term
 
 
@@ -93,7 +94,7 @@ class Summarising:
         unit = np.where(np.isnan(moments.kurtosis), of_genotypes, of_others)
         centre, scale = moments.mean * self.centred, np.where(unit > 0, unit, np.inf)
         rows, scaling = self._rows_for(moments, unit > 0), Scaling.about(centre, moments.mean)
-        some = window if rows.index is None else window.of_rows(rows.index)
+        some = window if rows.index is None else window.compact(rows.index)
         products = some.gram(rows.weight, Scaling(centre, scale, moments.mean), moments.gaps)
         across = rows.terms.products(some, scaling)
         through = rows.precision @ across
@@ -116,9 +117,9 @@ class Summarising:
             return self._all
         if count not in self._some:
             runs = -(-len(self.weight) // RUN_ROWS)
-            taken = np.zeros(runs, bool)
-            taken[thinned_index(runs, int(runs * count / self._effective))] = True
-            index = np.flatnonzero(np.repeat(taken, RUN_ROWS)[: len(self.weight)] & (self.weight > 0))
+            taken, is_most = np.zeros(runs, bool), self._effective >= MOST_ROWS * len(self.weight)
+            taken[thinned_index(runs, int(runs * count / (len(self.weight) if is_most else self._effective)))] = True
+            index = np.flatnonzero(np.repeat(taken, RUN_ROWS)[: len(self.weight)] & (is_most | (self.weight > 0)))
             self._some[count] = _Rows(index, self._all.terms.of_rows(index))
         return self._some[count]
 

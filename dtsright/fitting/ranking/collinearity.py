@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from dtsright.kernels.genotypes import bytewise
+from dtsright.kernels.genotypes import unpacked
 from dtsright.matrix.packed import Calls, Dosages, Genotypes
 from dtsright.matrix.spans import cut_every
 from dtsright.matrix.values import as_float
@@ -18,6 +18,7 @@ LEAST_ROWS, ROWS_PER_TERM = 512, 8  # 1 - R² is then known to about 6% of itsel
 LEAST_LEFT = 0.002  # below this, the rounding of a residual would pass for a score
 MOSTLY_LEFT = 0.8  # with more left, a score stays as it is
 RANK = 1e-8  # of the largest singular value
+GAPS_BELOW_ZERO = np.array([[2, -1, 1, 0]], np.float32)  # for the four codes of calls
 PIECE_CELLS, CALL_CELLS, FEWEST_COLUMNS = 2**17, 2**18, 32  # at a time, to stay in the cache
 
 
@@ -52,7 +53,7 @@ class Collinearity:
         if isinstance(tile, Calls):
             calls, basis = tile.of_rows(index), mapped(basis, single)
             for across in cut_every(slice(0, calls.variants), CALL_CELLS // len(index) + 1):
-                x = _unpacked(calls, across, len(index))
+                x = unpacked(calls, GAPS_BELOW_ZERO, np.r_[across])
                 if centred and len(index) == len(self.rows):
                     sums[-1, across] = self._left_of_calls(x, basis)
                 else:
@@ -94,10 +95,3 @@ class Collinearity:
     def _share(self, left: np.ndarray, total: np.ndarray, centred: bool) -> np.ndarray:
         share = left / max(len(self.rows) - len(self.basis) + 1, 1) / (total / (len(self.rows) - centred))
         return np.where(share < MOSTLY_LEFT, np.maximum(share, LEAST_LEFT), 1)
-
-
-def _unpacked(calls: Calls, variants: slice, rows: int) -> np.ndarray:
-    """(variants, rows), with -1 for a missing call."""
-    x = np.empty((variants.stop - variants.start, rows), np.float32)
-    bytewise.unpack_calls(calls.codes, np.r_[variants], calls.places, np.array([[2, -1, 1, 0]], np.float32), x)
-    return x
