@@ -30,7 +30,7 @@ def family_of_one(options: dict[str, Any], y: Any) -> "Family":
 
 
 def chosen_estimator(options: dict[str, Any], family: "Family") -> Any:
-    from dtsright.estimators.loading import estimator_class
+    from dtsright.estimators.single import BareFit
 
     settings = options | {
         "fit_intercept": options["intercept"],
@@ -39,10 +39,13 @@ def chosen_estimator(options: dict[str, Any], family: "Family") -> Any:
         "sparsities": None if options["sparsity"] is None else [options["sparsity"]],
         "shrinkages": None if options["shrinkage"] is None else [options["shrinkage"]],
     }
-    estimator = estimator_class(family, bool(options["cv"]))()
-    return estimator.set_params(
-        **{name: settings[name] for name in estimator.get_params() if settings.get(name) is not None}
-    )
+    estimator: Any = BareFit(family=family)
+    if options["cv"]:
+        from dtsright.estimators.loading import estimator_class
+
+        estimator = estimator_class(family, validated=True)()
+    vars(estimator).update({name: settings[name] for name in estimator._parameters() if settings.get(name) is not None})
+    return estimator
 
 
 def named_columns(options: dict[str, Any]) -> list[str]:

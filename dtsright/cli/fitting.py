@@ -215,7 +215,7 @@ def _check_combination(options: dict[str, Any]) -> None:
 
 def _stability(options: dict[str, Any], model: Any, data: Any, inputs: dict[str, Any]) -> Any:
     names = ("fit_intercept", "pcs", "class_weight", "step_size", "drop_spoiled", "shuffle", "random_state")
-    given = inputs | {name: value for name, value in model.get_params().items() if name in names}
+    given = inputs | {name: value for name, value in model._parameters().items() if name in names}
     given |= {"loss": model.family.name, "checkpoint": options["checkpoint"] and f"{options['checkpoint']}/stability"}
     return dtsright.stability_selection(data, data.y, options["sparsity"] or "auto", **given)
 

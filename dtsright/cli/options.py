@@ -197,7 +197,7 @@ def opened(
     }
     filters = made(Filters, options, **{name: paths or None for name, paths in lists.items()})
     if fits:
-        import_meanwhile("dtsright.estimators.loading")
+        import_meanwhile("dtsright.estimators.single")
     return assemble(options["source"], request, choice, filters)
 
 

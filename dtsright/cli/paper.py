@@ -9,7 +9,7 @@ from click import option
 from dtsright.cli import options as shared
 
 if TYPE_CHECKING:
-    from dtsright.estimators.base import SparseLinearModel
+    from dtsright.estimators.fitted import SparseLinearModel
     from dtsright.families.base import Family
     from dtsright.matrix.labelled import LabelledMatrix
 

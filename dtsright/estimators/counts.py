@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from dtsright.estimators.base import Regressor, metrics
+from dtsright.estimators.base import Regressor
+from dtsright.estimators.fitted import metrics
 from dtsright.estimators.linear import SingleFit
 from dtsright.families.poisson import Poisson
 

@@ -5,10 +5,9 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
-from dtsright.estimators.base import SparseLinearModel
+from dtsright.estimators.fitted import SparseLinearModel
 from dtsright.estimators.training import Training
 from dtsright.fitting.credible.sets import Members, credible_members
 from dtsright.fitting.settings import Settings
@@ -50,7 +49,7 @@ def credible_sets(
     chromosome and position, if any; and whether the set is ``resolved``. One whose members are hardly correlated is
     not, and has only its selected feature. ``attrs["passes"]`` is the bytes read over the size of X.
     """
-    check_is_fitted(model)
+    model._check_fitted()
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
     if getattr(model, "shrinkage_", getattr(model, "shrinkage", 0)):
@@ -66,7 +65,7 @@ def credible_sets(
     with running(model.client, model.memory_budget):
         y, covariates = fitted.on_its_scale(y, table), _with_components(model, table, covariates)
         training = model._prepare(table, y, sample_weight, covariates, offset)
-        match = find(fitted.features, fitted.named, fitted.n_features, table, type(model).__name__)
+        match = find(fitted.features, fitted.named, fitted.n_features, table, model._names()[0])
         if len(selected := match.pairs["column"].to_numpy()) != len(fitted.features):
             raise ValueError("The data lack some of the model's features. Credible sets need the X of the fit.")
         sets, passes = list[Members](), 0.0

@@ -11,7 +11,8 @@ import pandas as pd
 from sklearn.model_selection import BaseCrossValidator, GroupKFold, KFold, StratifiedGroupKFold, StratifiedKFold
 
 from dtsright.arguments import ClassWeight, Covariates, DaskClient, MatrixLike, PerRow, Seed, Size, VectorLike
-from dtsright.estimators.base import Classifier, PreparedFit, Regressor, SparseLinearModel
+from dtsright.estimators.base import Classifier, Estimator, Regressor
+from dtsright.estimators.fitted import PreparedFit
 from dtsright.estimators.training import Training
 from dtsright.families.linear import Linear
 from dtsright.families.logistic import Logistic
@@ -30,7 +31,7 @@ SHRINKAGES = (0.03, 0.5, 2.0, 8.0)
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class CrossValidatedFit(SparseLinearModel):
+class CrossValidatedFit(Estimator):
     sparsities: Sequence[int | str] | None = None
     shrinkages: Sequence[float | str] | None = None
     cv: Folds = 5

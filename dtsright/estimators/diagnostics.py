@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
-from dtsright.estimators.base import SparseLinearModel
+from dtsright.estimators.fitted import SparseLinearModel
 from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.inputs.arrays.vectors import as_numbers
 from dtsright.matrix.values import are_genotypes, as_float

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 import pandas as pd
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
-from dtsright.estimators.base import SparseLinearModel
+from dtsright.estimators.fitted import SparseLinearModel
 from dtsright.families import family_for
 from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.inputs.arrays.vectors import as_vector

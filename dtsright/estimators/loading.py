@@ -3,7 +3,8 @@
 import pandas as pd
 
 from dtsright.estimators import counts, cv, linear, survival  # noqa: F401 (defining an estimator registers it)
-from dtsright.estimators.base import SAVED_FACTS, SparseLinearModel
+from dtsright.estimators.base import Estimator
+from dtsright.estimators.fitted import SAVED_FACTS
 from dtsright.families.base import Family
 from dtsright.files import StrPath
 from dtsright.models.accuracy import FIGURES
@@ -11,18 +12,18 @@ from dtsright.models.model_file import read_model
 from dtsright.models.summary import Summary
 
 
-def estimator_class(family: Family, validated: bool = False) -> type[SparseLinearModel]:
-    if (name := family.estimator + "CV" * validated) not in SparseLinearModel.by_name:
+def estimator_class(family: Family, validated: bool = False) -> type[Estimator]:
+    if (name := family.estimator + "CV" * validated) not in Estimator.by_name:
         raise ValueError(f"--cv is not offered for the {family.title} model. For prediction, use --shrinkage auto.")
-    return SparseLinearModel.by_name[name]
+    return Estimator.by_name[name]
 
 
-def load(path: StrPath) -> SparseLinearModel:
+def load(path: StrPath) -> Estimator:
     """The estimator that ``save`` or ``dtsright fit`` wrote, ready for ``predict`` and ``summary``."""
     model, name, parameters, facts = read_model(path)
-    if name not in SparseLinearModel.by_name:
+    if name not in Estimator.by_name:
         raise ValueError(f"{path} holds a {name}, which this dtsright does not have. Upgrade it, or restore the file.")
-    estimator = SparseLinearModel.by_name[name]()
+    estimator = Estimator.by_name[name]()
     if isinstance(parameters.get("class_weight"), list):
         parameters["class_weight"] = dict(parameters["class_weight"])
     estimator.set_params(**{key: value for key, value in parameters.items() if key in estimator.get_params()})

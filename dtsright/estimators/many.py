@@ -9,7 +9,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from dtsright.arguments import Covariates, MatrixLike, PerRow, VectorLike
-from dtsright.estimators.base import PreparedFit, SparseLinearModel
+from dtsright.estimators.fitted import PreparedFit, SparseLinearModel
 from dtsright.estimators.response_warnings import ResponseWarnings, warn_of_faults
 from dtsright.estimators.training import components_for, structure_of, with_components
 from dtsright.fitting.many import ResponseFit, group_size, run_many

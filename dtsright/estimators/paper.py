@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dtsright.estimators.base import SparseLinearModel
+from dtsright.estimators.fitted import SparseLinearModel
 from dtsright.estimators.loading import estimator_class
 from dtsright.families.base import Family
 from dtsright.inputs.arrays.checks import check_response

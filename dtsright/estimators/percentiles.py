@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import MatrixLike
-from dtsright.estimators.base import SparseLinearModel
 from dtsright.estimators.components import components_of
 from dtsright.estimators.evaluation import applied_to, running_as
+from dtsright.estimators.fitted import SparseLinearModel
 from dtsright.inputs.filters import subset
 from dtsright.inputs.variants.ploidy import count_columns
 from dtsright.matrix.labelled import LabelledMatrix

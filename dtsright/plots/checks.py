@@ -8,9 +8,9 @@ import xarray as xr
 from scipy.special import ndtr
 
 from dtsright.arguments import Axes, Covariates, MatrixLike, OptionalAxes, PerRow, VectorLike
-from dtsright.estimators.base import SparseLinearModel
 from dtsright.estimators.components import PrincipalComponents
 from dtsright.estimators.diagnostics import Tails, diagnose
+from dtsright.estimators.fitted import SparseLinearModel
 from dtsright.estimators.loading import estimator_class
 from dtsright.extras import require
 from dtsright.families import family_for

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from dtsright.arguments import Axes, Covariates, MatrixLike, OptionalAxes, PerRow, VectorLike
-from dtsright.estimators.base import SparseLinearModel
 from dtsright.estimators.evaluation import accuracy_of
+from dtsright.estimators.fitted import SparseLinearModel
 from dtsright.extras import require
 from dtsright.models.accuracy import Accuracy
 from dtsright.models.overlap import MIN_OVERLAP

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from dtsright.arguments import Axes, OptionalAxes
-from dtsright.estimators.base import SparseLinearModel
 from dtsright.estimators.credible import neighbours_of
+from dtsright.estimators.fitted import SparseLinearModel
 from dtsright.extras import is_a
 from dtsright.inputs.arrays.matrices import as_labelled
 from dtsright.matrix.labelled import LabelledMatrix

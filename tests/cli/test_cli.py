@@ -10,6 +10,9 @@ import xarray as xr
 from helpers import command, heavy_tailed, program
 
 import dtsright
+from dtsright.estimators.loading import estimator_class
+from dtsright.estimators.single import BareFit
+from dtsright.families import family_named
 
 
 @pytest.fixture(autouse=True)
@@ -137,3 +140,18 @@ def test_progress_counts_passes_through_stability_selection():
     data = dtsright.open_data("s.zarr")
     passes = dtsright.load("model.json").passes_ + dtsright.stability_selection(data.X, data.y).attrs["passes"]
     assert numbers == list(range(1, round(passes) + 1))
+
+
+def test_a_fit_does_without_scikit_learn_which_is_slow_to_import():
+    arguments = program("fit", "s.zarr", "--summary", "s.tsv", "--credible-sets", "c.tsv")
+    output = subprocess.run([arguments[0], "-X", "importtime", *arguments[1:]], capture_output=True, check=True)
+    assert b"pandas" in output.stderr
+    assert b"sklearn" not in output.stderr
+
+
+@pytest.mark.parametrize("loss", ["squared", "logistic", "poisson", "cox"])
+def test_such_a_fit_saves_the_parameters_of_its_familys_estimator(loss):
+    estimator = estimator_class(family := family_named(loss))(3, pcs=2)
+    bare = BareFit(3, pcs=2, family=family)
+    assert [*bare._saved_parameters().items()] == [*estimator._saved_parameters().items()]
+    assert (bare._names(), bare._call()) == (estimator._names(), estimator._call())

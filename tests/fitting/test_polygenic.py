@@ -19,7 +19,7 @@ from dtsright.fitting.polygenic import summaries
 from dtsright.fitting.polygenic.fit import ChainLength
 from dtsright.fitting.polygenic.gibbs import sample_window
 from dtsright.fitting.polygenic.summaries import Summarising
-from dtsright.kernels.columns import as_columns
+from dtsright.kernels.columns import SharedColumns, as_columns
 from dtsright.kernels.genotypes import Vectors
 
 RNG = np.random.default_rng(0)
@@ -106,6 +106,17 @@ def test_a_summary_from_some_rows_has_each_columns_own_variance(monkeypatch):
     found[np.tril_indices(30)] = summary.triangle
     np.testing.assert_allclose(np.diag(found), np.diag(whole), rtol=0.006)
     assert 0.01 < np.abs(np.tril(whole) - found).max() / whole[0, 0] < 0.15
+
+
+@pytest.mark.parametrize("lacking", [0.05, 0.4])
+def test_a_response_has_the_same_summary_alone_and_among_others(monkeypatch, lacking):
+    monkeypatch.setattr(summaries, "SOME_ROWS", 1024)
+    rng = np.random.default_rng(1)
+    window = as_columns(rng.choice([0, 1, 2, np.nan], (30, 9000), p=[0.5, 0.3, 0.18, 0.02]), None)
+    shared, fixed = SharedColumns(window.tiles), np.vstack([np.ones(9000), rng.standard_normal(9000)])
+    for used in rng.random((3, 9000)) > lacking:
+        summarise = Summarising(used * 1.0, fixed * used, True)
+        np.testing.assert_array_equal(summarise(shared).triangle, summarise(window).triangle)
 
 
 @pytest.mark.usefixtures("either")
