@@ -8,7 +8,7 @@ import click
 from click import option
 
 from dtsright.cli import options as shared
-from dtsright.cli.choosing import chosen_family, family_of_one
+from dtsright.cli.choosing import chosen_family, covariates_of, family_of_one
 from dtsright.cli.journal import Journal
 from dtsright.extras import require
 from dtsright.files import all_or_none
@@ -58,6 +58,7 @@ def associate(**options: Any) -> None:
     A variant with fewer than --min-mac copies, by default 5, keeps its row but is not tested.
     """
     _check(options)
+    from dtsright.cli.shelving import shelved
     from dtsright.estimators.association import Association
     from dtsright.models.association_files import check_for_ssf
     from dtsright.passes.plan import processes_pay
@@ -65,11 +66,11 @@ def associate(**options: Any) -> None:
     shared.tune_memory(options)
     started, unfiltered = time.perf_counter(), options | {"min_mac": None}
     shared.connect_for_filters(unfiltered)
-    said, data = Journal(options), shared.opened(unfiltered)
+    said, data = Journal(options), shelved(shared.opened(unfiltered))
     if options["format"] == "gwas-ssf":
         check_for_ssf(data, options["out"])
     study = Association(
-        data, _responses(options, data), data.covariate_frame(), data.offsets(), options["pcs"] or 0, options["mixed"],
+        data, _responses(options, data), covariates_of(data), data.offsets(), options["pcs"] or 0, options["mixed"],
         shared.other_source(options, "model_source"), USUAL_MAC if options["min_mac"] is None else options["min_mac"],
         options["seed"],
     )  # fmt: skip

@@ -59,7 +59,12 @@ def fit_inputs(options: dict[str, Any], data: "LabelledMatrix") -> dict[str, Any
         import pandas as pd
 
         weights = np.where(np.isnan(weights) & pd.isna(data.annotations[str(data.response)]), 0, weights)
-    return {"sample_weight": weights, "covariates": data.covariate_frame(), "offset": data.offsets()}
+    return {"sample_weight": weights, "covariates": covariates_of(data), "offset": data.offsets()}
+
+
+def covariates_of(data: "LabelledMatrix") -> Any:
+    """A function that gives them, so that they are held only while they are needed."""
+    return data.covariate_frame if data.covariates else None
 
 
 def related_traits(options: dict[str, Any], data: "LabelledMatrix") -> dict[str, Any] | None:

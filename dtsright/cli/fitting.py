@@ -106,6 +106,7 @@ def fit(**options: Any) -> None:
         many.check_flags(options)
     else:
         shared.check_outputs(options, *OUTPUTS)
+    from dtsright.cli.shelving import shelved
     from dtsright.models.score_export import genome_build, require_alleles
     from dtsright.passes.plan import processes_pay
 
@@ -117,6 +118,7 @@ def fit(**options: Any) -> None:
     data, held_out = open_for_fit(options)
     if options["columns"]:
         return many.fit(options, data, held_out, said)
+    data = shelved(data)
     if data.y is None:
         raise ValueError("The data have no response. Name one with --column, and its table with --response.")
     if options["score_file"]:

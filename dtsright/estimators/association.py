@@ -147,13 +147,15 @@ class Association:
         model = self._model_source()
         layout, record = layout_of(table, model), self._record(model.matrix, seed)
         frame = None if self.covariates is None else as_frame(self.covariates, table)
+        terms = 0 if frame is None else frame.shape[1]
+        frame = self.covariates if callable(self.covariates) else frame  # the command's are then not held meanwhile
         with ExitStack() as stack:
             pcs = components_for(self.pcs, model, None)
             self.components = list(pcs.scores.columns) if pcs else []
             engine = stack.enter_context(Engine(table.matrix, record, once=True))
             mixed = mixed_model(stack, model, layout, record) if self.mixed else None
             prepared = self._prepared(frame, pcs, None if mixed else structure_of(engine, table))
-            terms = (0 if frame is None else frame.shape[1]) + len(self.components)
+            terms += len(self.components)
             room = STATE_SHARE * min(engine.budget, engine.local_budget)
             at_once = max(int(room // (table.matrix.shape[0] * (ROW_BYTES + TERM_BYTES * terms))), 1)
             while group := dict(islice(prepared, mixed.at_once(at_once) if mixed else at_once)):
@@ -228,7 +230,7 @@ class Association:
                 males = single.rows if single and not single.rows.all() else None
                 nulls = [each.null(chromosome, males) for each in testers.values()]
                 haploid = single and replace(single, columns=single.columns[run])
-                key = chromosome, *(each.key for each in testers.values())
+                key = chromosome, *(each.key for each in testers.values() if current().checkpoint is not None)
                 scan = Scan(self._stage(run), run, key, nulls, self.min_mac, self._are_variants, haploid, sent)
                 its, is_own = joined(engine.run(scan)), layout.of_tested[run] == chromosome
                 found = {name: np.where(is_own, values, found.get(name, values)) for name, values in its.items()}

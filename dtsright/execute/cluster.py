@@ -30,6 +30,7 @@ from dtsright.matrix.spans import cut_at, cut_every
 FETCH_SECONDS = 15  # doubled at each try; it ends the wait for a finished result whose worker has just died
 MOST_FETCHES = 10  # for the small results of one sweep; a fetch costs the coordinator as much as three tasks
 LARGE_FUNCTION = 2**19  # bytes, such as of a baseline hazard; a smaller one costs less to repeat than to share
+LARGE_COPY = 2**21  # bytes, which take about as long to send as a worker takes to answer
 RETRIES = 2  # after Dask has given up on a task whose workers kept dying
 
 
@@ -111,8 +112,14 @@ class Cluster(Executor):
         return self._start(self._sealed(calls, workers), seal(combine)[0], fan_in, combining_workers)
 
     def share(self, value: Any, worker: int | None = None) -> Any:
-        """Sends it as a task, which, unlike scattered data, is made again if its worker dies."""
-        return self.submit([(_same, value)], () if worker is None else [worker])[0]
+        """Sends it as a task, which, unlike scattered data, is made again if its worker dies.
+
+        This process holds a copy until the task is done, so it waits for a large one.
+        """
+        (future,) = self._start(steps := self._sealed([(_same, value)], () if worker is None else [worker]))
+        if len(getattr(steps[0].argument, "pickled", b"")) > LARGE_COPY:
+            self._result(future, fetch=False)
+        return future
 
     def reduce(
         self,

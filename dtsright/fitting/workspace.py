@@ -57,6 +57,11 @@ class Workspace:
         self._latest = None
         return self._ranker.rank(rows, residuals, count, by_deviation, clear)
 
+    def release(self) -> None:
+        """Lets go of the columns, and of the workers' copy of the covariates. Their scaling stays."""
+        self._latest = None  # which refers back to this, and would keep it until Python next looks for garbage
+        self.working_set.clear()
+
     def scaling(self, columns: np.ndarray) -> Scaling:
         return self._scales.scaling(columns)
 
@@ -110,7 +115,9 @@ class Workspace:
 def run(engine: Engine, sample: Sample, centred: bool, fit: Callable[[Workspace], Reads[Result]]) -> Result:
     """One response's fit, on an engine of its own."""
     working_set = SpillingSet(engine, span_of(sample.rows[[0, -1]]), sample)
-    return drive(engine, fit(Workspace(engine.matrix.facts, working_set, sample, centred)))
+    workspace = Workspace(engine.matrix.facts, working_set, sample, centred)
+    engine.cleanup.callback(workspace.release)
+    return drive(engine, fit(workspace))
 
 
 def _on_standardised(function: Callable, scaling: Scaling, missing: int | None, values: np.ndarray) -> Any:

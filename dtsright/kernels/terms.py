@@ -11,7 +11,7 @@ from dtsright.matrix.spans import cut_every
 from dtsright.stats.algebra import gram, single
 from dtsright.stats.levels import Levels
 from dtsright.stats.regression import Scaling
-from dtsright.stats.stack import Stack, Stacked, apart, placed
+from dtsright.stats.stack import Stack, Stacked, apart, coded_terms, placed
 
 ROWS_AT_ONCE = 2**15  # that are widened
 CELLS_AT_ONCE = 2**19  # that are unpacked, to stay in the cache
@@ -22,7 +22,8 @@ class WeightedTerms:
 
     def __init__(self, fixed: Stacked, weight: np.ndarray, rounded: bool = True) -> None:
         """Both have every row of X. Packed columns always meet the terms ``rounded``, which halves their memory."""
-        plain, self._levels = apart(fixed)
+        plain, levels = apart(fixed) if coded_terms(fixed) else (fixed, None)  # which spares a copy
+        self._levels: Levels | None = levels
         self.weight, self._units = weight, np.ones((len(plain), 1))
         self._first = next((own.start for own, part in placed(fixed) if isinstance(part, Levels)), len(fixed))
         values = np.empty(plain.shape, np.int16 if rounded else np.float32)

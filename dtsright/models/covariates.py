@@ -1,6 +1,7 @@
 """Covariates, numeric or categorical, as columns of numbers. The same terms serve fitting and prediction."""
 
 from dataclasses import dataclass, replace
+from types import MethodType
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ class Covariate:
 
 
 def as_frame(covariates: Any, table: LabelledMatrix) -> pd.DataFrame:
+    covariates = covariates() if isinstance(covariates, MethodType) else covariates  # as the command passes them
     levels = getattr(covariates, "attrs", {}).get("categorical", ())
     if is_a(covariates, "xarray", "Dataset"):
         covariates = dict(covariates.data_vars)

@@ -19,7 +19,7 @@ import numpy as np
 
 from dtsright.arguments import DaskClient
 from dtsright.execute.executor import Call, Combine, Executor, LostData
-from dtsright.execute.process import tuned_process
+from dtsright.execute.process import release_memory, tuned_process
 from dtsright.execute.threads import Threads
 from dtsright.machine import cores, free_memory
 from dtsright.matrix.base import Matrix
@@ -185,6 +185,8 @@ class Engine:
 
     def _results(self, each: Pass) -> Generator[tuple[Task, Any], None, None]:
         """If a worker dies with its part of a scattered matrix, that is scattered again, and the pass goes on."""
+        if self.executor.remote and self.matrix.is_large:
+            release_memory()  # a coordinator's large arrays differ from step to step, so their gaps would add up
         plan = self._plan(each)
         tasks, done = each.tasks(self, plan), 0
         progress = replace(self._begin(each), total=len(tasks))  # only now, as making the tasks may take a pass too

@@ -169,7 +169,7 @@ def stacked(*pieces: Stacked) -> Stacked:
 def spread(x: Stacked, rows: np.ndarray, height: int) -> Any:
     """From these rows to all. The others are zero, except that they have a level."""
     if len(rows) == height:
-        return gathered(x)
+        return x if isinstance(x, Stack) and x.kept is None else gathered(x)
     if isinstance(x := gathered(x), Stack):
         parts = (
             replace(p, codes=spread(p.codes, rows, height)) if isinstance(p, Levels) else spread(p, rows, height)

@@ -30,7 +30,7 @@ class Background:
         Fitted alone, they would also have ``taken`` a share of this one's part, by way of relatives.
         """
         others = [number for number in self.parts if number != chromosome]
-        total = np.sum([self.parts[number] for number in others], axis=0, dtype=float)
+        total = sum((self.parts[number] for number in others), np.zeros(len(self.own)))
         if chromosome in self.parts:
             total += taken * self.parts[chromosome]
         return total - sum(self.shares[number] for number in others) * self.own
@@ -46,7 +46,7 @@ def backgrounds(engine: Engine, chromosomes: np.ndarray, fits: list[tuple[Sample
     for number, (sample, fit) in enumerate(fits):
         assert fit.learnt
         parts = {int(chromosome): sums[number, sample.rows] for chromosome, sums in totals.items()}
-        fitted = fit.coef[: fit.fixed] @ sample.fixed + np.sum([*parts.values()], axis=0, dtype=float)
+        fitted = fit.coef[: fit.fixed] @ sample.fixed + sum(parts.values(), np.zeros(len(sample.y)))
         found.append(Background(parts, shares, sample.with_offset(fitted) - fit.learnt.left_out, fit.learnt.scaled))
     return found
 

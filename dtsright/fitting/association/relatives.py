@@ -93,10 +93,14 @@ def find_relatives(engine: Engine) -> Relatives | None:
         ancestry = predict(engine, columns[kept], spectrum.loadings / scaling.scale, fills)[0]
     terms = np.vstack([np.ones(len(rows)), ancestry[:, rows]])
     scale = height * (height - 1) / (len(rows) * (len(rows) - 1))
-    first, second, correlation = _close_pairs(engine.executor, _levels(calls, kept, scaling, terms))
-    relatedness = 2 * scale * float(correlation @ correlation) / height
+    relatedness = None
     if height <= exact.MOST_ROWS:  # there whole families pass for components, and distant relatives add up
         relatedness = _relatedness(_levels(calls, kept, scaling, terms[: 1 + CONTINENTS]))
+    levels = _levels(calls, kept, scaling, terms)
+    del calls  # as large as the levels, which a scheduler in this process will copy
+    first, second, correlation = _close_pairs(engine.executor, levels)
+    if relatedness is None:
+        relatedness = 2 * scale * float(correlation @ correlation) / height
     return Relatives(rows[first.astype(int)], rows[second.astype(int)], correlation, scale, ancestry, relatedness)
 
 
@@ -124,19 +128,24 @@ def _levels(calls: np.ndarray, kept: np.ndarray, scaling: Scaling, terms: np.nda
 
 def _close_pairs(executor: Executor, levels: np.ndarray) -> np.ndarray:
     """Rows whose signs agree more often than most, in sums of a few markers, have their correlation taken in full."""
-    sums = np.zeros((len(levels), SIGNATURE_BITS), np.int16)
-    for run in cut_every(slice(0, levels.shape[1]), SIGNATURE_BITS):
-        sums[:, : run.stop - run.start] += levels[:, run]
-    signatures = np.packbits(sums > 0, axis=1).view(np.uint64)
-    lengths = np.sqrt(np.maximum(np.einsum("ij,ij->i", levels, levels, dtype=np.int64), 1))
+    runs = cut_every(slice(0, len(levels)), ROWS_AT_ONCE)
+    signatures = np.concatenate([_signatures(levels[run]) for run in runs])
+    lengths = np.sqrt(np.maximum(np.einsum("ij,ij->i", levels, levels, dtype=np.int32), 1))
     some, others = thinned_index(len(levels), CALIBRATING_ROWS), spaced_index(len(levels), ROWS_AT_ONCE)
     distances = np.unpackbits((signatures[some, None] ^ signatures[others[::8]]).view(np.uint8), axis=2).sum(axis=2)
     correlations = levels[some].astype(np.float32) @ levels[others].T / np.outer(lengths[some], lengths[others])
     farthest = np.median(distances) - SUSPECT * _spread(distances.astype(float))
     least = max(RELATED * _spread(correlations), LEAST_CORRELATION)
     shared = executor.share((signatures, levels, lengths, float(farthest), least))
-    calls = [(partial(_pairs_in, run), shared) for run in cut_every(slice(0, len(levels)), ROWS_AT_ONCE)]
+    calls = [(partial(_pairs_in, run), shared) for run in runs]
     return np.concatenate([*executor.run(calls, executor.threads_per_worker, small=True)]).T
+
+
+def _signatures(levels: np.ndarray) -> np.ndarray:
+    sums = np.zeros((len(levels), SIGNATURE_BITS), np.int16)
+    for run in cut_every(slice(0, levels.shape[1]), SIGNATURE_BITS):
+        sums[:, : run.stop - run.start] += levels[:, run]
+    return np.packbits(sums > 0, axis=1).view(np.uint64)
 
 
 def _pairs_in(run: slice, given: tuple) -> np.ndarray:

@@ -17,7 +17,7 @@ from dtsright.passes.regions import RegionPass
 from dtsright.stats.regression import Scaling
 
 HEAVY_TASK_CELLS = 2**28  # about half a second of products with dozens of vectors
-EXACT_VECTORS, SQUARED = 4, 3  # those after the first need only be rough; the second also meet the columns' squares
+SQUARED = 3  # of the vectors, which also meet the columns' squares
 SHARED_BYTES, LEAD_BYTES = 3, 2  # a chi-squared of 10,000 is then right to about 0.1
 
 
@@ -43,15 +43,16 @@ class Leads:
 class Neighbours(RegionPass):
     columns: np.ndarray
     vectors: np.ndarray  # (vectors, rows), of which the first marks the rows in use
+    terms: np.ndarray  # further vectors, whose products need only be rough
     leads: Leads
     places: list[np.ndarray]  # for each locus, its neighbours' sorted positions in ``columns``
     stage = "Weighing the neighbours"
 
     def key(self) -> Any:
-        return self.stage, self.columns, self.vectors, self.leads.columns, *self.places
+        return self.stage, self.columns, self.vectors, self.terms, self.leads.columns, *self.places
 
     def tasks(self, engine: Engine, plan: Plan) -> list[Task]:
-        self._shared = engine.executor.share(_Shared(self.vectors))
+        self._shared = engine.executor.share(_Shared(self.vectors, self.terms))
         heavy = len(self.columns) * self.vectors.shape[1] // HEAVY_TASK_CELLS
         return super().tasks(engine, replace(plan, tasks=max(plan.tasks, heavy)))
 
@@ -64,7 +65,8 @@ class Neighbours(RegionPass):
 
     def products(self, engine: Engine) -> Products:
         # Each has the sums over the values that are present, and over the gaps.
-        totals, squares = np.zeros((2, len(self.vectors), len(self.columns))), np.zeros((SQUARED, len(self.columns)))
+        totals = np.zeros((2, len(self.vectors) + len(self.terms), len(self.columns)))
+        squares = np.zeros((SQUARED, len(self.columns)))
         by_locus = [np.zeros((2, 2, len(own))) for own in self.places]
         for group, _, piece in self.on(engine):
             totals[: (kinds := len(piece["totals"])), :, group] += piece["totals"]
@@ -86,13 +88,13 @@ def _within(places: list[np.ndarray], group: slice) -> dict[int, slice]:
 class _Shared:
     """The vectors, and the same as the kernels for packed calls take them."""
 
-    def __init__(self, vectors: np.ndarray) -> None:
-        self.vectors = vectors
+    def __init__(self, vectors: np.ndarray, terms: np.ndarray) -> None:
+        self.vectors, self.terms, self.count = vectors, terms, len(vectors) + len(terms)
 
     @cached_property
     def rounded(self) -> tuple[Masks, Vectors, Vectors, Vectors]:
-        exact, squared = (Vectors(self.vectors[1:stop], SHARED_BYTES) for stop in (EXACT_VECTORS, SQUARED))
-        return Masks(self.vectors[:1] > 0), exact, squared, Vectors(self.vectors[EXACT_VECTORS:])
+        exact, squared = (Vectors(self.vectors[1:stop], SHARED_BYTES) for stop in (None, SQUARED))
+        return Masks(self.vectors[:1] > 0), exact, squared, Vectors(self.terms)
 
     @cached_property
     def for_leads(self) -> Vectors:
@@ -120,7 +122,7 @@ def _products(
         return (np.arange(3) - leads.means[locus]) @ sums.reshape(1, 2, 3, -1)
 
     kinds = 1 if packed else 2  # a packed tile has all rows, so its gaps are filled at once
-    totals, squares = np.zeros((kinds, len(shared.vectors), len(columns))), np.zeros((SQUARED, len(columns)))
+    totals, squares = np.zeros((kinds, shared.count, len(columns))), np.zeros((SQUARED, len(columns)))
     parts = [np.zeros((kinds, 2, len(own))) for own in places]
     for rows in matrix.row_tiles(band, reader.tile_bytes):
         for group in reader.groups(columns, packed):
@@ -132,12 +134,13 @@ def _products(
                 own = [with_lead(locus, rows, calls.take(as_run(at)), mean[at]) for locus, at in near.items()]
             else:
                 tile = DenseColumns(reader.read(rows, columns[group]).T, matrix.missing)
-                weights = Vectors(np.vstack([shared.vectors[:, rows], *(vectors(locus, rows) for locus in near)]))
+                common = shared.vectors[:, rows], shared.terms[:, rows]
+                weights = Vectors(np.vstack([*common, *(vectors(locus, rows) for locus in near)]))
                 found = np.array(
                     [tile.products(weights, zeros := Scaling.about(np.zeros(tile.width))), tile.gap_products(weights)]
                 )
                 square = tile.square_products(Vectors(weights.values[:SQUARED]), zeros)
-                sums, *pairs = np.split(found, range(len(shared.vectors), len(weights.values), 2), axis=1)
+                sums, *pairs = np.split(found, range(shared.count, len(weights.values), 2), axis=1)
                 own = [pair[:, :, at] for pair, at in zip(pairs, near.values(), strict=True)]
             totals[:, :, group] += sums
             squares[:, group] += square

@@ -28,6 +28,7 @@ from dtsright.stats.algebra import gram, inverse
 from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import Sample
 from dtsright.stats.score_test import CONCENTRATED, chi_squared_variance
+from dtsright.stats.stack import spread
 
 CONSTANT = 1e-13  # of a column's sum of squares: a variance below it is rounding
 MANY_COLUMNS, MEDIAN_CHI_SQUARED = 2000, 0.455
@@ -111,7 +112,9 @@ def _screened(engine: Engine, workspace: Workspace, loci: _Loci) -> list[np.ndar
     sample, score, selected, effects, neighbours, spare = loci
     weight = np.maximum(sample.weight, 0)  # a robust score falls in the tails
     even = replace(sample, weight=weight * (sample.size / weight.sum()))
-    seen = Screen(workspace, even, score, selected, neighbours).glance(engine)
+    screen = Screen(workspace, even, score, selected, neighbours)
+    workspace.release()
+    seen = screen.glance(engine)
     dispersion, varies = score @ score / sample.size / spare, seen.information > 0
     z = seen.scores / np.sqrt(dispersion * np.where(varies, seen.information, np.inf))
     inflation = _inflation(z[varies & np.isin(seen.columns, np.concatenate(neighbours), kind="table")] ** 2)
@@ -149,15 +152,17 @@ def _weighed(engine: Engine, workspace: Workspace, loci: _Loci, inflation: float
     weight, used = sample.weight, np.ones(len(sample.rows))
     dispersion = score @ score / weight.sum()
     precision, scaling = inverse(gram(fixed, weight)), workspace.scaling(selected)
-    vectors = np.zeros((4 + len(fixed), count))
-    vectors[:4, sample.rows], vectors[4:, sample.rows] = (used, weight, score**2, score), fixed * weight
-    values = None if workspace.matrix.by_column else workspace.working_set.values(selected, workspace.working_set.rows)
-    if values is not None:
-        held = workspace.working_set.rows
-        values = np.pad(values, [(0, 0), (held.start, count - held.stop)])
+    held, values = workspace.working_set, None
+    if not workspace.matrix.by_column:
+        values = np.pad(held.values(selected, held.rows), [(0, 0), (held.rows.start, count - held.rows.stop)])
+    workspace.release()
+    vectors = spread(np.array([used, weight, score**2, score]), sample.rows, count)
+    terms = np.zeros((len(fixed), count), np.float32 if workspace.matrix.stays_packed else float)
+    for term, own in zip(fixed, terms, strict=True):
+        own[sample.rows] = term * weight
     columns = np.unique(np.concatenate(neighbours))
     places = [np.searchsorted(columns, own) for own in neighbours]
-    found = Neighbours(columns, vectors, Leads(selected, scaling.fill, values), places).products(engine)
+    found = Neighbours(columns, vectors, terms, Leads(selected, scaling.fill, values), places).products(engine)
     totals, across = found.shared[0], found.shared[4:]
     through, sum_of_squares = precision @ across, found.squares[0] - totals**2 / len(used)
     information = found.squares[1] - np.einsum("ij,ij->j", across, through)
