@@ -26,10 +26,12 @@ class _Shelved(Mapping[str, np.ndarray]):
 
 
 def shelved(data: LabelledMatrix) -> LabelledMatrix:
-    shelf = Shelf(HELD_BYTES)
+    if 8 * len(data.covariates) * data.matrix.shape[0] <= HELD_BYTES:
+        return data
+    shelf = Shelf(0)
     try:
         readers = {
-            name: shelf.put(values, values.nbytes if name in data.covariates and values.dtype != object else 0)
+            name: shelf.put(values, values.nbytes * (name in data.covariates and values.dtype != object))
             for name, values in data.annotations.items()
         }
     except OSError:  # there is no room for the file

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dtsright.estimators.response_warnings import ResponseWarnings
+from dtsright.execute.process import release_memory
 from dtsright.fitting.association.background import backgrounds
 from dtsright.fitting.association.exact import MOST_ROWS, MOST_VARIANTS, Kinship
 from dtsright.fitting.association.relatives import find_relatives
@@ -32,6 +33,7 @@ class MixedModel:
         """The engine has the autosomes, and ``chromosomes`` numbers those of its columns."""
         self.engine, self.chromosomes = engine, chromosomes
         self.relatives, self.kinship = find_relatives(engine), None
+        release_memory()
         if not self.relatives:
             warn(
                 "There are too few common variants to find relatives and ancestry, so the tests make no allowance for "
