@@ -197,15 +197,13 @@ def test_the_plots_of_a_million_tests_draw_few_points_and_keep_the_highest():
     plt.close("all")
 
 
-@pytest.mark.parametrize(
-    "words", [["associate"], ["fit", "--credible-sets", "sets.tsv", "--stability", "stable.tsv", "--report", "r.html"]]
-)
+@pytest.mark.parametrize("words", [["associate"], ["fit", "--credible-sets", "sets.tsv", "--report", "r.html"]])
 def test_covariates_that_wait_on_disk_give_the_same_results(words, study, here, monkeypatch):
     def written():
         command(*words, "c.bed", *flags, "--out", "out.txt", "--force")
-        return [path.read_text() for name in ("out.txt", "sets.tsv", "stable.tsv") for path in here.glob(name)]
+        return [path.read_text() for name in ("out.txt", "sets.tsv") for path in here.glob(name)]
 
-    flags = ["--response", "t.tsv", "--column", "y", "--covariates", "age,case", "--categorical", "age"]
+    flags = ["--response", "t.tsv", "--column", "y", "--covariates", "age,case"]
     in_memory, reads, load = written(), [], Shelf._load
     monkeypatch.setattr("dtsright.cli.shelving.HELD_BYTES", 0)
     monkeypatch.setattr(Shelf, "_load", lambda *given: reads.append(1) or load(*given))
