@@ -5,6 +5,7 @@ import pickle
 import tempfile
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 from typing import IO, Any
@@ -81,9 +82,9 @@ class Shelf:
             return lambda: item
         self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
         with self._lock:
-            return partial(
-                self._load, self._file, self._file.seek(0, os.SEEK_END), self._file.write(pickle.dumps(item))
-            )
+            start, size = self._file.seek(0, os.SEEK_END), self._file.write(pickle.dumps(item))
+            self._file.flush()  # so that a full disk shows now
+        return partial(self._load, self._file, start, size)
 
     def _load(self, file: IO[bytes], start: int, size: int) -> Any:
         with self._lock:
@@ -92,4 +93,5 @@ class Shelf:
 
     def __del__(self) -> None:
         if self._file:
-            self._file.close()
+            with suppress(OSError):  # it tries again to write what a full disk refused
+                self._file.close()

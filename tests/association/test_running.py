@@ -4,6 +4,8 @@ import gzip
 import hashlib
 import re
 from dataclasses import replace
+from functools import partial
+from unittest.mock import Mock
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -209,3 +211,7 @@ def test_covariates_that_wait_on_disk_give_the_same_results(words, study, here, 
     monkeypatch.setattr(Shelf, "_load", lambda *given: reads.append(1) or load(*given))
     assert written() == in_memory
     assert reads
+    reads.clear()
+    monkeypatch.setattr("dtsright.design.spill.tempfile", Mock(TemporaryFile=partial(open, "/dev/full", "w+b")))
+    assert written() == in_memory  # on a full disk they stay in memory
+    assert not reads
