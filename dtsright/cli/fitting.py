@@ -107,6 +107,7 @@ def fit(**options: Any) -> None:
     else:
         shared.check_outputs(options, *OUTPUTS)
     from dtsright.cli.shelving import shelved
+    from dtsright.execute.process import release_memory
     from dtsright.models.score_export import genome_build, require_alleles
     from dtsright.passes.plan import processes_pay
 
@@ -133,6 +134,7 @@ def fit(**options: Any) -> None:
         more = groups if options["cv"] else {"related": related_traits(options, data), "scores": scores}
         model = chosen_estimator(options, family).fit(data, data.y, **inputs, **more)
     seconds = time.perf_counter() - started
+    release_memory()
     with _keeping(model, options["out"]):
         said.sign(model, data, data.response or "y")
         stable = _stability(options, model, data, inputs | groups) if options["stability"] else None

@@ -223,9 +223,11 @@ class Cluster(Executor):
                     return None
                 patience *= 2
                 return future.result(timeout=patience)
-            except TimeoutError:
+            except TimeoutError as timeout:
                 if future.status == "error" and isinstance(future.exception(), TimeoutError):
                     raise
+                # Its frames are in a cycle, and would keep the future, with all its inputs, until a search for garbage.
+                timeout.__traceback__ = timeout.__cause__ = timeout.__context__ = None
                 workers = await_workers(self.client, future.done)  # a paused worker still finishes what it has begun
                 future = self._past_paused(future, workers)
             except KilledWorker:
