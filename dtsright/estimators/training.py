@@ -258,6 +258,7 @@ def prepare(
     fixed = (
         np.ones((int(intercept), len(rows))) if frame is None else coding.encode_for_fit(frame, coded, intercept, rows)
     )
+    del frame  # the command's is a copy
     term_centre, term_scale = coding.term_moments(fixed[int(intercept) :], intercept)
     coding.standardise(fixed, term_centre, term_scale)
     repeats, tangled = coding.repeated_terms(fixed, [""] * intercept + names)

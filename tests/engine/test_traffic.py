@@ -1,7 +1,9 @@
 """What goes through the coordinator, and what a task carries."""
 
+import gc
 import os
 import pickle
+import time
 from functools import partial
 
 import dask.array as da
@@ -10,7 +12,7 @@ import numpy as np
 import pytest
 from distributed import Client
 from genotypes import small_cohort
-from helpers import as_zarr, heavy_tailed, local_cluster, needs
+from helpers import as_zarr, eventually, heavy_tailed, local_cluster, needs
 from sklearn.base import clone
 
 import dtsright
@@ -135,3 +137,13 @@ def test_a_fault_among_small_results_is_raised(client):
     results = Cluster(client).run([(int, "x" if at == 20 else at) for at in range(30)], small=True)
     with pytest.raises(ValueError, match="invalid literal"):
         list(results)
+
+
+def test_a_long_wait_keeps_no_task_until_the_next_search_for_garbage(client):
+    cluster, before = Cluster(client), set(client.who_has())
+    gc.disable()
+    try:
+        assert list(cluster.run([(time.sleep, cluster.share(1.5))])) == [None]
+        eventually(lambda: set(client.who_has()) <= before, seconds=20)
+    finally:
+        gc.enable()
