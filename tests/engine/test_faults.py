@@ -33,6 +33,7 @@ from zarr.storage import LocalStore, WrapperStore
 import dtsright
 from benchmarks import faults
 from dtsright import remote
+from dtsright.estimators.single import BareFit
 from dtsright.execute import launch
 from dtsright.matrix import zarr_watch
 from dtsright.progress import reporting_to
@@ -150,13 +151,13 @@ def test_workers_that_join_late_get_work(store, fragile):
 
 
 def test_an_output_that_appears_during_the_fit_stays_and_so_does_the_model(store, expected, tmp_path, monkeypatch):
-    real = dtsright.TSRightRegressor.fit
+    real = BareFit.fit
 
     def slower_than_another_job(*arguments, **options):
         (tmp_path / "model.json").write_text("theirs")
         return real(*arguments, **options)
 
-    monkeypatch.setattr(dtsright.TSRightRegressor, "fit", slower_than_another_job)
+    monkeypatch.setattr(BareFit, "fit", slower_than_another_job)
     output = command("fit", store, "--out", tmp_path / "model.json", fails=True)
     assert (tmp_path / "model.json").read_text() == "theirs"
     (spare,) = tmp_path.glob("unsaved-model-*.json")

@@ -12,6 +12,7 @@ from sklearn.base import clone, is_classifier
 
 import dtsright
 from dtsright import TSRightClassifier, TSRightRegressor, TSRightRegressorCV, open_data
+from dtsright.estimators.single import BareFit
 
 C, RNG = small_cohort(600, 400), np.random.default_rng(0)
 AGE = pd.DataFrame({"age": RNG.standard_normal(600)})
@@ -117,14 +118,14 @@ def test_the_command_writes_a_directory_that_predict_scores(traits):
 
 
 def test_an_interrupted_run_keeps_its_models_and_resumes(traits, monkeypatch):
-    traits[traits.index("all")], real = "LDL/../c,ldl c,ill", TSRightRegressor.save
+    traits[traits.index("all")], real = "LDL/../c,ldl c,ill", BareFit.save
 
     def save_one(model, path):
         real(model, path)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(TSRightRegressor, "save", save_one)
+        patch.setattr(BareFit, "save", save_one)
         command("fit", *traits, fails=True)
     (first,) = Path("models").glob("*.json")
     stamp = first.stat().st_mtime_ns

@@ -71,6 +71,8 @@ class Joint:
     def evidence(self, gram: np.ndarray) -> np.ndarray:
         """The signal's, anew. ``gram`` has the columns' correlations, beside the fixed terms."""
         own, signals = self.own, [self.own, *self.partners]
+        if not len(self.columns):
+            return own.evidence
         z, leads = np.zeros(len(self.columns)), self.columns.searchsorted([each.lead for each in signals])
         for each in signals:
             _, here, there = np.intersect1d(self.columns, each.columns, assume_unique=True, return_indices=True)

@@ -168,7 +168,8 @@ def _described(region: Region, window: slice, signals: list[Signal], unit: float
     """The members of the credible sets; and the weights, which share each signal's effect among its candidates."""
     members, weights, columns = [], np.zeros(window.stop - window.start), region.columns[window]
     for number, joint in enumerate(joints(signals)):
-        signal, evidence = joint.own, joint.evidence(region.directions(joint.columns))
+        directions = region.directions(joint.columns)
+        signal, evidence = joint.own, joint.evidence((directions @ directions.T).astype(float))
         own = smallest_set(columns, evidence, signal.r2, signal.columns == signal.lead, LEVEL)
         members += [
             (trait, number, column, region.columns[signal.lead], chance, r2, own.resolved)
