@@ -128,7 +128,7 @@ def test_two_signals_get_the_exact_posterior(monkeypatch):
         factors[*pair] = np.exp(z[pair] @ np.linalg.solve(precision, z[pair]) / 2) / np.sqrt(np.linalg.det(precision))
     free, held = (own[:6] / own[2] for own in (factors.sum(axis=1), factors[:, 9]))
     first = joints(signals)[0]
-    ours = probabilities(first.evidence(x[first.columns]) / TEMPER)
+    ours = probabilities(first.evidence(gram[np.ix_(first.columns, first.columns)]) / TEMPER)
     assert (free / held).max() > 1.1
     np.testing.assert_allclose(
         ours[:6] / ours[2],
