@@ -39,11 +39,12 @@ def chosen_estimator(options: dict[str, Any], family: "Family") -> Any:
         "sparsities": None if options["sparsity"] is None else [options["sparsity"]],
         "shrinkages": None if options["shrinkage"] is None else [options["shrinkage"]],
     }
-    estimator: Any = BareFit(family=family)
     if options["cv"]:
         from dtsright.estimators.loading import estimator_class
 
-        estimator = estimator_class(family, validated=True)()
+        estimator: Any = estimator_class(family, validated=True)()
+    else:
+        estimator = BareFit(family=family)
     vars(estimator).update({name: settings[name] for name in estimator._parameters() if settings.get(name) is not None})
     return estimator
 

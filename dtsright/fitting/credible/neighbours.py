@@ -1,7 +1,7 @@
 """The pass behind credible sets: products of each column with a few vectors, and with the selected columns near it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -112,13 +112,15 @@ def _products(
         lead = DenseColumns(cast(np.ndarray, values)[[locus], shifted(rows, band.start)], matrix.missing)
         return shared.vectors[:2, rows] * lead.standardised(Scaling.about(leads.means[[locus]]))
 
-    def with_lead(locus: int, rows: slice, calls: Calls, fill: np.ndarray) -> np.ndarray:
-        """Σ w x (lead - mean), from a sum for each of the lead's genotypes, so that it needs no vector of its own."""
+    @cache
+    def lead_calls(locus: int) -> Calls:
         if values is None:
-            lead = reader.calls(rows, leads.columns[[locus]])
-        else:
-            lead = cast(Calls, compacted(values[[locus]], slice(0, values.shape[1]), matrix.missing))
-        sums = shared.for_leads.products(by_genotype(calls, cast(Calls, lead)), np.tile(fill, 3))
+            return cast(Calls, reader.calls(band, leads.columns[[locus]]))
+        return cast(Calls, compacted(values[[locus]], slice(0, values.shape[1]), matrix.missing))
+
+    def with_lead(locus: int, calls: Calls, fill: np.ndarray) -> np.ndarray:
+        """Σ w x (lead - mean), from a sum for each of the lead's genotypes, so that it needs no vector of its own."""
+        sums = shared.for_leads.products(by_genotype(calls, lead_calls(locus)), np.tile(fill, 3))
         return (np.arange(3) - leads.means[locus]) @ sums.reshape(1, 2, 3, -1)
 
     kinds = 1 if packed else 2  # a packed tile has all rows, so its gaps are filled at once
@@ -131,7 +133,7 @@ def _products(
             if packed:
                 calls = cast(Calls, reader.calls(rows, columns[group]))
                 sums, square, mean = _packed_sums(PackedColumns([calls]), shared)
-                own = [with_lead(locus, rows, calls.take(as_run(at)), mean[at]) for locus, at in near.items()]
+                own = [with_lead(locus, calls.take(as_run(at)), mean[at]) for locus, at in near.items()]
             else:
                 tile = DenseColumns(reader.read(rows, columns[group]).T, matrix.missing)
                 common = shared.vectors[:, rows], shared.terms[:, rows]

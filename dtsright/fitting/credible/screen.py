@@ -21,7 +21,7 @@ from dtsright.stats.sample import Sample, thinned_index
 
 SOME_ROWS = 2048
 FEWEST_ROWS = 6 * SOME_ROWS  # with fewer, a first look saves little
-CONSTANT = 1e-4  # of a column's variance: with no more left, in float32, these rows say nothing of it
+CONSTANT = 1e-4  # of a column's variance: what is left is a difference in float32, so less is mostly rounding
 MARGIN = 3  # standard errors of a correlation
 
 
