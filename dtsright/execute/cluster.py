@@ -1,6 +1,7 @@
 """Tasks on a dask.distributed cluster, whose workers may come and go."""
 
 import sys
+import time
 import uuid
 import warnings
 from collections import Counter, deque
@@ -28,6 +29,8 @@ from dtsright.matrix.dask_array import DaskMatrix
 from dtsright.matrix.spans import cut_at, cut_every
 
 FETCH_SECONDS = 15  # doubled at each try; it ends the wait for a finished result whose worker has just died
+CHECK_SECONDS = 1  # between looks at the workers, while a task runs
+SHORTEST_POLL, POLL_SHARE = 0.001, 0.02  # seconds, and of the wait so far: the most that polling adds to it
 MOST_FETCHES = 10  # for the small results of one sweep; a fetch costs the coordinator as much as three tasks
 LARGE_FUNCTION = 2**19  # bytes, such as of a baseline hazard; a smaller one costs less to repeat than to share
 LARGE_COPY = 2**21  # bytes, which take about as long to send as a worker takes to answer
@@ -216,20 +219,12 @@ class Cluster(Executor):
         retries, patience = 0, FETCH_SECONDS
         while True:
             try:
-                # A timeout on result() also cancels the transfer, which can break the client (dask/distributed#8514).
-                if not future.done():
-                    future.exception(timeout=1)
-                if not fetch:
-                    return None
-                patience *= 2
-                return future.result(timeout=patience)
-            except TimeoutError as timeout:
+                if _finishes_soon(future):
+                    # A timeout here also cancels the transfer, which can break the client (dask/distributed#8514).
+                    return future.result(timeout=(patience := 2 * patience)) if fetch else None
+            except TimeoutError:
                 if future.status == "error" and isinstance(future.exception(), TimeoutError):
                     raise
-                # Its frames are in a cycle, and would keep the future, with all its inputs, until a search for garbage.
-                timeout.__traceback__ = timeout.__cause__ = timeout.__context__ = None
-                workers = await_workers(self.client, future.done)  # a paused worker still finishes what it has begun
-                future = self._past_paused(future, workers)
             except KilledWorker:
                 if (retries := retries + 1) > RETRIES:
                     raise ChildProcessError(
@@ -237,11 +232,14 @@ class Cluster(Executor):
                         "Give them more, or lower memory_budget; their logs have the reason."
                     ) from None
                 future.retry()
+                continue
             except CancelledError:
                 require_scheduler(self.client)
                 raise LostData(
                     "Data that only a worker held was lost with it. Fit from a store, which can be read again."
                 ) from None
+            workers = await_workers(self.client, future.done)  # a paused worker still finishes what it has begun
+            future = self._past_paused(future, workers)
 
     def _past_paused(self, future: Any, workers: dict[str, Any]) -> Any:
         """A paused worker keeps the tasks that it has been given. So those, and all that wait for them, go again."""
@@ -269,6 +267,14 @@ class Cluster(Executor):
         while future in self._stand_ins:
             future = self._stand_ins[future]
         return future
+
+
+def _finishes_soon(future: Any) -> bool:
+    """Polls. A wait of Dask's that times out leaves the future in a cycle, and so all its inputs on the workers."""
+    started = time.monotonic()
+    while not future.done() and (waited := time.monotonic() - started) < CHECK_SECONDS:
+        time.sleep(max(SHORTEST_POLL, POLL_SHARE * waited))
+    return bool(future.done())
 
 
 def _same(value: Any) -> Any:

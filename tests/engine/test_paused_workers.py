@@ -26,6 +26,8 @@ def workers():
         local_cluster(2, memory_limit=LIMIT) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
+        # So that both have their imports. One that ran on beside `fill` would get its worker killed.
+        list(Cluster(client).run([(abs, 0)] * 2, workers=[0, 1]))
         yield client
 
 

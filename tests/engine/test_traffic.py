@@ -141,12 +141,12 @@ def test_a_fault_among_small_results_is_raised(client):
 
 def test_a_long_wait_keeps_no_task_until_the_next_search_for_garbage(client):
     def slow_task(cluster):
-        return list(cluster.run([(time.sleep, cluster.share(1.5))]))
+        return cluster.fetch(*cluster.submit([(time.sleep, cluster.share(1.5))]))
 
     before = set(client.who_has())
     gc.disable()
     try:
-        assert slow_task(Cluster(client)) == [None]
+        assert slow_task(Cluster(client)) is None
         eventually(lambda: set(client.who_has()) <= before, seconds=20)
     finally:
         gc.enable()
