@@ -1,7 +1,7 @@
 """Tasks on a dask.distributed cluster, whose workers may come and go."""
 
+import asyncio
 import sys
-import time
 import uuid
 import warnings
 from collections import Counter, deque
@@ -30,7 +30,6 @@ from dtsright.matrix.spans import cut_at, cut_every
 
 FETCH_SECONDS = 15  # doubled at each try; it ends the wait for a finished result whose worker has just died
 CHECK_SECONDS = 1  # between looks at the workers, while a task runs
-SHORTEST_POLL, POLL_SHARE = 0.001, 0.02  # seconds, and of the wait so far: the most that polling adds to it
 MOST_FETCHES = 10  # for the small results of one sweep; a fetch costs the coordinator as much as three tasks
 LARGE_FUNCTION = 2**19  # bytes, such as of a baseline hazard; a smaller one costs less to repeat than to share
 LARGE_COPY = 2**21  # bytes, which take about as long to send as a worker takes to answer
@@ -219,7 +218,9 @@ class Cluster(Executor):
         retries, patience = 0, FETCH_SECONDS
         while True:
             try:
-                if _finishes_soon(future):
+                if not future.done():
+                    self.client.sync(_wait_briefly, future, callback_timeout=FETCH_SECONDS)
+                if future.done():
                     # A timeout here also cancels the transfer, which can break the client (dask/distributed#8514).
                     return future.result(timeout=(patience := 2 * patience)) if fetch else None
             except TimeoutError:
@@ -269,12 +270,11 @@ class Cluster(Executor):
         return future
 
 
-def _finishes_soon(future: Any) -> bool:
-    """Polls. A wait of Dask's that times out leaves the future in a cycle, and so all its inputs on the workers."""
-    started = time.monotonic()
-    while not future.done() and (waited := time.monotonic() - started) < CHECK_SECONDS:
-        time.sleep(max(SHORTEST_POLL, POLL_SHARE * waited))
-    return bool(future.done())
+async def _wait_briefly(future: Any) -> None:
+    """Raises nothing. Dask's own timeout would leave the future in a cycle, and so all its inputs on the workers."""
+    waiting = asyncio.ensure_future(future.exception())
+    await asyncio.wait([waiting], timeout=CHECK_SECONDS)
+    waiting.cancel()
 
 
 def _same(value: Any) -> Any:
