@@ -73,7 +73,8 @@ class Piece:
 
     def grams(self, fixed: int, groups: list[np.ndarray], weight: np.ndarray) -> list[np.ndarray]:
         """``gram`` of the fixed terms, and then for each group the rows of its ``gram`` that belong to its columns."""
-        return [self.gram(np.arange(fixed), weight), *(self.gram(group, weight, fixed) for group in groups)]
+        first = self.gram(groups[0], weight)
+        return [first[:fixed, :fixed], first[fixed:], *(self.gram(group, weight, fixed) for group in groups[1:])]
 
 
 Summand = Callable[[Piece], tuple[Any, ...]]
