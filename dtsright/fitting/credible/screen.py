@@ -64,7 +64,10 @@ class Screen(WindowPass):
     def __init__(
         self, workspace: Workspace, sample: Sample, score: np.ndarray, leads: np.ndarray, neighbours: list[np.ndarray]
     ) -> None:
-        """The ``sample`` is weighted by the rows' information, and ``score`` is weighted too."""
+        """The ``sample`` is weighted by the rows' information, and ``score`` is weighted too.
+
+        It takes a few rows of the ``leads`` from the ``workspace``, and then releases that.
+        """
         self.leads, self.neighbours, self.size = leads, neighbours, sample.size
         self.ends = np.array([own[[0, -1]] for own in neighbours]).T
         some = sample.take(thinned_index(len(sample.rows), SOME_ROWS + 2 * len(sample.fixed)))
@@ -72,6 +75,7 @@ class Screen(WindowPass):
         self.rows, self.freed = some.rows, Freed(some)
         self.effective = some.size**2 / (some.weight @ some.weight) - len(some.fixed)
         values = as_columns(workspace.working_set.values(leads, some.rows), matrix.missing)
+        workspace.release()
         x = values.standardised(Scaling.about(workspace.scaling(leads).fill), np.float32)
         along, per_length, _ = self.freed.split(x)
         x -= along @ self.freed.terms

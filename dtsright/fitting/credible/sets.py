@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dtsright.execute.process import release_memory
 from dtsright.fitting.credible.joint import Joint, Signal, joints
 from dtsright.fitting.credible.neighbours import Leads, Neighbours
 from dtsright.fitting.credible.refit import refitted
@@ -112,9 +113,8 @@ def _screened(engine: Engine, workspace: Workspace, loci: _Loci) -> list[np.ndar
     sample, score, selected, effects, neighbours, spare = loci
     weight = np.maximum(sample.weight, 0)  # a robust score falls in the tails
     even = replace(sample, weight=weight * (sample.size / weight.sum()))
-    screen = Screen(workspace, even, score, selected, neighbours)
-    workspace.release()
-    seen = screen.glance(engine)
+    seen = Screen(workspace, even, score, selected, neighbours).glance(engine)
+    release_memory()  # a scheduler in this process has only now let go of its copy of the covariates
     dispersion, varies = score @ score / sample.size / spare, seen.information > 0
     z = seen.scores / np.sqrt(dispersion * np.where(varies, seen.information, np.inf))
     inflation = _inflation(z[varies & np.isin(seen.columns, np.concatenate(neighbours), kind="table")] ** 2)
