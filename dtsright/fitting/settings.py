@@ -24,7 +24,7 @@ class Settings:
     codes: tuple[float, ...] = ()  # values of y that may stand for a missing one
     seed: int = 0  # for sampling
     robust: bool = True  # False once far responses are known to be real, so that the loss must not discount them
-    for_tests: bool = False  # whether association tests will take a polygenic fit's scale
+    for_tests: bool = False  # whether association tests will take a polygenic fit's scale and predictions
 
     @property
     def checks_last(self) -> bool:

@@ -21,6 +21,7 @@ COEFFICIENT_BYTES = 2
 class Background:
     parts: dict[int, np.ndarray]  # of the fit's prediction, by chromosome
     shares: dict[int, float]  # of the variants, likewise
+    total: np.ndarray  # of the parts
     own: np.ndarray  # by which each row has moved its prediction
     scaled: np.ndarray  # y on the scale of the fit
 
@@ -29,11 +30,9 @@ class Background:
 
         Fitted alone, they would also have ``taken`` a share of this one's part, by way of relatives.
         """
-        others = [number for number in self.parts if number != chromosome]
-        total = sum((self.parts[number] for number in others), np.zeros(len(self.own)))
-        if chromosome in self.parts:
-            total += taken * self.parts[chromosome]
-        return total - sum(self.shares[number] for number in others) * self.own
+        share = sum(self.shares[number] for number in self.parts if number != chromosome)
+        left_out = (1 - taken) * self.parts[chromosome].astype(float) if chromosome in self.parts else 0
+        return self.total - left_out - share * self.own
 
 
 def backgrounds(engine: Engine, chromosomes: np.ndarray, fits: list[tuple[Sample, Estimate]]) -> list[Background]:
@@ -46,8 +45,9 @@ def backgrounds(engine: Engine, chromosomes: np.ndarray, fits: list[tuple[Sample
     for number, (sample, fit) in enumerate(fits):
         assert fit.learnt
         parts = {int(chromosome): sums[number, sample.rows] for chromosome, sums in totals.items()}
-        fitted = fit.coef[: fit.fixed] @ sample.fixed + sum(parts.values(), np.zeros(len(sample.y)))
-        found.append(Background(parts, shares, sample.with_offset(fitted) - fit.learnt.left_out, fit.learnt.scaled))
+        total = sum(parts.values(), np.zeros(len(sample.y)))
+        own = sample.with_offset(fit.coef[: fit.fixed] @ sample.fixed + total) - fit.learnt.left_out
+        found.append(Background(parts, shares, total, own, fit.learnt.scaled))
     return found
 
 

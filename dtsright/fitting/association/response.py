@@ -32,8 +32,8 @@ class Tester:
     background: Background | None = None
     relatives: Relatives | None = None
     kinship: Kinship | None = None
-    # By whether sex is a covariate: the response, and its null model beside all chromosomes.
-    _fitted: dict[bool, tuple[Quantity | Outcome, Null]] = field(default_factory=dict)
+    # By whether sex is a covariate: the response, its null model beside all chromosomes, and ``share_taken`` there.
+    _fitted: dict[bool, tuple[Quantity | Outcome, Null, float]] = field(default_factory=dict)
 
     @cached_property
     def key(self) -> str:
@@ -47,26 +47,28 @@ class Tester:
         A variant whose chromosome is ``UNKNOWN`` may be in any part of the polygenic fit, so it gets no offset.
         """
         if (by_sex := males is not None) not in self._fitted:
-            fitted = self._fit(self.sample if males is None else with_new_terms(self.sample, males[None]))
-            self._fitted[by_sex] = fitted, fitted.null(self.background.offset() if self.background else None)
-        fitted, null = self._fitted[by_sex]
+            self._fitted[by_sex] = self._fit(self.sample if males is None else with_new_terms(self.sample, males[None]))
+        fitted, null, taken = self._fitted[by_sex]
         if self.kinship:
             return replace(null, exact=self.kinship.model(null.basis, chromosome, null.pearson))
         if not self.background:
             return null
-        taken, offset = 0.0, None
-        if chromosome != UNKNOWN:
-            if self.relatives:
-                taken = self.relatives.share_taken(null, fitted.offset_unit * self.background.offset())
-            offset = self.background.offset(chromosome, taken)
+        taken, offset = (0.0, None) if chromosome == UNKNOWN else (taken, self.background.offset(chromosome, taken))
         null = fitted.null(offset)
         inflation = self.relatives.inflation(null) if self.relatives else 1.0
         return replace(null, inflation=inflation, unit=null.unit / (1 - taken))
 
-    def _fit(self, sample: Sample) -> Quantity | Outcome:
-        if self.settings.family.is_least_squares:
-            return Quantity(sample, self.height, self.settings, self.background, self.bases)
-        return Outcome(sample, self.height, self.settings, self.background.offset() if self.background else None)
+    def _fit(self, sample: Sample) -> tuple[Quantity | Outcome, Null, float]:
+        offset = self.background.offset() if self.background else None
+        fitted = (
+            Quantity(sample, self.height, self.settings, self.background, self.bases)
+            if self.settings.family.is_least_squares
+            else Outcome(sample, self.height, self.settings, offset)
+        )
+        null = fitted.null(offset)
+        if offset is None or not self.relatives:
+            return fitted, null, 0.0
+        return fitted, null, self.relatives.share_taken(null, fitted.offset_unit * offset)
 
 
 def with_new_terms(sample: Sample, terms: np.ndarray) -> Sample:

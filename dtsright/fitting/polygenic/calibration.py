@@ -64,7 +64,9 @@ def finished(
 
     Gives those coefficients, the family, the whole prediction, and what the fixed terms and the offset explain of that.
     """
-    if family.is_least_squares:
+    if settings.for_tests:  # those fit the fixed terms anew for each chromosome
+        coef = start
+    elif family.is_least_squares:
         final = mean_regression(workspace, replace(sample, y=sample.y - features), settings)
         coef, family = final.coef, final.family
     else:
