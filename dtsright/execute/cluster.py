@@ -221,6 +221,7 @@ class Cluster(Executor):
                 if not future.done():
                     self.client.sync(_wait_briefly, future, callback_timeout=FETCH_SECONDS)
                 if future.done():
+                    require_scheduler(self.client)  # closing a client ends its futures too
                     # A timeout here also cancels the transfer, which can break the client (dask/distributed#8514).
                     return future.result(timeout=(patience := 2 * patience)) if fetch else None
             except TimeoutError:

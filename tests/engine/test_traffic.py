@@ -150,3 +150,11 @@ def test_a_long_wait_keeps_no_task_until_the_next_search_for_garbage(client):
         eventually(lambda: set(client.who_has()) <= before, seconds=20)
     finally:
         gc.enable()
+
+
+def test_a_client_that_was_closed_meanwhile_is_a_clear_error(client):
+    with Client(client.scheduler.address, set_as_default=False) as own:
+        cluster = Cluster(own)
+        (future,) = cluster.submit([(time.sleep, 0.2)])
+    with pytest.raises(ConnectionError, match="Run the fit again"):
+        cluster.fetch(future)
