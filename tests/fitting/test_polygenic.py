@@ -21,6 +21,8 @@ from dtsright.fitting.polygenic.gibbs import sample_window
 from dtsright.fitting.polygenic.summaries import Summarising
 from dtsright.kernels.columns import SharedColumns, as_columns
 from dtsright.kernels.genotypes import Vectors
+from dtsright.stats.levels import Levels
+from dtsright.stats.stack import Stack
 
 RNG = np.random.default_rng(0)
 X = RNG.binomial(2, RNG.uniform(0.1, 0.5, 1300), (3000, 1300)).astype(np.int8)
@@ -95,6 +97,16 @@ def test_a_blocks_summary_and_products_against_numpy(kind):
     np.testing.assert_allclose(window.products(Vectors(weight[None], 3), summary.scaling)[0], x @ weight, atol=0.6)
     window.combine(through[1], summary.scaling, found := np.zeros(1100), 3)
     np.testing.assert_allclose(found, through[1] @ x, atol=1e-5)
+
+
+def test_the_regression_on_many_levels_takes_two_bytes_and_suits_any_unit():
+    rng, units = np.random.default_rng(0), np.array([[1e-9], [1], [1e9], [0]])
+    levels = Levels(rng.integers(61, size=1100), np.array([np.ones(60), np.zeros(60), np.zeros(60)]))
+    fixed, x = Stack((np.ones((1, 1100)), levels)), rng.standard_normal((4, 1100))
+    summary = Summarising(np.ones(1100), fixed, True)(as_columns(units * x, None))
+    through = np.linalg.lstsq(np.asarray(fixed).T, (x - x.mean(axis=1, keepdims=True)).T)[0]
+    assert summary.grains.nbytes == 2 * through.size
+    assert (np.abs(summary.through - through * units.T) <= 1e-4 * units.T).all()
 
 
 def test_a_summary_from_some_rows_has_each_columns_own_variance(monkeypatch):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache, cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from dtsright.passes.checkpoint import digest
 from dtsright.stats.algebra import inverse, single
 from dtsright.stats.regression import Scaling
 from dtsright.stats.sample import thinned_index
-from dtsright.stats.stack import Stacked
+from dtsright.stats.stack import Stacked, coded_terms
 
 TYPICAL_GENOTYPE_SD = 0.6
 CONSTANT = 1e-5  # of a column's variance: with no more left beside the fixed terms, in float32, it gets no effect
@@ -31,19 +31,23 @@ class WindowSummary:
     unit: np.ndarray  # a column's effect, times this, has the prior; 0 for a column that gets none
     log_sd: np.ndarray  # of a genotype, over the typical one; 0 for other columns, whose units mean nothing
     triangle: np.ndarray  # the lower one of the Gram matrix of (x - centre) / unit, less what the fixed terms explain
-    through: np.ndarray  # (fixed terms, columns): the regression of x - centre on those
+    grains: np.ndarray  # ``through``, in each column's ``grain``
+    grain: np.ndarray
+
+    @property
+    def through(self) -> np.ndarray:
+        """(fixed terms, columns): the regression of x - centre on those."""
+        return self.grains * self.grain
 
     @property
     def nbytes(self) -> int:
-        return 5 * self.unit.nbytes + self.triangle.nbytes + self.through.nbytes
+        return 5 * self.unit.nbytes + self.triangle.nbytes + self.grains.nbytes + self.grain.nbytes
 
     @classmethod
     def side_by_side(cls, parts: Sequence["WindowSummary"]) -> "WindowSummary":
         """One for neighbouring windows, whose triangles then follow each other."""
         centre, fill = (np.concatenate([getattr(part.scaling, name) for part in parts]) for name in ("centre", "fill"))
-        others = (
-            np.hstack([getattr(part, name) for part in parts]) for name in ("unit", "log_sd", "triangle", "through")
-        )
+        others = (np.hstack([getattr(part, each.name) for part in parts]) for each in fields(cls)[1:])
         return cls(Scaling.about(centre, fill), *others)
 
     @property
@@ -73,7 +77,7 @@ class Summarising:
 
     def __init__(self, weight: np.ndarray, fixed: Stacked, centred: bool) -> None:
         """Both have every row of X, with a weight of 0 if it is not used. ``fixed`` is (terms, rows)."""
-        used, self.centred = weight > 0, centred
+        used, self.centred, self._has_levels = weight > 0, centred, coded_terms(fixed) > 0
         # Equal weights allow the integer kernels, and a curvature that is a little too high is safe.
         if (weight[used] < weight.max()).mean() <= FEW_LIGHTER:
             weight = weight.max() * used
@@ -106,7 +110,14 @@ class Summarising:
         left *= np.outer(factors, factors)
         log_sd = 2 * np.log(np.where(np.isnan(moments.kurtosis) & (unit > 0), unit / TYPICAL_GENOTYPE_SD, 1))
         triangle = left[_lower(len(unit))].astype(np.float32)
-        return WindowSummary(scaling, unit * varies, log_sd, triangle, single(through))
+        return WindowSummary(scaling, unit * varies, log_sd, triangle, *self._in_grains(through))
+
+    def _in_grains(self, through: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With many levels it is most of a fit's memory, so it is rounded to two bytes."""
+        if not self._has_levels:
+            return single(through), np.ones(through.shape[1], np.float32)
+        grain = np.abs(through).max(axis=0) / np.iinfo(np.int16).max
+        return np.rint(through / np.where(grain > 0, grain, 1)).astype(np.int16), single(grain)
 
     def _rows_for(self, moments: Moments, varies: np.ndarray) -> _Rows:
         """As few as will do. A column's variance rests on about one row in as many as its kurtosis."""
