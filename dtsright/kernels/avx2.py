@@ -23,7 +23,7 @@ from dtsright.matrix.packed import aligned_bytes
 INTERLEAVED = True  # rounding.py has the order
 STEP = 32  # bytes
 VECTOR_STEPS = 192  # of all the vectors that share a shuffle, together: 24 kB, which stay in the first cache
-TOTAL_STEPS = 64  # whose 16-bit totals do
+TOTAL_BYTES = 2048  # of codes, whose 16-bit totals do
 STREAMS = 16  # variants that are read side by side; the prefetcher follows no more
 WORD_SUMS = 256  # bytes that a 16-bit sum can hold
 LEVEL_BYTES = 8192  # of each row of a product of bytes, at a time
@@ -36,6 +36,10 @@ I64 = ir.IntType(64)
 TOGETHER = 2 if VNNI else 1  # variants that share each load of a vector, as far as there are registers
 
 _aligned_bytes = njit(aligned_bytes)
+
+
+def _same(word: int) -> Any:
+    return I16([word] * I16.count)
 
 
 class _Code:
@@ -79,7 +83,7 @@ class _Code:
         return self.call("x86.avx2.pmadd.ub.sw", I16, unsigned, signed)
 
     def widen(self, words: Any) -> Any:
-        return self.call("x86.avx2.pmadd.wd", I32, words, I16([1] * 16))
+        return self.call("x86.avx2.pmadd.wd", I32, words, _same(1))
 
     def total(self, vector: Any) -> Any:
         return self.builder.sext(self.call(f"vector.reduce.add.v{vector.type.count}i32", I32.element, vector), I64)
@@ -112,11 +116,15 @@ class _Code:
         both = [self.builder.shuffle_vector(four, four, ir.VectorType(I32.element, 32)(order)) for order in orders]
         return [self.side_by_side(*both)] if VNNI else both
 
+    def step(self, pointer: Any) -> Any:
+        """Its codes, twice if a vector has room."""
+        packed = self.load(pointer, ir.VectorType(I8.element, STEP))
+        return self.side_by_side(packed, packed) if VNNI else packed
+
     def looked_up(self, pointer: Any, tables: list[Any]) -> list[Any]:
         """A step's values, in ``PARTS`` vectors."""
-        builder, packed = self.builder, self.load(pointer, ir.VectorType(I8.element, STEP))
-        packed = self.side_by_side(packed, packed) if VNNI else packed
-        upper = builder.bitcast(builder.lshr(builder.bitcast(packed, I16), I16([4] * I16.count)), I8)
+        builder, packed = self.builder, self.step(pointer)
+        upper = builder.bitcast(builder.lshr(builder.bitcast(packed, I16), _same(4)), I8)
         halves = [builder.and_(half, I8([15] * WIDTH)) for half in (packed, upper)]
         shuffle = "x86.avx512.pshuf.b.512" if VNNI else "x86.avx2.pshuf.b"
         return [self.call(shuffle, I8, table, half) for half in halves for table in tables]
@@ -201,31 +209,50 @@ def call_products(codes: Any, first: int, tables: Any, vectors: Any, sums: Any) 
         done += count
 
 
-def _write_lookups(code: _Code, codes: Any, starts: Any, count: Any, steps: Any, tables: Any, words: Any) -> None:
-    """Adds table[code] over ``count`` variants, and prefetches those that begin ``STREAMS`` later among ``starts``.
+def _add_single(code: _Code, totals: list[Any], rows: list[Any], tables: Any) -> None:
+    """Two bytes are summed as a word, and again without the lower byte, whose sum is then the difference."""
+    shuffles = [code.load(code.at(tables, (half, WIDTH))) for half in range(2)]
+    for part, values in enumerate(code.looked_up(rows[0], shuffles)):
+        code.add_to(totals[2 * part], words := code.builder.bitcast(values, I16))
+        code.add_to(totals[2 * part + 1], code.builder.lshr(words, _same(8)))
 
-    A pair of bytes is summed as a word, and again without its lower byte; the lower bytes' sum is the difference.
+
+def _add_pair(code: _Code, totals: list[Any], rows: list[Any], table: Any) -> None:
+    """Two variants' codes make half a byte, which picks their sum from a table of words: half as many instructions."""
+    builder, sums = code.builder, code.load(table, I16)
+    first, second = (builder.bitcast(code.step(row), I16) for row in rows)
+    first, second = builder.lshr(first, I16([0] * 16 + [2] * 16)), builder.shl(second, I16([2] * 16 + [0] * 16))
+    both = builder.or_(builder.and_(first, _same(0x3333)), builder.and_(second, _same(0xCCCC)))
+    for total, shift in zip(totals, (0, 8, 4, 12), strict=True):
+        code.add_to(total, code.call("x86.avx512.permvar.hi.512", I16, sums, builder.lshr(both, _same(shift))))
+
+
+def _write_lookups(code: _Code, codes: Any, starts: Any, count: Any, runs: Any, tables: Any, words: Any) -> None:
+    """Adds table[code] over ``count`` times ``TOGETHER`` variants, and prefetches those ``STREAMS`` later in ``starts``.
+
+    A run is ``WIDTH`` bytes. Each part of a step has the sums for its even bytes, and then those for the odd ones.
     """
-    builder, totals = code.builder, code.zeros(I16, 2 * PARTS)
-    with cgutils.for_range(builder, steps) as step:
-        for total in totals:
+    builder, totals = code.builder, [code.zeros(I16, 2 * PARTS) for _ in range(WIDTH // STEP)]
+    with cgutils.for_range(builder, runs) as run:
+        for total in chain(*totals):
             builder.store(I16(None), total)
-        here = code.at(codes, (step.index, STEP))
+        here = code.at(codes, (run.index, WIDTH))
         with cgutils.for_range(builder, count) as loop:
-            code.prefetch(code.row(here, code.at(starts, (STREAMS, 1)), loop.index))
-            own = code.at(tables, (loop.index, 2 * STEP))
-            shuffles = [code.load(code.at(own, (half, WIDTH))) for half in range(PARTS // 2)]
-            for part, values in enumerate(code.looked_up(code.row(here, starts, loop.index), shuffles)):
-                code.add_to(totals[part], pairs := builder.bitcast(values, I16))
-                code.add_to(totals[PARTS + part], builder.lshr(pairs, I16([8] * I16.count)))
-        both, upper = ([builder.load(total) for total in own] for own in (totals[:PARTS], totals[PARTS:]))
-        lower = [builder.sub(a, builder.shl(b, I16([8] * I16.count))) for a, b in zip(both, upper, strict=True)]
-        for number, total in enumerate(chain(*zip(lower, upper, strict=True))):
-            code.add_to(code.at(words, (step.index, 4 * STEP), (number, I16.count)), total)
+            own, table = code.at(starts, (loop.index, TOGETHER)), code.at(tables, (loop.index, 2 * STEP))
+            for k in range(TOGETHER):
+                code.prefetch(code.row(here, own, STREAMS + k))
+            for step, its in enumerate(totals):
+                rows = [code.row(code.at(here, (step, STEP)), own, k) for k in range(TOGETHER)]
+                (_add_pair if VNNI else _add_single)(code, its, rows, table)
+        sums = [*map(builder.load, chain(*totals))]
+        if not VNNI:
+            sums[::2] = (builder.sub(a, builder.shl(b, _same(8))) for a, b in zip(sums[::2], sums[1::2], strict=True))
+        for number, total in enumerate(sums):
+            code.add_to(code.at(words, (run.index, 4 * WIDTH), (number, I16.count)), total)
 
 
-def _lookups(_: Any, codes: Any, starts: Any, count: Any, steps: Any, tables: Any, words: Any) -> Any:
-    return _statement(_write_lookups, codes, starts, count, steps, tables, words)
+def _lookups(_: Any, codes: Any, starts: Any, count: Any, runs: Any, tables: Any, words: Any) -> Any:
+    return _statement(_write_lookups, codes, starts, count, runs, tables, words)
 
 
 def _write_words(code: _Code, words: Any, count: Any, totals: Any) -> None:
@@ -247,28 +274,48 @@ _add_lookups: Any = intrinsic(_lookups)
 _add_words: Any = intrinsic(_words)
 
 
+@njit
+def _spread_tables(tables: Any) -> Any:
+    """As ``_add_pair`` or ``_add_single`` takes them, eight bytes at a time."""
+    count, size = tables.shape[:2]
+    spread = _aligned_bytes(count, -(-size // TOGETHER) * 2 * STEP).view(np.uint64).reshape(count, -1, 8)
+    for v in range(count):
+        for j in range(0, size, TOGETHER):
+            four = np.uint64(0)
+            for k in range(4):
+                four |= np.uint64(tables[v, j, k]) << np.uint64(8 * TOGETHER * k)
+            for k in range(8):
+                if VNNI:
+                    other = tables[v, j + 1, k % 4] if j + 1 < size else 0
+                    spread[v, j // 2, k] = four + np.uint64(other) * np.uint64(0x0001000100010001)
+                else:
+                    low, high = np.uint64(tables[v, j, k % 2 * 2]), np.uint64(tables[v, j, k % 2 * 2 + 1])
+                    halves = (low | high << np.uint64(32)) * np.uint64(0x01010101)
+                    spread[v, j, k] = four | four << np.uint64(32) if k < 4 else halves
+    return spread.view(np.uint8)
+
+
 @kernel
 def call_combination(codes: Any, variants: Any, tables: Any, totals: Any) -> None:
-    flat, width, size = codes.reshape(-1), codes.shape[1], len(variants)
-    starts, shuffles = np.zeros(size + STREAMS, np.int64), _aligned_bytes(size, 2 * STEP)
-    ends, end_starts = np.zeros(size * STEP, np.uint8), np.arange(size + STREAMS) * STEP  # their part-steps
+    flat, width, size, spread = codes.reshape(-1), codes.shape[1], len(variants), _spread_tables(tables)
+    starts = np.zeros(size + 2 * STREAMS, np.int64)
+    ends, end_starts = np.zeros((size + 1) * WIDTH, np.uint8), np.arange(len(starts)) * WIDTH  # their part-runs
     for j in range(size):
         starts[j] = variants[j] * width
-        for i in range(STEP):
-            shuffles[j, i], shuffles[j, STEP + i] = tables[j, i & 3], tables[j, i >> 2 & 3]
-        for i in range(width % STEP):
-            ends[j * STEP + i] = flat[starts[j] + width // STEP * STEP + i]
-    words, all_steps = _aligned_bytes(1, TOTAL_STEPS * 8 * STEP)[0].view(np.uint16), -(-width // STEP)
-    for first in range(0, all_steps, TOTAL_STEPS):
-        steps, whole = min(TOTAL_STEPS, all_steps - first), min(TOTAL_STEPS, width // STEP - first)
+        for i in range(width % WIDTH):
+            ends[np.uint64(j * WIDTH + i)] = flat[np.uint64(starts[j] + width // WIDTH * WIDTH + i)]
+    words = _aligned_bytes(1, 8 * TOTAL_BYTES)[0].view(np.uint16)
+    for first in range(0, width, TOTAL_BYTES):
+        length = min(TOTAL_BYTES, width - first)
         for top in range(0, size, WORD_SUMS):
-            words[: 4 * STEP * steps] = 0
-            for j in range(top, min(top + WORD_SUMS, size), STREAMS):
-                count = min(STREAMS, size - j)
-                _add_lookups(flat[STEP * first :], starts[j:], count, whole, shuffles[j], words)
-                if whole < steps:
-                    _add_lookups(ends, end_starts[j:], count, 1, shuffles[j], words[4 * STEP * whole :])
-            _add_words(words, PARTS * steps, totals[4 * STEP * first :])
+            for v in range(len(totals)):  # all but the first find the codes in the second cache
+                words[: 4 * (length + WIDTH)] = 0
+                for j in range(top, min(top + WORD_SUMS, size), STREAMS):
+                    count, own, runs = -(-min(STREAMS, size - j) // TOGETHER), spread[v, j // TOGETHER], length // WIDTH
+                    _add_lookups(flat[first:], starts[j:], count, runs, own, words)
+                    if length % WIDTH:
+                        _add_lookups(ends, end_starts[j:], count, 1, own, words[4 * WIDTH * runs :])
+                _add_words(words, PARTS * -(-length // STEP), totals[v, 4 * first :])
 
 
 def _write_values(code: _Code, codes: Any, steps: Any, table: Any, mask: Any, values: Any) -> None:

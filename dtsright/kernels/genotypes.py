@@ -252,12 +252,12 @@ def add_combination(
         for tile, own in group:
             variants, tables, lowest = rounding.digit_tables(whole[own], fill[own], size)
             lowered += lowest * packed
+            if packed:
+                kernels.call_combination(np.ascontiguousarray(tile.stored), variants, tables, totals)
+                continue
             for digit in range(size):
-                if packed:
-                    kernels.call_combination(np.ascontiguousarray(tile.stored), variants, tables[digit], totals[digit])
-                else:
-                    factors = (whole[own][variants] + 128 * (256**digit - 1) // 255 >> 8 * digit).astype(np.int8)
-                    bytewise.level_combination(tile.stored, variants, factors, totals[digit])
+                factors = (whole[own][variants] + 128 * (256**digit - 1) // 255 >> 8 * digit).astype(np.int8)
+                bytewise.level_combination(tile.stored, variants, factors, totals[digit])
         own = slice(group[0][1].start, group[-1][1].stop)
         lowered -= centre[own] @ whole[own]  # in one sum, whose rounding does not depend on the tiles
         worth = unit / (1 if packed else DOSAGE_UNIT)

@@ -50,14 +50,15 @@ def call_products(codes: Any, first: int, tables: Any, vectors: Any, sums: Any) 
 
 @kernel
 def call_combination(codes: Any, variants: Any, tables: Any, totals: Any) -> None:
-    """totals[i] += Σ_j tables[j, code of variants[j]], for tables of bytes."""
+    """totals[v, i] += Σ_j tables[v, j, code of variants[j]], for tables of bytes."""
     fours = np.empty(RUN_BYTES, np.uint32)
     for at in range(0, codes.shape[1], RUN_BYTES):
-        size, part, values = min(RUN_BYTES, codes.shape[1] - at), totals[4 * at :], fours.view(np.uint8)
-        for j in range(len(variants)):
-            _look_up(codes[variants[j], at : at + size], tables[j], fours)
-            for i in range(4 * size):
-                part[i] += values[i]
+        for v in range(len(totals)):
+            size, part, values = min(RUN_BYTES, codes.shape[1] - at), totals[v, 4 * at :], fours.view(np.uint8)
+            for j in range(len(variants)):
+                _look_up(codes[variants[j], at : at + size], tables[v, j], fours)
+                for i in range(4 * size):
+                    part[i] += values[i]
 
 
 @kernel
