@@ -23,7 +23,6 @@ from dtsright.matrix.packed import aligned_bytes
 INTERLEAVED = True  # rounding.py has the order
 STEP = 32  # bytes
 VECTOR_STEPS = 192  # of all the vectors that share a shuffle, together: 24 kB, which stay in the first cache
-TOTAL_BYTES = 2048  # of codes, whose 16-bit totals do
 STREAMS = 16  # variants that are read side by side; the prefetcher follows no more
 WORD_SUMS = 256  # bytes that a 16-bit sum can hold
 LEVEL_BYTES = 8192  # of each row of a product of bytes, at a time
@@ -34,6 +33,7 @@ PARTS = 4 * STEP // WIDTH  # the vectors that hold a step's samples
 I8, I16, I32 = (ir.VectorType(ir.IntType(bits), 8 * WIDTH // bits) for bits in (8, 16, 32))
 I64 = ir.IntType(64)
 TOGETHER = 2 if VNNI else 1  # variants that share each load of a vector, as far as there are registers
+TOTAL_BYTES = 3072 if VNNI else 2048  # of codes, whose 16-bit totals stay in the first cache
 
 _aligned_bytes = njit(aligned_bytes)
 
@@ -209,50 +209,65 @@ def call_products(codes: Any, first: int, tables: Any, vectors: Any, sums: Any) 
         done += count
 
 
-def _add_single(code: _Code, totals: list[Any], rows: list[Any], tables: Any) -> None:
+def _add_single(code: _Code, totals: list[list[Any]], rows: list[Any], tables: list[Any]) -> None:
     """Two bytes are summed as a word, and again without the lower byte, whose sum is then the difference."""
-    shuffles = [code.load(code.at(tables, (half, WIDTH))) for half in range(2)]
-    for part, values in enumerate(code.looked_up(rows[0], shuffles)):
-        code.add_to(totals[2 * part], words := code.builder.bitcast(values, I16))
-        code.add_to(totals[2 * part + 1], code.builder.lshr(words, _same(8)))
+    for own, table in zip(totals, tables, strict=True):
+        shuffles = [code.load(code.at(table, (half, WIDTH))) for half in range(2)]
+        for part, values in enumerate(code.looked_up(rows[0], shuffles)):
+            code.add_to(own[2 * part], words := code.builder.bitcast(values, I16))
+            code.add_to(own[2 * part + 1], code.builder.lshr(words, _same(8)))
 
 
-def _add_pair(code: _Code, totals: list[Any], rows: list[Any], table: Any) -> None:
-    """Two variants' codes make half a byte, which picks their sum from a table of words: half as many instructions."""
-    builder, sums = code.builder, code.load(table, I16)
+def _add_pair(code: _Code, totals: list[list[Any]], rows: list[Any], tables: list[Any]) -> None:
+    """Two variants' codes make half a byte, which picks their sum from a table of words."""
+    builder = code.builder
     first, second = (builder.bitcast(code.step(row), I16) for row in rows)
     first, second = builder.lshr(first, I16([0] * 16 + [2] * 16)), builder.shl(second, I16([2] * 16 + [0] * 16))
     both = builder.or_(builder.and_(first, _same(0x3333)), builder.and_(second, _same(0xCCCC)))
-    for total, shift in zip(totals, (0, 8, 4, 12), strict=True):
-        code.add_to(total, code.call("x86.avx512.permvar.hi.512", I16, sums, builder.lshr(both, _same(shift))))
+    for place, shift in enumerate((0, 8, 4, 12)):
+        pairs = builder.lshr(both, _same(shift))
+        for own, table in zip(totals, tables, strict=True):
+            code.add_to(own[place], code.call("x86.avx512.permvar.hi.512", I16, code.load(table, I16), pairs))
 
 
-def _write_lookups(code: _Code, codes: Any, starts: Any, count: Any, runs: Any, tables: Any, words: Any) -> None:
-    """Adds table[code] over ``count`` times ``TOGETHER`` variants, and prefetches those ``STREAMS`` later in ``starts``.
+def _lookups(count: int) -> Any:
+    """Adds table[code] over ``times`` times ``TOGETHER`` variants, for ``count`` sets of tables that lie ``apart``.
 
-    A run is ``WIDTH`` bytes. Each part of a step has the sums for its even bytes, and then those for the odd ones.
+    Each part of a step has the sums for its even bytes, and then those for the odd ones. It prefetches the variants
+    that begin ``STREAMS`` later among ``starts``.
     """
-    builder, totals = code.builder, [code.zeros(I16, 2 * PARTS) for _ in range(WIDTH // STEP)]
-    with cgutils.for_range(builder, runs) as run:
-        for total in chain(*totals):
-            builder.store(I16(None), total)
-        here = code.at(codes, (run.index, WIDTH))
-        with cgutils.for_range(builder, count) as loop:
-            own, table = code.at(starts, (loop.index, TOGETHER)), code.at(tables, (loop.index, 2 * STEP))
-            for k in range(TOGETHER):
-                code.prefetch(code.row(here, own, STREAMS + k))
-            for step, its in enumerate(totals):
-                rows = [code.row(code.at(here, (step, STEP)), own, k) for k in range(TOGETHER)]
-                (_add_pair if VNNI else _add_single)(code, its, rows, table)
-        sums = [*map(builder.load, chain(*totals))]
-        if not VNNI:
-            sums[::2] = (builder.sub(a, builder.shl(b, _same(8))) for a, b in zip(sums[::2], sums[1::2], strict=True))
-        for number, total in enumerate(sums):
-            code.add_to(code.at(words, (run.index, 4 * WIDTH), (number, I16.count)), total)
+    run = WIDTH if count <= 2 else STEP  # bytes: a line of the cache for each prefetch, if there are the registers
+
+    def write(
+        code: _Code, codes: Any, starts: Any, times: Any, length: Any, tables: Any, apart: Any, words: Any
+    ) -> None:
+        builder = code.builder
+        totals = [[code.zeros(I16, 2 * PARTS) for _ in range(count)] for _ in range(run // STEP)]
+        with cgutils.for_range_slice(builder, I64(0), length, I64(run)) as (at, _):
+            for total in chain(*chain(*totals)):
+                builder.store(I16(None), total)
+            with cgutils.for_range(builder, times) as loop:
+                here, own = code.at(codes, (at, 1)), code.at(starts, (loop.index, TOGETHER))
+                its = [code.at(tables, (v, apart), (loop.index, 2 * STEP)) for v in range(count)]
+                for k in range(TOGETHER):
+                    code.prefetch(code.row(here, own, STREAMS + k))
+                for step, sums in enumerate(totals):
+                    rows = [code.row(code.at(here, (step, STEP)), own, k) for k in range(TOGETHER)]
+                    (_add_pair if VNNI else _add_single)(code, sums, rows, its)
+            for v in range(count):
+                found = [builder.load(total) for sums in totals for total in sums[v]]
+                for k in range(0, 0 if VNNI else len(found), 2):
+                    found[k] = builder.sub(found[k], builder.shl(found[k + 1], _same(8)))
+                for k, total in enumerate(found):
+                    code.add_to(code.at(words, (v, 4 * TOTAL_BYTES), (at, 4), (k, I16.count)), total)
+
+    def lookups(_: Any, codes: Any, starts: Any, times: Any, length: Any, tables: Any, apart: Any, words: Any) -> Any:
+        return _statement(write, codes, starts, times, length, tables, apart, words)
+
+    return intrinsic(lookups)
 
 
-def _lookups(_: Any, codes: Any, starts: Any, count: Any, runs: Any, tables: Any, words: Any) -> Any:
-    return _statement(_write_lookups, codes, starts, count, runs, tables, words)
+_one_lookup, _two_lookups, _four_lookups = map(_lookups, (1, 2, 4))
 
 
 def _write_words(code: _Code, words: Any, count: Any, totals: Any) -> None:
@@ -270,8 +285,17 @@ def _words(_: Any, words: Any, count: Any, totals: Any) -> Any:
     return _statement(_write_words, words, count, totals)
 
 
-_add_lookups: Any = intrinsic(_lookups)
 _add_words: Any = intrinsic(_words)
+
+
+@njit
+def _add_lookups(count: int, *given: Any) -> None:
+    if VNNI and count == 4:
+        _four_lookups(*given)
+    elif VNNI and count == 2:
+        _two_lookups(*given)
+    else:
+        _one_lookup(*given)
 
 
 @njit
@@ -304,18 +328,23 @@ def call_combination(codes: Any, variants: Any, tables: Any, totals: Any) -> Non
         starts[j] = variants[j] * width
         for i in range(width % WIDTH):
             ends[np.uint64(j * WIDTH + i)] = flat[np.uint64(starts[j] + width // WIDTH * WIDTH + i)]
-    words = _aligned_bytes(1, 8 * TOTAL_BYTES)[0].view(np.uint16)
-    for first in range(0, width, TOTAL_BYTES):
-        length = min(TOTAL_BYTES, width - first)
-        for top in range(0, size, WORD_SUMS):
-            for v in range(len(totals)):  # all but the first find the codes in the second cache
-                words[: 4 * (length + WIDTH)] = 0
+    words, done = _aligned_bytes(1, 32 * TOTAL_BYTES)[0].view(np.uint16), 0
+    while done < len(totals):
+        count = 1 if not VNNI else 4 if len(totals) - done >= 4 else min(len(totals) - done, 2)
+        for first in range(0, width, TOTAL_BYTES // count):
+            length = min(TOTAL_BYTES // count, width - first)
+            whole = length // WIDTH * WIDTH
+            for top in range(0, size, WORD_SUMS):
+                for v in range(count):
+                    words[4 * TOTAL_BYTES * v :][: 4 * (whole + WIDTH)] = 0
                 for j in range(top, min(top + WORD_SUMS, size), STREAMS):
-                    count, own, runs = -(-min(STREAMS, size - j) // TOGETHER), spread[v, j // TOGETHER], length // WIDTH
-                    _add_lookups(flat[first:], starts[j:], count, runs, own, words)
-                    if length % WIDTH:
-                        _add_lookups(ends, end_starts[j:], count, 1, own, words[4 * WIDTH * runs :])
-                _add_words(words, PARTS * -(-length // STEP), totals[v, 4 * first :])
+                    times, own = -(-min(STREAMS, size - j) // TOGETHER), spread[done, j // TOGETHER]
+                    _add_lookups(count, flat[first:], starts[j:], times, whole, own, spread[0].size, words)
+                    if whole < length:
+                        _add_lookups(count, ends, end_starts[j:], times, WIDTH, own, spread[0].size, words[4 * whole :])
+                for v in range(count):
+                    _add_words(words[4 * TOTAL_BYTES * v :], PARTS * -(-length // STEP), totals[done + v, 4 * first :])
+        done += count
 
 
 def _write_values(code: _Code, codes: Any, steps: Any, table: Any, mask: Any, values: Any) -> None:

@@ -1,7 +1,7 @@
 """A few columns of X, dense or packed, with their moments, products and Gram matrix.
 
 Centring and filling are written here. In the formulas, Z is the (rows, columns) matrix (x - centre) / scale for a
-``Scaling``, whose ``fill`` stands for a missing x.
+``Scaling``, whose ``fill`` stands for a missing x. ``products`` and ``combine`` also take one that is stacked.
 """
 
 from abc import ABC, abstractmethod
@@ -141,6 +141,9 @@ class DenseColumns(Columns):
         return Moments(mean, variance, kurtosis, 1 - present / count)
 
     def products(self, vectors: Vectors, scaling: Scaling, exact_fill: bool = False) -> np.ndarray:
+        if scaling.fill.ndim > 1:
+            pairs = zip(vectors.values, scaling.unstacked(), strict=True)
+            return np.vstack([self.products(Vectors(own[None]), its) for own, its in pairs])
         if self.compiled and len(vectors.values) == 1:
             given = self.values, self.mark, scaling.centre, scaling.fill, vectors.values[0], np.empty(self.width)
             return dense.dense_products(*given)[None] / scaling.scale
@@ -155,6 +158,8 @@ class DenseColumns(Columns):
         return DenseColumns(gaps, None).products(vectors, Scaling.about(np.zeros(self.width)))
 
     def combine(self, coefs: np.ndarray, scaling: Scaling, result: np.ndarray, size: int = EXACT_BYTES) -> np.ndarray:
+        if scaling.fill.ndim > 1:
+            return np.array([*map(self.combine, coefs, scaling.unstacked(), result)])
         if self.compiled and coefs.ndim == 1:
             slopes = coefs / scaling.scale
             dense.dense_combination(self.values, self.mark, scaling.centre, scaling.fill, slopes, result)
@@ -229,13 +234,9 @@ class PackedColumns(Columns):
         return np.concatenate([vectors.gap_products(tile) for tile in self.tiles], axis=1)
 
     def combine(self, coefs: np.ndarray, scaling: Scaling, result: np.ndarray, size: int = EXACT_BYTES) -> np.ndarray:
-        if coefs.ndim > 1:
-            whole = PackedColumns([side_by_side(self.tiles)])  # with many products, joining pays
-            return np.array([whole.combine(own, scaling, sums, size) for own, sums in zip(coefs, result, strict=True)])
-        slopes = genotypes.add_combination(
-            self.tiles, coefs / scaling.scale, scaling.centre, scaling.fill, size, result
-        )
-        return slopes * scaling.scale
+        slopes, centre, fill = np.atleast_2d(*np.broadcast_arrays(coefs / scaling.scale, scaling.centre, scaling.fill))
+        used = genotypes.add_combinations(self.tiles, slopes, centre, fill, size, np.atleast_2d(result))
+        return used.reshape(coefs.shape) * scaling.scale
 
     def of_rows(self, rows: Index) -> "PackedColumns":
         return PackedColumns([tile.of_rows(rows) for tile in self.tiles])

@@ -15,6 +15,7 @@ import numpy as np
 
 from dtsright.extras import LazyModule
 from dtsright.matrix.packed import CALL_VALUES, DOSAGE_UNIT, Calls, Dosages, Genotypes, aligned_bytes, packed_span
+from dtsright.matrix.spans import cut_every
 
 # Numba takes half a second and 100 MB to load, and small data never need it.
 bytewise, rounding = LazyModule("dtsright.kernels.bytewise"), LazyModule("dtsright.kernels.rounding")
@@ -25,6 +26,7 @@ ONE_BYTE_RANGE = 6  # root mean squares: a vector with larger values needs two b
 STEP = 128  # samples; the kernels take a multiple of this
 MOST_SAMPLES = 0.9  # of a tile's: with so many rows, looking for their ends costs more than it saves
 MASK_WORDS = 32  # the compiler's loop takes so many words a turn, and is slow on the rest
+DIGITS_AT_ONCE = 4  # of combinations, which share the work on the codes; more would only crowd the cache
 GRAM_SAMPLES = 1792  # so many of 256 variants stay in the second cache
 
 
@@ -237,32 +239,41 @@ class Vectors(_ByLayout):
         return first, digits
 
 
-def add_combination(
-    tiles: Sequence[Genotypes], coef: np.ndarray, centre: np.ndarray, fill: np.ndarray, size: int, result: np.ndarray
+def add_combinations(
+    tiles: Sequence[Genotypes], coefs: np.ndarray, centre: np.ndarray, fill: np.ndarray, size: int, results: np.ndarray
 ) -> np.ndarray:
-    """Adds (X - centre) @ coef to ``result``, for tiles side by side, with ``fill`` for missing calls.
+    """Adds coefs @ (X - centre)' to ``results``, for tiles side by side, with ``fill`` for missing calls.
 
-    The coefficients are first rounded to ``size`` bytes of the largest. Gives them as they were used.
+    Each vector of ``coefs`` has its own centre and fill, and is first rounded to ``size`` bytes of its largest. Gives
+    them as they were used.
     """
-    unit = float(np.abs(coef).max()) / _limit(size) or 1.0
-    whole, kernels = np.rint(coef / unit).astype(np.int64), integer_kernels()
+    units = np.abs(coefs).max(axis=1) / _limit(size)
+    units[units == 0] = 1
+    whole = np.rint(coefs / units[:, None]).astype(np.int64)
     for group in alike(tiles):
-        layout, packed, lowered = group[0][0], isinstance(group[0][0], Calls), 0.0
-        totals = np.zeros((size, _padded(layout.samples)), np.int32)
-        for tile, own in group:
-            variants, tables, lowest = rounding.digit_tables(whole[own], fill[own], size)
-            lowered += lowest * packed
-            if packed:
-                kernels.call_combination(np.ascontiguousarray(tile.stored), variants, tables, totals)
-                continue
-            for digit in range(size):
-                factors = (whole[own][variants] + 128 * (256**digit - 1) // 255 >> 8 * digit).astype(np.int8)
-                bytewise.level_combination(tile.stored, variants, factors, totals[digit])
-        own = slice(group[0][1].start, group[-1][1].stop)
-        lowered -= centre[own] @ whole[own]  # in one sum, whose rounding does not depend on the tiles
-        worth = unit / (1 if packed else DOSAGE_UNIT)
-        rounding.add_totals(totals, worth, unit * lowered, _shuffle(layout), _is_interleaved(layout), result)
-    return whole * unit
+        layout, span = group[0][0], slice(group[0][1].start, group[-1][1].stop)
+        order, per_copy = (_shuffle(layout), _is_interleaved(layout)), 1 if isinstance(layout, Calls) else DOSAGE_UNIT
+        for some in cut_every(slice(0, len(coefs)), max(DIGITS_AT_ONCE // size, 1)):
+            totals = np.zeros((some.stop - some.start, size, _padded(layout.samples)), np.int32)
+            lowered = sum(_add_digits(tile, whole[some, own], fill[some, own], totals) for tile, own in group)
+            for at, its, offset in zip(range(some.start, some.stop), totals, lowered, strict=True):  # type: ignore[arg-type]
+                offset -= centre[at, span] @ whole[at, span]  # in one sum, whose rounding does not depend on the tiles
+                rounding.add_totals(its, units[at] / per_copy, units[at] * offset, *order, results[at])
+    return whole * units[:, None]
+
+
+def _add_digits(tile: Genotypes, whole: np.ndarray, fill: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Adds whole @ X' to the (vectors, digits, samples) ``totals``, less a constant for each vector. Gives those."""
+    variants, tables, lowered = rounding.digit_tables(whole, fill, size := totals.shape[1])
+    if isinstance(tile, Calls):
+        codes = np.ascontiguousarray(tile.codes)
+        integer_kernels().call_combination(codes, variants, tables, totals.reshape(len(tables), -1))
+        return lowered
+    for vector, digit in np.ndindex(len(whole), size):
+        factors = (whole[vector] + 128 * (256**digit - 1) // 255 >> 8 * digit).astype(np.int8)
+        variants = np.flatnonzero(factors)
+        bytewise.level_combination(tile.levels, variants, factors[variants], totals[vector, digit])
+    return np.zeros(len(whole))
 
 
 def alike(tiles: Sequence[Genotypes]) -> list[list[tuple[Genotypes, slice]]]:

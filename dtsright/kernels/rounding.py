@@ -75,18 +75,23 @@ def sizes(values: Any) -> tuple[float, float]:
 
 
 @kernel
-def digit_tables(whole: Any, fill: Any, size: int) -> tuple[Any, Any, float]:
-    """The variants whose coefficient is not 0; the (size, variants, 4) bytes of their tables; and a sum to add back.
+def digit_tables(whole: Any, fill: Any, size: int) -> tuple[Any, Any, Any]:
+    """The variants that some vector uses; their tables, for each digit of each vector; and sums to add back.
 
     A table cannot hold negative numbers, so each is raised by its lowest.
     """
-    variants, lowered = np.flatnonzero(whole), 0.0
-    tables = np.empty((size, len(variants), 4), np.uint8)
-    for at in range(len(variants)):
-        one, gap = whole[variants[at]], min(max(fill[variants[at]], 0.0), 2.0)
-        lowest = min(2 * one, 0)
-        lowered += lowest
-        for code, value in enumerate((2 * one, np.int64(np.rint(gap * one)), one, np.int64(0))):
-            for digit in range(size):
-                tables[digit, at, code] = np.uint8(value - lowest >> 8 * digit)
+    is_used = np.zeros(whole.shape[1], np.bool_)
+    for v in range(len(whole)):
+        for j in range(len(is_used)):
+            is_used[j] |= whole[v, j] != 0
+    variants, lowered = np.flatnonzero(is_used), np.zeros(len(whole))
+    tables = np.empty((len(whole) * size, len(variants), 4), np.uint8)
+    for v in range(len(whole)):
+        for at in range(len(variants)):
+            one, gap = whole[v, variants[at]], min(max(fill[v, variants[at]], 0.0), 2.0)
+            lowest = min(2 * one, 0)
+            lowered[v] += lowest
+            for code, value in enumerate((2 * one, np.int64(np.rint(gap * one)), one, np.int64(0))):
+                for digit in range(size):
+                    tables[v * size + digit, at, code] = np.uint8(value - lowest >> 8 * digit)
     return variants, tables, lowered

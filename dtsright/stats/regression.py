@@ -1,7 +1,7 @@
 """The small types of a regression on a few columns of X."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any, Protocol
 
 import numpy as np
@@ -22,7 +22,15 @@ class Scaling:
     @classmethod
     def about(cls, centre: np.ndarray, fill: np.ndarray | None = None) -> "Scaling":
         """A scaling that keeps the data's own units. By default a missing x stands at the centre."""
-        return cls(centre, np.ones(len(centre)), centre if fill is None else fill)
+        return cls(centre, np.ones(centre.shape), centre if fill is None else fill)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Scaling"]) -> "Scaling":
+        """For several vectors that each scale the same columns in their own way."""
+        return cls(*(np.array([getattr(part, each.name) for part in parts]) for each in fields(cls)))
+
+    def unstacked(self) -> Iterator["Scaling"]:
+        return map(Scaling, self.centre, self.scale, self.fill)
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ import pytest
 
 from dtsright.compiling import has_avx2
 from dtsright.kernels import avx2, genotypes, plain
-from dtsright.kernels.columns import SharedColumns
+from dtsright.kernels.columns import PackedColumns, SharedColumns
 from dtsright.kernels.genotypes import (
     EXACT_BYTES,
     Masks,
     Ordered,
     Vectors,
-    add_combination,
+    add_combinations,
     by_genotype,
     gram,
     in_kernel_order,
@@ -81,10 +81,12 @@ def test_combinations_and_gram_matrices(shape, kind, seed):
     tile, x, rng = drawn(shape, kind, seed)
     coef, fill = rng.standard_normal(x.shape[1]) * (rng.random(x.shape[1]) < 0.95), rng.uniform(0, 2, x.shape[1])
     tiles = [tile.take(slice(1)), tile.take(slice(1, None))]
-    add_combination(tiles, coef, 0 * fill, fill, EXACT_BYTES, found := np.ones(len(x)))
+    PackedColumns(tiles).combine(coef, Scaling.about(0 * fill, fill), found := np.ones(len(x)))
     np.testing.assert_allclose(found, 1 + np.where(np.isnan(x), fill, x) @ coef, atol=1e-11)
     for size in (1, 2):
-        rounded = add_combination(tiles, coef, 0 * fill, fill.round(), size, found := np.zeros(len(x)))
+        rounded = PackedColumns(tiles).combine(
+            coef, Scaling.about(0 * fill, fill.round()), found := np.zeros(len(x)), size
+        )
         np.testing.assert_allclose(rounded, coef, atol=np.abs(coef).max() / 250**size * 1.01)
         np.testing.assert_allclose(found, np.where(np.isnan(x), fill.round(), x) @ rounded, atol=1e-10)
     used = rng.random(len(x)) < 0.9
@@ -92,6 +94,19 @@ def test_combinations_and_gram_matrices(shape, kind, seed):
         z = np.rint(unit * np.where(np.isnan(x), fill, x))[used]
         for found, expected in zip(gram(tile, used, np.rint(unit * fill), unit), (z.T @ z, z.sum(axis=0)), strict=True):
             np.testing.assert_array_equal(found, expected)
+
+
+@everywhere
+def test_a_stack_of_combinations_gives_each_one_just_what_it_gets_alone(shape, kind, seed):
+    tile, x, rng = drawn(shape, kind, seed)
+    coefs = rng.standard_normal((7, x.shape[1])) * (rng.random((7, x.shape[1])) < np.linspace(0, 1, 7)[:, None])
+    centres, fills = rng.random(coefs.shape), rng.integers(0, 3, coefs.shape) * 1.0
+    window, size = PackedColumns([tile.take(slice(1)), tile.take(slice(1, None))]), 1 + seed
+    used = window.combine(coefs, Scaling.about(centres, fills), found := np.zeros((7, len(x))), size)
+    for coef, centre, fill, its, sums in zip(coefs, centres, fills, used, found, strict=True):
+        np.testing.assert_allclose(sums, (np.where(np.isnan(x), fill, x) - centre) @ its, atol=1e-10)
+        window.combine(coef, Scaling.about(centre, fill), alone := np.zeros(len(x)), size)
+        np.testing.assert_array_equal(sums, alone)
 
 
 @everywhere
@@ -103,7 +118,7 @@ def test_the_kernels_order_changes_no_product_or_combination(shape, kind, seed):
     expected = [own @ its for own, its in zip(whole, filled, strict=True)]
     np.testing.assert_allclose(vectors.products(ordered, fills), expected, atol=1e-8)
     coef, found = rng.standard_normal(x.shape[1]), np.zeros(vectors.values.shape[1])
-    used = add_combination([ordered], coef, 0 * coef, fills[0], 1, found)
+    used = PackedColumns([ordered]).combine(coef, Scaling.about(0 * coef, fills[0]), found, 1)
     np.testing.assert_allclose(found[Ordered(whole[0]).places(tile)], filled[0] @ used, atol=1e-10)
 
 
@@ -138,7 +153,7 @@ def test_sums_that_would_overflow_32_bits(value):
     unit = 1 if value == 2 else DOSAGE_UNIT
     assert (gram(tile, np.ones(samples, bool), np.zeros(2), unit)[0] == samples * round(unit * value) ** 2).all()
     wide = compacted(np.full((1000, 40), value, np.float32), slice(0, 40))
-    add_combination([wide], np.ones(1000), *np.zeros((2, 1000)), 1, found := np.zeros(40))
+    add_combinations([wide], np.ones((7, 1000)), *np.zeros((2, 7, 1000)), 1, found := np.zeros((7, 40)))
     np.testing.assert_allclose(found, 1000 * value)
 
 
@@ -175,7 +190,7 @@ def test_dosages_are_rounded_and_filled_and_other_numbers_are_left():
 def test_the_processor_decides(name, expected):
     script = """
 import numpy as np
-from dtsright.kernels.genotypes import Vectors, add_combination, gram, integer_kernels
+from dtsright.kernels.genotypes import Vectors, add_combinations, gram, integer_kernels
 from dtsright.matrix.packed import compacted
 rng = np.random.default_rng(0)
 vectors = rng.integers(-127, 128, (5, 3000)) * 1.0
@@ -183,7 +198,7 @@ for x in (rng.integers(3, size=(7, 3000)) * 1.0, rng.integers(127, size=(7, 3000
     tile = compacted(x, slice(0, 3000))
     assert np.allclose(Vectors(vectors, whole=True).products(tile, 0), vectors @ x.T)
     assert np.allclose(gram(tile, np.ones(3000, bool), np.zeros(7), 63)[0] / 63**2, x @ x.T)
-    used = add_combination([tile], vectors[0, :7], *np.zeros((2, 7)), 1, found := np.zeros(3000))
+    used = add_combinations([tile], vectors[:, :7], *np.zeros((2, 5, 7)), 1, found := np.zeros((5, 3000)))
     assert np.allclose(found, used @ x)
 print(integer_kernels().__name__, getattr(integer_kernels(), "VNNI", False))
 """

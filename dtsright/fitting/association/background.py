@@ -69,13 +69,8 @@ class _Parts(WindowPass):
             for chromosome in np.unique(own := self.chromosomes[columns]):
                 if (name := str(chromosome)) not in totals:
                     totals[name] = np.zeros((len(self.coefs), values.height))
-                for coef, mean, total in zip(self.coefs[:, columns], self.means[:, columns], totals[name], strict=True):
-                    values.combine(
-                        (coef * (own == chromosome)).astype(float),
-                        Scaling.about(mean.astype(float)),
-                        total,
-                        COEFFICIENT_BYTES,
-                    )
+                coefs, means = (each[:, columns].astype(float) for each in (self.coefs, self.means))
+                values.combine(coefs * (own == chromosome), Scaling.about(means), totals[name], COEFFICIENT_BYTES)
         return {name: total.astype(np.float32) for name, total in totals.items()}
 
     @staticmethod

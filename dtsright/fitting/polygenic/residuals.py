@@ -35,23 +35,18 @@ class Residuals:
             self._lay_out(layout)
         return PackedColumns([*map(in_kernel_order, tiles)]) if layout else window
 
-    def products(self, window: Columns, scalings: Sequence[Scaling]) -> np.ndarray:
+    def products(self, window: Columns, scalings: Scaling) -> np.ndarray:
         """Of each chain's scores with a window that it ``follow``s, as (chains, columns)."""
         assert self._changes is not None
         scores = np.empty(self._changes.shape, np.float32)
         for (score, weight, curvature), change, own in zip(self._chains, self._changes, scores, strict=True):
             present_scores(score.like(self._layout), weight.like(self._layout), curvature, change, own)
-        if not isinstance(window, PackedColumns):
-            return np.array(
-                [window.products(Vectors(own[None]), its)[0] for own, its in zip(scores, scalings, strict=True)]
-            )
-        each = Scaling(*(np.array([getattr(its, name) for its in scalings]) for name in ("centre", "scale", "fill")))
-        return window.products(Vectors(scores, padding=len(scores[0]) - self._rows), each)
+        return window.products(Vectors(scores, padding=len(scores[0]) - self._rows), scalings)
 
-    def add(self, chain: int, window: Columns, coefs: np.ndarray, scaling: Scaling) -> np.ndarray:
-        """Gives the coefficients as they were added, which is rounded to a byte."""
+    def add(self, window: Columns, coefs: np.ndarray, scalings: Scaling) -> np.ndarray:
+        """Gives each chain's coefficients as they were added, which is rounded to a byte."""
         assert self._changes is not None
-        return window.combine(coefs, scaling, self._changes[chain], 1)
+        return window.combine(coefs, scalings, self._changes, 1)
 
     @property
     def changes(self) -> np.ndarray:

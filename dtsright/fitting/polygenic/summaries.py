@@ -37,7 +37,7 @@ class WindowSummary:
     @property
     def through(self) -> np.ndarray:
         """(fixed terms, columns): the regression of x - centre on those."""
-        return self.grains * self.grain
+        return self.grains * self.grain if self.grains.dtype == np.int16 else self.grains
 
     @property
     def nbytes(self) -> int:

@@ -15,6 +15,7 @@ from dtsright.kernels.columns import Columns
 from dtsright.kernels.genotypes import Ordered, Vectors
 from dtsright.matrix.spans import shifted
 from dtsright.passes.reader import Arrays
+from dtsright.stats.regression import Scaling
 
 STIFF = 1.5  # less needs no shorter steps, and is mostly chance, which would pass for evidence against any effect
 RECENT_DRAWS = 32  # windows, which is one or more for each thread
@@ -133,12 +134,15 @@ def visit(updates: Sequence[Update], windows: Iterable[tuple[slice, Columns, Seq
     states = [each.start() for each in updates]
     residuals = Residuals([(each.score, each.summariser.ordered_weight, each.curvature) for each in updates])
     for columns, window, summaries in windows:
-        ordered = residuals.follow(window)
-        products = residuals.products(ordered, [each.scaling for each in summaries])
-        for number, (update, state, summary) in enumerate(zip(updates, states, summaries, strict=True)):
-            # What rounding leaves of a change is made up at the next visit.
-            wanted = update.sample(state, columns, window, summary, products[number])
-            update.move(state, columns, summary, residuals.add(number, ordered, wanted, summary.scaling))
+        ordered, scalings = residuals.follow(window), Scaling.stacked([each.scaling for each in summaries])
+        chains = list(zip(updates, states, summaries, strict=True))
+        wanted = [
+            update.sample(state, columns, window, summary, products)
+            for (update, state, summary), products in zip(chains, residuals.products(ordered, scalings), strict=True)
+        ]
+        added = residuals.add(ordered, np.array(wanted), scalings)  # what rounding leaves is made up at the next visit
+        for (update, state, summary), change in zip(chains, added, strict=True):
+            update.move(state, columns, summary, change)
     return [state | {"change": change} for state, change in zip(states, residuals.changes, strict=True)]
 
 
