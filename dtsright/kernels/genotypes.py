@@ -149,7 +149,7 @@ class Masks(_ByLayout):
 class _Scales(NamedTuple):
     is_light: np.ndarray  # by vector: whether no few rows dominate it
     units: np.ndarray  # by vector: what 1 stands for
-    edges: list[int]  # between the vectors' digits
+    edges: np.ndarray  # between the vectors' digits
     worth: np.ndarray  # of each digit
 
 
@@ -165,7 +165,7 @@ class Vectors(_ByLayout):
     @cached_property
     def scales(self) -> _Scales:
         units, edges, worth, light = [], [0], [], []
-        for largest, squares in map(rounding.sizes, self.values):  # NumPy's overhead would show, as one is usual
+        for largest, squares in rounding.sizes(self.values).tolist():  # NumPy's overhead would show, as one is usual
             light.append(largest <= ONE_BYTE_RANGE * math.sqrt(squares / self._rows))
             size = self._size or 2 - light[-1]
             if self._whole:
@@ -174,7 +174,7 @@ class Vectors(_ByLayout):
             units.append(unit if math.isfinite(squares) else math.nan)
             edges.append(edges[-1] + size)
             worth += [units[-1] * 256**digit for digit in range(size)]
-        return _Scales(np.array(light, bool), np.array(units), edges, np.array(worth))
+        return _Scales(np.array(light, bool), np.array(units), np.array(edges), np.array(worth))
 
     @cached_property
     def totals(self) -> np.ndarray:
@@ -232,10 +232,8 @@ class Vectors(_ByLayout):
             length = _padded(int(places.max()) + 1 - 4 * first)
         digits = aligned_bytes(self.scales.edges[-1], length).view(np.int8)
         digits[:] = 0
-        interleaved = _is_interleaved(tile)
-        for number, (values, unit) in enumerate(zip(self.values, self.scales.units.tolist(), strict=True)):
-            own = digits[slice(*self.scales.edges[number : number + 2])]
-            self.sums[number] = unit * rounding.write_digits(values, 1 / unit, places, 4 * first, interleaved, own)
+        _, units, edges, _ = self.scales
+        self.sums = rounding.write_digits(self.values, units, edges, places, 4 * first, _is_interleaved(tile), digits)
         return first, digits
 
 

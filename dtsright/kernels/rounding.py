@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from dtsright.compiling import kernel
+from dtsright.compiling import FAST, kernel
 
 SHORT = 3  # digits, which 32 bits hold
 BY_BYTE = (np.arange(128) % 4 * 32 + np.arange(128) // 4).astype(np.uint8)
@@ -20,14 +20,30 @@ def _place(places: Any, row: int, origin: int, interleaved: bool) -> Any:
 
 
 @kernel
-def write_digits(values: Any, per_unit: float, places: Any, origin: int, interleaved: bool, digits: Any) -> float:
+def write_digits(vectors: Any, units: Any, edges: Any, places: Any, origin: int, interleaved: bool, digits: Any) -> Any:
+    """Gives each vector the ``digits`` between its ``edges``. Returns the sums of the rounded values."""
+    sums = np.empty(len(vectors))
+    for v in range(len(vectors)):
+        own = digits[edges[v] : edges[v + 1]]
+        sums[v] = units[v] * _write_digits(vectors[v], 1 / units[v], places, origin, interleaved, own)
+    return sums
+
+
+@njit(fastmath=FAST)
+def _write_digits(values: Any, per_unit: float, places: Any, origin: int, interleaved: bool, digits: Any) -> float:
     """Rounds values * per_unit to signed digits of base 256, the lowest first. Gives the sum of the rounded values.
 
     Row i is sample places[i] - origin. If ``interleaved``, each run of 128 samples is in order of place within a byte.
     Without ``places`` the rows are in that order already, which is several times as quick.
     """
     total = 0.0
-    if len(digits) <= SHORT:  # the usual case, in separate loops, so that the first is vectorised
+    if len(digits) == 1 and places is None:  # the usual case
+        own, summed = digits[0], np.int64(0)
+        for i in range(len(values)):
+            own[i] = byte = np.int32(np.rint(values[i] * per_unit))
+            summed += byte
+        return float(summed)
+    if len(digits) <= SHORT:  # in separate loops, so that the first is vectorised
         rounded, summed = np.empty(len(values), np.int32), np.int64(0)
         for i in range(len(values)):
             rounded[i] = np.int32(np.rint(values[i] * per_unit))
@@ -62,16 +78,16 @@ def add_totals(totals: Any, unit: float, offset: float, places: Any, interleaved
 
 
 @kernel
-def sizes(values: Any) -> tuple[float, float]:
-    """The largest, and the sum of squares."""
-    tops, squares = np.zeros(64, values.dtype), 0.0  # separate maxima, as one would not be vectorised
-    for start in range(0, len(values), len(tops)):
-        run = values[start : start + len(tops)]
-        for i in range(len(run)):
-            tops[i] = abs(run[i]) if abs(run[i]) > tops[i] else tops[i]
-    for i in range(len(values)):
-        squares += np.float64(values[i]) ** 2
-    return float(tops.max()), squares
+def sizes(vectors: Any) -> Any:
+    """Each one's largest, and its sum of squares."""
+    found = np.empty((len(vectors), 2))
+    for v in range(len(vectors)):
+        values, top, squares = vectors[v], np.int64(0), 0.0
+        for i in range(len(values)):  # by its bits, as a maximum of floats would not be vectorised
+            value = np.float64(values[i])
+            top, squares = max(top, np.float64(abs(value)).view(np.int64)), squares + value * value
+        found[v] = np.int64(top).view(np.float64), squares
+    return found
 
 
 @kernel

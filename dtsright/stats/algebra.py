@@ -68,6 +68,11 @@ def row_runs(x: Any) -> list[slice]:
     return [slice(start, min(start + step, x.shape[1])) for start in range(0, x.shape[1], step)]
 
 
+def times(x: Any, y: np.ndarray) -> np.ndarray:
+    """x @ y. For a small result, however long it takes, that operator keeps other threads waiting for the GIL."""
+    return np.dot(x, y) if isinstance(x, np.ndarray) and x.flags.forc and y.flags.forc else x @ y
+
+
 def gram(x: Any, weight: np.ndarray) -> np.ndarray:
     """x W x', for (terms, rows) as an array, or in a form that has a ``gram`` of its own."""
     if not isinstance(x, np.ndarray):
@@ -77,7 +82,7 @@ def gram(x: Any, weight: np.ndarray) -> np.ndarray:
     if len(x) < 16 or weight.min() < 0:
         return (x * weight) @ x.T
     scaled = x * np.sqrt(weight)
-    return scaled @ scaled.T  # NumPy sees the symmetry, and does half the work
+    return times(scaled, scaled.T)  # NumPy sees the symmetry, and does half the work
 
 
 def whitening(matrix: np.ndarray, size: float | None = None) -> np.ndarray:

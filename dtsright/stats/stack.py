@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dtsright.stats.algebra import gram, row_runs
+from dtsright.stats.algebra import gram, row_runs, times
 from dtsright.stats.levels import Levels
 
 COPIED_CELLS = 2**21  # an array with no more is simply copied
@@ -92,7 +92,7 @@ class Stack:
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         vectors = self._spread(vectors.T).T
-        return np.concatenate([part @ vectors for part in self.parts])
+        return np.concatenate([times(part, vectors) for part in self.parts])
 
     def __rmatmul__(self, coefs: np.ndarray) -> np.ndarray:
         return self._of_kept(sum(coefs[..., own] @ part for own, part in placed(self)))
@@ -197,7 +197,7 @@ def mapped(x: Stacked, function: Callable[[np.ndarray], np.ndarray]) -> Stacked:
 
 def products(x: Stacked, vectors: np.ndarray) -> np.ndarray:
     """vectors @ x', for one vector or several."""
-    return vectors @ x.T if isinstance(x, np.ndarray) and vectors.ndim > 1 else (x @ vectors.T).T
+    return vectors @ x.T if isinstance(x, np.ndarray) and vectors.ndim > 1 else times(x, vectors.T).T
 
 
 def gram_rows(x: Stacked, weight: np.ndarray, first: int) -> np.ndarray:

@@ -19,7 +19,7 @@ from dtsright.fitting.polygenic.update import Update
 from dtsright.fitting.workspace import Workspace
 from dtsright.kernels.genotypes import Ordered
 from dtsright.passes.reader import Arrays
-from dtsright.stats.algebra import gram, single, solve
+from dtsright.stats.algebra import gram, single, solve, times
 from dtsright.stats.sample import Sample
 from dtsright.stats.stack import Stacked, spread
 
@@ -56,7 +56,7 @@ class Chain:
         score, curvature = self._quadratic()
         curvature *= self.sample.size / self.size  # a scale may leave out rows that the Gram matrices have
         return Update(
-            self.summariser, Ordered(self.on_all_rows(single(score))), self.sample.fixed @ score, curvature,
+            self.summariser, Ordered(self.on_all_rows(single(score))), times(self.sample.fixed, score), curvature,
             self.prior.variances, self.prior.shares, self.prior.tilt, self.iterations, self.exact,
             (self.seed, self.passes), self.coef, self.state, self.stiffness,
         )  # fmt: skip
@@ -90,7 +90,7 @@ class Chain:
         """The features' part of a linear prediction, beyond what the fixed terms explain."""
         sample = self.sample
         linear = linear if sample.offset is None else linear - sample.offset
-        return linear - solve(self.fixed_gram, sample.fixed @ (sample.weight * linear)) @ sample.fixed
+        return linear - solve(self.fixed_gram, times(sample.fixed, sample.weight * linear)) @ sample.fixed
 
     def on_all_rows(self, values: Stacked) -> Any:
         return spread(values, self.sample.rows, self.workspace.matrix.shape[0])
@@ -102,7 +102,7 @@ class Chain:
 
     def _score_fixed(self, score: np.ndarray, information: float) -> None:
         """A step of Fisher scoring on the fixed terms."""
-        self._move_fixed(solve(information * self.fixed_gram, self.sample.fixed @ (self.sample.weight * score)))
+        self._move_fixed(solve(information * self.fixed_gram, times(self.sample.fixed, self.sample.weight * score)))
 
     def _move_fixed(self, step: np.ndarray) -> None:
         self.fixed_coef, self.linear = self.fixed_coef + step, self.linear + step @ self.sample.fixed

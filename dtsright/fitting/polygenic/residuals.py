@@ -4,7 +4,7 @@ Each window reads and writes these vectors several times. That would cost as muc
 windows they are kept in the order in which the kernels take the samples.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -48,16 +48,15 @@ class Residuals:
         assert self._changes is not None
         return window.combine(coefs, scalings, self._changes, 1)
 
-    @property
-    def changes(self) -> np.ndarray:
-        """(chains, rows of X)."""
+    def changes(self) -> Iterator[np.ndarray]:
+        """Each chain's, in the rows of X."""
         assert self._changes is not None
-        return self._changes.take(self._places(self._layout), axis=1) if self._layout else self._changes
+        return (own.take(self._places(self._layout)) if self._layout else own for own in self._changes)
 
     def _lay_out(self, layout: Genotypes | None) -> None:
         changes = np.zeros((len(self._chains), len(self._chains[0][0].like(layout))))
         if self._changes is not None:
-            changes[:, self._places(layout) if layout else slice(None)] = self.changes
+            changes[:, self._places(layout) if layout else slice(None)] = [*self.changes()]
         self._changes, self._layout = changes, layout and layout.take(slice(0))
 
     def _places(self, layout: Genotypes) -> np.ndarray:

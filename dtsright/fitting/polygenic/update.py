@@ -1,6 +1,6 @@
 """One pass of the sampler: each window's score against the residual, sampling inside it, and the residual's update."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from typing import Any
@@ -15,6 +15,7 @@ from dtsright.kernels.columns import Columns
 from dtsright.kernels.genotypes import Ordered, Vectors
 from dtsright.matrix.spans import shifted
 from dtsright.passes.reader import Arrays
+from dtsright.stats.algebra import times
 from dtsright.stats.regression import Scaling
 
 STIFF = 1.5  # less needs no shorter steps, and is mostly chance, which would pass for evidence against any effect
@@ -125,11 +126,13 @@ class Update:
 
     def _squared_change(self, state: Arrays) -> float:
         """The weighted sum of squares of the change in η, beyond the fixed terms."""
-        explained = state["explained"]
-        return float(self.summariser.weight @ state["change"] ** 2 - explained @ self.summariser.fixed_gram @ explained)
+        explained, whole = state["explained"], times(self.summariser.weight, state["change"] ** 2)
+        return float(whole - explained @ self.summariser.fixed_gram @ explained)
 
 
-def visit(updates: Sequence[Update], windows: Iterable[tuple[slice, Columns, Sequence[WindowSummary]]]) -> list[Arrays]:
+def visit(
+    updates: Sequence[Update], windows: Iterable[tuple[slice, Columns, Sequence[WindowSummary]]]
+) -> Iterator[Arrays]:
     """Takes the chains through the windows together. Each window comes with its summary for each of them."""
     states = [each.start() for each in updates]
     residuals = Residuals([(each.score, each.summariser.ordered_weight, each.curvature) for each in updates])
@@ -143,7 +146,7 @@ def visit(updates: Sequence[Update], windows: Iterable[tuple[slice, Columns, Seq
         added = residuals.add(ordered, np.array(wanted), scalings)  # what rounding leaves is made up at the next visit
         for (update, state, summary), change in zip(chains, added, strict=True):
             update.move(state, columns, summary, change)
-    return [state | {"change": change} for state, change in zip(states, residuals.changes, strict=True)]
+    return (state | {"change": change} for state, change in zip(states, residuals.changes(), strict=True))
 
 
 @lru_cache(maxsize=RECENT_DRAWS)
