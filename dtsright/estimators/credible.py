@@ -107,7 +107,7 @@ def _members(
         return run(engine, training.sample, training.intercept, fit)
 
     matrix, neighbours = engine.matrix, neighbours_of(training.table, selected)
-    rows, wanted = slice(0, matrix.shape[0]), np.unique(np.concatenate(neighbours))
+    rows, wanted = slice(0, matrix.shape[0]), np.flatnonzero(np.bincount(np.concatenate(neighbours)))
     fits = len(wanted) * rows.stop * matrix.dtype.itemsize <= min(HELD_BYTES, engine.local_budget // 2)
     if not (fits and matrix.portable and matrix.share_read(rows, selected) + matrix.share_read(rows, wanted) > 1):
         return on(engine, selected, *neighbours)
@@ -128,5 +128,5 @@ def neighbours_of(table: LabelledMatrix, selected: np.ndarray) -> list[np.ndarra
         same = placed[chromosome[column]]
         distance = np.abs(position[same] - position[column])
         radius = max(WINDOW, np.sort(distance)[: 2 * FEWEST_NEIGHBOURS + 1].max(initial=0))
-        found.append(np.union1d(same[distance <= radius], unplaced) if position[column] > 0 else every)
+        found.append(np.sort(np.concatenate([same[distance <= radius], unplaced])) if position[column] > 0 else every)
     return found

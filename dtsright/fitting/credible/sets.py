@@ -91,16 +91,15 @@ def _joint_evidence(engine: Engine, sample: Sample, every: list[Joint]) -> Itera
     some, matrix = sample.thinned(JOINT_ROWS + 2 * len(sample.fixed)), engine.matrix
     columns = np.unique(np.concatenate([each.columns for each in every]))
     freed = Freed(replace(some, weight=np.maximum(some.weight, 0)))
-    values = SomeRows("Comparing the neighbours", columns, some.rows).array(engine)
+    stored = SomeRows("Comparing the neighbours", columns, some.rows).array(engine)
+    values = as_columns(stored, matrix.missing) if matrix.is_large else DenseColumns(stored, matrix.missing)
+    present, total, _ = values.counts(Masks(values.height))
+    means = total / np.maximum(present, 1)
 
     def evidence(joint: Joint) -> np.ndarray:
-        if not len(joint.columns):
+        if not len(own := columns.searchsorted(joint.columns)):
             return joint.own.evidence
-        stored = values[columns.searchsorted(joint.columns)]
-        own = as_columns(stored, matrix.missing) if matrix.is_large else DenseColumns(stored, matrix.missing)
-        present, total, _ = own.counts(Masks(own.height))
-        x = own.standardised(Scaling.about(total / np.maximum(present, 1)), np.float32)
-        return joint.evidence(freed.correlations(x))
+        return joint.evidence(freed.correlations(values.take(own).standardised(Scaling.about(means[own]), np.float32)))
 
     return map(evidence, every)
 
