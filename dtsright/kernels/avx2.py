@@ -219,7 +219,10 @@ def _add_single(code: _Code, totals: list[list[Any]], rows: list[Any], tables: l
 
 
 def _add_pair(code: _Code, totals: list[list[Any]], rows: list[Any], tables: list[Any]) -> None:
-    """Two variants' codes make half a byte, which picks their sum from a table of words."""
+    """Two variants' codes make half a byte, which picks their sum from a table of words.
+
+    The instruction reads a fifth bit too, so the table is there twice.
+    """
     builder = code.builder
     first, second = (builder.bitcast(code.step(row), I16) for row in rows)
     first, second = builder.lshr(first, I16([0] * 16 + [2] * 16)), builder.shl(second, I16([2] * 16 + [0] * 16))
@@ -322,13 +325,13 @@ def _spread_tables(tables: Any) -> Any:
 @kernel
 def call_combination(codes: Any, variants: Any, tables: Any, totals: Any) -> None:
     flat, width, size, spread = codes.reshape(-1), codes.shape[1], len(variants), _spread_tables(tables)
-    starts = np.zeros(size + 2 * STREAMS, np.int64)
+    starts, apart = np.zeros(size + 2 * STREAMS, np.int64), spread[0].size
     ends, end_starts = np.zeros((size + 1) * WIDTH, np.uint8), np.arange(len(starts)) * WIDTH  # their part-runs
     for j in range(size):
         starts[j] = variants[j] * width
         for i in range(width % WIDTH):
             ends[np.uint64(j * WIDTH + i)] = flat[np.uint64(starts[j] + width // WIDTH * WIDTH + i)]
-    words, done = _aligned_bytes(1, 32 * TOTAL_BYTES)[0].view(np.uint16), 0
+    words, done = _aligned_bytes(4, 8 * TOTAL_BYTES).view(np.uint16), 0
     while done < len(totals):
         count = 1 if not VNNI else 4 if len(totals) - done >= 4 else min(len(totals) - done, 2)
         for first in range(0, width, TOTAL_BYTES // count):
@@ -336,14 +339,14 @@ def call_combination(codes: Any, variants: Any, tables: Any, totals: Any) -> Non
             whole = length // WIDTH * WIDTH
             for top in range(0, size, WORD_SUMS):
                 for v in range(count):
-                    words[4 * TOTAL_BYTES * v :][: 4 * (whole + WIDTH)] = 0
+                    words[v, : 4 * (whole + WIDTH)] = 0
                 for j in range(top, min(top + WORD_SUMS, size), STREAMS):
                     times, own = -(-min(STREAMS, size - j) // TOGETHER), spread[done, j // TOGETHER]
-                    _add_lookups(count, flat[first:], starts[j:], times, whole, own, spread[0].size, words)
+                    _add_lookups(count, flat[first:], starts[j:], times, whole, own, apart, words[0])
                     if whole < length:
-                        _add_lookups(count, ends, end_starts[j:], times, WIDTH, own, spread[0].size, words[4 * whole :])
+                        _add_lookups(count, ends, end_starts[j:], times, WIDTH, own, apart, words[0, 4 * whole :])
                 for v in range(count):
-                    _add_words(words[4 * TOTAL_BYTES * v :], PARTS * -(-length // STEP), totals[done + v, 4 * first :])
+                    _add_words(words[v], PARTS * -(-length // STEP), totals[done + v, 4 * first :])
         done += count
 
 

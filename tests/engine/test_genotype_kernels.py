@@ -200,6 +200,10 @@ for x in (rng.integers(3, size=(7, 3000)) * 1.0, rng.integers(127, size=(7, 3000
     assert np.allclose(gram(tile, np.ones(3000, bool), np.zeros(7), 63)[0] / 63**2, x @ x.T)
     used = add_combinations([tile], vectors[:, :7], *np.zeros((2, 5, 7)), 1, found := np.zeros((5, 3000)))
     assert np.allclose(found, used @ x)
+x = rng.choice([0, 1, 2, np.nan], (301, 9001))
+coefs, fills = rng.standard_normal((2, 301)), rng.uniform(0, 2, (2, 301))
+add_combinations([compacted(x, slice(0, 9001))], coefs, 0 * coefs, fills, 5, found := np.zeros((2, 9001)))
+assert np.allclose(found, coefs @ np.nan_to_num(x) + coefs * fills @ np.isnan(x), atol=1e-6)
 print(integer_kernels().__name__, getattr(integer_kernels(), "VNNI", False))
 """
     environment = os.environ | {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}
