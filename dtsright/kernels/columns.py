@@ -6,7 +6,7 @@ Centring and filling are written here. In the formulas, Z is the (rows, columns)
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import cast
 
@@ -76,6 +76,13 @@ class Columns(ABC):
 
         Gives them as they were used, since genotypes round them to ``size`` bytes.
         """
+
+    def combine_linearly(self, coefs: np.ndarray, scaling: Scaling, result: np.ndarray) -> np.ndarray:
+        """``combine`` with a byte's precision, but with one Z for all coefficients.
+
+        In ``combine``, genotypes round each product of a coefficient and a fill, which is not linear.
+        """
+        return self.combine(coefs, scaling, result)
 
     def add_scores(self, coefs: np.ndarray, fills: np.ndarray, results: np.ndarray) -> None:
         """Adds X @ coefs' to the (models, rows) ``results``, where each model has ``fills`` of its own."""
@@ -234,9 +241,18 @@ class PackedColumns(Columns):
         return np.concatenate([vectors.gap_products(tile) for tile in self.tiles], axis=1)
 
     def combine(self, coefs: np.ndarray, scaling: Scaling, result: np.ndarray, size: int = EXACT_BYTES) -> np.ndarray:
-        slopes, centre, fill = np.atleast_2d(*np.broadcast_arrays(coefs / scaling.scale, scaling.centre, scaling.fill))
+        slopes = np.atleast_2d(coefs / scaling.scale)
+        centre, fill = (np.broadcast_to(each, slopes.shape).copy() for each in (scaling.centre, scaling.fill))
         used = genotypes.add_combinations(self.tiles, slopes, centre, fill, size, np.atleast_2d(result))
         return used.reshape(coefs.shape) * scaling.scale
+
+    def combine_linearly(self, coefs: np.ndarray, scaling: Scaling, result: np.ndarray) -> np.ndarray:
+        if not self.moments().gaps.any():
+            return self.combine(coefs, scaling, result, 1)
+        # A byte for the coefficient and a byte for the fill: two then hold their product.
+        whole, units = genotypes.in_bytes(np.atleast_2d(coefs / scaling.scale), 1)
+        rounded = (whole * units[:, None]).reshape(coefs.shape) * scaling.scale
+        return self.combine(rounded, replace(scaling, fill=np.rint(256 * scaling.fill) / 256), result, 2)
 
     def of_rows(self, rows: Index) -> "PackedColumns":
         return PackedColumns([tile.of_rows(rows) for tile in self.tiles])

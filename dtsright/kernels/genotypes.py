@@ -245,9 +245,7 @@ def add_combinations(
     Each vector of ``coefs`` has its own centre and fill, and is first rounded to ``size`` bytes of its largest. Gives
     them as they were used.
     """
-    units = np.abs(coefs).max(axis=1) / _limit(size)
-    units[units == 0] = 1
-    whole = np.rint(coefs / units[:, None]).astype(np.int64)
+    whole, units = in_bytes(coefs, size)
     for group in alike(tiles):
         layout, span = group[0][0], slice(group[0][1].start, group[-1][1].stop)
         order, per_copy = (_shuffle(layout), _is_interleaved(layout)), 1 if isinstance(layout, Calls) else DOSAGE_UNIT
@@ -258,6 +256,13 @@ def add_combinations(
                 offset -= centre[at, span] @ whole[at, span]  # in one sum, whose rounding does not depend on the tiles
                 rounding.add_totals(its, units[at] / per_copy, units[at] * offset, *order, results[at])
     return whole * units[:, None]
+
+
+def in_bytes(coefs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each vector as whole numbers of ``size`` bytes; and what 1 is worth in each."""
+    units = np.abs(coefs).max(axis=1) / _limit(size)
+    units[units == 0] = 1
+    return np.rint(coefs / units[:, None]).astype(np.int64), units
 
 
 def _add_digits(tile: Genotypes, whole: np.ndarray, fill: np.ndarray, totals: np.ndarray) -> np.ndarray:

@@ -49,7 +49,8 @@ def write_model(path: StrPath, model: Model, estimator: str, parameters: dict[st
     if fitted := model.components:
         facts = {name: getattr(fitted, name) for name in ("variance", "shrinkage", "n_samples", "call_rate")}
         document |= {"components": facts, "loadings": None}
-        long["loadings"] = fitted.features.assign(**dict(zip(fitted.names, fitted.loadings, strict=True)))
+        loadings = pd.DataFrame(fitted.loadings.T, fitted.features.index, fitted.names)
+        long["loadings"] = pd.concat([fitted.features, loadings], axis=1)
     if model.offset is not None:
         document |= {"format_version": WITH_OFFSET, "offset": model.offset}
     if model.baseline is not None:

@@ -43,6 +43,18 @@ def test_components_are_the_singular_vectors():
     np.testing.assert_allclose(found.project(C.calls), found.scores, atol=0.03)
 
 
+@pytest.mark.filterwarnings("ignore:The principal components would come from only", "error::FutureWarning")
+@pytest.mark.usefixtures("large")
+@pytest.mark.parametrize("gaps", [0, 0.02, 0.3])
+def test_many_passes_over_few_variants_with_missing_calls(tmp_path, monkeypatch, gaps):
+    """The passes' loadings then nearly depend on each other, which magnifies any error in their products."""
+    monkeypatch.setattr("dtsright.stats.components.FEWEST_PASSES", 10)
+    cohort = populations(3000, 300, gaps=gaps)[0]
+    found, expected = principal_components(open_data(cohort.write(tmp_path / "a.bed")).X, 20), exact(cohort.calls, 20)
+    np.testing.assert_allclose(found.variance, expected.var(axis=0), rtol=2e-3)
+    assert min(agreement(found.scores, expected[:, :2])) > 0.9999
+
+
 @pytest.mark.parametrize("count", [1, 2, 4])
 def test_auto_keeps_one_fewer_than_the_populations(count):
     assert principal_components(populations(count=count)[0].calls, "auto").scores.shape == (900, count - 1)

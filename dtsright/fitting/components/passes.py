@@ -20,7 +20,6 @@ from dtsright.stats.scaling import winsorised_moments
 LEAST_FREQUENCY = 0.01  # a rarer variant's few carriers would become a component
 MOST_MISSING = 0.5
 SURVEYED_ROWS = 2000  # enough for a correlation, or a robust scale
-LOADING_BYTES = 1  # which moves a loading by a fiftieth of its size
 
 
 class Survey(WindowPass):
@@ -59,7 +58,7 @@ class Survey(WindowPass):
 
 
 def multiply(engine: Engine, centre: np.ndarray, scale: np.ndarray, block: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For the standardised X: V, which is ``block`` @ X rounded; and V X'."""
+    """For the standardised X: V, which is ``block`` @ X, rounded by a fiftieth of its size; and exactly V X'."""
     (found,) = engine.run(_Multiplying(centre, scale, block))
     return found["loadings"], found["image"]
 
@@ -80,5 +79,5 @@ class _Multiplying(WindowPass):
         for own, window in windows:
             centring, scale = Scaling.about(self.centre[own]), self.scale[own]
             coefs = window.products(vectors, centring) / scale**2
-            loadings.append(window.combine(coefs, centring, image, LOADING_BYTES) * scale)
+            loadings.append(window.combine_linearly(coefs, centring, image) * scale)
         return {"loadings": np.hstack(loadings), "image": image.astype(np.float32)}
