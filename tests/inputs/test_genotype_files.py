@@ -1,6 +1,7 @@
 """Genotypes read in place: every format, in one file or several, packed or not."""
 
 import glob
+import logging
 import os
 import shutil
 from pathlib import Path
@@ -152,3 +153,10 @@ def test_a_males_x_counts_as_in_plink(name):
     plink2("--vcf", "a.vcf", "--update-sex", "sex.txt", "--make-pgen", "--out", "a")
     plink2("--pfile", "a", "--export", "bgen-1.2", "--out", "a")
     np.testing.assert_array_equal(open_data(name).X[:, 0], [2, 0, 1])
+
+
+def test_reading_a_bgen_leaves_the_root_logger_alone(monkeypatch):
+    path = C.write("a.bgen")
+    monkeypatch.setattr(logging.root, "handlers", [])
+    np.testing.assert_allclose(open_data(path).X, C.calls, atol=0.01)
+    assert logging.root.handlers == []

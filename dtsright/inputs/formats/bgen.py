@@ -1,5 +1,6 @@
 """BGEN, read in place through the bgen package. Dosages count the first allele, which is ALT as plink2 writes it."""
 
+import logging
 import os
 import tempfile
 import threading
@@ -70,7 +71,7 @@ def _reader(path: str, version: tuple[int, int]) -> tuple[Any, Any]:
 def _unindexed(path: str) -> Any:
     index = Path(f"{path}.bgi")
     if not index.exists():
-        return require("bgen", "bgen", "BGEN").BgenReader(path)
+        return _opened(path)
     # An index is in the order of the positions, not of the file, and belongs to one thread. A link has none beside it.
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         link = Path(folder, "unindexed.bgen")
@@ -84,12 +85,21 @@ def _unindexed(path: str) -> Any:
                     f"{path} cannot be read beside its index, as no link to it can be made ({error.strerror}). Move "
                     f"{index.name} away, or set TMPDIR to a folder on the same drive."
                 ) from None
-        return require("bgen", "bgen", "BGEN").BgenReader(link)
+        return _opened(link)
+
+
+def _opened(path: StrPath) -> Any:
+    # The library logs to the root logger, which would then give itself a handler, and print all that Dask logs.
+    logging.root.addHandler(quiet := logging.NullHandler())
+    try:
+        return require("bgen", "bgen", "BGEN").BgenReader(path)
+    finally:
+        logging.root.removeHandler(quiet)
 
 
 def read(request: FileRequest) -> LabelledMatrix:
     try:
-        with require("bgen", "bgen", "BGEN").BgenReader(request.path) as reader:
+        with _opened(request.path) as reader:
             count, inside = reader.header.nsamples, as_text(reader.samples) if reader.header.has_sample_ids else None
             records = [
                 (
