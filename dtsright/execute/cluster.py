@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+import time
 import uuid
 import warnings
 from collections import Counter, deque
@@ -92,7 +93,8 @@ class Cluster(Executor):
         for _ in range(RETRIES):
             try:
                 return self.client.scatter(tile, hash=False, timeout=1)  # the timeout is for finding a worker
-            except TimeoutError:  # the tiles so far may have filled them all
+            except OSError:  # the tiles so far may have filled them all, or this one's worker has died
+                time.sleep(CHECK_SECONDS)  # for the scheduler to notice that
                 await_workers(self.client)
         return self.client.scatter(tile, hash=False)
 

@@ -8,6 +8,7 @@ import shutil
 import signal
 import socket
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -79,6 +80,23 @@ def test_losing_and_gaining_workers(kind, fault, when, store, fragile):
     coef, _ = faults.disturbed(run, fragile, fault, int(when * moments))
     np.testing.assert_array_equal(coef != 0, expected != 0)
     np.testing.assert_allclose(coef, expected, rtol=0, atol=1e-6)
+
+
+@pytest.mark.system
+def test_workers_that_die_while_an_array_is_spread(fragile, monkeypatch):
+    real = fragile.scatter
+
+    def die_on_the_way(*arguments, **options):
+        monkeypatch.setattr(fragile, "scatter", real)
+        for nanny in fragile.cluster.workers.values():
+            os.kill(nanny.pid, signal.SIGSTOP)
+        threading.Timer(0.5, faults.kill, (fragile, 2)).start()
+        return real(*arguments, **options)
+
+    faults.resize(fragile, 2)
+    monkeypatch.setattr(fragile, "scatter", die_on_the_way)
+    np.testing.assert_allclose(faults.coefficients(X0, Y0, fragile), faults.coefficients(X0, Y0, None), atol=1e-6)
+    assert fragile.scatter == real
 
 
 def test_without_workers_it_says_that_it_waits_and_then_gives_up(store, caplog):
